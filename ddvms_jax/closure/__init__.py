@@ -1,0 +1,1 @@
+"""Closure forms, regularisation paths, constraints, and the split into scales."""

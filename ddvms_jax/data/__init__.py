@@ -1,0 +1,1 @@
+"""Snapshots, the HDF5 formats, readers and exporters."""

@@ -1,0 +1,135 @@
+"""One trajectory of a full-order model."""
+
+import copy
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from ddvms_jax.data import checks, files
+from ddvms_jax.data.mesh import Mesh, write_mesh
+from ddvms_jax.data.stored import StoredStates
+from ddvms_jax.errors import InputError
+
+BLOCK_BYTES = 2**27
+
+
+class Snapshots:
+    """States at increasing times.
+
+    `states` is (times, unknowns), or (times, *field_shape), and is kept as (times, unknowns).
+    `parameters` are the physical parameters of this run, and `inputs` its controls at each time.
+    """
+
+    states: Float[np.ndarray, "times unknowns"] | StoredStates
+    times: Float[np.ndarray, " times"]
+    field_shape: tuple[int, ...]
+
+    def __init__(
+        self,
+        states: Float[ArrayLike, "times *field"] | StoredStates,
+        times: Float[ArrayLike, " times"],
+        *,
+        parameters: Float[ArrayLike, "*parameters"] | None = None,
+        inputs: Float[ArrayLike, "times *inputs"] | None = None,
+        mesh: Mesh | None = None,
+    ) -> None:
+        self.times = checks.increasing_times(times)
+        if isinstance(states, StoredStates):
+            self.states, shape = states, (len(states), *states.array.shape[1:])
+            _check_shape(shape, len(self.times))
+        else:
+            if hasattr(states, "shape"):
+                files.check_size(states.shape, "The states", "Open them with load_snapshots")
+            array = checks.real_array(states, "the states")
+            shape = array.shape
+            _check_shape(shape, len(self.times))
+            self.states = array.reshape(len(array), -1)
+            checks.check_finite_states(self.states)
+        self.field_shape = shape[1:]
+        self.mesh = mesh
+        self.parameters = self.inputs = None
+        if parameters is not None:
+            self.parameters = checks.finite_array(parameters, "the parameters").ravel()
+        if inputs is not None:
+            values = checks.finite_array(inputs, "the inputs")
+            if values.shape[:1] != self.times.shape:
+                raise InputError(
+                    f"The inputs have shape {values.shape}. Give a row for each of the "
+                    f"{len(self.times)} times."
+                )
+            self.inputs = values.reshape(len(values), -1)
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __repr__(self) -> str:
+        return (
+            f"Snapshots({len(self)} times from {self.times[0]:g} to {self.times[-1]:g}, "
+            f"field of shape {self.field_shape})"
+        )
+
+    def between(self, start: float = -math.inf, stop: float = math.inf, every: int = 1) -> Self:
+        """Every `every`-th snapshot from `start` to `stop`, both included. Nothing is copied."""
+        rows = window(self.times, start, stop, checks.whole_number(every, "every"))
+        part = copy.copy(self)
+        part.times = self.times[rows]
+        _check_shape((len(part.times), *self.field_shape), len(part.times))
+        part.inputs = None if self.inputs is None else self.inputs[rows]
+        if isinstance(self.states, StoredStates):
+            part.states = StoredStates(self.states.array, self.states.rows[rows])
+        else:
+            part.states = self.states[rows]
+        return part
+
+    def save(self, path: files.PathLike) -> None:
+        """Write a versioned HDF5 file, which `load_snapshots` reads with no options."""
+        with files.create_hdf5(path, "snapshots") as file:
+            stored = file.create_dataset("states", (len(self), *self.field_shape), np.float64)
+            for rows in spans(0, len(self), self.states.shape[1]):
+                stored[rows] = self.states[rows].reshape(-1, *self.field_shape)
+            files.write_arrays(
+                file, times=self.times, parameters=self.parameters, inputs=self.inputs
+            )
+            write_mesh(file, self.mesh)
+
+
+def window(times: np.ndarray, start: float, stop: float, every: int = 1) -> slice:
+    """The rows from `start` to `stop`. An end that misses a time by round-off includes it."""
+    slack = 1e-6 * np.diff(times).min()
+    first, last = np.searchsorted(times, [start - slack, stop + slack])
+    return slice(int(first), int(last), every)
+
+
+def spans(start: int, stop: int, width: int) -> Iterator[slice]:
+    """Split a range into blocks that fit in memory, when each index stands for `width` numbers."""
+    step = max(1, BLOCK_BYTES // (8 * width))
+    return (slice(first, min(first + step, stop)) for first in range(start, stop, step))
+
+
+def as_runs(snapshots: Any) -> tuple[Snapshots, ...]:
+    """One or several trajectories of the same field."""
+    runs = tuple(snapshots) if isinstance(snapshots, Sequence) else (snapshots,)
+    if not runs or not all(isinstance(run, Snapshots) for run in runs):
+        raise InputError(
+            f"Expected snapshots, got {type(snapshots).__name__}. Use Snapshots(states, times) or "
+            "load_snapshots(path), or a list of those."
+        )
+    shapes = sorted({run.field_shape for run in runs})
+    if len(shapes) > 1:
+        raise InputError(f"The trajectories have fields of shapes {shapes}. Put them on one mesh.")
+    return runs
+
+
+def _check_shape(shape: tuple[int, ...], times: int) -> None:
+    if len(shape) < 2 or 0 in shape[1:]:
+        raise InputError(f"The states have shape {shape}. Give an array (times, unknowns).")
+    if shape[0] != times:
+        fix = "Transpose the states" if times in shape[1:] else "Give one time for each snapshot"
+        raise InputError(
+            f"The states have shape {shape}, but there are {times} times. {fix}: time comes first."
+        )
+    if times < 2:
+        raise InputError(f"Too few snapshots: {times}. Give at least 2, and more than r.")

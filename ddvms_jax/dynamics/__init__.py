@@ -1,0 +1,1 @@
+"""Reduced operators as equinox modules, steppers, and integration."""

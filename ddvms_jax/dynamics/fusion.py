@@ -1,0 +1,29 @@
+"""Compile a whole time loop as one CPU kernel.
+
+XLA's CPU runtime dispatches each operation of a loop body by itself, which costs more than the
+arithmetic of a small model. It compiles a loop as one function only when the loop is tiny, and
+marks it with the attributes below. Setting them here gives our loops the same treatment, with no
+process-wide flag. They are hints: results do not depend on them, and other devices never get them.
+"""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from ddvms_jax.dynamics.steppers import AbstractStepper
+
+
+def can_fuse(stepper: Any, platform: str) -> bool:
+    """Other solvers may call LAPACK or the host, which a single kernel cannot do."""
+    wanted = os.environ.get("DDVMS_FUSE", "1") != "0"
+    return wanted and platform == "cpu" and isinstance(stepper, AbstractStepper)
+
+
+def as_one_kernel(function: Callable[[], Any]) -> Any:
+    """Call `function` inside a jitted computation. It must not be differentiated or vmapped."""
+    leaves, structure = jax.tree.flatten(jax.jit(function)())
+    leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
+    return jax.tree.unflatten(structure, leaves)

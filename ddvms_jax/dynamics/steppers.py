@@ -1,0 +1,179 @@
+"""Fixed-step diffrax solvers: classical RK4, backward Euler and linearised BDF2."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, final
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ddvms_jax.dynamics.linear_solve import solve
+from ddvms_jax.dynamics.model import VectorField
+from ddvms_jax.errors import InputError
+
+Step = tuple[Array, None, dict[str, Array], Any, Any]
+
+_NEWTON_LIMIT = 20
+
+
+class AbstractStepper(diffrax.AbstractSolver):
+    """A solver that needs only plain JAX operations. A step that fails gives NaN."""
+
+    term_structure: ClassVar[Any] = diffrax.AbstractTerm
+    interpolation_cls: ClassVar[Any] = diffrax.LocalLinearInterpolation
+    implicit: ClassVar[bool] = True
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+
+def _result(y0: Array, y1: Array, state: Any = None) -> Step:
+    return y1, None, {"y0": y0, "y1": y1}, state, diffrax.RESULTS.successful
+
+
+def _structured_field(terms: Any) -> tuple[VectorField | None, Any]:
+    """Our own vector field, if the term holds one, and the direction of time."""
+    direction = getattr(terms, "direction", 1)
+    field = getattr(getattr(terms, "term", terms), "vector_field", None)
+    return (field if isinstance(field, VectorField) else None), direction
+
+
+@final
+class RK4(AbstractStepper):
+    """The classical fourth-order Runge-Kutta method."""
+
+    implicit: ClassVar[bool] = False
+
+    def order(self, terms: Any) -> int:
+        return 4
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> Step:
+        dt, middle = terms.contr(t0, t1), (t0 + t1) / 2
+        k1 = terms.vf(t0, y0, args)
+        k2 = terms.vf(middle, y0 + dt / 2 * k1, args)
+        k3 = terms.vf(middle, y0 + dt / 2 * k2, args)
+        k4 = terms.vf(t1, y0 + dt * k3, args)
+        return _result(y0, y0 + dt / 6 * (k1 + 2 * (k2 + k3) + k4))
+
+
+@final
+class BackwardEuler(AbstractStepper):
+    """Fully implicit Euler, solved by Newton's method to round-off."""
+
+    def order(self, terms: Any) -> int:
+        return 1
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> Step:
+        dt = terms.contr(t0, t1)
+        field, _ = _structured_field(terms)
+        identity = jnp.eye(len(y0), dtype=y0.dtype)
+        # Convergence is quadratic, so an update of this size leaves an error near round-off.
+        tolerance = 10 * jnp.finfo(y0.dtype).eps
+
+        def defect(y: Array) -> Array:
+            return y - y0 - dt * terms.vf(t1, y, args)
+
+        def newton(function: Callable[[Array], Array], guess: Array) -> Array:
+            def iterate(carry: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+                y, _, count = carry
+                slope = identity - dt * field.jacobian(y) if field else jax.jacfwd(function)(y)
+                update = solve(slope, function(y))
+                return y - update, update @ update <= tolerance * (y @ y), count + 1
+
+            y, converged, _ = jax.lax.while_loop(
+                lambda carry: ~carry[1] & (carry[2] < _NEWTON_LIMIT),
+                iterate,
+                (guess, jnp.array(False), 0),
+            )
+            return jnp.where(converged, y, jnp.nan)
+
+        def tangent(linear: Callable[[Array], Array], right: Array) -> Array:
+            return solve(jax.vmap(linear, out_axes=1)(identity), right)
+
+        # The last change predicts the next one, which saves an iteration.
+        guess = y0 + jnp.where(made_jump, 0, dt * solver_state)
+        y1 = jax.lax.custom_root(defect, guess, newton, tangent)
+        return _result(y0, y1, (y1 - y0) / dt)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
+        return jnp.zeros_like(y0)
+
+
+@final
+class LinearisedBDF2(AbstractStepper):
+    """BDF2 with the advecting state extrapolated, so each step is one linear solve.
+
+    Steps may vary. The first one, and any after a jump, is linearised backward Euler.
+    """
+
+    def order(self, terms: Any) -> int:
+        return 2
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
+        return y0, jnp.zeros((), y0.dtype)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> Step:
+        dt = terms.contr(t0, t1)
+        earlier, inverse_last_dt = solver_state
+        ratio = jnp.where(made_jump, 0, dt * inverse_last_dt)
+        wind = y0 + ratio * (y0 - earlier)
+        field, direction = _structured_field(terms)
+        if field is None:
+            matrix = jax.jacfwd(lambda y: terms.vf(t1, y, args))(wind)
+            rest = terms.vf(t1, wind, args) - matrix @ wind
+        else:
+            matrix, rest = field.frozen(direction * t1, wind)
+        lead = (1 + 2 * ratio) / (1 + ratio) * jnp.eye(len(y0), dtype=y0.dtype)
+        history = (1 + ratio) * y0 - ratio**2 / (1 + ratio) * earlier
+        y1 = solve(lead - dt * matrix, history + dt * rest)
+        return _result(y0, y1, (y0, jnp.asarray(1 / dt, y0.dtype)))
+
+
+_OWN = {"rk4": RK4, "backward-euler": BackwardEuler, "bdf2": LinearisedBDF2}
+
+
+def as_stepper(stepper: str | diffrax.AbstractSolver) -> diffrax.AbstractSolver:
+    """A solver from its name, ready for fixed steps and for both modes of differentiation."""
+    solver: Any = stepper
+    if isinstance(stepper, str):
+        kind = _OWN.get(stepper) or getattr(diffrax, stepper, None)
+        is_solver = isinstance(kind, type) and issubclass(kind, diffrax.AbstractSolver)
+        try:
+            solver = kind() if kind and is_solver else None
+        except TypeError:
+            solver = None
+    if not isinstance(solver, diffrax.AbstractSolver):
+        raise InputError(
+            f"{stepper!r} is not a stepper. Use {', '.join(_OWN)}, or a diffrax solver such as "
+            "diffrax.Tsit5()."
+        )
+    if isinstance(solver, diffrax.AbstractRungeKutta) and solver.scan_kind is None:
+        solver = eqx.tree_at(lambda s: s.scan_kind, solver, "bounded", is_leaf=lambda x: x is None)
+    if isinstance(solver, diffrax.AbstractImplicitSolver):
+        # By default diffrax takes these tolerances from an adaptive controller.
+        if not isinstance(solver.root_finder.rtol, float):
+            finder = diffrax.VeryChord(rtol=1e-9, atol=1e-11)
+            solver = eqx.tree_at(lambda s: s.root_finder, solver, finder)
+    return solver
+
+
+def stepper_name(stepper: diffrax.AbstractSolver) -> str:
+    names = {kind: name for name, kind in _OWN.items()}
+    return names.get(type(stepper), type(stepper).__name__)
+
+
+def is_implicit(stepper: diffrax.AbstractSolver) -> bool:
+    if isinstance(stepper, AbstractStepper):
+        return stepper.implicit
+    return isinstance(stepper, diffrax.AbstractImplicitSolver)

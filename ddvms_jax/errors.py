@@ -1,0 +1,23 @@
+"""The errors and the warning that the library raises on purpose."""
+
+
+class InputError(ValueError):
+    """The input cannot be used. The message names the cause and the fix."""
+
+
+class DivergenceError(RuntimeError):
+    """A model blew up. `time` is the first requested time that it did not reach."""
+
+    def __init__(self, time: float) -> None:
+        super().__init__(time)
+        self.time = time
+
+    def __str__(self) -> str:
+        return (
+            f"The model diverged before t = {self.time:g}. Fit it again with a horizon that "
+            "reaches this time, or start nearer to the training data."
+        )
+
+
+class FitWarning(UserWarning):
+    """No candidate was acceptable, and the least bad one was returned."""

@@ -1,0 +1,1 @@
+"""Inner products, POD, Galerkin projection and closure targets."""

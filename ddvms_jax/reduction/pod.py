@@ -1,0 +1,129 @@
+"""Proper orthogonal decomposition in any inner product."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Float
+
+from ddvms_jax.data import checks
+from ddvms_jax.data.files import check_size
+from ddvms_jax.data.snapshots import Snapshots, as_runs
+from ddvms_jax.errors import InputError
+from ddvms_jax.reduction.basis import Basis
+from ddvms_jax.reduction.inner_product import InnerProduct, as_inner_product
+from ddvms_jax.reduction.snapshot_matrix import SnapshotMatrix
+
+Energies = Float[np.ndarray, " values"]
+Vectors = Float[np.ndarray, "_ _"]
+
+# Squaring the data hides singular values below about 1e-8 of the largest. Stay clear of that.
+_SMALLEST_ENERGY = 1e-14
+DENSE_LIMIT = 3000
+_KRYLOV_PASSES, _KRYLOV_TOLERANCE = 25, 1e-10
+
+
+def pod(
+    snapshots: Snapshots | Sequence[Snapshots],
+    r: int | None = None,
+    *,
+    energy: float | None = None,
+    inner_product: Any = None,
+    center: bool = False,
+) -> Basis:
+    """The first `r` modes, or as many as capture the fraction `energy` of the snapshots' energy.
+
+    `inner_product` is None, weights, or a dense or sparse mass matrix. `center` subtracts the mean.
+    """
+    runs = as_runs(snapshots)
+    if (r is None) == (energy is None):
+        raise InputError("Give either r, the number of modes, or energy, such as 0.999.")
+    if energy is not None:
+        checks.fraction(energy, "energy")
+    matrix = SnapshotMatrix(runs)
+    if r is not None:
+        _check_count(checks.whole_number(r, "r"), matrix.count - center, matrix.unknowns)
+    product = as_inner_product(inner_product, runs[0].field_shape)
+    mean = np.zeros(matrix.unknowns)
+    if center:
+        mean = matrix.combine(np.full((matrix.count, 1), 1 / matrix.count))[:, 0]
+        matrix = SnapshotMatrix(runs, mean)
+    if matrix.unknowns <= min(DENSE_LIMIT, matrix.count // 2):
+        matrix = _compressed(matrix)
+    if matrix.count <= DENSE_LIMIT:
+        energies, vectors = _descending(matrix.gram(product))
+        total = energies.sum()
+    else:
+        total = matrix.squared_norm(product)
+        energies, vectors = _leading(matrix, product, r, (energy or 0) * total)
+    # What is left after centring constant data is round-off in the mean.
+    floor = max(_SMALLEST_ENERGY * energies[0], 1e-26 * matrix.count * (mean @ product(mean)))
+    rank = int(np.sum(energies > floor))
+    if r is None:
+        r = int(np.searchsorted(np.cumsum(energies), (energy or 0) * total)) + 1
+        r = max(1, min(r, rank))
+    if r > rank:
+        fix = f"Use r <= {rank}" if rank else "Give snapshots that change in time"
+        raise InputError(f"r = {r} is above the rank of the data, which is {rank}. {fix}.")
+    check_size((matrix.unknowns, r), "The modes", "Lower r")
+    modes = _orthonormal(matrix.combine(vectors[:, :r] / np.sqrt(energies[:r])), product)
+    singular_values = np.sqrt(energies[:rank])
+    return Basis(modes, product(modes), mean, singular_values, runs[0].field_shape, runs[0].mesh)
+
+
+def _check_count(r: int, snapshots: int, unknowns: int) -> None:
+    if r > unknowns:
+        raise InputError(
+            f"r = {r} is above the rank of the data, which has {unknowns} unknowns. Lower r."
+        )
+    if r > snapshots:
+        raise InputError(
+            f"Too few snapshots for r = {r}: the rank of the data is at most {snapshots}. "
+            "Lower r, or give more snapshots."
+        )
+
+
+def _descending(symmetric: Vectors) -> tuple[Energies, Vectors]:
+    values, vectors = np.linalg.eigh(symmetric)
+    return np.maximum(values[::-1], 0), vectors[:, ::-1]
+
+
+def _compressed(matrix: SnapshotMatrix) -> SnapshotMatrix:
+    """As many stand-in snapshots as unknowns, with the same covariance and so the same modes."""
+    values, vectors = _descending(matrix.covariance())
+    states = np.vstack([(vectors * np.sqrt(values)).T, np.zeros(matrix.unknowns)])
+    return SnapshotMatrix([Snapshots(states, np.arange(len(states), dtype=float))])
+
+
+def _leading(
+    matrix: SnapshotMatrix, product: InnerProduct, r: int | None, wanted_energy: float
+) -> tuple[Energies, Vectors]:
+    """Block Lanczos on X M X', for data that is large both ways. Two passes for each block."""
+    width = min((r or 24) + 16, matrix.count)
+    block = np.linalg.qr(np.random.default_rng(0).standard_normal((matrix.count, width)))[0]
+    space, images = np.empty((matrix.count, 0)), np.empty((matrix.count, 0))
+    while True:
+        image = matrix.project(product(matrix.combine(block)))
+        space, images = np.hstack([space, block]), np.hstack([images, image])
+        energies, mixing = _descending(space.T @ images)
+        count = r or int(np.searchsorted(np.cumsum(energies), wanted_energy)) + 1
+        vectors = space @ mixing[:, :count]
+        residuals = np.linalg.norm(images @ mixing[:, :count] - vectors * energies[:count], axis=0)
+        allowed = _KRYLOV_TOLERANCE * energies[:count] + _SMALLEST_ENERGY * energies[0]
+        found = count <= len(energies)
+        patience = max(_KRYLOV_PASSES * width, 8 * count)
+        if (found and np.all(residuals <= allowed)) or len(energies) >= min(patience, matrix.count):
+            return energies[:count], vectors
+        block = image[:, : matrix.count - len(energies)]
+        for _ in range(3):
+            block = np.linalg.qr(block - space @ (space.T @ block))[0]
+
+
+def _orthonormal(modes: Vectors, product: InnerProduct) -> Vectors:
+    """Restore what round-off took from the small modes, and fix each mode's sign."""
+    factor = np.linalg.cholesky(modes.T @ product(modes))
+    modes = modes @ scipy.linalg.solve_triangular(factor, np.eye(len(factor)), lower=True).T
+    # A fixed irregular direction decides, since symmetric modes have ties for their largest entry.
+    modes *= np.where(np.sin(np.arange(1.0, len(modes) + 1) ** 1.5) @ modes < 0, -1, 1)
+    return modes

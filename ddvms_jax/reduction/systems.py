@@ -1,0 +1,87 @@
+"""The ways to describe a full-order model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from ddvms_jax.errors import InputError
+
+
+@runtime_checkable
+class System(Protocol):
+    """A solver for `mass du/dt = residual(u)`, where `residual` is at most quadratic.
+
+    Two further attributes are used if present. `bilinear(wind, u)` is the quadratic term with its
+    advecting state apart. `input_matrix` (unknowns, inputs) adds `input_matrix @ v(t)`.
+    """
+
+    @property
+    def mass(self) -> Any:
+        """None, weights, or a symmetric positive definite matrix."""
+
+    def residual(self, u: Any) -> Any:
+        """Takes one state, in the shape of the field."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Assembled:
+    """mass du/dt = forcing + linear @ u + bilinear(u, u) + input_matrix @ v(t).
+
+    Each piece is optional. The matrices may be sparse, and act on the flattened state.
+    """
+
+    mass: Any = None
+    linear: Any = None
+    forcing: Any = None
+    bilinear: Callable[[Any, Any], Any] | None = None
+    input_matrix: Any = None
+
+    def residual(self, u: np.ndarray) -> np.ndarray:
+        for name, expected in (("linear", (u.size, u.size)), ("forcing", (u.size,))):
+            piece = getattr(self, name)
+            if piece is not None and np.shape(piece) not in (expected, u.shape):
+                raise InputError(
+                    f"`{name}` has shape {np.shape(piece)}, but the states have {u.size} "
+                    f"unknowns. Give it the shape {expected}."
+                )
+        terms = [np.zeros(u.size)]
+        if self.forcing is not None:
+            terms.append(self.forcing)
+        if self.linear is not None:
+            terms.append(self.linear @ u.ravel())
+        if self.bilinear is not None:
+            terms.append(self.bilinear(u, u))
+        return np.sum([np.ravel(term) for term in terms], axis=0)
+
+
+@dataclass(frozen=True)
+class Parametric:
+    """A family of systems: `build(*parameters)` gives one, and is affine in the parameters."""
+
+    build: Callable[..., Any]
+
+
+@dataclass(frozen=True)
+class _RightHandSide:
+    residual: Callable[[Any], Any]
+    mass: None = None
+
+
+def as_system(system: Any) -> Any:
+    if isinstance(system, System):
+        return system
+    if callable(system):
+        return _RightHandSide(system)
+    raise InputError(
+        f"The system is a {type(system).__name__}. Give a function u -> du/dt, an object with "
+        "`mass` and `residual`, Assembled(...), Parametric(...), or None."
+    )
+
+
+def natural_inner_product(system: Any, parameters: np.ndarray | None) -> Any:
+    """The system's own mass matrix, if it has one."""
+    if isinstance(system, Parametric):
+        system = None if parameters is None else system.build(*map(float, parameters))
+    return None if system is None else as_system(system).mass

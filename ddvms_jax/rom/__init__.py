@@ -1,0 +1,1 @@
+"""The fitted model: its methods, its record, and its file."""

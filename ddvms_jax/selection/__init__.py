@@ -1,0 +1,1 @@
+"""Scores, and the pruned, batched search for the best closure."""

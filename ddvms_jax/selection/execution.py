@@ -1,0 +1,193 @@
+"""Where and in what batches the search's kernel runs: threads, devices and processes."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal
+
+import diffrax
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from ddvms_jax.closure.candidates import Pool, Triples
+from ddvms_jax.data import checks
+from ddvms_jax.dynamics import fusion, stepping
+from ddvms_jax.selection.kernel import Outcome, Shared, run_batch
+from ddvms_jax.selection.tape import Stage
+
+_AXIS = "candidates"
+_CPU_BATCH, _UNFUSED_LANES = 256, 32
+_MIN_TAPE_ROWS, _POOL_BYTES = 4096, 2**24
+
+
+@dataclass(frozen=True, kw_only=True)
+class Execution:
+    """How the search runs. No setting changes the winner, except `precision` in a near tie.
+
+    Args:
+        precision: with "float32" the finalists are scored again in float64.
+        lanes: candidates under one vmap on each device. Default: from the device and its memory.
+        threads: on a single CPU device. Default: every core that the process may use.
+        prune: False runs every candidate to the end, so that all scores are on record.
+    """
+
+    precision: Literal["float64", "float32"] = "float64"
+    lanes: int | None = None
+    threads: int | None = None
+    prune: bool = True
+
+    def __post_init__(self) -> None:
+        checks.one_of(self.precision, "precision", ("float64", "float32"))
+        for name in ("lanes", "threads"):
+            if getattr(self, name) is not None:
+                checks.whole_number(getattr(self, name), name)
+
+
+def default_lanes(device: Any, r: int, itemsize: int, fused: bool) -> int:
+    """One candidate's operators fit a core's first cache. A GPU needs thousands at once."""
+    if device.platform == "cpu":
+        return 1 if fused else _UNFUSED_LANES
+    memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
+    # A quarter of the memory, with four tensors of r^3 numbers for each candidate.
+    affordable = memory // (16 * itemsize * (r + 1) ** 3)
+    return int(2 ** np.floor(np.log2(np.clip(affordable, 2, 16_384))))
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Runner:
+    """Runs candidates through stages. Arrays are padded to few shapes, so little is compiled."""
+
+    def __init__(self, stepper: diffrax.AbstractSolver, r: int, execution: Execution) -> None:
+        devices = jax.devices()
+        self._stepper, self._dtype = stepper, np.dtype(execution.precision)
+        fusible = fusion.can_fuse(stepper, devices[0].platform)
+        self._lanes = execution.lanes or default_lanes(devices[0], r, self._dtype.itemsize, fusible)
+        self._fused = fusible and self._lanes == 1
+        self._mesh = Mesh(devices, (_AXIS,)) if len(devices) > 1 else None
+        one_cpu = self._mesh is None and devices[0].platform == "cpu"
+        self._threads = (execution.threads or _cores()) if one_cpu else 1
+        self._devices = len(devices)
+        self._batch = self._devices * (_CPU_BATCH if self._lanes == 1 else self._lanes)
+        self._placed: dict[int, tuple[Any, Any]] = {}
+
+    @property
+    def capacity(self) -> int:
+        """How many candidates keep every worker busy."""
+        return self._threads * self._batch
+
+    @property
+    def width(self) -> int:
+        """How many candidates run in the time of one."""
+        return self._threads * self._devices * self._lanes
+
+    def run(
+        self, stage: Stage, pool: Pool, triples: Triples, allowances: np.ndarray, limit: float
+    ) -> Outcome:
+        galerkin, tape = self._remember(stage, partial(self._prepare, stage))
+        entries = max(1, min(512, _POOL_BYTES // pool[0].nbytes))
+        placed = self._remember(pool, lambda: self._place(_padded(pool, entries, grow=False)))
+        r, count = pool.shape[1], len(triples)
+        outcome = Outcome(np.zeros(count), np.zeros(count, int), np.zeros((count, r)))
+        alive = np.arange(count)
+        for stop in self._stops(len(stage), count):
+            scalars = self._place((np.int32(stop), np.float64(limit)))
+            shared = Shared(galerkin, placed, tape, *scalars)
+            latest = self._in_batches(shared, triples[alive], allowances[alive])
+            for whole, part in zip(outcome, latest, strict=True):
+                whole[alive] = part
+            alive = alive[(latest.steps == stop) & np.isfinite(latest.cost)]
+            if len(alive) == 0:
+                break
+        return outcome
+
+    def _stops(self, steps: int, count: int) -> list[int]:
+        """Lanes wait for the slowest, so losers are dropped and the rest repacked now and then.
+
+        Each round starts over and goes four times as far: a third more work, but no state to move.
+        """
+        if self._lanes == 1 or count <= self.width:
+            return [steps]
+        return [*(stop for stop in 4 ** np.arange(2, 15) if 2 * stop <= steps), steps]
+
+    def _in_batches(self, shared: Shared, triples: Triples, allowances: np.ndarray) -> Outcome:
+        count = len(triples)
+        calls = -(-count // self._batch)
+        if self._lanes == 1:
+            calls = min(count, -(-calls // self._threads) * self._threads)
+        # Neighbours cost alike, so they are dealt out in turn to calls, and then to devices.
+        slots = np.arange(calls * self._batch).reshape(-1, self._devices, calls)
+        order = slots.transpose(2, 1, 0).reshape(calls, -1)
+
+        def call(indices: np.ndarray) -> Outcome:
+            real, safe = indices < count, np.minimum(indices, count - 1)
+            batch = triples[safe].astype(np.int32), np.where(real, allowances[safe], -1)
+            arguments = self._place(batch, PartitionSpec(_AXIS))
+            outcome = _launch(self._stepper, self._lanes, self._fused, self._mesh, shared, *arguments)
+            return jax.tree.map(np.asarray, outcome)
+
+        with ThreadPoolExecutor(self._threads) as workers:
+            parts = list((workers.map if self._threads > 1 else map)(call, order))
+        back = np.argsort(order.ravel())[:count]
+        return jax.tree.map(lambda *arrays: np.concatenate(arrays)[back], *parts)
+
+    def _prepare(self, stage: Stage) -> Any:
+        tape = jax.tree.map(lambda rows: _padded(rows, _MIN_TAPE_ROWS, grow=True), stage.tape)
+        return self._place((stepping.layout_for(self._stepper, stage.galerkin), tape))
+
+    def _remember(self, key: Any, make: Callable[[], Any]) -> Any:
+        """Keep the device copies of the most recently used stages and pools."""
+        entry = self._placed.pop(id(key), None) or (key, make())
+        self._placed[id(key)] = entry
+        if len(self._placed) > 16:
+            del self._placed[next(iter(self._placed))]
+        return entry[1]
+
+    def _place(self, tree: Any, spec: PartitionSpec | None = None) -> Any:
+        def place(leaf: Any) -> jax.Array:
+            array = np.asarray(leaf)
+            array = array.astype(self._dtype, copy=False) if array.dtype.kind == "f" else array
+            if self._mesh is None:
+                return jax.device_put(array)
+            sharding = NamedSharding(self._mesh, spec or PartitionSpec())
+            return jax.make_array_from_callback(array.shape, sharding, lambda part: array[part])
+
+        return jax.tree.map(place, tree)
+
+
+def _padded(rows: np.ndarray, unit: int, grow: bool) -> np.ndarray:
+    """Pad to a multiple of `unit`: if `grow`, a multiple that is a power of four."""
+    multiple = -(-len(rows) // unit)
+    if grow:
+        multiple = 4 ** int(np.ceil(np.log2(multiple) / 2))
+    padded = np.zeros((multiple * unit, *rows.shape[1:]), rows.dtype)
+    padded[: len(rows)] = rows
+    return padded
+
+
+@eqx.filter_jit
+def _launch(
+    stepper: diffrax.AbstractSolver, lanes: int, fused: bool, mesh: Mesh | None, *arguments: Any
+) -> Outcome:
+    def on_one_device(*local: Any) -> Outcome:
+        work = partial(run_batch, stepper, lanes, *local)
+        return fusion.as_one_kernel(work) if fused else work()
+
+    if mesh is None:
+        return on_one_device(*arguments)
+
+    def gathered(*local: Any) -> Outcome:
+        # Every process gets every cost, and so all of them prune with the same bound.
+        return jax.lax.all_gather(on_one_device(*local), _AXIS, tiled=True)
+
+    everywhere, split = PartitionSpec(), PartitionSpec(_AXIS)
+    specs = (everywhere, split, split)
+    return jax.shard_map(gathered, mesh=mesh, in_specs=specs, out_specs=everywhere, check_vma=False)(
+        *arguments
+    )

@@ -1,0 +1,229 @@
+"""How candidates are compared. A score is a list of trials, whose costs add up."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Literal, final
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from ddvms_jax.data import checks
+from ddvms_jax.errors import InputError
+from ddvms_jax.reduction.problem import ReducedProblem, Run
+from ddvms_jax.selection.chaos import memory
+
+Average = tuple[Float[np.ndarray, "rows r"], Float[np.ndarray, " rows"]]
+
+_CHAOS_SEED = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """Start from the first snapshot of each segment, and follow it. The segments share one run.
+
+    The cost is `weight` times the sum of |error|^2 over snapshots, or of |error| if not `squared`.
+    With `average` = (L, b), it is `weight` times |L mean(error) - b|^2 instead. The closure is the
+    one fitted on the leading `fit_fraction` of the data. `nudge` shifts each start.
+    """
+
+    segments: tuple[Run, ...]
+    weight: float
+    squared: bool = True
+    fit_fraction: float = 1.0
+    average: Average | None = None
+    nudge: Float[np.ndarray, " r"] | float = 0.0
+
+
+class Score(ABC):
+    """Scores can be added, and then their squares add."""
+
+    @abstractmethod
+    def trials(self, problem: ReducedProblem) -> list[Trial]: ...
+
+    @abstractmethod
+    def __str__(self) -> str: ...
+
+    @property
+    def squared(self) -> bool:
+        return True
+
+    @property
+    def selected_on(self) -> str:
+        return "training"
+
+    def __add__(self, other: "Score") -> "Score":
+        if not (self.squared and other.squared):
+            raise InputError("Only root mean square scores can be added. Use norm='rms'.")
+        return _Sum(self, other)
+
+
+@final
+@dataclass(frozen=True)
+class _Sum(Score):
+    first: Score
+    second: Score
+
+    def trials(self, problem: ReducedProblem) -> list[Trial]:
+        return self.first.trials(problem) + self.second.trials(problem)
+
+    @property
+    def selected_on(self) -> str:
+        return "test" if "test" in (self.first.selected_on, self.second.selected_on) else "training"
+
+    def __str__(self) -> str:
+        return f"{self.first}, with {self.second}"
+
+
+@final
+@dataclass(frozen=True, eq=False)
+class TrajectoryError(Score):
+    """The error over the whole window: its root mean square in time, or with "mean" its mean.
+
+    `test` scores on another problem's data in the same basis, as the paper does. The record then
+    says that the model was selected on test data.
+    """
+
+    norm: Literal["rms", "mean"] = "rms"
+    test: ReducedProblem | None = None
+
+    def __post_init__(self) -> None:
+        checks.one_of(self.norm, "norm", ("rms", "mean"))
+
+    def trials(self, problem: ReducedProblem) -> list[Trial]:
+        data = self.test or problem
+        if data.r != problem.r:
+            raise InputError(f"The test data has r = {data.r}. Reduce it with r = {problem.r}.")
+        return [Trial((run,), 1 / len(data.times), self.squared) for run in data.runs]
+
+    @property
+    def squared(self) -> bool:
+        return self.norm == "rms"
+
+    @property
+    def selected_on(self) -> str:
+        return "training" if self.test is None else "test"
+
+    def __str__(self) -> str:
+        return f"{'RMS' if self.squared else 'mean'} error over the {self.selected_on} window"
+
+
+@final
+@dataclass(frozen=True)
+class HeldBackTail(Score):
+    """Fit without the last `fraction` of each run, and forecast it. The winner is refitted on all."""
+
+    fraction: float = 0.3
+
+    def __post_init__(self) -> None:
+        checks.fraction(self.fraction, "fraction")
+
+    def trials(self, problem: ReducedProblem) -> list[Trial]:
+        if min(map(len, problem.runs)) < 3:
+            raise InputError("Too few snapshots to hold any back. Give 3 or more in each run.")
+        kept = 1 - self.fraction
+        tails = [run.rows(slice(len(run.head(kept)) - 1, None)) for run in problem.runs]
+        return [Trial((tail,), 1 / sum(map(len, tails)), fit_fraction=kept) for tail in tails]
+
+    def __str__(self) -> str:
+        return f"RMS error on the held-back last {self.fraction:.0%}"
+
+
+@final
+@dataclass(frozen=True)
+class Restarts(Score):
+    """Start from `count` evenly spaced snapshots of each run, and follow each to the end."""
+
+    count: int = 4
+
+    def __post_init__(self) -> None:
+        checks.whole_number(self.count, "count")
+
+    def trials(self, problem: ReducedProblem) -> list[Trial]:
+        def segments(run: Run) -> tuple[Run, ...]:
+            starts = np.unique(np.arange(self.count) * (len(run) - 1) // self.count)
+            return tuple(run.rows(slice(start, None)) for start in starts)
+
+        return _equally_weighted([segments(run) for run in problem.runs])
+
+    def __str__(self) -> str:
+        return f"RMS error of {self.count} restarts"
+
+
+@final
+@dataclass(frozen=True)
+class ShortForecasts(Score):
+    """For chaos: `count` forecasts of duration `length` in each run.
+
+    The default length is the time that the data takes to forget its state. With `held_back`, the
+    forecasts lie in that last fraction of each run, and the closure is fitted without it.
+    """
+
+    count: int = 20
+    length: float | None = None
+    held_back: float | None = 0.3
+
+    def __post_init__(self) -> None:
+        checks.whole_number(self.count, "count")
+        if self.length is not None:
+            checks.positive_number(self.length, "length")
+        if self.held_back is not None:
+            checks.fraction(self.held_back, "held_back")
+
+    def trials(self, problem: ReducedProblem) -> list[Trial]:
+        source = TrajectoryError() if self.held_back is None else HeldBackTail(self.held_back)
+        windows = source.trials(problem)
+        groups = []
+        for run, window in zip(problem.runs, windows, strict=True):
+            (part,) = window.segments
+            length = self.length or memory(run).time
+            steps = int(np.clip(round(length / np.diff(part.times).mean()), 1, len(part) - 1))
+            starts = np.unique(np.linspace(0, len(part) - 1 - steps, self.count).astype(int))
+            groups.append(tuple(part.rows(slice(start, start + steps + 1)) for start in starts))
+        fraction = windows[0].fit_fraction
+        return [replace(trial, fit_fraction=fraction) for trial in _equally_weighted(groups)]
+
+    def __str__(self) -> str:
+        return f"RMS error of short {'held-back ' if self.held_back else ''}forecasts"
+
+
+@final
+@dataclass(frozen=True, eq=False)
+class TimeAverage(Score):
+    """For chaos: the error of the mean over the window, |observable @ mean(a) - reference|.
+
+    By default the observable is `a` itself, and the reference is its mean in the data. The squared
+    error is averaged over `starts` slightly perturbed runs, since one run's mean is partly luck.
+    """
+
+    observable: Float[ArrayLike, "rows r"] | None = None
+    reference: Float[ArrayLike, " rows"] | None = None
+    starts: int = 3
+
+    def __post_init__(self) -> None:
+        checks.whole_number(self.starts, "starts")
+
+    def trials(self, problem: ReducedProblem) -> list[Trial]:
+        given = np.eye(problem.r) if self.observable is None else self.observable
+        matrix = checks.finite_array(given, "the observable")
+        if matrix.shape[1:] != (problem.r,) or np.shape(self.reference) not in ((), (len(matrix),)):
+            raise InputError(
+                f"The observable has shape {matrix.shape}. Give it {problem.r} columns, and a "
+                "row for each value of the reference."
+            )
+        random, trials = np.random.default_rng(_CHAOS_SEED), []
+        for run in problem.runs:
+            mean = matrix @ run.coefficients.mean(axis=0)
+            offset = (mean if self.reference is None else np.asarray(self.reference)) - mean
+            size = 1e-6 * np.abs(run.coefficients).mean()
+            weight = 1 / (self.starts * len(problem.runs))
+            nudges = size * random.standard_normal((self.starts, problem.r))
+            trials += [Trial((run,), weight, average=(matrix, offset), nudge=n) for n in nudges]
+        return trials
+
+    def __str__(self) -> str:
+        return "error of the time average"
+
+
+def _equally_weighted(groups: list[tuple[Run, ...]]) -> list[Trial]:
+    count = sum(len(segment) for group in groups for segment in group)
+    return [Trial(group, 1 / count) for group in groups]

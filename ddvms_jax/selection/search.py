@@ -1,0 +1,123 @@
+"""One search: Galerkin, then two scales, then three, each seeding the next one's bound."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import diffrax
+import numpy as np
+
+from ddvms_jax.closure.candidates import Factorisations, Family, make_spaces
+from ddvms_jax.dynamics.steppers import is_implicit
+from ddvms_jax.progress import progress_bar
+from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.rom.rom import DIVERGED
+from ddvms_jax.selection import explore, rule
+from ddvms_jax.selection.execution import Execution, Runner
+from ddvms_jax.selection.race import Course, Finisher, Race
+from ddvms_jax.selection.scores import Score
+from ddvms_jax.selection.tape import boundedness_stages, trial_stage
+
+GALERKIN = np.zeros((1, 3), int)
+
+_FLOAT32_SLACK, _FINALISTS = 1.5, 32
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """The options of `select`, with every default filled in. No horizons means no check."""
+
+    large: Sequence[Family]
+    small: Sequence[Family]
+    splits: Sequence[int]
+    score: Score
+    stepper: diffrax.AbstractSolver
+    max_step: float
+    horizons: Sequence[float]
+    limit: float
+    budget: float | None
+    execution: Execution
+    notes: tuple[str, ...] = ()
+
+
+def make_course(problem: ReducedProblem, settings: Settings) -> Course:
+    trials = settings.score.trials(problem)
+    scoring = [trial_stage(trial, problem.galerkin, settings.max_step) for trial in trials]
+    if not settings.horizons:
+        return Course(scoring, [], settings.limit)
+    checks = boundedness_stages(problem, settings.horizons, settings.max_step)
+    return Course(scoring, checks, settings.limit)
+
+
+class Search:
+    def __init__(self, problem: ReducedProblem, settings: Settings, closed: bool = True) -> None:
+        self.problem, self.settings = problem, settings
+        families = (settings.large, settings.small) if closed else ((), ())
+        self.spaces = make_spaces(Factorisations(problem), *families)
+        self.scale = float(np.linalg.norm(problem.coefficients, axis=1).max())
+        self._course = make_course(problem, settings)
+        execution = settings.execution
+        self._exact = Runner(settings.stepper, problem.r, replace(execution, precision="float64"))
+        self._in_float32 = execution.precision == "float32"
+        runner = Runner(settings.stepper, problem.r, execution) if self._in_float32 else self._exact
+        slack = (_FLOAT32_SLACK if self._in_float32 else 1.0) if execution.prune else np.inf
+        self.race = Race(self.spaces, self._course, runner, slack)
+        self.exhaustive = True
+        self.race.enter(0, GALERKIN)
+        self.galerkin_cost = self._without_limit([(0, GALERKIN)]).log[0][2][0]
+
+    def two_scales(self) -> None:
+        candidates = [space.two_scale() for space in self.spaces]
+        with progress_bar("Two-scale search", sum(map(len, candidates))) as self.race.advance:
+            for index, triples in enumerate(candidates):
+                # A spread of the path first, so that the bound is soon tight.
+                self.race.enter(index, np.vstack([triples[:: len(triples) // 16 + 1], triples]))
+
+    def three_scales(self) -> None:
+        settings, r = self.settings, self.problem.r
+        steps = sum(map(len, self._course.scoring))
+        budget = settings.budget or rule.default_budget(r, steps, is_implicit(settings.stepper))
+        for index, space in enumerate(self.spaces):
+            count = explore.size(space, settings.splits)
+            share = int(min(count, budget))
+            if index > 0 and settings.budget is None:
+                share = rule.coupled_budget(r, share) if self._promising(index) else 0
+            with progress_bar("Three-scale search", min(share, count)) as self.race.advance:
+                self.exhaustive &= explore.explore(self.race, index, settings.splits, share)
+
+    def winner(self) -> Finisher | None:
+        """The best acceptable candidate so far, with its cost in float64."""
+        if not self._in_float32:
+            return self.race.best
+        final = Race(self.spaces, self._course, self._exact)
+        ranked = sorted(self.race.finishers)
+        for first in range(0, len(ranked), _FINALISTS):
+            finalists = ranked[first : first + _FINALISTS]
+            for index in range(len(self.spaces)):
+                final.enter(index, np.array([f.triple for f in finalists if f.space == index]))
+            if final.best is not None:
+                break
+        return final.best
+
+    def least_bad(self, closed: bool) -> Finisher:
+        """When nothing is acceptable: the best score among those that at least stay finite."""
+        entries = [(0, GALERKIN)]
+        if closed:
+            entries += enumerate(space.two_scale() for space in self.spaces)
+        best = self._without_limit(entries, checked=True).best or self._without_limit(entries).best
+        return best or Finisher(np.inf, 0, (0, 0, 0))
+
+    def _without_limit(
+        self, entries: Sequence[tuple[int, np.ndarray]], checked: bool = False
+    ) -> Race:
+        checks = self._course.checks if checked else []
+        course = Course(self._course.scoring, checks, DIVERGED * self.scale)
+        race = Race(self.spaces, course, self._exact)
+        for index, triples in entries:
+            race.enter(index, triples)
+        return race
+
+    def _promising(self, index: int) -> bool:
+        """Coupled candidates are dear, so only the best two-scale form gets more of them."""
+        own = [finisher for finisher in self.race.finishers if finisher.space == index]
+        two_scale = [finisher for finisher in self.race.finishers if finisher.triple[0] == 0]
+        return not two_scale or min(two_scale) in own
