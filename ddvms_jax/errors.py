@@ -5,6 +5,10 @@ class InputError(ValueError):
     """The input cannot be used. The message names the cause and the fix."""
 
 
+class AmbiguousError(InputError):
+    """A file is sound, but can be read in several ways. The message names the option to use."""
+
+
 class DivergenceError(RuntimeError):
     """A model blew up. `time` is the first requested time that it did not reach."""
 

@@ -44,6 +44,7 @@ def fit(
     Options.of(closure=closure, horizon=horizon, **options)  # fail before the long stages
     if inner_product is None:
         inner_product = natural_inner_product(system, runs[0].parameters)
+    spare = horizon is None or any(horizon > run.times[-1] for run in runs)
     with quiet(not progress):
-        basis = pod(runs, r, energy=energy, inner_product=inner_product, center=center)
+        basis = pod(runs, r, energy=energy, inner_product=inner_product, center=center, spare=spare)
         return select(reduce(runs, system, basis), closure=closure, horizon=horizon, **options)

@@ -17,7 +17,7 @@ from ddvms_jax.closure.forms import CoupledForm, Form
 from ddvms_jax.closure.regularisers import Regulariser, Ridge
 from ddvms_jax.data.files import check_size
 from ddvms_jax.errors import InputError
-from ddvms_jax.reduction.problem import ReducedProblem, head
+from ddvms_jax.reduction.problem import EVERYTHING, Knowledge, ReducedProblem
 
 Triples = Int[np.ndarray, "candidates 3"]
 Pool = Float[np.ndarray, "entries r monomials"]
@@ -42,29 +42,30 @@ class Family:
 
 @dataclass(frozen=True)
 class Entry:
-    """One point on a family's path."""
+    """One point on a family's path, and the singular value at which it cuts off."""
 
     family: Family
     value: float
+    tolerance: float
 
 
 class Factorisations:
-    """Each SVD that a search needs, made once. `fraction` is the leading share of the data."""
+    """Each SVD that a search needs, made once."""
 
     def __init__(self, problem: ReducedProblem) -> None:
         self.problem = problem
-        self._made: dict[tuple[Features, float], Factorisation] = {}
+        self._made: dict[tuple[Features, Knowledge], Factorisation] = {}
 
-    def __call__(self, form: Form, fraction: float = 1.0) -> Factorisation:
-        key = (form.features, fraction)
+    def __call__(self, form: Form, knowledge: Knowledge = EVERYTHING) -> Factorisation:
+        key = (form.features, knowledge)
         if key not in self._made:
-            part = head(self.problem, fraction)
+            part = knowledge.known(self.problem)
             self._made[key] = Factorisation.of(form.features, part.coefficients, part.targets)
         return self._made[key]
 
     def entries(self, family: Family) -> list[Entry]:
-        path = family.regulariser.path(self(family.form).singular_values)
-        return [Entry(family, value) for value in path]
+        regulariser, values = family.regulariser, self(family.form).singular_values
+        return [Entry(family, x, regulariser.cutoff(values, x)) for x in regulariser.path(values)]
 
 
 class Space(ABC):
@@ -75,11 +76,11 @@ class Space(ABC):
     small: Int[np.ndarray, " small"]
 
     @abstractmethod
-    def pool(self, triples: Triples, fraction: float) -> tuple[Pool, Triples]:
+    def pool(self, triples: Triples, knowledge: Knowledge) -> tuple[Pool, Triples]:
         """Stored closures, and the candidates as triples into them."""
 
-    def weights(self, triple: np.ndarray, fraction: float = 1.0) -> np.ndarray:
-        pool, ((r1, large, small),) = self.pool(triple[None], fraction)
+    def weights(self, triple: np.ndarray, knowledge: Knowledge = EVERYTHING) -> np.ndarray:
+        pool, ((r1, large, small),) = self.pool(triple[None], knowledge)
         return np.vstack([pool[large, :r1], pool[small, r1:]])
 
     def two_scale(self) -> Triples:
@@ -103,20 +104,20 @@ class StackedSpace(Space):
             indices = [i for i, e in enumerate(entries) if any(_same(w, e) for w in wanted)]
             sides.append(np.array(indices, int))
         self.entries, (self.large, self.small) = entries, sides
-        self._pools: dict[float, Pool] = {}
+        self._pools: dict[Knowledge, Pool] = {}
 
-    def pool(self, triples: Triples, fraction: float) -> tuple[Pool, Triples]:
-        if fraction not in self._pools:
+    def pool(self, triples: Triples, knowledge: Knowledge) -> tuple[Pool, Triples]:
+        if knowledge not in self._pools:
             r = self._factorisations.problem.r
             shape = (len(self.entries), r, (r + 1) * (r + 2) // 2)
             check_size(shape, "The candidate closures", "Try fewer ranks or modes")
-            pool = self._pools[fraction] = np.zeros(shape)
+            pool = self._pools[knowledge] = np.zeros(shape)
             for weights, entry in zip(pool, self.entries, strict=True):
                 if entry is not None:
-                    svd = self._factorisations(entry.family.form, fraction)
+                    svd = self._factorisations(entry.family.form, knowledge)
                     gains = entry.family.regulariser.gains(svd.singular_values, entry.value)
                     weights[:] = svd.solve(gains)
-        return self._pools[fraction], triples
+        return self._pools[knowledge], triples
 
 
 def _same(entry: Entry, other: Entry | None) -> bool:
@@ -143,20 +144,22 @@ class CoupledSpace(Space):
             for family in (large, small)
         ]
         self._ridges = np.unique(np.concatenate(sides))[::-1]
-        self.entries = [Entry(large, float(ridge)) for ridge in self._ridges]
+        self.entries = factorisations.entries(Family(self._form, Ridge(self._ridges.tolist())))
         self.large, self.small = (np.flatnonzero(np.isin(self._ridges, side)) for side in sides)
-        self._solved: dict[tuple[float, int, int, int], np.ndarray] = {}
+        self._solved: dict[tuple[Knowledge, int, int, int], np.ndarray] = {}
 
-    def pool(self, triples: Triples, fraction: float) -> tuple[Pool, Triples]:
-        pool = np.array([self._solve(fraction, *triple) for triple in triples.tolist()])
+    def pool(self, triples: Triples, knowledge: Knowledge) -> tuple[Pool, Triples]:
+        pool = np.array([self._solve(knowledge, *triple) for triple in triples.tolist()])
         return pool, np.outer(np.arange(len(pool)), [0, 1, 1])
 
-    def _solve(self, fraction: float, r1: int, large: int, small: int) -> np.ndarray:
-        key = (fraction, r1, large, small)
+    def _solve(self, knowledge: Knowledge, r1: int, large: int, small: int) -> np.ndarray:
+        key = (knowledge, r1, large, small)
         if key not in self._solved:
             rows = np.arange(self._factorisations.problem.r)
             ridges = self._ridges[np.where(rows < r1, large, small)]
-            self._solved[key] = self._form.solve(self._factorisations(self._form, fraction), ridges)
+            self._solved[key] = self._form.solve(
+                self._factorisations(self._form, knowledge), ridges
+            )
         return self._solved[key]
 
 

@@ -28,6 +28,10 @@ class Regulariser(ABC):
     def gains(self, singular_values: Values, value: float) -> Values:
         """What replaces 1 / sigma."""
 
+    @abstractmethod
+    def cutoff(self, singular_values: Values, value: float) -> float:
+        """The singular value below which directions are dropped or damped."""
+
 
 @final
 @dataclass(frozen=True)
@@ -59,6 +63,9 @@ class TruncatedSVD(Regulariser):
     def gains(self, singular_values: Values, value: float) -> Values:
         return (np.arange(len(singular_values)) < value) / singular_values
 
+    def cutoff(self, singular_values: Values, value: float) -> float:
+        return float(singular_values[int(value) - 1]) if value else np.inf
+
 
 @final
 @dataclass(frozen=True)
@@ -80,6 +87,9 @@ class Ridge(Regulariser):
 
     def gains(self, singular_values: Values, value: float) -> Values:
         return singular_values / (singular_values**2 + value * singular_values[0] ** 2)
+
+    def cutoff(self, singular_values: Values, value: float) -> float:
+        return float(np.sqrt(value) * singular_values[0])
 
 
 def _listed(values: float | Sequence[float] | None) -> list[float]:

@@ -3,6 +3,7 @@
 import math
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -45,6 +46,15 @@ def check_writable(path: PathLike) -> None:
         raise InputError(f"{target} is a folder. Give a file name.")
     if not target.parent.is_dir():
         raise InputError(f"The folder {target.parent} does not exist. Create it first.")
+
+
+def check_free_space(size: int, path: PathLike) -> None:
+    folder = Path(path).resolve().parent
+    if size > (free := shutil.disk_usage(folder).free):
+        raise InputError(
+            f"{path} would take {size / 1e9:.3g} GB, and {folder} has {free / 1e9:.3g} GB free. "
+            "Free space, or write less."
+        )
 
 
 def sync(path: PathLike) -> None:

@@ -2,7 +2,6 @@
 
 import json
 import os
-import shutil
 import time
 from pathlib import Path
 from typing import Any, Protocol
@@ -87,12 +86,7 @@ def _allocate(
     partial: Path, sample: State, times: np.ndarray, description: str, mesh: Mesh | None
 ) -> None:
     """Lay the whole file out now. Later writes touch no metadata, so a kill cannot corrupt it."""
-    size, free = len(times) * sample["states"].nbytes, shutil.disk_usage(partial.parent).free
-    if size > free:
-        raise InputError(
-            f"The snapshots need {size / 1e9:.3g} GB, and {partial.parent} has "
-            f"{free / 1e9:.3g} GB free. Free space, or use a lower resolution."
-        )
+    files.check_free_space(len(times) * sample["states"].nbytes, partial)
     with files.create_hdf5(partial, "snapshots") as file:
         file.attrs["settings"] = description
         file["times"] = times

@@ -76,7 +76,8 @@ class Snapshots:
         rows = window(self.times, start, stop, checks.whole_number(every, "every"))
         part = copy.copy(self)
         part.times = self.times[rows]
-        _check_shape((len(part.times), *self.field_shape), len(part.times))
+        if len(part.times) == 0:
+            raise InputError(f"There are no snapshots from t = {start:g} to {stop:g}. Widen it.")
         part.inputs = None if self.inputs is None else self.inputs[rows]
         if isinstance(self.states, StoredStates):
             part.states = StoredStates(self.states.array, self.states.rows[rows])
@@ -98,7 +99,7 @@ class Snapshots:
 
 def window(times: np.ndarray, start: float, stop: float, every: int = 1) -> slice:
     """The rows from `start` to `stop`. An end that misses a time by round-off includes it."""
-    slack = 1e-6 * np.diff(times).min()
+    slack = 1e-6 * np.diff(times).min(initial=1.0)
     first, last = np.searchsorted(times, [start - slack, stop + slack])
     return slice(int(first), int(last), every)
 
@@ -117,6 +118,8 @@ def as_runs(snapshots: Any) -> tuple[Snapshots, ...]:
             f"Expected snapshots, got {type(snapshots).__name__}. Use Snapshots(states, times) or "
             "load_snapshots(path), or a list of those."
         )
+    if min(map(len, runs)) < 2:
+        raise InputError("Too few snapshots: a trajectory has only 1. Give more than r.")
     shapes = sorted({run.field_shape for run in runs})
     if len(shapes) > 1:
         raise InputError(f"The trajectories have fields of shapes {shapes}. Put them on one mesh.")
@@ -131,5 +134,3 @@ def _check_shape(shape: tuple[int, ...], times: int) -> None:
         raise InputError(
             f"The states have shape {shape}, but there are {times} times. {fix}: time comes first."
         )
-    if times < 2:
-        raise InputError(f"Too few snapshots: {times}. Give at least 2, and more than r.")

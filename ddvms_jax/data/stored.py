@@ -16,10 +16,14 @@ Slab = tuple[slice, ...]
 
 @dataclass(frozen=True, eq=False)
 class StoredArray:
-    """An array in a file. `read` takes one slice for each axis."""
+    """An array in a file. `read` takes one slice for each axis.
+
+    `written` is false for an array that the file declares but holds no values for.
+    """
 
     shape: tuple[int, ...]
     read: Callable[[Slab], np.ndarray]
+    written: bool = True
 
     @classmethod
     def of(cls, array: np.ndarray) -> Self:

@@ -9,7 +9,13 @@ import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.dynamics.network import NeuralClosure
-from ddvms_jax.dynamics.operators import AnyArray, Coefficients, Operators, PackedOperators
+from ddvms_jax.dynamics.operators import (
+    AnyArray,
+    Coefficients,
+    Operators,
+    PackedOperators,
+    monomials,
+)
 
 Parameters = Float[AnyArray, " parameters"] | None
 Matrix = Float[AnyArray, "r r"]
@@ -52,9 +58,22 @@ class Model(eqx.Module):
             None if self.input_matrix is None else self.input_matrix[:r],
         )
 
+    def rotated(self, modes: Float[np.ndarray, "d r"]) -> "Model":
+        return Model(
+            self.galerkin.rotated(modes),
+            self.closure.rotated(modes),
+            None if self.parametric is None else self.parametric.rotated(modes),
+            None if self.input_matrix is None else modes.T @ self.input_matrix,
+        )
+
 
 def galerkin_model(operators: Operators, **terms: Any) -> Model:
     return Model(operators, Operators.zeros(np.shape(operators.constant)[0]), **terms)
+
+
+def closure_term(model: Model, a: Float[np.ndarray, "times r"]) -> Float[np.ndarray, "times r"]:
+    term = monomials(a) @ np.asarray(model.closure.weights()).T
+    return term if model.network is None else term + np.asarray(jax.vmap(model.network)(a))
 
 
 @final

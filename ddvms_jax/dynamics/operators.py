@@ -75,6 +75,12 @@ class Operators(eqx.Module):
             self.constant[..., :r], self.linear[..., :r, :r], self.quadratic[..., :r, :r, :r]
         )
 
+    def rotated(self, modes: Float[np.ndarray, "d r"]) -> "Operators":
+        """The Galerkin projection on orthonormal combinations of the present modes."""
+        quadratic = np.moveaxis(modes.T @ np.asarray(self.quadratic) @ modes, -3, -1) @ modes
+        linear = modes.T @ self.linear @ modes
+        return Operators(self.constant @ modes, linear, np.moveaxis(quadratic, -1, -3))
+
 
 def _contract(tensor: AnyArray, a: Coefficients) -> Float[AnyArray, "r r"]:
     # As one matrix-vector product, which is the operation that XLA compiles best.

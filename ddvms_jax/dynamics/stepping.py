@@ -61,7 +61,9 @@ def spline(times: AnyArray, values: Float[AnyArray, "times inputs"]) -> Callable
     return at
 
 
-def layout_for(stepper: diffrax.AbstractSolver, operators: Operators) -> Operators | PackedOperators:
+def layout_for(
+    stepper: diffrax.AbstractSolver, operators: Operators
+) -> Operators | PackedOperators:
     needs_tensor = isinstance(stepper, AbstractStepper) and stepper.implicit
     return operators if needs_tensor else PackedOperators(operators.weights())
 

@@ -1,6 +1,7 @@
 """A reduced basis, and the maps to and from its coefficients."""
 
 import math
+from dataclasses import replace
 from typing import Any, final
 
 import equinox as eqx
@@ -20,6 +21,7 @@ class Basis(eqx.Module):
     """Orthonormal `modes`, and `duals`, which are the modes times the inner product's matrix.
 
     A state is `mean + modes @ a`. `singular_values` may go on beyond the modes that were kept.
+    `wider` is this basis with some spare modes after it, in which forecasts are rehearsed.
     """
 
     modes: Float[AnyArray, "unknowns r"]
@@ -28,6 +30,7 @@ class Basis(eqx.Module):
     singular_values: Float[AnyArray, " values"]
     field_shape: tuple[int, ...] = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True, default=None)
+    wider: "Basis | None" = None
 
     @property
     def r(self) -> int:
@@ -37,8 +40,12 @@ class Basis(eqx.Module):
         """The first r modes."""
         if whole_number(r, "r") > self.r:
             raise InputError(f"r = {r}, but the basis has {self.r} modes. Lower r.")
-        kept = (self.modes[:, :r], self.duals[:, :r])
-        return eqx.tree_at(lambda basis: (basis.modes, basis.duals), self, kept)
+        source = self.wider or self
+        most = min(source.r, r + default_spare(r))
+        return replace(self._leading(r), wider=source._leading(most) if most > r else None)
+
+    def _leading(self, r: int) -> "Basis":
+        return replace(self, modes=self.modes[:, :r], duals=self.duals[:, :r], wider=None)
 
     def project(self, states: Float[ArrayLike, "..."]) -> Float[AnyArray, "*batch r"]:
         """The coefficients of one state or many, in the field's shape or flattened."""
@@ -61,6 +68,10 @@ class Basis(eqx.Module):
         states = a @ self.modes.T
         states += self.mean
         return states.reshape(*a.shape[:-1], *self.field_shape)
+
+
+def default_spare(r: int) -> int:
+    return min(r, 20)
 
 
 def as_array(values: Any, name: str) -> AnyArray:

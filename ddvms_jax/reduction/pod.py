@@ -11,7 +11,7 @@ from ddvms_jax.data import checks
 from ddvms_jax.data.files import check_size
 from ddvms_jax.data.snapshots import Snapshots, as_runs
 from ddvms_jax.errors import InputError
-from ddvms_jax.reduction.basis import Basis
+from ddvms_jax.reduction.basis import Basis, default_spare
 from ddvms_jax.reduction.inner_product import InnerProduct, as_inner_product
 from ddvms_jax.reduction.snapshot_matrix import SnapshotMatrix
 
@@ -31,10 +31,12 @@ def pod(
     energy: float | None = None,
     inner_product: Any = None,
     center: bool = False,
+    spare: bool = True,
 ) -> Basis:
     """The first `r` modes, or as many as capture the fraction `energy` of the snapshots' energy.
 
     `inner_product` is None, weights, or a dense or sparse mass matrix. `center` subtracts the mean.
+    With `spare`, up to r further modes (20 at most) are kept aside, for rehearsing forecasts.
     """
     runs = as_runs(snapshots)
     if (r is None) == (energy is None):
@@ -66,10 +68,12 @@ def pod(
     if r > rank:
         fix = f"Use r <= {rank}" if rank else "Give snapshots that change in time"
         raise InputError(f"r = {r} is above the rank of the data, which is {rank}. {fix}.")
-    check_size((matrix.unknowns, r), "The modes", "Lower r")
-    modes = _orthonormal(matrix.combine(vectors[:, :r] / np.sqrt(energies[:r])), product)
+    kept = min(rank, r + spare * default_spare(r))
+    check_size((matrix.unknowns, kept), "The modes", "Lower r")
+    modes = _orthonormal(matrix.combine(vectors[:, :kept] / np.sqrt(energies[:kept])), product)
     singular_values = np.sqrt(energies[:rank])
-    return Basis(modes, product(modes), mean, singular_values, runs[0].field_shape, runs[0].mesh)
+    basis = Basis(modes, product(modes), mean, singular_values, runs[0].field_shape, runs[0].mesh)
+    return basis.truncate(r)
 
 
 def _check_count(r: int, snapshots: int, unknowns: int) -> None:
@@ -114,7 +118,8 @@ def _leading(
         found = count <= len(energies)
         patience = max(_KRYLOV_PASSES * width, 8 * count)
         if (found and np.all(residuals <= allowed)) or len(energies) >= min(patience, matrix.count):
-            return energies[:count], vectors
+            # The spare modes need not have converged: they only have to span about the right space.
+            return energies[: 2 * count], space @ mixing[:, : 2 * count]
         block = image[:, : matrix.count - len(energies)]
         for _ in range(3):
             block = np.linalg.qr(block - space @ (space.T @ block))[0]

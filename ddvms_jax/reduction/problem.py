@@ -11,7 +11,7 @@ from ddvms_jax.data.snapshots import Snapshots, window
 from ddvms_jax.dynamics.model import Model, galerkin_model
 from ddvms_jax.dynamics.operators import Operators, monomials
 from ddvms_jax.errors import InputError
-from ddvms_jax.reduction.basis import Basis, identity_basis
+from ddvms_jax.reduction.basis import Basis, default_spare
 
 Table = Float[np.ndarray, "times r"]
 
@@ -39,18 +39,24 @@ class Run:
         last = min(max(round(fraction * (len(self) - 1)), 1), len(self) - 2)
         return self if fraction == 1 else self.rows(slice(last + 1))
 
+    def tail(self, fraction: float) -> "Run":
+        """From the last snapshot of `head(fraction)` on."""
+        return self.rows(slice(len(self.head(fraction)) - 1, None))
+
 
 @dataclass(frozen=True, eq=False)
 class ReducedProblem:
     """Times, coefficients, Galerkin operators and closure targets. No size here depends on N.
 
     `learned` is true when there were no equations, so that the closure is the whole model.
+    `wider` is the same problem with some spare modes. With no `basis`, states are coefficients.
     """
 
     runs: tuple[Run, ...]
     galerkin: Model
-    basis: Basis
+    basis: Basis | None = None
     learned: bool = False
+    wider: "ReducedProblem | None" = None
 
     @classmethod
     def from_operators(
@@ -76,11 +82,12 @@ class ReducedProblem:
             )
         pieces = {"constant": constant, "linear": linear, "quadratic": quadratic}
         full = Operators(*(_operator(*item, d, n) for n, item in enumerate(pieces.items(), 1)))
-        leading = np.asarray(full.quadratic[:r])
+        kept = min(d, r + default_spare(r))
+        leading = np.asarray(full.quadratic[:kept])
         products = np.column_stack([np.sum(a @ matrix * a, axis=1) for matrix in leading])
-        rates = full.constant[:r] + a @ full.linear[:r].T + products
-        run = Run(data.times, a[:, :r], np.asarray(rates))
-        return cls((run,), galerkin_model(full.leading(r)), identity_basis(r))
+        rates = full.constant[:kept] + a @ full.linear[:kept].T + products
+        run = Run(data.times, a[:, :kept], np.asarray(rates))
+        return cls((run,), galerkin_model(full.leading(kept))).truncate(r)
 
     @property
     def r(self) -> int:
@@ -102,26 +109,59 @@ class ReducedProblem:
 
     def truncate(self, r: int) -> Self:
         """The problem in the first r modes. Exact for targets from the whole residual."""
-        basis = self.basis.truncate(r)
+        if checks.whole_number(r, "r") > self.r:
+            raise InputError(f"r = {r}, but the problem has {self.r} modes. Lower r.")
+        source = self.wider or self
+        most = min(source.r, r + default_spare(r))
+        return replace(self._leading(r), wider=source._leading(most) if most > r else None)
+
+    def _leading(self, r: int) -> Self:
         runs = tuple(
             replace(run, coefficients=run.coefficients[:, :r], rates=run.rates[:, :r])
             for run in self.runs
         )
-        return replace(self, runs=runs, galerkin=self.galerkin.leading(r), basis=basis)
+        basis = self.basis and replace(self.basis.truncate(r), wider=None)
+        return replace(self, runs=runs, galerkin=self.galerkin.leading(r), basis=basis, wider=None)
 
     def between(self, start: float = -np.inf, stop: float = np.inf) -> Self:
         """The same basis and operators, with the data from `start` to `stop` only."""
         runs = tuple(run.rows(window(run.times, start, stop)) for run in self.runs)
         if min(map(len, runs)) < 2:
             raise InputError(f"Too few snapshots from t = {start:g} to {stop:g}. Widen the window.")
-        return replace(self, runs=runs)
+        return replace(self, runs=runs, wider=self.wider and self.wider.between(start, stop))
 
     def __repr__(self) -> str:
         return f"ReducedProblem(r={self.r}, {len(self.times)} snapshots in {len(self.runs)} run(s))"
 
 
-def head(problem: ReducedProblem, fraction: float) -> ReducedProblem:
-    return replace(problem, runs=tuple(run.head(fraction) for run in problem.runs))
+@dataclass(frozen=True)
+class Knowledge:
+    """What a closure may learn from: the leading `fraction` of each run.
+
+    With `own_basis`, the modes too come from that part alone, as they would in a real forecast.
+    """
+
+    fraction: float = 1.0
+    own_basis: bool = False
+
+    def view(self, problem: ReducedProblem) -> ReducedProblem:
+        """All of the problem's data, in the basis that goes with this knowledge."""
+        if not self.own_basis or (wider := problem.wider) is None:
+            return problem
+        early = np.vstack([run.head(self.fraction).coefficients for run in wider.runs])
+        modes = np.linalg.svd(early, full_matrices=len(early) < wider.r)[2][: problem.r].T
+        runs = tuple(
+            replace(run, coefficients=run.coefficients @ modes, rates=run.rates @ modes)
+            for run in wider.runs
+        )
+        return ReducedProblem(runs, wider.galerkin.rotated(modes), learned=problem.learned)
+
+    def known(self, problem: ReducedProblem) -> ReducedProblem:
+        view = self.view(problem)
+        return replace(view, runs=tuple(run.head(self.fraction) for run in view.runs), wider=None)
+
+
+EVERYTHING = Knowledge()
 
 
 def rates_of(model: Model, run: Run) -> Table:

@@ -1,6 +1,7 @@
 """From snapshots, a system and a basis to a reduced problem."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import jax
@@ -40,24 +41,18 @@ def reduce(
     """
     runs = as_runs(snapshots)
     checks.one_of(target, "target", ("residual", "convective"))
-    if runs[0].field_shape != basis.field_shape:
-        raise InputError(
-            f"The snapshots have fields of shape {runs[0].field_shape}, and the basis "
-            f"{basis.field_shape}. Use a basis from the same mesh."
-        )
     resolved = basis if r is None else basis.truncate(r)
     if d is not None and not resolved.r <= checks.whole_number(d, "d") <= basis.r:
         raise InputError(f"d = {d} must lie between r = {resolved.r} and the {basis.r} modes.")
     _check_parameters(runs, system)
+    if resolved.wider is not None and (d, target) == (None, "residual"):
+        return reduce(runs, system, resolved.wider).truncate(resolved.r)
+    resolved = replace(resolved, wider=None)
+    if system is None:
+        model = galerkin_model(Operators.zeros(resolved.r))
+        return ReducedProblem(observed_runs(runs, resolved, model), model, resolved, learned=True)
     wider = resolved if d is None else basis.truncate(d)
     tables = [coefficients_of(run, wider) for run in runs]
-    if system is None:
-        _check_inputs(runs, None)
-        learned = tuple(
-            Run(run.times, a[:, : resolved.r], time_derivative(run.times, a[:, : resolved.r]))
-            for run, a in zip(runs, tables, strict=True)
-        )
-        return ReducedProblem(learned, galerkin_model(Operators.zeros(resolved.r)), resolved, True)
     amplitude = float(np.sqrt(np.mean(np.vstack(tables) ** 2) * wider.r)) or 1.0
     if isinstance(system, Parametric):
         model, systems = _parametric_model(runs, system, resolved, amplitude)
@@ -73,7 +68,28 @@ def reduce(
     return ReducedProblem(tuple(reduced), model, resolved)
 
 
+def observed_runs(snapshots: Any, basis: Basis, model: Model) -> tuple[Run, ...]:
+    """Runs whose rates come from finite differences, with no call to the system."""
+    runs, observed = as_runs(snapshots), []
+    _check_inputs(runs, model.input_matrix)
+    for run in runs:
+        count = 0 if run.parameters is None else len(run.parameters)
+        if model.parametric is not None and count != len(model.parametric.constant):
+            raise InputError("The model is parametric. Give each run its `parameters`.")
+        a = coefficients_of(run, basis)
+        rates = time_derivative(run.times, a)
+        if run.inputs is not None:
+            rates = rates - run.inputs @ np.asarray(model.input_matrix).T
+        observed.append(Run(run.times, a, rates, run.parameters, run.inputs))
+    return tuple(observed)
+
+
 def coefficients_of(run: Snapshots, basis: Basis) -> Table:
+    if run.field_shape != basis.field_shape:
+        raise InputError(
+            f"The snapshots have fields of shape {run.field_shape}, and the basis "
+            f"{basis.field_shape}. Use a basis from the same mesh."
+        )
     return SnapshotMatrix([run], np.asarray(basis.mean)).project(np.asarray(basis.duals))
 
 

@@ -1,4 +1,4 @@
-"""What a search tried, and why the winner won."""
+"""What a model was trained on, what the search tried, and why the winner won."""
 
 from dataclasses import dataclass, field
 from enum import IntEnum
@@ -19,8 +19,22 @@ class Status(IntEnum):
 
 
 @dataclass(frozen=True)
+class Training:
+    """The first training run's window, mean spacing and first state, and the largest |a| of all."""
+
+    start: float
+    stop: float
+    spacing: float
+    first_coefficients: tuple[float, ...]
+    largest_norm: float
+
+
+@dataclass(frozen=True)
 class Choice:
-    """The form and the regularisation of one scale. `form` is a class name."""
+    """The form and the regularisation of one scale. `form` is a class name.
+
+    `tolerance` is the singular value at which the regulariser cuts off.
+    """
 
     form: str
     label: str
@@ -28,6 +42,7 @@ class Choice:
     normalize: bool
     parameter: str
     value: float
+    tolerance: float
 
     def __str__(self) -> str:
         constant = " with a constant" if self.constant else ""

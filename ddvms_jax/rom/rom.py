@@ -21,7 +21,7 @@ from ddvms_jax.dynamics.steppers import stepper_name
 from ddvms_jax.errors import DivergenceError, InputError
 from ddvms_jax.reduction.basis import Basis, as_array
 from ddvms_jax.rom import storage
-from ddvms_jax.rom.record import Selection
+from ddvms_jax.rom.record import Selection, Training
 
 Inputs = Callable[[Any], Any] | Float[ArrayLike, "times *inputs"] | None
 
@@ -32,13 +32,13 @@ _TRACED_STEPS = 4096
 
 @final
 class ROM(eqx.Module):
-    """An immutable pytree. `scale` is the largest |a| in the training data."""
+    """An immutable pytree."""
 
     basis: Basis
     model: Model
     stepper: diffrax.AbstractSolver = eqx.field(static=True)
     max_step: float = eqx.field(static=True)
-    scale: float = eqx.field(static=True)
+    training: Training = eqx.field(static=True)
     selection: Selection = eqx.field(static=True)
 
     # By identity, so that `jax.jit(rom.integrate)` can look its compilation up.
@@ -137,7 +137,8 @@ class ROM(eqx.Module):
 
     def _rows(self) -> list[tuple[str, str]]:
         stepper = f"{stepper_name(self.stepper)}, steps of at most {self.max_step:.3g}"
-        return [("stepper", stepper), *self.selection.rows()]
+        window = f"t = {self.training.start:g} to {self.training.stop:g}"
+        return [("trained", window), ("stepper", stepper), *self.selection.rows()]
 
     def _parameters(self, parameters: Any) -> Parameters:
         expected = 0 if self.model.parametric is None else len(self.model.parametric.constant)
@@ -174,7 +175,9 @@ def _samples(inputs: Any, times: AnyArray) -> AnyArray:
 def checked_path(rom: ROM, a0: AnyArray, times: np.ndarray, **options: Any) -> np.ndarray:
     """`integrate`, but a blow-up raises `DivergenceError`."""
     path = np.asarray(rom.integrate(a0, times, **options))
-    bounded = np.abs(path).max(axis=1) <= DIVERGED * max(rom.scale, np.abs(a0).max())
+    bounded = np.abs(path).max(axis=1) <= DIVERGED * max(
+        rom.training.largest_norm, np.abs(a0).max()
+    )
     if not bounded.all():
         raise DivergenceError(float(times[np.argmin(bounded)]))
     return path

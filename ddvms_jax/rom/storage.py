@@ -17,7 +17,7 @@ from ddvms_jax.dynamics.operators import Operators
 from ddvms_jax.dynamics.steppers import as_stepper, stepper_name
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.basis import Basis
-from ddvms_jax.rom.record import Candidates, Choice, Selection
+from ddvms_jax.rom.record import Candidates, Choice, Selection, Training
 
 _OPERATORS = ("constant", "linear", "quadratic")
 _BASIS = ("modes", "duals", "mean", "singular_values")
@@ -32,7 +32,8 @@ def write_rom(path: files.PathLike, rom: Any) -> None:
             "dataclasses.replace(rom, stepper=...) with a standard one."
         )
     with files.create_hdf5(path, "rom") as file:
-        file.attrs.update(stepper=name, max_step=rom.max_step, scale=rom.scale)
+        file.attrs.update(stepper=name, max_step=rom.max_step)
+        file["training"] = json.dumps(asdict(rom.training))
         basis = file.create_group("basis")
         basis.attrs["field_shape"] = rom.basis.field_shape
         files.write_arrays(basis, **{key: getattr(rom.basis, key) for key in _BASIS})
@@ -53,12 +54,13 @@ def read_rom(path: files.PathLike) -> dict[str, Any]:
         found += [x.shape for x in jax.tree.leaves((model.galerkin, model.closure))]
         if found != [(unknowns, r), (unknowns, r), (unknowns,), *[(r,), (r, r), (r, r, r)] * 2]:
             raise ValueError("its arrays do not fit together")
+        training = Training(**json.loads(file["training"][()]))
         return {
             "basis": basis,
             "model": jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, model),
             "stepper": as_stepper(str(file.attrs["stepper"])),
             "max_step": float(file.attrs["max_step"]),
-            "scale": float(file.attrs["scale"]),
+            "training": replace(training, first_coefficients=tuple(training.first_coefficients)),
             "selection": _read_selection(file["selection"]),
         }
 

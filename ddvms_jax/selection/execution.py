@@ -129,7 +129,9 @@ class Runner:
             real, safe = indices < count, np.minimum(indices, count - 1)
             batch = triples[safe].astype(np.int32), np.where(real, allowances[safe], -1)
             arguments = self._place(batch, PartitionSpec(_AXIS))
-            outcome = _launch(self._stepper, self._lanes, self._fused, self._mesh, shared, *arguments)
+            outcome = _launch(
+                self._stepper, self._lanes, self._fused, self._mesh, shared, *arguments
+            )
             return jax.tree.map(np.asarray, outcome)
 
         with ThreadPoolExecutor(self._threads) as workers:
@@ -188,6 +190,6 @@ def _launch(
 
     everywhere, split = PartitionSpec(), PartitionSpec(_AXIS)
     specs = (everywhere, split, split)
-    return jax.shard_map(gathered, mesh=mesh, in_specs=specs, out_specs=everywhere, check_vma=False)(
-        *arguments
-    )
+    return jax.shard_map(
+        gathered, mesh=mesh, in_specs=specs, out_specs=everywhere, check_vma=False
+    )(*arguments)

@@ -68,7 +68,9 @@ def _descend(race: Race, index: int, axes: Axes, budget: int) -> None:
             _grid([r1], [i], _around(small, j, points)),
         )
         if leader() == before:
-            attempt(_grid(*(_near(axis, x, 2 * reach) for axis, x in zip(axes, before, strict=True))))
+            attempt(
+                _grid(*(_near(axis, x, 2 * reach) for axis, x in zip(axes, before, strict=True)))
+            )
         reach = reach + 1 if leader() == before else 1
 
 

@@ -47,7 +47,9 @@ def run_candidate(
 
     def step(carry: tuple[Outcome, Array, Any]) -> tuple[Outcome, Array, Any]:
         (cost, index, mean_error), a, state = carry
-        row = jax.tree.map(lambda column: jax.lax.dynamic_index_in_dim(column, index, 0, False), tape)
+        row = jax.tree.map(
+            lambda column: jax.lax.dynamic_index_in_dim(column, index, 0, False), tape
+        )
         a = jnp.where(row.restart, row.start, a)
         a, state = stepping.take_step(
             stepper, operators, None, a, state, row.dt, row.forcing, row.restart

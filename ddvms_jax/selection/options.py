@@ -86,6 +86,7 @@ class Options:
             horizons=horizons if self.bounded else (),
             limit=rule.norm_limit(problem, horizons, chaotic) if self.bounded else no_limit,
             budget=self.budget,
+            margin=rule.THREE_SCALE_MARGIN if forecast and self.score is None else 1.0,
             execution=self.execution,
             notes=tuple(notes),
         )

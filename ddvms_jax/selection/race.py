@@ -45,6 +45,8 @@ class Race:
         self.spaces, self.course, self._runner, self._slack = spaces, course, runner, slack
         self.finishers: list[Finisher] = []
         self.log: list[tuple[int, Triples, np.ndarray, np.ndarray]] = []
+        #: From now on, no candidate that costs more than this finishes.
+        self.ceiling = np.inf
         self.steps = 0
         self.advance: Callable[[float], None] = lambda _: None
         self.best: Finisher | None = None
@@ -53,8 +55,8 @@ class Race:
     @property
     def _bound(self) -> float:
         if self.best is None or self._slack == np.inf:
-            return np.inf
-        return self.best.cost * self._slack
+            return self.ceiling
+        return min(self.best.cost * self._slack, self.ceiling)
 
     def unseen(self, space: int, triples: Triples) -> Triples:
         """The candidates not yet entered, in their order, each in its standard form."""
@@ -103,7 +105,7 @@ class Race:
         """Add a stage to the group's costs, and return those that can still win."""
         if len(group) == 0:
             return group
-        pool, local = self.spaces[space].pool(triples[group], stage.fit_fraction)
+        pool, local = self.spaces[space].pool(triples[group], stage.knowledge)
         # The margin keeps round-off in the subtraction from pruning a tie.
         allowances = self._bound * (1 + 1e-12) - costs[group]
         outcome = self._runner.run(stage, pool, local, allowances, self.course.limit)

@@ -16,6 +16,9 @@ from ddvms_jax.selection import scores
 from ddvms_jax.selection.chaos import memory
 
 DEFAULT_CONSERVING_MAX_R = 25
+#: The best of thousands of candidates owes some of its lead on held-back data to luck. So in a
+#: forecast, three scales must cut the two-scale error to this fraction to be preferred.
+THREE_SCALE_MARGIN = 0.8
 
 
 def is_chaotic(problem: ReducedProblem) -> bool:
@@ -28,7 +31,10 @@ def is_forecast(problem: ReducedProblem, horizons: Sequence[float]) -> bool:
 
 
 def default_families(problem: ReducedProblem, forecast: bool) -> list[Family]:
-    options = {"constant": problem.learned or bool(np.any(problem.basis.mean)), "normalize": True}
+    options = {
+        "constant": problem.learned or bool(np.any(problem.galerkin.galerkin.constant)),
+        "normalize": True,
+    }
     families = [Family(Linear(**options), Ridge()), Family(Quadratic(**options), Ridge())]
     if not forecast:
         families.append(Family(Quadratic(**options), TruncatedSVD()))
@@ -62,7 +68,9 @@ def stable_step(problem: ReducedProblem, stepper: diffrax.AbstractSolver) -> flo
     rates = np.vstack([run.rates for run in problem.runs])
     a = problem.coefficients
     # A quarter of a radian each step, for the data's own pace and a method of fourth order.
-    frequency = np.linalg.norm(rates) / max(np.linalg.norm(a - a.mean(axis=0)), np.linalg.norm(a) / 10)
+    frequency = np.linalg.norm(rates) / max(
+        np.linalg.norm(a - a.mean(axis=0)), np.linalg.norm(a) / 10
+    )
     demand = 4 * frequency
     if not is_implicit(stepper):
         order = stepper.order(diffrax.ODETerm(lambda t, y, args: y)) or 1

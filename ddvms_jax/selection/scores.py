@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike, Float
 
 from ddvms_jax.data import checks
 from ddvms_jax.errors import InputError
-from ddvms_jax.reduction.problem import ReducedProblem, Run
+from ddvms_jax.reduction.problem import EVERYTHING, Knowledge, ReducedProblem, Run
 from ddvms_jax.selection.chaos import memory
 
 Average = tuple[Float[np.ndarray, "rows r"], Float[np.ndarray, " rows"]]
@@ -23,13 +23,13 @@ class Trial:
 
     The cost is `weight` times the sum of |error|^2 over snapshots, or of |error| if not `squared`.
     With `average` = (L, b), it is `weight` times |L mean(error) - b|^2 instead. The closure is the
-    one fitted on the leading `fit_fraction` of the data. `nudge` shifts each start.
+    one fitted with `knowledge`, and the segments are in its basis. `nudge` shifts each start.
     """
 
     segments: tuple[Run, ...]
     weight: float
     squared: bool = True
-    fit_fraction: float = 1.0
+    knowledge: Knowledge = EVERYTHING
     average: Average | None = None
     nudge: Float[np.ndarray, " r"] | float = 0.0
 
@@ -110,7 +110,11 @@ class TrajectoryError(Score):
 @final
 @dataclass(frozen=True)
 class HeldBackTail(Score):
-    """Fit without the last `fraction` of each run, and forecast it. The winner is refitted on all."""
+    """Fit without the last `fraction` of each run, and forecast it. The winner is refitted on all.
+
+    The basis has seen the tail, which flatters a forecast. So where the problem has spare modes,
+    half of the score comes from a rehearsal in a basis built without the tail.
+    """
 
     fraction: float = 0.3
 
@@ -118,11 +122,11 @@ class HeldBackTail(Score):
         checks.fraction(self.fraction, "fraction")
 
     def trials(self, problem: ReducedProblem) -> list[Trial]:
-        if min(map(len, problem.runs)) < 3:
-            raise InputError("Too few snapshots to hold any back. Give 3 or more in each run.")
-        kept = 1 - self.fraction
-        tails = [run.rows(slice(len(run.head(kept)) - 1, None)) for run in problem.runs]
-        return [Trial((tail,), 1 / sum(map(len, tails)), fit_fraction=kept) for tail in tails]
+        bases = (False, True) if problem.wider else (False,)
+        views = [Knowledge(1 - self.fraction, own_basis) for own_basis in bases]
+        tails = [(tail, known) for known in views for tail in _tails(known, problem)]
+        weight = 1 / sum(len(tail) for tail, _ in tails)
+        return [Trial((tail,), weight, knowledge=known) for tail, known in tails]
 
     def __str__(self) -> str:
         return f"RMS error on the held-back last {self.fraction:.0%}"
@@ -170,17 +174,15 @@ class ShortForecasts(Score):
             checks.fraction(self.held_back, "held_back")
 
     def trials(self, problem: ReducedProblem) -> list[Trial]:
-        source = TrajectoryError() if self.held_back is None else HeldBackTail(self.held_back)
-        windows = source.trials(problem)
+        known = Knowledge(1 - (self.held_back or 0))
+        windows = _tails(known, problem) if self.held_back else problem.runs
         groups = []
-        for run, window in zip(problem.runs, windows, strict=True):
-            (part,) = window.segments
+        for run, part in zip(problem.runs, windows, strict=True):
             length = self.length or memory(run).time
             steps = int(np.clip(round(length / np.diff(part.times).mean()), 1, len(part) - 1))
             starts = np.unique(np.linspace(0, len(part) - 1 - steps, self.count).astype(int))
             groups.append(tuple(part.rows(slice(start, start + steps + 1)) for start in starts))
-        fraction = windows[0].fit_fraction
-        return [replace(trial, fit_fraction=fraction) for trial in _equally_weighted(groups)]
+        return [replace(trial, knowledge=known) for trial in _equally_weighted(groups)]
 
     def __str__(self) -> str:
         return f"RMS error of short {'held-back ' if self.held_back else ''}forecasts"
@@ -222,6 +224,12 @@ class TimeAverage(Score):
 
     def __str__(self) -> str:
         return "error of the time average"
+
+
+def _tails(known: Knowledge, problem: ReducedProblem) -> tuple[Run, ...]:
+    if min(map(len, problem.runs)) < 3:
+        raise InputError("Too few snapshots to hold any back. Give 3 or more in each run.")
+    return tuple(run.tail(known.fraction) for run in known.view(problem).runs)
 
 
 def _equally_weighted(groups: list[tuple[Run, ...]]) -> list[Trial]:

@@ -35,13 +35,15 @@ class Settings:
     horizons: Sequence[float]
     limit: float
     budget: float | None
+    margin: float
     execution: Execution
     notes: tuple[str, ...] = ()
 
 
 def make_course(problem: ReducedProblem, settings: Settings) -> Course:
     trials = settings.score.trials(problem)
-    scoring = [trial_stage(trial, problem.galerkin, settings.max_step) for trial in trials]
+    models = {key: key.view(problem).galerkin for key in {trial.knowledge for trial in trials}}
+    scoring = [trial_stage(t, models[t.knowledge], settings.max_step) for t in trials]
     if not settings.horizons:
         return Course(scoring, [], settings.limit)
     checks = boundedness_stages(problem, settings.horizons, settings.max_step)
@@ -76,6 +78,8 @@ class Search:
         settings, r = self.settings, self.problem.r
         steps = sum(map(len, self._course.scoring))
         budget = settings.budget or rule.default_budget(r, steps, is_implicit(settings.stepper))
+        if self.race.best is not None and settings.margin < 1:
+            self.race.ceiling = self.race.best.cost * settings.margin**2
         for index, space in enumerate(self.spaces):
             count = explore.size(space, settings.splits)
             share = int(min(count, budget))

@@ -11,8 +11,9 @@ import numpy as np
 from ddvms_jax.closure.candidates import Entry
 from ddvms_jax.dynamics.operators import Operators
 from ddvms_jax.errors import FitWarning, InputError
+from ddvms_jax.reduction.basis import identity_basis
 from ddvms_jax.reduction.problem import ReducedProblem
-from ddvms_jax.rom.record import Candidates, Choice, Selection
+from ddvms_jax.rom.record import Candidates, Choice, Selection, Training
 from ddvms_jax.rom.rom import ROM
 from ddvms_jax.selection.options import CLOSURES, Options
 from ddvms_jax.selection.search import Search
@@ -94,15 +95,19 @@ def _as_rom(search: Search, closure: str) -> ROM:
     )
     model = replace(problem.galerkin, closure=Operators.from_weights(weights))
     model = jax.device_put(model)
-    return ROM(problem.basis, model, settings.stepper, settings.max_step, search.scale, selection)
+    times, first = problem.runs[0].times, tuple(problem.runs[0].coefficients[0].tolist())
+    spacing = float(np.diff(times).mean())
+    training = Training(float(times[0]), float(times[-1]), spacing, first, search.scale)
+    basis = problem.basis or identity_basis(problem.r)
+    return ROM(basis, model, settings.stepper, settings.max_step, training, selection)
 
 
 def _choice(entry: Entry | None) -> Choice | None:
     if entry is None:
         return None
     form, parameter = entry.family.form, entry.family.regulariser.parameter
-    name = type(form).__name__
-    return Choice(name, form.label, form.constant, form.normalize, parameter, entry.value)
+    shape = (type(form).__name__, form.label, form.constant, form.normalize)
+    return Choice(*shape, parameter, entry.value, entry.tolerance)
 
 
 def _candidates(search: Search) -> Candidates:

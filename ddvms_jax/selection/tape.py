@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float
 from ddvms_jax.dynamics import stepping
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.operators import AnyArray, Operators
-from ddvms_jax.reduction.problem import ReducedProblem, Run
+from ddvms_jax.reduction.problem import EVERYTHING, Knowledge, ReducedProblem, Run
 from ddvms_jax.selection.scores import Average, Trial
 
 _NUDGE = 1e-3
@@ -39,7 +39,7 @@ class Stage:
 
     tape: Tape
     galerkin: Operators
-    fit_fraction: float = 1.0
+    knowledge: Knowledge = EVERYTHING
     average: Average | None = None
 
     def __len__(self) -> int:
@@ -60,7 +60,7 @@ def trial_stage(trial: Trial, model: Model, max_step: float) -> Stage:
     root = np.sqrt(trial.weight)
     average = trial.average and (root * trial.average[0], root * trial.average[1])
     galerkin = model.operators(trial.segments[0].parameters)
-    return Stage(_joined(tapes), galerkin, trial.fit_fraction, average)
+    return Stage(_joined(tapes), galerkin, trial.knowledge, average)
 
 
 def boundedness_stages(

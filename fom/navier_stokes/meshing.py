@@ -136,7 +136,8 @@ def _fill(boundary: Points, size: PlaneFunction, depth: PlaneFunction) -> MeshTr
         vectors = points[edges[:, 1]] - points[edges[:, 0]]
         lengths = np.linalg.norm(vectors, axis=1)
         rest = size(points[edges].mean(axis=1))
-        rest *= 1.2 * np.linalg.norm(lengths) / np.linalg.norm(rest)
+        # No BLAS here: its rounding depends on the thread count, and a resumed run needs this mesh.
+        rest *= 1.2 * np.sqrt(np.sum(lengths**2) / np.sum(rest**2))
         push = 0.2 * (np.maximum(rest - lengths, 0) / lengths)[:, None] * vectors
         moved = points.copy()
         np.add.at(moved, edges[:, 1], push)
@@ -144,4 +145,4 @@ def _fill(boundary: Points, size: PlaneFunction, depth: PlaneFunction) -> MeshTr
         allowed = depth(moved) > 0.45 * size(moved)
         allowed[: len(boundary)] = False
         points[allowed] = moved[allowed]
-    return mesh_from_cells(points, _triangulate(points, depth))
+    return mesh_from_cells(points, np.unique(np.sort(_triangulate(points, depth)), axis=0))

@@ -5,9 +5,11 @@ A velocity is an array (nodes, 2). Flattened, its two components alternate.
 
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from skfem import Basis, BilinearForm, ElementTriDG, ElementTriP1, ElementTriP2, MeshTri
 from skfem.helpers import dot, grad
+
+from fom.navier_stokes.meshing import Points, mesh_from_cells
 
 Velocity = Float[np.ndarray, "nodes 2"]
 
@@ -19,6 +21,11 @@ def barycentre_refinement(coarse: MeshTri) -> MeshTri:
     cells = np.array([[a, b, centres], [b, c, centres], [a, c, centres]]).transpose(1, 2, 0)
     points = np.hstack([coarse.p, coarse.p[:, coarse.t].mean(axis=1)])
     return MeshTri(np.ascontiguousarray(points), np.ascontiguousarray(cells.reshape(3, -1)))
+
+
+def unrefined(nodes: Points, cells: Int[np.ndarray, "triangles 6"]) -> MeshTri:
+    """The coarse mesh of a `VelocitySpace`, from its nodes and cells."""
+    return mesh_from_cells(nodes, np.column_stack([cells[::3, :2], cells[1::3, 1]]))
 
 
 class VelocitySpace:

@@ -199,7 +199,9 @@ class QGE(eqx.Module):
     def _project(self, function: Callable[[Field, Field], Field]) -> Spectrum:
         """By Gauss quadrature, because the wind does not vanish on the walls as the sines do."""
         tables, nodes = [], []
-        for axis, points, length in zip((self._x, self._y), self.shape, (WIDTH, HEIGHT), strict=True):
+        for axis, points, length in zip(
+            (self._x, self._y), self.shape, (WIDTH, HEIGHT), strict=True
+        ):
             x, weights = roots_legendre(2 * points + 16)
             nodes.append((x + 1) * length / 2)
             index = np.arange(1, axis.kept.size + 1).reshape(-1, 2).T

@@ -1,0 +1,3 @@
+from ddvms_jax.cli.main import main
+
+main()

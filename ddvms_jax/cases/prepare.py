@@ -1,0 +1,109 @@
+"""From a case's solver to its snapshots, and from those to its reduced data."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ddvms_jax.cases.case import Case, Regime, RunSettings
+from ddvms_jax.cases.reduced import ReducedData, load_reduced
+from ddvms_jax.data import checks, files
+from ddvms_jax.data.load import load_snapshots
+from ddvms_jax.data.recording import record
+from ddvms_jax.data.snapshots import Snapshots
+from ddvms_jax.errors import InputError
+from ddvms_jax.reduction.galerkin import ProjectedSystem
+from ddvms_jax.reduction.pod import pod
+from ddvms_jax.reduction.reduce import coefficients_of, reduce, true_rates
+
+BUNDLED = Path(__file__).with_name("data")
+
+
+def simulate(case: Case, settings: RunSettings, path: Path) -> None:
+    checks.one_of(settings.precision, f"The precision for {case.name}", case.precisions)
+    times = settings.times
+    files.check_writable(path)
+    solver, mesh = case.solver(settings)
+    record(solver, times, path, asdict(settings), mesh)
+
+
+def reduced_data(
+    case: Case, regime: Regime, ranks: Sequence[int], snapshots: Path | None
+) -> ReducedData:
+    """From a stored run if there is one, else the bundled data. A quick solver is simply run."""
+    if snapshots is not None:
+        settings = _settings_of(snapshots, case)
+        stored = load_snapshots(snapshots)
+        solver, _ = case.solver(settings, stored.mesh)
+        return _reduce(case, settings, solver, stored, regime, ranks)
+    if case.bundled:
+        return load_reduced(BUNDLED / f"{case.name}.h5")
+    solver, mesh = case.solver(case.settings)
+    times = case.settings.times
+    fresh = Snapshots(solver.solve(times), times, mesh=mesh)
+    return _reduce(case, case.settings, solver, fresh, regime, ranks)
+
+
+def _settings_of(path: Path, case: Case) -> RunSettings:
+    with files.open_hdf5(path, "snapshots") as file:
+        settings = json.loads(file.attrs.get("settings", "{}"))
+    if settings.get("case") != case.name:
+        raise InputError(
+            f"{path} is not a run of {case.name}. Make one with `ddvms simulate {case.name}`, or "
+            "use `ddvms fit` for other data."
+        )
+    return RunSettings(**settings)
+
+
+def _reduce(
+    case: Case,
+    settings: RunSettings,
+    solver: Any,
+    snapshots: Snapshots,
+    regime: Regime,
+    ranks: Sequence[int],
+) -> ReducedData:
+    first, last, slack = regime.training[0], regime.test[1], settings.spacing / 2
+    if snapshots.times[0] > first + slack or snapshots.times[-1] < last - slack:
+        raise InputError(
+            f"The run covers t = {snapshots.times[0]:g} to {snapshots.times[-1]:g}, but this "
+            f"regime needs {first:g} to {last:g}. Simulate that window."
+        )
+    snapshots, most = snapshots.between(first), max(ranks)
+    training = snapshots.between(*regime.training)
+    sampled = training.between(every=case.stride)
+    basis = pod(sampled, most * (case.depth or 1), inner_product=solver.mass, center=case.center)
+    kept = basis.truncate(most)
+    if any(other.test[1] > other.training[1] for other in _sharing(case, regime)):
+        kept = kept.wider or kept
+    problem = reduce(training, solver, replace(kept, wider=None))
+    fitted = sampled.between(stop=max(other.paper_fit[1] for other in _sharing(case, regime)))
+    a = coefficients_of(fitted, basis)
+    paper_rates = {}
+    for r in ranks:
+        wider = basis.truncate(case.depth * r) if case.depth else None
+        system = ProjectedSystem(solver, basis.truncate(r))
+        paper_rates[r] = true_rates(fitted, system, a[:, : (wider or basis).r], wider, "convective")
+    command = (
+        f"ddvms simulate {case.name} -o run.h5 --resolution {settings.resolution} "
+        f"--precision {settings.precision} && ddvms run {case.name} --snapshots run.h5"
+    )
+    about = {"stride": case.stride, "unknowns": len(basis.mean), "largest_r": most}
+    return ReducedData(
+        settings=asdict(settings) | about | {"command": command},
+        times=snapshots.times,
+        coefficients=coefficients_of(snapshots, kept),
+        rates=problem.runs[0].rates,
+        singular_values=np.asarray(basis.singular_values)[:200],
+        galerkin=problem.galerkin.galerkin,
+        paper_rates=paper_rates,
+        extras=case.extras(solver, snapshots, kept),
+    )
+
+
+def _sharing(case: Case, regime: Regime) -> list[Regime]:
+    """The regimes that the same reduced data serves."""
+    return [other for other in case.regimes.values() if other.training == regime.training]

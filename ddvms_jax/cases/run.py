@@ -1,0 +1,118 @@
+"""Run a study, and write its results and its report."""
+
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+
+from ddvms_jax import plot
+from ddvms_jax.cases import get_case, prepare
+from ddvms_jax.cases.study import PROTOCOLS, Models, Study
+from ddvms_jax.data import checks, files
+from ddvms_jax.errors import InputError
+from ddvms_jax.report import page
+from ddvms_jax.report.page import Picture, panels
+from ddvms_jax.report.results import LABELS, Result, choices_table, error_tables
+
+PROTOCOL_NOTES = {
+    "default": "Default protocol: each model was chosen on training data only. The columns headed "
+    "'paper' are published values, which were tuned on the test window.",
+    "paper": "Paper protocol: as in the paper, each closure was tuned on the test window, which a "
+    "user cannot do. The columns headed 'paper' are published values.",
+}
+_SOURCE = (
+    "Published values are from Mou, Koc, San, Rebholz and Iliescu, Data-Driven Variational "
+    "Multiscale Reduced Order Models."
+)
+
+
+def run_case(
+    name: str,
+    out: Path,
+    regime: str = "reconstructive",
+    protocol: str = "default",
+    ranks: Sequence[int] | None = None,
+    *,
+    snapshots: Path | None = None,
+    recompute: bool = False,
+    refine: bool = False,
+    fixed_tolerances: bool = False,
+) -> list[Result]:
+    """Write results.json and report.html into `out`, and reduced.h5 if a run was reduced."""
+    case = get_case(name)
+    checks.one_of(regime, f"The regime for {name}", case.regimes)
+    checks.one_of(protocol, "The protocol", PROTOCOLS)
+    ranks = sorted({checks.whole_number(r, "r") for r in ranks or case.ranks})
+    tables_exist = case.fixed_tolerances and (protocol, regime) == ("paper", "reconstructive")
+    if fixed_tolerances and not tables_exist:
+        raise InputError("--fixed-tolerances needs burgers, reconstructive and --protocol paper.")
+    if recompute and snapshots is not None:
+        raise InputError("Give either --recompute or --snapshots, not both.")
+    with files.writing(out):
+        out.mkdir(parents=True, exist_ok=True)
+    if recompute:
+        snapshots = out / "snapshots.h5"
+        prepare.simulate(case, case.settings, snapshots)
+    data = prepare.reduced_data(case, case.regimes[regime], ranks, snapshots)
+    if snapshots is not None:
+        data.save(out / "reduced.h5")
+    study = Study(case, data, regime, protocol)
+    results, models = study.run(ranks, refine)
+    if fixed_tolerances:
+        results += study.fixed_tolerances(ranks)
+    rows = json.dumps([asdict(result) for result in results], indent=1, allow_nan=False)
+    _write_text(out / "results.json", rows + "\n")
+    shown = ranks[(len(ranks) - 1) // 2]
+    tables = [*error_tables(results), choices_table(results)]
+    paragraphs = _paragraphs(study, shown, snapshots)
+    report = page.render(case.title, paragraphs, tables, _pictures(study, models[shown]))
+    _write_text(out / "report.html", report)
+    return results
+
+
+def _write_text(path: Path, text: str) -> None:
+    with files.atomic(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+
+
+def _paragraphs(study: Study, shown: int, snapshots: Path | None) -> list[str]:
+    windows, settings = study.case.regimes[study.regime], study.data.settings
+    source = f" The snapshots are from {snapshots.name}." if snapshots else ""
+    return [
+        "{} regime: trained on t = {:g} to {:g}, and tested on {:g} to {:g}.".format(
+            study.regime.capitalize(), *windows.training, *windows.test
+        )
+        + f" The full-order model (FOM) has {settings['unknowns']:,} unknowns, at resolution "
+        f"{settings['resolution']}, in {settings['precision']}.{source} The figures show r = {shown}.",
+        f"{PROTOCOL_NOTES[study.protocol]} {_SOURCE}",
+        *study.case.description,
+    ]
+
+
+def _pictures(study: Study, models: Models) -> Iterator[Picture]:
+    r = models["galerkin"].r
+    training, test = study.training(r), study.test(r)
+    roms = {LABELS[model]: rom for model, rom in models.items()}
+    paths = {}
+    for label, rom in roms.items():
+        path = np.asarray(rom.integrate(test.coefficients[0], test.times))
+        paths[label] = np.where(np.abs(path) < 1e50, path, np.nan)
+    yield from study.case.pictures(
+        study.data, test.times, {"FOM projection": test.coefficients} | paths
+    )
+    figure, ax = panels()
+    plot.error(test.times, test.coefficients, paths, ax)
+    yield Picture(figure, "The distance to the FOM's projection over the test window.")
+    figure, ax = panels()
+    plot.spectrum(training.basis, ax)
+    yield Picture(figure, "The POD spectrum of the training snapshots.")
+    figure, ax = panels()
+    early = training.between(stop=training.times[:1001][-1])
+    plot.closure(early, {k: rom for k, rom in roms.items() if k != "Galerkin"}, r, ax)
+    yield Picture(figure, "The closure term of the last mode against its target, in training.")
+    figure, ax = panels()
+    rom = models["2s"] if study.case.bundled else study.unpruned(r)
+    plot.landscape(rom, ax)
+    yield Picture(figure, f"The two-scale search: {rom.selection.score}, against the tolerance.")

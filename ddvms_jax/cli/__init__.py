@@ -1,0 +1,1 @@
+"""The `ddvms` command: argument parsing and printing only."""

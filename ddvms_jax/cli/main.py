@@ -1,0 +1,58 @@
+"""The entry point. Commands import what they need when they run, so that --help is instant."""
+
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ddvms_jax import __version__
+from ddvms_jax.cli import cases, files
+from ddvms_jax.errors import DivergenceError, InputError
+
+app = typer.Typer(
+    help="Data-driven variational multiscale reduced order models.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (cases.run, cases.simulate, files.fit, files.predict, files.info):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"ddvms-jax {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_show_version)
+    ] = False,
+) -> None:
+    """Shared by all commands."""
+
+
+def _use_compilation_cache() -> None:
+    """JAX reads these when it is imported. A user's own settings win."""
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(home, "ddvms-jax")))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
+    # The cache only saves time. One that cannot be read or written is not worth a message.
+    warnings.filterwarnings("ignore", message="Error (reading|writing) persistent compilation")
+
+
+def main() -> None:
+    _use_compilation_cache()
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    try:
+        app(prog_name="ddvms")
+    except (InputError, DivergenceError, OSError, FloatingPointError, MemoryError) as error:
+        message = " ".join(str(error).split()) or "Out of memory. Use less data, or lower r."
+        print(f"error: {message}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

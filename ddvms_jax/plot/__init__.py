@@ -1,0 +1,24 @@
+"""Figures. Each function draws on `ax`, or on a new figure, and returns the axes.
+
+Curves are given as a dictionary from label to array. The labels "FOM", "Galerkin", "2S", "3S" and
+"refined" keep one colour each, in every figure.
+"""
+
+from ddvms_jax.plot.curves import closure, coefficients, energy, error, frequencies, series
+from ddvms_jax.plot.fields import animation, field, modes, space_time
+from ddvms_jax.plot.spectra import landscape, spectrum
+
+__all__ = [
+    "animation",
+    "closure",
+    "coefficients",
+    "energy",
+    "error",
+    "field",
+    "frequencies",
+    "landscape",
+    "modes",
+    "series",
+    "space_time",
+    "spectrum",
+]

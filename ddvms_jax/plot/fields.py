@@ -1,0 +1,167 @@
+"""Fields in one and two dimensions."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+from matplotlib.animation import FuncAnimation
+from matplotlib.axes import Axes
+from matplotlib.tri import Triangulation
+
+from ddvms_jax.data.mesh import Mesh
+from ddvms_jax.errors import InputError
+from ddvms_jax.plot.style import NEUTRAL, axes, finish, line_style, literal
+from ddvms_jax.reduction.basis import Basis
+
+Limits = tuple[float, float] | None
+
+_TRIANGLES = {
+    "triangle": [[0, 1, 2]],
+    "triangle6": [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]],
+    "quad": [[0, 1, 2], [0, 2, 3]],
+}
+
+
+def field(
+    values: Float[ArrayLike, "..."],
+    mesh: Mesh | None = None,
+    ax: Axes | None = None,
+    *,
+    name: str = "u",
+    limits: Limits = None,
+    colorbar: bool = True,
+) -> Axes:
+    """A curve in 1D, or a picture in 2D. On a mesh, a field with components shows its magnitude."""
+    ax = axes(ax)
+    array = _scalar(values, mesh)
+    if _is_curve(array, mesh):
+        ax.plot(_positions(array, mesh), array, color=NEUTRAL[0])
+        if limits is not None:
+            ax.set_ylim(limits)
+        return finish(ax, "x" if mesh else "index", literal(name))
+    image = _picture(ax, array, mesh, limits or _range(array))
+    if colorbar:
+        ax.figure.colorbar(image, cax=ax.inset_axes((1.02, 0, 0.03, 1)), label=literal(name))
+    return ax
+
+
+def modes(basis: Basis, numbers: tuple[int, ...] = (1, 2, 3), ax: Axes | None = None) -> Axes:
+    """Modes, counted from 1: several curves in 1D, or the first of `numbers` in 2D."""
+    chosen = [number for number in numbers if 1 <= number <= basis.r]
+    if not chosen:
+        raise InputError(f"The basis has modes 1 to {basis.r}. Choose among those.")
+    shaped = [np.asarray(basis.modes)[:, n - 1].reshape(basis.field_shape) for n in chosen]
+    if not _is_curve(_scalar(shaped[0], basis.mesh), basis.mesh):
+        return field(shaped[0], basis.mesh, ax, name=f"mode {chosen[0]}")
+    ax = axes(ax)
+    for index, (number, mode) in enumerate(zip(chosen, shaped, strict=True)):
+        curve, colour = _scalar(mode, basis.mesh), NEUTRAL[index % len(NEUTRAL)]
+        ax.plot(_positions(curve, basis.mesh), curve, color=colour, label=f"mode {number}")
+    return finish(ax, "x" if basis.mesh else "index", "value")
+
+
+def space_time(
+    times: Float[ArrayLike, " times"],
+    states: Float[ArrayLike, "times x"],
+    mesh: Mesh | None = None,
+    ax: Axes | None = None,
+    *,
+    limits: Limits = None,
+) -> Axes:
+    """A one-dimensional field against space and time."""
+    ax, array = axes(ax), np.asarray(states, float)
+    if array.ndim != 2 or array.shape[:1] != np.shape(times):
+        raise InputError(f"The states have shape {array.shape}. Give an array (times, x).")
+    low, high = limits or _range(array)
+    rows, columns = (slice(None, None, length // 400 + 1) for length in array.shape)
+    x, t = _positions(array[0], mesh)[columns], np.asarray(times)[rows]
+    ax.pcolormesh(x, t, array[rows, columns], vmin=low, vmax=high, rasterized=True)
+    ax.set(xlabel="x" if mesh else "index", ylabel="time")
+    return ax
+
+
+def animation(
+    times: Float[ArrayLike, " times"],
+    runs: Mapping[str, Float[ArrayLike, "times *field"]],
+    mesh: Mesh | None = None,
+    frames: int = 60,
+) -> FuncAnimation:
+    """Runs side by side, on the first one's scale. Use `.to_jshtml()` or `.save("run.gif")`."""
+    import matplotlib.pyplot as plt
+
+    grid = np.asarray(times)
+    rows = np.unique(np.linspace(0, len(grid) - 1, frames).astype(int))
+    shown = [np.array([_scalar(np.asarray(u)[i], mesh) for i in rows]) for u in runs.values()]
+    low, high = _range(shown[0])
+    figure, panels = plt.subplots(
+        1, len(runs), figsize=(4 * len(runs), 3.2), layout="constrained", squeeze=False
+    )
+    setters: list[Any] = []
+    for ax, label, states in zip(panels[0], runs, shown, strict=True):
+        ax.set_title(literal(label))
+        if _is_curve(states[0], mesh):
+            (line,) = ax.plot(_positions(states[0], mesh), states[0], **line_style(label))
+            margin = 0.1 * (high - low)
+            ax.set(xlabel="x" if mesh else "index", ylabel="u", ylim=(low - margin, high + margin))
+            setters.append(line.set_ydata)
+        else:
+            image = _picture(ax, states[0], mesh, (low, high))
+            setters.append(lambda u, image=image: image.set_array(u.T))
+
+    def show(frame: int) -> list[Any]:
+        for setter, states in zip(setters, shown, strict=True):
+            setter(states[frame])
+        return [figure.suptitle(f"t = {grid[rows[frame]]:.4g}")]
+
+    plt.close(figure)
+    return FuncAnimation(figure, show, len(rows), interval=80)
+
+
+def _scalar(values: ArrayLike, mesh: Mesh | None) -> np.ndarray:
+    array = np.asarray(values, float)
+    if mesh is None:
+        if array.ndim not in (1, 2):
+            raise InputError(f"The field has shape {array.shape}. Give a 1D or 2D slice of it.")
+        return array
+    if array.size % len(mesh.points):
+        raise InputError(f"The field has shape {array.shape}. Give values on the mesh's points.")
+    array = array.reshape(len(mesh.points), -1)
+    return array[:, 0] if array.shape[1] == 1 else np.linalg.norm(array, axis=1)
+
+
+def _varying_axes(mesh: Mesh) -> np.ndarray:
+    return mesh.points[:, np.ptp(mesh.points, axis=0) > 0]
+
+
+def _is_curve(array: np.ndarray, mesh: Mesh | None) -> bool:
+    return array.ndim == 1 if mesh is None else _varying_axes(mesh).shape[1] == 1
+
+
+def _positions(array: np.ndarray, mesh: Mesh | None) -> np.ndarray:
+    return np.arange(len(array)) if mesh is None else _varying_axes(mesh)[:, 0]
+
+
+def _range(array: np.ndarray) -> tuple[float, float]:
+    finite = array[np.isfinite(array)]
+    return (float(finite.min()), float(finite.max())) if finite.size else (0.0, 1.0)
+
+
+def _picture(ax: Axes, array: np.ndarray, mesh: Mesh | None, limits: tuple[float, float]) -> Any:
+    low, high = limits
+    style: dict[str, Any] = {"vmin": low, "vmax": high}
+    if min(-low, high) > 0.2 * max(-low, high):
+        style = {"vmin": -max(-low, high), "vmax": max(-low, high), "cmap": "RdBu_r"}
+    if mesh is None:
+        ax.set(xlabel="first index", ylabel="second index")
+        return ax.imshow(array.T, origin="lower", **style)
+    points = _varying_axes(mesh)
+    cells = [c[:, _TRIANGLES[kind]].reshape(-1, 3) for kind, c in mesh.cells if kind in _TRIANGLES]
+    if points.shape[1] != 2 or not cells:
+        raise InputError("Only flat meshes of triangles or quads are drawn. Export it to ParaView.")
+    triangles = np.vstack(cells)
+    hidden = ~np.isfinite(array[triangles]).all(axis=1)
+    (left, bottom), (right, top) = points.min(axis=0), points.max(axis=0)
+    ax.set(xlabel="x", ylabel="y", aspect="equal", xlim=(left, right), ylim=(bottom, top))
+    triangulation = Triangulation(points[:, 0], points[:, 1], triangles, hidden)
+    return ax.tripcolor(triangulation, array, shading="gouraud", rasterized=True, **style)

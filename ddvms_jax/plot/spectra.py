@@ -1,0 +1,58 @@
+"""The POD spectrum, and the landscape of a search."""
+
+from collections import defaultdict
+from itertools import cycle
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from ddvms_jax.plot.style import NEUTRAL, axes, finish, line_style, literal
+from ddvms_jax.reduction.basis import Basis
+from ddvms_jax.rom.record import Status
+from ddvms_jax.rom.rom import ROM
+
+
+def spectrum(basis: Basis, ax: Axes | None = None) -> Axes:
+    """The singular values of the snapshots, with the kept modes marked."""
+    ax, values = axes(ax), np.asarray(basis.singular_values)[: max(60, 3 * basis.r)]
+    numbers = np.arange(1, len(values) + 1)
+    ax.semilogy(numbers[: basis.r], values[: basis.r], "o", color=NEUTRAL[0], ms=4, label="kept")
+    ax.semilogy(numbers[basis.r :], values[basis.r :], ".", color=NEUTRAL[2], label="unresolved")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return finish(ax, "mode", "singular value")
+
+
+def landscape(rom: ROM, ax: Axes | None = None) -> Axes:
+    """The score of each two-scale candidate against its tolerance.
+
+    A pruned candidate is drawn as a triangle, at the least that its error can be. Fit with
+    `Execution(prune=False)` for whole curves.
+    """
+    ax, record = axes(ax), rom.selection.candidates
+    families = defaultdict(list)
+    for row in np.flatnonzero(record.r1 == 0):
+        if (choice := record.choices[record.large[row]]) is not None:
+            name = f"{choice.label}, by {choice.parameter}"
+            families[name].append((choice.tolerance, record.error[row], record.status[row]))
+    marks = {Status.PRUNED: ("^", "pruned"), Status.UNBOUNDED: ("x", "unbounded")}
+    for (name, points), colour in zip(families.items(), cycle(NEUTRAL)):
+        tolerance, error, status = np.array(sorted(points)).T
+        finished = np.where(status == Status.FINISHED, error, np.nan)
+        ax.loglog(tolerance, finished, ".-", color=colour, label=literal(name))
+        for kind, (marker, _) in marks.items():
+            ax.plot(tolerance[status == kind], error[status == kind], marker, color=colour, ms=4)
+        lost = tolerance[status == Status.DIVERGED]
+        ax.plot(
+            lost, np.full(len(lost), 0.98), "|", color=colour, transform=ax.get_xaxis_transform()
+        )
+    for kind, (marker, label) in (marks | {Status.DIVERGED: ("|", "diverged")}).items():
+        if np.any(record.status[record.r1 == 0] == kind):
+            ax.plot([], [], marker, color=NEUTRAL[2], label=label)
+    levels = {"Galerkin": rom.selection.galerkin_error}
+    if rom.selection.closure != "none":
+        levels[f"{rom.selection.closure.upper()} chosen"] = rom.selection.error
+    for label, level in levels.items():
+        if level is not None and np.isfinite(level):
+            ax.axhline(level, **line_style(label))
+    return finish(ax, "tolerance (singular value at the cut-off)", "score")

@@ -1,0 +1,73 @@
+"""A report as one HTML file that needs no network."""
+
+import base64
+import io
+from collections.abc import Iterable, Sequence
+from html import escape
+from typing import Any, NamedTuple
+
+from matplotlib.figure import Figure
+
+from ddvms_jax.report.results import Table
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white;
+       max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 0.9rem }
+th, td { padding: 0.3rem 0.7rem; text-align: left; border-bottom: 1px solid #ddd }
+th { border-bottom: 2px solid #555 }
+.published { color: #666; font-style: italic }
+.scroll { overflow-x: auto }
+figure { margin: 2rem 0 }
+img { max-width: 100% }
+figcaption { color: #444; font-size: 0.95rem }
+"""
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+class Picture(NamedTuple):
+    figure: Figure
+    caption: str
+
+
+def panels(columns: int = 1, height: float = 3.4, **options: Any) -> tuple[Figure, Any]:
+    """A figure as wide as the page, made without pyplot so that no window system is touched."""
+    figure = Figure(figsize=(9.5, height), layout="constrained")
+    return figure, figure.subplots(1, columns, **options)
+
+
+def render(
+    title: str, paragraphs: Sequence[str], tables: Sequence[Table], pictures: Iterable[Picture]
+) -> str:
+    parts = [
+        '<!doctype html><html lang="en"><head><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+        f'<link rel="icon" href="data:,"><title>{escape(title)}</title><style>{_STYLE}</style>',
+        f"</head><body><h1>{escape(title)}</h1>",
+        *(f"<p>{escape(paragraph)}</p>" for paragraph in paragraphs),
+        *map(_table, tables),
+        "<h2>Figures</h2>",
+        *map(_picture, pictures),
+        "</body></html>\n",
+    ]
+    return "\n".join(parts)
+
+
+def _table(table: Table) -> str:
+    classes = [' class="published"' * (heading == "paper") for heading in table.headings]
+
+    def row(tag: str, cells: Sequence[str]) -> str:
+        pairs = zip(classes, cells, strict=True)
+        return f"<tr>{''.join(f'<{tag}{c}>{escape(text)}</{tag}>' for c, text in pairs)}</tr>"
+
+    body = row("th", table.headings) + "".join(row("td", cells) for cells in table.rows)
+    return f'<h2>{escape(table.title)}</h2><div class="scroll"><table>{body}</table></div>'
+
+
+def _picture(picture: Picture) -> str:
+    buffer = io.BytesIO()
+    picture.figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
+    data, caption = base64.b64encode(buffer.getvalue()).decode(), escape(picture.caption)
+    image = f'<img src="data:image/png;base64,{data}" alt="{caption}">'
+    return f"<figure>{image}<figcaption>{caption}</figcaption></figure>"

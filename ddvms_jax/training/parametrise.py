@@ -1,0 +1,155 @@
+"""What training may change: the closure's weights, its ridge weights, or a network beside it."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from ddvms_jax.closure.candidates import Factorisations
+from ddvms_jax.closure.factorisation import Factorisation
+from ddvms_jax.closure.forms import FORMS, CoupledForm, Form, Quadratic
+from ddvms_jax.dynamics.model import Model, closure_term
+from ddvms_jax.dynamics.network import NeuralClosure
+from ddvms_jax.dynamics.operators import AnyArray, Operators, Weights
+from ddvms_jax.errors import InputError
+from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.rom.record import Choice
+from ddvms_jax.rom.rom import ROM
+
+
+@dataclass(frozen=True)
+class Scale:
+    """One scale's factorisation, and the ridge weight that matches its chosen cut-off."""
+
+    rows: slice
+    factorisation: Factorisation
+    ridge: float
+
+
+class Parametrisation(eqx.Module):
+    """A map from trainable parameters to a model. `initial` is where training starts."""
+
+    initial: eqx.AbstractVar[Any]
+
+    @abstractmethod
+    def __call__(self, parameters: Any) -> Model: ...
+
+
+@final
+class Whitened(Parametrisation):
+    """All weights of the closure's form, in units in which every direction matters alike."""
+
+    initial: Weights
+    model: Model
+    whiteners: list[Float[AnyArray, "monomials monomials"]]
+    constrain: Callable[[Weights], Weights]
+    split: int = eqx.field(static=True)
+
+    def __init__(self, rom: ROM, problem: ReducedProblem, rate_error: float) -> None:
+        scales, self.constrain = _scales(rom, problem, loosen=1e-4)
+        # A unit step changes the closure by `rate_error` at a typical snapshot.
+        unit = rate_error * np.sqrt(len(problem.times))
+        self.whiteners = [unit * s.factorisation.covariance(s.ridge, 0.5).T for s in scales]
+        self.model, self.split = rom.model, scales[0].rows.stop
+        self.initial = np.zeros((rom.r, len(self.whiteners[0])))
+
+    def __call__(self, parameters: Weights) -> Model:
+        large, small = parameters[: self.split], parameters[self.split :]
+        change = jnp.vstack([large @ self.whiteners[0], small @ self.whiteners[1]])
+        weights = self.constrain(self.model.closure.weights() + change)
+        return replace(self.model, closure=Operators.from_weights(weights))
+
+
+@final
+class RidgeWeights(Parametrisation):
+    """The logarithm of a ridge weight for each group of modes. The SVD stays out of the gradient."""
+
+    initial: Float[AnyArray, " groups"]
+    model: Model
+    group: Int[AnyArray, " r"]
+    factors: list[tuple[AnyArray, AnyArray, AnyArray]]
+    constrain: Callable[[Weights], Weights]
+
+    def __init__(self, rom: ROM, problem: ReducedProblem, groups: int) -> None:
+        scales, self.constrain = _scales(rom, problem, loosen=1.0)
+        self.model, self.group = rom.model, np.arange(rom.r) * groups // rom.r
+        logarithms = np.log(_row_ridges(scales))
+        self.initial = np.bincount(self.group, logarithms) / np.bincount(self.group)
+        self.factors = []
+        for scale in scales:
+            svd = scale.factorisation
+            directions = svd.directions * svd.scales
+            self.factors.append((svd.singular_values, svd.loads.T[scale.rows], directions))
+
+    def __call__(self, parameters: Float[AnyArray, " groups"]) -> Model:
+        ridges = jnp.split(jnp.exp(parameters)[self.group, None], [len(self.factors[0][1])])
+        parts = [
+            (loads * values / (values**2 + ridge * values[0] ** 2)) @ directions
+            for (values, loads, directions), ridge in zip(self.factors, ridges, strict=True)
+        ]
+        weights = self.constrain(jnp.vstack(parts))
+        return replace(self.model, closure=Operators.from_weights(weights))
+
+
+@final
+class Network(Parametrisation):
+    """The layers of a neural closure: the model's own, or a new one that starts at zero."""
+
+    initial: Any
+    model: Model
+
+    def __init__(self, rom: ROM, problem: ReducedProblem, **shape: Any) -> None:
+        network = rom.model.network
+        if network is None:
+            a = problem.coefficients
+            missed = problem.targets - closure_term(rom.model, a)
+            sizes = (np.sqrt(np.mean(x**2, axis=0)) + np.finfo(float).tiny for x in (a, missed))
+            network = NeuralClosure(*sizes, **shape)
+        elif network.bounded != shape["bounded"]:
+            raise InputError("The model has the other kind of network. Refine the original model.")
+        self.model, self.initial = replace(rom.model, network=network), network.mlp.layers
+
+    def __call__(self, parameters: Any) -> Model:
+        return eqx.tree_at(lambda model: model.network.mlp.layers, self.model, parameters)
+
+
+def _form(choice: Choice | None) -> Form:
+    if choice is None:
+        return Quadratic(normalize=True)
+    if choice.form not in FORMS:
+        raise InputError(f"The closure's form, {choice.form}, is unknown. Import its class first.")
+    return FORMS[choice.form](constant=choice.constant, normalize=choice.normalize)
+
+
+def _scales(
+    rom: ROM, problem: ReducedProblem, loosen: float
+) -> tuple[list[Scale], Callable[[Weights], Weights]]:
+    """The large and the small scales, and the map that keeps the form's constraint."""
+    selection, factorisations = rom.selection, Factorisations(problem)
+    split, scales = selection.r1 or 0, []
+    for rows, choice in (
+        (slice(0, split), selection.large),
+        (slice(split, rom.r), selection.small),
+    ):
+        svd = factorisations(_form(choice))
+        ridge = 1e-2 if choice is None else (choice.tolerance / svd.singular_values[0]) ** 2
+        scales.append(Scale(rows, svd, float(np.clip(loosen * ridge, 1e-18, 1.0))))
+    form = _form(selection.large)
+    if not isinstance(form, CoupledForm):
+        return scales, jax.tree_util.Partial(_unchanged)
+    scales = [replace(scale, ridge=max(scale.ridge, 1e-10)) for scale in scales]
+    return scales, form.constraint(scales[0].factorisation, _row_ridges(scales))
+
+
+def _row_ridges(scales: list[Scale]) -> Float[np.ndarray, " r"]:
+    return np.concatenate([np.full(s.rows.stop - s.rows.start, s.ridge) for s in scales])
+
+
+def _unchanged(weights: Weights) -> Weights:
+    return weights

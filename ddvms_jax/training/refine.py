@@ -1,0 +1,169 @@
+"""Improve a fitted ROM by gradient descent on its trajectories."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Literal
+
+import equinox as eqx
+import numpy as np
+import optax
+
+from ddvms_jax.data import checks
+from ddvms_jax.data.snapshots import Snapshots
+from ddvms_jax.dynamics.integrate import fixed_steps
+from ddvms_jax.dynamics.model import Model, galerkin_model
+from ddvms_jax.dynamics.stepping import Steps
+from ddvms_jax.errors import InputError
+from ddvms_jax.progress import quiet
+from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.reduction.reduce import observed_runs
+from ddvms_jax.rom.record import format_error
+from ddvms_jax.rom.rom import ROM
+from ddvms_jax.selection import rule
+from ddvms_jax.selection.chaos import memory
+from ddvms_jax.selection.tape import boundedness_stages
+from ddvms_jax.training import optimise, parametrise, shooting
+
+Method = Literal["closure", "ridge", "neural", "neural-bounded"]
+
+_METHODS = {
+    "closure": "the closure's weights",
+    "ridge": "ridge weights",
+    "neural": "a neural closure",
+    "neural-bounded": "an energy-bounded neural closure",
+}
+
+
+def refine(
+    rom: ROM,
+    data: Snapshots | Sequence[Snapshots] | ReducedProblem,
+    *,
+    method: Method = "closure",
+    optimizer: optax.GradientTransformation | None = None,
+    steps: int = 300,
+    patience: int = 40,
+    validation: Literal["tail", "interleaved"] | None = None,
+    held_back: float = 0.2,
+    segment: float | None = None,
+    scales: int | None = None,
+    width: int = 32,
+    depth: int = 2,
+    progress: bool = True,
+) -> ROM:
+    """Fit trajectories, not rates. The result is never worse than `rom` on the held-back data.
+
+    The closure's constraints hold exactly, and the boundedness check that `rom` had is repeated.
+
+    Args:
+        data: the training snapshots, or their reduced problem.
+        method: what is trained. "closure" is every weight of the closure. "ridge" is its ridge
+            weights. "neural" adds an MLP, and "neural-bounded" one that never adds energy.
+        optimizer: any optax optimiser. Default: L-BFGS.
+        steps: the most steps of the optimiser.
+        patience: stop after this many steps with no gain on the held-back data.
+        validation: hold back the "tail" of each run, or "interleaved" snapshots. Default: the tail
+            if the model's horizon lies beyond the data.
+        held_back: the fraction of the snapshots to hold back.
+        segment: for multiple shooting, the duration of a segment. Default: whole runs, or for
+            chaotic data twice the time that it takes to forget its state.
+        scales: for "ridge", the number of groups of modes with a weight each. Default: r.
+        width: for a neural closure, the size of a hidden layer.
+        depth: for a neural closure, the number of hidden layers.
+        progress: False shows no progress bar.
+    """
+    checks.one_of(method, "method", _METHODS)
+    checks.one_of(validation, "validation", (None, "tail", "interleaved"))
+    counts = {"steps": steps, "patience": patience, "width": width, "depth": depth}
+    for name, count in (counts | ({} if scales is None else {"scales": scales})).items():
+        checks.whole_number(count, name)
+    checks.fraction(held_back, "held_back")
+    problem = _as_problem(rom, data)
+    horizons = [max(rom.selection.horizon or run.times[-1], run.times[-1]) for run in problem.runs]
+    validation = validation or ("tail" if rule.is_forecast(problem, horizons) else "interleaved")
+    duration = _duration(problem) if segment is None else checks.positive_number(segment, "segment")
+    segments = _split(rom, problem, validation, held_back, duration)
+    before = optimise.validation_error(rom.stepper, rom.model, segments[1])
+    build: parametrise.Parametrisation
+    if method == "closure":
+        span = segments[0].dt.sum(axis=1).max()
+        error = optimise.validation_error(rom.stepper, rom.model, segments[0])
+        build = parametrise.Whitened(rom, problem, min(error, rom.training.largest_norm) / span)
+    elif method == "ridge":
+        build = parametrise.RidgeWeights(rom, problem, min(scales or rom.r, rom.r))
+    else:
+        bounded = method == "neural-bounded"
+        build = parametrise.Network(rom, problem, width=width, depth=depth, bounded=bounded)
+    with quiet(not progress):
+        chosen = optimizer or optimise.DEFAULT_OPTIMIZER
+        records = optimise.train(build, rom.stepper, segments, chosen, steps, patience, before)
+    what, held = f"Training {_METHODS[method]}", f"the held-back {held_back:.0%} ({validation})"
+    for error, step, parameters in records:
+        model = eqx.filter_jit(build)(parameters)
+        if rom.selection.horizon is None or _stays_bounded(rom, model, problem, horizons):
+            note = f"{what} for {step} steps took the error from {format_error(before)}"
+            selection = replace(
+                rom.selection,
+                score=f"RMS error on {held}",
+                error=error,
+                galerkin_error=rom.selection.galerkin_error and _galerkin_error(rom, segments[1]),
+                acceptable=True,
+                notes=(*rom.selection.notes, f"{note} to {format_error(error)} on {held}."),
+            )
+            return replace(rom, model=model, selection=selection)
+    note = f"{what} gave no bounded model that is better on {held}, so nothing was changed."
+    return replace(rom, selection=replace(rom.selection, notes=(*rom.selection.notes, note)))
+
+
+def _as_problem(rom: ROM, data: Any) -> ReducedProblem:
+    if not isinstance(rom, ROM):
+        raise InputError("refine takes a fitted ROM first, then its training data.")
+    unclosed = galerkin_model(
+        rom.model.galerkin, parametric=rom.model.parametric, input_matrix=rom.model.input_matrix
+    )
+    if not isinstance(data, ReducedProblem):
+        return ReducedProblem(observed_runs(data, rom.basis, unclosed), unclosed, rom.basis)
+    if data.r != rom.r:
+        raise InputError(f"The problem has r = {data.r}, and the model {rom.r}. Truncate it.")
+    return data
+
+
+def _duration(problem: ReducedProblem) -> float:
+    recall = memory(max(problem.runs, key=len))
+    return 2 * recall.time if recall.chaotic else np.inf
+
+
+def _split(
+    rom: ROM, problem: ReducedProblem, validation: str, fraction: float, duration: float
+) -> tuple[shooting.Segments, shooting.Segments]:
+    if min(map(len, problem.runs)) < max(3, 1 + 1 / min(fraction, 1 - fraction)):
+        raise InputError(f"Too few snapshots to hold back {fraction:.0%} of them. Give more.")
+    grid = (duration, rom.model, rom.max_step)
+    if validation == "interleaved":
+        return shooting.interleave(shooting.cut(problem.runs, *grid), fraction)
+    heads = [run.head(1 - fraction) for run in problem.runs]
+    tails = [run.tail(1 - fraction) for run in problem.runs]
+    return shooting.cut(heads, *grid), shooting.cut(tails, *grid)
+
+
+def _galerkin_error(rom: ROM, segments: shooting.Segments) -> float:
+    closure = galerkin_model(rom.model.galerkin).closure
+    return optimise.validation_error(
+        rom.stepper, replace(rom.model, closure=closure, network=None), segments
+    )
+
+
+def _stays_bounded(
+    rom: ROM, model: Model, problem: ReducedProblem, horizons: Sequence[float]
+) -> bool:
+    stages = boundedness_stages(problem, horizons, rom.max_step)
+    for run, stage in zip(problem.runs, stages, strict=True):
+        tape = stage.tape
+        for rows in np.split(np.arange(len(stage)), np.flatnonzero(tape.restart)[1:]):
+            grid = Steps(np.zeros(len(rows)), tape.dt[rows], np.arange(len(rows) + 1))
+            forcing = None if tape.forcing is None else tape.forcing[rows]
+            path = fixed_steps(
+                rom.stepper, model, run.parameters, tape.start[rows[0]], grid, forcing
+            )
+            if not np.all(np.hypot.reduce(path, axis=1) <= rom.selection.norm_limit):
+                return False
+    return True
