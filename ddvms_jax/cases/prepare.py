@@ -38,13 +38,13 @@ def reduced_data(
         settings = _settings_of(snapshots, case)
         stored = load_snapshots(snapshots)
         solver, _ = case.solver(settings, stored.mesh)
-        return _reduce(case, settings, solver, stored, regime, ranks)
+        return reduce_run(case, settings, solver, stored, regime, ranks)
     if case.bundled:
         return load_reduced(BUNDLED / f"{case.name}.h5")
     solver, mesh = case.solver(case.settings)
     times = case.settings.times
     fresh = Snapshots(solver.solve(times), times, mesh=mesh)
-    return _reduce(case, case.settings, solver, fresh, regime, ranks)
+    return reduce_run(case, case.settings, solver, fresh, regime, ranks)
 
 
 def _settings_of(path: Path, case: Case) -> RunSettings:
@@ -58,7 +58,7 @@ def _settings_of(path: Path, case: Case) -> RunSettings:
     return RunSettings(**settings)
 
 
-def _reduce(
+def reduce_run(
     case: Case,
     settings: RunSettings,
     solver: Any,

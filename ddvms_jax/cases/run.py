@@ -85,7 +85,8 @@ def _paragraphs(study: Study, shown: int, snapshots: Path | None) -> list[str]:
             study.regime.capitalize(), *windows.training, *windows.test
         )
         + f" The full-order model (FOM) has {settings['unknowns']:,} unknowns, at resolution "
-        f"{settings['resolution']}, in {settings['precision']}.{source} The figures show r = {shown}.",
+        f"{settings['resolution']}, in {settings['precision']}.{source} "
+        f"The figures show r = {shown}.",
         f"{PROTOCOL_NOTES[study.protocol]} {_SOURCE}",
         *study.case.description,
     ]

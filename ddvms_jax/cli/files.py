@@ -14,7 +14,7 @@ from ddvms_jax.errors import InputError
 States = Annotated[
     list[str] | None, Option(help="The variable with the states. Repeat it for components.")
 ]
-Times = Annotated[str | None, Option(help="The variable or column with the times.")]
+Times = Annotated[str | None, Option(help="The variable, column or file with the times.")]
 Spacing = Annotated[
     float | None, Option(help="The spacing of the snapshots, if they have no times.")
 ]

@@ -15,7 +15,7 @@ def repaired(times: Times) -> tuple[Times, Int[np.ndarray, " times"]]:
 
 
 def _after_restarts(times: Times) -> Int[np.ndarray, " rows"]:
-    """A restart goes back to a time already written. The later copy is the one that was continued."""
+    """A restart goes back to a time already written. The later copy is the one continued."""
     later_minimum = np.append(np.minimum.accumulate(times[::-1])[::-1][1:], np.inf)
     rows = np.flatnonzero(times < later_minimum)
     steps = np.diff(times)
@@ -37,13 +37,19 @@ def _unrounded(times: Times) -> Times:
     if np.ptp(np.diff(times)) <= 1e-9 * step or error.max() > step / 8:
         return times
     between_ends = np.linspace(times[0], times[-1], len(times))
-    fitted = np.polyval(
-        np.polyfit(index, times, 1, w=1 / np.maximum(error, 1e-3 * error.max())), index
-    )
-    for even, slack in ((between_ends, 1.001), (fitted, 1.5)):
-        if np.all(np.abs(even - times) <= slack * error + 1e-12 * step):
-            return even
-    return times
+    offsets = times - between_ends
+    error = np.where(times == 0, 0, error) + 1e-9 * step
+    if np.all(np.abs(offsets) <= error):
+        return between_ends
+    if np.abs(offsets).max() > 2 * error.max():
+        return times
+    # The ends are rounded too. Find the line whose largest miss, in rounding errors, is least.
+    from scipy.optimize import linprog
+
+    unit, line = error.max(), np.column_stack([np.ones(len(times)), index / index[-1]])
+    sides = np.vstack([np.column_stack([sign * line, -error / unit]) for sign in (1, -1)])
+    best = linprog([0, 0, 1], sides, np.concatenate([offsets, -offsets]) / unit, bounds=(None, None))
+    return between_ends + unit * line @ best.x[:2] if best.success and best.x[2] <= 1 else times
 
 
 def _rounding_error(times: Times) -> Times:

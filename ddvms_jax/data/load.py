@@ -10,6 +10,7 @@ import numpy as np
 
 from ddvms_jax.data import checks, clock, resolve
 from ddvms_jax.data.files import PathLike, memory_limit
+from ddvms_jax.data.matrices import load_matrix
 from ddvms_jax.data.readers import read_contents, series
 from ddvms_jax.data.readers.contents import Contents, ReadOptions
 from ddvms_jax.data.snapshots import Snapshots
@@ -39,7 +40,7 @@ def load_snapshots(
     Args:
         source: a file; or a folder, a pattern or a list of numbered files with one snapshot each.
         states: the variable that holds the states. Several become components of one field.
-        times: the variable or column that holds the times, or the times themselves.
+        times: the variable, column or file that holds the times, or the times themselves.
         dt: the spacing of the snapshots, from t = 0, in place of any times.
         time_axis: which axis of the states is time, if the length of the times does not tell.
         parameters: the physical parameters of this run, for a parametric model.
@@ -63,6 +64,12 @@ def to_snapshots(
         checks.positive_number(dt, "dt")
         if times is not None:
             raise InputError("Give either times or dt, not both.")
+    if (
+        isinstance(times, str | os.PathLike)
+        and times not in contents.arrays
+        and Path(times).is_file()
+    ):
+        times = np.ravel(load_matrix(str(times)))
     for key, declared in contents.arrays.items():
         if math.prod(declared.shape) > MAX_VALUES:
             _check_declared_size(declared, f"{name}, in {key!r},")

@@ -30,13 +30,14 @@ def pick_times(contents: Contents, times: Any, dt: float | None, source: str) ->
     else:
         vectors = [name for name, array in contents.arrays.items() if _is_vector(array.shape)]
         named = [name for name in vectors if _TIME_NAME.fullmatch(name.rpartition("/")[2])]
-        if len(named) != 1:
+        clocks = [contents.arrays[name].load(name).ravel() for name in named]
+        if not clocks or not all(np.array_equal(clock, clocks[0]) for clock in clocks):
             options = f" Vectors in it: {contents.listing(named or vectors)}." if vectors else ""
             raise AmbiguousError(
                 f"Cannot tell the times of {source}.{options} Name them with times= (--times), "
                 "or give their spacing with dt= (--dt)."
             )
-        values = contents.arrays[named[0]].load(named[0])
+        values = clocks[0]
     array = checks.finite_array(values, "the times")
     if not _is_vector(array.shape):
         raise InputError(f"The times have shape {array.shape}. Give a vector of two or more.")
@@ -87,7 +88,7 @@ def split_table(
     elif times is None and dt is None:
         raise AmbiguousError(
             f"{source} is a bare array {array.shape} with no times. Give their spacing with dt= "
-            "(--dt), or with times=0 (--times 0) say that they are its first column"
+            "(--dt), or with times= (--times) give a file of them, or their column, such as 0"
             + (f", or name one of: {', '.join(headings[:20])}." if headings else ".")
         )
     else:

@@ -160,11 +160,11 @@ def as_stepper(stepper: str | diffrax.AbstractSolver) -> diffrax.AbstractSolver:
         )
     if isinstance(solver, diffrax.AbstractRungeKutta) and solver.scan_kind is None:
         solver = eqx.tree_at(lambda s: s.scan_kind, solver, "bounded", is_leaf=lambda x: x is None)
-    if isinstance(solver, diffrax.AbstractImplicitSolver):
-        # By default diffrax takes these tolerances from an adaptive controller.
-        if not isinstance(solver.root_finder.rtol, float):
-            finder = diffrax.VeryChord(rtol=1e-9, atol=1e-11)
-            solver = eqx.tree_at(lambda s: s.root_finder, solver, finder)
+    implicit = isinstance(solver, diffrax.AbstractImplicitSolver)
+    # By default diffrax takes the root finder's tolerances from an adaptive controller.
+    if implicit and not isinstance(solver.root_finder.rtol, float):
+        finder = diffrax.VeryChord(rtol=1e-9, atol=1e-11, kappa=1.0)
+        solver = eqx.tree_at(lambda s: s.root_finder, solver, finder)
     return solver
 
 

@@ -9,7 +9,7 @@ from ddvms_jax.reduction.problem import Run
 
 @dataclass(frozen=True)
 class Memory:
-    """`time` is when the autocorrelation first falls below 1/e. `echo` is its largest later peak."""
+    """`time` is when the autocorrelation first falls below 1/e. `echo` is its highest late peak."""
 
     time: float
     echo: float

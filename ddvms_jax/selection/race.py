@@ -20,7 +20,7 @@ _FIRST_BLOCK, _COUPLED_BLOCK = 16, 32
 
 @dataclass(frozen=True, order=True)
 class Finisher:
-    """Ordered by cost. Ties go to the earlier space and the smaller triple, whatever the batching."""
+    """Ordered by cost, then by space and triple, so that batching never decides a tie."""
 
     cost: float
     space: int

@@ -1,5 +1,7 @@
-"""The training loop, with early stopping."""
+"""The training loop, with whitening and early stopping."""
 
+from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import diffrax
@@ -8,78 +10,132 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
 
+from ddvms_jax.dynamics.model import Model
 from ddvms_jax.progress import progress_bar
 from ddvms_jax.training.parametrise import Parametrisation
-from ddvms_jax.training.shooting import Segments, mean_square_error
+from ddvms_jax.training.shooting import Segments, mean_square_error, residuals
+
+Flat = Float[Array, " parameters"]
 
 DEFAULT_OPTIMIZER = optax.lbfgs(memory_size=60)
 
+_ROUND_STEPS = 25
+_DAMPING = 1e-8
+# Limits on the Jacobian of the trajectory: its columns, its entries, and the work to make it.
+_MAX_COLUMNS, _MAX_ENTRIES, _MAX_WORK = 1000, 3e7, 3e9
+
+
+class Objective(eqx.Module):
+    """The errors as functions of a flat vector of parameters."""
+
+    stepper: diffrax.AbstractSolver = eqx.field(static=True)
+    build: Parametrisation
+    training: Segments
+    validation: Segments
+
+    def model(self, parameters: Flat) -> Model:
+        return self.build(ravel_pytree(self.build.initial)[1](parameters))
+
+    def residuals(self, parameters: Flat) -> Array:
+        return residuals(self.stepper, self.model(parameters), self.training)
+
 
 @eqx.filter_jit
-def _error(stepper: diffrax.AbstractSolver, model: Any, segments: Segments) -> jax.Array:
+def _error(stepper: diffrax.AbstractSolver, model: Model, segments: Segments) -> Array:
     return jnp.sqrt(mean_square_error(stepper, model, segments))
 
 
-def validation_error(stepper: diffrax.AbstractSolver, model: Any, segments: Segments) -> float:
+def validation_error(stepper: diffrax.AbstractSolver, model: Model, segments: Segments) -> float:
     return float(np.nan_to_num(_error(stepper, model, segments), nan=np.inf, posinf=np.inf))
+
+
+@eqx.filter_jit
+def _linearised(objective: Objective, parameters: Flat) -> tuple[Array, Array]:
+    """J'J for the Jacobian J of the residuals, and their sum of squares."""
+    jacobian, values = jax.jacfwd(lambda x: (objective.residuals(x),) * 2, has_aux=True)(parameters)
+    return jacobian.T @ jacobian, values @ values
+
+
+def _whitener(objective: Objective, parameters: Flat) -> Array | None:
+    """Coordinates in which the Gauss-Newton Hessian of the loss is the identity, if affordable."""
+    segments, steps, r = objective.training.reference.shape
+    entries = segments * steps * r * len(parameters)
+    if len(parameters) > _MAX_COLUMNS or entries > _MAX_ENTRIES or entries * r**2 > _MAX_WORK:
+        return None
+    hessian, squares = map(np.asarray, _linearised(objective, parameters))
+    if not (np.isfinite(hessian).all() and hessian.any()):
+        return None
+    values, vectors = np.linalg.eigh(hessian)
+    return jnp.asarray(vectors * np.sqrt(squares / 2 / (np.abs(values) + _DAMPING * values[-1])))
 
 
 @eqx.filter_jit
 def _step(
     optimizer: optax.GradientTransformation,
-    stepper: diffrax.AbstractSolver,
-    build: Parametrisation,
-    segments: tuple[Segments, Segments],
-    parameters: Any,
+    objective: Objective,
+    origin: Flat,
+    whitener: Array | None,
+    position: Flat,
     state: Any,
-) -> tuple[Any, Any, jax.Array]:
-    def loss(parameters: Any) -> jax.Array:
+) -> tuple[Flat, Any, Flat]:
+    def parameters(position: Flat) -> Flat:
+        return origin + (position if whitener is None else whitener @ position)
+
+    def loss(position: Flat) -> Array:
         # The logarithm makes step sizes independent of how small the error already is.
-        value = jnp.log(mean_square_error(stepper, build(parameters), segments[0]))
+        value = jnp.log(jnp.sum(objective.residuals(parameters(position)) ** 2))
         return jnp.where(jnp.isnan(value), jnp.inf, value)
 
     if optax.tree.get(state, "grad") is None:
-        value, gradient = jax.value_and_grad(loss)(parameters)
+        value, gradient = jax.value_and_grad(loss)(position)
     else:
-        value, gradient = optax.value_and_grad_from_state(loss)(parameters, state=state)
+        value, gradient = optax.value_and_grad_from_state(loss)(position, state=state)
     updates, state = optax.with_extra_args_support(optimizer).update(
-        gradient, state, parameters, value=value, grad=gradient, value_fn=loss
+        gradient, state, position, value=value, grad=gradient, value_fn=loss
     )
-    parameters = optax.apply_updates(parameters, updates)
-    return parameters, state, jnp.sqrt(mean_square_error(stepper, build(parameters), segments[1]))
+    return position + updates, state, parameters(position + updates)
+
+
+def _iterates(objective: Objective, optimizer: optax.GradientTransformation) -> Iterator[Flat]:
+    """The whitening is renewed every few steps, and the optimiser then starts afresh."""
+    parameters = ravel_pytree(objective.build.initial)[0]
+    while True:
+        origin, whitener = parameters, _whitener(objective, parameters)
+        position = jnp.zeros_like(origin)
+        # Without weak types, the first state has the types of the later ones: one compilation.
+        state = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), optimizer.init(position))
+        taken = 0
+        while whitener is None or taken < _ROUND_STEPS:
+            position, state, parameters = _step(
+                optimizer, objective, origin, whitener, position, state
+            )
+            taken += 1
+            yield parameters
 
 
 def train(
-    build: Parametrisation,
-    stepper: diffrax.AbstractSolver,
-    segments: tuple[Segments, Segments],
-    optimizer: optax.GradientTransformation,
-    steps: int,
-    patience: int,
-    to_beat: float,
-) -> list[tuple[float, int, Any]]:
-    """(validation error, step, parameters) of the iterates that beat all before them, best first.
+    objective: Objective, optimizer: optax.GradientTransformation, steps: int, patience: int
+) -> list[tuple[float, int, Model]]:
+    """(validation error, step, model) of iterates that beat all before them, best first.
 
-    `segments` is (training, validation). Training stops after `patience` steps with no new best.
+    Training stops after `patience` steps with no new best.
     """
-    build, segments = jax.tree.map(
-        lambda x: jnp.asarray(x) if eqx.is_array(x) else x, (build, segments)
-    )
-    parameters = build.initial
-    # Without weak types, the first state has the types of the later ones and one compilation does.
-    state = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), optimizer.init(parameters))
-    records: list[tuple[float, int, Any]] = []
+    objective = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, objective)
+    records: list[tuple[float, int, Model]] = []
     best, best_step = np.inf, 0
     with progress_bar("Training", steps) as advance:
-        for step in range(1, steps + 1):
-            parameters, state, error = _step(optimizer, stepper, build, segments, parameters, state)
+        for step, parameters in enumerate(islice(_iterates(objective, optimizer), steps), 1):
+            model = eqx.filter_jit(objective.model)(parameters)
+            error = validation_error(objective.stepper, model, objective.validation)
             advance(1)
             if error < best:
-                best, best_step = float(error), step
-                records.append((best, step, parameters))
+                best, best_step = error, step
+                records.append((best, step, model))
                 # Early records are fallbacks for the boundedness check. A thinned set will do.
-                records = records[::-2][::-1] if len(records) > 64 else records
+                records = records[::-2][::-1] if len(records) > 32 else records
             if step - best_step >= patience:
                 break
-    return [record for record in reversed(records) if record[0] < to_beat]
+    return records[::-1]

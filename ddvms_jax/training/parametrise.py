@@ -68,7 +68,7 @@ class Whitened(Parametrisation):
 
 @final
 class RidgeWeights(Parametrisation):
-    """The logarithm of a ridge weight for each group of modes. The SVD stays out of the gradient."""
+    """A log ridge weight for each group of modes. The SVD stays out of the gradient."""
 
     initial: Float[AnyArray, " groups"]
     model: Model

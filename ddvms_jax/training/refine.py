@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
-import equinox as eqx
 import numpy as np
 import optax
 
@@ -40,7 +39,7 @@ def refine(
     *,
     method: Method = "closure",
     optimizer: optax.GradientTransformation | None = None,
-    steps: int = 300,
+    steps: int = 200,
     patience: int = 40,
     validation: Literal["tail", "interleaved"] | None = None,
     held_back: float = 0.2,
@@ -94,11 +93,12 @@ def refine(
         bounded = method == "neural-bounded"
         build = parametrise.Network(rom, problem, width=width, depth=depth, bounded=bounded)
     with quiet(not progress):
-        chosen = optimizer or optimise.DEFAULT_OPTIMIZER
-        records = optimise.train(build, rom.stepper, segments, chosen, steps, patience, before)
+        objective = optimise.Objective(rom.stepper, build, *segments)
+        records = optimise.train(
+            objective, optimizer or optimise.DEFAULT_OPTIMIZER, steps, patience
+        )
     what, held = f"Training {_METHODS[method]}", f"the held-back {held_back:.0%} ({validation})"
-    for error, step, parameters in records:
-        model = eqx.filter_jit(build)(parameters)
+    for error, step, model in (record for record in records if record[0] < before):
         if rom.selection.horizon is None or _stays_bounded(rom, model, problem, horizons):
             note = f"{what} for {step} steps took the error from {format_error(before)}"
             selection = replace(

@@ -66,14 +66,24 @@ def interleave(segments: Segments, fraction: float) -> tuple[Segments, Segments]
     return segments._replace(weight=weight * ~held), segments._replace(weight=weight * held)
 
 
-def mean_square_error(
+def residuals(
     stepper: diffrax.AbstractSolver, model: Model, segments: Segments
-) -> Float[Array, ""]:
+) -> Float[Array, " residuals"]:
+    """Weighted so that their squares add up to the mean square error."""
+
     def one(segment: Segments) -> Array:
         start = (segment.start, None)
         _, path = march(stepper, model, segment.parameters, start, segment.dt, segment.forcing)
-        return jnp.sum(segment.weight * jnp.sum((path - segment.reference) ** 2, axis=1))
+        return jnp.sqrt(segment.weight / segments.weight.sum())[:, None] * (
+            path - segment.reference
+        )
 
     if len(segments.start) == 1:
-        return one(jax.tree.map(lambda array: array[0], segments)) / segments.weight.sum()
-    return jax.vmap(one)(segments).sum() / segments.weight.sum()
+        return one(jax.tree.map(lambda array: array[0], segments)).ravel()
+    return jax.vmap(one)(segments).ravel()
+
+
+def mean_square_error(
+    stepper: diffrax.AbstractSolver, model: Model, segments: Segments
+) -> Float[Array, ""]:
+    return jnp.sum(residuals(stepper, model, segments) ** 2)

@@ -1,0 +1,103 @@
+"""Timing, and writing tables into the docs."""
+
+import argparse
+import os
+import platform
+import re
+import resource
+import sys
+import time
+from functools import cache
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import ddvms_jax as dv
+from ddvms_jax.data.files import atomic
+from ddvms_jax.report.results import Table
+from fom.burgers import Burgers
+
+DOCS = Path(__file__).resolve().parents[1] / "docs"
+PAPER_FAMILY = dv.Family(dv.Quadratic(), dv.TruncatedSVD())
+
+
+def timed(function, repeats=1):
+    """The last result, and the shortest time in seconds."""
+    best = np.inf
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = jax.block_until_ready(function())
+        best = min(best, time.perf_counter() - start)
+    return result, best
+
+
+def first_and_warm(function, repeats=3):
+    """The result, the time of the first call, which compiles, and that of a later one."""
+    _, first = timed(function)
+    result, warm = timed(function, repeats)
+    return result, first, warm
+
+
+def peak_gigabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e9 if sys.platform == "darwin" else 1e6
+    )
+
+
+def rms(difference):
+    with np.errstate(all="ignore"):
+        value = np.sqrt(np.mean(np.sum(np.asarray(difference) ** 2, axis=1)))
+    return value if np.isfinite(value) else np.inf
+
+
+def error_of(rom, problem, **options):
+    return rms(
+        rom.integrate(problem.coefficients[0], problem.times, **options) - problem.coefficients
+    )
+
+
+@cache
+def burgers_problem(r):
+    """The paper's reconstructive Burgers problem."""
+    solver, times = Burgers(), np.linspace(0, 1, 1001)
+    snapshots = dv.Snapshots(solver.solve(times), times)
+    return dv.reduce(
+        snapshots, solver, dv.pod(snapshots, r, inner_product=solver.mass, spare=False)
+    )
+
+
+def hardware():
+    cpu, info = platform.processor() or platform.machine(), Path("/proc/cpuinfo")
+    if info.exists() and (match := re.search(r"model name\s*: (.*)", info.read_text())):
+        cpu = match[1]
+    device = jax.devices()[0]
+    accelerator = "no GPU" if device.platform == "cpu" else device.device_kind
+    return f"{cpu}, {os.cpu_count()} cores, {accelerator}, JAX {jax.__version__}"
+
+
+def main(script, page, sections):
+    """Run the named sections, each of which returns tables. `--write` puts them in the page."""
+    parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of: {', '.join(sections)}; default: all")
+    parser.add_argument("--write", action="store_true", help=f"update docs/{page}")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(sections):
+        parser.error(f"no such section: {', '.join(unknown)}")
+    name = Path(script).stem
+    for section in arguments.sections or sections:
+        tables: list[Table] = sections[section]()
+        text = "\n\n".join(f"**{table.title}**\n\n{table.markdown()}" for table in tables)
+        text += f"\n\n`python benchmarks/{name}.py {section}` on {hardware()}."
+        print(text, end="\n\n", flush=True)
+        if arguments.write:
+            _replace_block(DOCS / page, f"{name} {section}", text)
+
+
+def _replace_block(page, label, text):
+    opening, closing = f"<!-- {label} -->", "<!-- end -->"
+    before, found, rest = page.read_text().partition(opening)
+    if not found:
+        sys.exit(f"{page} has no {opening} marker.")
+    with atomic(page) as scratch:
+        scratch.write_text(f"{before}{opening}\n{text}\n{closing}{rest.partition(closing)[2]}")

@@ -1,0 +1,182 @@
+"""The full-order solvers: their speed, and the Schaefer-Turek benchmarks."""
+
+import sys
+
+# This script's name would hide the package of the same name.
+sys.path.append(sys.path.pop(0))
+
+import numpy as np
+import scipy.fft
+import scipy.sparse as sp
+from common import Table, main, peak_gigabytes, timed
+from scipy.sparse.linalg import splu
+
+from ddvms_jax.cases import get_case, prepare
+from fom import navier_stokes as ns
+from fom.navier_stokes.space import on_both_components
+from fom.qge import QGE
+from fom.qge.transforms import kept_modes
+
+
+class PlainQGE:
+    """RK4 on SciPy's transforms, with the same modes, precision and step rule."""
+
+    def __init__(self, solver, dtype):
+        self.cells = tuple(points - 1 for points in solver.shape)
+        self.modes = tuple(map(kept_modes, solver.shape))
+        m, n = np.arange(1, self.modes[0] + 1)[:, None], np.arange(1, self.modes[1] + 1)
+        self.kx, self.ky = (np.pi * m).astype(dtype), (np.pi * n / 2).astype(dtype)
+        self.k2, self.cfl = self.kx**2 + self.ky**2, solver.cfl
+        self.reynolds, self.rossby = float(solver.reynolds), float(solver.rossby)
+        odd = (m + m.T) % 2
+        self.beta = (4 / np.pi * odd * m / np.where(odd, m**2 - m.T**2, 1)).astype(dtype)
+        self.wind = (-4 / (np.pi * m) * (m % 2) * (n == 2)).astype(dtype)
+
+    def to_cells(self, spectrum, cosine_axis):
+        for axis in (0, 1):
+            if axis == cosine_axis:
+                spectrum = np.pad(spectrum, [(int(axis == 0), 0), (int(axis == 1), 0)])
+            transform = scipy.fft.dct if axis == cosine_axis else scipy.fft.dst
+            spectrum = transform(spectrum, 3, self.cells[axis], axis, workers=-1) / 2
+        return spectrum
+
+    def rate(self, w):
+        psi = w / self.k2
+        u, v = self.to_cells(self.ky * psi, 1), -self.to_cells(self.kx * psi, 0)
+        jacobian = u * self.to_cells(self.kx * w, 0) + v * self.to_cells(self.ky * w, 1)
+        advection = (
+            scipy.fft.dstn(jacobian, 2, workers=-1)[: self.modes[0], : self.modes[1]] / u.size
+        )
+        forcing = (self.beta @ (self.kx * psi) + self.wind) / self.rossby
+        return forcing - self.k2 * w / self.reynolds - advection, u, v
+
+    def advance(self, w, left):
+        linear = self.k2.max() / self.reynolds + 1 / (2 * np.pi * self.rossby)
+        while left > 0:
+            k1, u, v = self.rate(w)
+            frequency = np.max(np.abs(u) * self.kx.max() + np.abs(v) * self.ky.max()) + linear
+            dt = left / int(np.ceil(left / min(self.cfl / frequency, self.rossby / 4)))
+            k2 = self.rate(w + dt / 2 * k1)[0]
+            k3 = self.rate(w + dt / 2 * k2)[0]
+            w, left = w + dt / 6 * (k1 + 2 * (k2 + k3) + self.rate(w + dt * k3)[0]), left - dt
+        return w
+
+
+def unfolded(state, modes):
+    spectrum = np.asarray(state["spectrum"]).transpose(2, 0, 3, 1)
+    return spectrum.reshape(2 * len(spectrum), -1)[: modes[0], : modes[1]]
+
+
+def qge():
+    coarse = QGE((65, 129))
+    spun_up = coarse.observe(coarse.advance(coarse.start(), 6.0))["states"]
+    rows = []
+    for n, span in ((129, 0.05), (257, 0.005)):
+        inner = scipy.fft.dstn(np.asarray(spun_up)[1:-1, 1:-1], 1, norm="forward")
+        vorticity = np.pad(scipy.fft.idstn(inner, 1, s=(n - 2, 2 * n - 3), norm="forward"), 1)
+        for dtype in (np.float32, np.float64):
+            solver = QGE((n, 2 * n - 1), dtype=dtype)
+            plain, start = PlainQGE(solver, dtype), solver.start(vorticity)
+            _, compiling = timed(lambda s=solver, x=start: s.advance(x, 1e-9))
+            end, ours = timed(lambda s=solver, x=start, t=span: s.advance(x, t), 2)
+            w, theirs = timed(
+                lambda p=plain, x=start, t=span: p.advance(unfolded(x, p.modes), t), 2
+            )
+            difference = np.linalg.norm(unfolded(end, plain.modes) - w) / np.linalg.norm(w)
+            speeds = [f"{span / ours:.3g}", f"{span / theirs:.3g}", f"{theirs / ours:.1f}"]
+            costs = [f"{compiling:.1f}", f"{difference:.0e}", f"{80 * ours / span / 3600:.2g}"]
+            rows.append([f"{n} x {2 * n - 1}", dtype.__name__, *speeds, *costs])
+    headings = ["grid", "precision", "ours", "SciPy", "speed-up", "compilation, s", "difference"]
+    title = "Ocean solver: simulated time a second, from a spun-up state"
+    return [Table(title, [*headings, "hours to t = 80, extrapolated"], rows)]
+
+
+def step_cost():
+    solver = ns.NavierStokes(ns.cylinder_flow(100), 0.002)
+    state = solver.advance(solver.start(), 0.06)
+    state, ours = timed(lambda: solver.advance(state, 0.26))
+    ours, memory = ours / 100, peak_gigabytes()
+    matrix, load = solver.step_system(state)
+    nodes = solver.space.basis.get_dofs().all()
+    divergence, velocity = solver.space.divergence(), state["velocities"][0].ravel()
+    whole = sp.block_array([[on_both_components(matrix), divergence.T], [divergence, None]]).tocsr()
+    free = np.setdiff1d(np.arange(whole.shape[0]), [*(2 * nodes), *(2 * nodes + 1), load.size])
+    solution = np.pad(velocity, (0, divergence.shape[0]))
+    right = np.pad(load.ravel(), (0, divergence.shape[0])) - whole @ solution
+    system = whole[free][:, free].tocsc()
+    change, theirs = timed(lambda: splu(system).solve(right[free]))
+    solution[free] += change
+    following = solver.advance(state, 0.262)["velocities"][0].ravel()
+    rows = [
+        ["ours, mean of 100 whole steps, seconds", f"{ours:.3f}"],
+        ["SuperLU with default options on the saddle-point matrix, seconds", f"{theirs:.1f}"],
+        ["speed-up", f"{theirs / ours:.0f}"],
+        ["our peak memory, GB", f"{memory:.2f}"],
+        [
+            "largest difference in velocity",
+            f"{np.abs(following - solution[: load.size]).max():.0e}",
+        ],
+        [
+            "largest entry of the assembled divergence",
+            f"{np.abs(divergence @ following).max():.0e}",
+        ],
+    ]
+    return [Table(f"One cylinder step, {load.size:,} velocity unknowns", ["", "measured"], rows)]
+
+
+def period(times, signal):
+    """The mean time between upward crossings of the mean."""
+    x = signal - signal.mean()
+    i = np.flatnonzero((x[:-1] < 0) & (x[1:] >= 0))
+    return np.diff(times[i] - x[i] * (times[i + 1] - times[i]) / (x[i + 1] - x[i])).mean()
+
+
+def turek():
+    mesh = ns.cylinder_mesh(3000)
+    steady = ns.NavierStokes(ns.cylinder_flow(20, mesh, free_outflow=True, mean_inflow=0.2), 0.5)
+    forces = steady.observe(steady.advance(steady.start(), 30))
+    shedding = ns.NavierStokes(ns.cylinder_flow(100, mesh, free_outflow=True), 0.002)
+    state, history, times = shedding.start(), [], np.arange(6, 7, 0.002)
+    for time in times:
+        state = shedding.advance(state, time)
+        history.append([shedding.observe(state)[name] for name in ("drag", "lift")])
+    drag, lift = np.transpose(history)
+    rows = [
+        ["2D-1 drag", f"{forces['drag']:.4f}", "5.5795"],
+        ["2D-1 lift", f"{forces['lift']:.6f}", "0.010619"],
+        ["2D-2 maximum drag", f"{drag.max():.4f}", "3.22 to 3.24"],
+        ["2D-2 maximum lift", f"{lift.max():.4f}", "0.98 to 1.01"],
+        ["2D-2 Strouhal number", f"{0.1 / period(times, lift):.4f}", "0.295 to 0.305"],
+    ]
+    title = f"Schaefer-Turek benchmarks, {shedding.space.nodes.size:,} velocity unknowns"
+    return [Table(title, ["", "measured", "reference (Schaefer and Turek)"], rows)]
+
+
+def runs():
+    def bundled(case):
+        return prepare.reduced_data(case, case.regimes["reconstructive"], case.ranks, None)
+
+    rows = []
+    for case in map(get_case, ("cylinder-re100", "cylinder-re500", "cylinder-re1000")):
+        data = bundled(case)
+        measured = period(data.times, data.coefficients[:, 0])
+        rows.append([f"{case.name}: period of the first mode", f"{measured:.4f}", str(case.period)])
+    extras = bundled(get_case("qge")).extras
+    rows += [
+        [
+            "qge: squared L2 norm of the mean stream function",
+            f"{extras['stream_products'][-1, -1]:.2f}",
+            "1.86",
+        ],
+        [
+            "qge: kinetic energy of the mean flow",
+            f"{extras['energy_products'][-1, -1] / 2:.1f}",
+            "45.5",
+        ],
+    ]
+    return [Table("The bundled runs", ["", "measured", "published"], rows)]
+
+
+if __name__ == "__main__":
+    sections = (step_cost, qge, turek, runs)
+    main(__file__, "solvers.md", {section.__name__: section for section in sections})

@@ -1,0 +1,13 @@
+"""Run every benchmark, and write its tables into the docs. Name scripts to run only those."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+SCRIPTS = ("search", "predict", "pod", "fom", "forecast", "training", "paper")
+
+if __name__ == "__main__":
+    for name in sys.argv[1:] or SCRIPTS:
+        # A process each, so that none inherits another's compilations or peak memory.
+        script = Path(__file__).with_name(f"{name}.py")
+        subprocess.run([sys.executable, script, "--write"], check=True)

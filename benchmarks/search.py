@@ -1,0 +1,225 @@
+"""The speed of the search: against an unpruned vmap, a Numba loop and opinf, and at scale."""
+
+import math
+import os
+import subprocess
+import sys
+import tempfile
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from common import (
+    PAPER_FAMILY,
+    Table,
+    burgers_problem,
+    error_of,
+    first_and_warm,
+    main,
+    peak_gigabytes,
+    timed,
+)
+
+import ddvms_jax as dv
+from ddvms_jax.cases import get_case, prepare
+from ddvms_jax.closure.candidates import Factorisations, StackedSpace
+from ddvms_jax.dynamics.operators import monomial_pairs
+from ddvms_jax.reduction.problem import EVERYTHING
+from ddvms_jax.selection.execution import Runner
+from ddvms_jax.selection.tape import trial_stage
+
+PLAIN = {"families": PAPER_FAMILY, "horizon": 1.0, "bounded": False}
+
+
+def sample(problem, count=512):
+    """Three-scale candidates at random, their pool, and their summed operators."""
+    space = StackedSpace(Factorisations(problem), [PAPER_FAMILY], [PAPER_FAMILY])
+    highs = [problem.r, len(space.entries), len(space.entries)]
+    triples = np.random.default_rng(0).integers(1, highs, (count, 3))
+    weights = np.array([space.weights(triple) for triple in triples])
+    return (
+        triples,
+        space.pool(triples, EVERYTHING)[0],
+        weights + problem.galerkin.galerkin.weights(),
+    )
+
+
+def plain_vmap(problem):
+    """What one would write first: vmap over a scan of RK4 steps."""
+    a, dt, (first, second) = problem.coefficients, 1e-3, monomial_pairs(problem.r)
+
+    def score(weights):
+        def rate(x):
+            padded = jnp.concatenate([jnp.ones(1), x])
+            return weights @ (padded[first] * padded[second])
+
+        def step(x, reference):
+            k1 = rate(x)
+            k2 = rate(x + dt / 2 * k1)
+            k3 = rate(x + dt / 2 * k2)
+            x = x + dt / 6 * (k1 + 2 * k2 + 2 * k3 + rate(x + dt * k3))
+            return x, jnp.sum((x - reference) ** 2)
+
+        return jax.lax.scan(step, a[0], a[1:])[1].sum() / len(a)
+
+    return jax.jit(jax.vmap(score))
+
+
+def pruning():
+    problem = burgers_problem(17)
+    rom, first, warm = first_and_warm(lambda: dv.select(problem, budget=math.inf, **PLAIN), 1)
+    memory, count = peak_gigabytes(), len(rom.selection.candidates)
+    weights, score = sample(problem)[2], plain_vmap(problem)
+    times = {n: first_and_warm(lambda n=n: score(weights[:n]), 2)[2] / n for n in (32, 128, 256)}
+    batch = min(times, key=times.get)
+    total = times[batch] * count
+    rows = [
+        [f"unpruned vmap, best batch ({batch}), extrapolated from a sample", total],
+        ["pruned search, with compilation", first],
+        ["pruned search, warm", warm],
+    ]
+    title = (
+        f"Exhaustive 3S search, Burgers, r = 17: {count:,} candidates, best error "
+        f"{rom.selection.error:.2e}, peak memory {memory:.2f} GB"
+    )
+    cells = [[name, f"{t:.1f}", f"{count / t:,.0f}", f"{total / t:.0f}"] for name, t in rows]
+    return [Table(title, ["method", "seconds", "candidates a second", "speed-up"], cells)]
+
+
+def kernel():
+    from numba_loop import scores
+
+    rows = []
+    for r in (7, 17):
+        problem = burgers_problem(r)
+        triples, pool, weights = sample(problem, 2048)
+        # Neither side may save work by stopping early, so both get only candidates that finish.
+        reference = scores(weights, problem.coefficients, 1e-3)
+        finite = np.flatnonzero(reference < 1)[:1024]
+        triples, weights, reference = triples[finite], weights[finite], reference[finite]
+        stage = trial_stage(dv.TrajectoryError().trials(problem)[0], problem.galerkin, 1e-3)
+        runner, free = Runner(dv.RK4(), r, dv.Execution()), np.full(len(finite), np.inf)
+        ours, _, warm = first_and_warm(lambda: runner.run(stage, pool, triples, free, np.inf))
+        _, loop = timed(lambda: scores(weights, problem.coefficients, 1e-3), 3)
+        rates = [f"{len(finite) / t:,.0f}" for t in (warm, loop)]
+        rows.append(
+            [
+                str(r),
+                *rates,
+                f"{warm / loop:.2f}",
+                f"{np.median(abs(ours.cost / reference - 1)):.0e}",
+            ]
+        )
+    headings = ["r", "our kernel", "Numba", "our time / Numba's", "median difference in score"]
+    return [Table("Unpruned candidates a second, 1000 RK4 steps, all cores", headings, rows)]
+
+
+def opinf():
+    import peers
+
+    rows = []
+    for r in (7, 17):
+        jax.clear_caches()
+        problem = burgers_problem(r)
+        rom, first, warm = first_and_warm(lambda: dv.select(problem, closure="2s", **PLAIN))
+        ranks = np.arange(1, len(rom.selection.candidates))
+        theirs = peers.make_rom(problem, peers.RankAdapter(1), galerkin=True)
+        # At solve_ivp's default tolerance, integration error would hide which rank is best.
+        accurate = {"rtol": 1e-6, "atol": 1e-8}
+        options = {"gridsearch_only": True, "predict_options": accurate}
+        _, seconds = timed(lambda: peers.select(theirs, problem, ranks, True, **options))
+        errors = (error_of(rom, problem), peers.error_of(theirs, problem, **accurate))
+        speeds = [f"{t:.3g} ({seconds / t:.0f} times)" for t in (first, warm)]
+        rows.append(
+            [str(r), str(len(ranks)), f"{seconds:.3g}", *speeds, *(f"{e:.2e}" for e in errors)]
+        )
+    headings = [
+        "r",
+        "ranks",
+        "opinf, s",
+        "ours with compilation, s",
+        "ours warm, s",
+        "our error",
+        "opinf's",
+    ]
+    return [Table("2S search on Burgers, against opinf through a rank adapter", headings, rows)]
+
+
+def profile():
+    case = get_case("step")
+    step = prepare.reduced_data(case, case.regimes["reconstructive"], case.ranks, None).training(60)
+    rows = []
+    for name, problem in (
+        ("Burgers", burgers_problem(7)),
+        ("Burgers", burgers_problem(17)),
+        ("step", step),
+    ):
+        family = dv.Family(dv.Quadratic(normalize=True), dv.Ridge())
+        triples = np.tile([0, 14, 14], (4 if problem.r == 60 else 64, 1))
+        (pool, _), fitting = timed(
+            lambda p=problem, f=family, t=triples: StackedSpace(Factorisations(p), [f], [f]).pool(
+                t, EVERYTHING
+            )
+        )
+        stage = trial_stage(dv.TrajectoryError().trials(problem)[0], problem.galerkin, np.inf)
+        for stepper in (dv.RK4(), dv.BackwardEuler(), dv.LinearisedBDF2()):
+            jax.clear_caches()
+            runner = Runner(stepper, problem.r, dv.Execution())
+            arguments = (stage, pool, triples, np.full(len(triples), np.inf), np.inf)
+            outcome, first, warm = first_and_warm(lambda run=runner.run, a=arguments: run(*a), 2)
+            cost = f"{1e6 * warm / outcome.steps.sum():.2f}"
+            times = [f"{fitting:.2f}", f"{max(first - warm, 0):.2f}", cost]
+            rows.append([name, str(problem.r), type(stepper).__name__, *times])
+    headings = ["case", "r", "stepper", "SVD and fits, s", "compilation, s", "µs a candidate step"]
+    return [Table("Where a search's time goes, on all cores", headings, rows)]
+
+
+def scaling():
+    problem, rows = burgers_problem(7), []
+    for weights in (12, 38):
+        family = dv.Family(dv.Quadratic(), dv.Ridge(np.logspace(-3, -10, weights).tolist()))
+        options = PLAIN | {"families": family, "budget": math.inf}
+        row = []
+        for prune in (True, False):
+            execution = dv.Execution(prune=prune)
+            rom, _, warm = first_and_warm(
+                lambda o=options, e=execution: dv.select(problem, execution=e, **o), 2
+            )
+            row.append(f"{warm:.3f}")
+        rows.append([f"{len(rom.selection.candidates):,}", *row])
+    return [
+        Table("Ten times the candidates, r = 7", ["candidates", "pruned, s", "unpruned, s"], rows)
+    ]
+
+
+FIT = """
+import numpy as np, ddvms_jax as dv
+from fom.burgers import Burgers
+solver, times = Burgers(), np.linspace(0, 1, 1001)
+dv.fit(dv.Snapshots(solver.solve(times), times), solver, r=7)
+"""
+
+
+def cold():
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
+        run = ["-m", "ddvms_jax", "run", "burgers", "--out", folder]
+        for name, arguments in (
+            ("`ddvms --help`", ["-m", "ddvms_jax", "--help"]),
+            ("a script: imports, the Burgers FOM, and the default `dv.fit` at r = 7", ["-c", FIT]),
+            ("`ddvms run burgers`, empty compilation cache", run),
+            ("`ddvms run burgers` again", run),
+        ):
+            command = [sys.executable, *arguments]
+            env = environment if arguments is run else None
+            _, seconds = timed(
+                lambda c=command, e=env: subprocess.run(c, env=e, check=True, capture_output=True)
+            )
+            rows.append([name, f"{seconds:.1f}"])
+    return [Table("Whole processes", ["command", "seconds"], rows)]
+
+
+if __name__ == "__main__":
+    sections = (pruning, kernel, opinf, profile, scaling, cold)
+    main(__file__, "performance.md", {section.__name__: section for section in sections})

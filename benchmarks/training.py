@@ -1,0 +1,120 @@
+"""What training through the integrator gains and costs, and models with parameters."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from common import Table, error_of, main, timed
+
+import ddvms_jax as dv
+from ddvms_jax.cases import get_case, prepare
+from ddvms_jax.cases.published import published_errors
+from ddvms_jax.rom.record import format_error
+from fom.burgers import Burgers
+
+VISCOSITIES, UNSEEN = (0.002, 0.004, 0.006, 0.008), (0.003, 0.005, 0.007)
+
+
+def data_of(name, regime, ranks):
+    case = get_case(name)
+    return case, prepare.reduced_data(case, case.regimes[regime], ranks, None)
+
+
+def burgers():
+    _, data = data_of("burgers", "reconstructive", [17])
+    rows = []
+    for r in (3, 7, 11, 17):
+        problem = data.training(r)
+        rom = dv.select(problem, horizon=1.0)
+        refined, seconds = timed(lambda m=rom, p=problem: dv.refine(m, p))
+        before, after = error_of(rom, problem), error_of(refined, problem)
+        paper = published_errors()["burgers", "reconstructive", None, None, r, "3s"]
+        errors = [format_error(error) for error in (before, after, paper)]
+        rows.append(
+            [str(r), *errors, f"{before / after:.2f}", f"{paper / after:.0f}", f"{seconds:.0f}"]
+        )
+    headings = ["r", "3S", "refined", "paper's 3S", "3S / refined", "paper / refined", "seconds"]
+    return [Table("Burgers, reconstructive: RMS error", headings, rows)]
+
+
+def closures():
+    rows = []
+    for name, r in (("burgers", 7), ("cylinder-re1000", 6), ("step", 10)):
+        case, data = data_of(name, "reconstructive" if name == "step" else "predictive", [r])
+        # The step's basis has seen all snapshots. Only its closure is kept from the last 30 %.
+        training = data.training(r).between(stop=135 if name == "step" else np.inf)
+        test = data.test(r, (training.times[-1], data.times[-1]))
+        options = {"stepper": case.default_stepper, "horizon": data.times[-1]}
+        rom, seconds = timed(lambda p=training, o=options: dv.select(p, **o))
+        models = {"least squares": (rom, seconds)}
+        for method in ("closure", "ridge", "neural", "neural-bounded"):
+            settings = {"method": method, "steps": 60, "patience": 20, "width": 16}
+            models[f"refined: {method}"] = timed(
+                lambda m=rom, p=training, s=settings: dv.refine(m, p, **s)
+            )
+        for label, (model, seconds) in models.items():
+            errors = [format_error(error_of(model, part)) for part in (training, test)]
+            unchanged = model is not rom and model.model is rom.model
+            rows.append(
+                [
+                    name,
+                    str(r),
+                    label + " (no gain, so unchanged)" * unchanged,
+                    *errors,
+                    f"{seconds:.0f}",
+                ]
+            )
+    headings = ["case", "r", "closure", "training window", "beyond it", "seconds"]
+    return [
+        Table("RMS error of blind forecasts, with at most 60 steps of training", headings, rows)
+    ]
+
+
+def parameters():
+    times, r = np.linspace(0, 1, 501), 11
+
+    def build(viscosity):
+        return Burgers(viscosity, 1024)
+
+    def run(viscosity):
+        return dv.Snapshots(build(viscosity).solve(times), times, parameters=viscosity)
+
+    runs, family = [run(viscosity) for viscosity in VISCOSITIES], dv.Parametric(build)
+    rom = dv.fit(runs, family, r=r, horizon=1.0)
+    galerkin = dv.fit(runs, family, r=r, horizon=1.0, closure="none", bounded=False)
+    rows, random = [], np.random.default_rng(0)
+    for viscosity in UNSEEN:
+        truth = run(viscosity)
+        test = dv.reduce(truth, None, rom.basis)
+        errors = [error_of(model, test, parameters=viscosity) for model in (galerkin, rom)]
+        points = np.linspace(32, 990, 32).astype(int)
+        observed = truth.states[::5, points] + 0.01 * random.standard_normal((101, len(points)))
+        found = recover(rom, test.coefficients[0], times[::5], points, observed)
+        recovery = [f"{found:.6f}", f"{found / viscosity - 1:+.2%}"]
+        rows.append(
+            [str(viscosity), *map(format_error, errors), f"{errors[0] / errors[1]:.0f}", *recovery]
+        )
+    headings = ["viscosity", "Galerkin", "3S", "Galerkin / 3S", "recovered viscosity", "off by"]
+    return [Table(f"Burgers at r = {r}, trained at viscosities {VISCOSITIES}", headings, rows)]
+
+
+def recover(rom, a0, times, points, observed):
+    """Gradient descent on the logarithm of the viscosity, from the middle of the training range."""
+
+    @jax.jit
+    @jax.grad
+    def slope(logarithm):
+        path = rom.integrate(a0, times, parameters=jnp.exp(logarithm))
+        return jnp.log(jnp.mean((path @ rom.basis.modes[points].T - observed) ** 2))
+
+    optimizer, logarithm = optax.adam(optax.cosine_decay_schedule(0.1, 120)), jnp.log(0.0045)
+    state = optimizer.init(logarithm)
+    for _ in range(120):
+        update, state = optimizer.update(slope(logarithm), state)
+        logarithm += update
+    return float(jnp.exp(logarithm))
+
+
+if __name__ == "__main__":
+    sections = (burgers, closures, parameters)
+    main(__file__, "training.md", {section.__name__: section for section in sections})

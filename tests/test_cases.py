@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+
+from ddvms_jax.cases import CASES, get_case, prepare
+from ddvms_jax.cases.published import published_errors
+from ddvms_jax.cases.qge import count_gyres
+from ddvms_jax.cases.run import run_case
+from ddvms_jax.cases.study import Study
+
+
+def study(name, regime, protocol, ranks):
+    case = get_case(name)
+    return Study(
+        case, prepare.reduced_data(case, case.regimes[regime], ranks, None), regime, protocol
+    )
+
+
+def ratios(results):
+    """Measured over published, by (r, model)."""
+    return {(result.r, result.model): result.error / result.published for result in results}
+
+
+@pytest.mark.parametrize("regime", ["reconstructive", "cross-validation", "predictive"])
+def test_burgers_reproduces_the_paper(regime):
+    results, _ = study("burgers", regime, "paper", [3, 7]).run([3, 7], refined=False)
+    for (_, model), ratio in ratios(results).items():
+        assert abs(ratio - 1) < 0.005 if model == "galerkin" else ratio <= 1.03
+    assert {result.selected_on for result in results} == {None, "test"}
+
+
+def test_burgers_reproduces_the_fixed_tolerance_tables():
+    results = study("burgers", "reconstructive", "paper", [3]).fixed_tolerances([3])
+    assert len(results) == 7 * 3
+    for result in results:
+        misprint = (result.fixed, result.tolerance) == ("large", 1.0)
+        if result.model == "2s" and not misprint:
+            assert result.error == pytest.approx(result.published, rel=0.02)
+
+
+def test_burgers_defaults_beat_the_paper():
+    found = ratios(study("burgers", "reconstructive", "default", [3, 7]).run([3, 7], False)[0])
+    assert found[3, "3s"] <= 1 / 3
+    assert found[7, "3s"] <= 1 / 25
+    found = ratios(study("burgers", "predictive", "default", [3, 7]).run([3, 7], False)[0])
+    assert max(found[3, "3s"], found[7, "3s"]) <= 2
+
+
+def test_the_cylinder_runs_from_its_bundled_data(tmp_path):
+    galerkin, two, three = run_case("cylinder-re100", tmp_path, "cross-validation", "paper", [4])
+    assert galerkin.error == pytest.approx(galerkin.published, rel=0.25)
+    assert three.error <= two.error <= galerkin.error / 10
+    assert (tmp_path / "report.html").read_text().count("<figure>") == 8
+
+
+def test_the_ocean_keeps_its_four_gyres(tmp_path):
+    _, _, three = run_case("qge", tmp_path, ranks=[10])
+    assert three.gyres == 4
+    assert three.range[0] < three.error < three.range[1]
+    assert three.error <= 0.5
+
+
+def test_the_oceans_mean_flow_agrees_with_the_published_field():
+    extras = study("qge", "reconstructive", "default", [10]).data.extras
+    assert count_gyres(extras["streams"][-1]) == 4
+    assert extras["stream_products"][-1, -1] == pytest.approx(1.86, rel=0.15)
+    assert extras["energy_products"][-1, -1] / 2 == pytest.approx(45.5, rel=0.15)
+
+
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.bundled])
+def test_bundled_data_covers_every_published_row(name):
+    case = get_case(name)
+    rows = {(regime, r) for c, regime, _, _, r, _ in published_errors() if c == name}
+    assert rows == {(regime, r) for regime in case.regimes for r in case.ranks}
+    for protocol in ("default", "paper"):
+        bundled = study(name, "reconstructive", protocol, case.ranks)
+        assert all(np.isfinite(bundled.training(r).targets).all() for r in case.ranks)
+    assert bundled.data.settings["resolution"] == case.settings.resolution
+
+
+def test_bundled_data_stays_small():
+    assert sum(path.stat().st_size for path in prepare.BUNDLED.iterdir()) < 15e6

@@ -1,0 +1,124 @@
+import json
+import os
+import socket
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from types import SimpleNamespace
+
+import jax
+import numpy as np
+import pytest
+from helpers import python
+
+import ddvms_jax as dv
+from ddvms_jax.dynamics import stepping
+from ddvms_jax.dynamics.integrate import march
+from ddvms_jax.dynamics.steppers import as_stepper
+from ddvms_jax.reduction.sharding import _product
+from ddvms_jax.selection.execution import default_lanes
+from ddvms_jax.selection.kernel import Shared, run_batch
+from ddvms_jax.selection.tape import trial_stage
+from ddvms_jax.training import shooting
+from fom.qge import QGE
+
+FIT = """
+import json, sys
+import jax
+if len(sys.argv) > 2:
+    port, index = sys.argv[2:]
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(address, 2, int(index), coordinator_bind_address=address)
+import ddvms_jax as dv
+from ddvms_jax.data import load, stored
+from fom.burgers import Burgers
+
+load.IN_MEMORY_BYTES = 0
+read, columns = stored.StoredStates._read, set()
+def spy(self, rows, start, stop):
+    columns.update(range(start, stop))
+    return read(self, rows, start, stop)
+stored.StoredStates._read = spy
+
+snapshots, solver = dv.load_snapshots(sys.argv[1]), Burgers(5e-3, 128)
+basis = dv.pod(snapshots, 4, inner_product=solver.mass)
+touched = len(columns)
+chosen = dv.select(dv.reduce(snapshots, solver, basis), horizon=1.0, budget=300).selection
+print(json.dumps([jax.device_count(), touched, chosen.describe(), chosen.error]))
+"""
+
+
+def fit(*arguments, devices=1):
+    done = python(FIT, *arguments, env=os.environ | {"JAX_NUM_CPU_DEVICES": str(devices)})
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def test_several_devices_and_two_processes_select_the_same_model(snapshots, tmp_path):
+    path = tmp_path / "run.h5"
+    snapshots.save(path)
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    with ThreadPoolExecutor(2) as pool:
+        processes = list(pool.map(partial(fit, path, port), (0, 1)))
+    alone, sharded = fit(path), fit(path, devices=3)
+    assert [run[0] for run in (alone, sharded, *processes)] == [1, 3, 2, 2]
+    # Each process reads its half of the 127 unknowns, and one neighbour for the mass matrix.
+    assert [run[1] for run in (alone, *processes)] == [127, 64, 65]
+    for run in (sharded, *processes):
+        assert run[2] == alone[2]
+        assert run[3] == pytest.approx(alone[3], abs=1e-10)
+
+
+def assert_lowers_for_cuda(function, *arguments):
+    """Lowering needs no GPU. It shows that a program exists, and that it never calls the host."""
+    program = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()
+    assert "callback" not in program
+    assert "lapack" not in program
+    return program
+
+
+@pytest.mark.parametrize("name", ["rk4", "backward-euler", "bdf2"])
+def test_the_reduced_model_lowers_for_cuda(rom, problem, name):
+    stepper, run = as_stepper(name), problem.runs[0]
+    stage = trial_stage(dv.TrajectoryError().trials(problem)[0], problem.galerkin, rom.max_step)
+    galerkin = stepping.layout_for(stepper, stage.galerkin)
+    shared = Shared(galerkin, np.zeros((5, 4, 15)), stage.tape, np.int32(9), np.float64(1))
+    leaves, structure = jax.tree.flatten((shared, np.zeros((64, 3), np.int32), np.ones(64)))
+
+    def search(leaves):
+        return tuple(run_batch(stepper, 64, *jax.tree.unflatten(structure, leaves)))
+
+    for dtype in (np.float64, np.float32):
+        cast = partial(jax.tree.map, lambda x, d=dtype: x.astype(d) if x.dtype.kind == "f" else x)
+
+        program = assert_lowers_for_cuda(search, cast(leaves))
+        assert ("4x4xf64" in program or "15xf64" in program) == (dtype is np.float64)
+    lengths = np.diff(run.times)
+    assert_lowers_for_cuda(
+        lambda a: march(stepper, rom.model, None, (a, None), lengths, None)[1], run.coefficients[0]
+    )
+    segments = shooting.cut(problem.runs, 0.3, rom.model, rom.max_step)
+
+    def loss(starts):
+        return shooting.mean_square_error(stepper, rom.model, segments._replace(start=starts))
+
+    assert_lowers_for_cuda(jax.grad(loss), segments.start)
+
+
+def test_the_solvers_and_pod_lower_for_cuda(solver):
+    ocean = QGE((9, 17))
+    assert_lowers_for_cuda(lambda until: ocean._advance(ocean.start(), until), 1.0)
+    assert_lowers_for_cuda(lambda u: solver._solve(u, np.full(3, 0.01), 2), solver.initial)
+    assert_lowers_for_cuda(_product, np.ones((3, 9)), np.ones((2, 9)))
+
+
+def test_batches_shrink_with_the_devices_memory_and_with_r():
+    def lanes(gigabytes, r):
+        device = SimpleNamespace(
+            platform="gpu", memory_stats=lambda: {"bytes_limit": gigabytes << 30}
+        )
+        return default_lanes(device, r, 8, fused=False)
+
+    assert lanes(24, 7) > lanes(24, 60) > lanes(6, 60) > 1
+    assert lanes(6, 60) * 4 * 8 * 60**3 < 6 << 30

@@ -1,0 +1,101 @@
+import signal
+from pathlib import Path
+
+import equinox as eqx
+import h5py
+import jax
+import numpy as np
+import pytest
+from helpers import python
+
+import ddvms_jax as dv
+from ddvms_jax.cases.reduced import load_reduced
+from ddvms_jax.data import files
+from ddvms_jax.data.recording import record
+
+FORMATS = Path(__file__).with_name("formats")
+
+
+def test_a_model_survives_its_file(rom, snapshots, tmp_path):
+    rom.save(tmp_path / "rom.h5")
+    loaded = dv.load(tmp_path / "rom.h5")
+    arguments = (snapshots.states[0], snapshots.times)
+    np.testing.assert_allclose(loaded.predict(*arguments), rom.predict(*arguments), atol=1e-14)
+    assert str(loaded) == str(rom)
+    assert loaded.selection.candidates.choices == rom.selection.candidates.choices
+    np.testing.assert_array_equal(loaded.basis.mesh.points, rom.basis.mesh.points)
+
+
+def test_there_is_a_sample_of_every_format_version():
+    for kind, newest in files.FORMAT_VERSIONS.items():
+        for version in range(1, newest + 1):
+            with files.open_hdf5(FORMATS / f"{kind}-v{version}.h5", kind) as file:
+                assert file.attrs["version"] == version
+
+
+def test_version_1_files_open_whole():
+    snapshots, rom = dv.load_snapshots(FORMATS / "snapshots-v1.h5"), dv.load(FORMATS / "rom-v1.h5")
+    assert rom.model.network is not None
+    assert len(rom.selection.candidates) > 1
+    options = {"parameters": snapshots.parameters, "inputs": snapshots.inputs}
+    # The snapshots are what this model predicted when both files were written.
+    prediction = rom.predict(snapshots.states[0], snapshots.times, **options)
+    np.testing.assert_allclose(prediction, snapshots.states, atol=1e-12)
+    np.testing.assert_array_equal(snapshots.mesh.points, rom.basis.mesh.points)
+    reduced = load_reduced(FORMATS / "reduced-v1.h5")
+    assert reduced.training(2).targets.shape == reduced.paper_training(2).targets.shape == (21, 2)
+    with files.open_hdf5(FORMATS / "checkpoint-v1.h5", "checkpoint") as file:
+        assert (file.attrs["done"], file["u"].shape) == (3, (7,))
+
+
+def test_a_newer_version_is_refused(rom, tmp_path):
+    rom.save(tmp_path / "rom.h5")
+    with h5py.File(tmp_path / "rom.h5", "r+") as file:
+        file.attrs["version"] = 99
+    with pytest.raises(dv.InputError, match=r"version 99.*Upgrade"):
+        dv.load(tmp_path / "rom.h5")
+
+
+def test_a_failed_save_leaves_the_old_file(rom, tmp_path):
+    (tmp_path / "rom.h5").write_text("precious")
+    broken = eqx.tree_at(lambda model: model.model.closure.linear, rom, object())
+    with pytest.raises(TypeError):
+        broken.save(tmp_path / "rom.h5")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["precious"]
+
+
+RUN = """
+import os, signal, sys
+import numpy as np
+from ddvms_jax.data.recording import record
+from fom import navier_stokes as ns
+
+class Mortal(ns.NavierStokes):
+    def advance(self, state, until):
+        if until > float(sys.argv[2]):
+            os.kill(os.getpid(), signal.SIGKILL)
+        print(until)
+        return super().advance(state, until)
+
+solver = Mortal(ns.cylinder_flow(100, ns.cylinder_mesh(250)), 0.01, tolerance=1e-11)
+record(solver, 0.01 * np.arange(20), sys.argv[1], {"case": "test"}, checkpoint_seconds=0)
+"""
+
+
+def test_a_killed_run_resumes_with_the_same_result(tmp_path, solver):
+    path = tmp_path / "killed.h5"
+    assert python(RUN, path, 0.095).returncode == -signal.SIGKILL
+    assert not path.exists()
+    with pytest.raises(dv.InputError, match="other settings"):
+        record(solver, np.arange(3.0), path, {"case": "another"})
+    resumed = python(RUN, path, 9)
+    assert float(resumed.stdout.split()[0]) == pytest.approx(0.1)
+    python(RUN, tmp_path / "whole.h5", 9)
+    first, second = (dv.load_snapshots(tmp_path / name) for name in ("killed.h5", "whole.h5"))
+    assert np.abs(second.states).max() > 1
+    np.testing.assert_allclose(first.states, second.states, atol=1e-8)
+    assert sorted(p.name for p in tmp_path.iterdir()) == ["killed.h5", "whole.h5"]
+
+
+def test_a_model_is_a_pytree_of_arrays(rom):
+    assert all(eqx.is_array(leaf) for leaf in jax.tree.leaves(rom))
