@@ -1,4 +1,5 @@
 from . import plot as plot
+from .cases.example import Example as Example
 from .closure.candidates import Family as Family
 from .closure.conserving import Conserving as Conserving
 from .closure.dissipative import Dissipative as Dissipative

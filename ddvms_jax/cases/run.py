@@ -5,8 +5,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from pathlib import Path
 
-import numpy as np
-
 from ddvms_jax import plot
 from ddvms_jax.cases import get_case, prepare
 from ddvms_jax.cases.study import PROTOCOLS, Models, Study
@@ -96,10 +94,7 @@ def _pictures(study: Study, models: Models) -> Iterator[Picture]:
     r = models["galerkin"].r
     training, test = study.training(r), study.test(r)
     roms = {LABELS[model]: rom for model, rom in models.items()}
-    paths = {}
-    for label, rom in roms.items():
-        path = np.asarray(rom.integrate(test.coefficients[0], test.times))
-        paths[label] = np.where(np.abs(path) < 1e50, path, np.nan)
+    paths = study.paths(roms)
     yield from study.case.pictures(
         study.data, test.times, {"FOM projection": test.coefficients} | paths
     )

@@ -1,9 +1,11 @@
 """Fit and measure a case's models, under the paper's protocol or the default one."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from ddvms_jax.cases.case import PAPER_FAMILY, Case
 from ddvms_jax.cases.published import published_errors
@@ -79,6 +81,15 @@ class Study:
                 results += [self._result(model, rom, scale, tolerance) for model, rom in pairs]
                 advance(1)
         return results
+
+    def paths(self, roms: Mapping[str, ROM]) -> dict[str, np.ndarray]:
+        """Each model's coefficients over the test window, NaN where it has blown up."""
+        paths = {}
+        for label, rom in roms.items():
+            test = self.test(rom.r)
+            path = np.asarray(rom.integrate(test.coefficients[0], test.times))
+            paths[label] = np.where(np.abs(path) < 1e50, path, np.nan)
+        return paths
 
     def unpruned(self, r: int) -> ROM:
         """The two-scale search again, with every candidate's full score on record."""

@@ -48,7 +48,9 @@ def _unrounded(times: Times) -> Times:
 
     unit, line = error.max(), np.column_stack([np.ones(len(times)), index / index[-1]])
     sides = np.vstack([np.column_stack([sign * line, -error / unit]) for sign in (1, -1)])
-    best = linprog([0, 0, 1], sides, np.concatenate([offsets, -offsets]) / unit, bounds=(None, None))
+    best = linprog(
+        [0, 0, 1], sides, np.concatenate([offsets, -offsets]) / unit, bounds=(None, None)
+    )
     return between_ends + unit * line @ best.x[:2] if best.success and best.x[2] <= 1 else times
 
 

@@ -22,8 +22,8 @@ Flat = Float[Array, " parameters"]
 
 DEFAULT_OPTIMIZER = optax.lbfgs(memory_size=60)
 
-_ROUND_STEPS = 25
-_DAMPING = 1e-8
+_ROUND_STEPS = 4
+_DAMPINGS = np.logspace(-14, -2, 13)
 # Limits on the Jacobian of the trajectory: its columns, its entries, and the work to make it.
 _MAX_COLUMNS, _MAX_ENTRIES, _MAX_WORK = 1000, 3e7, 3e9
 
@@ -53,23 +53,36 @@ def validation_error(stepper: diffrax.AbstractSolver, model: Model, segments: Se
 
 
 @eqx.filter_jit
-def _linearised(objective: Objective, parameters: Flat) -> tuple[Array, Array]:
-    """J'J for the Jacobian J of the residuals, and their sum of squares."""
+def _linearised(objective: Objective, parameters: Flat) -> tuple[Array, Array, Array]:
+    """J'J, J'e and e'e, for the residuals e and their Jacobian J."""
     jacobian, values = jax.jacfwd(lambda x: (objective.residuals(x),) * 2, has_aux=True)(parameters)
-    return jacobian.T @ jacobian, values @ values
+    return jacobian.T @ jacobian, values @ jacobian, values @ values
+
+
+@eqx.filter_jit
+def _loss(objective: Objective, parameters: Flat) -> Array:
+    # The logarithm makes step sizes independent of how small the error already is.
+    value = jnp.log(jnp.sum(objective.residuals(parameters) ** 2))
+    return jnp.where(jnp.isnan(value), jnp.inf, value)
 
 
 def _whitener(objective: Objective, parameters: Flat) -> Array | None:
-    """Coordinates in which the Gauss-Newton Hessian of the loss is the identity, if affordable."""
+    """Coordinates in which the damped Gauss-Newton Hessian is the identity, if affordable.
+
+    The damping is the one whose Gauss-Newton step does best.
+    """
     segments, steps, r = objective.training.reference.shape
     entries = segments * steps * r * len(parameters)
     if len(parameters) > _MAX_COLUMNS or entries > _MAX_ENTRIES or entries * r**2 > _MAX_WORK:
         return None
-    hessian, squares = map(np.asarray, _linearised(objective, parameters))
+    hessian, slope, squares = map(np.asarray, _linearised(objective, parameters))
     if not (np.isfinite(hessian).all() and hessian.any()):
         return None
     values, vectors = np.linalg.eigh(hessian)
-    return jnp.asarray(vectors * np.sqrt(squares / 2 / (np.abs(values) + _DAMPING * values[-1])))
+    curvatures = np.abs(values) + _DAMPINGS[:, None] * values[-1]
+    trials = np.asarray(parameters) - (slope @ vectors / curvatures) @ vectors.T
+    best = np.argmin([_loss(objective, trial) for trial in trials])
+    return jnp.asarray(vectors * np.sqrt(squares / 2 / curvatures[best]))
 
 
 @eqx.filter_jit
@@ -85,9 +98,7 @@ def _step(
         return origin + (position if whitener is None else whitener @ position)
 
     def loss(position: Flat) -> Array:
-        # The logarithm makes step sizes independent of how small the error already is.
-        value = jnp.log(jnp.sum(objective.residuals(parameters(position)) ** 2))
-        return jnp.where(jnp.isnan(value), jnp.inf, value)
+        return _loss(objective, parameters(position))
 
     if optax.tree.get(state, "grad") is None:
         value, gradient = jax.value_and_grad(loss)(position)
@@ -100,7 +111,10 @@ def _step(
 
 
 def _iterates(objective: Objective, optimizer: optax.GradientTransformation) -> Iterator[Flat]:
-    """The whitening is renewed every few steps, and the optimiser then starts afresh."""
+    """The default optimiser starts afresh every few steps, with a new whitening.
+
+    Any other keeps the first one, since a restart would reset its schedule.
+    """
     parameters = ravel_pytree(objective.build.initial)[0]
     while True:
         origin, whitener = parameters, _whitener(objective, parameters)
@@ -108,7 +122,7 @@ def _iterates(objective: Objective, optimizer: optax.GradientTransformation) -> 
         # Without weak types, the first state has the types of the later ones: one compilation.
         state = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), optimizer.init(position))
         taken = 0
-        while whitener is None or taken < _ROUND_STEPS:
+        while taken < _ROUND_STEPS or whitener is None or optimizer is not DEFAULT_OPTIMIZER:
             position, state, parameters = _step(
                 optimizer, objective, origin, whitener, position, state
             )

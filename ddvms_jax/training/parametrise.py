@@ -52,7 +52,8 @@ class Whitened(Parametrisation):
     split: int = eqx.field(static=True)
 
     def __init__(self, rom: ROM, problem: ReducedProblem, rate_error: float) -> None:
-        scales, self.constrain = _scales(rom, problem, loosen=1e-4)
+        # Directions that the data barely sees act far from linearly, so they get short steps.
+        scales, self.constrain = _scales(rom, problem, stiffen=1e3)
         # A unit step changes the closure by `rate_error` at a typical snapshot.
         unit = rate_error * np.sqrt(len(problem.times))
         self.whiteners = [unit * s.factorisation.covariance(s.ridge, 0.5).T for s in scales]
@@ -77,7 +78,7 @@ class RidgeWeights(Parametrisation):
     constrain: Callable[[Weights], Weights]
 
     def __init__(self, rom: ROM, problem: ReducedProblem, groups: int) -> None:
-        scales, self.constrain = _scales(rom, problem, loosen=1.0)
+        scales, self.constrain = _scales(rom, problem, stiffen=1.0)
         self.model, self.group = rom.model, np.arange(rom.r) * groups // rom.r
         logarithms = np.log(_row_ridges(scales))
         self.initial = np.bincount(self.group, logarithms) / np.bincount(self.group)
@@ -128,7 +129,7 @@ def _form(choice: Choice | None) -> Form:
 
 
 def _scales(
-    rom: ROM, problem: ReducedProblem, loosen: float
+    rom: ROM, problem: ReducedProblem, stiffen: float
 ) -> tuple[list[Scale], Callable[[Weights], Weights]]:
     """The large and the small scales, and the map that keeps the form's constraint."""
     selection, factorisations = rom.selection, Factorisations(problem)
@@ -139,7 +140,7 @@ def _scales(
     ):
         svd = factorisations(_form(choice))
         ridge = 1e-2 if choice is None else (choice.tolerance / svd.singular_values[0]) ** 2
-        scales.append(Scale(rows, svd, float(np.clip(loosen * ridge, 1e-18, 1.0))))
+        scales.append(Scale(rows, svd, float(np.clip(stiffen * ridge, 1e-18, 1.0))))
     form = _form(selection.large)
     if not isinstance(form, CoupledForm):
         return scales, jax.tree_util.Partial(_unchanged)
