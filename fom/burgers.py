@@ -107,12 +107,12 @@ class Burgers(eqx.Module):
         return {"states": state["u"]}
 
     @eqx.filter_jit
-    def _solve(self, first: Values, lengths: Array, substeps: int) -> Array:
+    def _solve(self, first: Values, lengths: Array | np.ndarray, substeps: int) -> Array:
         def interval(u: Values, length: Array) -> tuple[Values, Values]:
             u = jax.lax.fori_loop(0, substeps, lambda _, u: self._step(u, length / substeps), u)
             return u, u
 
-        return jnp.vstack([first, jax.lax.scan(interval, first, lengths)[1]])
+        return jnp.vstack([first, jax.lax.scan(interval, first, jnp.asarray(lengths))[1]])
 
     def _step(self, old: Values, dt: Array) -> Values:
         lower, diagonal, upper = self._mass_bands()

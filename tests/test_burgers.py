@@ -37,7 +37,7 @@ def test_both_modes_of_differentiation_match_finite_differences():
     def energy(viscosity):
         return jnp.sum(Burgers(viscosity, 32, dt=0.01).solve([0, 0.2])[-1] ** 2)
 
-    slope = (energy(0.02 + 1e-6) - energy(0.02 - 1e-6)) / 2e-6
+    slope = float(energy(0.02 + 1e-6) - energy(0.02 - 1e-6)) / 2e-6
     assert jax.grad(energy)(0.02) == pytest.approx(slope, rel=1e-6)
     assert jax.vmap(jax.jacfwd(energy))(jnp.array([0.02]))[0] == pytest.approx(slope, rel=1e-6)
 

@@ -34,7 +34,8 @@ def reference(times, forcing=lambda t: 0):
 
 
 @pytest.mark.parametrize(
-    ("stepper", "order"), [("rk4", 4), ("backward-euler", 1), ("bdf2", 2), ("Heun", 2)]
+    ("stepper", "order"),
+    [("rk4", 4), ("backward-euler", 1), ("bdf2", 2), ("Heun", 2), ("Kvaerno3", 3)],
 )
 def test_order_of_convergence_on_an_uneven_grid_with_forcing(rom, stepper, order):
     matrix, errors = np.array([[1.0], [0.0], [-2.0], [0.5]]), []

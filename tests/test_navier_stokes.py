@@ -54,9 +54,9 @@ def manufactured_error(refinements, dt, until, rate):
     @Functional
     def squared(w):
         truth = np.asarray(exact(np.reshape(w.x, (2, -1)).T, until, rate)).T.reshape(w.x.shape)
-        return (w.u - truth[0]) ** 2 + (w.v - truth[1]) ** 2
+        return (w.ux - truth[0]) ** 2 + (w.uy - truth[1]) ** 2
 
-    return np.sqrt(squared.assemble(fine, u=velocity[:, 0], v=velocity[:, 1]))
+    return np.sqrt(squared.assemble(fine, ux=velocity[:, 0], uy=velocity[:, 1]))
 
 
 def test_third_order_in_space():

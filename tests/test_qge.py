@@ -89,6 +89,6 @@ def test_gradients_through_the_solver():
         solver = QGE((9, 17), reynolds)
         return jnp.sum(solver.solve(jnp.zeros((9, 17)), np.array([0, 0.1]), 40)[-1] ** 2)
 
-    slope = (enstrophy(50.001) - enstrophy(49.999)) / 0.002
+    slope = float(enstrophy(50.001) - enstrophy(49.999)) / 0.002
     assert jax.grad(enstrophy)(50.0) == pytest.approx(slope, rel=1e-6)
     assert jax.vmap(jax.jacfwd(enstrophy))(jnp.array([50.0]))[0] == pytest.approx(slope, rel=1e-6)

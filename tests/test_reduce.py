@@ -70,7 +70,7 @@ def test_snapshots_alone_give_a_model(snapshots, problem, solver):
 
 def test_derivatives_are_sixth_order_on_an_uneven_grid():
     errors = []
-    for count in (41, 81):
+    for count in (81, 161):
         t = np.linspace(0, 1, count)
         t = t + 0.1 * np.sin(5 * t)
         errors.append(

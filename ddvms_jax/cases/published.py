@@ -11,7 +11,7 @@ Key = tuple[str, str, str | None, float | None, int, str]
 def published_errors() -> dict[Key, float]:
     """By (case, regime, fixed scale, fixed tolerance, r, model)."""
     lines = (Path(__file__).with_name("data") / "published.csv").read_text().splitlines()
-    errors = {}
+    errors: dict[Key, float] = {}
     for row in csv.DictReader(line for line in lines if not line.startswith("#")):
         tolerance = float(row["tolerance"]) if row["fixed"] else None
         study = (row["case"], row["regime"], row["fixed"] or None, tolerance, int(row["r"]))

@@ -12,7 +12,7 @@ from ddvms_jax.data.snapshots import window
 from ddvms_jax.dynamics.model import galerkin_model
 from ddvms_jax.dynamics.operators import Operators
 from ddvms_jax.errors import InputError
-from ddvms_jax.reduction.basis import identity_basis
+from ddvms_jax.reduction.basis import Basis, identity_basis
 from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
 from ddvms_jax.rom.storage import read_operators, write_operators
 
@@ -38,7 +38,8 @@ class ReducedData:
 
     def training(self, r: int) -> ReducedProblem:
         self._check(r)
-        return self._problem(self.rates.shape[1], slice(len(self.rates)), self.rates).truncate(r)
+        widest = self._problem(self.rates.shape[1], slice(len(self.rates)), self.rates)
+        return replace(widest.truncate(r), basis=self._basis(r))
 
     def paper_training(self, r: int) -> ReducedProblem:
         if r not in self.paper_rates:
@@ -60,9 +61,10 @@ class ReducedData:
 
     def _problem(self, r: int, rows: slice, rates: np.ndarray) -> ReducedProblem:
         run = Run(self.times[rows], self.coefficients[rows, :r], rates)
-        basis = replace(identity_basis(r), singular_values=self.singular_values)
-        model = galerkin_model(self.galerkin.leading(r))
-        return ReducedProblem((run,), model, basis)
+        return ReducedProblem((run,), galerkin_model(self.galerkin.leading(r)), self._basis(r))
+
+    def _basis(self, r: int) -> Basis:
+        return replace(identity_basis(r), singular_values=self.singular_values)
 
     def save(self, path: files.PathLike) -> None:
         arrays = {name: getattr(self, name) for name in _TABLES}

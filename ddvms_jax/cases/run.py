@@ -102,7 +102,7 @@ def _pictures(study: Study, models: Models) -> Iterator[Picture]:
     plot.error(test.times, test.coefficients, paths, ax)
     yield Picture(figure, "The distance to the FOM's projection over the test window.")
     figure, ax = panels()
-    plot.spectrum(training.basis, ax)
+    plot.spectrum(models["galerkin"].basis, ax)
     yield Picture(figure, "The POD spectrum of the training snapshots.")
     figure, ax = panels()
     early = training.between(stop=training.times[:1001][-1])

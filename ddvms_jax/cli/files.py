@@ -100,9 +100,11 @@ def predict(
 
     _check_output(output, model, *([initial] if initial else []))
     rom, text = dv.load(model), {"delimiter": delimiter, "decimal": decimal}
-    start = initial and dv.load_snapshots(
-        initial, states=states, times=times, dt=dt, time_axis=time_axis, **text
-    )
+    start = None
+    if initial is not None:
+        start = dv.load_snapshots(
+            initial, states=states, times=times, dt=dt, time_axis=time_axis, **text
+        )
     with dv.quiet(quiet):
         written = write_forecast(rom, output, until, every, start, parameter)
     print(f"Wrote {len(written):,} states, t = {written[0]:g} to {written[-1]:g}, to {output}")

@@ -55,7 +55,7 @@ class TruncatedSVD(Regulariser):
 
     def path(self, singular_values: Values) -> list[float]:
         count = len(singular_values)
-        ranks = [np.sum(singular_values >= tolerance) for tolerance in _listed(self.tolerance)]
+        ranks = [float(np.sum(singular_values >= least)) for least in _listed(self.tolerance)]
         ranks += [min(rank, count) for rank in _listed(self.rank)]
         every = np.linspace(1, count, min(count, MAX_PATH_LENGTH)).round()
         return np.unique(ranks or every).astype(float).tolist()

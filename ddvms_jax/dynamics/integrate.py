@@ -127,7 +127,7 @@ def adaptive_steps(
         times[-1],
         None,
         a0,
-        saveat=diffrax.SaveAt(ts=times),
+        saveat=diffrax.SaveAt(ts=jnp.asarray(times)),
         stepsize_controller=controller,
         max_steps=max_steps or _ADAPTIVE_MAX_STEPS,
         throw=False,

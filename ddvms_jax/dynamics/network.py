@@ -40,7 +40,7 @@ class NeuralClosure(eqx.Module):
         self.bounded = bounded
 
     def __call__(self, a: Coefficients) -> Coefficients:
-        rate = self.rate_scale * self.mlp(a / self.state_scale)
+        rate = self.rate_scale * self.mlp(jnp.asarray(a) / self.state_scale)
         if not self.bounded:
             return rate
         energy = a @ a

@@ -7,6 +7,7 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import optimistix
 from jaxtyping import Array
 
 from ddvms_jax.dynamics.linear_solve import solve
@@ -140,7 +141,7 @@ class LinearisedBDF2(AbstractStepper):
         return _result(y0, y1, (y0, jnp.asarray(1 / dt, y0.dtype)))
 
 
-_OWN = {"rk4": RK4, "backward-euler": BackwardEuler, "bdf2": LinearisedBDF2}
+_OWN: dict[str, Any] = {"rk4": RK4, "backward-euler": BackwardEuler, "bdf2": LinearisedBDF2}
 
 
 def as_stepper(stepper: str | diffrax.AbstractSolver) -> diffrax.AbstractSolver:
@@ -161,9 +162,10 @@ def as_stepper(stepper: str | diffrax.AbstractSolver) -> diffrax.AbstractSolver:
     if isinstance(solver, diffrax.AbstractRungeKutta) and solver.scan_kind is None:
         solver = eqx.tree_at(lambda s: s.scan_kind, solver, "bounded", is_leaf=lambda x: x is None)
     implicit = isinstance(solver, diffrax.AbstractImplicitSolver)
-    # By default diffrax takes the root finder's tolerances from an adaptive controller.
+    # By default diffrax takes the root finder's tolerances from an adaptive controller. Its
+    # chord method also gives up early, counting on that controller to shorten the step.
     if implicit and not isinstance(solver.root_finder.rtol, float):
-        finder = diffrax.VeryChord(rtol=1e-9, atol=1e-11, kappa=1.0)
+        finder: Any = optimistix.Newton(rtol=1e-9, atol=1e-11)
         solver = eqx.tree_at(lambda s: s.root_finder, solver, finder)
     return solver
 

@@ -24,7 +24,7 @@ def series(times: Times, signals: Signals, name: str = "", ax: Axes | None = Non
     ax = axes(ax)
     curves = [_drawable(times, values) for values in signals.values()]
     for label, values in zip(signals, curves, strict=True):
-        ax.plot(times, values, **line_style(label))
+        ax.plot(times, values, **line_style(label, ax))
     if curves and np.isfinite(curves[0]).any():
         low, high = np.nanmin(curves[0]), np.nanmax(curves[0])
         room = 2 * (high - low) + 0.02 * max(abs(low), abs(high))
@@ -55,7 +55,7 @@ def error(
     for label, a in paths.items():
         distance = np.linalg.norm(_drawable(times, a) - truth, axis=1)
         shown = (distance > 1e-14 * size) & (distance < 1e3 * size)
-        ax.semilogy(times, np.where(shown, distance, np.nan), **line_style(label))
+        ax.semilogy(times, np.where(shown, distance, np.nan), **line_style(label, ax))
     return finish(ax, "time", "error")
 
 
@@ -77,7 +77,7 @@ def frequencies(times: Times, signals: Signals, ax: Axes | None = None) -> Axes:
     for index, (label, values) in enumerate(signals.items()):
         signal = _drawable(times, values)
         amplitude = np.abs(np.fft.rfft((signal - signal.mean()) * window))[1:] * 2 / window.sum()
-        ax.loglog(axis, amplitude, **line_style(label))
+        ax.loglog(axis, amplitude, **line_style(label, ax))
         if index == 0 and amplitude.max() > 0:
             ax.set_ylim(1e-6 * amplitude.max(), 10 * amplitude.max())
     return finish(ax, "frequency", "amplitude")

@@ -101,7 +101,7 @@ def animation(
     for ax, label, states in zip(panels[0], runs, shown, strict=True):
         ax.set_title(literal(label))
         if _is_curve(states[0], mesh):
-            (line,) = ax.plot(_positions(states[0], mesh), states[0], **line_style(label))
+            (line,) = ax.plot(_positions(states[0], mesh), states[0], **line_style(label, ax))
             margin = 0.1 * (high - low)
             ax.set(xlabel="x" if mesh else "index", ylabel="u", ylim=(low - margin, high + margin))
             setters.append(line.set_ydata)

@@ -54,5 +54,5 @@ def landscape(rom: ROM, ax: Axes | None = None) -> Axes:
         levels[f"{rom.selection.closure.upper()} chosen"] = rom.selection.error
     for label, level in levels.items():
         if level is not None and np.isfinite(level):
-            ax.axhline(level, **line_style(label))
+            ax.axhline(level, **line_style(label, ax))
     return finish(ax, "tolerance (singular value at the cut-off)", "score")

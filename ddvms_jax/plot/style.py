@@ -16,9 +16,10 @@ _MODELS: dict[str, dict[str, Any]] = {
 NEUTRAL = ("#332288", "#882255", "#777777", "#999933", "#AA4499", "#661100")
 
 
-def line_style(label: str) -> dict[str, Any]:
+def line_style(label: str, ax: Axes) -> dict[str, Any]:
     """By the label's first word, so that "FOM projection" is drawn like "FOM"."""
-    return {"label": literal(label), **_MODELS.get(label.split(" ")[0].rstrip(","), {})}
+    other = {"color": NEUTRAL[len(ax.lines) % len(NEUTRAL)]}
+    return {"label": literal(label), **_MODELS.get(label.split(" ")[0].rstrip(","), other)}
 
 
 def literal(text: str) -> str:

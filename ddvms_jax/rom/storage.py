@@ -47,7 +47,8 @@ def read_rom(path: files.PathLike) -> dict[str, Any]:
     with files.open_hdf5(path, "rom") as file:
         group = file["basis"]
         shape = tuple(group.attrs["field_shape"].tolist())
-        basis = Basis(*(files.read_array(group[key]) for key in _BASIS), shape, read_mesh(group))
+        arrays: dict[str, Any] = {key: files.read_array(group[key]) for key in _BASIS}
+        basis = Basis(**arrays, field_shape=shape, mesh=read_mesh(group))
         model = _read_model(file["model"])
         unknowns, r = int(np.prod(shape)), model.r
         found = [np.shape(x) for x in (basis.modes, basis.duals, basis.mean)]

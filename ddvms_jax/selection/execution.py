@@ -114,7 +114,7 @@ class Runner:
         """
         if self._lanes == 1 or count <= self.width:
             return [steps]
-        return [*(stop for stop in 4 ** np.arange(2, 15) if 2 * stop <= steps), steps]
+        return [*(4**power for power in range(2, 15) if 2 * 4**power <= steps), steps]
 
     def _in_batches(self, shared: Shared, triples: Triples, allowances: np.ndarray) -> Outcome:
         count = len(triples)

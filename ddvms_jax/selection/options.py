@@ -111,7 +111,7 @@ class Options:
 def _listed(families: Families) -> list[Family]:
     if families is None:
         return []
-    items = families if isinstance(families, list | tuple) else [families]
+    items: Sequence[Any] = families if isinstance(families, list | tuple) else [families]
     if not items:
         raise InputError("The list of families is empty. Give at least one, or None.")
     return [item if isinstance(item, Family) else Family(item) for item in items]

@@ -92,7 +92,8 @@ class Race:
             for stage in self.course.checks:
                 group = self._score(space, stage, triples, np.zeros(len(triples)), group)
             status[group] = Status.FINISHED
-            self.finishers += [Finisher(costs[i], space, tuple(triples[i].tolist())) for i in group]
+            for i in group:
+                self.finishers.append(Finisher(float(costs[i]), space, tuple(triples[i].tolist())))
             self.best = min(self.finishers, default=None)
             waiting, size = waiting[costs[waiting] <= self._bound], 2 * size
         status[np.isinf(costs)] = Status.DIVERGED

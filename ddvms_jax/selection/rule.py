@@ -18,7 +18,7 @@ from ddvms_jax.selection.chaos import memory
 DEFAULT_CONSERVING_MAX_R = 25
 #: The best of thousands of candidates owes some of its lead on held-back data to luck. So in a
 #: forecast, three scales must cut the two-scale error to this fraction to be preferred.
-THREE_SCALE_MARGIN = 0.8
+THREE_SCALE_MARGIN = 0.6
 
 
 def is_chaotic(problem: ReducedProblem) -> bool:
@@ -47,7 +47,9 @@ def default_score(problem: ReducedProblem, forecast: bool, chaotic: bool) -> sco
     if chaotic:
         return scores.ShortForecasts() + scores.TimeAverage()
     if forecast and min(map(len, problem.runs)) >= 10:
-        return scores.HeldBackTail()
+        # The tail is short, and tests a closure fitted without it. The whole window shows slow
+        # drift in the closure that is returned.
+        return scores.HeldBackTail() + scores.TrajectoryError()
     return scores.TrajectoryError()
 
 

@@ -207,7 +207,8 @@ class TimeAverage(Score):
     def trials(self, problem: ReducedProblem) -> list[Trial]:
         given = np.eye(problem.r) if self.observable is None else self.observable
         matrix = checks.finite_array(given, "the observable")
-        if matrix.shape[1:] != (problem.r,) or np.shape(self.reference) not in ((), (len(matrix),)):
+        shape = () if self.reference is None else np.shape(self.reference)
+        if matrix.shape[1:] != (problem.r,) or shape not in ((), (len(matrix),)):
             raise InputError(
                 f"The observable has shape {matrix.shape}. Give it {problem.r} columns, and a "
                 "row for each value of the reference."

@@ -96,9 +96,10 @@ def _blank(
         forcing = inputs @ np.asarray(model.input_matrix).T
     starts = np.zeros((count, model.r))
     starts[0] = start
-    weights = np.zeros((3, count))
+    squared, absolute, mean = np.zeros((3, count))
     restart = np.arange(count) == 0
-    tape = Tape(steps.lengths, restart, starts, np.zeros_like(starts), *weights, forcing)
+    reference = np.zeros_like(starts)
+    tape = Tape(steps.lengths, restart, starts, reference, squared, absolute, mean, forcing)
     return tape, np.asarray(steps.reached[1:] - 1)
 
 

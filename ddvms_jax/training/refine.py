@@ -84,7 +84,7 @@ def refine(
     before = optimise.validation_error(rom.stepper, rom.model, segments[1])
     build: parametrise.Parametrisation
     if method == "closure":
-        span = segments[0].dt.sum(axis=1).max()
+        span = float(segments[0].dt.sum(axis=1).max())
         error = optimise.validation_error(rom.stepper, rom.model, segments[0])
         build = parametrise.Whitened(rom, problem, min(error, rom.training.largest_norm) / span)
     elif method == "ridge":

@@ -129,7 +129,7 @@ class QGE(eqx.Module):
         return {"states": self._to_grid(w), "kinetic_energy": energy, "steps": state["steps"]}
 
     @eqx.filter_jit
-    def _advance(self, state: State, until: Array) -> State:
+    def _advance(self, state: State, until: Array | np.ndarray) -> State:
         # Besides advection: the fastest viscous decay, and the fastest Rossby wave.
         linear = self._k_squared.max() / self.reynolds + 1 / (2 * jnp.pi * self.rossby)
 
