@@ -143,6 +143,7 @@ def table(separator=",", pattern="%.8e"):
         table("  ").replace(".", ",").encode(),
         table(" ").replace("e+", "D+").replace("e-", "D-").encode(),
         ("Température, run 3\n\n# note\n" + table().replace("\n", ",\n\n,,,\n")).encode("cp1252"),
+        table().replace("\n", "\ns,m,m,m,m,m,m\n", 1).encode(),
         ("# " + table(" ") + "! end\n").encode(),
         ('"' + table('","', "%.6f").replace(".", ",").replace("\n", '"\n"')[:-1]).encode(),
         "".join(f"{i - 1 if i else ''},{row}\n" for i, row in enumerate(table().split())).encode(),
@@ -158,6 +159,8 @@ def test_text_as_people_save_it(tmp_path, content):
     [
         ("t,a,b\n0,1,2\n1,x,3\n", "line 3: 'x' is not a number"),
         ("t,a,b\n0,1,oops\n1,2,3\n2,3,4\n", "line 2: 'oops'"),
+        ("t,a,b\nn/a,1,2\n1,2,3\n2,3,4\n", "line 2: 'n/a'"),
+        ("t,a,b\n0,1,2\n#DIV/0!,2,3\n2,3,4\n", "line 3: '#DIV/0!'"),
         ("t,a,b\n0,1,2\n1,2\n", "line 3: 2 values"),
         ("t,a,b\n0,1,2\n1,,3\n", "line 3: value 2 is missing"),
         ("t;a\n0;1,234\n1;2,500\n", "decimals or thousands"),

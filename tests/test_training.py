@@ -88,7 +88,7 @@ def test_a_system_that_is_not_affine_is_refused():
 
 
 def test_a_model_with_inputs_follows_a_new_signal():
-    full, matrix = random_operators(3, 4, 0.3), np.array([[1.0], [0.5], [0.0], [-1.0]])
+    full, matrix = random_operators(0, 4, 0.3), np.array([[1.0], [0.5], [0.0], [-1.0]])
     times = np.linspace(0, 4, 401)
 
     def simulate(signal):

@@ -8,13 +8,9 @@ from typing import Any
 import numpy as np
 
 from ddvms_jax.data import checks
-from ddvms_jax.data.readers.contents import Contents
+from ddvms_jax.data.readers.contents import TIME_NAME, Contents
 from ddvms_jax.data.stored import Slab, StoredArray
 from ddvms_jax.errors import AmbiguousError, InputError
-
-_TIME_NAME = re.compile(
-    r"(t|ts|tt|times?|tspan|t_eval|time_?(values?|points|s))\s*([(\[].*)?", re.I
-)
 
 
 def pick_times(contents: Contents, times: Any, dt: float | None, source: str) -> np.ndarray | None:
@@ -29,7 +25,7 @@ def pick_times(contents: Contents, times: Any, dt: float | None, source: str) ->
         values = contents.times
     else:
         vectors = [name for name, array in contents.arrays.items() if _is_vector(array.shape)]
-        named = [name for name in vectors if _TIME_NAME.fullmatch(name.rpartition("/")[2])]
+        named = [name for name in vectors if TIME_NAME.fullmatch(name.rpartition("/")[2])]
         clocks = [contents.arrays[name].load(name).ravel() for name in named]
         if not clocks or not all(np.array_equal(clock, clocks[0]) for clock in clocks):
             options = f" Vectors in it: {contents.listing(named or vectors)}." if vectors else ""
@@ -80,7 +76,7 @@ def split_table(
     """A table's time column and state columns, if that is how it is laid out."""
     ((name, array),) = contents.arrays.items()
     headings = list(contents.headings)
-    named = [index for index, heading in enumerate(headings) if _TIME_NAME.fullmatch(heading)]
+    named = [index for index, heading in enumerate(headings) if TIME_NAME.fullmatch(heading)]
     if isinstance(times, str | int):
         column: int | None = _column(times, headings, array.shape, source)
     elif len(named) == 1:

@@ -61,7 +61,9 @@ def norm_limit(problem: ReducedProblem, horizons: Sequence[float], chaotic: bool
         recent = min(int(0.7 * len(run)), len(run) - 2)
         growth = (peaks[-1] - peaks[recent]) / (run.times[-1] - run.times[recent])
         limits.append(peaks[-1] + growth * max(horizon - run.times[-1], 0))
-    return (2.0 if chaotic else 1.2) * max(limits)
+    # Chaos has rare peaks, and inputs that are played back may drive even an exact model further.
+    driven = problem.galerkin.input_matrix is not None
+    return (2.0 if chaotic or driven else 1.2) * max(limits)
 
 
 def stable_step(problem: ReducedProblem, stepper: diffrax.AbstractSolver) -> float:

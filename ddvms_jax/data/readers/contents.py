@@ -1,5 +1,6 @@
 """What a reader finds in a file."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
@@ -9,6 +10,8 @@ from ddvms_jax.data.checks import real_array
 from ddvms_jax.data.mesh import Mesh
 from ddvms_jax.data.stored import Slab, StoredArray
 from ddvms_jax.errors import InputError
+
+TIME_NAME = re.compile(r"(t|ts|tt|times?|tspan|t_eval|time_?(values?|points|s))\s*([(\[].*)?", re.I)
 
 
 @dataclass(frozen=True)

@@ -11,14 +11,16 @@ import numpy as np
 
 from ddvms_jax.data import checks
 from ddvms_jax.data.files import check_size
-from ddvms_jax.data.readers.contents import Contents, ReadOptions
+from ddvms_jax.data.readers.contents import TIME_NAME, Contents, ReadOptions
 from ddvms_jax.data.stored import StoredArray
 from ddvms_jax.errors import InputError
 
 Line = tuple[int, str]
 
-_COMMENT = re.compile(r"\s*(#|%|!|//)")
-_TRAILING_COMMENT = re.compile(r"\s(#|%|!|//).*")
+# A spreadsheet's error value, such as #DIV/0!, starts no comment.
+_MARK = r"(#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)|%|!|//)"
+_COMMENT = re.compile(rf"\s*{_MARK}")
+_TRAILING_COMMENT = re.compile(rf"\s{_MARK}.*")
 # Fortran drops the exponent's letter when the exponent has three digits.
 _BARE_EXPONENT = re.compile(r"(?<=\d)(?=[+-]\d{3}$)")
 _NUMBER = re.compile(
@@ -49,9 +51,9 @@ def read(path: Path, options: ReadOptions) -> Contents:
         if not _COMMENT.match(line.lstrip('"'))
     ]
     delimiter = options.delimiter or _delimiter(body, path, options.decimal)
-    heading = _COMMENT.sub("", lines[start - 1][1], count=1) if start else ""
+    heading, damaged = _heading(lines[:start], delimiter, len(_split(body[0][1], delimiter)))
     # Files joined after a restart repeat their heading.
-    body = [line for line in body if line[1] != heading]
+    body = damaged + [line for line in body if line[1] != heading]
     comma = _has_decimal_comma(body, delimiter, path, options.decimal)
     table = np.array(list(_rows(body, delimiter, comma, path)))
     table, headings = _without_margins(table, _split(heading, delimiter), body, path)
@@ -90,6 +92,23 @@ def _first_row(lines: list[Line], path: Path) -> int:
         if not _COMMENT.match(line) and numeric and (all(numeric) or mostly):
             return index
     raise InputError(f"{path} has no rows of numbers. Give a table with one number in each cell.")
+
+
+def _heading(preamble: list[Line], delimiter: str, width: int) -> tuple[str, list[Line]]:
+    """The column names, and any lines below them that are not units but rows with a bad cell."""
+    texts = [
+        _COMMENT.sub("", line, count=1) if _COMMENT.match(line) else line for _, line in preamble
+    ]
+    damaged: list[Line] = []
+    for line, text in zip(preamble[::-1], texts[::-1], strict=True):
+        cells = _split(text, delimiter)
+        if len(cells) != width:
+            break
+        if any(map(TIME_NAME.fullmatch, cells)):
+            return text, damaged
+        if text == line[1] and 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) >= width:
+            damaged.insert(0, line)
+    return (texts[-1] if texts else ""), []
 
 
 def _split(line: str, delimiter: str) -> list[str]:
