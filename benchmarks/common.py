@@ -10,6 +10,9 @@ import time
 from functools import cache
 from pathlib import Path
 
+# Searched last, since fom.py in this folder would hide the package of that name.
+sys.path.sort(key=lambda entry: Path(entry).resolve() == Path(__file__).resolve().parent)
+
 import jax
 import numpy as np
 

@@ -1,10 +1,5 @@
 """The full-order solvers: their speed, and the Schaefer-Turek benchmarks."""
 
-import sys
-
-# This script's name would hide the package of the same name.
-sys.path.append(sys.path.pop(0))
-
 import numpy as np
 import scipy.fft
 import scipy.sparse as sp

@@ -19,7 +19,7 @@ def tables(case):
             results, _ = study.run(case.ranks, refined=False)
             worse = [x for x in results if x.model == "3s" and not (x.error or 1e99) <= x.published]
             rows = ", ".join(
-                f"{x.r} ({(x.error or float('inf')) / x.published:.3g})" for x in worse
+                f"{x.r} ({(x.error or float('inf')) / x.published:.4g})" for x in worse
             )
             short.append([regime, protocol, rows or "none"])
             if (regime, protocol) == ("reconstructive", "paper"):
