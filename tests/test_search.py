@@ -4,11 +4,13 @@ from itertools import product
 
 import numpy as np
 import pytest
-from helpers import rms_error
+from helpers import evaluate, random_operators, rms_error
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.integrate import solve_ivp
 
 import ddvms_jax as dv
+from ddvms_jax.dynamics.fusion import MAX_FUSED_R
 from ddvms_jax.rom.record import Status
 
 PAPER = dv.Family(dv.Quadratic(), dv.TruncatedSVD())
@@ -115,3 +117,14 @@ def test_the_single_kernel_changes_no_result(problem, monkeypatch):
     fused = dv.select(problem, **EXHAUSTIVE)
     monkeypatch.setenv("DDVMS_FUSE", "0")
     assert dv.select(problem, **EXHAUSTIVE).selection.error == pytest.approx(fused.selection.error)
+
+
+@pytest.mark.parametrize("r", [MAX_FUSED_R, 70])
+@pytest.mark.parametrize("stepper", ["rk4", "bdf2"])
+def test_large_models_are_searched_with_and_without_the_single_kernel(r, stepper):
+    full, times = random_operators(0, r + 1, 0.1), np.linspace(0, 0.2, 21)
+    a = solve_ivp(lambda t, a: evaluate(full, a), (0, 0.2), np.ones(r + 1), t_eval=times).y.T
+    problem = dv.ReducedProblem.from_operators(times, a, r=r, **vars(full))
+    rom = dv.select(problem, families=dv.Linear(), closure="2s", stepper=stepper, horizon=0.2)
+    assert rom.selection.error == pytest.approx(rms_error(rom, problem), rel=1e-6)
+    assert rom.selection.error < rom.selection.galerkin_error / 10

@@ -15,11 +15,16 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from ddvms_jax.dynamics.steppers import AbstractStepper
 
+# XLA aborts the process on a constant of over 10,000 bytes in such a kernel. Ours have r^2 entries.
+MAX_FUSED_R = 32
 
-def can_fuse(stepper: Any, platform: str) -> bool:
+
+def can_fuse(stepper: Any, r: int, platform: str) -> bool:
     """Other solvers may call LAPACK or the host, which a single kernel cannot do."""
     wanted = os.environ.get("DDVMS_FUSE", "1") != "0"
-    return wanted and platform == "cpu" and isinstance(stepper, AbstractStepper)
+    return (
+        wanted and r <= MAX_FUSED_R and platform == "cpu" and isinstance(stepper, AbstractStepper)
+    )
 
 
 def as_one_kernel(function: Callable[[], Any]) -> Any:

@@ -76,7 +76,7 @@ def fixed_steps(
             False, stepper, model, parameters, (a0, None), steps.lengths, forcing
         )
         return jnp.vstack([a0, path])[steps.reached]
-    fuse = fusion.can_fuse(stepper, jax.default_backend())
+    fuse = fusion.can_fuse(stepper, model.r, jax.default_backend())
     pieces, carry = [np.asarray(a0)[None]], (a0, None)
     for first in range(0, len(steps.lengths), _CHUNK):
         rows = jax.tree.map(lambda x, first=first: _chunk(x, first), (steps.lengths, forcing))

@@ -50,7 +50,7 @@ class Execution:
 def default_lanes(device: Any, r: int, itemsize: int, fused: bool) -> int:
     """One candidate's operators fit a core's first cache. A GPU needs thousands at once."""
     if device.platform == "cpu":
-        return 1 if fused else _UNFUSED_LANES
+        return 1 if fused or r > fusion.MAX_FUSED_R else _UNFUSED_LANES
     memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
     # A quarter of the memory, with four tensors of r^3 numbers for each candidate.
     affordable = memory // (16 * itemsize * (r + 1) ** 3)
@@ -67,7 +67,7 @@ class Runner:
     def __init__(self, stepper: diffrax.AbstractSolver, r: int, execution: Execution) -> None:
         devices = jax.devices()
         self._stepper, self._dtype = stepper, np.dtype(execution.precision)
-        fusible = fusion.can_fuse(stepper, devices[0].platform)
+        fusible = fusion.can_fuse(stepper, r, devices[0].platform)
         self._lanes = execution.lanes or default_lanes(devices[0], r, self._dtype.itemsize, fusible)
         self._fused = fusible and self._lanes == 1
         self._mesh = Mesh(devices, (_AXIS,)) if len(devices) > 1 else None
