@@ -49,7 +49,6 @@ def select(rom, problem, candidates, galerkin, extension=0.0, **options):
             rom.fit_regselect_continuous(
                 candidates,
                 train_time_domains=[problem.times],
-                parameters=None,
                 states=[problem.coefficients.T],
                 ddts=rates,
                 test_time_length=extension,
