@@ -19,6 +19,18 @@ class RankAdapter(opinf.lstsq.TruncatedSVDSolver):
         self.num_svdmodes = int(np.clip(round(float(rank)), 1, self.max_modes))
 
 
+class PaperRankAdapter(RankAdapter):
+    """Adapter: also weights mixed products by sqrt(2), so that a rank means our closure."""
+
+    def fit(self, data_matrix, lhs_matrix):
+        row, column = np.tril_indices(len(lhs_matrix))
+        self._scales = np.append(np.ones(len(lhs_matrix)), np.where(row == column, 1, np.sqrt(2)))
+        return super().fit(data_matrix * self._scales, lhs_matrix)
+
+    def solve(self):
+        return super().solve() * self._scales
+
+
 def make_rom(problem, solver, galerkin, constant=False):
     """With `galerkin`, opinf gets our operators as fixed terms, and learns only the closure."""
     operators = [opinf.operators.LinearOperator(), opinf.operators.QuadraticOperator()]

@@ -123,25 +123,28 @@ def opinf():
         problem = burgers_problem(r)
         rom, first, warm = first_and_warm(lambda: dv.select(problem, closure="2s", **PLAIN))
         ranks = np.arange(1, len(rom.selection.candidates))
-        theirs = peers.make_rom(problem, peers.RankAdapter(1), galerkin=True)
+        default, _, everything = first_and_warm(lambda: dv.select(problem, closure="2s", horizon=1))
+        found = [
+            ("ours, warm", warm, error_of(rom, problem)),
+            ("ours, with compilation", first, error_of(rom, problem)),
+        ]
         # At solve_ivp's default tolerance, integration error would hide which rank is best.
         accurate = {"rtol": 1e-6, "atol": 1e-8}
         options = {"gridsearch_only": True, "predict_options": accurate}
-        _, seconds = timed(lambda: peers.select(theirs, problem, ranks, True, **options))
-        errors = (error_of(rom, problem), peers.error_of(theirs, problem, **accurate))
-        speeds = [f"{t:.3g} ({seconds / t:.0f} times)" for t in (first, warm)]
-        rows.append(
-            [str(r), str(len(ranks)), f"{seconds:.3g}", *speeds, *(f"{e:.2e}" for e in errors)]
-        )
-    headings = [
-        "r",
-        "ranks",
-        "opinf, s",
-        "ours with compilation, s",
-        "ours warm, s",
-        "our error",
-        "opinf's",
-    ]
+        for name, adapter in (
+            (f"opinf, the same {len(ranks)} candidates", peers.PaperRankAdapter),
+            ("opinf, ranks of its own unweighted features", peers.RankAdapter),
+        ):
+            theirs = peers.make_rom(problem, adapter(1), galerkin=True)
+            _, seconds = timed(lambda: peers.select(theirs, problem, ranks, True, **options))
+            found.append((name, seconds, peers.error_of(theirs, problem, **accurate)))
+        name = f"ours, warm, the default {len(default.selection.candidates)} candidates"
+        found.append((name, everything, error_of(default, problem)))
+        rows += [
+            [str(r), name, f"{seconds:.3g}", f"{found[2][1] / seconds:.3g}", f"{error:.2e}"]
+            for name, seconds, error in found
+        ]
+    headings = ["r", "search", "seconds", "speed-up", "error of the selected model"]
     return [Table("2S search on Burgers, against opinf through a rank adapter", headings, rows)]
 
 

@@ -97,12 +97,20 @@ class StackedSpace(Space):
     ) -> None:
         self._factorisations = factorisations
         entries: list[Entry | None] = [None]
+        positions: dict[tuple[Form, type, float], int] = {}
+
+        def position(entry: Entry) -> int:
+            """The same closure has one position, even if it lies on two paths."""
+            key = (entry.family.form, type(entry.family.regulariser), entry.value)
+            if key not in positions:
+                positions[key] = len(entries)
+                entries.append(entry)
+            return positions[key]
+
         sides = []
         for families in (large, small):
             wanted = [entry for family in families for entry in factorisations.entries(family)]
-            entries += [entry for entry in wanted if not any(_same(entry, e) for e in entries)]
-            indices = [i for i, e in enumerate(entries) if any(_same(w, e) for w in wanted)]
-            sides.append(np.array(indices, int))
+            sides.append(np.unique(np.array([position(entry) for entry in wanted], int)))
         self.entries, (self.large, self.small) = entries, sides
         self._pools: dict[Knowledge, Pool] = {}
 
@@ -118,13 +126,6 @@ class StackedSpace(Space):
                     gains = entry.family.regulariser.gains(svd.singular_values, entry.value)
                     weights[:] = svd.solve(gains)
         return self._pools[knowledge], triples
-
-
-def _same(entry: Entry, other: Entry | None) -> bool:
-    """The same closure, even if it lies on two paths."""
-    if other is None or (entry.value, entry.family.form) != (other.value, other.family.form):
-        return False
-    return type(entry.family.regulariser) is type(other.family.regulariser)
 
 
 @final

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-import scipy.linalg
 from jaxtyping import Float
 
 from ddvms_jax.data.files import check_size
@@ -46,11 +45,14 @@ class Factorisation:
         used = scales > 0
         check_size((len(a), 3 * len(scales)), "The feature matrix", "Use fewer snapshots or modes")
         matrix = monomials(a)[:, used] * scales[used]
-        left, values, right = scipy.linalg.svd(matrix, full_matrices=False)
+        # One QR reduces the features and the targets together, so the tall U is never formed.
+        count = matrix.shape[1]
+        triangle = np.linalg.qr(np.hstack([matrix, targets]), mode="r")[:count]
+        left, values, right = np.linalg.svd(triangle[:, :count], full_matrices=False)
         rank = int(np.sum(values > values[0] * np.finfo(float).eps * max(matrix.shape)))
         directions = np.zeros((rank, len(scales)))
         directions[:, used] = right[:rank]
-        return cls(scales, values[:rank], directions, left[:, :rank].T @ targets)
+        return cls(scales, values[:rank], directions, left[:, :rank].T @ triangle[:, count:])
 
     def solve(self, gains: Float[np.ndarray, " rank"]) -> Float[np.ndarray, "r monomials"]:
         """The closure's weights when each singular direction is amplified by its gain."""
