@@ -43,6 +43,9 @@ def first_and_warm(function, repeats=3):
 
 
 def peak_gigabytes():
+    # Linux's ru_maxrss starts from the parent process's peak.
+    if (status := Path("/proc/self/status")).exists():
+        return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) * 1024 / 1e9
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         1e9 if sys.platform == "darwin" else 1e6
     )

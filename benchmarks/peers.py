@@ -19,8 +19,8 @@ class RankAdapter(opinf.lstsq.TruncatedSVDSolver):
         self.num_svdmodes = int(np.clip(round(float(rank)), 1, self.max_modes))
 
 
-class PaperRankAdapter(RankAdapter):
-    """Adapter: also weights mixed products by sqrt(2), so that a rank means our closure."""
+class PaperFeatures:
+    """Adapter: weights mixed products by sqrt(2), so that a candidate means our closure."""
 
     def fit(self, data_matrix, lhs_matrix):
         row, column = np.tril_indices(len(lhs_matrix))
@@ -29,6 +29,14 @@ class PaperRankAdapter(RankAdapter):
 
     def solve(self):
         return super().solve() * self._scales
+
+
+class PaperRanks(PaperFeatures, RankAdapter):
+    pass
+
+
+class PaperRidge(PaperFeatures, opinf.lstsq.L2Solver):
+    pass
 
 
 def make_rom(problem, solver, galerkin, constant=False):

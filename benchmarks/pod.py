@@ -17,7 +17,8 @@ from common import Table, main, timed
 import ddvms_jax as dv
 
 FIT = """
-import json, resource, sys, time
+import json, sys, time
+from common import peak_gigabytes
 import numpy as np, scipy.sparse as sp, ddvms_jax as dv
 dv.fit
 start = time.perf_counter()
@@ -26,8 +27,7 @@ n = snapshots.states.shape[1]
 mass = sp.diags_array([1.0, 4.0, 1.0], offsets=[-1, 0, 1], shape=(n, n), format="csr") / (6 * n)
 rhs = lambda u: (np.roll(u, 1) - np.roll(u, -1)) * (n / 2)
 rom = dv.fit(snapshots, rhs, r=7, inner_product=mass)
-peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-print(json.dumps([time.perf_counter() - start, peak, rom.selection.error]))
+print(json.dumps([time.perf_counter() - start, peak_gigabytes(), rom.selection.error]))
 """
 
 
@@ -98,7 +98,10 @@ def large():
                 for first in range(0, len(times), 25):
                     states[first : first + 25] = pulse(times[first : first + 25], unknowns)
             done = subprocess.run(
-                [sys.executable, "-c", FIT, path], capture_output=True, check=True
+                [sys.executable, "-c", FIT, path],
+                capture_output=True,
+                check=True,
+                cwd=Path(__file__).parent,
             )
         seconds, peak, error = json.loads(done.stdout)
         cells = [f"{seconds:.1f}", f"{seconds / gigabytes:.1f}", f"{peak:.2f}", f"{error:.1e}"]

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from itertools import product
 
 import jax
 import jax.numpy as jnp
@@ -117,35 +118,33 @@ def kernel():
 def opinf():
     import peers
 
-    rows = []
-    for r in (7, 17):
-        jax.clear_caches()
-        problem = burgers_problem(r)
-        rom, first, warm = first_and_warm(lambda: dv.select(problem, closure="2s", **PLAIN))
-        ranks = np.arange(1, len(rom.selection.candidates))
-        default, _, everything = first_and_warm(lambda: dv.select(problem, closure="2s", horizon=1))
-        found = [
-            ("ours, warm", warm, error_of(rom, problem)),
-            ("ours, with compilation", first, error_of(rom, problem)),
-        ]
-        # At solve_ivp's default tolerance, integration error would hide which rank is best.
-        accurate = {"rtol": 1e-6, "atol": 1e-8}
-        options = {"gridsearch_only": True, "predict_options": accurate}
-        for name, adapter in (
-            (f"opinf, the same {len(ranks)} candidates", peers.PaperRankAdapter),
-            ("opinf, ranks of its own unweighted features", peers.RankAdapter),
-        ):
-            theirs = peers.make_rom(problem, adapter(1), galerkin=True)
-            _, seconds = timed(lambda: peers.select(theirs, problem, ranks, True, **options))
-            found.append((name, seconds, peers.error_of(theirs, problem, **accurate)))
-        name = f"ours, warm, the default {len(default.selection.candidates)} candidates"
-        found.append((name, everything, error_of(default, problem)))
+    ridge = dv.Family(dv.Quadratic(), dv.Ridge())
+    # At solve_ivp's default tolerance, integration error would hide which candidate is best.
+    accurate, rows = {"rtol": 1e-6, "atol": 1e-8}, []
+    for r, family in product((7, 17), (PAPER_FAMILY, ridge)):
+        problem, options = burgers_problem(r), PLAIN | {"families": family, "closure": "2s"}
+
+        def ours(**more):
+            return dv.select(problem, **options, **more)
+
+        rom, first = timed(lambda: jax.clear_caches() or ours(), 3)
+        found = [("ours, with compilation", rom, first), ("ours, warm", *timed(ours, 5))]
+        found.append(("ours, warm, 16 substeps", *timed(lambda: ours(max_step=1e-3 / 16), 3)))
+        choices = [choice for choice in rom.selection.candidates.choices if choice]
+        values = np.array([c.tolerance if family is ridge else c.value for c in choices])
+        solver = peers.PaperRidge(1.0) if family is ridge else peers.PaperRanks(1)
+        theirs = peers.make_rom(problem, solver, galerkin=True)
+        search = {"gridsearch_only": True, "predict_options": accurate}
+        _, reference = timed(lambda: peers.select(theirs, problem, values, True, **search))
+        lines = [("opinf", reference, peers.error_of(theirs, problem, **accurate))]
+        lines += [(name, seconds, error_of(model, problem)) for name, model, seconds in found]
+        study = [str(r), f"{len(values)} {choices[0].parameter}s"]
         rows += [
-            [str(r), name, f"{seconds:.3g}", f"{found[2][1] / seconds:.3g}", f"{error:.2e}"]
-            for name, seconds, error in found
+            [*study, name, f"{seconds:.3g}", f"{reference / seconds:.3g}", f"{error:.2e}"]
+            for name, seconds, error in lines
         ]
-    headings = ["r", "search", "seconds", "speed-up", "error of the selected model"]
-    return [Table("2S search on Burgers, against opinf through a rank adapter", headings, rows)]
+    headings = ["r", "candidates", "search", "seconds", "speed-up", "error of the selected model"]
+    return [Table("2S search on Burgers, against opinf on the same candidates", headings, rows)]
 
 
 def profile():

@@ -65,7 +65,9 @@ class Search:
         self.race = Race(self.spaces, self._course, runner, slack)
         self.exhaustive = True
         self.race.enter(0, GALERKIN)
-        self.galerkin_cost = self._without_limit([(0, GALERKIN)]).log[0][2][0]
+        self.galerkin_cost = self.race.log[0][2][0]
+        if self._in_float32 or np.isinf(self.galerkin_cost):
+            self.galerkin_cost = self._without_limit([(0, GALERKIN)]).log[0][2][0]
 
     def two_scales(self) -> None:
         candidates = [space.two_scale() for space in self.spaces]
