@@ -96,7 +96,7 @@ DEVELOPMENT = {
     "Lorenz-96, F 2": (lambda: lorenz96(2.0), (3, 7)),
 }
 
-#: These were first run after the rule was fixed.
+#: These played no part in choosing the rule.
 UNSEEN = {
     "Burgers, hump, nu 3e-3": (
         lambda: burgers(3e-3, lambda x: jnp.exp(-80 * (x - 0.25) ** 2), 1.5, 1024, 501),

@@ -12,7 +12,8 @@ from ddvms_jax.cases.published import published_errors
 from ddvms_jax.rom.record import format_error
 from fom.burgers import Burgers
 
-VISCOSITIES, UNSEEN = (0.002, 0.004, 0.006, 0.008), (0.003, 0.005, 0.007)
+#: Viscosities, elements and snapshots: the paper's discretisation, and a coarser one.
+FAMILIES = (((0.001, 0.002, 0.003, 0.004), 2048, 1001), ((0.002, 0.004, 0.006, 0.008), 1024, 501))
 
 
 def data_of(name, regime, ranks):
@@ -71,35 +72,38 @@ def closures():
 
 
 def parameters():
-    times, r = np.linspace(0, 1, 501), 11
+    return [family(*settings) for settings in FAMILIES]
+
+
+def family(viscosities, elements, count):
+    times, r = np.linspace(0, 1, count), 7
 
     def build(viscosity):
-        return Burgers(viscosity, 1024)
+        return Burgers(viscosity, elements)
 
     def run(viscosity):
         return dv.Snapshots(build(viscosity).solve(times), times, parameters=viscosity)
 
-    runs, family = [run(viscosity) for viscosity in VISCOSITIES], dv.Parametric(build)
-    rom = dv.fit(runs, family, r=r, horizon=1.0)
-    galerkin = dv.fit(runs, family, r=r, horizon=1.0, closure="none", bounded=False)
-    rows, random = [], np.random.default_rng(0)
-    for viscosity in UNSEEN:
+    runs, system = [run(viscosity) for viscosity in viscosities], dv.Parametric(build)
+    rom = dv.fit(runs, system, r=r, horizon=1.0)
+    galerkin = dv.fit(runs, system, r=r, horizon=1.0, closure="none", bounded=False)
+    refined, rows, random = dv.refine(rom, runs), [], np.random.default_rng(0)
+    points, seen = np.linspace(0, elements, 34).astype(int)[1:-1], slice(None, None, count // 100)
+    for viscosity in np.convolve(viscosities, [0.5, 0.5], "valid"):
         truth = run(viscosity)
         test = dv.reduce(truth, None, rom.basis)
-        errors = [error_of(model, test, parameters=viscosity) for model in (galerkin, rom)]
-        points = np.linspace(32, 990, 32).astype(int)
-        observed = truth.states[::5, points] + 0.01 * random.standard_normal((101, len(points)))
-        found = recover(rom, test.coefficients[0], times[::5], points, observed)
-        recovery = [f"{found:.6f}", f"{found / viscosity - 1:+.2%}"]
-        rows.append(
-            [str(viscosity), *map(format_error, errors), f"{errors[0] / errors[1]:.0f}", *recovery]
-        )
-    headings = ["viscosity", "Galerkin", "3S", "Galerkin / 3S", "recovered viscosity", "off by"]
-    return [Table(f"Burgers at r = {r}, trained at viscosities {VISCOSITIES}", headings, rows)]
+        errors = [error_of(model, test, parameters=viscosity) for model in (galerkin, rom, refined)]
+        observed = truth.states[seen, points] + 0.01 * random.standard_normal((101, len(points)))
+        data = (test.coefficients[0], times[seen], points, observed, 0.9 * np.mean(viscosities))
+        misses = [f"{recover(model, *data) / viscosity - 1:+.1%}" for model in (rom, refined)]
+        rows.append([f"{viscosity:g}", *map(format_error, errors), *misses])
+    headings = ["viscosity", "Galerkin", "3S", "refined", "recovered by 3S", "by refined"]
+    title = f"Burgers at r = {r}, {elements} elements, {count} snapshots, trained at {viscosities}"
+    return Table(title, headings, rows)
 
 
-def recover(rom, a0, times, points, observed):
-    """Gradient descent on the logarithm of the viscosity, from the middle of the training range."""
+def recover(rom, a0, times, points, observed, guess):
+    """Gradient descent on the logarithm of the viscosity."""
 
     @jax.jit
     @jax.grad
@@ -107,7 +111,7 @@ def recover(rom, a0, times, points, observed):
         path = rom.integrate(a0, times, parameters=jnp.exp(logarithm))
         return jnp.log(jnp.mean((path @ rom.basis.modes[points].T - observed) ** 2))
 
-    optimizer, logarithm = optax.adam(optax.cosine_decay_schedule(0.1, 120)), jnp.log(0.0045)
+    optimizer, logarithm = optax.adam(optax.cosine_decay_schedule(0.1, 120)), jnp.log(guess)
     state = optimizer.init(logarithm)
     for _ in range(120):
         update, state = optimizer.update(slope(logarithm), state)

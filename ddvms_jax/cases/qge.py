@@ -81,7 +81,8 @@ class OceanCase(Case):
         return TimeAverage(*_stream_error(data, r))
 
     def paper_score(self, data: ReducedData, test: ReducedProblem) -> Score:
-        return self.default_score(data, test.r)
+        # Few starts, since the paper's short steps make each one dear.
+        return TimeAverage(*_stream_error(data, test.r), starts=3)
 
     def paper_options(self, r: int) -> dict[str, Any]:
         return {"max_step": 1e-3}

@@ -199,7 +199,7 @@ class TimeAverage(Score):
 
     observable: Float[ArrayLike, "rows r"] | None = None
     reference: Float[ArrayLike, " rows"] | None = None
-    starts: int = 3
+    starts: int = 8
 
     def __post_init__(self) -> None:
         checks.whole_number(self.starts, "starts")

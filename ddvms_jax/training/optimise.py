@@ -22,7 +22,6 @@ Flat = Float[Array, " parameters"]
 
 DEFAULT_OPTIMIZER = optax.lbfgs(memory_size=60)
 
-_ROUND_STEPS = 4
 _DAMPINGS = np.logspace(-14, -2, 13)
 # Limits on the Jacobian of the trajectory: its columns, its entries, and the work to make it.
 _MAX_COLUMNS, _MAX_ENTRIES, _MAX_WORK = 1000, 3e7, 3e9
@@ -121,8 +120,9 @@ def _iterates(objective: Objective, optimizer: optax.GradientTransformation) -> 
         position = jnp.zeros_like(origin)
         # Without weak types, the first state has the types of the later ones: one compilation.
         state = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), optimizer.init(position))
-        taken = 0
-        while taken < _ROUND_STEPS or whitener is None or optimizer is not DEFAULT_OPTIMIZER:
+        # A whitening costs about as much as one step for every 50 parameters.
+        taken, round_steps = 0, max(4, len(origin) // 50)
+        while taken < round_steps or whitener is None or optimizer is not DEFAULT_OPTIMIZER:
             position, state, parameters = _step(
                 optimizer, objective, origin, whitener, position, state
             )
@@ -132,24 +132,29 @@ def _iterates(objective: Objective, optimizer: optax.GradientTransformation) -> 
 
 def train(
     objective: Objective, optimizer: optax.GradientTransformation, steps: int, patience: int
-) -> list[tuple[float, int, Model]]:
-    """(validation error, step, model) of iterates that beat all before them, best first.
+) -> list[tuple[int, Flat]]:
+    """(step, parameters) of the iterates that beat all before them in validation, best first.
 
     Training stops after `patience` steps with no new best.
     """
     objective = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, objective)
-    records: list[tuple[float, int, Model]] = []
-    best, best_step = np.inf, 0
+    records: list[tuple[int, Flat]] = []
+
+    def error_at(parameters: Flat) -> float:
+        model = eqx.filter_jit(objective.model)(parameters)
+        return validation_error(objective.stepper, model, objective.validation)
+
+    best, best_step = error_at(ravel_pytree(objective.build.initial)[0]), 0
     with progress_bar("Training", steps) as advance:
         for step, parameters in enumerate(islice(_iterates(objective, optimizer), steps), 1):
-            model = eqx.filter_jit(objective.model)(parameters)
-            error = validation_error(objective.stepper, model, objective.validation)
+            error = error_at(parameters)
             advance(1)
             if error < best:
+                # Earlier records are fallbacks for the boundedness check: one for each 2 % gained.
+                if records and np.log(best) // 0.02 == np.log(error) // 0.02:
+                    records.pop()
                 best, best_step = error, step
-                records.append((best, step, model))
-                # Early records are fallbacks for the boundedness check. A thinned set will do.
-                records = records[::-2][::-1] if len(records) > 32 else records
+                records.append((step, parameters))
             if step - best_step >= patience:
                 break
     return records[::-1]

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
+import equinox as eqx
 import numpy as np
 import optax
 
@@ -14,7 +15,7 @@ from ddvms_jax.dynamics.model import Model, galerkin_model
 from ddvms_jax.dynamics.stepping import Steps
 from ddvms_jax.errors import InputError
 from ddvms_jax.progress import quiet
-from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.reduction.problem import Knowledge, ReducedProblem
 from ddvms_jax.reduction.reduce import observed_runs
 from ddvms_jax.rom.record import format_error
 from ddvms_jax.rom.rom import ROM
@@ -81,25 +82,34 @@ def refine(
     validation = validation or ("tail" if rule.is_forecast(problem, horizons) else "interleaved")
     duration = _duration(problem) if segment is None else checks.positive_number(segment, "segment")
     segments = _split(rom, problem, validation, held_back, duration)
-    before = optimise.validation_error(rom.stepper, rom.model, segments[1])
+    fitted, before = _errors(rom, rom.model, segments)
+    groups = min(scales or rom.r, rom.r)
     build: parametrise.Parametrisation
     if method == "closure":
         span = float(segments[0].dt.sum(axis=1).max())
-        error = optimise.validation_error(rom.stepper, rom.model, segments[0])
-        build = parametrise.Whitened(rom, problem, min(error, rom.training.largest_norm) / span)
+        build = parametrise.Whitened(rom, problem, min(fitted, rom.training.largest_norm) / span)
     elif method == "ridge":
-        build = parametrise.RidgeWeights(rom, problem, min(scales or rom.r, rom.r))
+        build = parametrise.RidgeWeights(rom, problem, groups)
     else:
         bounded = method == "neural-bounded"
         build = parametrise.Network(rom, problem, width=width, depth=depth, bounded=bounded)
+    objective = final = optimise.Objective(rom.stepper, build, *segments)
+    if (method, validation) == ("ridge", "tail"):
+        # A fit that has seen the tail always asks for less ridge. So the weights are tuned on
+        # a fit without it, and only then applied to all the data.
+        early = Knowledge(1 - held_back).known(problem)
+        blind = parametrise.RidgeWeights(rom, early, groups)
+        whole = shooting.cut(problem.runs, duration, rom.model, rom.max_step)
+        objective = optimise.Objective(rom.stepper, blind, whole, segments[1])
     with quiet(not progress):
-        objective = optimise.Objective(rom.stepper, build, *segments)
         records = optimise.train(
             objective, optimizer or optimise.DEFAULT_OPTIMIZER, steps, patience
         )
     what, held = f"Training {_METHODS[method]}", f"the held-back {held_back:.0%} ({validation})"
-    for error, step, model in (record for record in records if record[0] < before):
-        if rom.selection.horizon is None or _stays_bounded(rom, model, problem, horizons):
+    for step, parameters in records:
+        model = eqx.filter_jit(final.model)(parameters)
+        refitted, error = _errors(rom, model, segments)
+        if error < before and refitted <= fitted and _stays_bounded(rom, model, problem, horizons):
             note = f"{what} for {step} steps took the error from {format_error(before)}"
             selection = replace(
                 rom.selection,
@@ -145,6 +155,10 @@ def _split(
     return shooting.cut(heads, *grid), shooting.cut(tails, *grid)
 
 
+def _errors(rom: ROM, model: Model, parts: Sequence[shooting.Segments]) -> list[float]:
+    return [optimise.validation_error(rom.stepper, model, segments) for segments in parts]
+
+
 def _galerkin_error(rom: ROM, segments: shooting.Segments) -> float:
     closure = galerkin_model(rom.model.galerkin).closure
     return optimise.validation_error(
@@ -155,6 +169,8 @@ def _galerkin_error(rom: ROM, segments: shooting.Segments) -> float:
 def _stays_bounded(
     rom: ROM, model: Model, problem: ReducedProblem, horizons: Sequence[float]
 ) -> bool:
+    if rom.selection.horizon is None:
+        return True
     stages = boundedness_stages(problem, horizons, rom.max_step)
     for run, stage in zip(problem.runs, stages, strict=True):
         tape = stage.tape
