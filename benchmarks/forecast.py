@@ -72,6 +72,8 @@ if __name__ == "__main__":
         "development": lambda: suite(
             "Problems that the rule was developed on", problems.DEVELOPMENT
         ),
-        "unseen": lambda: suite("Problems that played no part in choosing the rule", problems.UNSEEN),
+        "unseen": lambda: suite(
+            "Problems that played no part in choosing the rule", problems.UNSEEN
+        ),
     }
     main(__file__, "selection.md", sections)

@@ -88,6 +88,8 @@ class Case(ABC):
     paper_stepper: str
     #: False if the solver is so quick that no reduced data is shipped.
     bundled = True
+    #: Up to this r, the report can afford to search again without pruning, for whole curves.
+    unpruned_up_to = 25
     precisions: tuple[str, ...] = ("float64",)
     fixed_tolerances: tuple[tuple[str, float], ...] = ()
     paper_families: tuple[Family, ...] = (PAPER_FAMILY,)

@@ -37,6 +37,7 @@ class OceanCase(Case):
     precisions = ("float32", "float64")
     ranks = (10, 15, 20, 25)
     stride, depth = 10, 3
+    unpruned_up_to = 0
     default_stepper = paper_stepper = "rk4"
     paper_families = (
         PAPER_FAMILY,

@@ -109,6 +109,6 @@ def _pictures(study: Study, models: Models) -> Iterator[Picture]:
     plot.closure(early, {k: rom for k, rom in roms.items() if k != "Galerkin"}, r, ax)
     yield Picture(figure, "The closure term of the last mode against its target, in training.")
     figure, ax = panels()
-    rom = models["2s"] if study.case.bundled else study.unpruned(r)
+    rom = study.unpruned(r) if r <= study.case.unpruned_up_to else models["2s"]
     plot.landscape(rom, ax)
     yield Picture(figure, f"The two-scale search: {rom.selection.score}, against the tolerance.")

@@ -35,7 +35,7 @@ def landscape(rom: ROM, ax: Axes | None = None) -> Axes:
         if (choice := record.choices[record.large[row]]) is not None:
             name = f"{choice.label}, by {choice.parameter}"
             families[name].append((choice.tolerance, record.error[row], record.status[row]))
-    marks = {Status.PRUNED: ("^", "pruned"), Status.UNBOUNDED: ("x", "unbounded")}
+    marks = {Status.PRUNED: ("^", "pruned: at least this"), Status.UNBOUNDED: ("x", "unbounded")}
     for (name, points), colour in zip(families.items(), cycle(NEUTRAL)):
         tolerance, error, status = np.array(sorted(points)).T
         finished = np.where(status == Status.FINISHED, error, np.nan)

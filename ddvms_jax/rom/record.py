@@ -98,7 +98,8 @@ class Selection:
             return "none (the Galerkin model)"
         if self.r1 is None:
             return str(self.large)
-        return f"first {self.r1} modes: {self.large}; the rest: {self.small}"
+        first = "first mode" if self.r1 == 1 else f"first {self.r1} modes"
+        return f"{first}: {self.large}; the rest: {self.small}"
 
     def rows(self) -> list[tuple[str, str]]:
         """Labelled lines for people."""
