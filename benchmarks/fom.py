@@ -128,8 +128,8 @@ def period(times, signal):
 
 def turek():
     mesh = ns.cylinder_mesh(3000)
-    steady = ns.NavierStokes(ns.cylinder_flow(20, mesh, free_outflow=True, mean_inflow=0.2), 0.5)
-    forces = steady.observe(steady.advance(steady.start(), 30))
+    steady = ns.NavierStokes(ns.cylinder_flow(20, mesh, free_outflow=True, mean_inflow=0.2), 0.1)
+    forces = steady.observe(steady.advance(steady.start(), 20))
     shedding = ns.NavierStokes(ns.cylinder_flow(100, mesh, free_outflow=True), 0.002)
     state, history, times = shedding.start(), [], np.arange(6, 7, 0.002)
     for time in times:
