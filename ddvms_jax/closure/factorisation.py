@@ -47,7 +47,7 @@ class Factorisation:
         matrix = monomials(a)[:, used] * scales[used]
         # One QR reduces the features and the targets together, so the tall U is never formed.
         count = matrix.shape[1]
-        triangle = np.linalg.qr(np.hstack([matrix, targets]), mode="r")[:count]
+        triangle = np.asarray(np.linalg.qr(np.hstack([matrix, targets]), mode="r"))[:count]
         left, values, right = np.linalg.svd(triangle[:, :count], full_matrices=False)
         rank = int(np.sum(values > values[0] * np.finfo(float).eps * max(matrix.shape)))
         directions = np.zeros((rank, len(scales)))
