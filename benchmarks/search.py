@@ -127,9 +127,11 @@ def opinf():
         def ours(**more):
             return dv.select(problem, **options, **more)
 
-        rom, first = timed(lambda: jax.clear_caches() or ours(), 3)
-        found = [("ours, with compilation", rom, first), ("ours, warm", *timed(ours, 5))]
-        found.append(("ours, warm, 16 substeps", *timed(lambda: ours(max_step=1e-3 / 16), 3)))
+        found = []
+        for stepper in ("rk4", "crank-nicolson"):
+            rom, first = timed(lambda: jax.clear_caches() or ours(stepper=stepper), 3)
+            found.append((f"ours, {stepper}, with compilation", rom, first))
+            found.append((f"ours, {stepper}, warm", *timed(lambda: ours(stepper=stepper), 5)))
         choices = [choice for choice in rom.selection.candidates.choices if choice]
         values = np.array([c.tolerance if family is ridge else c.value for c in choices])
         solver = peers.PaperRidge(1.0) if family is ridge else peers.PaperRanks(1)
@@ -164,7 +166,7 @@ def profile():
             )
         )
         stage = trial_stage(dv.TrajectoryError().trials(problem)[0], problem.galerkin, np.inf)
-        for stepper in (dv.RK4(), dv.BackwardEuler(), dv.LinearisedBDF2()):
+        for stepper in (dv.RK4(), dv.BackwardEuler(), dv.LinearisedBDF2(), dv.CrankNicolson()):
             jax.clear_caches()
             runner = Runner(stepper, problem.r, dv.Execution())
             arguments = (stage, pool, triples, np.full(len(triples), np.inf), np.inf)

@@ -13,6 +13,7 @@ from .data.mesh import Mesh as Mesh
 from .data.snapshots import Snapshots as Snapshots
 from .dynamics.steppers import RK4 as RK4
 from .dynamics.steppers import BackwardEuler as BackwardEuler
+from .dynamics.steppers import CrankNicolson as CrankNicolson
 from .dynamics.steppers import LinearisedBDF2 as LinearisedBDF2
 from .errors import DivergenceError as DivergenceError
 from .errors import FitWarning as FitWarning

@@ -78,7 +78,7 @@ def assert_lowers_for_cuda(function, *arguments):
     return program
 
 
-@pytest.mark.parametrize("name", ["rk4", "backward-euler", "bdf2"])
+@pytest.mark.parametrize("name", ["rk4", "backward-euler", "bdf2", "crank-nicolson"])
 def test_the_reduced_model_lowers_for_cuda(rom, problem, name):
     stepper, run = as_stepper(name), problem.runs[0]
     stage = trial_stage(dv.TrajectoryError().trials(problem)[0], problem.galerkin, rom.max_step)

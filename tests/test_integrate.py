@@ -18,7 +18,7 @@ from ddvms_jax.dynamics.operators import Operators
 from ddvms_jax.dynamics.steppers import as_stepper
 
 OPERATORS, A0 = random_operators(0, 4), np.array([0.5, -0.2, 0.3, 0.1])
-OWN = ["rk4", "backward-euler", "bdf2"]
+OWN = ["rk4", "backward-euler", "bdf2", "crank-nicolson"]
 
 
 def toy(rom, stepper="rk4", max_step=0.02, operators=OPERATORS, **terms):
@@ -35,7 +35,14 @@ def reference(times, forcing=lambda t: 0):
 
 @pytest.mark.parametrize(
     ("stepper", "order"),
-    [("rk4", 4), ("backward-euler", 1), ("bdf2", 2), ("Heun", 2), ("Kvaerno3", 3)],
+    [
+        ("rk4", 4),
+        ("backward-euler", 1),
+        ("bdf2", 2),
+        ("crank-nicolson", 2),
+        ("Heun", 2),
+        ("Kvaerno3", 3),
+    ],
 )
 def test_order_of_convergence_on_an_uneven_grid_with_forcing(rom, stepper, order):
     matrix, errors = np.array([[1.0], [0.0], [-2.0], [0.5]]), []
@@ -45,6 +52,14 @@ def test_order_of_convergence_on_an_uneven_grid_with_forcing(rom, stepper, order
         path = model.integrate(A0, times, inputs=lambda t: jnp.sin(3 * t))
         errors.append(np.abs(path - reference(times, lambda t: matrix[:, 0] * np.sin(3 * t))).max())
     assert orders(errors) == pytest.approx(order, abs=0.3)
+
+
+def test_crank_nicolson_is_the_trapezoidal_rule_to_far_below_its_own_error(rom):
+    times = np.linspace(0, 1, 101)
+    path = np.asarray(toy(rom, "crank-nicolson", 0.01).integrate(A0, times))
+    rates = evaluate(OPERATORS, path)
+    defects = np.diff(path, axis=0) - 0.005 * (rates[1:] + rates[:-1])
+    assert np.abs(defects[1:]).max() < 1e-9 < 1e-6 < np.abs(path - reference(times)).max()
 
 
 def test_bdf2_freezes_the_advecting_state(rom):

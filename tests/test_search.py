@@ -63,7 +63,7 @@ def test_the_search_equals_fitting_each_candidate_by_itself(problem):
     assert best.selection.error == pytest.approx(min(errors), rel=1e-9)
 
 
-@pytest.mark.parametrize("stepper", ["rk4", "backward-euler", "bdf2", "Tsit5"])
+@pytest.mark.parametrize("stepper", ["rk4", "backward-euler", "bdf2", "crank-nicolson", "Tsit5"])
 def test_the_reported_score_is_what_a_user_gets(problem, stepper):
     options = {"families": PAPER, "horizon": 1.0, "budget": 40, "max_step": 0.003}
     rom = dv.select(problem, stepper=stepper, **options)
@@ -120,7 +120,7 @@ def test_the_single_kernel_changes_no_result(problem, monkeypatch):
 
 
 @pytest.mark.parametrize("r", [MAX_FUSED_R, 70])
-@pytest.mark.parametrize("stepper", ["rk4", "bdf2"])
+@pytest.mark.parametrize("stepper", ["rk4", "bdf2", "crank-nicolson"])
 def test_large_models_are_searched_with_and_without_the_single_kernel(r, stepper):
     full, times = random_operators(0, r + 1, 0.1), np.linspace(0, 0.2, 21)
     a = solve_ivp(lambda t, a: evaluate(full, a), (0, 0.2), np.ones(r + 1), t_eval=times).y.T

@@ -39,7 +39,9 @@ def fit(
     closure: Annotated[str, Option(help="none, 2s or 3s.")] = "3s",
     center: Annotated[bool, Option("--center", help="Subtract the mean first.")] = False,
     horizon: Annotated[float | None, Option(help="Stay bounded up to this time.")] = None,
-    stepper: Annotated[str, Option(help="rk4, backward-euler, bdf2, or a diffrax name.")] = "rk4",
+    stepper: Annotated[
+        str, Option(help="rk4, backward-euler, bdf2, crank-nicolson, or a diffrax name.")
+    ] = "rk4",
     states: States = None,
     times: Times = None,
     dt: Spacing = None,

@@ -36,7 +36,9 @@ def march(
     forcing: Samples | None,
 ) -> tuple[tuple[Array, Any], Array]:
     """The last (state, solver state), and the state after each step. Zero lengths are skipped."""
-    operators = stepping.layout_for(stepper, model.operators(parameters))
+    operators = stepping.for_loop(
+        stepper, stepping.layout_for(stepper, model.operators(parameters))
+    )
     a, state = jnp.asarray(start[0]), start[1]
     if state is None:
         state = stepping.first_state(stepper, VectorField(operators, model.network), a)

@@ -12,8 +12,10 @@ from ddvms_jax.dynamics.network import NeuralClosure
 from ddvms_jax.dynamics.operators import (
     AnyArray,
     Coefficients,
+    Layout,
     Operators,
     PackedOperators,
+    SymmetricOperators,
     monomials,
 )
 
@@ -80,7 +82,7 @@ def closure_term(model: Model, a: Float[np.ndarray, "times r"]) -> Float[np.ndar
 class VectorField(eqx.Module):
     """A vector field for diffrax, with the linearisations that the implicit steppers use."""
 
-    operators: Operators | PackedOperators
+    operators: Layout
     network: NeuralClosure | None = None
     forcing: Callable[[Any], Coefficients] | None = None
 
@@ -88,7 +90,10 @@ class VectorField(eqx.Module):
         return self._with_other_terms(self.operators(a), t, a)
 
     def jacobian(self, a: Coefficients) -> Matrix:
-        matrix = self._unpacked.jacobian(a)
+        operators = self.operators
+        matrix = (
+            operators if isinstance(operators, SymmetricOperators) else self._unpacked
+        ).jacobian(a)
         return matrix if self.network is None else matrix + jax.jacfwd(self.network)(a)
 
     def frozen(self, t: Any, wind: Coefficients) -> tuple[Matrix, Coefficients]:
@@ -100,7 +105,11 @@ class VectorField(eqx.Module):
     def _unpacked(self) -> Operators:
         if isinstance(self.operators, PackedOperators):
             return Operators.from_weights(self.operators.weights)
-        return self.operators
+        return (
+            self.operators.terms
+            if isinstance(self.operators, SymmetricOperators)
+            else self.operators
+        )
 
     def _with_other_terms(self, rate: Coefficients, t: Any, a: Coefficients) -> Coefficients:
         if self.network is not None:

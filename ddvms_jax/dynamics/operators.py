@@ -1,4 +1,4 @@
-"""Quadratic right-hand sides, in two layouts."""
+"""Quadratic right-hand sides, in the layouts that the steppers need."""
 
 from typing import Any, Self, final
 
@@ -63,8 +63,7 @@ class Operators(eqx.Module):
         return jax.tree.map(lambda mine, theirs: mine + theirs, self, other)
 
     def jacobian(self, a: Coefficients) -> Float[AnyArray, "r r"]:
-        both = self.quadratic + self.quadratic.swapaxes(1, 2)
-        return self.linear + _contract(both, a)
+        return SymmetricOperators(self).jacobian(a)
 
     def advected_by(self, wind: Coefficients) -> Float[AnyArray, "r r"]:
         """The matrix that f is, apart from its constant, when the advecting state is frozen."""
@@ -88,6 +87,23 @@ def _contract(tensor: AnyArray, a: Coefficients) -> Float[AnyArray, "r r"]:
 
 
 @final
+class SymmetricOperators(eqx.Module):
+    """The same function with a symmetric tensor: it shares one contraction with its Jacobian."""
+
+    terms: Operators
+
+    def __init__(self, operators: Operators) -> None:
+        both = operators.quadratic + operators.quadratic.swapaxes(1, 2)
+        self.terms = Operators(operators.constant, operators.linear, both / 2)
+
+    def __call__(self, a: Coefficients) -> Coefficients:
+        return self.terms(a)
+
+    def jacobian(self, a: Coefficients) -> Float[AnyArray, "r r"]:
+        return self.terms.linear + 2 * _contract(self.terms.quadratic, a)
+
+
+@final
 class PackedOperators(eqx.Module):
     """The same function with each product stored once: half the work for explicit steppers."""
 
@@ -99,3 +115,6 @@ class PackedOperators(eqx.Module):
         padded = jax.lax.optimization_barrier(jnp.concatenate([jnp.ones(1, a.dtype), a]))
         left = padded.at[first].get(mode="promise_in_bounds")
         return self.weights @ (left * padded.at[second].get(mode="promise_in_bounds"))
+
+
+Layout = Operators | SymmetricOperators | PackedOperators

@@ -1,4 +1,4 @@
-"""Fixed-step diffrax solvers: classical RK4, backward Euler and linearised BDF2."""
+"""Fixed-step diffrax solvers: classical RK4, backward Euler, linearised BDF2 and Crank-Nicolson."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar, final
@@ -141,7 +141,36 @@ class LinearisedBDF2(AbstractStepper):
         return _result(y0, y1, (y0, jnp.asarray(1 / dt, y0.dtype)))
 
 
-_OWN: dict[str, Any] = {"rk4": RK4, "backward-euler": BackwardEuler, "bdf2": LinearisedBDF2}
+@final
+class CrankNicolson(AbstractStepper):
+    """The trapezoidal rule, by one Newton step from the extrapolated state: one solve each step."""
+
+    def order(self, terms: Any) -> int:
+        return 2
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
+        return jnp.zeros_like(y0)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> Step:
+        dt = terms.contr(t0, t1)
+        guess = y0 + jnp.where(made_jump, 0, dt * solver_state)
+        field, _ = _structured_field(terms)
+        slope = (
+            field.jacobian(guess) if field else jax.jacfwd(lambda y: terms.vf(t1, y, args))(guess)
+        )
+        defect = guess - y0 - dt / 2 * (terms.vf(t0, y0, args) + terms.vf(t1, guess, args))
+        y1 = guess - solve(jnp.eye(len(y0), dtype=y0.dtype) - dt / 2 * slope, defect)
+        return _result(y0, y1, (y1 - y0) / dt)
+
+
+_OWN: dict[str, Any] = {
+    "rk4": RK4,
+    "backward-euler": BackwardEuler,
+    "bdf2": LinearisedBDF2,
+    "crank-nicolson": CrankNicolson,
+}
 
 
 def as_stepper(stepper: str | diffrax.AbstractSolver) -> diffrax.AbstractSolver:

@@ -12,8 +12,14 @@ from jaxtyping import Array, Float, Int
 from ddvms_jax.data.files import check_size
 from ddvms_jax.dynamics.model import VectorField
 from ddvms_jax.dynamics.network import NeuralClosure
-from ddvms_jax.dynamics.operators import AnyArray, Operators, PackedOperators
-from ddvms_jax.dynamics.steppers import AbstractStepper
+from ddvms_jax.dynamics.operators import (
+    AnyArray,
+    Layout,
+    Operators,
+    PackedOperators,
+    SymmetricOperators,
+)
+from ddvms_jax.dynamics.steppers import AbstractStepper, BackwardEuler, CrankNicolson
 
 Samples = Float[AnyArray, "steps 3 r"]
 
@@ -68,6 +74,13 @@ def layout_for(
     return operators if needs_tensor else PackedOperators(operators.weights())
 
 
+def for_loop(stepper: diffrax.AbstractSolver, operators: Operators | PackedOperators) -> Layout:
+    """Do once what Newton's method would otherwise do at every step."""
+    if isinstance(stepper, BackwardEuler | CrankNicolson) and isinstance(operators, Operators):
+        return SymmetricOperators(operators)
+    return operators
+
+
 def first_state(stepper: diffrax.AbstractSolver, field: VectorField, a: Array) -> Any:
     zero = jnp.zeros((), a.dtype)
     return stepper.init(diffrax.ODETerm(field), zero, zero + 1, a, None)
@@ -75,7 +88,7 @@ def first_state(stepper: diffrax.AbstractSolver, field: VectorField, a: Array) -
 
 def take_step(
     stepper: diffrax.AbstractSolver,
-    operators: Operators | PackedOperators,
+    operators: Layout,
     network: NeuralClosure | None,
     a: Array,
     state: Any,

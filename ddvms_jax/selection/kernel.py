@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from ddvms_jax.dynamics import stepping
 from ddvms_jax.dynamics.model import VectorField
-from ddvms_jax.dynamics.operators import AnyArray, Operators, PackedOperators
+from ddvms_jax.dynamics.operators import AnyArray, Layout, Operators, PackedOperators
 from ddvms_jax.selection.tape import Tape
 
 
@@ -37,11 +37,11 @@ def run_candidate(
     pool, tape = jnp.asarray(shared.pool), shared.tape
     is_large = jnp.arange(pool.shape[1])[:, None] < triple[0]
     closure = jnp.where(is_large, pool[triple[1]], pool[triple[2]])
-    operators: Operators | PackedOperators
+    operators: Layout
     if isinstance(shared.galerkin, PackedOperators):
         operators = PackedOperators(shared.galerkin.weights + closure)
     else:
-        operators = shared.galerkin + Operators.from_weights(closure)
+        operators = stepping.for_loop(stepper, shared.galerkin + Operators.from_weights(closure))
     first = jnp.asarray(tape.start[0])
     fresh = stepping.first_state(stepper, VectorField(operators), first)
 

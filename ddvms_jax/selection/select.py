@@ -34,7 +34,8 @@ def select(problem: ReducedProblem, **options: Any) -> ROM:
         small_families: those for the small scales, if they differ.
         r1: how many modes are large scales: one value or several. Default: all from 1 to r - 1.
         score: how candidates are compared. Default: chosen from the horizon and the data.
-        stepper: "rk4", "backward-euler", "bdf2" or any diffrax solver. Predictions use it too.
+        stepper: "rk4", "backward-euler", "bdf2", "crank-nicolson" or any diffrax solver.
+            Predictions use it too.
         max_step: the longest time step. Default: the snapshot spacing, cut until it is stable.
         bounded: False skips the boundedness check.
         budget: the most three-scale candidates to try for each kind of closure. `math.inf` is
