@@ -95,13 +95,13 @@ class Study:
         """The two-scale search again, with every candidate's full score on record."""
         families = PAPER_FAMILY if self.protocol == "paper" else None
         options = self.options(r) | {"families": families, "execution": Execution(prune=False)}
-        return list(select_in_turn(self.training(r), closure="2s", **options))[-1]
+        return select_in_turn(self.training(r), closure="2s", **options)[-1]
 
     def _fit(self, problem: ReducedProblem) -> tuple[Models, list[Result]]:
         """Where forms are searched apart, the best by the search's own score stands for them."""
         families = self.case.paper_families if self.protocol == "paper" else (None,)
         options = self.options(problem.r)
-        searches = [list(select_in_turn(problem, families=f, **options)) for f in families]
+        searches = [select_in_turn(problem, families=f, **options) for f in families]
         models, results = {}, []
         for model, roms in zip(_MODELS, zip(*searches, strict=True), strict=True):
             rivals = roms[:1] if model == "galerkin" else roms

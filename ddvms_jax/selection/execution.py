@@ -3,8 +3,9 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any, Literal
 
 import diffrax
@@ -12,6 +13,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from threadpoolctl import ThreadpoolController
 
 from ddvms_jax.closure.candidates import Pool, Triples
 from ddvms_jax.data import checks
@@ -22,6 +24,7 @@ from ddvms_jax.selection.tape import Stage
 _AXIS = "candidates"
 _CPU_BATCH, _UNFUSED_LANES = 256, 32
 _MIN_TAPE_ROWS, _POOL_BYTES = 4096, 2**24
+_SMALL_ALGEBRA_R = 20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,6 +58,16 @@ def default_lanes(device: Any, r: int, itemsize: int, fused: bool) -> int:
     # A quarter of the memory, with four tensors of r^3 numbers for each candidate.
     affordable = memory // (16 * itemsize * (r + 1) ** 3)
     return int(2 ** np.floor(np.log2(np.clip(affordable, 2, 16_384))))
+
+
+def quiet_blas(r: int) -> AbstractContextManager[Any]:
+    """Idle BLAS threads spin, on the cores that the kernel needs. Small algebra can do without."""
+    return _blas().limit(limits=1) if r <= _SMALL_ALGEBRA_R else nullcontext()
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
 def _cores() -> int:

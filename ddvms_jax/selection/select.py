@@ -1,7 +1,6 @@
 """From a reduced problem to a ROM, with a record of why it won."""
 
 import warnings
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +14,8 @@ from ddvms_jax.reduction.basis import identity_basis
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.record import Candidates, Choice, Selection, Training
 from ddvms_jax.rom.rom import ROM
-from ddvms_jax.selection.options import CLOSURES, Options
+from ddvms_jax.selection.execution import quiet_blas
+from ddvms_jax.selection.options import Options
 from ddvms_jax.selection.search import Search
 
 _ADVICE = (
@@ -48,19 +48,21 @@ def select(problem: ReducedProblem, **options: Any) -> ROM:
     return rom
 
 
-def select_in_turn(problem: ReducedProblem, **options: Any) -> Iterator[ROM]:
+def select_in_turn(problem: ReducedProblem, **options: Any) -> list[ROM]:
     """The Galerkin, two-scale and three-scale models, up to `closure`, from one search."""
     if not isinstance(problem, ReducedProblem):
         raise InputError("select takes a ReducedProblem. Make one with reduce(), or call fit().")
     chosen = Options.of(**options)
-    search = Search(problem, chosen.settings(problem), closed=chosen.closure != "none")
-    yield _as_rom(search, "none")
-    if CLOSURES.index(chosen.closure) >= 1:
-        search.two_scales()
-        yield _as_rom(search, "2s")
-    if chosen.closure == "3s":
-        search.three_scales()
-        yield _as_rom(search, "3s")
+    with quiet_blas(problem.r):
+        search = Search(problem, chosen.settings(problem), closed=chosen.closure != "none")
+        roms = [_as_rom(search, "none")]
+        if chosen.closure != "none":
+            search.two_scales()
+            roms.append(_as_rom(search, "2s"))
+        if chosen.closure == "3s":
+            search.three_scales()
+            roms.append(_as_rom(search, "3s"))
+    return roms
 
 
 def _as_rom(search: Search, closure: str) -> ROM:
