@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import ddvms_jax as dv
 from ddvms_jax.cases import CASES, get_case, prepare
 from ddvms_jax.cases.published import published_errors
 from ddvms_jax.cases.qge import count_gyres
@@ -50,6 +51,16 @@ def test_the_cylinder_runs_from_its_bundled_data(tmp_path):
     assert galerkin.error == pytest.approx(galerkin.published, rel=0.25)
     assert three.error <= two.error <= galerkin.error / 10
     assert (tmp_path / "report.html").read_text().count("<figure>") == 8
+
+
+def test_an_example_gives_a_blind_forecast_that_does_not_drift():
+    example = dv.Example("cylinder-re100", 6, "cross-validation")
+    galerkin = dv.select(example.training, closure="none", bounded=False, **example.options)
+    rom = dv.select(example.training, **example.options)
+    assert example.error(rom) < example.error(galerkin) / 10
+    assert rom.predict(example.test.coefficients[0], example.test.times).shape == (5001, 6)
+    with pytest.raises(dv.InputError, match="test data"):
+        dv.select(example.test)
 
 
 def test_the_ocean_keeps_its_four_gyres(tmp_path):

@@ -57,7 +57,9 @@ class ReducedData:
 
     def _check(self, r: int) -> None:
         if r > (most := self.settings["largest_r"]):
-            raise InputError(f"The bundled data serves r up to {most}. For {r}, add --recompute.")
+            raise InputError(
+                f"The bundled data serves r up to {most}. Lower r, or use `ddvms run --recompute`."
+            )
 
     def _problem(self, r: int, rows: slice, rates: np.ndarray) -> ReducedProblem:
         run = Run(self.times[rows], self.coefficients[rows, :r], rates)

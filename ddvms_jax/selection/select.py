@@ -52,6 +52,8 @@ def select_in_turn(problem: ReducedProblem, **options: Any) -> list[ROM]:
     """The Galerkin, two-scale and three-scale models, up to `closure`, from one search."""
     if not isinstance(problem, ReducedProblem):
         raise InputError("select takes a ReducedProblem. Make one with reduce(), or call fit().")
+    if not all(np.isfinite(run.rates).all() for run in problem.runs):
+        raise InputError("This problem is test data, with no closure targets. Give training data.")
     chosen = Options.of(**options)
     with quiet_blas(problem.r):
         search = Search(problem, chosen.settings(problem), closed=chosen.closure != "none")
