@@ -7,18 +7,6 @@ import opinf
 from common import rms
 
 
-class RankAdapter(opinf.lstsq.TruncatedSVDSolver):
-    """Adapter: lets `fit_regselect_continuous` search ranks, which it sets as `regularizer`."""
-
-    @property
-    def regularizer(self):
-        return self.num_svdmodes
-
-    @regularizer.setter
-    def regularizer(self, rank):
-        self.num_svdmodes = int(np.clip(round(float(rank)), 1, self.max_modes))
-
-
 class PaperFeatures:
     """Adapter: weights mixed products by sqrt(2), so that a candidate means our closure."""
 
@@ -31,8 +19,16 @@ class PaperFeatures:
         return super().solve() * self._scales
 
 
-class PaperRanks(PaperFeatures, RankAdapter):
-    pass
+class PaperRanks(PaperFeatures, opinf.lstsq.TruncatedSVDSolver):
+    """Adapter: lets `fit_regselect_continuous` search ranks, which it sets as `regularizer`."""
+
+    @property
+    def regularizer(self):
+        return self.num_svdmodes
+
+    @regularizer.setter
+    def regularizer(self, rank):
+        self.num_svdmodes = int(np.clip(round(float(rank)), 1, self.max_modes))
 
 
 class PaperRidge(PaperFeatures, opinf.lstsq.L2Solver):

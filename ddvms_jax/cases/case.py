@@ -106,6 +106,10 @@ class Case(ABC):
     def pictures(self, data: ReducedData, times: np.ndarray, paths: Paths) -> Iterator[Picture]:
         """The case's own figures, from each model's coefficients."""
 
+    def regime(self, name: str) -> Regime:
+        checks.one_of(name, f"The regime for {self.name}", self.regimes)
+        return self.regimes[name]
+
     def default_score(self, data: ReducedData, r: int) -> Score | None:
         """None leaves the score to the default rule."""
         return None

@@ -29,8 +29,7 @@ class Example:
 
     def __init__(self, case: str, r: int, regime: str = "reconstructive") -> None:
         chosen, r = get_case(case), checks.whole_number(r, "r")
-        checks.one_of(regime, f"The regime for {case}", chosen.regimes)
-        data = prepare.reduced_data(chosen, chosen.regimes[regime], [r], None)
+        data = prepare.reduced_data(chosen, chosen.regime(regime), [r], None)
         self._study = Study(chosen, data, regime, "default")
         self.training, self.test = self._study.training(r), self._study.test(r)
         self.options: dict[str, Any] = self._study.options(r)

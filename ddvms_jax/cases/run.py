@@ -40,7 +40,7 @@ def run_case(
 ) -> list[Result]:
     """Write results.json and report.html into `out`, and reduced.h5 if a run was reduced."""
     case = get_case(name)
-    checks.one_of(regime, f"The regime for {name}", case.regimes)
+    windows = case.regime(regime)
     checks.one_of(protocol, "The protocol", PROTOCOLS)
     ranks = sorted({checks.whole_number(r, "r") for r in ranks or case.ranks})
     tables_exist = case.fixed_tolerances and (protocol, regime) == ("paper", "reconstructive")
@@ -53,7 +53,7 @@ def run_case(
     if recompute:
         snapshots = out / "snapshots.h5"
         prepare.simulate(case, case.settings, snapshots)
-    data = prepare.reduced_data(case, case.regimes[regime], ranks, snapshots)
+    data = prepare.reduced_data(case, windows, ranks, snapshots)
     if snapshots is not None:
         data.save(out / "reduced.h5")
     study = Study(case, data, regime, protocol)

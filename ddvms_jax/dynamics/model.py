@@ -90,26 +90,20 @@ class VectorField(eqx.Module):
         return self._with_other_terms(self.operators(a), t, a)
 
     def jacobian(self, a: Coefficients) -> Matrix:
-        operators = self.operators
-        matrix = (
-            operators if isinstance(operators, SymmetricOperators) else self._unpacked
-        ).jacobian(a)
+        matrix = self._unpacked.jacobian(a)
         return matrix if self.network is None else matrix + jax.jacfwd(self.network)(a)
 
     def frozen(self, t: Any, wind: Coefficients) -> tuple[Matrix, Coefficients]:
         """(matrix, rest) with f(a) = matrix a + rest when `wind` is the advecting state."""
         operators = self._unpacked
+        assert isinstance(operators, Operators), "a symmetric tensor has no advecting factor"
         return operators.advected_by(wind), self._with_other_terms(operators.constant, t, wind)
 
     @property
-    def _unpacked(self) -> Operators:
+    def _unpacked(self) -> Operators | SymmetricOperators:
         if isinstance(self.operators, PackedOperators):
             return Operators.from_weights(self.operators.weights)
-        return (
-            self.operators.terms
-            if isinstance(self.operators, SymmetricOperators)
-            else self.operators
-        )
+        return self.operators
 
     def _with_other_terms(self, rate: Coefficients, t: Any, a: Coefficients) -> Coefficients:
         if self.network is not None:

@@ -44,6 +44,11 @@ def _structured_field(terms: Any) -> tuple[VectorField | None, Any]:
     return (field if isinstance(field, VectorField) else None), direction
 
 
+def _jacobian(terms: Any, t: Any, y: Array, args: Any) -> Any:
+    field, _ = _structured_field(terms)
+    return field.jacobian(y) if field else jax.jacfwd(lambda x: terms.vf(t, x, args))(y)
+
+
 @final
 class RK4(AbstractStepper):
     """The classical fourth-order Runge-Kutta method."""
@@ -75,7 +80,6 @@ class BackwardEuler(AbstractStepper):
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> Step:
         dt = terms.contr(t0, t1)
-        field, _ = _structured_field(terms)
         identity = jnp.eye(len(y0), dtype=y0.dtype)
         # Convergence is quadratic, so an update of this size leaves an error near round-off.
         tolerance = 10 * jnp.finfo(y0.dtype).eps
@@ -86,7 +90,7 @@ class BackwardEuler(AbstractStepper):
         def newton(function: Callable[[Array], Array], guess: Array) -> Array:
             def iterate(carry: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
                 y, _, count = carry
-                slope = identity - dt * field.jacobian(y) if field else jax.jacfwd(function)(y)
+                slope = identity - dt * _jacobian(terms, t1, y, args)
                 update = solve(slope, function(y))
                 return y - update, update @ update <= tolerance * (y @ y), count + 1
 
@@ -131,7 +135,7 @@ class LinearisedBDF2(AbstractStepper):
         wind = y0 + ratio * (y0 - earlier)
         field, direction = _structured_field(terms)
         if field is None:
-            matrix = jax.jacfwd(lambda y: terms.vf(t1, y, args))(wind)
+            matrix = _jacobian(terms, t1, wind, args)
             rest = terms.vf(t1, wind, args) - matrix @ wind
         else:
             matrix, rest = field.frozen(direction * t1, wind)
@@ -156,10 +160,7 @@ class CrankNicolson(AbstractStepper):
     ) -> Step:
         dt = terms.contr(t0, t1)
         guess = y0 + jnp.where(made_jump, 0, dt * solver_state)
-        field, _ = _structured_field(terms)
-        slope = (
-            field.jacobian(guess) if field else jax.jacfwd(lambda y: terms.vf(t1, y, args))(guess)
-        )
+        slope = _jacobian(terms, t1, guess, args)
         defect = guess - y0 - dt / 2 * (terms.vf(t0, y0, args) + terms.vf(t1, guess, args))
         y1 = guess - solve(jnp.eye(len(y0), dtype=y0.dtype) - dt / 2 * slope, defect)
         return _result(y0, y1, (y1 - y0) / dt)

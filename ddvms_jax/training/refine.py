@@ -127,10 +127,8 @@ def refine(
 def _as_problem(rom: ROM, data: Any) -> ReducedProblem:
     if not isinstance(rom, ROM):
         raise InputError("refine takes a fitted ROM first, then its training data.")
-    unclosed = galerkin_model(
-        rom.model.galerkin, parametric=rom.model.parametric, input_matrix=rom.model.input_matrix
-    )
     if not isinstance(data, ReducedProblem):
+        unclosed = _unclosed(rom.model)
         return ReducedProblem(observed_runs(data, rom.basis, unclosed), unclosed, rom.basis)
     if data.r != rom.r:
         raise InputError(f"The problem has r = {data.r}, and the model {rom.r}. Truncate it.")
@@ -159,11 +157,14 @@ def _errors(rom: ROM, model: Model, parts: Sequence[shooting.Segments]) -> list[
     return [optimise.validation_error(rom.stepper, model, segments) for segments in parts]
 
 
-def _galerkin_error(rom: ROM, segments: shooting.Segments) -> float:
-    closure = galerkin_model(rom.model.galerkin).closure
-    return optimise.validation_error(
-        rom.stepper, replace(rom.model, closure=closure, network=None), segments
+def _unclosed(model: Model) -> Model:
+    return galerkin_model(
+        model.galerkin, parametric=model.parametric, input_matrix=model.input_matrix
     )
+
+
+def _galerkin_error(rom: ROM, segments: shooting.Segments) -> float:
+    return optimise.validation_error(rom.stepper, _unclosed(rom.model), segments)
 
 
 def _stays_bounded(

@@ -57,18 +57,24 @@ def read(paths: Sequence[Path], options: ReadOptions) -> Contents:
         contents = read_contents(path, options)
         if contents.headings != first.headings:
             raise InputError(f"{path} has other columns than {paths[0]}. Make them the same.")
-        (array,) = contents.arrays.values()
-        values = array.load(str(path))
-        return np.atleast_1d(values.squeeze() if column is None else values[:, column])
+        return _part(_only_array(contents, path), column)
 
+    sample = _only_array(first, paths[0])
     columns: dict[str, int | None] = {"all": None}
-    if len(first.headings) > 1 and next(iter(first.arrays.values())).shape[0] > 1:
+    if len(first.headings) > 1 and len(sample) > 1:
         columns |= {heading: index for index, heading in enumerate(first.headings)}
     names = [str(path) for path in paths]
     arrays = {
-        name: stacked(
-            [partial(frame, p, index) for p in paths], frame(paths[0], index).shape, names
-        )
+        name: stacked([partial(frame, p, index) for p in paths], _part(sample, index).shape, names)
         for name, index in columns.items()
     }
     return Contents(arrays, time_first=True)
+
+
+def _only_array(contents: Contents, path: Path) -> np.ndarray:
+    (array,) = contents.arrays.values()
+    return array.load(str(path))
+
+
+def _part(values: np.ndarray, column: int | None) -> np.ndarray:
+    return np.atleast_1d(values.squeeze() if column is None else values[:, column])
