@@ -17,8 +17,8 @@ import jax
 import numpy as np
 
 import ddvms_jax as dv
-from ddvms_jax.data.files import atomic
 from ddvms_jax.report.results import Table
+from ddvms_jax.storage.files import atomic
 from fom.burgers import Burgers
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"

@@ -1,14 +1,15 @@
 from . import plot as plot
 from .cases.example import Example as Example
-from .closure.candidates import Family as Family
 from .closure.conserving import Conserving as Conserving
 from .closure.dissipative import Dissipative as Dissipative
+from .closure.estimator import Family as Family
+from .closure.forms import Cubic as Cubic
 from .closure.forms import Linear as Linear
 from .closure.forms import Quadratic as Quadratic
 from .closure.regularisers import Ridge as Ridge
 from .closure.regularisers import TruncatedSVD as TruncatedSVD
-from .data.export import export as export
-from .data.load import load_snapshots as load_snapshots
+from .closure.trajectory.estimator import Trajectory as Trajectory
+from .closure.trajectory.linear import StableLinear as StableLinear
 from .data.mesh import Mesh as Mesh
 from .data.snapshots import Snapshots as Snapshots
 from .dynamics.steppers import RK4 as RK4
@@ -18,6 +19,8 @@ from .dynamics.steppers import LinearisedBDF2 as LinearisedBDF2
 from .errors import DivergenceError as DivergenceError
 from .errors import FitWarning as FitWarning
 from .errors import InputError as InputError
+from .formats.export import export as export
+from .formats.load import load_snapshots as load_snapshots
 from .pipeline import fit as fit
 from .progress import quiet as quiet
 from .reduction.basis import Basis as Basis

@@ -25,3 +25,7 @@ class DivergenceError(RuntimeError):
 
 class FitWarning(UserWarning):
     """No candidate was acceptable, and the least bad one was returned."""
+
+
+def first_line(error: BaseException) -> str:
+    return (str(error).strip().splitlines() or [type(error).__name__])[0].rstrip(".")[:200]

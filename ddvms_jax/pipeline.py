@@ -9,6 +9,7 @@ from ddvms_jax.reduction.pod import pod
 from ddvms_jax.reduction.reduce import reduce
 from ddvms_jax.reduction.systems import natural_inner_product
 from ddvms_jax.rom.rom import ROM
+from ddvms_jax.selection import rule
 from ddvms_jax.selection.options import Options
 from ddvms_jax.selection.select import select
 
@@ -20,6 +21,7 @@ def fit(
     *,
     energy: float | None = None,
     closure: str = "3s",
+    model: str = "quadratic",
     inner_product: Any = None,
     center: bool = False,
     horizon: float | None = None,
@@ -40,11 +42,20 @@ def fit(
         progress: False shows no progress bars.
         **options: passed on to `select`, such as `stepper`, `score` and `families`.
     """
+    options["model"] = model
     runs = as_runs(snapshots)
     Options.of(closure=closure, horizon=horizon, **options)  # fail before the long stages
     if inner_product is None:
         inner_product = natural_inner_product(system, runs[0].parameters)
     spare = horizon is None or any(horizon > run.times[-1] for run in runs)
+    further = rule.further_modes(runs[0].states.shape[1]) if model == "auto" else 0
     with quiet(not progress):
-        basis = pod(runs, r, energy=energy, inner_product=inner_product, center=center, spare=spare)
+        basis = pod(
+            runs,
+            r,
+            energy=energy,
+            inner_product=inner_product,
+            center=center,
+            spare=further or spare,
+        )
         return select(reduce(runs, system, basis), closure=closure, horizon=horizon, **options)

@@ -2,6 +2,7 @@ import subprocess
 import sys
 
 import numpy as np
+from scipy.integrate import solve_ivp
 
 from ddvms_jax.dynamics.operators import Operators
 
@@ -38,3 +39,33 @@ def python(code, *arguments, **options):
 
 def ddvms(*arguments, **options):
     return python("from ddvms_jax.cli.main import main; main()", *arguments, **options)
+
+
+def solved(rate, start, times):
+    span = (times[0], times[-1])
+    return solve_ivp(lambda t, u: rate(u), span, start, "DOP853", times, rtol=1e-10, atol=1e-12).y.T
+
+
+def lifted(states, unknowns=24):
+    """A small system as a field."""
+    shapes = np.linalg.qr(np.random.default_rng(1).standard_normal((unknowns, states.shape[1])))[0]
+    return states @ shapes.T
+
+
+def with_noise(states, fraction, seed=0):
+    spread = np.sqrt(states.var(axis=0).mean())
+    return states + fraction * spread * np.random.default_rng(seed).standard_normal(states.shape)
+
+
+def relative(found, truth):
+    return np.linalg.norm(found - truth) / np.linalg.norm(truth)
+
+
+def predator_prey(v):
+    return np.array([v[0] * (1.2 - v[1]), 0.8 * v[1] * (v[0] - 1)])
+
+
+def wave(times, harmonics=1, points=24):
+    """A travelling wave. Each harmonic is a third of the one before."""
+    phase = np.linspace(0, 2 * np.pi, points, endpoint=False) - 2 * np.asarray(times)[:, None]
+    return sum(np.cos(k * phase + k) / 3 ** (k - 1) for k in range(1, harmonics + 1))

@@ -60,7 +60,7 @@ def bad_files(tmp_path_factory, snapshots, rom):
     (folder / "cut.h5").write_bytes((folder / "good.h5").read_bytes()[:9000])
     (folder / "picture.mat").write_bytes(b"\x89PNG" + bytes(range(256)))
     with h5py.File(folder / "newer.h5", "r+") as file:
-        file.attrs["version"] = 2
+        file.attrs["version"] = 99
     with h5py.File(folder / "absurd.h5", "w") as file:
         file["t"] = np.arange(9.0)
         file.create_dataset("u", (9, 10**13), "f8", chunks=(1, 64))

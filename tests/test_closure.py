@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ddvms_jax as dv
-from ddvms_jax.closure.factorisation import Factorisation
-from ddvms_jax.dynamics.operators import Operators, monomials
+from ddvms_jax.dynamics.monomials import QUADRATIC
+from ddvms_jax.dynamics.operators import Operators
 
 
 def data(seed, r, count=30):
@@ -26,7 +26,7 @@ def test_the_papers_matrix_gives_the_same_closure(tolerance):
     left, values, right = np.linalg.svd(matrix.reshape(len(a) * r, -1), full_matrices=False)
     kept = values >= tolerance
     expected = right[kept].T @ (left[:, kept].T @ targets.ravel() / values[kept])
-    svd = Factorisation.of(dv.Quadratic().features, a, targets)
+    svd = dv.Quadratic().factorise(a, targets)
     truncation = dv.TruncatedSVD(tolerance=tolerance)
     (rank,) = truncation.path(svd.singular_values)
     closure = Operators.from_weights(svd.solve(truncation.gains(svd.singular_values, rank)))
@@ -37,7 +37,7 @@ def test_the_papers_matrix_gives_the_same_closure(tolerance):
 
 def test_ridge_solves_the_normal_equations():
     a, targets = data(1, 4)
-    svd = Factorisation.of(dv.Linear(constant=True).features, a, targets)
+    svd = dv.Linear(constant=True).factorise(a, targets)
     weights = svd.solve(dv.Ridge().gains(svd.singular_values, 0.1))
     features = np.column_stack([np.ones(len(a)), a])
     normal = features.T @ features + 0.1 * np.linalg.norm(features, 2) ** 2 * np.eye(5)
@@ -49,9 +49,9 @@ def conserving_least_squares(svd, a, targets, ridges):
     """The objective as (matrix, right-hand side) in a null space found by sampling, and its map."""
     r, used = a.shape[1], svd.scales > 0
     samples = np.random.default_rng(0).standard_normal((80, r))
-    cubic = (monomials(samples) * svd.scales * (np.arange(len(used)) > r))[:, used]
+    cubic = (QUADRATIC(samples) * svd.scales * (np.arange(len(used)) > r))[:, used]
     null = scipy.linalg.null_space(np.einsum("si,sm->sim", samples, cubic).reshape(80, -1))
-    features = (monomials(a) * svd.scales)[:, used]
+    features = (QUADRATIC(a) * svd.scales)[:, used]
     penalty = np.diag(np.repeat(np.sqrt(ridges), used.sum())) * svd.singular_values[0]
     matrix = np.vstack([np.kron(np.eye(r), features), penalty]) @ null
     right = np.concatenate([targets.T.ravel(), np.zeros(len(penalty))])
@@ -68,7 +68,7 @@ def conserving_least_squares(svd, a, targets, ridges):
 def test_conserving_fit_is_the_constrained_optimum_with_a_weight_for_each_scale(count):
     (a, targets), ridges = data(2, 4, count), np.array([1e-5, 1e-5, 1e-1, 1e-1])
     form = dv.Conserving(constant=True, normalize=True)
-    svd = Factorisation.of(form.features, a, targets)
+    svd = form.factorise(a, targets)
     matrix, right, weights = conserving_least_squares(svd, a, targets, ridges)
     expected = weights(np.linalg.lstsq(matrix, right)[0])
     np.testing.assert_allclose(form.solve(svd, ridges), expected, atol=1e-8)
@@ -76,7 +76,7 @@ def test_conserving_fit_is_the_constrained_optimum_with_a_weight_for_each_scale(
 
 def test_dissipative_fit_is_the_constrained_optimum():
     (a, targets), ridges, form = data(3, 2), np.array([1e-3, 1e-2]), dv.Dissipative()
-    svd = Factorisation.of(form.features, a, targets)
+    svd = form.factorise(a, targets)
     matrix, right, weights = conserving_least_squares(svd, a, targets, ridges)
 
     # Projected gradient descent. The null space is orthonormal, so projecting is clipping.
@@ -95,7 +95,7 @@ def test_dissipative_fit_is_the_constrained_optimum():
 def test_constrained_closures_never_produce_energy(seed, r, large, small):
     a, targets = data(seed, r)
     ridges = 10.0 ** np.where(np.arange(r) < r // 2, large, small)
-    svd = Factorisation.of(dv.Conserving().features, a, targets)
+    svd = dv.Conserving().factorise(a, targets)
     probes = 10 * np.random.default_rng(seed).standard_normal((50, r))
     conserving = Operators.from_weights(dv.Conserving().solve(svd, ridges))
     round_off = 1e-13 * (1 + np.abs(conserving.weights()).max()) * np.abs(probes).max() ** 3

@@ -16,7 +16,7 @@ from ddvms_jax.dynamics.integrate import march
 from ddvms_jax.dynamics.steppers import as_stepper
 from ddvms_jax.reduction.sharding import _product
 from ddvms_jax.selection.execution import default_lanes
-from ddvms_jax.selection.kernel import Shared, run_batch
+from ddvms_jax.selection.kernel import Lane, Shared, run_batch
 from ddvms_jax.selection.tape import trial_stage
 from ddvms_jax.training import shooting
 from fom.qge import QGE
@@ -29,7 +29,8 @@ if len(sys.argv) > 2:
     address = f"127.0.0.1:{port}"
     jax.distributed.initialize(address, 2, int(index), coordinator_bind_address=address)
 import ddvms_jax as dv
-from ddvms_jax.data import load, stored
+from ddvms_jax.formats import load
+from ddvms_jax.data import stored
 from fom.burgers import Burgers
 
 load.IN_MEMORY_BYTES = 0
@@ -82,21 +83,24 @@ def assert_lowers_for_cuda(function, *arguments):
 def test_the_reduced_model_lowers_for_cuda(rom, problem, name):
     stepper, run = as_stepper(name), problem.runs[0]
     stage = trial_stage(dv.TrajectoryError().trials(problem)[0], problem.galerkin, rom.max_step)
-    galerkin = stepping.layout_for(stepper, stage.galerkin)
+    galerkin = stepping.field_of(stepper, stage.model, None)
     shared = Shared(galerkin, np.zeros((5, 4, 15)), stage.tape, np.int32(9), np.float64(1))
-    leaves, structure = jax.tree.flatten((shared, np.zeros((64, 3), np.int32), np.ones(64)))
+    lanes = Lane(np.zeros((64, 3), np.int32), np.ones(64), np.zeros((64, 4)))
+    leaves, structure = jax.tree.flatten((shared, lanes))
 
     def search(leaves):
-        return tuple(run_batch(stepper, 64, *jax.tree.unflatten(structure, leaves)))
+        return tuple(
+            run_batch(stepper, dv.Quadratic().features, 64, *jax.tree.unflatten(structure, leaves))
+        )
 
     for dtype in (np.float64, np.float32):
         cast = partial(jax.tree.map, lambda x, d=dtype: x.astype(d) if x.dtype.kind == "f" else x)
 
         program = assert_lowers_for_cuda(search, cast(leaves))
         assert ("4x4xf64" in program or "15xf64" in program) == (dtype is np.float64)
-    lengths = np.diff(run.times)
+    lengths, field = np.diff(run.times), stepping.field_of(stepper, rom.model, None)
     assert_lowers_for_cuda(
-        lambda a: march(stepper, rom.model, None, (a, None), lengths, None)[1], run.coefficients[0]
+        lambda a: march(stepper, field, (a, None), lengths, None)[1], run.coefficients[0]
     )
     segments = shooting.cut(problem.runs, 0.3, rom.model, rom.max_step)
 

@@ -12,8 +12,9 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 import ddvms_jax as dv
+from ddvms_jax.dynamics.field import VectorField
 from ddvms_jax.dynamics.linear_solve import solve
-from ddvms_jax.dynamics.model import VectorField, galerkin_model
+from ddvms_jax.dynamics.model import galerkin_model
 from ddvms_jax.dynamics.operators import Operators
 from ddvms_jax.dynamics.steppers import as_stepper
 

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ddvms_jax as dv
-from ddvms_jax.data import clock, load
-from ddvms_jax.data.matrices import load_matrix
+from ddvms_jax.formats import clock, load
+from ddvms_jax.formats.matrices import load_matrix
 
 TIMES = 0.25 * np.arange(12)
 FIELD = np.random.default_rng(0).integers(-999, 999, (12, 3, 2)) / 64

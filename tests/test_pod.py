@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ddvms_jax as dv
-from ddvms_jax.data import load
 from ddvms_jax.data import snapshots as snapshots_module
+from ddvms_jax.formats import load
 
 pod_module = importlib.import_module("ddvms_jax.reduction.pod")
 

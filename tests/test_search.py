@@ -18,9 +18,9 @@ EXHAUSTIVE = {"families": PAPER, "budget": math.inf, "score": dv.TrajectoryError
 
 
 def noisy(problem, seed, size):
-    run = problem.runs[0]
+    run = problem.wide_runs[0]
     noise = size * np.random.default_rng(seed).standard_normal(run.rates.shape)
-    return replace(problem, runs=(replace(run, rates=run.rates + noise),))
+    return replace(problem, wide_runs=(replace(run, rates=run.rates + noise),))
 
 
 def winner(rom):

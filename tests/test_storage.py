@@ -10,8 +10,8 @@ from helpers import python
 
 import ddvms_jax as dv
 from ddvms_jax.cases.reduced import load_reduced
-from ddvms_jax.data import files
-from ddvms_jax.data.recording import record
+from ddvms_jax.storage import files
+from ddvms_jax.storage.recording import record
 
 FORMATS = Path(__file__).with_name("formats")
 
@@ -48,6 +48,15 @@ def test_version_1_files_open_whole():
         assert (file.attrs["done"], file["u"].shape) == (3, (7,))
 
 
+def test_version_2_files_open_whole():
+    snapshots, rom = dv.load_snapshots(FORMATS / "snapshots-v2.h5"), dv.load(FORMATS / "rom-v2.h5")
+    assert ("cubic" in rom.model.fitted, rom.decoder is None) == (True, False)
+    # The snapshots are what this model forecast when both files were written.
+    np.testing.assert_allclose(rom.forecast(snapshots.times), snapshots.states, atol=1e-10)
+    assert dict(snapshots.variables) == dict(rom.basis.variables) == {"u": 6, "p": 6}
+    np.testing.assert_array_equal(snapshots.mesh.cells[0][1], rom.basis.mesh.cells[0][1])
+
+
 def test_a_newer_version_is_refused(rom, tmp_path):
     rom.save(tmp_path / "rom.h5")
     with h5py.File(tmp_path / "rom.h5", "r+") as file:
@@ -67,7 +76,7 @@ def test_a_failed_save_leaves_the_old_file(rom, tmp_path):
 RUN = """
 import os, signal, sys
 import numpy as np
-from ddvms_jax.data.recording import record
+from ddvms_jax.storage.recording import record
 from fom import navier_stokes as ns
 
 class Mortal(ns.NavierStokes):

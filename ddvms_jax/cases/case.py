@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ddvms_jax.cases.reduced import ReducedData
-from ddvms_jax.closure.candidates import Family
+from ddvms_jax.closure.estimator import Family
 from ddvms_jax.closure.forms import Quadratic
 from ddvms_jax.closure.regularisers import TruncatedSVD
 from ddvms_jax.data import checks
@@ -20,7 +20,8 @@ from ddvms_jax.reduction.basis import Basis
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.report.page import Picture
 from ddvms_jax.report.results import Measurement
-from ddvms_jax.rom.rom import ROM, checked_path
+from ddvms_jax.rom.forecast import checked_path
+from ddvms_jax.rom.rom import ROM
 from ddvms_jax.selection.scores import Score, TrajectoryError
 
 Window = tuple[float, float]

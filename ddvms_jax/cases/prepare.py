@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +10,16 @@ import numpy as np
 
 from ddvms_jax.cases.case import Case, Regime, RunSettings
 from ddvms_jax.cases.reduced import ReducedData, load_reduced
-from ddvms_jax.data import checks, files
-from ddvms_jax.data.load import load_snapshots
-from ddvms_jax.data.recording import record
+from ddvms_jax.data import checks
 from ddvms_jax.data.snapshots import Snapshots
 from ddvms_jax.errors import InputError
+from ddvms_jax.formats.load import load_snapshots
+from ddvms_jax.reduction.basis import default_spare
 from ddvms_jax.reduction.galerkin import ProjectedSystem
 from ddvms_jax.reduction.pod import pod
 from ddvms_jax.reduction.reduce import coefficients_of, reduce, true_rates
+from ddvms_jax.storage import files
+from ddvms_jax.storage.recording import record
 
 BUNDLED = Path(__file__).with_name("data")
 
@@ -76,10 +78,9 @@ def reduce_run(
     training = snapshots.between(*regime.training)
     sampled = training.between(every=case.stride)
     basis = pod(sampled, most * (case.depth or 1), inner_product=solver.mass, center=case.center)
-    kept = basis.truncate(most)
-    if any(other.test[1] > other.training[1] for other in _sharing(case, regime)):
-        kept = kept.wider or kept
-    problem = reduce(training, solver, replace(kept, wider=None))
+    forecasts = any(other.test[1] > other.training[1] for other in _sharing(case, regime))
+    kept = basis.resolved(most + forecasts * default_spare(most))
+    problem = reduce(training, solver, kept)
     fitted = sampled.between(stop=max(other.paper_fit[1] for other in _sharing(case, regime)))
     a = coefficients_of(fitted, basis)
     paper_rates = {}

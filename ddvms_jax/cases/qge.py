@@ -8,8 +8,8 @@ import numpy as np
 from ddvms_jax import plot
 from ddvms_jax.cases.case import PAPER_FAMILY, Case, Paths, Regime, RunSettings, solver_errors
 from ddvms_jax.cases.reduced import ReducedData
-from ddvms_jax.closure.candidates import Family
 from ddvms_jax.closure.conserving import Conserving
+from ddvms_jax.closure.estimator import Family
 from ddvms_jax.closure.forms import Linear
 from ddvms_jax.closure.regularisers import Ridge, TruncatedSVD
 from ddvms_jax.data.mesh import Mesh
@@ -20,7 +20,8 @@ from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.reduction.snapshot_matrix import SnapshotMatrix
 from ddvms_jax.report.page import Picture, panels
 from ddvms_jax.report.results import Measurement
-from ddvms_jax.rom.rom import ROM, checked_path
+from ddvms_jax.rom.forecast import checked_path
+from ddvms_jax.rom.rom import ROM
 from ddvms_jax.selection.scores import Score, TimeAverage
 from fom.qge import QGE
 

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.data import files
 from ddvms_jax.data.snapshots import window
 from ddvms_jax.dynamics.model import galerkin_model
 from ddvms_jax.dynamics.operators import Operators
 from ddvms_jax.errors import InputError
-from ddvms_jax.reduction.basis import Basis, identity_basis
+from ddvms_jax.reduction.basis import Basis, default_spare, identity_basis
 from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
-from ddvms_jax.rom.storage import read_operators, write_operators
+from ddvms_jax.rom.version_1 import read_operators
+from ddvms_jax.storage import files
 
 _TABLES = ("times", "coefficients", "rates", "singular_values")
 
@@ -38,8 +38,9 @@ class ReducedData:
 
     def training(self, r: int) -> ReducedProblem:
         self._check(r)
-        widest = self._problem(self.rates.shape[1], slice(len(self.rates)), self.rates)
-        return replace(widest.truncate(r), basis=self._basis(r))
+        width = min(self.rates.shape[1], r + default_spare(r))
+        wide = self._problem(width, slice(len(self.rates)), self.rates[:, :width])
+        return replace(wide, r=r, wide_basis=self._basis(r))
 
     def paper_training(self, r: int) -> ReducedProblem:
         if r not in self.paper_rates:
@@ -63,7 +64,7 @@ class ReducedData:
 
     def _problem(self, r: int, rows: slice, rates: np.ndarray) -> ReducedProblem:
         run = Run(self.times[rows], self.coefficients[rows, :r], rates)
-        return ReducedProblem((run,), galerkin_model(self.galerkin.leading(r)), self._basis(r))
+        return ReducedProblem((run,), galerkin_model(self.galerkin.leading(r)), r, self._basis(r))
 
     def _basis(self, r: int) -> Basis:
         return replace(identity_basis(r), singular_values=self.singular_values)
@@ -74,7 +75,7 @@ class ReducedData:
         arrays |= {f"extras/{name}": values for name, values in self.extras.items()}
         with files.create_hdf5(path, "reduced") as file:
             file.attrs["settings"] = json.dumps(self.settings)
-            write_operators(file, "galerkin", self.galerkin)
+            files.write_arrays(file.create_group("galerkin"), **self.galerkin.parts())
             for name, values in arrays.items():
                 packing = {"compression": "gzip", "shuffle": True} if np.size(values) > 999 else {}
                 file.create_dataset(name, data=values, **packing)

@@ -8,11 +8,12 @@ from pathlib import Path
 from ddvms_jax import plot
 from ddvms_jax.cases import get_case, prepare
 from ddvms_jax.cases.study import PROTOCOLS, Models, Study
-from ddvms_jax.data import checks, files
+from ddvms_jax.data import checks
 from ddvms_jax.errors import InputError
 from ddvms_jax.report import page
 from ddvms_jax.report.page import Picture, panels
 from ddvms_jax.report.results import LABELS, Result, choices_table, error_tables
+from ddvms_jax.storage import files
 
 PROTOCOL_NOTES = {
     "default": "Default protocol: each model was chosen on training data only. The columns headed "

@@ -10,7 +10,7 @@ import numpy as np
 from ddvms_jax.cases.case import PAPER_FAMILY, Case
 from ddvms_jax.cases.published import published_errors
 from ddvms_jax.cases.reduced import ReducedData
-from ddvms_jax.closure.candidates import Family
+from ddvms_jax.closure.estimator import Family
 from ddvms_jax.closure.regularisers import TruncatedSVD
 from ddvms_jax.progress import progress_bar
 from ddvms_jax.reduction.problem import ReducedProblem

@@ -37,6 +37,9 @@ def fit(
         str | None, Option(help="FILE or FILE:NAME, with the inner product's matrix or weights.")
     ] = None,
     closure: Annotated[str, Option(help="none, 2s or 3s.")] = "3s",
+    model: Annotated[
+        str, Option(help="quadratic, or auto to allow cubic terms and a decoder.")
+    ] = "quadratic",
     center: Annotated[bool, Option("--center", help="Subtract the mean first.")] = False,
     horizon: Annotated[float | None, Option(help="Stay bounded up to this time.")] = None,
     stepper: Annotated[
@@ -51,7 +54,7 @@ def fit(
     quiet: Quiet = False,
 ) -> None:
     """Fit a ROM to your snapshots. Without --rhs, all operators are learned from them."""
-    from ddvms_jax.data.matrices import load_matrix
+    from ddvms_jax.formats.matrices import load_matrix
 
     _check_output(output, *file)
     source = file[0] if len(file) == 1 else file
@@ -65,6 +68,7 @@ def fit(
         r,
         energy=energy,
         closure=closure,
+        model=model,
         inner_product=None if mass is None else load_matrix(mass),
         center=center,
         horizon=horizon,
@@ -98,7 +102,7 @@ def predict(
     quiet: Quiet = False,
 ) -> None:
     """Integrate a saved ROM, and write the full states."""
-    from ddvms_jax.rom.forecast import write_forecast
+    from ddvms_jax.rom.streaming import write_forecast
 
     _check_output(output, model, *([initial] if initial else []))
     rom, text = dv.load(model), {"delimiter": delimiter, "decimal": decimal}
@@ -122,7 +126,7 @@ def info(
     decimal: Decimal = None,
 ) -> None:
     """Describe a file. With no file, show versions and devices."""
-    from ddvms_jax.data import describe
+    from ddvms_jax.formats import describe
 
     if file is None:
         print_rows(describe.environment())
@@ -134,7 +138,7 @@ def info(
 
 
 def _check_output(output: Path, *inputs: Path) -> None:
-    from ddvms_jax.data.files import check_writable
+    from ddvms_jax.storage.files import check_writable
 
     check_writable(output)
     if output.resolve() in [path.resolve() for path in inputs]:

@@ -6,74 +6,57 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import final
+from dataclasses import dataclass
+from typing import Any, final
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from ddvms_jax.closure.factorisation import Factorisation, Features
-from ddvms_jax.closure.forms import CoupledForm, Form
-from ddvms_jax.closure.regularisers import Regulariser, Ridge
-from ddvms_jax.data.files import check_size
+from ddvms_jax.closure.estimator import Entry, Estimator, Family, Regression, factorised
+from ddvms_jax.closure.forms import CoupledForm
+from ddvms_jax.closure.regularisers import Ridge
+from ddvms_jax.data.limits import check_size
+from ddvms_jax.dynamics.features import Features
+from ddvms_jax.dynamics.model import Model
+from ddvms_jax.dynamics.monomials import QUADRATIC
 from ddvms_jax.errors import InputError
-from ddvms_jax.reduction.problem import EVERYTHING, Knowledge, ReducedProblem
+from ddvms_jax.reduction.knowledge import EVERYTHING, Knowledge
+from ddvms_jax.reduction.problem import ReducedProblem
 
 Triples = Int[np.ndarray, "candidates 3"]
-Pool = Float[np.ndarray, "entries r monomials"]
 
 # Each weight costs a solve here, so the default path is coarser than the row-wise one.
 _COUPLED_RIDGE = Ridge(np.logspace(0, -10, 11).tolist())
 
 
-@dataclass(frozen=True)
-class Family:
-    """A closure form, and the path of regularisation along which to try it."""
+@dataclass(frozen=True, eq=False)
+class Pool:
+    """Stored closures. See `Estimate` for the `shifts`."""
 
-    form: Form
-    regulariser: Regulariser = field(default_factory=Ridge)
+    weights: Float[np.ndarray, "entries r features"]
+    shifts: Float[np.ndarray, "entries runs 2 r"] | None = None
 
-    def __post_init__(self) -> None:
-        if not (isinstance(self.form, Form) and isinstance(self.regulariser, Regulariser)):
-            raise InputError("A family takes a form and a regulariser: Family(Linear(), Ridge()).")
-        if isinstance(self.form, CoupledForm) and not isinstance(self.regulariser, Ridge):
-            raise InputError(f"The {self.form.label} form couples the rows. Use it with Ridge().")
-
-
-@dataclass(frozen=True)
-class Entry:
-    """One point on a family's path, and the singular value at which it cuts off."""
-
-    family: Family
-    value: float
-    tolerance: float
-
-
-class Factorisations:
-    """Each SVD that a search needs, made once."""
-
-    def __init__(self, problem: ReducedProblem) -> None:
-        self.problem = problem
-        self._made: dict[tuple[Features, Knowledge], Factorisation] = {}
-
-    def __call__(self, form: Form, knowledge: Knowledge = EVERYTHING) -> Factorisation:
-        key = (form.features, knowledge)
-        if key not in self._made:
-            part = knowledge.known(self.problem)
-            self._made[key] = Factorisation.of(form.features, part.coefficients, part.targets)
-        return self._made[key]
-
-    def entries(self, family: Family) -> list[Entry]:
-        regulariser, values = family.regulariser, self(family.form).singular_values
-        return [Entry(family, x, regulariser.cutoff(values, x)) for x in regulariser.path(values)]
+    def start_shifts(self, triples: Triples, origin: tuple[int, int] | None) -> np.ndarray:
+        """How far each candidate moves this end of this run."""
+        r = self.weights.shape[1]
+        if origin is None or self.shifts is None:
+            return np.zeros((len(triples), r))
+        shifts = self.shifts[:, origin[0], origin[1]]
+        return np.where(np.arange(r) < triples[:, :1], shifts[triples[:, 1]], shifts[triples[:, 2]])
 
 
 class Space(ABC):
-    """Entries, and which of them the large and the small scales may use. None is no closure."""
+    """Entries with the same features, and which of them the large and the small scales may use.
 
+    An entry of None is no closure.
+    """
+
+    features: Features
     entries: Sequence[Entry | None]
     large: Int[np.ndarray, " large"]
     small: Int[np.ndarray, " small"]
+    #: Any one of the space's estimators. They agree on the known terms.
+    estimator: Estimator = Regression()
 
     @abstractmethod
     def pool(self, triples: Triples, knowledge: Knowledge) -> tuple[Pool, Triples]:
@@ -81,7 +64,13 @@ class Space(ABC):
 
     def weights(self, triple: np.ndarray, knowledge: Knowledge = EVERYTHING) -> np.ndarray:
         pool, ((r1, large, small),) = self.pool(triple[None], knowledge)
-        return np.vstack([pool[large, :r1], pool[small, r1:]])
+        return np.vstack([pool.weights[large, :r1], pool.weights[small, r1:]])
+
+    def model(
+        self, problem: ReducedProblem, triple: Sequence[int], knowledge: Knowledge = EVERYTHING
+    ) -> Model:
+        base = self.estimator.base(knowledge.view(problem).galerkin)
+        return base.closed(self.features, self.weights(np.array(triple), knowledge))
 
     def two_scale(self) -> Triples:
         shared = np.intersect1d(self.large, self.small)
@@ -90,18 +79,26 @@ class Space(ABC):
 
 @final
 class StackedSpace(Space):
-    """Forms that are fitted row by row, so that any entry's rows stack on any other's."""
+    """Weights that no constraint ties together, so that any entry's rows stack on any other's."""
 
     def __init__(
-        self, factorisations: Factorisations, large: Sequence[Family], small: Sequence[Family]
+        self,
+        problem: ReducedProblem,
+        large: Sequence[Family],
+        small: Sequence[Family],
+        max_step: float,
     ) -> None:
-        self._factorisations = factorisations
+        self._problem, self._max_step = problem, max_step
+        self.features = Features((QUADRATIC,))
+        for family in [*large, *small][:1]:
+            self.features, self.estimator = family.form.features, family.estimator
         entries: list[Entry | None] = [None]
-        positions: dict[tuple[Form, type, float], int] = {}
+        positions: dict[Any, int] = {}
 
         def position(entry: Entry) -> int:
             """The same closure has one position, even if it lies on two paths."""
-            key = (entry.family.form, type(entry.family.regulariser), entry.value)
+            family = entry.family
+            key = (family.form, type(family.regulariser), family.estimator, entry.value)
             if key not in positions:
                 positions[key] = len(entries)
                 entries.append(entry)
@@ -109,58 +106,67 @@ class StackedSpace(Space):
 
         sides = []
         for families in (large, small):
-            wanted = [entry for family in families for entry in factorisations.entries(family)]
+            wanted = [entry for f in families for entry in f.estimator.entries(f, problem)]
             sides.append(np.unique(np.array([position(entry) for entry in wanted], int)))
         self.entries, (self.large, self.small) = entries, sides
-        self._pools: dict[Knowledge, Pool] = {}
+        self._quick = np.array([not e or e.family.estimator.quick for e in entries])
+        self._pools: dict[Knowledge, tuple[Pool, Bool[np.ndarray, " entries"]]] = {}
 
     def pool(self, triples: Triples, knowledge: Knowledge) -> tuple[Pool, Triples]:
+        known = knowledge.known(self._problem)
         if knowledge not in self._pools:
-            r = self._factorisations.problem.r
-            shape = (len(self.entries), r, (r + 1) * (r + 2) // 2)
+            shape = (len(self.entries), known.r, len(self.features.degrees(known.r)))
             check_size(shape, "The candidate closures", "Try fewer ranks or modes")
-            pool = self._pools[knowledge] = np.zeros(shape)
-            for weights, entry in zip(pool, self.entries, strict=True):
-                if entry is not None:
-                    svd = self._factorisations(entry.family.form, knowledge)
-                    gains = entry.family.regulariser.gains(svd.singular_values, entry.value)
-                    weights[:] = svd.solve(gains)
-        return self._pools[knowledge], triples
+            blank = Pool(np.zeros(shape), np.zeros((shape[0], len(known.runs), 2, known.r)))
+            self._pools[knowledge] = blank, np.arange(shape[0]) == 0
+        pool, filled = self._pools[knowledge]
+        wanted = self._quick.copy()
+        wanted[triples[:, 1:]] = True
+        if len(missing := np.flatnonzero(wanted & ~filled)):
+            # A new array, since devices keep their copy of one that they have seen.
+            pool = Pool(pool.weights.copy(), pool.shifts)
+            for index in missing.tolist():
+                entry = self.entries[index]
+                assert entry is not None
+                assert pool.shifts is not None
+                weights, shifts = entry.family.estimator.estimate(entry, known, self._max_step)
+                pool.weights[index], pool.shifts[index] = weights, 0 if shifts is None else shifts
+            self._pools[knowledge] = pool, filled | wanted
+        return pool, triples
 
 
 @final
 class CoupledSpace(Space):
     """One constrained form. Each candidate is its own solve, with a ridge weight for each scale."""
 
-    def __init__(self, factorisations: Factorisations, large: Family, small: Family) -> None:
+    def __init__(self, problem: ReducedProblem, large: Family, small: Family) -> None:
         assert isinstance(large.form, CoupledForm)
-        self._factorisations, self._form = factorisations, large.form
-        if (r := factorisations.problem.r) > self._form.max_r:
+        self._problem, self._form, self.features = problem, large.form, large.form.features
+        if problem.r > self._form.max_r:
             raise InputError(
-                f"The {self._form.label} form takes r up to {self._form.max_r}, not {r}, because "
-                "its cost grows as r^9. Lower r, or use Linear() and Quadratic()."
+                f"The {self._form.label} form takes r up to {self._form.max_r}, not {problem.r}, "
+                "because its cost grows as r^9. Lower r, or use Linear() and Quadratic()."
             )
         sides = [
-            [entry.value for entry in factorisations.entries(_coarsened(family))]
+            [entry.value for entry in self.estimator.entries(_coarsened(family), problem)]
             for family in (large, small)
         ]
         self._ridges = np.unique(np.concatenate(sides))[::-1]
-        self.entries = factorisations.entries(Family(self._form, Ridge(self._ridges.tolist())))
+        whole = Family(self._form, Ridge(self._ridges.tolist()))
+        self.entries = self.estimator.entries(whole, problem)
         self.large, self.small = (np.flatnonzero(np.isin(self._ridges, side)) for side in sides)
         self._solved: dict[tuple[Knowledge, int, int, int], np.ndarray] = {}
 
     def pool(self, triples: Triples, knowledge: Knowledge) -> tuple[Pool, Triples]:
-        pool = np.array([self._solve(knowledge, *triple) for triple in triples.tolist()])
-        return pool, np.outer(np.arange(len(pool)), [0, 1, 1])
+        weights = np.array([self._solve(knowledge, *triple) for triple in triples.tolist()])
+        return Pool(weights), np.outer(np.arange(len(weights)), [0, 1, 1])
 
     def _solve(self, knowledge: Knowledge, r1: int, large: int, small: int) -> np.ndarray:
         key = (knowledge, r1, large, small)
         if key not in self._solved:
-            rows = np.arange(self._factorisations.problem.r)
-            ridges = self._ridges[np.where(rows < r1, large, small)]
-            self._solved[key] = self._form.solve(
-                self._factorisations(self._form, knowledge), ridges
-            )
+            ridges = self._ridges[np.where(np.arange(self._problem.r) < r1, large, small)]
+            svd = factorised(self._form, knowledge.known(self._problem))
+            self._solved[key] = self._form.solve(svd, ridges)
         return self._solved[key]
 
 
@@ -170,22 +176,31 @@ def _coarsened(family: Family) -> Family:
 
 
 def make_spaces(
-    factorisations: Factorisations, large: Sequence[Family], small: Sequence[Family]
+    problem: ReducedProblem, large: Sequence[Family], small: Sequence[Family], max_step: float
 ) -> list[Space]:
-    """The stacked space, whose entry 0 is the Galerkin model, then one for each coupled form."""
+    """A stacked space for each layout of weights, then one space for each coupled form.
+
+    Entry 0 of the first is the Galerkin model.
+    """
+
+    def layout(family: Family) -> Any:
+        if isinstance(family.form, CoupledForm):
+            return family.form
+        return family.form.features, tuple(family.estimator.base(problem.galerkin).known)
 
     def coupled(families: Sequence[Family]) -> list[Family]:
         return [family for family in families if isinstance(family.form, CoupledForm)]
 
-    def row_wise(families: Sequence[Family]) -> list[Family]:
-        return [family for family in families if not isinstance(family.form, CoupledForm)]
-
-    same_forms = [f.form for f in coupled(large)] == [f.form for f in coupled(small)]
-    if not same_forms or bool(row_wise(large)) != bool(row_wise(small)):
+    same_order = [f.form for f in coupled(large)] == [f.form for f in coupled(small)]
+    if not same_order or set(map(layout, large)) != set(map(layout, small)):
         raise InputError(
-            "A form that couples the rows must serve both scales. List it in `families` and in "
-            "`small_families`, in the same order. Its ridge weights may differ."
+            "A form that couples the rows, or has more than quadratic features, must serve both "
+            "scales. List it in `families` and in `small_families`, in the same order. Its ridge "
+            "weights may differ."
         )
+    plain = (Features((QUADRATIC,)), tuple(problem.galerkin.known))
+    layouts = dict.fromkeys([plain, *(layout(f) for f in large if f not in coupled(large))])
+    sides = [[[f for f in side if layout(f) == key] for side in (large, small)] for key in layouts]
+    stacked = [StackedSpace(problem, first, second, max_step) for first, second in sides]
     pairs = zip(coupled(large), coupled(small), strict=True)
-    stacked = StackedSpace(factorisations, row_wise(large), row_wise(small))
-    return [stacked, *(CoupledSpace(factorisations, *pair) for pair in pairs)]
+    return [*stacked, *(CoupledSpace(problem, *pair) for pair in pairs)]

@@ -18,9 +18,10 @@ from jaxtyping import Float, Int
 from ddvms_jax.closure.factorisation import Factorisation
 from ddvms_jax.closure.forms import CoupledForm, RidgeWeights
 from ddvms_jax.closure.regularisers import Ridge
-from ddvms_jax.dynamics.operators import Weights
+from ddvms_jax.dynamics.arrays import Weights
+from ddvms_jax.dynamics.operators import monomial_count
 
-Stack = Float[np.ndarray, "r monomials stack"]
+Stack = Float[np.ndarray, "r features stack"]
 
 # Below this the multipliers' system is too ill-conditioned for float64.
 SMALLEST_RIDGE = 1e-12
@@ -35,12 +36,16 @@ def cubic_index(r: int) -> Int[np.ndarray, "r products"]:
     return np.unique(codes, return_inverse=True)[1].reshape(r, -1)
 
 
+def _products(r: int) -> slice:
+    return slice(r + 1, monomial_count(r))
+
+
 class ConservingProblem:
     """The factored least-squares problem. `covariances[i]` is row i's inverse Hessian."""
 
     def __init__(self, factorisation: Factorisation, ridges: RidgeWeights) -> None:
         r, ridges = len(ridges), np.maximum(ridges, SMALLEST_RIDGE)
-        self._index, self._products = cubic_index(r), slice(r + 1, None)
+        self._index, self._products = cubic_index(r), _products(r)
         flat = self._index.ravel()
         self._sums = sp.csr_array((np.ones(len(flat)), (flat, np.arange(len(flat)))))
         distinct = {w: factorisation.covariance(w) * factorisation.scales for w in set(ridges)}
@@ -65,15 +70,19 @@ class ConservingProblem:
 def remove_round_off(weights: np.ndarray) -> np.ndarray:
     """Spread what is left of each cubic term evenly over its products."""
     r, index = len(weights), cubic_index(len(weights))
-    excess = np.bincount(index.ravel(), weights[:, r + 1 :].ravel()) / np.bincount(index.ravel())
-    return np.hstack([weights[:, : r + 1], weights[:, r + 1 :] - excess[index]])
+    excess = np.bincount(index.ravel(), weights[:, _products(r)].ravel()) / np.bincount(
+        index.ravel()
+    )
+    weights = weights.copy()
+    weights[:, _products(r)] -= excess[index]
+    return weights
 
 
 def conserving_map(problem: ConservingProblem) -> Callable[[Weights], Weights]:
     """`project`, then `remove_round_off`, in JAX."""
     r = len(problem.covariances)
     index = cubic_index(r)
-    columns = np.array([matrix[:, r + 1 :] for matrix in problem.covariances])
+    columns = np.array([matrix[:, _products(r)] for matrix in problem.covariances])
     return jax.tree_util.Partial(_conserve, problem.factor, columns, index)
 
 
@@ -83,10 +92,10 @@ def _conserve(factor: jax.Array, columns: jax.Array, index: jax.Array, weights: 
     def excess(products: Weights) -> jax.Array:
         return jnp.zeros(len(factor)).at[index].add(products)
 
-    multipliers = jax.scipy.linalg.cho_solve((factor, False), excess(weights[:, r + 1 :]))
+    multipliers = jax.scipy.linalg.cho_solve((factor, False), excess(weights[:, _products(r)]))
     nearest = weights - jnp.einsum("imp,ip->im", columns, multipliers[index])
-    left = excess(nearest[:, r + 1 :]) / excess(jnp.ones(index.shape))
-    return jnp.asarray(nearest).at[:, r + 1 :].add(-left[index])
+    left = excess(nearest[:, _products(r)]) / excess(jnp.ones(index.shape))
+    return jnp.asarray(nearest).at[:, _products(r)].add(-left[index])
 
 
 @final

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from ddvms_jax.closure.conserving import ConservingProblem, conserving_map, remove_round_off
 from ddvms_jax.closure.factorisation import Factorisation
 from ddvms_jax.closure.forms import CoupledForm, RidgeWeights
-from ddvms_jax.dynamics.operators import Weights
+from ddvms_jax.dynamics.arrays import Weights
 
 Square = Float[np.ndarray, "n n"]
 

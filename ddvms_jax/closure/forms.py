@@ -8,17 +8,21 @@ from typing import ClassVar, final
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.closure.factorisation import Factorisation, Features
-from ddvms_jax.dynamics.operators import Weights
+from ddvms_jax.closure.factorisation import Factorisation
+from ddvms_jax.data.pieces import Piece
+from ddvms_jax.dynamics.arrays import Weights
+from ddvms_jax.dynamics.features import Block, Features
+from ddvms_jax.dynamics.monomials import QUADRATIC, Monomials
+from ddvms_jax.dynamics.term import UNDRIVEN, Drive
+from ddvms_jax.errors import InputError
+from ddvms_jax.reduction.problem import Table
 
 RidgeWeights = Float[np.ndarray, " r"]
 
-FORMS: dict[str, type["Form"]] = {}
-
 
 @dataclass(frozen=True, kw_only=True)
-class Form(ABC):
-    """`constant` adds a constant term.
+class Form(Piece, ABC):
+    """`constant` adds a constant term, and `blocks` add further features.
 
     `normalize` scales the coefficients to unit size first, so that the fit does not depend on the
     data's units. Without it, the singular values are the paper's.
@@ -26,14 +30,32 @@ class Form(ABC):
 
     constant: bool = False
     normalize: bool = False
+    blocks: tuple[Block, ...] = ()
     label: ClassVar[str]
+    degree: ClassVar[int] = 2
 
-    def __init_subclass__(cls) -> None:
-        FORMS[cls.__name__] = cls
+    def __post_init__(self) -> None:
+        blocks = self.blocks if isinstance(self.blocks, tuple | list) else (self.blocks,)
+        if not all(isinstance(block, Block) for block in blocks):
+            raise InputError("`blocks` takes blocks of features: subclasses of Block.")
+        object.__setattr__(self, "blocks", tuple(blocks))
 
     @property
-    @abstractmethod
-    def features(self) -> Features: ...
+    def features(self) -> Features:
+        """Every form has room for all quadratic monomials, so that their weights can be stacked."""
+        return Features((QUADRATIC, *self.blocks))
+
+    def used(self, r: int) -> np.ndarray:
+        """Which of the features may have a weight."""
+        own = QUADRATIC.degrees(r)
+        used = np.ones(len(self.features.degrees(r)), bool)
+        used[: len(own)] = (own <= self.degree) & (self.constant | (own > 0))
+        return used
+
+    def factorise(self, a: Table, targets: Table, drive: Drive = UNDRIVEN) -> Factorisation:
+        size = np.sqrt(np.mean(np.sum(a**2, axis=1))) if self.normalize else 1.0
+        scales = self.features.scales(a.shape[1], size) * self.used(a.shape[1])
+        return Factorisation.of(self.features, scales, a, drive, targets)
 
 
 @final
@@ -41,10 +63,7 @@ class Linear(Form):
     """A~ a."""
 
     label = "linear"
-
-    @property
-    def features(self) -> Features:
-        return Features(self.constant, False, self.normalize)
+    degree = 1
 
 
 @final
@@ -53,19 +72,24 @@ class Quadratic(Form):
 
     label = "quadratic"
 
+
+@final
+class Cubic(Form):
+    """The quadratic form, and each product of three of the first ten coefficients."""
+
+    label = "cubic"
+    degree = 3
+
     @property
     def features(self) -> Features:
-        return Features(self.constant, True, self.normalize)
+        # Ten modes have 220 such products, and more than that are seldom told apart by a run.
+        return Features((QUADRATIC, Monomials(3, 3, leading=10), *self.blocks))
 
 
 class CoupledForm(Form):
     """A quadratic form whose constraint ties the rows together, so all are fitted at once."""
 
     max_r: ClassVar[int] = 40
-
-    @property
-    def features(self) -> Features:
-        return Features(self.constant, True, self.normalize)
 
     @abstractmethod
     def solve(self, factorisation: Factorisation, ridges: RidgeWeights) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""Snapshots, the HDF5 formats, readers and exporters."""
+"""Plain types: snapshots, meshes and variables. No file is opened here."""

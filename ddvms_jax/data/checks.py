@@ -4,7 +4,7 @@ import numbers
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ddvms_jax.errors import InputError
 
@@ -37,16 +37,33 @@ def finite_array(values: Any, name: str) -> np.ndarray:
     return array
 
 
-def check_finite_states(block: np.ndarray, first_time: int = 0, first_unknown: int = 0) -> None:
-    # A sum is NaN or inf if any term is, and needs no array of flags.
-    with np.errstate(all="ignore"):
-        suspects = np.flatnonzero(~np.isfinite(block.sum(axis=1)))
-    for time in suspects[:1]:
-        unknown = np.argmin(np.isfinite(block[time]))
-        raise InputError(
-            f"The states hold NaN or inf, first in snapshot {first_time + time} at unknown "
-            f"{first_unknown + unknown}. Drop the snapshots after a blow-up, or the masked points."
-        )
+def missing_in(state: np.ndarray) -> Bool[np.ndarray, " unknowns"] | None:
+    """Which unknowns are NaN, if some are. A state with no value at all is an error, not a mask."""
+    missing = np.isnan(state)
+    return missing if 0 < missing.sum() < len(missing) else None
+
+
+def check_finite_states(
+    block: np.ndarray, missing: np.ndarray | None, first_time: int = 0, first_unknown: int = 0
+) -> None:
+    """Every value is finite, apart from the `missing` unknowns, which are NaN throughout."""
+    if missing is None:
+        # A sum is NaN or inf if any term is, and needs no array of flags.
+        with np.errstate(all="ignore"):
+            suspects = np.flatnonzero(~np.isfinite(block.sum(axis=1)))
+        missing = np.zeros(block.shape[1], bool)
+    else:
+        suspects = np.arange(len(block))
+    for time in suspects:
+        wrong = np.where(missing, ~np.isnan(block[time]), ~np.isfinite(block[time]))
+        for unknown in np.flatnonzero(wrong)[:1]:
+            where = 0 if missing[unknown] else first_time + time
+            raise InputError(
+                f"The states hold NaN or inf, first in snapshot {where} at unknown "
+                f"{first_unknown + unknown}, which has values at other times. Drop the snapshots "
+                "after a blow-up, or fill the gaps. Only unknowns that are masked at all times "
+                "can be left out."
+            )
 
 
 def increasing_times(values: Any) -> Float[np.ndarray, " times"]:

@@ -1,17 +1,17 @@
 """The mesh that a field lives on. It is used for export and pictures only."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
-import h5py
 import numpy as np
 from jaxtyping import Float, Int
 
-from ddvms_jax.data.files import read_array
+from ddvms_jax.data.pieces import Piece
+from ddvms_jax.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
-class Mesh:
+class Mesh(Piece):
     """Points, and blocks of cells under meshio's names, such as `[("triangle", corners)]`."""
 
     points: Float[np.ndarray, "points dimension"]
@@ -27,19 +27,20 @@ class Mesh:
         corner = np.arange(len(points)).reshape(len(x), len(y))[:-1, :-1].reshape(-1, 1)
         return cls(points, [("quad", corner + np.array([0, len(y), len(y) + 1, 1]))])
 
+    @property
+    def cell_count(self) -> int:
+        return sum(len(corners) for _, corners in self.cells)
 
-def write_mesh(parent: h5py.Group, mesh: Mesh | None) -> None:
-    if mesh is None:
-        return
-    parent["mesh/points"] = mesh.points
-    for index, (kind, corners) in enumerate(mesh.cells):
-        parent.create_dataset(f"mesh/cells/{index}", data=corners).attrs["type"] = kind
+    def holds_on_points(self, shape: tuple[int, ...]) -> bool:
+        """Whether a field of this shape lies on the points. If not, it lies on the cells."""
+        sizes = np.cumprod(shape)
+        if len(self.points) not in sizes and self.cell_count not in sizes:
+            raise InputError(
+                f"A field of shape {shape} fits neither the mesh's {len(self.points)} points nor "
+                f"its {self.cell_count} cells. Put components last, or pass the right mesh."
+            )
+        return len(self.points) in sizes
 
-
-def read_mesh(parent: h5py.Group) -> Mesh | None:
-    if "mesh" not in parent:
-        return None
-    stored = parent["mesh"].get("cells", {})
-    blocks = [stored[str(index)] for index in range(len(stored))]
-    cells = [(str(block.attrs["type"]), read_array(block)) for block in blocks]
-    return Mesh(read_array(parent["mesh/points"]), cells)
+    @classmethod
+    def from_parts(cls, parts: dict[str, Any]) -> Self:
+        return cls(parts["points"], list(parts["cells"]))

@@ -2,15 +2,18 @@
 
 import copy
 import math
-from collections.abc import Iterator, Sequence
+import os
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from ddvms_jax.data import checks, files
-from ddvms_jax.data.mesh import Mesh, write_mesh
+from ddvms_jax.data import checks
+from ddvms_jax.data.limits import check_size
+from ddvms_jax.data.mesh import Mesh
 from ddvms_jax.data.stored import StoredStates
+from ddvms_jax.data.variables import as_variables
 from ddvms_jax.errors import InputError
 
 BLOCK_BYTES = 2**27
@@ -21,6 +24,9 @@ class Snapshots:
 
     `states` is (times, unknowns), or (times, *field_shape), and is kept as (times, unknowns).
     `parameters` are the physical parameters of this run, and `inputs` its controls at each time.
+    `variables` names the blocks of unknowns, in order, each with its size or its shape.
+
+    Unknowns that are NaN at all times are `missing`. They are left out of a fit.
     """
 
     states: Float[np.ndarray, "times unknowns"] | StoredStates
@@ -35,21 +41,25 @@ class Snapshots:
         parameters: Float[ArrayLike, "*parameters"] | None = None,
         inputs: Float[ArrayLike, "times *inputs"] | None = None,
         mesh: Mesh | None = None,
+        variables: Mapping[str, int | tuple[int, ...]] | None = None,
     ) -> None:
         self.times = checks.increasing_times(times)
         if isinstance(states, StoredStates):
             self.states, shape = states, (len(states), *states.array.shape[1:])
             _check_shape(shape, len(self.times))
+            self.missing = states.missing
         else:
             if hasattr(states, "shape"):
-                files.check_size(states.shape, "The states", "Open them with load_snapshots")
+                check_size(states.shape, "The states", "Open them with load_snapshots")
             array = checks.real_array(states, "the states")
             shape = array.shape
             _check_shape(shape, len(self.times))
             self.states = array.reshape(len(array), -1)
-            checks.check_finite_states(self.states)
+            self.missing = checks.missing_in(self.states[0])
+            checks.check_finite_states(self.states, self.missing)
         self.field_shape = shape[1:]
         self.mesh = mesh
+        self.variables = as_variables(variables, self.states.shape[1])
         self.parameters = self.inputs = None
         if parameters is not None:
             self.parameters = checks.finite_array(parameters, "the parameters").ravel()
@@ -66,10 +76,16 @@ class Snapshots:
         return len(self.times)
 
     def __repr__(self) -> str:
+        named = f", variables {self.variables}" if self.variables else ""
         return (
             f"Snapshots({len(self)} times from {self.times[0]:g} to {self.times[-1]:g}, "
-            f"field of shape {self.field_shape})"
+            f"field of shape {self.field_shape}{named})"
         )
+
+    def variable(self, name: str) -> Float[np.ndarray, "times *shape"]:
+        """One variable's values."""
+        variable = self.variables.named(name)
+        return self.states[:, variable.unknowns].reshape((len(self), *variable.shape))
 
     def between(self, start: float = -math.inf, stop: float = math.inf, every: int = 1) -> Self:
         """Every `every`-th snapshot from `start` to `stop`, both included. Nothing is copied."""
@@ -80,21 +96,16 @@ class Snapshots:
             raise InputError(f"There are no snapshots from t = {start:g} to {stop:g}. Widen it.")
         part.inputs = None if self.inputs is None else self.inputs[rows]
         if isinstance(self.states, StoredStates):
-            part.states = StoredStates(self.states.array, self.states.rows[rows])
+            part.states = self.states.at(rows)
         else:
             part.states = self.states[rows]
         return part
 
-    def save(self, path: files.PathLike) -> None:
+    def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned HDF5 file, which `load_snapshots` reads with no options."""
-        with files.create_hdf5(path, "snapshots") as file:
-            stored = file.create_dataset("states", (len(self), *self.field_shape), np.float64)
-            for rows in spans(0, len(self), self.states.shape[1]):
-                stored[rows] = self.states[rows].reshape(-1, *self.field_shape)
-            files.write_arrays(
-                file, times=self.times, parameters=self.parameters, inputs=self.inputs
-            )
-            write_mesh(file, self.mesh)
+        from ddvms_jax.storage.snapshots import write_snapshots
+
+        write_snapshots(path, self)
 
 
 def window(times: np.ndarray, start: float, stop: float, every: int = 1) -> slice:
@@ -123,6 +134,10 @@ def as_runs(snapshots: Any) -> tuple[Snapshots, ...]:
     shapes = sorted({run.field_shape for run in runs})
     if len(shapes) > 1:
         raise InputError(f"The trajectories have fields of shapes {shapes}. Put them on one mesh.")
+    if len({run.variables.members for run in runs}) > 1:
+        raise InputError("The trajectories name different variables. Give each the same ones.")
+    if len({None if run.missing is None else run.missing.tobytes() for run in runs}) > 1:
+        raise InputError("The trajectories lack different unknowns. Mask the same ones in each.")
     return runs
 
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from ddvms_jax.data.checks import check_finite_states, real_array
-from ddvms_jax.data.files import check_size
+from ddvms_jax.data.checks import check_finite_states, missing_in, real_array
+from ddvms_jax.data.limits import check_size
 
 Slab = tuple[slice, ...]
 
@@ -35,6 +35,12 @@ class StoredArray:
 
         return replace(self, shape=tuple(self.shape[axis] for axis in axes), read=read)
 
+    def flat(self, rows: slice, start: int, stop: int) -> np.ndarray:
+        """These rows, as (rows, values), from `start` to `stop` of the other axes flattened."""
+        pieces = [self.read((rows, *slab)) for slab in _slabs(self.shape[1:], start, stop)]
+        pieces = [piece.reshape(len(piece), -1) for piece in pieces]
+        return pieces[0] if len(pieces) == 1 else np.hstack(pieces)
+
     def load(self, name: str) -> np.ndarray:
         check_size(self.shape, name)
         return self.read((slice(None),) * len(self.shape))
@@ -46,6 +52,15 @@ class StoredStates:
 
     array: StoredArray
     rows: Int[np.ndarray, " times"]
+    missing: Bool[np.ndarray, " unknowns"] | None
+
+    @classmethod
+    def of(cls, array: StoredArray, rows: Int[np.ndarray, " times"]) -> Self:
+        first = array.read((slice(rows[0], rows[0] + 1), *[slice(None)] * (len(array.shape) - 1)))
+        return cls(array, rows, missing_in(real_array(first, "the states").ravel()))
+
+    def at(self, rows: slice) -> Self:
+        return replace(self, rows=self.rows[rows])
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -67,17 +82,14 @@ class StoredStates:
 
     def _read(self, rows: np.ndarray, start: int, stop: int) -> Float[np.ndarray, "_ _"]:
         check_size((len(rows), stop - start), "These snapshots", "Read fewer at a time")
-        runs = np.split(rows, np.flatnonzero(np.diff(rows) != 1) + 1) if len(rows) else []
-        slabs = list(_slabs(self.array.shape[1:], start, stop))
-        pieces = [
-            [self.array.read((slice(run[0], run[-1] + 1), *slab)) for slab in slabs] for run in runs
-        ]
-        flat = [[piece.reshape(len(piece), -1) for piece in row] for row in pieces if row]
-        if not flat:
+        if len(rows) == 0 or stop <= start:
             return np.empty((len(rows), max(stop - start, 0)))
-        joined = flat[0][0] if len(runs) == len(slabs) == 1 else np.block(flat)
+        runs = np.split(rows, np.flatnonzero(np.diff(rows) != 1) + 1)
+        parts = [self.array.flat(slice(run[0], run[-1] + 1), start, stop) for run in runs]
+        joined = parts[0] if len(parts) == 1 else np.vstack(parts)
         block = real_array(joined, "the states")
-        check_finite_states(block, int(rows[0]), start)
+        missing = None if self.missing is None else self.missing[start:stop]
+        check_finite_states(block, missing, int(rows[0]), start)
         return block
 
 

@@ -7,24 +7,28 @@ process-wide flag. They are hints: results do not depend on them, and other devi
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from ddvms_jax.dynamics.steppers import AbstractStepper
+from ddvms_jax.dynamics.term import Term
 
 # XLA aborts the process on a constant of over 10,000 bytes in such a kernel. Ours have r^2 entries.
 MAX_FUSED_R = 32
 
 
-def can_fuse(stepper: Any, r: int, platform: str) -> bool:
-    """Other solvers may call LAPACK or the host, which a single kernel cannot do."""
-    wanted = os.environ.get("DDVMS_FUSE", "1") != "0"
-    return (
-        wanted and r <= MAX_FUSED_R and platform == "cpu" and isinstance(stepper, AbstractStepper)
-    )
+def can_fuse(stepper: Any, r: int, terms: Iterable[Term], platform: str) -> bool:
+    """Other solvers and terms may call LAPACK or the host, which a single kernel cannot do.
+
+    `terms` are those that were not summed into the quadratic operators.
+    """
+    wanted = os.environ.get("DDVMS_FUSE", "1") != "0" and platform == "cpu"
+    if not (wanted and r <= MAX_FUSED_R and isinstance(stepper, AbstractStepper)):
+        return False
+    return all(term.fusible(stepper.implicit) for term in terms)
 
 
 def as_one_kernel(function: Callable[[], Any]) -> Any:

@@ -1,6 +1,6 @@
 """Integrate one trajectory. Batch with `jax.vmap`."""
 
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import diffrax
@@ -11,37 +11,29 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ddvms_jax.dynamics import fusion, stepping
-from ddvms_jax.dynamics.model import Model, Parameters, VectorField
-from ddvms_jax.dynamics.operators import AnyArray, Coefficients
+from ddvms_jax.dynamics.arrays import AnyArray, Coefficients, is_traced
+from ddvms_jax.dynamics.field import Signal, VectorField
 from ddvms_jax.dynamics.stepping import Samples, Steps
 
 Path = Float[AnyArray, "times r"]
-Signal = Callable[[Any], Any]
 
 # Plain calls run in chunks of one length, so one compilation serves every time grid.
 _CHUNK = 1024
 _ADAPTIVE_MAX_STEPS = 2**17
 
 
-def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
 def march(
     stepper: diffrax.AbstractSolver,
-    model: Model,
-    parameters: Parameters,
+    field: VectorField,
     start: tuple[Coefficients, Any],
     lengths: Float[AnyArray, " steps"],
-    forcing: Samples | None,
+    inputs: Samples | None,
 ) -> tuple[tuple[Array, Any], Array]:
     """The last (state, solver state), and the state after each step. Zero lengths are skipped."""
-    operators = stepping.for_loop(
-        stepper, stepping.layout_for(stepper, model.operators(parameters))
-    )
+    field = stepping.for_loop(stepper, field)
     a, state = jnp.asarray(start[0]), start[1]
     if state is None:
-        state = stepping.first_state(stepper, VectorField(operators, model.network), a)
+        state = stepping.first_state(stepper, field, a, inputs)
 
     # Under `grad`, only the states are stored. The stages are computed again.
     @jax.checkpoint
@@ -49,14 +41,12 @@ def march(
         dt, samples = row
         carry = jax.lax.cond(
             dt > 0,
-            lambda: stepping.take_step(
-                stepper, operators, model.network, *carry, dt, samples, False
-            ),
+            lambda: stepping.take_step(stepper, field, *carry, dt, samples, False),
             lambda: carry,
         )
         return carry, carry[0]
 
-    return jax.lax.scan(step, (a, state), (lengths, forcing))
+    return jax.lax.scan(step, (a, state), (lengths, inputs))
 
 
 @eqx.filter_jit
@@ -66,23 +56,20 @@ def _march_jitted(fuse: bool, *arguments: Any) -> Any:
 
 def fixed_steps(
     stepper: diffrax.AbstractSolver,
-    model: Model,
-    parameters: Parameters,
+    field: VectorField,
     a0: Coefficients,
     steps: Steps,
-    forcing: Samples | None,
+    inputs: Samples | None,
 ) -> Path:
     """The states at the times that `steps` was made for."""
-    if is_traced(model, parameters, a0, steps, forcing) or is_traced(jax.lax.full((), 0.0)):
-        _, path = _march_jitted(
-            False, stepper, model, parameters, (a0, None), steps.lengths, forcing
-        )
+    if is_traced(field, a0, steps, inputs) or is_traced(jax.lax.full((), 0.0)):
+        _, path = _march_jitted(False, stepper, field, (a0, None), steps.lengths, inputs)
         return jnp.vstack([a0, path])[steps.reached]
-    fuse = fusion.can_fuse(stepper, model.r, jax.default_backend())
+    fuse = fusion.can_fuse(stepper, len(a0), field.others, jax.default_backend())
     pieces, carry = [np.asarray(a0)[None]], (a0, None)
     for first in range(0, len(steps.lengths), _CHUNK):
-        rows = jax.tree.map(lambda x, first=first: _chunk(x, first), (steps.lengths, forcing))
-        carry, path = _march_jitted(fuse, stepper, model, parameters, carry, *rows)
+        rows = jax.tree.map(lambda x, first=first: _chunk(x, first), (steps.lengths, inputs))
+        carry, path = _march_jitted(fuse, stepper, field, carry, *rows)
         pieces.append(path)
     return np.vstack(pieces)[steps.reached]
 
@@ -112,18 +99,16 @@ def traced_steps(times: Float[Array, " times"], max_step: float, max_steps: int)
 @eqx.filter_jit
 def adaptive_steps(
     stepper: diffrax.AbstractSolver,
-    model: Model,
-    parameters: Parameters,
+    field: VectorField,
     a0: Coefficients,
     times: Float[AnyArray, " times"],
-    forcing: Signal | None,
+    inputs: Signal | None,
     controller: diffrax.AbstractStepSizeController,
     max_steps: int | None,
 ) -> Path:
     """Times that a failed solve never reached hold inf."""
-    operators = stepping.layout_for(stepper, model.operators(parameters))
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(VectorField(operators, model.network, forcing)),
+        diffrax.ODETerm(replace(field, inputs=inputs)),
         stepper,
         times[0],
         times[-1],

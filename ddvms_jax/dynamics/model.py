@@ -1,111 +1,140 @@
-"""The right-hand side of a reduced model, and the vector field that steppers see."""
+"""The right-hand side of a reduced model: a sum of terms."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import Any, final
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.dynamics.network import NeuralClosure
-from ddvms_jax.dynamics.operators import (
-    AnyArray,
-    Coefficients,
-    Layout,
-    Operators,
-    PackedOperators,
-    SymmetricOperators,
-    monomials,
+from ddvms_jax.data.pieces import Piece
+from ddvms_jax.dynamics.arrays import AnyArray, Batch, Matrices, Weights, namespace
+from ddvms_jax.dynamics.features import Features
+from ddvms_jax.dynamics.monomials import QUADRATIC
+from ddvms_jax.dynamics.operators import Operators, ParametricOperators
+from ddvms_jax.dynamics.term import (
+    UNDRIVEN,
+    Drive,
+    InputTerm,
+    Modes,
+    Needs,
+    Parameters,
+    Term,
+    most,
 )
 
-Parameters = Float[AnyArray, " parameters"] | None
-Matrix = Float[AnyArray, "r r"]
+#: For each view: whether its term is fitted, the term's name, and how to make the term.
+_VIEWS: dict[str, tuple[bool, str, Any]] = {
+    "galerkin": (False, "galerkin", None),
+    "parametric": (False, "parametric", ParametricOperators),
+    "input_matrix": (False, "inputs", InputTerm),
+    "closure": (True, QUADRATIC.label, None),
+    "network": (True, "network", None),
+}
 
 
 @final
-class Model(eqx.Module):
-    """da/dt = galerkin(a) + sum_p mu_p parametric_p(a) + closure(a) + network(a) + G v(t).
+class Model(Piece, eqx.Module):
+    """da/dt is the sum of the `known` terms, which come from the equations, and the `fitted` ones.
 
-    The closure is zero in a Galerkin model. In a three-scale model its first r1 rows and its other
-    rows were regularised apart.
+    `galerkin` and `closure` are the quadratic term of each kind, and are always there. In a
+    three-scale model, the first r1 rows of the fitted terms and the other rows were regularised
+    apart.
     """
 
-    galerkin: Operators
-    closure: Operators
-    parametric: Operators | None = None
-    input_matrix: Float[AnyArray, "r inputs"] | None = None
-    network: NeuralClosure | None = None
+    known: dict[str, Term]
+    fitted: dict[str, Term]
+
+    def __init__(self, known: Mapping[str, Term], fitted: Mapping[str, Term], **views: Any) -> None:
+        """`views` lets `dataclasses.replace(model, closure=...)` and the like swap one term."""
+        groups = dict(known), dict(fitted)
+        for view, value in views.items():
+            is_fitted, name, make = _VIEWS[view]
+            groups[is_fitted].pop(name, None)
+            if value is not None:
+                groups[is_fitted][name] = make(value) if make else value
+        # In the order that JAX gives them, so that a sum is the same before and after tracing.
+        self.known, self.fitted = (dict(sorted(group.items())) for group in groups)
+
+    @property
+    def terms(self) -> list[Term]:
+        return [*self.known.values(), *self.fitted.values()]
 
     @property
     def r(self) -> int:
         return len(self.galerkin.constant)
 
-    def operators(self, parameters: Parameters = None) -> Operators:
-        """The polynomial terms, summed."""
-        total = self.galerkin + self.closure
-        if self.parametric is None or parameters is None:
-            return total
-
-        def combine(terms: AnyArray) -> AnyArray:
-            return (parameters @ terms.reshape(len(terms), -1)).reshape(terms.shape[1:])
-
-        return total + jax.tree.map(combine, self.parametric)
-
-    def leading(self, r: int) -> "Model":
-        return Model(
-            self.galerkin.leading(r),
-            self.closure.leading(r),
-            None if self.parametric is None else self.parametric.leading(r),
-            None if self.input_matrix is None else self.input_matrix[:r],
-        )
-
-    def rotated(self, modes: Float[np.ndarray, "d r"]) -> "Model":
-        return Model(
-            self.galerkin.rotated(modes),
-            self.closure.rotated(modes),
-            None if self.parametric is None else self.parametric.rotated(modes),
-            None if self.input_matrix is None else modes.T @ self.input_matrix,
-        )
-
-
-def galerkin_model(operators: Operators, **terms: Any) -> Model:
-    return Model(operators, Operators.zeros(np.shape(operators.constant)[0]), **terms)
-
-
-def closure_term(model: Model, a: Float[np.ndarray, "times r"]) -> Float[np.ndarray, "times r"]:
-    term = monomials(a) @ np.asarray(model.closure.weights()).T
-    return term if model.network is None else term + np.asarray(jax.vmap(model.network)(a))
-
-
-@final
-class VectorField(eqx.Module):
-    """A vector field for diffrax, with the linearisations that the implicit steppers use."""
-
-    operators: Layout
-    network: NeuralClosure | None = None
-    forcing: Callable[[Any], Coefficients] | None = None
-
-    def __call__(self, t: Any, a: Coefficients, args: Any = None) -> Coefficients:
-        return self._with_other_terms(self.operators(a), t, a)
-
-    def jacobian(self, a: Coefficients) -> Matrix:
-        matrix = self._unpacked.jacobian(a)
-        return matrix if self.network is None else matrix + jax.jacfwd(self.network)(a)
-
-    def frozen(self, t: Any, wind: Coefficients) -> tuple[Matrix, Coefficients]:
-        """(matrix, rest) with f(a) = matrix a + rest when `wind` is the advecting state."""
-        operators = self._unpacked
-        assert isinstance(operators, Operators), "a symmetric tensor has no advecting factor"
-        return operators.advected_by(wind), self._with_other_terms(operators.constant, t, wind)
+    @property
+    def needs(self) -> Needs:
+        return most([term.needs for term in self.terms])
 
     @property
-    def _unpacked(self) -> Operators | SymmetricOperators:
-        if isinstance(self.operators, PackedOperators):
-            return Operators.from_weights(self.operators.weights)
-        return self.operators
+    def galerkin(self) -> Operators:
+        return self.known["galerkin"]  # type: ignore[return-value]
 
-    def _with_other_terms(self, rate: Coefficients, t: Any, a: Coefficients) -> Coefficients:
-        if self.network is not None:
-            rate = rate + self.network(a)
-        return rate if self.forcing is None else rate + self.forcing(t)
+    @property
+    def closure(self) -> Operators:
+        return self.fitted[QUADRATIC.label]  # type: ignore[return-value]
+
+    @property
+    def parametric(self) -> Operators | None:
+        term = self.known.get("parametric")
+        return term.slopes if isinstance(term, ParametricOperators) else None
+
+    @property
+    def input_matrix(self) -> Float[AnyArray, "r inputs"] | None:
+        matrices = [term.matrix for term in self.terms if isinstance(term, InputTerm)]
+        return sum(matrices[1:], matrices[0]) if matrices else None
+
+    @property
+    def network(self) -> Any:
+        return self.fitted.get("network")
+
+    def operators(self, parameters: Parameters = None) -> Operators:
+        """The sum of the terms that are at most quadratic in `a`, and take no inputs."""
+        first, *rest = filter(None, (term.operators(parameters) for term in self.terms))
+        return sum(rest, first)
+
+    def rates(self, a: Batch, drive: Drive = UNDRIVEN) -> Batch:
+        return sum_of_rates(self.terms, a, drive)
+
+    def jacobians(self, a: Batch, drive: Drive = UNDRIVEN) -> Matrices:
+        first, *rest = (term.jacobians(a, drive) for term in self.terms)
+        return sum(rest, first)
+
+    def closed(self, features: Features, weights: Weights) -> "Model":
+        """With these weights times these features as its only fitted terms."""
+        terms = features.terms(weights)
+        return Model(self.known, terms, closure=terms[QUADRATIC.label].operators(None))
+
+    def with_weights(self, features: Features, weights: Weights) -> "Model":
+        """With other weights for these features. Its other fitted terms stay."""
+        return Model(self.known, self.fitted | self.closed(features, weights).fitted)
+
+    def weights(self, features: Features) -> Weights:
+        """The inverse of `closed`."""
+        terms: list[Any] = [self.fitted[block.label] for block in features.blocks[1:]]
+        parts = [self.closure.weights(), *(term.weights for term in terms)]
+        return namespace(*parts).hstack(parts)
+
+    def unclosed(self) -> "Model":
+        return Model(self.known, {}, closure=Operators.zeros(self.r))
+
+    def rotated(self, modes: Modes) -> "Model":
+        groups = (self.known, self.fitted)
+        return Model(*({name: term.rotated(modes) for name, term in g.items()} for g in groups))
+
+    def leading(self, r: int) -> "Model":
+        return self if r == self.r else self.rotated(np.eye(self.r, r))
+
+
+def galerkin_model(
+    operators: Operators, others: Mapping[str, Term] | None = None, **views: Any
+) -> Model:
+    closure = Operators.zeros(np.shape(operators.constant)[0])
+    return Model(others or {}, {}, galerkin=operators, closure=closure, **views)
+
+
+def sum_of_rates(terms: list[Term], a: Batch, drive: Drive) -> Batch:
+    first, *rest = (term.rates(a, drive) for term in terms)
+    return sum(rest, first)

@@ -1,33 +1,39 @@
-"""Quadratic right-hand sides, in the layouts that the steppers need."""
+"""Quadratic terms, in the layouts that the steppers need."""
 
-from typing import Any, Self, final
+from functools import cache
+from typing import Self, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-# Operators are built with NumPy, where no compilation is needed, and then traced by JAX.
-AnyArray = Array | np.ndarray
-Coefficients = Float[AnyArray, " r"]
-Weights = Float[AnyArray, "r monomials"]
+from ddvms_jax.dynamics.arrays import (
+    AnyArray,
+    Batch,
+    Coefficients,
+    Matrices,
+    Matrix,
+    Weights,
+    namespace,
+)
+from ddvms_jax.dynamics.term import UNDRIVEN, Drive, Modes, Needs, Parameters, Term
 
 
+@cache
 def monomial_pairs(r: int) -> tuple[np.ndarray, np.ndarray]:
     """Index pairs into (1, a): their products are 1, each a_j, and each a_j a_k with j <= k."""
     first, second = np.triu_indices(r + 1)
     return first.astype(np.int32), second.astype(np.int32)
 
 
-def monomials(a: Float[np.ndarray, "times r"]) -> Float[np.ndarray, "times monomials"]:
-    first, second = monomial_pairs(a.shape[1])
-    padded = np.column_stack([np.ones(len(a)), a])
-    return padded[:, first] * padded[:, second]
+def monomial_count(r: int) -> int:
+    return (r + 1) * (r + 2) // 2
 
 
 @final
-class Operators(eqx.Module):
+class Operators(Term):
     """f(a)_i = constant_i + linear_ij a_j + quadratic_ijk a_j a_k, where a_j advects a_k."""
 
     constant: Float[AnyArray, "*terms r"]
@@ -52,38 +58,85 @@ class Operators(eqx.Module):
         j, k = np.triu_indices(len(self.constant))
         share = np.where(j == k, 0.5, 1).astype(self.quadratic.dtype)
         products = (self.quadratic[:, j, k] + self.quadratic[:, k, j]) * share
-        parts: list[Any] = [self.constant[:, None], self.linear, products]
-        in_numpy = all(isinstance(part, np.ndarray) for part in parts)
-        return np.hstack(parts) if in_numpy else jnp.hstack(parts)
+        parts = [self.constant[:, None], self.linear, products]
+        return namespace(*parts).hstack(parts)
 
-    def __call__(self, a: Coefficients) -> Coefficients:
+    def __call__(self, a: Coefficients, drive: Drive = UNDRIVEN) -> Coefficients:
         return self.constant + (self.linear + _contract(self.quadratic, a)) @ a
 
     def __add__(self, other: "Operators") -> "Operators":
         return jax.tree.map(lambda mine, theirs: mine + theirs, self, other)
 
-    def jacobian(self, a: Coefficients) -> Float[AnyArray, "r r"]:
+    def rates(self, a: Batch, drive: Drive = UNDRIVEN) -> Batch:
+        products = (a[:, :, None] * a[:, None, :]).reshape(len(a), -1)
+        rows = self.quadratic.reshape(len(self.constant), -1)
+        return self.constant + a @ self.linear.T + products @ rows.T
+
+    def jacobians(self, a: Batch, drive: Drive = UNDRIVEN) -> Matrices:
+        both, r = self.quadratic + self.quadratic.swapaxes(1, 2), a.shape[1]
+        return self.linear + (a @ both.reshape(-1, r).T).reshape(len(a), r, r)
+
+    def jacobian(self, a: Coefficients) -> Matrix:
         return SymmetricOperators(self).jacobian(a)
 
-    def advected_by(self, wind: Coefficients) -> Float[AnyArray, "r r"]:
+    def advected_by(self, wind: Coefficients) -> Matrix:
         """The matrix that f is, apart from its constant, when the advecting state is frozen."""
         return self.linear + _contract(self.quadratic.swapaxes(1, 2), wind)
+
+    def operators(self, parameters: Parameters) -> "Operators":
+        return self
 
     def leading(self, r: int) -> "Operators":
         return Operators(
             self.constant[..., :r], self.linear[..., :r, :r], self.quadratic[..., :r, :r, :r]
         )
 
-    def rotated(self, modes: Float[np.ndarray, "d r"]) -> "Operators":
-        """The Galerkin projection on orthonormal combinations of the present modes."""
+    def rotated(self, modes: Modes) -> "Operators":
         quadratic = np.moveaxis(modes.T @ np.asarray(self.quadratic) @ modes, -3, -1) @ modes
         linear = modes.T @ self.linear @ modes
-        return Operators(self.constant @ modes, linear, np.moveaxis(quadratic, -1, -3))
+        quadratic = np.ascontiguousarray(np.moveaxis(quadratic, -1, -3))
+        return Operators(self.constant @ modes, linear, quadratic)
 
 
-def _contract(tensor: AnyArray, a: Coefficients) -> Float[AnyArray, "r r"]:
+def _contract(tensor: AnyArray, a: Coefficients) -> Matrix:
     # As one matrix-vector product, which is the operation that XLA compiles best.
     return (tensor.reshape(-1, len(a)) @ a).reshape(len(a), len(a))
+
+
+@final
+class ParametricOperators(Term):
+    """The sum over p of mu_p slopes_p(a)."""
+
+    slopes: Operators
+
+    def __call__(self, a: Coefficients, drive: Drive = UNDRIVEN) -> Coefficients:
+        return self.operators(drive.parameters)(a)
+
+    @property
+    def needs(self) -> Needs:
+        return Needs(parameters=len(self.slopes.constant))
+
+    def rates(self, a: Batch, drive: Drive = UNDRIVEN) -> Batch:
+        return sum(mu[:, None] * part.rates(a) for mu, part in self._each(drive))  # type: ignore[return-value]
+
+    def jacobians(self, a: Batch, drive: Drive = UNDRIVEN) -> Matrices:
+        return sum(mu[:, None, None] * part.jacobians(a) for mu, part in self._each(drive))  # type: ignore[return-value]
+
+    def _each(self, drive: Drive) -> list[tuple[AnyArray, Operators]]:
+        assert drive.parameters is not None
+        parts = map(Operators, self.slopes.constant, self.slopes.linear, self.slopes.quadratic)
+        return list(zip(drive.parameters.T, parts, strict=True))
+
+    def operators(self, parameters: Parameters) -> Operators:
+        values = np.zeros(self.needs.parameters) if parameters is None else parameters
+
+        def combine(terms: AnyArray) -> AnyArray:
+            return (values @ terms.reshape(len(terms), -1)).reshape(terms.shape[1:])
+
+        return jax.tree.map(combine, self.slopes)
+
+    def rotated(self, modes: Modes) -> Term:
+        return ParametricOperators(self.slopes.rotated(modes))
 
 
 @final
@@ -99,22 +152,25 @@ class SymmetricOperators(eqx.Module):
     def __call__(self, a: Coefficients) -> Coefficients:
         return self.terms(a)
 
-    def jacobian(self, a: Coefficients) -> Float[AnyArray, "r r"]:
+    def jacobian(self, a: Coefficients) -> Matrix:
         return self.terms.linear + 2 * _contract(self.terms.quadratic, a)
 
 
 @final
-class PackedOperators(eqx.Module):
+class PackedOperators(Term):
     """The same function with each product stored once: half the work for explicit steppers."""
 
     weights: Weights
 
-    def __call__(self, a: Coefficients) -> Coefficients:
+    def __call__(self, a: Coefficients, drive: Drive = UNDRIVEN) -> Coefficients:
         first, second = monomial_pairs(len(a))
         # The barrier keeps XLA from computing `a` again for every product.
         padded = jax.lax.optimization_barrier(jnp.concatenate([jnp.ones(1, a.dtype), a]))
         left = padded.at[first].get(mode="promise_in_bounds")
         return self.weights @ (left * padded.at[second].get(mode="promise_in_bounds"))
 
+    def operators(self, parameters: Parameters) -> Operators:
+        return Operators.from_weights(self.weights)
 
-Layout = Operators | SymmetricOperators | PackedOperators
+    def packed(self, parameters: Parameters) -> Weights:
+        return self.weights

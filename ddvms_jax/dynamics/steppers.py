@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import optimistix
 from jaxtyping import Array
 
+from ddvms_jax.dynamics.field import VectorField
 from ddvms_jax.dynamics.linear_solve import solve
-from ddvms_jax.dynamics.model import VectorField
 from ddvms_jax.errors import InputError
 
 Step = tuple[Array, None, dict[str, Array], Any, Any]
@@ -45,8 +45,10 @@ def _structured_field(terms: Any) -> tuple[VectorField | None, Any]:
 
 
 def _jacobian(terms: Any, t: Any, y: Array, args: Any) -> Any:
-    field, _ = _structured_field(terms)
-    return field.jacobian(y) if field else jax.jacfwd(lambda x: terms.vf(t, x, args))(y)
+    field, direction = _structured_field(terms)
+    if field is None:
+        return jax.jacfwd(lambda x: terms.vf(t, x, args))(y)
+    return field.jacobian(direction * t, y)
 
 
 @final

@@ -1,6 +1,7 @@
 """How intervals are cut into steps, and the one step that search and prediction both take."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import diffrax
@@ -9,19 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ddvms_jax.data.files import check_size
-from ddvms_jax.dynamics.model import VectorField
-from ddvms_jax.dynamics.network import NeuralClosure
-from ddvms_jax.dynamics.operators import (
-    AnyArray,
-    Layout,
-    Operators,
-    PackedOperators,
-    SymmetricOperators,
-)
+from ddvms_jax.data.limits import check_size
+from ddvms_jax.dynamics.arrays import AnyArray, namespace
+from ddvms_jax.dynamics.field import VectorField
+from ddvms_jax.dynamics.model import Model
+from ddvms_jax.dynamics.operators import Operators, PackedOperators, SymmetricOperators
 from ddvms_jax.dynamics.steppers import AbstractStepper, BackwardEuler, CrankNicolson
+from ddvms_jax.dynamics.term import Parameters
 
-Samples = Float[AnyArray, "steps 3 r"]
+#: The inputs at the start, the middle and the end of each step.
+Samples = Float[AnyArray, "steps 3 inputs"]
 
 # An interval that is longer than the step only by round-off is not split.
 ROUNDING = 1e-4
@@ -52,13 +50,14 @@ def subdivide(times: Float[np.ndarray, " times"], max_step: float, r: int) -> St
     return Steps(times[0] + np.cumsum(lengths) - lengths, lengths, reached)
 
 
-def spline(times: AnyArray, values: Float[AnyArray, "times inputs"]) -> Callable[[Any], Array]:
+def spline(times: AnyArray, values: Float[AnyArray, "times inputs"]) -> Callable[[Any], AnyArray]:
     """Sampled inputs between their samples: a cubic Hermite curve that JAX can differentiate."""
-    times, values = jnp.asarray(times), jnp.asarray(values)
-    slopes = jnp.asarray(jnp.gradient(values, times, axis=0))
+    xp = namespace(times, values)
+    times, values = xp.asarray(times), xp.asarray(values)
+    slopes = xp.gradient(values, times, axis=0)
 
-    def at(t: Any) -> Array:
-        i = jnp.clip(jnp.searchsorted(times, t) - 1, 0, len(times) - 2)
+    def at(t: Any) -> AnyArray:
+        i = xp.clip(xp.searchsorted(times, t) - 1, 0, len(times) - 2)
         length = (times[i + 1] - times[i])[..., None]
         s, rise = (t - times[i])[..., None] / length, values[i + 1] - values[i]
         bend = (1 - s) * (length * slopes[i] - rise) + s * (rise - length * slopes[i + 1])
@@ -67,43 +66,47 @@ def spline(times: AnyArray, values: Float[AnyArray, "times inputs"]) -> Callable
     return at
 
 
-def layout_for(
-    stepper: diffrax.AbstractSolver, operators: Operators
-) -> Operators | PackedOperators:
+def field_of(stepper: diffrax.AbstractSolver, model: Model, parameters: Parameters) -> VectorField:
+    """The model's terms, with the quadratic ones summed in the layout that suits the stepper."""
     needs_tensor = isinstance(stepper, AbstractStepper) and stepper.implicit
-    return operators if needs_tensor else PackedOperators(operators.weights())
+    layout = model.galerkin if needs_tensor else PackedOperators(model.galerkin.weights())
+    others = [term for name, term in model.known.items() if name != "galerkin"]
+    return VectorField(layout, parameters=parameters).plus([*model.fitted.values(), *others])
 
 
-def for_loop(stepper: diffrax.AbstractSolver, operators: Operators | PackedOperators) -> Layout:
+def for_loop(stepper: diffrax.AbstractSolver, field: VectorField) -> VectorField:
     """Do once what Newton's method would otherwise do at every step."""
-    if isinstance(stepper, BackwardEuler | CrankNicolson) and isinstance(operators, Operators):
-        return SymmetricOperators(operators)
-    return operators
+    newton = isinstance(stepper, BackwardEuler | CrankNicolson)
+    if newton and isinstance(field.operators, Operators):
+        return replace(field, operators=SymmetricOperators(field.operators))
+    return field
 
 
-def first_state(stepper: diffrax.AbstractSolver, field: VectorField, a: Array) -> Any:
+def first_state(
+    stepper: diffrax.AbstractSolver, field: VectorField, a: Array, inputs: Samples | None
+) -> Any:
     zero = jnp.zeros((), a.dtype)
-    return stepper.init(diffrax.ODETerm(field), zero, zero + 1, a, None)
+    driven = field if inputs is None else replace(field, inputs=lambda t: inputs[0, 0])
+    return stepper.init(diffrax.ODETerm(driven), zero, zero + 1, a, None)
 
 
 def take_step(
     stepper: diffrax.AbstractSolver,
-    operators: Layout,
-    network: NeuralClosure | None,
+    field: VectorField,
     a: Array,
     state: Any,
     dt: Array,
-    forcing: Float[Array, "3 r"] | None,
+    inputs: Float[Array, "3 inputs"] | None,
     restart: Array | bool,
 ) -> tuple[Array, Any]:
-    """One step. `forcing` is sampled at its start, middle and end."""
+    """One step. `inputs` are sampled at its start, middle and end."""
 
     def parabola(t: Array) -> Array:
-        assert forcing is not None
+        assert inputs is not None
         s = t / dt
-        return (2 * s - 1) * ((s - 1) * forcing[0] + s * forcing[2]) + 4 * s * (1 - s) * forcing[1]
+        return (2 * s - 1) * ((s - 1) * inputs[0] + s * inputs[2]) + 4 * s * (1 - s) * inputs[1]
 
-    term = diffrax.ODETerm(VectorField(operators, network, None if forcing is None else parabola))
+    term = diffrax.ODETerm(field if inputs is None else replace(field, inputs=parabola))
     with jax.default_matmul_precision("highest"):
         a, _, _, state, result = stepper.step(term, jnp.zeros_like(dt), dt, a, None, state, restart)
     if not isinstance(stepper, AbstractStepper):

@@ -6,10 +6,9 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 from matplotlib.axes import Axes
 
-from ddvms_jax.dynamics.model import closure_term
 from ddvms_jax.errors import InputError
 from ddvms_jax.plot.style import axes, finish, line_style, literal
-from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.reduction.problem import ReducedProblem, rates_of
 from ddvms_jax.rom.rom import ROM
 
 Times = Float[ArrayLike, " times"]
@@ -66,7 +65,7 @@ def closure(
     run = problem.runs[0]
     signals = {"FOM target": _column(problem.targets[: len(run)], mode)}
     for label, rom in roms.items():
-        signals[label] = _column(closure_term(rom.model, run.coefficients), mode)
+        signals[label] = _column(rates_of(list(rom.model.fitted.values()), run), mode)
     return series(run.times, signals, f"closure term of mode {mode}", ax)
 
 

@@ -46,19 +46,33 @@ def field(
     return ax
 
 
-def modes(basis: Basis, numbers: tuple[int, ...] = (1, 2, 3), ax: Axes | None = None) -> Axes:
-    """Modes, counted from 1: several curves in 1D, or the first of `numbers` in 2D."""
+def modes(
+    basis: Basis,
+    numbers: tuple[int, ...] = (1, 2, 3),
+    ax: Axes | None = None,
+    *,
+    variable: str | None = None,
+) -> Axes:
+    """Modes, counted from 1: several curves in 1D, or the first of `numbers` in 2D.
+
+    Of several variables, one is drawn: by default the first.
+    """
     chosen = [number for number in numbers if 1 <= number <= basis.r]
     if not chosen:
         raise InputError(f"The basis has modes 1 to {basis.r}. Choose among those.")
-    shaped = [np.asarray(basis.modes)[:, n - 1].reshape(basis.field_shape) for n in chosen]
+    shaped = np.asarray(basis.as_fields(np.asarray(basis.modes).T[np.array(chosen) - 1]))
+    if variable is None and any(member.size > 1 for member in basis.variables.members):
+        variable = next(iter(basis.variables))
+    if variable is not None:
+        shaped = basis.variables.named(variable).of(shaped.reshape(len(chosen), -1))
+    of = "" if variable is None else f" of {variable}"
     if not _is_curve(_scalar(shaped[0], basis.mesh), basis.mesh):
-        return field(shaped[0], basis.mesh, ax, name=f"mode {chosen[0]}")
+        return field(shaped[0], basis.mesh, ax, name=f"mode {chosen[0]}{of}")
     ax = axes(ax)
     for index, (number, mode) in enumerate(zip(chosen, shaped, strict=True)):
         curve, colour = _scalar(mode, basis.mesh), NEUTRAL[index % len(NEUTRAL)]
         ax.plot(_positions(curve, basis.mesh), curve, color=colour, label=f"mode {number}")
-    return finish(ax, "x" if basis.mesh else "index", "value")
+    return finish(ax, "x" if basis.mesh else "index", literal(f"value{of}"))
 
 
 def space_time(

@@ -33,7 +33,9 @@ def landscape(rom: ROM, ax: Axes | None = None) -> Axes:
     families = defaultdict(list)
     for row in np.flatnonzero(record.r1 == 0):
         if (choice := record.choices[record.large[row]]) is not None:
-            name = f"{choice.label}, by {choice.parameter}"
+            name = ", ".join(
+                filter(None, [choice.label, choice.estimator, f"by {choice.parameter}"])
+            )
             families[name].append((choice.tolerance, record.error[row], record.status[row]))
     marks = {Status.PRUNED: ("^", "pruned: at least this"), Status.UNBOUNDED: ("x", "unbounded")}
     for (name, points), colour in zip(families.items(), cycle(NEUTRAL)):

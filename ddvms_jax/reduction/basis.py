@@ -5,47 +5,60 @@ from dataclasses import replace
 from typing import Any, final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Bool, Float
 
 from ddvms_jax.data.checks import real_array, whole_number
 from ddvms_jax.data.mesh import Mesh
-from ddvms_jax.dynamics.operators import AnyArray
+from ddvms_jax.data.pieces import Piece
+from ddvms_jax.data.variables import Variables
+from ddvms_jax.dynamics.arrays import AnyArray, is_traced, namespace
 from ddvms_jax.errors import InputError
 
 
 @final
-class Basis(eqx.Module):
-    """Orthonormal `modes`, and `duals`, which are the modes times the inner product's matrix.
+class Basis(Piece, eqx.Module):
+    """Orthonormal modes, and their duals, which are the modes times the inner product's matrix.
 
-    A state is `mean + modes @ a`. `singular_values` may go on beyond the modes that were kept.
-    `wider` is this basis with some spare modes after it, in which forecasts are rehearsed.
+    The first `r` are resolved: a state is `mean + modes @ a`. The others are spare, for rehearsing
+    forecasts and for a decoder. `singular_values` may go on beyond them all. The `missing`
+    unknowns are zero in these arrays, and NaN in a reconstruction.
     """
 
-    modes: Float[AnyArray, "unknowns r"]
-    duals: Float[AnyArray, "unknowns r"]
+    wide_modes: Float[AnyArray, "unknowns width"]
+    wide_duals: Float[AnyArray, "unknowns width"]
     mean: Float[AnyArray, " unknowns"]
     singular_values: Float[AnyArray, " values"]
     field_shape: tuple[int, ...] = eqx.field(static=True)
+    r: int = eqx.field(static=True)
     mesh: Mesh | None = eqx.field(static=True, default=None)
-    wider: "Basis | None" = None
+    variables: Variables = eqx.field(static=True, default=Variables())
+    missing: Bool[AnyArray, " unknowns"] | None = None
 
     @property
-    def r(self) -> int:
-        return self.modes.shape[1]
+    def width(self) -> int:
+        return self.wide_modes.shape[1]
+
+    @property
+    def modes(self) -> Float[AnyArray, "unknowns r"]:
+        return self.wide_modes if self.r == self.width else self.wide_modes[:, : self.r]
+
+    @property
+    def duals(self) -> Float[AnyArray, "unknowns r"]:
+        return self.wide_duals if self.r == self.width else self.wide_duals[:, : self.r]
 
     def truncate(self, r: int) -> "Basis":
-        """The first r modes."""
+        """The first r modes. The others become spare."""
         if whole_number(r, "r") > self.r:
             raise InputError(f"r = {r}, but the basis has {self.r} modes. Lower r.")
-        source = self.wider or self
-        most = min(source.r, r + default_spare(r))
-        return replace(self._leading(r), wider=source._leading(most) if most > r else None)
+        return replace(self, r=r)
 
-    def _leading(self, r: int) -> "Basis":
-        return replace(self, modes=self.modes[:, :r], duals=self.duals[:, :r], wider=None)
+    def resolved(self, r: int | None = None) -> "Basis":
+        """With no spare modes. Up to `r` modes are resolved, spare ones included."""
+        r = min(r or self.r, self.width)
+        modes, duals = self.wide_modes[:, :r], self.wide_duals[:, :r]
+        return replace(self, wide_modes=modes, wide_duals=duals, r=r)
 
     def project(self, states: Float[ArrayLike, "..."]) -> Float[AnyArray, "*batch r"]:
         """The coefficients of one state or many, in the field's shape or flattened."""
@@ -58,6 +71,8 @@ class Basis(eqx.Module):
                 f"The state has shape {u.shape}, but the field has shape {self.field_shape}. "
                 "Give one state, or many with time first."
             )
+        if self.missing is not None:
+            u = namespace(u, self.missing).where(self.missing, 0, u)
         return (u - self.mean) @ self.duals
 
     def reconstruct(self, coefficients: Float[ArrayLike, "*batch r"]) -> Float[AnyArray, "..."]:
@@ -67,7 +82,13 @@ class Basis(eqx.Module):
             raise InputError(f"The coefficients have shape {a.shape}. End it with r = {self.r}.")
         states = a @ self.modes.T
         states += self.mean
-        return states.reshape(*a.shape[:-1], *self.field_shape)
+        return self.as_fields(states)
+
+    def as_fields(self, flat: Float[AnyArray, "*batch unknowns"]) -> Float[AnyArray, "..."]:
+        """In the field's shape, with NaN where unknowns are missing."""
+        if self.missing is not None:
+            flat = namespace(flat, self.missing).where(self.missing, np.nan, flat)
+        return flat.reshape(*flat.shape[:-1], *self.field_shape)
 
 
 def default_spare(r: int) -> int:
@@ -76,11 +97,11 @@ def default_spare(r: int) -> int:
 
 def as_array(values: Any, name: str) -> AnyArray:
     """Float64, in NumPy unless the values are being traced."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
+    if is_traced(values):
         return jnp.asarray(values, float)
     return real_array(values, name)
 
 
 def identity_basis(r: int) -> Basis:
     """For problems that come as coefficients, with no full states."""
-    return Basis(np.eye(r), np.eye(r), np.zeros(r), np.empty(0), (r,))
+    return Basis(np.eye(r), np.eye(r), np.zeros(r), np.empty(0), (r,), r)

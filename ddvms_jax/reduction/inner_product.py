@@ -32,7 +32,9 @@ class InnerProduct:
         return splu(sp.csc_array(self.matrix), "MMD_AT_PLUS_A").solve(vectors)
 
 
-def as_inner_product(value: Any, field_shape: tuple[int, ...]) -> InnerProduct:
+def as_inner_product(
+    value: Any, field_shape: tuple[int, ...], missing: np.ndarray | None = None
+) -> InnerProduct:
     """Check that None, weights, or a dense or sparse matrix is an inner product on the field."""
     if isinstance(value, InnerProduct):
         return value
@@ -40,6 +42,8 @@ def as_inner_product(value: Any, field_shape: tuple[int, ...]) -> InnerProduct:
         return InnerProduct(None)
     unknowns = int(np.prod(field_shape))
     if not sp.issparse(value):
+        if missing is not None and np.size(value) == unknowns:
+            value = np.where(missing, 1, np.ravel(value))
         value = finite_array(value, "the inner product")
         if value.shape in ((), field_shape, (unknowns,), (unknowns, 1), (1, unknowns)):
             value = sp.diags_array(np.broadcast_to(value.ravel(), unknowns))

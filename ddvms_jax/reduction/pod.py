@@ -8,11 +8,12 @@ import scipy.linalg
 from jaxtyping import Float
 
 from ddvms_jax.data import checks
-from ddvms_jax.data.files import check_size
+from ddvms_jax.data.limits import check_size
 from ddvms_jax.data.snapshots import Snapshots, as_runs
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.basis import Basis, default_spare
 from ddvms_jax.reduction.inner_product import InnerProduct, as_inner_product
+from ddvms_jax.reduction.scaling import variable_weights
 from ddvms_jax.reduction.snapshot_matrix import SnapshotMatrix
 
 Energies = Float[np.ndarray, " values"]
@@ -31,12 +32,14 @@ def pod(
     energy: float | None = None,
     inner_product: Any = None,
     center: bool = False,
-    spare: bool = True,
+    spare: bool | int = True,
 ) -> Basis:
     """The first `r` modes, or as many as capture the fraction `energy` of the snapshots' energy.
 
     `inner_product` is None, weights, or a dense or sparse mass matrix. `center` subtracts the mean.
-    With `spare`, up to r further modes (20 at most) are kept aside, for rehearsing forecasts.
+    With no inner product, each of several variables is scaled to unit size.
+    With `spare`, up to r further modes (20 at most) are kept aside, for rehearsing forecasts. A
+    number asks for that many.
     """
     runs = as_runs(snapshots)
     if (r is None) == (energy is None):
@@ -46,11 +49,15 @@ def pod(
     matrix = SnapshotMatrix(runs)
     if r is not None:
         _check_count(checks.whole_number(r, "r"), matrix.count - center, matrix.unknowns)
-    product = as_inner_product(inner_product, runs[0].field_shape)
+    first = runs[0]
+    product = as_inner_product(inner_product, first.field_shape, first.missing)
     mean = np.zeros(matrix.unknowns)
     if center:
         mean = matrix.combine(np.full((matrix.count, 1), 1 / matrix.count))[:, 0]
         matrix = SnapshotMatrix(runs, mean)
+    if inner_product is None:
+        weights = variable_weights(matrix, first.variables, mean)
+        product = as_inner_product(weights, first.field_shape)
     if matrix.unknowns <= min(DENSE_LIMIT, matrix.count // 2):
         matrix = _compressed(matrix)
     if matrix.count <= DENSE_LIMIT:
@@ -68,12 +75,12 @@ def pod(
     if r > rank:
         fix = f"Use r <= {rank}" if rank else "Give snapshots that change in time"
         raise InputError(f"r = {r} is above the rank of the data, which is {rank}. {fix}.")
-    kept = min(rank, r + spare * default_spare(r))
+    kept = min(rank, vectors.shape[1], r + (default_spare(r) if spare is True else int(spare)))
     check_size((matrix.unknowns, kept), "The modes", "Lower r")
     modes = _orthonormal(matrix.combine(vectors[:, :kept] / np.sqrt(energies[:kept])), product)
     singular_values = np.sqrt(energies[:rank])
-    basis = Basis(modes, product(modes), mean, singular_values, runs[0].field_shape, runs[0].mesh)
-    return basis.truncate(r)
+    layout = (first.field_shape, r, first.mesh, first.variables, first.missing)
+    return Basis(modes, product(modes), mean, singular_values, *layout)
 
 
 def _check_count(r: int, snapshots: int, unknowns: int) -> None:
@@ -95,8 +102,12 @@ def _descending(symmetric: Vectors) -> tuple[Energies, Vectors]:
 
 def _compressed(matrix: SnapshotMatrix) -> SnapshotMatrix:
     """As many stand-in snapshots as unknowns, with the same covariance and so the same modes."""
-    values, vectors = _descending(matrix.covariance())
-    states = np.vstack([(vectors * np.sqrt(values)).T, np.zeros(matrix.unknowns)])
+    covariance = matrix.covariance()
+    # At unit size, or the round-off of a large variable would swamp a small one.
+    sizes = np.sqrt(np.diag(covariance))
+    safe = np.where(sizes > 0, sizes, 1)
+    values, vectors = _descending(covariance / np.outer(safe, safe))
+    states = np.vstack([(vectors * np.sqrt(values)).T * sizes, np.zeros(matrix.unknowns)])
     return SnapshotMatrix([Snapshots(states, np.arange(len(states), dtype=float))])
 
 
@@ -119,7 +130,7 @@ def _leading(
         patience = max(_KRYLOV_PASSES * width, 8 * count)
         if (found and np.all(residuals <= allowed)) or len(energies) >= min(patience, matrix.count):
             # The spare modes need not have converged: they only have to span about the right space.
-            return energies[: 2 * count], space @ mixing[:, : 2 * count]
+            return energies, space @ mixing
         block = image[:, : matrix.count - len(energies)]
         for _ in range(3):
             block = np.linalg.qr(block - space @ (space.T @ block))[0]

@@ -1,6 +1,8 @@
 """The small problem that every way in leads to."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -8,31 +10,46 @@ from jaxtyping import ArrayLike, Float
 
 from ddvms_jax.data import checks
 from ddvms_jax.data.snapshots import Snapshots, window
-from ddvms_jax.dynamics.model import Model, galerkin_model
-from ddvms_jax.dynamics.operators import Operators, monomials
+from ddvms_jax.dynamics.model import Model, galerkin_model, sum_of_rates
+from ddvms_jax.dynamics.operators import Operators
+from ddvms_jax.dynamics.term import Drive, Needs, Term
 from ddvms_jax.errors import InputError
-from ddvms_jax.reduction.basis import Basis, default_spare
+from ddvms_jax.reduction.basis import Basis, default_spare, identity_basis
+from ddvms_jax.reduction.noise import noise_variances, unpredicted
+from ddvms_jax.reduction.probes import Probes
 
 Table = Float[np.ndarray, "times r"]
+
+#: Noise below this fraction of the data's spread is less than the error of any closure.
+_NEGLIGIBLE_NOISE = 1e-3
+#: Samples that differ by this fraction of the spread may not resolve the higher modes.
+_COARSE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """One trajectory. `rates` is the true da/dt, apart from the inputs' share."""
+    """One trajectory. `rates` is the true da/dt. `beyond` is what no mode holds, at the probes."""
 
     times: Float[np.ndarray, " times"]
     coefficients: Table
-    rates: Table
+    rates: Float[np.ndarray, "times modelled"]
     parameters: Float[np.ndarray, " parameters"] | None = None
     inputs: Float[np.ndarray, "times inputs"] | None = None
+    beyond: Float[np.ndarray, "times probes"] | None = None
 
     def __len__(self) -> int:
         return len(self.times)
 
-    def rows(self, rows: slice) -> "Run":
-        inputs = None if self.inputs is None else self.inputs[rows]
-        parts = (self.times[rows], self.coefficients[rows], self.rates[rows])
-        return Run(*parts, self.parameters, inputs)
+    @property
+    def drive(self) -> Drive:
+        """At each snapshot."""
+        if self.parameters is None:
+            return Drive(self.inputs)
+        return Drive(self.inputs, np.tile(self.parameters, (len(self), 1)))
+
+    def rows(self, rows: slice | np.ndarray) -> "Run":
+        series = {name: getattr(self, name) for name in _SERIES}
+        return replace(self, **{k: v[rows] for k, v in series.items() if v is not None})
 
     def head(self, fraction: float) -> "Run":
         """The first part of the snapshots. At least one is left over, unless `fraction` is 1."""
@@ -44,19 +61,27 @@ class Run:
         return self.rows(slice(len(self.head(fraction)) - 1, None))
 
 
+_SERIES = ("times", "coefficients", "rates", "inputs", "beyond")
+
+
 @dataclass(frozen=True, eq=False)
 class ReducedProblem:
     """Times, coefficients, Galerkin operators and closure targets. No size here depends on N.
 
-    `learned` is true when there were no equations, so that the closure is the whole model.
-    `wider` is the same problem with some spare modes. With no `basis`, states are coefficients.
+    The data is held in more modes than the first `r`, which are resolved. `wide_model` and the
+    rates cover some of the spare ones too, so that a forecast can be rehearsed in other modes.
+    `learned` is true when there were no equations, so that the closure is the whole model. With no
+    `wide_basis`, states are coefficients.
     """
 
-    runs: tuple[Run, ...]
-    galerkin: Model
-    basis: Basis | None = None
+    wide_runs: tuple[Run, ...]
+    wide_model: Model
+    r: int
+    wide_basis: Basis | None = None
     learned: bool = False
-    wider: "ReducedProblem | None" = None
+    probes: Probes | None = None
+    notes: tuple[str, ...] = ()
+    _made: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @classmethod
     def from_operators(
@@ -73,7 +98,7 @@ class ReducedProblem:
 
         da_i/dt = constant_i + linear_ij a_j + quadratic_ijk a_j a_k.
         """
-        data = Snapshots(coefficients, times)
+        data = Snapshots(checks.finite_array(coefficients, "the coefficients"), times)
         a = np.asarray(data.states)
         d = a.shape[1]
         if checks.whole_number(r, "r") >= d:
@@ -87,11 +112,28 @@ class ReducedProblem:
         products = np.column_stack([np.sum(a @ matrix * a, axis=1) for matrix in leading])
         rates = full.constant[:kept] + a @ full.linear[:kept].T + products
         run = Run(data.times, a[:, :kept], np.asarray(rates))
-        return cls((run,), galerkin_model(full.leading(kept))).truncate(r)
+        return cls((run,), galerkin_model(full.leading(kept)), r)
+
+    @cached_property
+    def runs(self) -> tuple[Run, ...]:
+        """In the resolved modes."""
+        return tuple(
+            replace(run, coefficients=run.coefficients[:, : self.r], rates=run.rates[:, : self.r])
+            for run in self.wide_runs
+        )
+
+    @cached_property
+    def galerkin(self) -> Model:
+        """What the equations say of the resolved modes."""
+        return self.wide_model.leading(self.r)
 
     @property
-    def r(self) -> int:
-        return self.galerkin.r
+    def basis(self) -> Basis:
+        return identity_basis(self.r) if self.wide_basis is None else self.wide_basis.resolved()
+
+    @property
+    def width(self) -> int:
+        return self.wide_runs[0].coefficients.shape[1]
 
     @property
     def times(self) -> Float[np.ndarray, " times"]:
@@ -103,72 +145,76 @@ class ReducedProblem:
         return np.vstack([run.coefficients for run in self.runs])
 
     @property
+    def drive(self) -> Drive:
+        parts = zip(*(run.drive for run in self.runs), strict=True)
+        return Drive(*(None if rows[0] is None else np.vstack(rows) for rows in parts))
+
+    @property
+    def needs(self) -> Needs:
+        return Needs(*(0 if rows is None else rows.shape[1] for rows in self.runs[0].drive))
+
+    @cached_property
     def targets(self) -> Table:
         """What the closure should add to the Galerkin right-hand side."""
-        return np.vstack([run.rates - rates_of(self.galerkin, run) for run in self.runs])
+        terms = list(self.galerkin.known.values())
+        return np.vstack([run.rates - rates_of(terms, run) for run in self.runs])
+
+    @cached_property
+    def spread(self) -> float:
+        """The root mean square of |a - mean(a)|."""
+        return float(np.linalg.norm(self.coefficients.std(axis=0)))
+
+    @cached_property
+    def noise(self) -> Float[np.ndarray, " r"]:
+        """The standard deviation of the noise in each resolved mode. Zero if it is negligible."""
+        each = [noise_variances(run.times, run.coefficients) for run in self.wide_runs]
+        variances = np.average(each, axis=0, weights=list(map(len, self.runs)))
+        changes = np.vstack([np.diff(run.coefficients, axis=0) for run in self.runs])
+        if np.linalg.norm(changes.std(axis=0)) > _COARSE * self.spread:
+            # Clean but coarse samples look like noise too. Noise, though, reaches every mode, so
+            # it cannot be much more than the smallest one holds.
+            least = np.vstack([run.coefficients[:, -1:] for run in self.wide_runs]).var()
+            variances = np.minimum(variances, 10 * least)
+            before = np.vstack([run.coefficients[:-1] for run in self.wide_runs])
+            after = np.vstack([run.coefficients[1:] for run in self.wide_runs])
+            variances = np.minimum(variances, 2 * unpredicted(before, after))
+        noise = np.sqrt(variances[: self.r])
+        return noise * (np.linalg.norm(noise) > _NEGLIGIBLE_NOISE * self.spread)
+
+    def once(self, key: Any, make: Callable[[], Any]) -> Any:
+        """Keep what is derived from this problem, so that it is made once."""
+        if key not in self._made:
+            self._made[key] = make()
+        return self._made[key]
 
     def truncate(self, r: int) -> Self:
         """The problem in the first r modes. Exact for targets from the whole residual."""
         if checks.whole_number(r, "r") > self.r:
             raise InputError(f"r = {r}, but the problem has {self.r} modes. Lower r.")
-        source = self.wider or self
-        most = min(source.r, r + default_spare(r))
-        return replace(self._leading(r), wider=source._leading(most) if most > r else None)
-
-    def _leading(self, r: int) -> Self:
-        runs = tuple(
-            replace(run, coefficients=run.coefficients[:, :r], rates=run.rates[:, :r])
-            for run in self.runs
+        modelled = min(self.wide_model.r, r + default_spare(r))
+        return replace(
+            self,
+            wide_runs=tuple(replace(run, rates=run.rates[:, :modelled]) for run in self.wide_runs),
+            wide_model=self.wide_model.leading(modelled),
+            r=r,
+            wide_basis=self.wide_basis and self.wide_basis.truncate(r),
         )
-        basis = self.basis and replace(self.basis.truncate(r), wider=None)
-        return replace(self, runs=runs, galerkin=self.galerkin.leading(r), basis=basis, wider=None)
 
     def between(self, start: float = -np.inf, stop: float = np.inf) -> Self:
         """The same basis and operators, with the data from `start` to `stop` only."""
-        runs = tuple(run.rows(window(run.times, start, stop)) for run in self.runs)
+        runs = tuple(run.rows(window(run.times, start, stop)) for run in self.wide_runs)
         if min(map(len, runs)) < 2:
             raise InputError(f"Too few snapshots from t = {start:g} to {stop:g}. Widen the window.")
-        return replace(self, runs=runs, wider=self.wider and self.wider.between(start, stop))
+        return replace(self, wide_runs=runs)
 
     def __repr__(self) -> str:
         return f"ReducedProblem(r={self.r}, {len(self.times)} snapshots in {len(self.runs)} run(s))"
 
 
-@dataclass(frozen=True)
-class Knowledge:
-    """What a closure may learn from: the leading `fraction` of each run.
-
-    With `own_basis`, the modes too come from that part alone, as they would in a real forecast.
-    """
-
-    fraction: float = 1.0
-    own_basis: bool = False
-
-    def view(self, problem: ReducedProblem) -> ReducedProblem:
-        """All of the problem's data, in the basis that goes with this knowledge."""
-        if not self.own_basis or (wider := problem.wider) is None:
-            return problem
-        early = np.vstack([run.head(self.fraction).coefficients for run in wider.runs])
-        modes = np.linalg.svd(early, full_matrices=len(early) < wider.r)[2][: problem.r].T
-        runs = tuple(
-            replace(run, coefficients=run.coefficients @ modes, rates=run.rates @ modes)
-            for run in wider.runs
-        )
-        return ReducedProblem(runs, wider.galerkin.rotated(modes), learned=problem.learned)
-
-    def known(self, problem: ReducedProblem) -> ReducedProblem:
-        view = self.view(problem)
-        return replace(view, runs=tuple(run.head(self.fraction) for run in view.runs), wider=None)
-
-
-EVERYTHING = Knowledge()
-
-
-def rates_of(model: Model, run: Run) -> Table:
-    """The model's polynomial terms along a run."""
-    weights = np.asarray(model.operators(run.parameters).weights())
-    parts = np.array_split(run.coefficients, len(run) // 4096 + 1)
-    return np.vstack([monomials(part) @ weights.T for part in parts])
+def rates_of(terms: list[Term], run: Run) -> Table:
+    """These terms along a run."""
+    parts = [run.rows(slice(first, first + 1024)) for first in range(0, len(run), 1024)]
+    return np.vstack([sum_of_rates(terms, part.coefficients, part.drive) for part in parts])
 
 
 def _operator(name: str, value: Any, d: int, order: int) -> np.ndarray:

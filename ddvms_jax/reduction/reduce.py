@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
-import jax
 import numpy as np
 
 from ddvms_jax.data import checks
@@ -14,9 +14,11 @@ from ddvms_jax.dynamics.operators import Operators
 from ddvms_jax.errors import InputError
 from ddvms_jax.progress import progress_bar
 from ddvms_jax.reduction import sharding
-from ddvms_jax.reduction.basis import Basis
+from ddvms_jax.reduction.basis import Basis, default_spare
 from ddvms_jax.reduction.derivatives import time_derivative
 from ddvms_jax.reduction.galerkin import ProjectedSystem
+from ddvms_jax.reduction.known import known_family, known_model
+from ddvms_jax.reduction.probes import Probes
 from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
 from ddvms_jax.reduction.snapshot_matrix import SnapshotMatrix
 from ddvms_jax.reduction.systems import Parametric
@@ -45,51 +47,72 @@ def reduce(
     if d is not None and not resolved.r <= checks.whole_number(d, "d") <= basis.r:
         raise InputError(f"d = {d} must lie between r = {resolved.r} and the {basis.r} modes.")
     _check_parameters(runs, system)
-    if resolved.wider is not None and (d, target) == (None, "residual"):
-        return reduce(runs, system, resolved.wider).truncate(resolved.r)
-    resolved = replace(resolved, wider=None)
+    exact = (d, target) == (None, "residual")
+    modelled = resolved.resolved(resolved.r + exact * default_spare(resolved.r))
+    probes = Probes.of(resolved, sum(map(len, runs)))
+    observed = [observe(run, resolved, modelled.r, probes) for run in runs]
+    problem = partial(ReducedProblem, r=resolved.r, wide_basis=resolved, probes=probes)
     if system is None:
-        model = galerkin_model(Operators.zeros(resolved.r))
-        return ReducedProblem(observed_runs(runs, resolved, model), model, resolved, learned=True)
-    wider = resolved if d is None else basis.truncate(d)
-    tables = [coefficients_of(run, wider) for run in runs]
-    amplitude = float(np.sqrt(np.mean(np.vstack(tables) ** 2) * wider.r)) or 1.0
+        model = galerkin_model(Operators.zeros(modelled.r))
+        _check_inputs(runs, model)
+        return problem(tuple(observed), model, learned=True)
+    a = np.vstack([run.coefficients[:, : modelled.r] for run in observed])
     if isinstance(system, Parametric):
-        model, systems = _parametric_model(runs, system, resolved, amplitude)
+        values = np.array([run.parameters for run in runs])
+        model, notes = known_family(system, values, modelled, a, resolved.r)
+        systems = [system.build(*map(float, row)) for row in values]
     else:
-        projected = ProjectedSystem(system, resolved)
-        operators, systems = projected.operators(amplitude), [projected] * len(runs)
-        model = galerkin_model(operators, input_matrix=projected.input_matrix())
-    _check_inputs(runs, model.input_matrix)
-    reduced = []
-    for run, a, projected in zip(runs, tables, systems, strict=True):
-        rates = true_rates(run, projected, a, None if d is None else wider, target)
-        reduced.append(Run(run.times, a[:, : resolved.r], rates, run.parameters, run.inputs))
-    return ReducedProblem(tuple(reduced), model, resolved)
+        (model, notes), systems = known_model(system, modelled, a, resolved.r), [system] * len(runs)
+    if notes and target == "convective":
+        raise InputError("Only a quadratic system has a convective term. Use target='residual'.")
+    _check_inputs(runs, model)
+    wider, reduced = None if d is None else basis.truncate(d), []
+    for run, seen, own in zip(runs, observed, systems, strict=True):
+        projected = ProjectedSystem(own, modelled)
+        rates = true_rates(run, projected, seen.coefficients[:, :d], wider, target)
+        if not np.isfinite(rates).all():
+            raise InputError(
+                f"The right-hand side gives NaN or inf at snapshot "
+                f"{np.argmin(np.isfinite(rates).all(axis=1))}. It must be finite on the data."
+            )
+        if run.inputs is not None:
+            rates = rates + run.inputs @ np.asarray(model.input_matrix).T
+        reduced.append(replace(seen, rates=rates))
+    return problem(tuple(reduced), model, notes=notes)
 
 
-def observed_runs(snapshots: Any, basis: Basis, model: Model) -> tuple[Run, ...]:
-    """Runs whose rates come from finite differences, with no call to the system."""
-    runs, observed = as_runs(snapshots), []
-    _check_inputs(runs, model.input_matrix)
+def observe(run: Snapshots, basis: Basis, modelled: int, probes: Probes) -> Run:
+    """A run in all modes of the basis. Its rates come from differences, not from a system."""
+    _check_field(run, basis)
+    matrix = SnapshotMatrix([run], np.asarray(basis.mean))
+    a, picked = matrix.project_and_pick(np.asarray(basis.wide_duals), probes.unknowns)
+    rates = time_derivative(run.times, a[:, :modelled])
+    return Run(run.times, a, rates, run.parameters, run.inputs, picked - a @ probes.modes.T)
+
+
+def observed_problem(snapshots: Any, basis: Basis, model: Model) -> ReducedProblem:
+    """The problem that a fitted model faces on these snapshots, with no call to a system."""
+    runs = as_runs(snapshots)
+    _check_inputs(runs, model)
     for run in runs:
         count = 0 if run.parameters is None else len(run.parameters)
-        if model.parametric is not None and count != len(model.parametric.constant):
+        if model.needs.parameters not in (0, count):
             raise InputError("The model is parametric. Give each run its `parameters`.")
-        a = coefficients_of(run, basis)
-        rates = time_derivative(run.times, a)
-        if run.inputs is not None:
-            rates = rates - run.inputs @ np.asarray(model.input_matrix).T
-        observed.append(Run(run.times, a, rates, run.parameters, run.inputs))
-    return tuple(observed)
+    probes = Probes.of(basis, sum(map(len, runs)))
+    observed = tuple(observe(run, basis, basis.r, probes) for run in runs)
+    return ReducedProblem(observed, model.unclosed(), basis.r, basis, probes=probes)
 
 
-def coefficients_of(run: Snapshots, basis: Basis) -> Table:
+def _check_field(run: Snapshots, basis: Basis) -> None:
     if run.field_shape != basis.field_shape:
         raise InputError(
             f"The snapshots have fields of shape {run.field_shape}, and the basis "
             f"{basis.field_shape}. Use a basis from the same mesh."
         )
+
+
+def coefficients_of(run: Snapshots, basis: Basis) -> Table:
+    _check_field(run, basis)
     return SnapshotMatrix([run], np.asarray(basis.mean)).project(np.asarray(basis.duals))
 
 
@@ -126,37 +149,6 @@ def _each_state(
     return sharding.total(result)
 
 
-def _parametric_model(
-    runs: Sequence[Snapshots], family: Parametric, basis: Basis, amplitude: float
-) -> tuple[Model, list[ProjectedSystem]]:
-    """Recover the affine terms from one more system than there are parameters, and check them."""
-
-    def project(parameters: np.ndarray) -> ProjectedSystem:
-        return ProjectedSystem(family.build(*map(float, parameters)), basis)
-
-    values = np.array([run.parameters for run in runs])
-    systems = [project(row) for row in values]
-    centre = values.mean(axis=0)
-    shifts = np.where(np.ptp(values, axis=0) > 0, np.ptp(values, axis=0), np.abs(centre)) / 4
-    shifts = np.where(shifts > 0, shifts, 1.0)
-    middle = project(centre).operators(amplitude)
-    shifted = [project(centre + shift).operators(amplitude) for shift in np.diag(shifts)]
-    slopes = jax.tree.map(lambda at, *near: ((np.array(near) - at).T / shifts).T, middle, *shifted)
-    at_zero = galerkin_model(middle, parametric=slopes).operators(-centre)
-    model = galerkin_model(at_zero, parametric=slopes, input_matrix=systems[0].input_matrix())
-    for row, system in [*zip(values, systems, strict=True), (centre - shifts, None)]:
-        actual = system or project(row)
-        same_inputs = model.input_matrix is None or np.allclose(
-            np.asarray(actual.input_matrix()), model.input_matrix, rtol=1e-8, atol=0
-        )
-        if actual.mismatch(model.operators(row), amplitude) is not None or not same_inputs:
-            raise InputError(
-                "The system is not affine in its parameters, or its input matrix depends on them. "
-                "Choose parameters that multiply its terms: the viscosity, not the Reynolds number."
-            )
-    return model, systems
-
-
 def _check_parameters(runs: Sequence[Snapshots], system: Any) -> None:
     counts = {None if run.parameters is None else len(run.parameters) for run in runs}
     if isinstance(system, Parametric):
@@ -171,8 +163,8 @@ def _check_parameters(runs: Sequence[Snapshots], system: Any) -> None:
         )
 
 
-def _check_inputs(runs: Sequence[Snapshots], matrix: Any) -> None:
-    expected = 0 if matrix is None else matrix.shape[1]
+def _check_inputs(runs: Sequence[Snapshots], model: Model) -> None:
+    expected = model.needs.inputs
     for run in runs:
         if (found := 0 if run.inputs is None else run.inputs.shape[1]) != expected:
             raise InputError(

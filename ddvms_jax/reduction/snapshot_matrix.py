@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from ddvms_jax.data.snapshots import Snapshots, spans
 from ddvms_jax.progress import progress_bar
@@ -16,7 +16,10 @@ Block = Float[np.ndarray, "snapshots _"]
 
 
 class SnapshotMatrix:
-    """`mean` is subtracted as blocks are read. Each process reads only its own unknowns."""
+    """`mean` is subtracted as blocks are read, and missing unknowns count as zero.
+
+    Each process reads only its own unknowns.
+    """
 
     def __init__(self, runs: Sequence[Snapshots], mean: np.ndarray | None = None) -> None:
         self._runs = runs
@@ -37,13 +40,19 @@ class SnapshotMatrix:
             part += np.einsum("ij,ij->", *self._halves(product.matrix, columns, block))
         return float(sharding.total(np.array(part)))
 
+    def mean_squares(self) -> Float[np.ndarray, " unknowns"]:
+        squares = np.zeros(self.unknowns)
+        for columns, block in self._blocks("POD: scales"):
+            squares[columns] = np.einsum("ij,ij->j", block, block) / self.count
+        return sharding.total(squares)
+
     def covariance(self) -> Float[np.ndarray, "unknowns unknowns"]:
         """X' X. Here the processes share out the snapshots."""
         covariance = np.zeros((self.unknowns, self.unknowns))
         with progress_bar("POD: covariance", self.count) as advance:
             for run in self._runs:
                 for rows in spans(*sharding.my_share(len(run)), self.unknowns):
-                    block = (run.states[rows] - (0 if self._mean is None else self._mean)).T
+                    block = self._prepared(run.states[rows], slice(None)).T
                     covariance += sharding.inner_products(block, block)
                     advance(block.shape[1])
         return sharding.total(covariance)
@@ -57,10 +66,18 @@ class SnapshotMatrix:
 
     def project(self, duals: Float[np.ndarray, "unknowns _"]) -> Block:
         """X duals."""
-        result = np.zeros((self.count, duals.shape[1]))
+        return self.project_and_pick(duals, np.empty(0, int))[0]
+
+    def project_and_pick(
+        self, duals: Float[np.ndarray, "unknowns _"], picks: Int[np.ndarray, " picks"]
+    ) -> tuple[Block, Block]:
+        """X duals, and some columns of X, in one pass."""
+        result, picked = np.zeros((self.count, duals.shape[1])), np.zeros((self.count, len(picks)))
         for columns, block in self._blocks("Projecting"):
             result += sharding.inner_products(block, duals[columns].T)
-        return sharding.total(result)
+            here = (picks >= columns.start) & (picks < columns.stop)
+            picked[:, here] = block[:, picks[here] - columns.start]
+        return sharding.total(result), sharding.total(picked) if len(picks) else picked
 
     def _blocks(self, label: str) -> Iterator[tuple[slice, Block]]:
         start, stop = sharding.my_share(self.unknowns)
@@ -71,7 +88,11 @@ class SnapshotMatrix:
 
     def _read(self, columns: slice) -> Block:
         parts = [run.states[:, columns] for run in self._runs]
-        block = parts[0] if len(parts) == 1 else np.vstack(parts)
+        return self._prepared(parts[0] if len(parts) == 1 else np.vstack(parts), columns)
+
+    def _prepared(self, block: Block, columns: slice) -> Block:
+        if (missing := self._runs[0].missing) is not None:
+            block = np.where(missing[columns], 0, block)
         return block if self._mean is None else block - self._mean[columns]
 
     def _halves(

@@ -11,7 +11,7 @@ from ddvms_jax.errors import InputError
 
 @runtime_checkable
 class System(Protocol):
-    """A solver for `mass du/dt = residual(u)`, where `residual` is at most quadratic.
+    """A solver for `mass du/dt = residual(u)`.
 
     Two further attributes are used if present. `bilinear(wind, u)` is the quadratic term with its
     advecting state apart. `input_matrix` (unknowns, inputs) adds `input_matrix @ v(t)`.
@@ -27,9 +27,10 @@ class System(Protocol):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Assembled:
-    """mass du/dt = forcing + linear @ u + bilinear(u, u) + input_matrix @ v(t).
+    """mass du/dt = forcing + linear @ u + bilinear(u, u) + pointwise(u) + input_matrix @ v(t).
 
     Each piece is optional. The matrices may be sparse, and act on the flattened state.
+    `pointwise` acts on each unknown by itself, and is hyper-reduced.
     """
 
     mass: Any = None
@@ -37,6 +38,7 @@ class Assembled:
     forcing: Any = None
     bilinear: Callable[[Any, Any], Any] | None = None
     input_matrix: Any = None
+    pointwise: Callable[[Any], Any] | None = None
 
     def residual(self, u: np.ndarray) -> np.ndarray:
         for name, expected in (("linear", (u.size, u.size)), ("forcing", (u.size,))):
@@ -53,6 +55,8 @@ class Assembled:
             terms.append(self.linear @ u.ravel())
         if self.bilinear is not None:
             terms.append(self.bilinear(u, u))
+        if self.pointwise is not None:
+            terms.append(self.pointwise(u))
         return np.sum([np.ravel(term) for term in terms], axis=0)
 
 

@@ -1,43 +1,93 @@
-"""A prediction written straight to a file, so that it may be larger than memory."""
+"""A training run continued, held as coefficients until its states are asked for."""
 
-from pathlib import Path
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
+from jaxtyping import Float
 
-from ddvms_jax.data import checks, files
-from ddvms_jax.data.export import check_exportable, export
-from ddvms_jax.data.snapshots import Snapshots
-from ddvms_jax.data.stored import Slab, StoredArray, StoredStates
-from ddvms_jax.errors import InputError
-from ddvms_jax.rom.rom import ROM, checked_path
+from ddvms_jax.data import checks
+from ddvms_jax.data.limits import check_size
+from ddvms_jax.dynamics.arrays import AnyArray, is_traced
+from ddvms_jax.errors import DivergenceError, InputError
+from ddvms_jax.rom.driving import Inputs, input_rows
+from ddvms_jax.rom.record import Ending
+
+#: A state this many times larger than any in the training data has diverged.
+DIVERGED = 1e4
 
 
-def write_forecast(
-    rom: ROM,
-    path: Path,
-    until: float,
-    spacing: float | None,
-    start: Snapshots | None,
-    parameters: Any,
-) -> np.ndarray:
-    """From the last snapshot of `start`, or the first of the training data. Returns the times."""
-    check_exportable(path, rom.basis.mesh)
-    first, a0 = rom.training.start, np.array(rom.training.first_coefficients)
-    if start is not None:
-        first, a0 = start.times[-1], np.asarray(rom.project(start.states[-1]))
-    step = rom.training.spacing if spacing is None else checks.positive_number(spacing, "--every")
-    if not checks.finite_array(until, "--until") > first:
-        raise InputError(f"--until must be after the start, which is at t = {first:g}.")
-    count = max(1, int(np.ceil((until - first) / step - 1e-6)))
-    files.check_size((count, 4 * rom.r), "The prediction", "Use an earlier --until")
-    files.check_free_space(8 * count * len(rom.basis.mean), path)
-    times = np.append(first + step * np.arange(count), until)
-    path_of_a = checked_path(rom, a0, times, parameters=parameters)
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """`grid` and `path` start where the run ends. The times that were asked for are `grid[first:]`.
 
-    def read(slab: Slab) -> np.ndarray:
-        return np.asarray(rom.reconstruct(path_of_a[slab[0]]))[(slice(None), *slab[1:])]
+    `options` are those of `integrate`, for that grid.
+    """
 
-    states = StoredArray((len(times), *rom.basis.field_shape), read)
-    export(Snapshots(StoredStates(states, np.arange(len(times))), times), path, mesh=rom.basis.mesh)
-    return times
+    rom: Any
+    run: int
+    grid: Float[np.ndarray, " grid"]
+    path: Float[np.ndarray, "grid r"]
+    first: int
+    options: dict[str, Any]
+
+    @classmethod
+    def of(cls, rom: Any, times: Any, run: int, parameters: Any, inputs: Inputs) -> Self:
+        if is_traced(rom.model, times, parameters, inputs):
+            raise InputError("forecast checks its result, so it cannot be traced. Use integrate.")
+        ending, wanted = ending_of(rom.endings, run), checks.increasing_times(times)
+        slack = 1e-6 * rom.training.spacing
+        if wanted[0] < ending.time - slack:
+            raise InputError(
+                f"A forecast goes on from t = {ending.time:g}, where the run ends, but the times "
+                f"start at {wanted[0]:g}. Give later times, or use predict."
+            )
+        first = int(wanted[0] > ending.time + slack)
+        if first and not (inputs is None or callable(inputs) or ending.inputs is None):
+            inputs = input_rows(inputs, wanted)
+            if inputs.shape[1:] == ending.inputs.shape:
+                inputs = np.vstack([ending.inputs, inputs])
+            else:
+                inputs = np.vstack([inputs[:1], inputs])  # so that the error names their number
+        if parameters is None and rom.model.needs.parameters:
+            parameters = ending.parameters
+        grid = np.concatenate([[ending.time] * first, wanted])
+        options = {"parameters": parameters, "inputs": inputs}
+        path = checked_path(rom, ending.coefficients, grid, **options)
+        return cls(rom, run, grid, path, first, options)
+
+    @property
+    def times(self) -> Float[np.ndarray, " times"]:
+        return self.grid[self.first :]
+
+    def states(self, rows: slice) -> Float[np.ndarray, "times *field"]:
+        a, decoder = self.path[self.first :][rows], self.rom.decoder
+        shape = (len(a), *self.rom.basis.field_shape)
+        check_size(shape, "The forecast", "Ask for fewer times at once")
+        states = np.asarray(self.rom.reconstruct(a))
+        if decoder is not None and decoder.fading:
+            carried = decoder.carried(self.run, self.times[rows] - self.grid[0])
+            states = states + (carried @ decoder.modes.T).reshape(shape)
+        return states
+
+
+def ending_of(endings: tuple[Ending, ...], run: int) -> Ending:
+    if not endings:
+        raise InputError(
+            "This model is from a file of an older release, which kept no last state. Use "
+            "predict from the last snapshot, or fit the model again."
+        )
+    if checks.whole_number(run, "run", minimum=-len(endings)) >= len(endings):
+        raise InputError(f"run is {run}, but there are {len(endings)} run(s). Count from 0.")
+    return endings[run]
+
+
+def checked_path(rom: Any, a0: AnyArray, times: np.ndarray, **options: Any) -> np.ndarray:
+    """`integrate`, but a blow-up raises `DivergenceError`."""
+    path = np.asarray(rom.integrate(a0, times, **options))
+    bounded = np.abs(path).max(axis=1) <= DIVERGED * max(
+        rom.training.largest_norm, np.abs(a0).max()
+    )
+    if not bounded.all():
+        raise DivergenceError(float(times[np.argmin(bounded)]))
+    return path

@@ -2,9 +2,14 @@
 
 from dataclasses import dataclass, field
 from enum import IntEnum
+from typing import Self
 
 import numpy as np
 from jaxtyping import Float, Int
+
+from ddvms_jax.data.pieces import Piece
+from ddvms_jax.dynamics.features import Block
+from ddvms_jax.reduction.problem import Run
 
 
 class Status(IntEnum):
@@ -19,7 +24,7 @@ class Status(IntEnum):
 
 
 @dataclass(frozen=True)
-class Training:
+class Training(Piece):
     """The first training run's window, mean spacing and first state, and the largest |a| of all."""
 
     start: float
@@ -29,11 +34,27 @@ class Training:
     largest_norm: float
 
 
+@dataclass(frozen=True, eq=False)
+class Ending(Piece):
+    """Where a training run ends. `coefficients` is the model's own estimate of the state there."""
+
+    time: float
+    coefficients: Float[np.ndarray, " r"]
+    parameters: Float[np.ndarray, " parameters"] | None
+    inputs: Float[np.ndarray, " inputs"] | None
+
+    @classmethod
+    def of(cls, run: Run, coefficients: Float[np.ndarray, " r"]) -> Self:
+        inputs = None if run.inputs is None else run.inputs[-1]
+        return cls(float(run.times[-1]), coefficients, run.parameters, inputs)
+
+
 @dataclass(frozen=True)
-class Choice:
+class Choice(Piece):
     """The form and the regularisation of one scale. `form` is a class name.
 
-    `tolerance` is the singular value at which the regulariser cuts off.
+    `tolerance` is the singular value at which the regulariser cuts off. `estimator` is empty for
+    the paper's regression on rates.
     """
 
     form: str
@@ -43,14 +64,30 @@ class Choice:
     parameter: str
     value: float
     tolerance: float
+    estimator: str = ""
+    blocks: tuple[Block, ...] = ()
 
     def __str__(self) -> str:
-        constant = " with a constant" if self.constant else ""
-        return f"{self.label}{constant}, {self.parameter} {self.value:.3g}"
+        extras = ["a constant"] * self.constant + [block.label for block in self.blocks]
+        parts = [self.label + (f" with {', '.join(extras)}" if extras else "")]
+        return ", ".join(
+            filter(None, [*parts, self.estimator, f"{self.parameter} {self.value:.3g}"])
+        )
+
+
+@dataclass(frozen=True)
+class Starts(Piece):
+    """The moved starts of the boundedness check. Their sizes are fractions of |a|."""
+
+    count: int
+    places: int
+    smallest: float
+    largest: float
+    room: float
 
 
 @dataclass(frozen=True, eq=False)
-class Candidates:
+class Candidates(Piece):
     """One row for each candidate. `large` and `small` index `choices`, where None is no closure.
 
     `r1` is 0 for two-scale candidates, and `status` holds `Status` values.
@@ -71,7 +108,7 @@ class Candidates:
 
 
 @dataclass(frozen=True, eq=False)
-class Selection:
+class Selection(Piece):
     """`closure` is what was asked for. `r1` is None unless a three-scale candidate won.
 
     `error` and `galerkin_error` are values of `score`, and are inf for a model that diverged.
@@ -92,6 +129,7 @@ class Selection:
     exhaustive: bool
     notes: tuple[str, ...]
     candidates: Candidates = field(repr=False)
+    starts: Starts | None = None
 
     def describe(self) -> str:
         if self.large is None:
@@ -109,9 +147,16 @@ class Selection:
         bounded = "not checked"
         if self.horizon is not None:
             verdict = "yes" if self.acceptable else "NO"
+            moved = "and from those moved by 0.1 % of each mode's spread"
+            if (starts := self.starts) is not None:
+                moved = (
+                    f"and {starts.room:g} times that from {starts.count} starts at {starts.places} "
+                    f"places along the data, moved by {100 * starts.smallest:.2g} % to "
+                    f"{100 * starts.largest:.2g} %"
+                )
             bounded = (
-                f"{verdict}: |a| <= {self.norm_limit:.3g} checked up to t = {self.horizon:g}, "
-                "from perturbed starts too"
+                f"{verdict}: |a| <= {self.norm_limit:.3g} up to t = {self.horizon:g} from the "
+                f"first and the last snapshot, {moved}"
             )
         counts = ", ".join(f"{n:,} {name}" for name, n in self.candidates.counts().items() if n)
         extent = "exhaustive" if self.exhaustive else "budgeted, not exhaustive"

@@ -1,7 +1,6 @@
 """A fitted reduced order model."""
 
 import html
-from collections.abc import Callable
 from typing import Any, final
 
 import diffrax
@@ -12,21 +11,20 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ddvms_jax.data import checks
-from ddvms_jax.data.files import PathLike, check_size
+from ddvms_jax.data.limits import check_size
 from ddvms_jax.dynamics import integrate, stepping
-from ddvms_jax.dynamics.integrate import Signal
-from ddvms_jax.dynamics.model import Model, Parameters
-from ddvms_jax.dynamics.operators import AnyArray
+from ddvms_jax.dynamics.arrays import AnyArray, is_traced, on_host
+from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.steppers import stepper_name
-from ddvms_jax.errors import DivergenceError, InputError
+from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.basis import Basis, as_array
 from ddvms_jax.rom import storage
-from ddvms_jax.rom.record import Selection, Training
+from ddvms_jax.rom.driving import Inputs, as_parameters, as_signal
+from ddvms_jax.rom.forecast import Forecast, checked_path
+from ddvms_jax.rom.readout import Decoder
+from ddvms_jax.rom.record import Ending, Selection, Training
+from ddvms_jax.storage.files import PathLike
 
-Inputs = Callable[[Any], Any] | Float[ArrayLike, "times *inputs"] | None
-
-#: A state this many times larger than any in the training data has diverged.
-DIVERGED = 1e4
 _TRACED_STEPS = 4096
 
 
@@ -40,6 +38,8 @@ class ROM(eqx.Module):
     max_step: float = eqx.field(static=True)
     training: Training = eqx.field(static=True)
     selection: Selection = eqx.field(static=True)
+    endings: tuple[Ending, ...] = eqx.field(static=True, default=())
+    decoder: Decoder | None = None
 
     # By identity, so that `jax.jit(rom.integrate)` can look its compilation up.
     __hash__ = object.__hash__
@@ -56,8 +56,12 @@ class ROM(eqx.Module):
         return self.basis.project(states)
 
     def reconstruct(self, coefficients: Float[ArrayLike, "*batch r"]) -> Float[AnyArray, "..."]:
-        """The full states of one set of coefficients or many."""
-        return self.basis.reconstruct(coefficients)
+        """The full states of one set of coefficients or many, with what the decoder adds."""
+        states = self.basis.reconstruct(coefficients)
+        if self.decoder is not None:
+            further = self.decoder(as_array(coefficients, "the coefficients"))
+            states += (further @ self.decoder.modes.T).reshape(states.shape)
+        return states
 
     def integrate(
         self,
@@ -86,21 +90,26 @@ class ROM(eqx.Module):
                 f"The initial coefficients have shape {start.shape}, not ({self.r},). Use "
                 "rom.project(u0) for a full state, and jax.vmap for several."
             )
-        traced = integrate.is_traced(times)
+        traced = is_traced(times)
         grid: Any = jnp.asarray(times, float) if traced else checks.increasing_times(times)
-        values, signal = self._parameters(parameters), self._signal(inputs, grid)
+        needs = self.model.needs
+        values = as_parameters(parameters, needs.parameters)
+        signal = as_signal(inputs, grid, needs.inputs)
+        # Outside a trace, NumPy sums the terms with no compilation.
+        model = self.model if is_traced(self.model) else on_host(self.model)
+        field = stepping.field_of(self.stepper, model, values)
         if controller is not None:
             if not isinstance(self.stepper, diffrax.AbstractAdaptiveSolver):
                 raise InputError("Adaptive steps need an error estimate. Fit with stepper='Tsit5'.")
-            arguments = (values, start, grid, signal, controller, max_steps)
-            return jnp.asarray(integrate.adaptive_steps(self.stepper, self.model, *arguments))
+            arguments = (field, start, grid, signal, controller, max_steps)
+            return jnp.asarray(integrate.adaptive_steps(self.stepper, *arguments))
         if traced:
             most = max_steps or max(_TRACED_STEPS, 4 * len(grid))
             steps = integrate.traced_steps(grid, self.max_step, most)
         else:
             steps = stepping.subdivide(grid, self.max_step, self.r)
-        forcing = None if signal is None else jax.vmap(jax.vmap(signal))(steps.sample_times())
-        path = integrate.fixed_steps(self.stepper, self.model, values, start, steps, forcing)
+        samples = None if signal is None else jax.vmap(jax.vmap(signal))(steps.sample_times())
+        path = integrate.fixed_steps(self.stepper, field, start, steps, samples)
         return jax.device_put(path) if isinstance(path, np.ndarray) else path
 
     def predict(
@@ -110,15 +119,34 @@ class ROM(eqx.Module):
 
         Raises `DivergenceError` if the model blows up.
         """
-        if integrate.is_traced(self.model, u0, times, options):
+        if is_traced(self.model, u0, times, options):
             raise InputError("predict checks its result, so it cannot be traced. Use integrate.")
         grid = checks.increasing_times(times)
         shape = (len(grid), *self.basis.field_shape)
         check_size(shape, "The prediction", "Use integrate, and reconstruct a few times at once")
-        a0 = self.project(checks.finite_array(u0, "the initial state"))
+        a0 = checks.finite_array(self.project(u0), "the initial state")
         if a0.ndim > 1:
             raise InputError(f"u0 has shape {np.shape(u0)}. Give one state, the one at times[0].")
         return np.asarray(self.reconstruct(checked_path(self, a0, grid, **options)))
+
+    def forecast(
+        self,
+        times: Float[ArrayLike, " times"],
+        *,
+        run: int = -1,
+        parameters: Float[ArrayLike, "*parameters"] | None = None,
+        inputs: Inputs = None,
+    ) -> Float[np.ndarray, "times *field"]:
+        """The full states at later `times`, from the model's own estimate of where the data ends.
+
+        Raises `DivergenceError` if the model blows up.
+
+        Args:
+            run: which training run to continue. Default: the last.
+            parameters: default: those of that run.
+            inputs: a function t -> v that JAX can trace, or its values at `times`.
+        """
+        return Forecast.of(self, times, run, parameters, inputs).states(slice(None))
 
     def save(self, path: PathLike) -> None:
         """Write a versioned HDF5 file, atomically. `load` reads it."""
@@ -138,49 +166,12 @@ class ROM(eqx.Module):
     def _rows(self) -> list[tuple[str, str]]:
         stepper = f"{stepper_name(self.stepper)}, steps of at most {self.max_step:.3g}"
         window = f"t = {self.training.start:g} to {self.training.stop:g}"
-        return [("trained", window), ("stepper", stepper), *self.selection.rows()]
-
-    def _parameters(self, parameters: Any) -> Parameters:
-        expected = 0 if self.model.parametric is None else len(self.model.parametric.constant)
-        values = None if parameters is None else as_array(parameters, "the parameters").ravel()
-        if (found := 0 if values is None else len(values)) != expected:
-            raise InputError(
-                f"The model takes {expected} parameter(s), but got {found}. Pass one value for "
-                "each as parameters=[...], and use jax.vmap for several sets."
-            )
-        return values
-
-    def _signal(self, inputs: Inputs, times: AnyArray) -> Signal | None:
-        """The inputs' share of da/dt, as a function of time."""
-        matrix = self.model.input_matrix
-        if (matrix is None) != (inputs is None):
-            fix = "Leave inputs out" if matrix is None else "Pass inputs=..., a function of time"
-            raise InputError(f"The model has {'no ' if matrix is None else ''}inputs. {fix}.")
-        if matrix is None:
-            return None
-        function = inputs if callable(inputs) else stepping.spline(times, _samples(inputs, times))
-        count = jax.eval_shape(lambda t: jnp.asarray(function(t)), times[0]).size
-        if count != matrix.shape[1]:
-            raise InputError(f"The model takes {matrix.shape[1]} input(s), not {count}.")
-        return lambda t: matrix @ jnp.ravel(jnp.asarray(function(t)))
-
-
-def _samples(inputs: Any, times: AnyArray) -> AnyArray:
-    values = as_array(inputs, "the inputs")
-    if values.shape[:1] != times.shape:
-        raise InputError(f"The inputs have shape {values.shape}. Give a row for each time.")
-    return values.reshape(len(times), -1)
-
-
-def checked_path(rom: ROM, a0: AnyArray, times: np.ndarray, **options: Any) -> np.ndarray:
-    """`integrate`, but a blow-up raises `DivergenceError`."""
-    path = np.asarray(rom.integrate(a0, times, **options))
-    bounded = np.abs(path).max(axis=1) <= DIVERGED * max(
-        rom.training.largest_norm, np.abs(a0).max()
-    )
-    if not bounded.all():
-        raise DivergenceError(float(times[np.argmin(bounded)]))
-    return path
+        rows = [("trained", window), ("stepper", stepper)]
+        if self.basis.variables:
+            rows.append(("fields", ", ".join(self.basis.variables)))
+        if self.decoder is not None:
+            rows.append(("decoder", str(self.decoder)))
+        return rows + self.selection.rows()
 
 
 def load(path: PathLike) -> ROM:

@@ -18,7 +18,11 @@ from threadpoolctl import ThreadpoolController
 from ddvms_jax.closure.candidates import Pool, Triples
 from ddvms_jax.data import checks
 from ddvms_jax.dynamics import fusion, stepping
-from ddvms_jax.selection.kernel import Outcome, Shared, run_batch
+from ddvms_jax.dynamics.arrays import on_host
+from ddvms_jax.dynamics.features import Features
+from ddvms_jax.dynamics.model import Model
+from ddvms_jax.dynamics.term import Parameters
+from ddvms_jax.selection.kernel import Lane, Outcome, Shared, run_batch
 from ddvms_jax.selection.tape import Stage
 
 _AXIS = "candidates"
@@ -75,12 +79,27 @@ def _cores() -> int:
 
 
 class Runner:
-    """Runs candidates through stages. Arrays are padded to few shapes, so little is compiled."""
+    """Runs candidates through stages. Arrays are padded to few shapes, so little is compiled.
 
-    def __init__(self, stepper: diffrax.AbstractSolver, r: int, execution: Execution) -> None:
-        devices = jax.devices()
+    A candidate's weights times `features` are added to `base` of a stage's model. `example` and
+    `parameters` are like those of the stages.
+    """
+
+    def __init__(
+        self,
+        stepper: diffrax.AbstractSolver,
+        base: Callable[[Model], Model],
+        example: Model,
+        parameters: Parameters,
+        features: Features,
+        execution: Execution,
+    ) -> None:
+        devices, r = jax.devices(), example.r
+        self._base, self._features = base, features
+        terms = features.terms(np.zeros((r, len(features.degrees(r))))).values()
+        field = stepping.field_of(stepper, on_host(base(example)), parameters).plus(terms)
         self._stepper, self._dtype = stepper, np.dtype(execution.precision)
-        fusible = fusion.can_fuse(stepper, r, devices[0].platform)
+        fusible = fusion.can_fuse(stepper, r, field.others, devices[0].platform)
         self._lanes = execution.lanes or default_lanes(devices[0], r, self._dtype.itemsize, fusible)
         self._fused = fusible and self._lanes == 1
         self._mesh = Mesh(devices, (_AXIS,)) if len(devices) > 1 else None
@@ -103,16 +122,28 @@ class Runner:
     def run(
         self, stage: Stage, pool: Pool, triples: Triples, allowances: np.ndarray, limit: float
     ) -> Outcome:
-        galerkin, tape = self._remember(stage, partial(self._prepare, stage))
-        entries = max(1, min(512, _POOL_BYTES // pool[0].nbytes))
-        placed = self._remember(pool, lambda: self._place(_padded(pool, entries, grow=False)))
-        r, count = pool.shape[1], len(triples)
+        shifts = pool.start_shifts(triples, stage.origin)
+        lanes = Lane(triples.astype(np.int32), allowances, shifts)
+        if stage.nudges is None:
+            return self._run(stage, pool, lanes, limit)
+        starts = len(stage.nudges)
+        lanes = jax.tree.map(lambda rows: np.repeat(rows, starts, axis=0), lanes)
+        lanes = lanes._replace(shift=lanes.shift + np.tile(stage.nudges, (len(triples), 1)))
+        outcome = self._run(stage, pool, lanes, limit)
+        worst = np.reshape(outcome.cost, (-1, starts)).argmax(axis=1)
+        return jax.tree.map(lambda rows: rows[starts * np.arange(len(triples)) + worst], outcome)
+
+    def _run(self, stage: Stage, pool: Pool, lanes: Lane, limit: float) -> Outcome:
+        known, tape = self._remember(stage, partial(self._prepare, stage))
+        weights, (count, r) = pool.weights, lanes.shift.shape
+        entries = max(1, min(512, _POOL_BYTES // weights[0].nbytes))
+        placed = self._remember(weights, lambda: self._place(_padded(weights, entries, grow=False)))
         outcome = Outcome(np.zeros(count), np.zeros(count, int), np.zeros((count, r)))
         alive = np.arange(count)
         for stop in self._stops(len(stage), count):
-            scalars = self._place((np.int32(stop), np.float64(limit)))
-            shared = Shared(galerkin, placed, tape, *scalars)
-            latest = self._in_batches(shared, triples[alive], allowances[alive])
+            scalars = self._place((np.int32(stop), np.float64(stage.room * limit)))
+            shared = Shared(known, placed, tape, *scalars)
+            latest = self._in_batches(shared, Lane(*(rows[alive] for rows in lanes)))
             for whole, part in zip(outcome, latest, strict=True):
                 whole[alive] = part
             alive = alive[(latest.steps == stop) & np.isfinite(latest.cost)]
@@ -129,8 +160,8 @@ class Runner:
             return [steps]
         return [*(4**power for power in range(2, 15) if 2 * 4**power <= steps), steps]
 
-    def _in_batches(self, shared: Shared, triples: Triples, allowances: np.ndarray) -> Outcome:
-        count = len(triples)
+    def _in_batches(self, shared: Shared, lanes: Lane) -> Outcome:
+        count = len(lanes.triple)
         calls = -(-count // self._batch)
         if self._lanes == 1:
             calls = min(count, -(-calls // self._threads) * self._threads)
@@ -140,11 +171,10 @@ class Runner:
 
         def call(indices: np.ndarray) -> Outcome:
             real, safe = indices < count, np.minimum(indices, count - 1)
-            batch = triples[safe].astype(np.int32), np.where(real, allowances[safe], -1)
-            arguments = self._place(batch, PartitionSpec(_AXIS))
-            outcome = _launch(
-                self._stepper, self._lanes, self._fused, self._mesh, shared, *arguments
-            )
+            allowances = np.where(real, lanes.allowance[safe], -1)
+            batch = Lane(lanes.triple[safe], allowances, lanes.shift[safe])
+            kernel = (self._stepper, self._features, self._lanes, self._fused, self._mesh)
+            outcome = _launch(*kernel, shared, self._place(batch, PartitionSpec(_AXIS)))
             return jax.tree.map(np.asarray, outcome)
 
         with ThreadPoolExecutor(self._threads) as workers:
@@ -154,18 +184,21 @@ class Runner:
 
     def _prepare(self, stage: Stage) -> Any:
         tape = jax.tree.map(lambda rows: _padded(rows, _MIN_TAPE_ROWS, grow=True), stage.tape)
-        return self._place((stepping.layout_for(self._stepper, stage.galerkin), tape))
+        model = on_host(self._base(stage.model))
+        return self._place((stepping.field_of(self._stepper, model, stage.parameters), tape))
 
     def _remember(self, key: Any, make: Callable[[], Any]) -> Any:
         """Keep the device copies of the most recently used stages and pools."""
         entry = self._placed.pop(id(key), None) or (key, make())
         self._placed[id(key)] = entry
-        if len(self._placed) > 16:
+        if len(self._placed) > 64:
             del self._placed[next(iter(self._placed))]
         return entry[1]
 
     def _place(self, tree: Any, spec: PartitionSpec | None = None) -> Any:
-        def place(leaf: Any) -> jax.Array:
+        def place(leaf: Any) -> Any:
+            if not eqx.is_array(leaf):
+                return leaf
             array = np.asarray(leaf)
             array = array.astype(self._dtype, copy=False) if array.dtype.kind == "f" else array
             if self._mesh is None:
@@ -188,21 +221,28 @@ def _padded(rows: np.ndarray, unit: int, grow: bool) -> np.ndarray:
 
 @eqx.filter_jit
 def _launch(
-    stepper: diffrax.AbstractSolver, lanes: int, fused: bool, mesh: Mesh | None, *arguments: Any
+    stepper: diffrax.AbstractSolver,
+    features: Features,
+    width: int,
+    fused: bool,
+    mesh: Mesh | None,
+    shared: Shared,
+    lanes: Lane,
 ) -> Outcome:
-    def on_one_device(*local: Any) -> Outcome:
-        work = partial(run_batch, stepper, lanes, *local)
+    arrays, rest = eqx.partition(shared, eqx.is_array)
+
+    def on_one_device(arrays: Shared, lanes: Lane) -> Outcome:
+        work = partial(run_batch, stepper, features, width, eqx.combine(arrays, rest), lanes)
         return fusion.as_one_kernel(work) if fused else work()
 
     if mesh is None:
-        return on_one_device(*arguments)
+        return on_one_device(arrays, lanes)
 
     def gathered(*local: Any) -> Outcome:
         # Every process gets every cost, and so all of them prune with the same bound.
         return jax.lax.all_gather(on_one_device(*local), _AXIS, tiled=True)
 
     everywhere, split = PartitionSpec(), PartitionSpec(_AXIS)
-    specs = (everywhere, split, split)
     return jax.shard_map(
-        gathered, mesh=mesh, in_specs=specs, out_specs=everywhere, check_vma=False
-    )(*arguments)
+        gathered, mesh=mesh, in_specs=(everywhere, split), out_specs=everywhere, check_vma=False
+    )(arrays, lanes)

@@ -8,19 +8,28 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ddvms_jax.dynamics import stepping
-from ddvms_jax.dynamics.model import VectorField
-from ddvms_jax.dynamics.operators import AnyArray, Layout, Operators, PackedOperators
+from ddvms_jax.dynamics.arrays import AnyArray
+from ddvms_jax.dynamics.features import Features
+from ddvms_jax.dynamics.field import VectorField
 from ddvms_jax.selection.tape import Tape
 
 
 class Shared(NamedTuple):
     """What all candidates of a call have in common. They go no further than row `stop`."""
 
-    galerkin: Operators | PackedOperators
-    pool: Float[AnyArray, "entries r monomials"]
+    known: VectorField
+    pool: Float[AnyArray, "entries r features"]
     tape: Tape
     stop: Int[AnyArray, ""]
     limit: Float[AnyArray, ""]
+
+
+class Lane(NamedTuple):
+    """A candidate, the most that it may cost, and how far it moves the tape's first start."""
+
+    triple: Int[AnyArray, "*candidates 3"]
+    allowance: Float[AnyArray, "*candidates"]
+    shift: Float[AnyArray, "*candidates r"]
 
 
 class Outcome(NamedTuple):
@@ -32,28 +41,22 @@ class Outcome(NamedTuple):
 
 
 def run_candidate(
-    stepper: diffrax.AbstractSolver, shared: Shared, triple: Int[Array, " 3"], allowance: Array
+    stepper: diffrax.AbstractSolver, features: Features, shared: Shared, lane: Lane
 ) -> Outcome:
-    pool, tape = jnp.asarray(shared.pool), shared.tape
+    pool, tape, (triple, allowance, shift) = jnp.asarray(shared.pool), shared.tape, lane
     is_large = jnp.arange(pool.shape[1])[:, None] < triple[0]
-    closure = jnp.where(is_large, pool[triple[1]], pool[triple[2]])
-    operators: Layout
-    if isinstance(shared.galerkin, PackedOperators):
-        operators = PackedOperators(shared.galerkin.weights + closure)
-    else:
-        operators = stepping.for_loop(stepper, shared.galerkin + Operators.from_weights(closure))
-    first = jnp.asarray(tape.start[0])
-    fresh = stepping.first_state(stepper, VectorField(operators), first)
+    weights = jnp.where(is_large, pool[triple[1]], pool[triple[2]])
+    field = stepping.for_loop(stepper, shared.known.plus(features.terms(weights).values()))
+    first = jnp.asarray(tape.start[0]) + shift
+    fresh = stepping.first_state(stepper, field, first, tape.inputs)
 
     def step(carry: tuple[Outcome, Array, Any]) -> tuple[Outcome, Array, Any]:
         (cost, index, mean_error), a, state = carry
         row = jax.tree.map(
             lambda column: jax.lax.dynamic_index_in_dim(column, index, 0, False), tape
         )
-        a = jnp.where(row.restart, row.start, a)
-        a, state = stepping.take_step(
-            stepper, operators, None, a, state, row.dt, row.forcing, row.restart
-        )
+        a = jnp.where(row.restart & (index > 0), row.start, a)
+        a, state = stepping.take_step(stepper, field, a, state, row.dt, row.inputs, row.restart)
         error = a - row.reference
         squared = error @ error
         cost += row.squared_weight * squared + row.absolute_weight * jnp.sqrt(squared)
@@ -70,21 +73,15 @@ def run_candidate(
 
 
 def run_batch(
-    stepper: diffrax.AbstractSolver,
-    lanes: int,
-    shared: Shared,
-    triples: Int[Array, "candidates 3"],
-    allowances: Float[Array, " candidates"],
+    stepper: diffrax.AbstractSolver, features: Features, width: int, shared: Shared, lanes: Lane
 ) -> Outcome:
-    """`lanes` candidates at a time under vmap. A negative allowance marks padding."""
+    """`width` candidates at a time under vmap. A negative allowance marks padding."""
 
-    def one(row: tuple[Array, Array]) -> Outcome:
-        return run_candidate(stepper, shared, *row)
+    def one(lane: Lane) -> Outcome:
+        return run_candidate(stepper, features, shared, lane)
 
-    if lanes > 1:
-        return jax.lax.map(one, (triples, allowances), batch_size=lanes)
-    zero = jnp.zeros_like(allowances[0])
+    if width > 1:
+        return jax.lax.map(one, lanes, batch_size=width)
+    zero = jnp.zeros_like(lanes.allowance[0])
     idle = Outcome(zero, jnp.zeros((), jnp.int32), jnp.zeros_like(shared.tape.start[0]))
-    return jax.lax.map(
-        lambda row: jax.lax.cond(row[1] >= 0, one, lambda _: idle, row), (triples, allowances)
-    )
+    return jax.lax.map(lambda x: jax.lax.cond(x.allowance >= 0, one, lambda _: idle, x), lanes)

@@ -8,19 +8,21 @@ from typing import Any, Self
 import diffrax
 import numpy as np
 
-from ddvms_jax.closure.candidates import Family
+from ddvms_jax.closure.estimator import Family
 from ddvms_jax.closure.forms import Form
 from ddvms_jax.data import checks
 from ddvms_jax.dynamics.steppers import as_stepper
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.problem import ReducedProblem
-from ddvms_jax.rom.rom import DIVERGED
+from ddvms_jax.rom.forecast import DIVERGED
 from ddvms_jax.selection import rule
 from ddvms_jax.selection.execution import Execution
+from ddvms_jax.selection.handicap import Handicaps
 from ddvms_jax.selection.scores import Score
 from ddvms_jax.selection.search import Settings
 
 CLOSURES = ("none", "2s", "3s")
+MODELS = ("quadratic", "auto")
 
 Families = Family | Form | Sequence[Family | Form] | None
 
@@ -36,6 +38,8 @@ class Options:
     stepper: str | diffrax.AbstractSolver = "rk4"
     max_step: float | None = None
     bounded: bool = True
+    perturbation: float = rule.PERTURBATION
+    model: str = "quadratic"
     budget: float | None = None
     execution: Execution = field(default_factory=Execution)
 
@@ -47,6 +51,8 @@ class Options:
 
     def __post_init__(self) -> None:
         checks.one_of(self.closure, "closure", CLOSURES)
+        checks.one_of(self.model, "model", MODELS)
+        checks.fraction(self.perturbation, "perturbation")
         as_stepper(self.stepper)
         _listed(self.families)
         _listed(self.small_families)
@@ -67,15 +73,18 @@ class Options:
         horizons = self._horizons(problem)
         forecast, chaotic = rule.is_forecast(problem, horizons), rule.is_chaotic(problem)
         score = self.score or rule.default_score(problem, forecast, chaotic)
-        notes = []
+        notes = list(problem.notes)
         if chaotic and self.score is None:
             notes.append(
                 "The data looks chaotic, so the score asks for short forecasts and time averages. "
                 "Long predictions will part from the data, and only their statistics can agree."
             )
-        large = _listed(self.families) or rule.default_families(problem, forecast)
+        large = _listed(self.families) or rule.default_families(problem, forecast, self.model)
         stepper = as_stepper(self.stepper)
         no_limit = DIVERGED * np.linalg.norm(problem.coefficients, axis=1).max()
+        handicaps = Handicaps()
+        if forecast and self.score is None:
+            handicaps = rule.handicaps(problem, own_forms=self.families is None)
         return Settings(
             large=large,
             small=_listed(self.small_families) or large,
@@ -86,8 +95,11 @@ class Options:
             horizons=horizons if self.bounded else (),
             limit=rule.norm_limit(problem, horizons, chaotic) if self.bounded else no_limit,
             budget=self.budget,
-            margin=rule.THREE_SCALE_MARGIN if forecast and self.score is None else 1.0,
+            handicaps=handicaps,
             execution=self.execution,
+            perturbation=self.perturbation,
+            chaotic=chaotic,
+            decode=self.model == "auto",
             notes=tuple(notes),
         )
 

@@ -6,25 +6,29 @@ winner is therefore exactly that of an exhaustive search over the same candidate
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from ddvms_jax.closure.candidates import Space, StackedSpace, Triples
 from ddvms_jax.rom.record import Status
 from ddvms_jax.selection.execution import Runner
+from ddvms_jax.selection.handicap import Handicaps
 from ddvms_jax.selection.tape import Stage
 
 _FIRST_BLOCK, _COUPLED_BLOCK = 16, 32
+#: Beyond the reach of any near tie.
+_RECORD_ONLY = 1.5
 
 
 @dataclass(frozen=True, order=True)
 class Finisher:
-    """Ordered by cost, then by space and triple, so that batching never decides a tie."""
+    """Ordered by the cost as `charged`, then by space and triple, so batching decides no tie."""
 
-    cost: float
+    charged: float
     space: int
     triple: tuple[int, int, int]
+    cost: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,29 +38,34 @@ class Course:
     scoring: Sequence[Stage]
     checks: Sequence[Stage]
     limit: float
+    handicaps: Handicaps = field(default_factory=Handicaps)
+
+
+@dataclass(eq=False)
+class _Heat:
+    """Candidates of one space that race together."""
+
+    space: int
+    triples: Triples
+    factors: np.ndarray
+    costs: np.ndarray
 
 
 class Race:
     """`slack` above 1 lets near ties finish too. With inf, nothing is pruned."""
 
     def __init__(
-        self, spaces: Sequence[Space], course: Course, runner: Runner, slack: float = 1.0
+        self, spaces: Sequence[Space], course: Course, runners: Sequence[Runner], slack: float = 1.0
     ) -> None:
-        self.spaces, self.course, self._runner, self._slack = spaces, course, runner, slack
+        self.spaces, self.course, self._runners, self._slack = spaces, course, runners, slack
         self.finishers: list[Finisher] = []
         self.log: list[tuple[int, Triples, np.ndarray, np.ndarray]] = []
-        #: From now on, no candidate that costs more than this finishes.
+        #: No candidate that is charged more than this finishes.
         self.ceiling = np.inf
         self.steps = 0
         self.advance: Callable[[float], None] = lambda _: None
         self.best: Finisher | None = None
         self._seen = [np.empty(0, np.int64) for _ in spaces]
-
-    @property
-    def _bound(self) -> float:
-        if self.best is None or self._slack == np.inf:
-            return self.ceiling
-        return min(self.best.cost * self._slack, self.ceiling)
 
     def unseen(self, space: int, triples: Triples) -> Triples:
         """The candidates not yet entered, in their order, each in its standard form."""
@@ -71,54 +80,78 @@ class Race:
         triples = self.unseen(space, triples)
         self._seen[space] = np.concatenate([self._seen[space], _codes(triples)])
         stacked = isinstance(self.spaces[space], StackedSpace)
-        largest = 8 * self._runner.capacity if stacked else _COUPLED_BLOCK
+        largest = 8 * self._runners[space].capacity if stacked else _COUPLED_BLOCK
+        factors = self.course.handicaps.factors(self.spaces[space], triples)
         # Blocks start small, so that a good bound is found before most of the work is done.
-        start, size = 0, max(_FIRST_BLOCK, self._runner.width)
+        start, size = 0, max(_FIRST_BLOCK, self._runners[space].width)
         while start < len(triples):
-            self._race(space, triples[start : start + min(size, largest)])
-            start, size = start + min(size, largest), 2 * size
+            rows = slice(start, start + min(size, largest))
+            self._race(_Heat(space, triples[rows], factors[rows], np.zeros(len(factors[rows]))))
+            start, size = rows.stop, 2 * size
         return len(triples)
 
-    def _race(self, space: int, triples: Triples) -> None:
-        costs, status = np.zeros(len(triples)), np.full(len(triples), Status.PRUNED, np.int8)
-        first, *later = self.course.scoring
-        waiting = self._score(space, first, triples, costs, np.arange(len(triples)))
-        waiting, size = waiting[np.argsort(costs[waiting], kind="stable")], self._runner.width
+    def _race(self, heat: _Heat) -> None:
+        costs, (first, *later) = heat.costs, self.course.scoring
+        status = np.full(len(costs), Status.PRUNED, np.int8)
+        waiting = self._score(heat, first, np.arange(len(costs)))
+        waiting = waiting[np.argsort(costs[waiting], kind="stable")]
+        size = self._runners[heat.space].width
         while len(waiting):
             group, waiting = waiting[:size], waiting[size:]
             for stage in later:
-                group = self._score(space, stage, triples, costs, group)
+                group = self._score(heat, stage, group)
             status[group] = Status.UNBOUNDED
-            for stage in self.course.checks:
-                group = self._score(space, stage, triples, np.zeros(len(triples)), group)
+            group = self._checked(heat, group)
             status[group] = Status.FINISHED
-            for i in group:
-                self.finishers.append(Finisher(float(costs[i]), space, tuple(triples[i].tolist())))
+            charged = self.course.handicaps.charged(costs[group], heat.factors[group]).tolist()
+            for i, value in zip(group, charged, strict=True):
+                triple = tuple(heat.triples[i].tolist())
+                self.finishers.append(Finisher(value, heat.space, triple, float(costs[i])))
             self.best = min(self.finishers, default=None)
-            waiting, size = waiting[costs[waiting] <= self._bound], 2 * size
+            waiting, size = waiting[costs[waiting] <= self._most(heat, waiting)], 2 * size
         status[np.isinf(costs)] = Status.DIVERGED
-        self.log.append((space, triples, costs, status))
-        self.advance(len(triples))
+        self.log.append((heat.space, heat.triples, costs, status))
+        self.advance(len(costs))
+
+    def _checked(self, heat: _Heat, group: np.ndarray) -> np.ndarray:
+        """Moved starts are dear. Those that finish only for the record are spared them."""
+        beaten = np.zeros(len(group), bool)
+        if self.best is not None and self._slack == np.inf:
+            charged = self.course.handicaps.charged(heat.costs[group], heat.factors[group])
+            beaten = charged > _RECORD_ONLY * self.best.charged
+        sides = [group[~beaten], group[beaten]]
+        for stage in self.course.checks:
+            for side in range(2 if stage.nudges is None else 1):
+                sides[side] = self._score(heat, stage, sides[side], check=True)
+        return np.concatenate(sides)
+
+    def _most(self, heat: _Heat, group: np.ndarray) -> np.ndarray:
+        """The highest cost with which each can still finish."""
+        bound = self.ceiling
+        if self.best is not None and self._slack < np.inf:
+            bound = min(self.best.charged * self._slack, bound)
+        # The margin keeps round-off from pruning a tie.
+        return self.course.handicaps.most(bound * (1 + 1e-12), heat.factors[group])
 
     def _score(
-        self, space: int, stage: Stage, triples: Triples, costs: np.ndarray, group: np.ndarray
+        self, heat: _Heat, stage: Stage, group: np.ndarray, check: bool = False
     ) -> np.ndarray:
         """Add a stage to the group's costs, and return those that can still win."""
         if len(group) == 0:
             return group
-        pool, local = self.spaces[space].pool(triples[group], stage.knowledge)
-        # The margin keeps round-off in the subtraction from pruning a tie.
-        allowances = self._bound * (1 + 1e-12) - costs[group]
-        outcome = self._runner.run(stage, pool, local, allowances, self.course.limit)
+        pool, local = self.spaces[heat.space].pool(heat.triples[group], stage.knowledge)
+        most = self._most(heat, group)
+        runner, allowances = self._runners[heat.space], most - heat.costs[group]
+        outcome = runner.run(stage, pool, local, allowances, self.course.limit)
         added = np.asarray(outcome.cost)
         if stage.average is not None:
-            matrix, offset = stage.average
             errors = np.where(np.isfinite(added)[:, None], outcome.mean_error, 0)
-            added = added + np.sum((errors @ matrix.T - offset) ** 2, axis=1)
-        costs[group] += added
+            added = added + stage.average.cost(errors)
+        if not check:
+            heat.costs[group] += added
         self.steps += int(np.sum(outcome.steps))
         complete = (outcome.steps == len(stage)) & np.isfinite(added)
-        return group[complete & (costs[group] <= self._bound)]
+        return group[complete & (heat.costs[group] <= most)]
 
 
 def _codes(triples: Triples) -> np.ndarray:

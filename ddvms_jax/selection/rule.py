@@ -1,24 +1,53 @@
 """The one rule behind `fit`'s defaults. It sees only the training data."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import diffrax
 import numpy as np
 
-from ddvms_jax.closure.candidates import Family
 from ddvms_jax.closure.conserving import Conserving
-from ddvms_jax.closure.forms import Linear, Quadratic
+from ddvms_jax.closure.estimator import Family
+from ddvms_jax.closure.forms import Cubic, Form, Linear, Quadratic
 from ddvms_jax.closure.regularisers import Ridge, TruncatedSVD
-from ddvms_jax.dynamics.operators import Operators
+from ddvms_jax.closure.trajectory.directions import MOST_WEIGHTS
+from ddvms_jax.closure.trajectory.estimator import Trajectory
+from ddvms_jax.closure.trajectory.linear import StableLinear
 from ddvms_jax.dynamics.steppers import is_implicit
+from ddvms_jax.reduction.pace import pace, spacing, stiffness
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.selection import scores
 from ddvms_jax.selection.chaos import memory
+from ddvms_jax.selection.handicap import Handicaps
 
-DEFAULT_CONSERVING_MAX_R = 25
-#: The best of thousands of candidates owes some of its lead on held-back data to luck. So in a
-#: forecast, three scales must cut the two-scale error to this fraction to be preferred.
-THREE_SCALE_MARGIN = 0.6
+#: The last part of each run that tests a forecast. The rest still determines the model.
+HELD_BACK = 0.3
+#: With fewer snapshots, a held-back tail has too few to tell models apart.
+FEWEST_SNAPSHOTS = 10
+#: A user's start is a measurement, or comes from another run, and is off by at least this much.
+PERTURBATION = 0.03
+
+#: The best of many candidates owes some of its lead on held-back data to luck, and the more so the
+#: more weights it has. So in a forecast a richer form must cut the error to this fraction of a
+#: linear one's, by its degree.
+_FORM_MARGINS = {1: 1.0, 2: 0.88, 3: 0.63}
+#: For the same reason, the best of thousands of three-scale candidates must cut it to this.
+_THREE_SCALE_MARGIN = 0.6
+#: The margins apply to the error above the noise, of which this share is sure to be there.
+_SURE_NOISE = 0.8
+
+#: The largest r at which each of these costs no more than the rest of the search.
+_TRAJECTORY_R, _CUBIC_R, _CONSERVING_R = 16, 20, 25
+#: Noisy data can determine this many weights with little ridge, and each such fit is quick.
+_FEW_WEIGHTS = 150
+#: A linear model has few weights, so its ridge only has to make the fit unique.
+_LINEAR_RIDGE = 1e-3
+#: In radians between snapshots. Below it, sixth-order differences of clean data are exact enough.
+_FINE_TURN = 0.2
+#: With more steps than this between snapshots the equation is stiff, and a trajectory fit slow.
+_MOST_SUBSTEPS = 30
+#: The decoder's modes: enough for several harmonics of each resolved one, within this memory.
+_FURTHER_MODES, _FURTHER_BYTES = 40, 2**29
 
 
 def is_chaotic(problem: ReducedProblem) -> bool:
@@ -30,27 +59,83 @@ def is_forecast(problem: ReducedProblem, horizons: Sequence[float]) -> bool:
     return any(horizon > run.times[-1] + np.diff(run.times).max() / 2 for run, horizon in pairs)
 
 
-def default_families(problem: ReducedProblem, forecast: bool) -> list[Family]:
-    options = {
-        "constant": problem.learned or bool(np.any(problem.galerkin.galerkin.constant)),
-        "normalize": True,
-    }
-    families = [Family(Linear(**options), Ridge()), Family(Quadratic(**options), Ridge())]
+def further_modes(unknowns: int) -> int:
+    return int(np.clip(_FURTHER_BYTES // (16 * unknowns), 8, _FURTHER_MODES))
+
+
+def default_families(problem: ReducedProblem, forecast: bool, model: str) -> list[Family]:
+    constant = problem.learned or bool(np.any(problem.galerkin.galerkin.constant))
+    options: dict[str, Any] = {"constant": constant, "normalize": True}
+    forms: list[Form] = [Linear(**options), Quadratic(**options)]
+    if model == "auto" and problem.r <= _CUBIC_R:
+        forms.append(Cubic(**options))
+    families = [Family(form, Ridge()) for form in forms]
     if not forecast:
         families.append(Family(Quadratic(**options), TruncatedSVD()))
-    if problem.r <= DEFAULT_CONSERVING_MAX_R:
+    if problem.r <= _CONSERVING_R:
         families.append(Family(Conserving(**options), Ridge()))
+    return families + _stable_linear(problem) + _trajectories(problem, forms)
+
+
+def _stable_linear(problem: ReducedProblem) -> list[Family]:
+    """What DMD and its optimised variants would find, so that no model is much worse than they."""
+    if problem.needs.parameters > 0 and problem.galerkin.needs.parameters > 0:
+        return []
+    # An oscillation that changes by less than half over all the data is taken to be sustained.
+    memories, steady = ((1, 25, 125, 625), 0.5) if problem.noise.any() else ((1, 25), 0.0)
+    ridge = Ridge(_noise_ridge(problem, _LINEAR_RIDGE))
+    return [
+        Family(Linear(constant=constant, normalize=True), ridge, StableLinear(span, steady))
+        for constant in (False, True)
+        for span in memories
+    ]
+
+
+def _trajectories(problem: ReducedProblem, forms: Sequence[Form]) -> list[Family]:
+    """For data whose rates cannot be trusted. Noise calls for more memory, and for more ridge."""
+    r, noisy = problem.r, problem.noise.any()
+    fine = pace(problem) * spacing(problem) < _FINE_TURN
+    stiff = stiffness(problem) * spacing(problem) > _MOST_SUBSTEPS
+    if r > _TRAJECTORY_R or stiff or (fine and not noisy and not problem.learned):
+        return []
+    families = []
+    for form in forms:
+        weights = r * int(form.used(r).sum())
+        memories, ridges = ([1], [1e-12]) if fine else ([1, 5], [1e-6, 1e-12])
+        if noisy:
+            memories, ridges = [1, 5, 25, 125], [_noise_ridge(problem, x) for x in (3, 3e-2, 3e-5)]
+        if noisy and weights > _FEW_WEIGHTS:
+            memories, ridges = memories[:3], ridges[:2]
+        if form.degree == 1 and problem.learned:
+            ridges = [_noise_ridge(problem, _LINEAR_RIDGE)]
+        if form.degree < 3 or weights <= (_FEW_WEIGHTS if noisy else MOST_WEIGHTS):
+            families += [Family(form, Ridge(ridges), Trajectory(span)) for span in memories]
     return families
+
+
+def _noise_ridge(problem: ReducedProblem, multiple: float) -> float:
+    """A direction of the features that is weaker than their noise cannot be seen."""
+    share = float(np.sum(problem.noise**2)) / max(problem.spread**2, 1e-300)
+    return max(float(f"{multiple * share:.0e}"), 1e-12)
 
 
 def default_score(problem: ReducedProblem, forecast: bool, chaotic: bool) -> scores.Score:
     if chaotic:
-        return scores.ShortForecasts() + scores.TimeAverage()
-    if forecast and min(map(len, problem.runs)) >= 10:
+        return scores.ShortForecasts() + scores.TimeAverage(forgiving=True)
+    if forecast and min(map(len, problem.runs)) >= FEWEST_SNAPSHOTS:
         # The tail is short, and tests a closure fitted without it. The whole window shows slow
         # drift in the closure that is returned.
-        return scores.HeldBackTail() + scores.TrajectoryError()
+        # With no equation, much depends on how much data there is, so one origin is later.
+        later = HELD_BACK / 2 if problem.learned else None
+        return scores.HeldBackTail(HELD_BACK, later) + scores.TrajectoryError()
     return scores.TrajectoryError()
+
+
+def handicaps(problem: ReducedProblem, own_forms: bool) -> Handicaps:
+    """For a forecast under the default score, which meets the noise once in each of two parts."""
+    floor = _SURE_NOISE * 2 * float(np.sum(problem.noise**2))
+    forms = {degree: margin**-2 for degree, margin in _FORM_MARGINS.items()} if own_forms else {}
+    return Handicaps(forms, _THREE_SCALE_MARGIN**-2, floor)
 
 
 def norm_limit(problem: ReducedProblem, horizons: Sequence[float], chaotic: bool) -> float:
@@ -58,47 +143,40 @@ def norm_limit(problem: ReducedProblem, horizons: Sequence[float], chaotic: bool
     limits = []
     for run, horizon in zip(problem.runs, horizons, strict=True):
         peaks = np.maximum.accumulate(np.linalg.norm(run.coefficients, axis=1))
-        recent = min(int(0.7 * len(run)), len(run) - 2)
-        growth = (peaks[-1] - peaks[recent]) / (run.times[-1] - run.times[recent])
-        limits.append(peaks[-1] + growth * max(horizon - run.times[-1], 0))
+        earlier, recent = (min(int(part * len(run)), len(run) - 2) for part in (0.4, 0.7))
+        ahead = max(horizon - run.times[-1], 0) / (run.times[-1] - run.times[recent])
+        limits.append(peaks[-1] + (peaks[-1] - peaks[recent]) * ahead)
+        if peaks[-1] - peaks[recent] > 1.1 * (peaks[recent] - peaks[earlier]) > 0:
+            # Growth that is speeding up may go on at its rate, though not beyond all the data says.
+            limits.append(
+                peaks[-1] * np.exp(min(ahead * np.log(peaks[-1] / peaks[recent]), np.log(10)))
+            )
     # Chaos has rare peaks, and inputs that are played back may drive even an exact model further.
-    driven = problem.galerkin.input_matrix is not None
+    driven = problem.needs.inputs > 0
     return (2.0 if chaotic or driven else 1.2) * max(limits)
 
 
 def stable_step(problem: ReducedProblem, stepper: diffrax.AbstractSolver) -> float:
     """The snapshot spacing, or less if that is too long to be stable and accurate."""
-    spacing = max(np.diff(run.times).max() for run in problem.runs)
+    longest = max(np.diff(run.times).max() for run in problem.runs)
     rates = np.vstack([run.rates for run in problem.runs])
     a = problem.coefficients
     # A quarter of a radian each step, for the data's own pace and a method of fourth order.
-    frequency = np.linalg.norm(rates) / max(
-        np.linalg.norm(a - a.mean(axis=0)), np.linalg.norm(a) / 10
-    )
-    demand = 4 * frequency
+    size = max(np.linalg.norm(a - a.mean(axis=0)), np.linalg.norm(a) / 10)
+    demand = 4 * (pace(problem) if problem.learned else float(np.linalg.norm(rates) / size))
     if not is_implicit(stepper):
         order = stepper.order(diffrax.ODETerm(lambda t, y, args: y)) or 1
-        demand = max(demand, _spectral_radius(problem)) * (1 if order >= 3 else 4)
-    return float(spacing / max(1, np.ceil(spacing * demand)))
+        demand = max(demand, stiffness(problem)) * (1 if order >= 3 else 4)
+    return float(longest / max(1, np.ceil(longest * demand)))
 
 
-def _spectral_radius(problem: ReducedProblem) -> float:
-    radius = 0.0
-    for run in problem.runs:
-        operators = problem.galerkin.operators(run.parameters)
-        if problem.learned:
-            linear = np.linalg.lstsq(run.coefficients, run.rates, rcond=1e-4)[0].T
-            operators = Operators(operators.constant, linear, operators.quadratic)
-        samples = run.coefficients[np.linspace(0, len(run) - 1, 16).astype(int)]
-        eigenvalues = np.linalg.eigvals([operators.jacobian(a) for a in samples])
-        radius = max(radius, np.abs(eigenvalues).max())
-    return radius
+def default_budget(problem: ReducedProblem, steps: int, implicit: bool) -> int:
+    """Three-scale candidates, for about the same arithmetic whatever the size of the problem.
 
-
-def default_budget(r: int, steps: int, implicit: bool) -> int:
-    """Three-scale candidates, for about the same arithmetic whatever the size of the problem."""
-    work = steps * (r + 4) ** 3 * (5 if implicit else 1)
-    return int(np.clip(5e10 / work, 60, 20_000))
+    With no equation there is no closure whose scales differ, so three scales get a tenth of that.
+    """
+    work = steps * (problem.r + 4) ** 3 * (5 if implicit else 1)
+    return max(60, int(min(5e10 / work, 20_000)) // (10 if problem.learned else 1))
 
 
 def coupled_budget(r: int, budget: int) -> int:

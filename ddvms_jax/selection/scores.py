@@ -9,12 +9,26 @@ from jaxtyping import ArrayLike, Float
 
 from ddvms_jax.data import checks
 from ddvms_jax.errors import InputError
-from ddvms_jax.reduction.problem import EVERYTHING, Knowledge, ReducedProblem, Run
+from ddvms_jax.reduction.knowledge import EVERYTHING, Knowledge
+from ddvms_jax.reduction.problem import ReducedProblem, Run
 from ddvms_jax.selection.chaos import memory
 
-Average = tuple[Float[np.ndarray, "rows r"], Float[np.ndarray, " rows"]]
-
 _CHAOS_SEED = 1
+_BLOCKS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Average:
+    """The cost of a mean error e: what |matrix e - offset|^2 has above `forgiven`, weighted."""
+
+    matrix: Float[np.ndarray, "rows r"]
+    offset: Float[np.ndarray, " rows"]
+    forgiven: float
+    weight: float
+
+    def cost(self, errors: Float[np.ndarray, "candidates r"]) -> Float[np.ndarray, " candidates"]:
+        squares = np.sum((errors @ self.matrix.T - self.offset) ** 2, axis=1)
+        return self.weight * np.maximum(squares - self.forgiven, 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,8 +36,10 @@ class Trial:
     """Start from the first snapshot of each segment, and follow it. The segments share one run.
 
     The cost is `weight` times the sum of |error|^2 over snapshots, or of |error| if not `squared`.
-    With `average` = (L, b), it is `weight` times |L mean(error) - b|^2 instead. The closure is the
+    With `average`, it is that of the mean error instead. The closure is the
     one fitted with `knowledge`, and the segments are in its basis. `nudge` shifts each start.
+    `origin` = (run, 0 or -1) says that the first start is that end of a known run. On noisy data,
+    a candidate that has its own estimate of the state there starts from it.
     """
 
     segments: tuple[Run, ...]
@@ -32,6 +48,7 @@ class Trial:
     knowledge: Knowledge = EVERYTHING
     average: Average | None = None
     nudge: Float[np.ndarray, " r"] | float = 0.0
+    origin: tuple[int, int] | None = None
 
 
 class Score(ABC):
@@ -93,7 +110,10 @@ class TrajectoryError(Score):
         data = self.test or problem
         if data.r != problem.r:
             raise InputError(f"The test data has r = {data.r}. Reduce it with r = {problem.r}.")
-        return [Trial((run,), 1 / len(data.times), self.squared) for run in data.runs]
+        return [
+            Trial((run,), 1 / len(data.times), self.squared, origin=None if self.test else (i, 0))
+            for i, run in enumerate(data.runs)
+        ]
 
     @property
     def squared(self) -> bool:
@@ -113,23 +133,33 @@ class HeldBackTail(Score):
     """Fit without the last `fraction` of each run, and forecast it. The winner is refitted on all.
 
     The basis has seen the tail, which flatters a forecast. So where the problem has spare modes,
-    half of the score comes from a rehearsal in a basis built without the tail.
+    half of the score comes from a rehearsal in a basis built without the tail. With `shorter`, the
+    other half holds back only that fraction.
     """
 
     fraction: float = 0.3
+    shorter: float | None = None
 
     def __post_init__(self) -> None:
         checks.fraction(self.fraction, "fraction")
+        checks.fraction(self.shorter or self.fraction, "shorter")
 
     def trials(self, problem: ReducedProblem) -> list[Trial]:
-        bases = (False, True) if problem.wider else (False,)
-        views = [Knowledge(1 - self.fraction, own_basis) for own_basis in bases]
-        tails = [(tail, known) for known in views for tail in _tails(known, problem)]
-        weight = 1 / sum(len(tail) for tail, _ in tails)
-        return [Trial((tail,), weight, knowledge=known) for tail, known in tails]
+        views = [Knowledge(1 - (self.shorter or self.fraction))]
+        if self.shorter or problem.wide_model.r > problem.r:
+            views.insert(0, Knowledge(1 - self.fraction, own_basis=True))
+        trials = []
+        for known in views:
+            tails = _tails(known, problem)
+            weight = 1 / (len(views) * sum(map(len, tails)))
+            trials += [
+                Trial((x,), weight, knowledge=known, origin=(i, -1)) for i, x in enumerate(tails)
+            ]
+        return trials
 
     def __str__(self) -> str:
-        return f"RMS error on the held-back last {self.fraction:.0%}"
+        shorter = f" and {self.shorter:.0%}" if self.shorter else ""
+        return f"RMS error on the held-back last {self.fraction:.0%}{shorter}"
 
 
 @final
@@ -195,11 +225,13 @@ class TimeAverage(Score):
 
     By default the observable is `a` itself, and the reference is its mean in the data. The squared
     error is averaged over `starts` slightly perturbed runs, since one run's mean is partly luck.
+    With `forgiving`, the part of it that luck would explain costs nothing.
     """
 
     observable: Float[ArrayLike, "rows r"] | None = None
     reference: Float[ArrayLike, " rows"] | None = None
     starts: int = 8
+    forgiving: bool = False
 
     def __post_init__(self) -> None:
         checks.whole_number(self.starts, "starts")
@@ -220,11 +252,20 @@ class TimeAverage(Score):
             size = 1e-6 * np.abs(run.coefficients).mean()
             weight = 1 / (self.starts * len(problem.runs))
             nudges = size * random.standard_normal((self.starts, problem.r))
-            trials += [Trial((run,), weight, average=(matrix, offset), nudge=n) for n in nudges]
+            average = Average(matrix, offset, self.forgiving * _luck(run, matrix), weight)
+            trials += [Trial((run,), weight, average=average, nudge=nudge) for nudge in nudges]
         return trials
 
     def __str__(self) -> str:
         return "error of the time average"
+
+
+def _luck(run: Run, matrix: np.ndarray) -> float:
+    """Twice the squared distance expected between the means of two runs of the true system."""
+    parts = np.array_split(run.coefficients @ matrix.T, min(_BLOCKS, len(run)))
+    return float(
+        4 * np.var([part.mean(axis=0) for part in parts], axis=0, ddof=1).sum() / len(parts)
+    )
 
 
 def _tails(known: Knowledge, problem: ReducedProblem) -> tuple[Run, ...]:

@@ -6,16 +6,20 @@ from dataclasses import dataclass, replace
 import diffrax
 import numpy as np
 
-from ddvms_jax.closure.candidates import Factorisations, Family, make_spaces
+from ddvms_jax.closure.candidates import StackedSpace, make_spaces
+from ddvms_jax.closure.estimator import Family
 from ddvms_jax.dynamics.steppers import is_implicit
 from ddvms_jax.progress import progress_bar
+from ddvms_jax.reduction.knowledge import EVERYTHING
 from ddvms_jax.reduction.problem import ReducedProblem
-from ddvms_jax.rom.rom import DIVERGED
+from ddvms_jax.rom.forecast import DIVERGED
 from ddvms_jax.selection import explore, rule
+from ddvms_jax.selection.boundedness import Boundedness, boundedness
 from ddvms_jax.selection.execution import Execution, Runner
+from ddvms_jax.selection.handicap import Handicaps
 from ddvms_jax.selection.race import Course, Finisher, Race
-from ddvms_jax.selection.scores import Score
-from ddvms_jax.selection.tape import boundedness_stages, trial_stage
+from ddvms_jax.selection.scores import Score, TrajectoryError
+from ddvms_jax.selection.tape import trial_stage
 
 GALERKIN = np.zeros((1, 3), int)
 
@@ -35,34 +39,32 @@ class Settings:
     horizons: Sequence[float]
     limit: float
     budget: float | None
-    margin: float
+    handicaps: Handicaps
     execution: Execution
+    perturbation: float
+    chaotic: bool
+    decode: bool
     notes: tuple[str, ...] = ()
-
-
-def make_course(problem: ReducedProblem, settings: Settings) -> Course:
-    trials = settings.score.trials(problem)
-    models = {key: key.view(problem).galerkin for key in {trial.knowledge for trial in trials}}
-    scoring = [trial_stage(t, models[t.knowledge], settings.max_step) for t in trials]
-    if not settings.horizons:
-        return Course(scoring, [], settings.limit)
-    checks = boundedness_stages(problem, settings.horizons, settings.max_step)
-    return Course(scoring, checks, settings.limit)
 
 
 class Search:
     def __init__(self, problem: ReducedProblem, settings: Settings, closed: bool = True) -> None:
         self.problem, self.settings = problem, settings
-        families = (settings.large, settings.small) if closed else ((), ())
-        self.spaces = make_spaces(Factorisations(problem), *families)
+        large, small = (settings.large, settings.small) if closed else ((), ())
+        self.spaces = make_spaces(problem, large, small, settings.max_step)
         self.scale = float(np.linalg.norm(problem.coefficients, axis=1).max())
-        self._course = make_course(problem, settings)
+        self.check = self._boundedness(settings.perturbation)
+        scoring = [
+            trial_stage(trial, trial.knowledge.view(problem).galerkin, settings.max_step)
+            for trial in settings.score.trials(problem)
+        ]
+        self._course = Course(scoring, self.check.stages, settings.limit, settings.handicaps)
         execution = settings.execution
-        self._exact = Runner(settings.stepper, problem.r, replace(execution, precision="float64"))
+        self._exact = self._runners(replace(execution, precision="float64"))
         self._in_float32 = execution.precision == "float32"
-        runner = Runner(settings.stepper, problem.r, execution) if self._in_float32 else self._exact
+        runners = self._runners(execution) if self._in_float32 else self._exact
         slack = (_FLOAT32_SLACK if self._in_float32 else 1.0) if execution.prune else np.inf
-        self.race = Race(self.spaces, self._course, runner, slack)
+        self.race = Race(self.spaces, self._course, runners, slack)
         self.exhaustive = True
         self.race.enter(0, GALERKIN)
         self.galerkin_cost = self.race.log[0][2][0]
@@ -79,14 +81,15 @@ class Search:
     def three_scales(self) -> None:
         settings, r = self.settings, self.problem.r
         steps = sum(map(len, self._course.scoring))
-        budget = settings.budget or rule.default_budget(r, steps, is_implicit(settings.stepper))
-        if self.race.best is not None and settings.margin < 1:
-            self.race.ceiling = self.race.best.cost * settings.margin**2
+        budget = settings.budget or rule.default_budget(
+            self.problem, steps, is_implicit(settings.stepper)
+        )
         for index, space in enumerate(self.spaces):
             count = explore.size(space, settings.splits)
             share = int(min(count, budget))
             if index > 0 and settings.budget is None:
-                share = rule.coupled_budget(r, share) if self._promising(index) else 0
+                share *= self._promising(index)
+                share = share if isinstance(space, StackedSpace) else rule.coupled_budget(r, share)
             with progress_bar("Three-scale search", min(share, count)) as self.race.advance:
                 self.exhaustive &= explore.explore(self.race, index, settings.splits, share)
 
@@ -110,12 +113,40 @@ class Search:
         if closed:
             entries += enumerate(space.two_scale() for space in self.spaces)
         best = self._without_limit(entries, checked=True).best or self._without_limit(entries).best
-        return best or Finisher(np.inf, 0, (0, 0, 0))
+        return best or Finisher(np.inf, 0, (0, 0, 0), np.inf)
+
+    def worse_than_the_mean(self, finisher: Finisher) -> bool:
+        """Over the whole training window, where a model of chaos is excused."""
+        problem, space = self.problem, self.spaces[finisher.space]
+        if self.settings.chaotic or not self.settings.horizons:
+            return False
+        pool, triples = space.pool(np.array([finisher.triple]), EVERYTHING)
+        trials, runner = TrajectoryError().trials(problem), self._exact[finisher.space]
+        stages = (trial_stage(trial, problem.galerkin, self.settings.max_step) for trial in trials)
+        outcomes = (runner.run(x, pool, triples, np.full(1, np.inf), np.inf) for x in stages)
+        return bool(sum(outcome.cost[0] for outcome in outcomes) > problem.spread**2)
+
+    def _boundedness(self, perturbation: float) -> Boundedness:
+        settings = self.settings
+        if not settings.horizons:
+            return Boundedness([])
+        steps = (settings.stepper, settings.max_step)
+        return boundedness(self.problem, settings.horizons, *steps, perturbation)
+
+    def _runners(self, execution: Execution) -> list[Runner]:
+        stepper, example = (
+            self.settings.stepper,
+            (self.problem.galerkin, self.problem.runs[0].parameters),
+        )
+        return [
+            Runner(stepper, space.estimator.base, *example, space.features, execution)
+            for space in self.spaces
+        ]
 
     def _without_limit(
         self, entries: Sequence[tuple[int, np.ndarray]], checked: bool = False
     ) -> Race:
-        checks = self._course.checks if checked else []
+        checks = [stage for stage in self._course.checks if checked and stage.nudges is None]
         course = Course(self._course.scoring, checks, DIVERGED * self.scale)
         race = Race(self.spaces, course, self._exact)
         for index, triples in entries:
@@ -123,7 +154,7 @@ class Search:
         return race
 
     def _promising(self, index: int) -> bool:
-        """Coupled candidates are dear, so only the best two-scale form gets more of them."""
+        """Beyond the first space candidates are dear, so only the best two-scale form gets more."""
         own = [finisher for finisher in self.race.finishers if finisher.space == index]
         two_scale = [finisher for finisher in self.race.finishers if finisher.triple[0] == 0]
         return not two_scale or min(two_scale) in own

@@ -1,27 +1,33 @@
 """From a reduced problem to a ROM, with a record of why it won."""
 
 import warnings
-from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from ddvms_jax.closure.candidates import Entry
-from ddvms_jax.dynamics.operators import Operators
+from ddvms_jax.closure.estimator import Entry, Regression
+from ddvms_jax.closure.trajectory.smoothing import last_states
+from ddvms_jax.dynamics.model import Model
 from ddvms_jax.errors import FitWarning, InputError
-from ddvms_jax.reduction.basis import identity_basis
+from ddvms_jax.reduction.knowledge import EVERYTHING, Knowledge
 from ddvms_jax.reduction.problem import ReducedProblem
-from ddvms_jax.rom.record import Candidates, Choice, Selection, Training
+from ddvms_jax.rom.record import Candidates, Choice, Ending, Selection, Training
 from ddvms_jax.rom.rom import ROM
+from ddvms_jax.selection import rule
+from ddvms_jax.selection.decoder import fit_decoder
 from ddvms_jax.selection.execution import quiet_blas
 from ddvms_jax.selection.options import Options
+from ddvms_jax.selection.race import Finisher
+from ddvms_jax.selection.rehearsal import Rehearsal
 from ddvms_jax.selection.search import Search
 
 _ADVICE = (
     "Try a shorter horizon, more snapshots, another r, center=True, or "
     "families=Dissipative(normalize=True)."
 )
+#: A fraction of the winner's error that no margin or luck explains.
+_FAR_BETTER = 0.01
 
 
 def select(problem: ReducedProblem, **options: Any) -> ROM:
@@ -38,11 +44,13 @@ def select(problem: ReducedProblem, **options: Any) -> ROM:
             Predictions use it too.
         max_step: the longest time step. Default: the snapshot spacing, cut until it is stable.
         bounded: False skips the boundedness check.
+        perturbation: by what fraction of their size the starts of that check are moved.
+        model: "auto" allows cubic terms and a decoder, where held-back data favours them.
         budget: the most three-scale candidates to try for each kind of closure. `math.inf` is
             exhaustive. Default: a few seconds' worth.
         execution: precision and batching. See `Execution`.
     """
-    *_, rom = select_in_turn(problem, **options)
+    (rom,) = _stages(problem, options, every=False)
     if not rom.selection.acceptable:
         warnings.warn(rom.selection.notes[-1], FitWarning, stacklevel=2)
     return rom
@@ -50,37 +58,55 @@ def select(problem: ReducedProblem, **options: Any) -> ROM:
 
 def select_in_turn(problem: ReducedProblem, **options: Any) -> list[ROM]:
     """The Galerkin, two-scale and three-scale models, up to `closure`, from one search."""
+    return _stages(problem, options, every=True)
+
+
+def _stages(problem: ReducedProblem, options: dict[str, Any], every: bool) -> list[ROM]:
     if not isinstance(problem, ReducedProblem):
         raise InputError("select takes a ReducedProblem. Make one with reduce(), or call fit().")
     if not all(np.isfinite(run.rates).all() for run in problem.runs):
         raise InputError("This problem is test data, with no closure targets. Give training data.")
-    chosen = Options.of(**options)
+    chosen, roms = Options.of(**options), []
     with quiet_blas(problem.r):
         search = Search(problem, chosen.settings(problem), closed=chosen.closure != "none")
-        roms = [_as_rom(search, "none")]
-        if chosen.closure != "none":
-            search.two_scales()
-            roms.append(_as_rom(search, "2s"))
-        if chosen.closure == "3s":
-            search.three_scales()
-            roms.append(_as_rom(search, "3s"))
+        for closure, stage in (
+            ("none", None),
+            ("2s", search.two_scales),
+            ("3s", search.three_scales),
+        ):
+            if stage is not None:
+                stage()
+            if every or closure == chosen.closure:
+                roms.append(_as_rom(search, closure))
+            if closure == chosen.closure:
+                break
     return roms
+
+
+def _fault(search: Search, winner: Finisher | None, closure: str) -> str:
+    """Why the model is not acceptable, if it is not."""
+    if winner is None:
+        what = "The Galerkin model does not" if closure == "none" else "No candidate would"
+        advice = "Try closure='3s'." if closure == "none" else _ADVICE
+        return f"{what} stay bounded, so do not trust this model's forecasts. {advice}"
+    if search.problem.learned and winner.triple[1] == winner.space == 0:
+        return f"No learned model did better than standing still. {_ADVICE}"
+    if search.worse_than_the_mean(winner):
+        return f"No candidate follows its own training data better than the mean does. {_ADVICE}"
+    if search.galerkin_cost < _FAR_BETTER**2 * (winner.cost - 1e-12 * search.scale**2):
+        return (
+            "No candidate that stays bounded comes near the Galerkin model, which does not. The "
+            "growth may be real. Try a shorter horizon, or bounded=False."
+        )
+    return ""
 
 
 def _as_rom(search: Search, closure: str) -> ROM:
     problem, settings = search.problem, search.settings
-    winner, notes = search.winner(), list(settings.notes)
-    acceptable = winner is not None
-    if winner is None:
-        winner = search.least_bad(closed=closure != "none")
-        what = "The Galerkin model does not" if closure == "none" else "No candidate would"
-        advice = "Try closure='3s'." if closure == "none" else _ADVICE
-        notes.append(f"{what} stay bounded, so do not trust this model's forecasts. {advice}")
+    winner = search.winner()
+    fault = _fault(search, winner, closure)
+    winner = winner or search.least_bad(closed=closure != "none")
     space, (r1, large, small) = search.spaces[winner.space], winner.triple
-    if problem.learned and space.entries[large] is None and acceptable:
-        acceptable = False
-        notes.append(f"No learned model did better than standing still. {_ADVICE}")
-    weights = space.weights(np.array(winner.triple))
     error = np.sqrt if settings.score.squared else float
     selection = Selection(
         closure=closure,
@@ -93,18 +119,46 @@ def _as_rom(search: Search, closure: str) -> ROM:
         galerkin_error=None if problem.learned else float(error(search.galerkin_cost)),
         horizon=max(settings.horizons, default=None),
         norm_limit=float(settings.limit),
-        acceptable=acceptable,
+        acceptable=not fault,
         exhaustive=search.exhaustive,
-        notes=tuple(notes),
+        notes=(*settings.notes, *filter(None, [fault])),
         candidates=_candidates(search),
+        starts=search.check.starts,
     )
-    model = replace(problem.galerkin, closure=Operators.from_weights(weights))
-    model = jax.device_put(model)
+    model = space.model(problem, winner.triple)
     times, first = problem.runs[0].times, tuple(problem.runs[0].coefficients[0].tolist())
     spacing = float(np.diff(times).mean())
     training = Training(float(times[0]), float(times[-1]), spacing, first, search.scale)
-    basis = problem.basis or identity_basis(problem.r)
-    return ROM(basis, model, settings.stepper, settings.max_step, training, selection)
+    decoder = None
+    if settings.decode and min(map(len, problem.runs)) >= rule.FEWEST_SNAPSHOTS:
+        early = Knowledge(1 - rule.HELD_BACK, own_basis=True)
+        decoder = fit_decoder(problem, Rehearsal.of(search, winner, early))
+    return ROM(
+        problem.basis,
+        jax.device_put(model),
+        settings.stepper,
+        settings.max_step,
+        training,
+        selection,
+        _own_endings(search, winner) or endings(model, problem, settings.max_step),
+        decoder,
+    )
+
+
+def endings(model: Model, problem: ReducedProblem, max_step: float) -> tuple[Ending, ...]:
+    return tuple(map(Ending.of, problem.runs, last_states(model, problem, max_step)))
+
+
+def _own_endings(search: Search, winner: Finisher) -> tuple[Ending, ...]:
+    """Where the winner's own fit puts the last states, as it did for the tail that it won on."""
+    pool, triples = search.spaces[winner.space].pool(np.array([winner.triple]), EVERYTHING)
+    runs = search.problem.runs
+    shifts = [pool.start_shifts(triples, (index, -1))[0] for index in range(len(runs))]
+    if not np.all(shifts):
+        return ()
+    return tuple(
+        Ending.of(x, x.coefficients[-1] + shift) for x, shift in zip(runs, shifts, strict=True)
+    )
 
 
 def _choice(entry: Entry | None) -> Choice | None:
@@ -112,7 +166,9 @@ def _choice(entry: Entry | None) -> Choice | None:
         return None
     form, parameter = entry.family.form, entry.family.regulariser.parameter
     shape = (type(form).__name__, form.label, form.constant, form.normalize)
-    return Choice(*shape, parameter, entry.value, entry.tolerance)
+    estimator = entry.family.estimator
+    how = "" if isinstance(estimator, Regression) else str(estimator)
+    return Choice(*shape, parameter, entry.value, entry.tolerance, how, form.blocks)
 
 
 def _candidates(search: Search) -> Candidates:

@@ -11,14 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from ddvms_jax.closure.candidates import Factorisations
+from ddvms_jax.closure.estimator import factorised
 from ddvms_jax.closure.factorisation import Factorisation
-from ddvms_jax.closure.forms import FORMS, CoupledForm, Form, Quadratic
-from ddvms_jax.dynamics.model import Model, closure_term
+from ddvms_jax.closure.forms import CoupledForm, Form, Quadratic
+from ddvms_jax.data.pieces import KINDS
+from ddvms_jax.dynamics.arrays import AnyArray, Weights
+from ddvms_jax.dynamics.features import Features
+from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.network import NeuralClosure
-from ddvms_jax.dynamics.operators import AnyArray, Operators, Weights
 from ddvms_jax.errors import InputError
-from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.reduction.problem import ReducedProblem, rates_of
 from ddvms_jax.rom.record import Choice
 from ddvms_jax.rom.rom import ROM
 
@@ -47,9 +49,10 @@ class Whitened(Parametrisation):
 
     initial: Weights
     model: Model
-    whiteners: list[Float[AnyArray, "monomials monomials"]]
+    whiteners: list[Float[AnyArray, "features features"]]
     constrain: Callable[[Weights], Weights]
     split: int = eqx.field(static=True)
+    features: Features = eqx.field(static=True)
 
     def __init__(self, rom: ROM, problem: ReducedProblem, rate_error: float) -> None:
         # Directions that the data barely sees act far from linearly, so they get short steps.
@@ -58,13 +61,14 @@ class Whitened(Parametrisation):
         unit = rate_error * np.sqrt(len(problem.times))
         self.whiteners = [unit * s.factorisation.covariance(s.ridge, 0.5).T for s in scales]
         self.model, self.split = rom.model, scales[0].rows.stop
+        self.features = _form(rom.selection.large).features
         self.initial = np.zeros((rom.r, len(self.whiteners[0])))
 
     def __call__(self, parameters: Weights) -> Model:
         large, small = parameters[: self.split], parameters[self.split :]
         change = jnp.vstack([large @ self.whiteners[0], small @ self.whiteners[1]])
-        weights = self.constrain(self.model.closure.weights() + change)
-        return replace(self.model, closure=Operators.from_weights(weights))
+        weights = self.constrain(self.model.weights(self.features) + change)
+        return self.model.with_weights(self.features, weights)
 
 
 @final
@@ -76,8 +80,10 @@ class RidgeWeights(Parametrisation):
     group: Int[AnyArray, " r"]
     factors: list[tuple[AnyArray, AnyArray, AnyArray]]
     constrain: Callable[[Weights], Weights]
+    features: Features = eqx.field(static=True)
 
     def __init__(self, rom: ROM, problem: ReducedProblem, groups: int) -> None:
+        self.features = _form(rom.selection.large).features
         scales, self.constrain = _scales(rom, problem, stiffen=1.0)
         self.model, self.group = rom.model, np.arange(rom.r) * groups // rom.r
         logarithms = np.log(_row_ridges(scales))
@@ -94,8 +100,7 @@ class RidgeWeights(Parametrisation):
             (loads * values / (values**2 + ridge * values[0] ** 2)) @ directions
             for (values, loads, directions), ridge in zip(self.factors, ridges, strict=True)
         ]
-        weights = self.constrain(jnp.vstack(parts))
-        return replace(self.model, closure=Operators.from_weights(weights))
+        return self.model.with_weights(self.features, self.constrain(jnp.vstack(parts)))
 
 
 @final
@@ -109,12 +114,15 @@ class Network(Parametrisation):
         network = rom.model.network
         if network is None:
             a = problem.coefficients
-            missed = problem.targets - closure_term(rom.model, a)
+            missed = np.vstack([x.rates - rates_of(rom.model.terms, x) for x in problem.runs])
             sizes = (np.sqrt(np.mean(x**2, axis=0)) + np.finfo(float).tiny for x in (a, missed))
             network = NeuralClosure(*sizes, **shape)
         elif network.bounded != shape["bounded"]:
             raise InputError("The model has the other kind of network. Refine the original model.")
-        self.model, self.initial = replace(rom.model, network=network), network.mlp.layers
+        self.model, self.initial = (
+            Model(rom.model.known, rom.model.fitted, network=network),
+            network.mlp.layers,
+        )
 
     def __call__(self, parameters: Any) -> Model:
         return eqx.tree_at(lambda model: model.network.mlp.layers, self.model, parameters)
@@ -123,22 +131,23 @@ class Network(Parametrisation):
 def _form(choice: Choice | None) -> Form:
     if choice is None:
         return Quadratic(normalize=True)
-    if choice.form not in FORMS:
+    kind = KINDS.get(choice.form)
+    if kind is None or not issubclass(kind, Form):
         raise InputError(f"The closure's form, {choice.form}, is unknown. Import its class first.")
-    return FORMS[choice.form](constant=choice.constant, normalize=choice.normalize)
+    return kind(constant=choice.constant, normalize=choice.normalize, blocks=choice.blocks)
 
 
 def _scales(
     rom: ROM, problem: ReducedProblem, stiffen: float
 ) -> tuple[list[Scale], Callable[[Weights], Weights]]:
     """The large and the small scales, and the map that keeps the form's constraint."""
-    selection, factorisations = rom.selection, Factorisations(problem)
+    selection = rom.selection
     split, scales = selection.r1 or 0, []
     for rows, choice in (
         (slice(0, split), selection.large),
         (slice(split, rom.r), selection.small),
     ):
-        svd = factorisations(_form(choice))
+        svd = factorised(_form(choice), problem)
         ridge = 1e-2 if choice is None else (choice.tolerance / svd.singular_values[0]) ** 2
         scales.append(Scale(rows, svd, float(np.clip(stiffen * ridge, 1e-18, 1.0))))
     form = _form(selection.large)

@@ -10,18 +10,18 @@ import optax
 
 from ddvms_jax.data import checks
 from ddvms_jax.data.snapshots import Snapshots
-from ddvms_jax.dynamics.integrate import fixed_steps
-from ddvms_jax.dynamics.model import Model, galerkin_model
-from ddvms_jax.dynamics.stepping import Steps
+from ddvms_jax.dynamics.model import Model
 from ddvms_jax.errors import InputError
 from ddvms_jax.progress import quiet
-from ddvms_jax.reduction.problem import Knowledge, ReducedProblem
-from ddvms_jax.reduction.reduce import observed_runs
+from ddvms_jax.reduction.knowledge import Knowledge
+from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.reduction.reduce import observed_problem
 from ddvms_jax.rom.record import format_error
 from ddvms_jax.rom.rom import ROM
 from ddvms_jax.selection import rule
+from ddvms_jax.selection.boundedness import boundedness, stays_bounded
 from ddvms_jax.selection.chaos import memory
-from ddvms_jax.selection.tape import boundedness_stages
+from ddvms_jax.selection.select import endings
 from ddvms_jax.training import optimise, parametrise, shooting
 
 Method = Literal["closure", "ridge", "neural", "neural-bounded"]
@@ -119,7 +119,8 @@ def refine(
                 acceptable=True,
                 notes=(*rom.selection.notes, f"{note} to {format_error(error)} on {held}."),
             )
-            return replace(rom, model=model, selection=selection)
+            ends = endings(model, problem, rom.max_step)
+            return replace(rom, model=model, selection=selection, endings=ends)
     note = f"{what} gave no bounded model that is better on {held}, so nothing was changed."
     return replace(rom, selection=replace(rom.selection, notes=(*rom.selection.notes, note)))
 
@@ -128,8 +129,7 @@ def _as_problem(rom: ROM, data: Any) -> ReducedProblem:
     if not isinstance(rom, ROM):
         raise InputError("refine takes a fitted ROM first, then its training data.")
     if not isinstance(data, ReducedProblem):
-        unclosed = _unclosed(rom.model)
-        return ReducedProblem(observed_runs(data, rom.basis, unclosed), unclosed, rom.basis)
+        return observed_problem(data, rom.basis, rom.model)
     if data.r != rom.r:
         raise InputError(f"The problem has r = {data.r}, and the model {rom.r}. Truncate it.")
     return data
@@ -157,14 +157,8 @@ def _errors(rom: ROM, model: Model, parts: Sequence[shooting.Segments]) -> list[
     return [optimise.validation_error(rom.stepper, model, segments) for segments in parts]
 
 
-def _unclosed(model: Model) -> Model:
-    return galerkin_model(
-        model.galerkin, parametric=model.parametric, input_matrix=model.input_matrix
-    )
-
-
 def _galerkin_error(rom: ROM, segments: shooting.Segments) -> float:
-    return optimise.validation_error(rom.stepper, _unclosed(rom.model), segments)
+    return optimise.validation_error(rom.stepper, rom.model.unclosed(), segments)
 
 
 def _stays_bounded(
@@ -172,15 +166,6 @@ def _stays_bounded(
 ) -> bool:
     if rom.selection.horizon is None:
         return True
-    stages = boundedness_stages(problem, horizons, rom.max_step)
-    for run, stage in zip(problem.runs, stages, strict=True):
-        tape = stage.tape
-        for rows in np.split(np.arange(len(stage)), np.flatnonzero(tape.restart)[1:]):
-            grid = Steps(np.zeros(len(rows)), tape.dt[rows], np.arange(len(rows) + 1))
-            forcing = None if tape.forcing is None else tape.forcing[rows]
-            path = fixed_steps(
-                rom.stepper, model, run.parameters, tape.start[rows[0]], grid, forcing
-            )
-            if not np.all(np.hypot.reduce(path, axis=1) <= rom.selection.norm_limit):
-                return False
-    return True
+    size = rule.PERTURBATION if rom.selection.starts is None else rom.selection.starts.smallest
+    check = boundedness(problem, horizons, rom.stepper, rom.max_step, size)
+    return stays_bounded(model, check, rom.stepper, rom.selection.norm_limit)

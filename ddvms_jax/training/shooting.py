@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ddvms_jax.dynamics.arrays import AnyArray
 from ddvms_jax.dynamics.integrate import march
 from ddvms_jax.dynamics.model import Model
-from ddvms_jax.dynamics.operators import AnyArray
+from ddvms_jax.dynamics.stepping import field_of
 from ddvms_jax.reduction.problem import Run
 from ddvms_jax.selection.scores import Trial
 from ddvms_jax.selection.tape import trial_stage
@@ -23,7 +24,7 @@ class Segments(NamedTuple):
     start: Float[AnyArray, "segments r"]
     parameters: Float[AnyArray, "segments parameters"] | None
     dt: Float[AnyArray, "segments steps"]
-    forcing: Float[AnyArray, "segments steps 3 r"] | None
+    inputs: Float[AnyArray, "segments steps 3 inputs"] | None
     reference: Float[AnyArray, "segments steps r"]
     weight: Float[AnyArray, "segments steps"]
 
@@ -36,7 +37,7 @@ def cut(runs: Sequence[Run], duration: float, model: Model, max_step: float) -> 
         edges = np.linspace(0, len(run) - 1, count + 1).round().astype(int)
         for first, last in zip(edges[:-1], edges[1:] + 1, strict=True):
             tape = trial_stage(Trial((run.rows(slice(first, last)),), 1.0), model, max_step).tape
-            rows.append((tape, None if model.parametric is None else run.parameters))
+            rows.append((tape, run.parameters if model.needs.parameters else None))
     steps = max(len(tape.dt) for tape, _ in rows)
 
     def padded(array: np.ndarray, value: float = 0.0) -> np.ndarray:
@@ -49,7 +50,7 @@ def cut(runs: Sequence[Run], duration: float, model: Model, max_step: float) -> 
             tape.start[0],
             parameters,
             padded(np.asarray(tape.dt), 1e-9 * max_step),
-            jax.tree.map(padded, tape.forcing),
+            jax.tree.map(padded, tape.inputs),
             padded(np.asarray(tape.reference)),
             padded(np.asarray(tape.squared_weight)),
         )
@@ -72,8 +73,8 @@ def residuals(
     """Weighted so that their squares add up to the mean square error."""
 
     def one(segment: Segments) -> Array:
-        start = (segment.start, None)
-        _, path = march(stepper, model, segment.parameters, start, segment.dt, segment.forcing)
+        field = field_of(stepper, model, segment.parameters)
+        _, path = march(stepper, field, (segment.start, None), segment.dt, segment.inputs)
         return jnp.sqrt(segment.weight / segments.weight.sum())[:, None] * (
             path - segment.reference
         )

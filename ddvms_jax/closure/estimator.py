@@ -1,0 +1,103 @@
+"""An estimator makes candidate weights from a problem and features. All meet in the one race."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple, final
+
+import numpy as np
+from jaxtyping import Float
+
+from ddvms_jax.closure.factorisation import Factorisation
+from ddvms_jax.closure.forms import CoupledForm, Form
+from ddvms_jax.closure.regularisers import Regulariser, Ridge
+from ddvms_jax.dynamics.model import Model
+from ddvms_jax.errors import InputError
+from ddvms_jax.reduction.problem import ReducedProblem
+
+
+class Estimate(NamedTuple):
+    """`shifts` moves the first and the last snapshot of each run to where the fit puts them."""
+
+    weights: Float[np.ndarray, "r features"]
+    shifts: Float[np.ndarray, "runs 2 r"] | None = None
+
+
+class Estimator(ABC):
+    """A frozen dataclass, so that equal estimators share their work."""
+
+    #: A slow estimator is asked only for the candidates that are still in the race.
+    quick: ClassVar[bool] = False
+
+    @abstractmethod
+    def estimate(self, entry: "Entry", problem: ReducedProblem, max_step: float) -> Estimate:
+        """The weights of the form's features. Keep shared work with `problem.once`."""
+
+    @abstractmethod
+    def __str__(self) -> str: ...
+
+    def entries(self, family: "Family", problem: ReducedProblem) -> list["Entry"]:
+        """One for each point on the regulariser's path."""
+        regulariser, values = family.regulariser, factorised(family.form, problem).singular_values
+        return [Entry(family, x, regulariser.cutoff(values, x)) for x in regulariser.path(values)]
+
+    def check(self, family: "Family") -> None:  # noqa: B027
+        """Refuse a form or a regulariser that this estimator cannot take."""
+
+    def base(self, known: Model) -> Model:
+        """The known terms that the fitted ones are added to."""
+        return known
+
+
+@final
+@dataclass(frozen=True)
+class Regression(Estimator):
+    """The paper's estimator: least squares on the rates."""
+
+    quick = True
+
+    def estimate(self, entry: "Entry", problem: ReducedProblem, max_step: float) -> Estimate:
+        svd = factorised(entry.family.form, problem)
+        return Estimate(svd.solve(entry.family.regulariser.gains(svd.singular_values, entry.value)))
+
+    def __str__(self) -> str:
+        return "fitted to rates"
+
+
+@dataclass(frozen=True)
+class Family:
+    """A closure form, the path of regularisation along which to try it, and how it is fitted."""
+
+    form: Form
+    regulariser: Regulariser = field(default_factory=Ridge)
+    estimator: Estimator = field(default_factory=Regression)
+
+    def __post_init__(self) -> None:
+        kinds = ((self.form, Form), (self.regulariser, Regulariser), (self.estimator, Estimator))
+        if not all(isinstance(*kind) for kind in kinds):
+            raise InputError(
+                "A family takes a form, a regulariser and an estimator: Family(Linear(), Ridge())."
+            )
+        plain = isinstance(self.regulariser, Ridge) and isinstance(self.estimator, Regression)
+        if isinstance(self.form, CoupledForm) and not plain:
+            raise InputError(
+                f"The {self.form.label} form couples the rows. Use it with Ridge(), and with no "
+                "other estimator."
+            )
+        self.estimator.check(self)
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One point on a family's path, and the singular value at which it cuts off."""
+
+    family: Family
+    value: float
+    tolerance: float
+
+
+def factorised(form: Form, problem: ReducedProblem) -> Factorisation:
+    """One SVD serves all forms that have the same features."""
+    key = ("svd", form.features, form.degree, form.constant, form.normalize)
+    return problem.once(
+        key, lambda: form.factorise(problem.coefficients, problem.targets, problem.drive)
+    )

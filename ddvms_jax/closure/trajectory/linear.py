@@ -1,0 +1,75 @@
+"""A linear model whose eigenvalues are held to the closed left half-plane, as in optimised DMD."""
+
+from dataclasses import dataclass, replace
+from typing import final
+
+import numpy as np
+
+from ddvms_jax.closure.estimator import Entry, Estimate, Estimator, Family
+from ddvms_jax.closure.regularisers import Ridge
+from ddvms_jax.closure.trajectory.estimator import fit, shifts
+from ddvms_jax.closure.trajectory.gauss_newton import Point
+from ddvms_jax.dynamics.model import Model, galerkin_model
+from ddvms_jax.dynamics.operators import Operators, monomial_count
+from ddvms_jax.errors import InputError
+from ddvms_jax.reduction.pace import linear_rates
+from ddvms_jax.reduction.problem import ReducedProblem
+
+#: Up to this r the fit has about 1000 weights. Beyond it, the one-step map is used as it is.
+_LARGEST_FIT = 30
+
+
+@final
+@dataclass(frozen=True)
+class StableLinear(Estimator):
+    """The whole model is linear: where there is an equation, the closure cancels the rest of it.
+
+    An oscillation whose size changes by less than the fraction `steady` over the data is taken to
+    keep its size.
+    """
+
+    memory: float = 25.0
+    steady: float = 0.0
+
+    def __str__(self) -> str:
+        held = "steady" if self.steady else "stable"
+        return f"the whole model, held {held}, fitted to the trajectory with memory {self.memory:g}"
+
+    def check(self, family: Family) -> None:
+        if family.form.degree != 1 or not isinstance(family.regulariser, Ridge):
+            raise InputError("StableLinear fits Linear() with Ridge(), and nothing else.")
+
+    def base(self, known: Model) -> Model:
+        return galerkin_model(known.galerkin, input_matrix=known.input_matrix)
+
+    def estimate(self, entry: Entry, problem: ReducedProblem, max_step: float) -> Estimate:
+        form, r = entry.family.form, problem.r
+        bare = problem.once("bare", lambda: _without_equation(problem))
+        if r <= _LARGEST_FIT:
+            objective, point = fit(bare, form, entry.value, self.memory, max_step)
+            weights = np.array(objective.weights(point.theta))
+        else:
+            weights = np.zeros((r, len(form.features.degrees(r))))
+            weights[:, 1 : r + 1], weights[:, 0] = linear_rates(problem)
+        change = self._correction(weights[:, 1 : r + 1], max(np.ptp(x.times) for x in bare.runs))
+        weights[:, 1 : r + 1] += change
+        weights[:, 0] -= form.constant * change @ problem.coefficients.mean(axis=0)
+        moved = None
+        if r <= _LARGEST_FIT and problem.noise.any():
+            known = bare.galerkin.closed(form.features, weights)
+            held = replace(objective, known=known, directions=objective.directions[:0])
+            moved = shifts(problem, held, held.minimise(Point(point.states, point.theta[:, :0]), 1))
+        weights[:, : monomial_count(r)] -= problem.galerkin.galerkin.weights()
+        return Estimate(weights, moved)
+
+    def _correction(self, linear: np.ndarray, window: float) -> np.ndarray:
+        values, vectors = np.linalg.eig(linear)
+        held = (values.real > 0) | (np.abs(values.real) * window < self.steady)
+        return ((vectors * (-values.real * held)) @ np.linalg.pinv(vectors)).real
+
+
+def _without_equation(problem: ReducedProblem) -> ReducedProblem:
+    if problem.learned:
+        return problem
+    model = galerkin_model(Operators.zeros(problem.r), input_matrix=problem.galerkin.input_matrix)
+    return replace(problem, wide_model=model, learned=True)

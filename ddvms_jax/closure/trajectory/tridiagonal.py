@@ -1,0 +1,70 @@
+"""A symmetric positive definite, block-tridiagonal matrix, factored by cyclic reduction.
+
+Each level eliminates every second block at once. The cost is linear in the number of blocks, as
+for a banded Cholesky factorisation, but the work is a few batched matrix products.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from jaxtyping import Float
+
+from ddvms_jax.dynamics.arrays import AnyArray, Matrices, namespace
+
+Columns = Float[AnyArray, "blocks r columns"]
+
+
+class _Level(NamedTuple):
+    """`inverse` whitens the even blocks. `left` and `right` tie each odd one to those beside it."""
+
+    inverse: Matrices
+    left: Matrices
+    right: Matrices
+
+
+class Tridiagonal:
+    """`below[k]` is the block in row k + 1 and column k."""
+
+    def __init__(self, diagonal: Matrices, below: Matrices) -> None:
+        self._xp = xp = namespace(diagonal)
+        self._levels: list[_Level] = []
+        while len(diagonal):
+            inverse = xp.linalg.inv(xp.linalg.cholesky(diagonal[::2]))
+            odd = diagonal[1::2]
+            left, right = below[::2] @ inverse[: len(odd)].mT, below[1::2].mT @ inverse[1:].mT
+            self._levels.append(_Level(inverse, left, right))
+            diagonal = odd - left @ left.mT - self._padded(right @ right.mT, len(odd))
+            below = -left[1:] @ right[: max(len(odd) - 1, 0)].mT
+
+    def log_determinant(self) -> float:
+        roots = (self._xp.linalg.diagonal(level.inverse) for level in self._levels)
+        return float(-2 * sum(self._xp.log(root).sum() for root in roots))
+
+    def gram(self, columns: Columns) -> Float[AnyArray, "columns columns"]:
+        """columns' M^-1 columns."""
+        flat = (part.reshape(-1, columns.shape[2]) for part in self._whitened(columns))
+        return sum(part.T @ part for part in flat)  # type: ignore[return-value]
+
+    def solve(self, columns: Columns) -> Columns:
+        odd = columns[:0]
+        for level, part in zip(self._levels[::-1], [*self._whitened(columns)][::-1], strict=True):
+            from_right = self._xp.concatenate([0 * part[:1], level.right.mT @ odd[: len(part) - 1]])
+            even = level.inverse.mT @ (
+                part - self._padded(level.left.mT @ odd, len(part)) - from_right
+            )
+            pairs = self._xp.stack([even, self._padded(odd, len(even))], axis=1)
+            odd = pairs.reshape(-1, *even.shape[1:])[: len(even) + len(odd)]
+        return odd
+
+    def _whitened(self, columns: Columns) -> Iterator[Columns]:
+        """L^-1 columns, level by level."""
+        for inverse, left, right in self._levels:
+            even = inverse @ columns[::2]
+            yield even
+            columns = columns[1::2] - left @ even[: len(left)]
+            columns -= self._padded(right @ even[1:], len(left))
+
+    def _padded(self, blocks: AnyArray, count: int) -> AnyArray:
+        if len(blocks) == count:
+            return blocks
+        return self._xp.concatenate([blocks, self._xp.zeros((1, *blocks.shape[1:]))])

@@ -1,0 +1,22 @@
+"""Pieces of a model that a file can name, so that a new kind needs no change to the storage."""
+
+from dataclasses import fields
+from typing import Any, Self
+
+#: A file can only ever bring to life a class that is listed here.
+KINDS: dict[str, type["Piece"]] = {}
+
+
+class Piece:
+    """A dataclass of arrays, numbers, text, tuples, dictionaries and other pieces."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        KINDS[cls.__name__] = cls
+
+    def parts(self) -> dict[str, Any]:
+        return {entry.name: getattr(self, entry.name) for entry in fields(self)}  # type: ignore[arg-type]
+
+    @classmethod
+    def from_parts(cls, parts: dict[str, Any]) -> Self:
+        return cls(**parts)

@@ -1,0 +1,128 @@
+"""Features: a map from (a, inputs, parameters) to a vector, made of blocks.
+
+A fitted term is weights times features, so an estimator and the search see one matrix of weights,
+whatever the blocks are.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import final
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from ddvms_jax.data.pieces import Piece
+from ddvms_jax.dynamics.arrays import AnyArray, Batch, Coefficients, Matrices, Weights, namespace
+from ddvms_jax.dynamics.operators import Operators
+from ddvms_jax.dynamics.term import UNDRIVEN, Drive, Modes, Needs, Parameters, Term
+
+Values = Float[AnyArray, "*batch features"]
+
+
+class Block(Piece, ABC):
+    """A frozen dataclass. Only `label`, `degrees` and `__call__` are required."""
+
+    @property
+    @abstractmethod
+    def label(self) -> str:
+        """A few words, which no other block of the same model has."""
+
+    @abstractmethod
+    def degrees(self, r: int) -> np.ndarray:
+        """For each feature, the power with which it grows with the size of `a`."""
+
+    @abstractmethod
+    def __call__(self, a: Float[AnyArray, "*batch r"], drive: Drive = UNDRIVEN) -> Values:
+        """In the array library of `a`: see `namespace`."""
+
+    @property
+    def needs(self) -> Needs:
+        return Needs()
+
+    def scales(self, r: int, size: float) -> Float[np.ndarray, " features"]:
+        """Factors that bring the features to unit size, when `a` has this size."""
+        return size ** -self.degrees(r).astype(float)
+
+    def term(self, weights: Weights) -> Term:
+        """It must be linear in its arrays, so that such terms can be added."""
+        return Weighted(self, weights)
+
+    def jacobians(self, weights: Weights, a: Batch, drive: Drive) -> Matrices:
+        """Of the weights times the features. By default from central differences."""
+        xp = namespace(a)
+        step = 1e-5 * xp.sqrt(xp.mean(a**2)) + np.finfo(float).tiny
+        rises = [self(a + step * e, drive) - self(a - step * e, drive) for e in np.eye(a.shape[1])]
+        return xp.stack([rise @ weights.T for rise in rises], axis=-1) / (2 * step)
+
+    def packed(self, weights: Weights, parameters: Parameters) -> Weights | None:
+        """See `Term.packed`."""
+        return None
+
+    def rotated(self, weights: Weights, modes: Modes) -> "Weighted | None":
+        """See `Term.rotated`. None leaves it to the general way."""
+        return None
+
+    def fusible(self) -> bool:
+        """See `Term.fusible`. It holds for explicit steppers."""
+        return False
+
+
+@final
+class Weighted(Term):
+    """Weights times one block of features."""
+
+    block: Block = eqx.field(static=True)
+    weights: Weights
+
+    def __call__(self, a: Coefficients, drive: Drive = UNDRIVEN) -> Coefficients:
+        return self.weights @ self.block(a, drive)
+
+    @property
+    def needs(self) -> Needs:
+        return self.block.needs
+
+    def rates(self, a: Batch, drive: Drive = UNDRIVEN) -> Batch:
+        return self.block(a, drive) @ self.weights.T
+
+    def jacobians(self, a: Batch, drive: Drive = UNDRIVEN) -> Matrices:
+        return self.block.jacobians(self.weights, a, drive)
+
+    def packed(self, parameters: Parameters) -> Weights | None:
+        return self.block.packed(self.weights, parameters)
+
+    def operators(self, parameters: Parameters) -> Operators | None:
+        packed = self.packed(parameters)
+        return None if packed is None else Operators.from_weights(packed)
+
+    def rotated(self, modes: Modes) -> Term:
+        return self.block.rotated(self.weights, modes) or super().rotated(modes)
+
+    def fusible(self, implicit: bool) -> bool:
+        return self.block.fusible() and not implicit
+
+
+@final
+@dataclass(frozen=True)
+class Features(Piece):
+    """Blocks side by side."""
+
+    blocks: tuple[Block, ...]
+
+    def __call__(self, a: Float[AnyArray, "*batch r"], drive: Drive = UNDRIVEN) -> Values:
+        parts = [block(a, drive) for block in self.blocks]
+        return parts[0] if len(parts) == 1 else namespace(*parts).concatenate(parts, axis=-1)
+
+    def degrees(self, r: int) -> np.ndarray:
+        return np.concatenate([block.degrees(r) for block in self.blocks])
+
+    def scales(self, r: int, size: float) -> Float[np.ndarray, " features"]:
+        return np.concatenate([block.scales(r, size) for block in self.blocks])
+
+    def terms(self, weights: Weights) -> dict[str, Term]:
+        """One term for each block, by the block's label."""
+        terms, start = {}, 0
+        for block in self.blocks:
+            stop = start + len(block.degrees(len(weights)))
+            terms[block.label], start = block.term(weights[:, start:stop]), stop
+        return terms

@@ -1,0 +1,209 @@
+"""Write predictions and modes for other programs."""
+
+import copy
+import os
+import re
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element, SubElement
+
+import numpy as np
+import scipy.io
+
+from ddvms_jax.data import checks
+from ddvms_jax.data.mesh import Mesh
+from ddvms_jax.data.snapshots import Snapshots, spans
+from ddvms_jax.errors import InputError
+from ddvms_jax.formats.xdmf import CELL_TYPES
+from ddvms_jax.progress import progress_bar
+from ddvms_jax.storage import files
+
+_MATLAB_BYTES = 2**31
+
+
+def export(data: Any, path: files.PathLike, *, name: str = "u", mesh: Mesh | None = None) -> None:
+    """Write `Snapshots`, or the modes of a `Basis`, in the format that the suffix names.
+
+    .h5, .npy and .mat need nothing more. .xdmf and .pvd, for ParaView, need a mesh and call the
+    field `name`, unless it has several variables. Modes are a series with times 1, 2, ...
+    """
+    series = _modes_as_series(data) if hasattr(data, "modes") else copy.copy(data)
+    if not isinstance(series, Snapshots):
+        raise InputError("Export Snapshots(prediction, times), or rom.basis for the modes.")
+    target = Path(path)
+    series.mesh = mesh or series.mesh
+    check_exportable(target, series.mesh)
+    _WRITERS[target.suffix.lower()](series, target, name)
+
+
+def _modes_as_series(basis: Any) -> Snapshots:
+    modes = np.asarray(basis.as_fields(basis.modes.T))
+    numbers = np.arange(1, len(modes) + 1)
+    return Snapshots(modes, numbers, mesh=basis.mesh, variables=basis.variables)
+
+
+def check_exportable(path: Path, mesh: Mesh | None) -> None:
+    checks.one_of(path.suffix.lower(), "The output's suffix", _WRITERS)
+    files.check_writable(path)
+    if mesh is None and path.suffix.lower() in (".xdmf", ".pvd"):
+        raise InputError(f"{path.suffix} needs a mesh, and none is known. Pass mesh=, or use .h5.")
+
+
+def _frames(series: Snapshots) -> Iterator[np.ndarray]:
+    with progress_bar("Writing", len(series)) as advance:
+        for rows in spans(0, len(series), series.states.shape[1]):
+            for frame in series.states[rows]:
+                yield frame
+                advance(1)
+
+
+def _write_npy(series: Snapshots, path: Path, name: str) -> None:
+    header = {"descr": "<f8", "fortran_order": False, "shape": (len(series), *series.field_shape)}
+    with files.atomic(path) as scratch, scratch.open("wb") as file:
+        np.lib.format.write_array_header_1_0(file, header)
+        for frame in _frames(series):
+            file.write(frame.astype("<f8").tobytes())
+
+
+def _write_mat(series: Snapshots, path: Path, name: str) -> None:
+    if 8 * len(series) * series.states.shape[1] >= _MATLAB_BYTES:
+        raise InputError("A .mat variable holds under 2 GB. Use .h5, which MATLAB's h5read opens.")
+    states = np.asarray(series.states).reshape(len(series), *series.field_shape)
+    arrays: dict[str, Any] = {"states": states, "times": series.times}
+    if series.variables:
+        flat = states.reshape(len(series), -1)
+        arrays["variables"] = {_for_matlab(x.name): x.of(flat) for x in series.variables.members}
+    with files.atomic(path) as scratch, scratch.open("wb") as file:
+        scipy.io.savemat(file, arrays, long_field_names=True)
+
+
+def _for_matlab(name: str) -> str:
+    return re.sub(r"^(?![A-Za-z])", "x", re.sub(r"\W", "_", name, flags=re.ASCII))[:63]
+
+
+class _Field(NamedTuple):
+    """One scalar or vector on a mesh. `unknowns` has a row for each of its points or cells."""
+
+    name: str
+    unknowns: np.ndarray
+    on_points: bool
+
+    def of(self, frame: np.ndarray) -> np.ndarray:
+        """ParaView takes a field for a vector only if it has three components."""
+        values = frame[self.unknowns]
+        if values.shape[1] == 2:
+            return np.pad(values, ((0, 0), (0, 1)))
+        return values[:, 0] if values.shape[1] == 1 else values
+
+
+def _fields(series: Snapshots, name: str) -> list[_Field]:
+    mesh, fields = series.mesh, []
+    assert mesh is not None
+    quantities = series.variables.quantities(series.states.shape[1])
+    shapes = {key: members[0].shape for key, members in series.variables.vectors().items()}
+    for key, unknowns in quantities.items():
+        shape = shapes.get(key, series.field_shape)
+        on_points = mesh.holds_on_points(shape)
+        rows = unknowns.reshape(len(mesh.points) if on_points else mesh.cell_count, -1)
+        fields.append(_Field(key if len(quantities) > 1 else name, rows, on_points))
+    return fields
+
+
+def _in_three_dimensions(mesh: Mesh) -> np.ndarray:
+    return np.pad(np.asarray(mesh.points, float), ((0, 0), (0, 3 - mesh.points.shape[1])))
+
+
+def _write_xml(root: Element, path: Path) -> None:
+    ElementTree.indent(root)
+    ElementTree.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
+
+
+def _write_xdmf(series: Snapshots, path: Path, name: str) -> None:
+    fields, mesh = _fields(series, name), series.mesh
+    assert mesh is not None
+    points = _in_three_dimensions(mesh)
+    for kind, _ in mesh.cells:
+        checks.one_of(kind, "A cell type", CELL_TYPES)
+    # Not path.with_suffix(".h5"), which may well be the user's own data.
+    heavy = path.with_name(path.name + ".h5")
+    root = Element("Xdmf", Version="3.0")
+    steps = SubElement(
+        SubElement(root, "Domain"), "Grid", GridType="Collection", CollectionType="Temporal"
+    )
+    with ExitStack() as stack:
+        light = stack.enter_context(files.atomic(path))
+        file = stack.enter_context(files.create_hdf5(heavy, None))
+
+        def refer(parent: Element, key: str) -> None:
+            dataset = file[key]
+            kind = "Float" if dataset.dtype.kind == "f" else "Int"
+            size = " ".join(map(str, dataset.shape))
+            item = SubElement(parent, "DataItem", Format="HDF", DataType=kind, Precision="8")
+            item.set("Dimensions", size)
+            item.text = f"{heavy.name}:/{key}"
+
+        file["points"], file["cells"] = points, _mixed_topology(mesh)
+        cells = str(mesh.cell_count)
+        for index, frame in enumerate(_frames(series)):
+            grid = SubElement(steps, "Grid", Name="mesh", GridType="Uniform")
+            SubElement(grid, "Time", Value=repr(float(series.times[index])))
+            refer(SubElement(grid, "Geometry", GeometryType="XYZ"), "points")
+            refer(
+                SubElement(grid, "Topology", TopologyType="Mixed", NumberOfElements=cells), "cells"
+            )
+            for number, field in enumerate(fields):
+                key = f"field{number or ''}/{index}"
+                file[key] = values = field.of(frame)
+                kind = {(): "Scalar", (3,): "Vector"}.get(values.shape[1:], "Matrix")
+                attribute = SubElement(grid, "Attribute", Name=field.name, AttributeType=kind)
+                attribute.set("Center", "Node" if field.on_points else "Cell")
+                refer(attribute, key)
+        _write_xml(root, light)
+
+
+def _mixed_topology(mesh: Mesh) -> np.ndarray:
+    blocks = []
+    for kind, corners in mesh.cells:
+        _, code, nodes = CELL_TYPES[kind]
+        prefix = np.tile([code, nodes] if code <= 2 else [code], (len(corners), 1))
+        blocks.append(np.hstack([prefix, corners]).astype(np.int64).ravel())
+    return np.concatenate(blocks)
+
+
+def _write_pvd(series: Snapshots, path: Path, name: str) -> None:
+    import meshio
+
+    fields, mesh = _fields(series, name), series.mesh
+    assert mesh is not None
+    points = _in_three_dimensions(mesh)
+    edges = np.cumsum([len(corners) for _, corners in mesh.cells])[:-1]
+    root = Element("VTKFile", type="Collection", version="0.1")
+    collection, folder = SubElement(root, "Collection"), path.with_name(f"{path.stem}_vtu")
+    # Pieces are moved into place only once all are written.
+    with files.atomic(path) as index_file, tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+        for index, frame in enumerate(_frames(series)):
+            piece = f"{index:06d}.vtu"
+            point_data = {x.name: x.of(frame) for x in fields if x.on_points}
+            cell_data = {x.name: np.split(x.of(frame), edges) for x in fields if not x.on_points}
+            stored = meshio.Mesh(points, mesh.cells, point_data, cell_data)
+            meshio.vtu.write(Path(scratch, piece), stored)
+            time = repr(float(series.times[index]))
+            SubElement(collection, "DataSet", timestep=time, file=f"{folder.name}/{piece}")
+        _write_xml(root, index_file)
+        folder.mkdir(exist_ok=True)
+        for written in Path(scratch).iterdir():
+            os.replace(written, folder / written.name)
+
+
+_WRITERS: dict[str, Callable[[Snapshots, Path, str], None]] = {
+    ".h5": lambda series, path, _: series.save(path),
+    ".hdf5": lambda series, path, _: series.save(path),
+    ".npy": _write_npy,
+    ".mat": _write_mat,
+    ".xdmf": _write_xdmf,
+    ".pvd": _write_pvd,
+}

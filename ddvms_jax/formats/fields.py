@@ -1,0 +1,64 @@
+"""Join several fields of a file into one state, and name its variables."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ddvms_jax.data.stored import Slab, StoredArray
+from ddvms_jax.data.variables import Variables, vector_names
+
+_VELOCITY = ({"u", "v"}, {"u", "w"}, {"v", "w"}, {"u", "v", "w"})
+# A unit in brackets, or a number: what is left of a column's name says which quantity it is.
+_DECORATION = re.compile(r"\s*[(\[].*|[ _.:@=-]*[\d.]+")
+
+
+def joined(parts: Mapping[str, StoredArray]) -> tuple[StoredArray, Variables]:
+    """Fields of one shape become components. Others follow one another."""
+    names, arrays = list(parts), list(parts.values())
+    if len(arrays) == 1:
+        return arrays[0], Variables()
+    count, written = arrays[0].shape[0], all(array.written for array in arrays)
+    if len({array.shape for array in arrays}) == 1:
+
+        def components(slab: Slab) -> np.ndarray:
+            return np.stack([array.read(slab[:-1]) for array in arrays[slab[-1]]], axis=-1)
+
+        variables = Variables.components(names, arrays[0].shape[1:], _vectors(names))
+        return StoredArray((*arrays[0].shape, len(arrays)), components, written), variables
+    edges = np.cumsum([0, *(math.prod(array.shape[1:]) for array in arrays)]).tolist()
+
+    def blocks(slab: Slab) -> np.ndarray:
+        start, stop, _ = slab[1].indices(edges[-1])
+        return np.hstack(
+            [
+                array.flat(slab[0], max(start, first) - first, min(stop, last) - first)
+                for array, first, last in zip(arrays, edges, edges[1:], strict=False)
+                if first < stop and start < last
+            ]
+        )
+
+    shapes = {name: array.shape[1:] for name, array in parts.items()}
+    return StoredArray((count, edges[-1]), blocks, written), Variables.blocks(
+        shapes, _vectors(names)
+    )
+
+
+def column_variables(headings: Sequence[str]) -> Variables:
+    """Named columns. Those of one quantity, such as p1 and p2, share a scale."""
+    quantities = [_DECORATION.sub("", heading) for heading in headings]
+    distinct = list(dict.fromkeys(quantities))
+    vector = dict(zip(distinct, _vectors(distinct), strict=True))
+    if len(distinct) < 2 or len(set(headings)) < len(headings) or not all(distinct):
+        return Variables()
+    return Variables.blocks(dict.fromkeys(headings, ()), [vector[name] for name in quantities])
+
+
+def _vectors(names: Sequence[str]) -> list[str]:
+    """In a file, u, v and w together are a velocity."""
+    short = [name.rpartition("/")[2].lower() for name in names]
+    letters = [name for name in short if name in ("u", "v", "w")]
+    together = set(letters) in _VELOCITY and len(set(letters)) == len(letters)
+    pairs = zip(short, vector_names(names), strict=True)
+    return ["velocity" if together and own in letters else vector for own, vector in pairs]

@@ -1,0 +1,51 @@
+"""How much of a sampled signal is noise: the part that is unrelated from one time to the next."""
+
+import numpy as np
+from jaxtyping import Float
+
+Series = Float[np.ndarray, "times columns"]
+Variances = Float[np.ndarray, " columns"]
+
+_STENCIL = 7
+# The median of the square of a standard normal variable.
+_MEDIAN_SQUARE = 0.455
+
+
+def noise_variances(times: Float[np.ndarray, " times"], values: Series) -> Variances:
+    """For each column. A smooth signal gives nearly zero, and so does a coarsely sampled tone."""
+    if len(times) < 2 * _STENCIL:
+        return np.zeros(values.shape[1])
+    squares = _differences(times, values) ** 2
+    # The mean is the more precise, and the median is not misled by a short rough stretch.
+    local = np.minimum(squares.mean(axis=0), 2 * np.median(squares, axis=0) / _MEDIAN_SQUARE)
+    if np.ptp(np.diff(times)) > 1e-2 * np.diff(times).mean():
+        return local
+    # Differences take a fast tone for noise, and the spectrum does not. It is the less precise, so
+    # it decides only where the two clearly disagree.
+    floor = _spectral_floor(values)
+    return np.where(local > (1 + 15 / np.sqrt(len(times))) * floor, floor, local)
+
+
+def unpredicted(before: Series, after: Series) -> Variances:
+    """What no linear map from the snapshot before explains. White noise is no more than that."""
+    known = np.column_stack([np.ones(len(before)), before[:, : len(before) // 3]])
+    left = after - known @ np.linalg.lstsq(known, after)[0]
+    return np.sum(left**2, axis=0) / max(len(known) - known.shape[1], 1)
+
+
+def _differences(times: Float[np.ndarray, " times"], values: Series) -> Series:
+    """Sixth divided differences, scaled so that white noise keeps its variance."""
+    window = np.lib.stride_tricks.sliding_window_view(times, _STENCIL)
+    offsets = (window - window[:, :1]) / np.ptp(window, axis=1, keepdims=True)
+    weights = 1 / np.prod(offsets[:, :, None] - offsets[:, None, :] + np.eye(_STENCIL), axis=2)
+    weights /= np.linalg.norm(weights, axis=1, keepdims=True)
+    return sum(
+        (weights[:, [k]] * values[k : k + len(window)] for k in range(_STENCIL)), np.zeros(1)
+    )
+
+
+def _spectral_floor(values: Series) -> Variances:
+    """The level between the peaks: white noise has exponentially distributed power."""
+    taper = np.kaiser(len(values), 8)[:, None]
+    power = np.abs(np.fft.rfft(taper * (values - values.mean(axis=0)), axis=0)) ** 2
+    return np.quantile(power / np.sum(taper**2), 0.25, axis=0) / -np.log(0.75)

@@ -1,0 +1,59 @@
+"""Check the parameters and the inputs that a model is given."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from ddvms_jax.dynamics import stepping
+from ddvms_jax.dynamics.arrays import AnyArray, is_traced
+from ddvms_jax.dynamics.field import Signal
+from ddvms_jax.dynamics.term import Parameters
+from ddvms_jax.errors import InputError
+from ddvms_jax.reduction.basis import as_array
+
+Inputs = Callable[[Any], Any] | Float[ArrayLike, "times *inputs"] | None
+
+
+def as_parameters(parameters: Any, expected: int) -> Parameters:
+    values = None if parameters is None else as_array(parameters, "the parameters").ravel()
+    if (found := 0 if values is None else len(values)) != expected:
+        raise InputError(
+            f"The model takes {expected} parameter(s), but got {found}. Pass one value for "
+            "each as parameters=[...], and use jax.vmap for several sets."
+        )
+    return values
+
+
+def as_signal(inputs: Inputs, times: AnyArray, expected: int) -> Signal | None:
+    """The inputs as a function of time that JAX can trace."""
+    if (expected == 0) != (inputs is None):
+        fix = "Pass inputs=..., a function of time" if expected else "Leave inputs out"
+        raise InputError(f"The model has {'' if expected else 'no '}inputs. {fix}.")
+    if inputs is None:
+        return None
+    function: Any = inputs
+    if not callable(inputs):
+        function = stepping.spline(jnp.asarray(times), input_rows(inputs, times))
+    try:
+        count = jax.eval_shape(lambda t: jnp.asarray(function(t)), times[0]).size
+    except jax.errors.JAXTypeError:
+        raise InputError(
+            "JAX cannot trace the function that gives the inputs. Write it with jax.numpy, or "
+            "pass its values at the times."
+        ) from None
+    if count != expected:
+        raise InputError(f"The model takes {expected} input(s), not {count}.")
+    return lambda t: jnp.ravel(jnp.asarray(function(t), float))
+
+
+def input_rows(inputs: Any, times: AnyArray) -> Float[AnyArray, "times inputs"]:
+    values = as_array(inputs, "the inputs")
+    if values.shape[:1] != times.shape:
+        raise InputError(f"The inputs have shape {values.shape}. Give a row for each time.")
+    if not (is_traced(values) or np.isfinite(values).all()):
+        raise InputError("There is a NaN or inf in the inputs. Remove or replace it.")
+    return values.reshape(len(times), -1)

@@ -1,0 +1,99 @@
+"""Readouts: fitted maps from the coefficients to something that does not feed back."""
+
+from abc import abstractmethod
+from typing import final
+
+import equinox as eqx
+from jaxtyping import Float
+
+from ddvms_jax.data.pieces import Piece
+from ddvms_jax.dynamics.arrays import AnyArray, Coefficients, namespace
+from ddvms_jax.dynamics.features import Features, Values
+from ddvms_jax.dynamics.term import UNDRIVEN, Drive
+
+States = Float[AnyArray, "*batch r"]
+
+
+class Encoding(Piece, eqx.Module):
+    """What a readout is linear in."""
+
+    @abstractmethod
+    def __call__(self, a: States, drive: Drive = UNDRIVEN) -> Values: ...
+
+    @abstractmethod
+    def __str__(self) -> str: ...
+
+
+@final
+class Polynomial(Encoding):
+    """Features of the coefficients, about their centre and at unit size."""
+
+    features: Features = eqx.field(static=True)
+    centre: Coefficients
+    size: Float[AnyArray, ""]
+
+    def __call__(self, a: States, drive: Drive = UNDRIVEN) -> Values:
+        return self.features((a - self.centre) / self.size, drive)
+
+    def __str__(self) -> str:
+        return ", ".join(block.label for block in self.features.blocks)
+
+
+@final
+class Radial(Encoding):
+    """A Gaussian around each of some training states. Far from them all, the readout fades."""
+
+    centres: Float[AnyArray, "centres r"]
+    width: Float[AnyArray, ""]
+
+    def __call__(self, a: States, drive: Drive = UNDRIVEN) -> Values:
+        middle = self.centres.mean(axis=0)
+        x, centres = (a - middle) / self.width, (self.centres - middle) / self.width
+        squares = (x**2).sum(axis=-1)[..., None] - 2 * x @ centres.T + (centres**2).sum(axis=1)
+        return namespace(squares).exp(-squares / 2)
+
+    def __str__(self) -> str:
+        return f"{len(self.centres)} Gaussians"
+
+
+@final
+class Readout(Piece, eqx.Module):
+    """Weights times an encoding, held between `lowest` and `highest`."""
+
+    encoding: Encoding
+    weights: Float[AnyArray, "values features"]
+    lowest: Float[AnyArray, " values"]
+    highest: Float[AnyArray, " values"]
+
+    def __call__(self, a: States, drive: Drive = UNDRIVEN) -> Float[AnyArray, "*batch values"]:
+        values = self.encoding(a, drive) @ self.weights.T
+        return namespace(values).clip(values, self.lowest, self.highest)
+
+
+@final
+class Decoder(Piece, eqx.Module):
+    """The unresolved scales, in further modes.
+
+    `remainders` is what the readout misses of each run's last snapshot. A forecast carries it on,
+    and lets it fade over the time `fading`.
+    """
+
+    modes: Float[AnyArray, "unknowns further"]
+    readout: Readout | None
+    remainders: Float[AnyArray, "runs further"]
+    fading: float = eqx.field(static=True)
+
+    def __call__(self, a: States) -> Float[AnyArray, "*batch further"]:
+        if self.readout is None:
+            return namespace(a).zeros((*a.shape[:-1], self.modes.shape[1]))
+        return self.readout(a)
+
+    def carried(self, run: int, leads: Float[AnyArray, " times"]) -> Float[AnyArray, "times _"]:
+        left = namespace(leads).exp(-leads / self.fading) if self.fading else 0 * leads
+        return left[:, None] * self.remainders[run]
+
+    def __str__(self) -> str:
+        parts = [] if self.readout is None else [f"from the state ({self.readout.encoding})"]
+        if self.fading:
+            parts.append(f"from the last snapshot, fading over a time of {self.fading:.3g}")
+        return f"{self.modes.shape[1]} further modes, {', and '.join(parts)}"

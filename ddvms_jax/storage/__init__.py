@@ -1,0 +1,1 @@
+"""Our own versioned HDF5 files, and atomic writes."""

@@ -1,0 +1,143 @@
+"""Atomic writes, and versioned HDF5 files."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ddvms_jax.data.limits import check_size
+from ddvms_jax.errors import InputError, first_line
+
+PathLike = str | os.PathLike[str]
+
+FORMAT_VERSIONS = {"snapshots": 2, "rom": 2, "reduced": 1, "checkpoint": 1}
+_PREFIX = "ddvms-"
+
+
+def check_writable(path: PathLike) -> None:
+    """Fail before long work, not after it."""
+    target = Path(path)
+    if target.is_dir():
+        raise InputError(f"{target} is a folder. Give a file name.")
+    if not target.parent.is_dir():
+        raise InputError(f"The folder {target.parent} does not exist. Create it first.")
+
+
+def check_free_space(size: int, path: PathLike) -> None:
+    folder = Path(path).resolve().parent
+    if size > (free := shutil.disk_usage(folder).free):
+        raise InputError(
+            f"{path} would take {size / 1e9:.3g} GB, and {folder} has {free / 1e9:.3g} GB free. "
+            "Free space, or write less."
+        )
+
+
+def sync(path: PathLike) -> None:
+    with open(path, "rb+") as file:
+        os.fsync(file.fileno())
+
+
+@contextmanager
+def writing(path: PathLike) -> Iterator[None]:
+    """Turn the ways in which a write fails into one short OSError."""
+    try:
+        yield
+    except (OSError, RuntimeError) as error:
+        # HDF5 fails a second time when it closes the file. The first error has the cause.
+        causes: list[Any] = [error, error.__context__]
+        code = next((cause.errno for cause in causes if getattr(cause, "errno", None)), None)
+        if code is None and not isinstance(error, OSError):
+            raise
+        reason = os.strerror(code) if code else first_line(error)
+        raise OSError(f"Cannot write {path}: {reason}. Free space or write elsewhere.") from error
+
+
+@contextmanager
+def atomic(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path that replaces `path` only once it is complete."""
+    check_writable(path)
+    target = Path(path).resolve()
+    scratch = target.with_name(f".{secrets.token_hex(4)}.{target.name}")
+    try:
+        with writing(path):
+            yield scratch
+            sync(scratch)
+            os.replace(scratch, target)
+    finally:
+        with suppress(OSError):
+            scratch.unlink()
+
+
+@contextmanager
+def reading(path: PathLike, kind: str) -> Iterator[None]:
+    """Turn whatever a parser raises on a damaged file into one InputError."""
+    if not Path(path).exists():
+        raise InputError(f"{path} does not exist. Check the name.")
+    try:
+        yield
+    except InputError:
+        raise
+    except (Exception, SystemExit) as error:  # meshio exits on some unreadable files
+        raise InputError(
+            f"Cannot read {path} as {kind}: {first_line(error)}. "
+            "If it is cut short or of another kind, copy or export it again."
+        ) from error
+
+
+def stamp(file: h5py.File, kind: str) -> None:
+    file.attrs.update(format=_PREFIX + kind, version=FORMAT_VERSIONS[kind])
+
+
+@contextmanager
+def create_hdf5(path: PathLike, kind: str | None) -> Iterator[h5py.File]:
+    # Through a Python file object, a full disk is an exception. HDF5's own driver can crash.
+    with atomic(path) as scratch, open(scratch, "wb+") as raw, h5py.File(raw, "w") as file:
+        if kind is not None:
+            stamp(file, kind)
+        yield file
+
+
+def kind_of(file: h5py.File) -> str | None:
+    """Which of our formats this is, if any. A version from a later release is refused."""
+    name = file.attrs.get("format")
+    if not (isinstance(name, str) and name.startswith(_PREFIX)):
+        return None
+    kind, version = name.removeprefix(_PREFIX), int(file.attrs["version"])
+    if version > FORMAT_VERSIONS.get(kind, 0):
+        raise InputError(
+            f"{file.filename} is a {kind} file of format version {version}, which is newer than "
+            "this release reads. Upgrade ddvms-jax."
+        )
+    return kind
+
+
+@contextmanager
+def open_hdf5(path: PathLike, kind: str) -> Iterator[h5py.File]:
+    with reading(path, f"a ddvms {kind} file"), h5py.File(path, "r") as file:
+        found = kind_of(file)
+        if found != kind:
+            what = f"a ddvms {found} file" if found else "an HDF5 file from another program"
+            raise InputError(f"{path} is {what}. Give a ddvms {kind} file.")
+        yield file
+
+
+def read_array(dataset: h5py.Dataset) -> np.ndarray:
+    check_size(dataset.shape, f"'{dataset.name}' in {dataset.file.filename}")
+    return np.asarray(dataset[()])
+
+
+def read_optional(group: h5py.Group, name: str) -> np.ndarray | None:
+    return read_array(group[name]) if name in group else None
+
+
+def write_arrays(group: h5py.Group, **arrays: Any) -> None:
+    """Store each array that is not None."""
+    for name, array in arrays.items():
+        if array is not None:
+            group[name] = np.asarray(array)

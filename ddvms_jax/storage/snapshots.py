@@ -1,0 +1,27 @@
+"""The snapshots file."""
+
+import h5py
+import numpy as np
+
+from ddvms_jax.data.snapshots import Snapshots, spans
+from ddvms_jax.storage import files
+from ddvms_jax.storage.mesh import write_mesh
+from ddvms_jax.storage.pieces import write_pieces
+
+
+def write_snapshots(path: files.PathLike, snapshots: Snapshots) -> None:
+    with files.create_hdf5(path, "snapshots") as file:
+        _write_states(file, "states", snapshots)
+        files.write_arrays(
+            file, times=snapshots.times, parameters=snapshots.parameters, inputs=snapshots.inputs
+        )
+        write_mesh(file, snapshots.mesh)
+        if snapshots.variables:
+            write_pieces(file.create_group("variables"), snapshots.variables)
+
+
+def _write_states(file: h5py.File, name: str, series: Snapshots) -> h5py.Dataset:
+    stored = file.create_dataset(name, (len(series), *series.field_shape), np.float64)
+    for rows in spans(0, len(series), series.states.shape[1]):
+        stored[rows] = series.states[rows].reshape(-1, *series.field_shape)
+    return stored

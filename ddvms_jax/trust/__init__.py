@@ -1,0 +1,1 @@
+"""Back-tests, the calibration of bands, and the verdict."""

@@ -1,0 +1,141 @@
+import jax
+import numpy as np
+import pytest
+from helpers import lifted, predator_prey, random_operators, relative, solved, wave, with_noise
+from hypothesis import given
+from hypothesis import strategies as st
+
+import ddvms_jax as dv
+from ddvms_jax.closure.trajectory.flow import derivatives, flow
+from ddvms_jax.closure.trajectory.knots import Knots
+from ddvms_jax.closure.trajectory.tridiagonal import Tridiagonal
+from ddvms_jax.dynamics.term import Drive
+from ddvms_jax.reduction.noise import noise_variances
+
+QUADRATIC = dv.Quadratic(constant=True, normalize=True)
+
+
+@given(st.integers(0, 999), st.integers(1, 12))
+def test_cyclic_reduction_equals_a_dense_solve(seed, count):
+    random = np.random.default_rng(seed)
+    below, columns = random.standard_normal((count - 1, 3, 3)), random.random((count, 3, 2))
+    diagonal = np.tile(12 * np.eye(3) + 1, (count, 1, 1))
+    dense = np.zeros((count, 3, count, 3))
+    dense[range(count), :, range(count)] = diagonal
+    dense[range(1, count), :, range(count - 1)] = below
+    dense[range(count - 1), :, range(1, count)] = below.mT
+    dense, flat = dense.reshape(3 * count, -1), columns.reshape(-1, 2)
+    matrix, expected = Tridiagonal(diagonal, below), np.linalg.solve(dense, flat)
+    np.testing.assert_allclose(matrix.solve(columns).reshape(-1, 2), expected, atol=1e-12)
+    np.testing.assert_allclose(matrix.gram(columns), flat.T @ expected, atol=1e-12)
+    assert matrix.log_determinant() == pytest.approx(np.linalg.slogdet(dense)[1])
+
+
+def test_the_flows_derivatives_are_those_of_jax():
+    terms, starts = [random_operators(0, 3)], np.random.default_rng(0).standard_normal((4, 3))
+    knots = Knots(
+        None, None, None, np.array([[0.1, 0.2, 0.05, 0.1], [0.1, 0, 0.05, 0.1]]), Drive(), None
+    )
+    by_start, by_rates = derivatives(terms, flow(terms, starts, knots), knots)
+    expected = jax.jacfwd(lambda x: flow(terms, x, knots).end)(starts)
+    np.testing.assert_allclose(by_start, np.einsum("kikj->kij", expected), atol=1e-12)
+    by_term = jax.jacfwd(lambda term: flow([term], jax.numpy.array(starts), knots).end)(terms[0])
+    np.testing.assert_allclose(by_rates.sum(axis=-1), by_term.constant, atol=1e-12)
+
+
+@pytest.mark.parametrize("size", [0.0, 0.02, 0.3])
+@pytest.mark.parametrize("spacing", [0.03, 0.9])
+def test_noise_is_measured_on_fine_and_on_coarse_samples(size, spacing):
+    times = spacing * np.arange(400)
+    noise = size * np.random.default_rng(0).standard_normal((400, 24))
+    found = np.sqrt(noise_variances(times, wave(times) + noise).mean())
+    assert found == pytest.approx(size, rel=0.15, abs=1e-3)
+
+
+def test_coarse_uneven_runs_give_the_true_operators_where_differences_fail():
+    random, runs = np.random.default_rng(0), []
+    for start in ([2.5, 1.0], [0.5, 0.7]):
+        times = np.cumsum(random.uniform(0.4, 1.0, 40))
+        runs.append(dv.Snapshots(solved(predator_prey, start, times), times))
+    problem, point = dv.reduce(runs, None, dv.pod(runs, 2)), np.array([1.7, 0.6])
+    misses = []
+    for family in (dv.Family(QUADRATIC, dv.Ridge(), dv.Trajectory(5)), QUADRATIC):
+        rom = dv.select(problem, families=family, closure="2s", score=dv.Restarts(), bounded=False)
+        rate = rom.basis.modes @ rom.model.operators()(rom.project(point))
+        misses.append(relative(rate, predator_prey(point)))
+    assert misses[0] < min(1e-3, misses[1] / 10)
+
+
+@pytest.mark.parametrize("system", [None, predator_prey])
+def test_a_forecast_starts_from_a_better_state_than_the_noisy_snapshot(system):
+    times = np.linspace(0, 40, 601)
+    truth = solved(predator_prey, [2.5, 1.0], times)
+    seen = with_noise(truth[:400], 0.15)
+    rom = dv.fit(dv.Snapshots(seen, times[:400]), system, r=2)
+    forecast = rom.forecast(times[399:])
+    assert np.linalg.norm(forecast[0] - truth[399]) < 0.5 * np.linalg.norm(seen - truth[:400]) / 20
+    assert relative(forecast, truth[399:]) < 0.1
+    np.testing.assert_allclose(rom.forecast(times[400:]), forecast[1:], atol=1e-12)
+
+
+def test_a_linear_system_is_exact_at_under_three_snapshots_a_period():
+    times = 1.1 * np.arange(60)
+    rom = dv.fit(dv.Snapshots(wave(times[:40]), times[:40]), r=2)
+    assert relative(rom.forecast(times[40:]), wave(times[40:])) < 1e-6
+
+
+def test_a_stable_linear_model_never_grows_even_if_the_data_does():
+    times = np.linspace(0, 20, 200)
+    growing = dv.Snapshots(np.exp(0.02 * times)[:, None] * wave(times), times)
+    family = dv.Family(dv.Linear(normalize=True), dv.Ridge(1e-9), dv.StableLinear())
+    rom = dv.fit(growing, r=2, families=family, closure="2s")
+    values = np.linalg.eigvals(rom.model.operators().linear)
+    np.testing.assert_allclose(np.sort(values.imag), [-2, 2], rtol=1e-2)
+    assert values.real.max() < 1e-12
+
+
+def test_a_three_scale_winner_can_come_from_trajectory_fits(problem):
+    family = dv.Family(dv.Quadratic(normalize=True), dv.Ridge([1e-2, 1e-8]), dv.Trajectory(1))
+    large, small = (dv.Family(family.form, dv.Ridge(x), family.estimator) for x in (1e-8, 1e-7))
+    rom = dv.select(problem, families=large, small_families=small, r1=2, horizon=1.0)
+    assert rom.selection.r1 == 2
+    assert "trajectory" in rom.selection.describe()
+    assert rom.selection.error < rom.selection.galerkin_error / 10
+
+
+def test_cubic_terms_are_kept_only_where_they_help():
+    times = np.linspace(0, 30, 451)
+    for rate, cubic in (
+        (lambda v: np.array([v[1], 1.5 * (1 - v[0] ** 2) * v[1] - v[0]]), True),
+        (lambda v: np.array([v[1], -0.05 * v[1] - v[0]]), False),
+    ):
+        truth = lifted(solved(rate, [0.3, 0.0], times))
+        rom = dv.fit(dv.Snapshots(with_noise(truth[:330], 0.02), times[:330]), r=2, model="auto")
+        assert ("cubic" in rom.model.fitted) == cubic
+        assert relative(rom.forecast(times[330:]), truth[330:]) < 0.05
+
+
+def test_a_decoder_beats_the_projection_floor_and_can_be_differentiated(tmp_path):
+    times = np.linspace(0, 20, 301)
+    truth = wave(times, harmonics=3)
+    snapshots = dv.Snapshots(truth[:200], times[:200])
+    plain, auto = (dv.fit(snapshots, r=2, model=model) for model in ("quadratic", "auto"))
+    assert plain.decoder is None
+    assert relative(plain.forecast(times[200:]), truth[200:]) > 0.3
+    auto.save(tmp_path / "rom.h5")
+    loaded = dv.load(tmp_path / "rom.h5")
+    assert str(loaded) == str(auto)
+    assert relative(loaded.forecast(times[200:]), truth[200:]) < 0.02
+
+    def last(a):
+        return loaded.reconstruct(loaded.integrate(a, times[:9]))[-1, 3]
+
+    a0, step = np.asarray(auto.project(truth[0])), np.array([1e-5, 0])
+    slope = (last(a0 + step) - last(a0 - step)) / 2e-5
+    assert jax.jit(jax.grad(last))(a0)[0] == pytest.approx(slope, rel=1e-5)
+
+
+def test_a_forecast_refuses_times_that_it_cannot_reach(rom):
+    for options, message in (({"times": [0.5]}, "goes on from t = 1"), ({"run": 2}, "1 run")):
+        with pytest.raises(dv.InputError, match=message):
+            rom.forecast(**{"times": [1.1]} | options)
