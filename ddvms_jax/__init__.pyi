@@ -17,11 +17,14 @@ from .dynamics.steppers import BackwardEuler as BackwardEuler
 from .dynamics.steppers import CrankNicolson as CrankNicolson
 from .dynamics.steppers import LinearisedBDF2 as LinearisedBDF2
 from .errors import DivergenceError as DivergenceError
+from .errors import ExtrapolationWarning as ExtrapolationWarning
 from .errors import FitWarning as FitWarning
 from .errors import InputError as InputError
+from .errors import ReadWarning as ReadWarning
 from .formats.export import export as export
 from .formats.load import load_snapshots as load_snapshots
 from .pipeline import fit as fit
+from .pipeline import select as select
 from .progress import quiet as quiet
 from .reduction.basis import Basis as Basis
 from .reduction.pod import pod as pod
@@ -38,7 +41,6 @@ from .selection.scores import Restarts as Restarts
 from .selection.scores import ShortForecasts as ShortForecasts
 from .selection.scores import TimeAverage as TimeAverage
 from .selection.scores import TrajectoryError as TrajectoryError
-from .selection.select import select as select
 from .training.refine import refine as refine
 
 __version__: str

@@ -27,5 +27,13 @@ class FitWarning(UserWarning):
     """No candidate was acceptable, and the least bad one was returned."""
 
 
+class ExtrapolationWarning(UserWarning):
+    """A model was given a start, a parameter or an input that is unlike its training data."""
+
+
+class ReadWarning(UserWarning):
+    """A file was read with a guess that could be wrong. The message says how to settle it."""
+
+
 def first_line(error: BaseException) -> str:
     return (str(error).strip().splitlines() or [type(error).__name__])[0].rstrip(".")[:200]

@@ -75,7 +75,7 @@ class ReducedData:
         arrays |= {f"extras/{name}": values for name, values in self.extras.items()}
         with files.create_hdf5(path, "reduced") as file:
             file.attrs["settings"] = json.dumps(self.settings)
-            files.write_arrays(file.create_group("galerkin"), **self.galerkin.parts())
+            files.write_arrays(file.create_group("galerkin"), **self.galerkin.stored())
             for name, values in arrays.items():
                 packing = {"compression": "gzip", "shuffle": True} if np.size(values) > 999 else {}
                 file.create_dataset(name, data=values, **packing)

@@ -1,6 +1,7 @@
 """`ddvms fit`, `predict` and `info`: users' own files."""
 
 import importlib.util
+import math
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,75 +9,111 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import ddvms_jax as dv
-from ddvms_jax.cli.shared import Output, Quiet, print_rows
+from ddvms_jax.cli.shared import Output, Quiet, print_rows, printable
 from ddvms_jax.errors import InputError
 
 States = Annotated[
-    list[str] | None, Option(help="The variable with the states. Repeat it for components.")
+    list[str] | None, Option(help="The variable with the states. Repeat it for several.")
 ]
 Times = Annotated[str | None, Option(help="The variable, column or file with the times.")]
 Spacing = Annotated[
     float | None, Option(help="The spacing of the snapshots, if they have no times.")
 ]
 TimeAxis = Annotated[int | None, Option(help="Which axis of the states is time.")]
+Run = Annotated[int | None, Option(help="Which run to read, of an array that holds several.")]
 Delimiter = Annotated[str | None, Option(help="The separator in a text file.")]
 Decimal = Annotated[str | None, Option(help="The decimal mark in a text file.")]
+Header = Annotated[bool | None, Option(help="Whether a first row of numbers is a heading.")]
 
 
 def fit(
     file: Annotated[
-        list[Path], Argument(help="Snapshots: a file, or a folder or pattern of numbered files.")
+        list[Path],
+        Argument(help="Snapshots: a file, an OpenFOAM case, or a folder or pattern of files."),
     ],
     output: Output,
-    r: Annotated[int | None, Option("--r", help="The number of modes.")] = None,
+    r: Annotated[
+        int | None, Option("--r", help="The number of modes. Default: chosen by back-tests.")
+    ] = None,
     energy: Annotated[float | None, Option(help="Or the fraction of energy to capture.")] = None,
     rhs: Annotated[
         str | None, Option(help="file.py:name, a function u -> du/dt or a solver. It is run.")
     ] = None,
     mass: Annotated[
-        str | None, Option(help="FILE or FILE:NAME, with the inner product's matrix or weights.")
+        str | None,
+        Option(help="The inner product: FILE or FILE:NAME, or 'mesh' for the sizes of the cells."),
     ] = None,
     closure: Annotated[str, Option(help="none, 2s or 3s.")] = "3s",
     model: Annotated[
-        str, Option(help="quadratic, or auto to allow cubic terms and a decoder.")
-    ] = "quadratic",
+        str | None,
+        Option(
+            help="quadratic, or auto for cubic terms and a decoder. Default: auto if r is chosen."
+        ),
+    ] = None,
     center: Annotated[bool, Option("--center", help="Subtract the mean first.")] = False,
     horizon: Annotated[float | None, Option(help="Stay bounded up to this time.")] = None,
     stepper: Annotated[
         str, Option(help="rk4, backward-euler, bdf2, crank-nicolson, or a diffrax name.")
     ] = "rk4",
+    trust: Annotated[bool, Option(help="Back-test the fit, for a verdict and a band.")] = True,
+    report: Annotated[Path | None, Option(help="Also write an HTML page on the fit.")] = None,
+    start: Annotated[
+        float, Option(help="Leave out the snapshots before this time.", show_default=False)
+    ] = -math.inf,
+    stop: Annotated[
+        float, Option(help="Leave out the snapshots after this time.", show_default=False)
+    ] = math.inf,
     states: States = None,
     times: Times = None,
     dt: Spacing = None,
     time_axis: TimeAxis = None,
+    run: Run = None,
     delimiter: Delimiter = None,
     decimal: Decimal = None,
+    header: Header = None,
     quiet: Quiet = False,
 ) -> None:
     """Fit a ROM to your snapshots. Without --rhs, all operators are learned from them."""
-    from ddvms_jax.formats.matrices import load_matrix
+    from ddvms_jax.data.sources import Sources
+    from ddvms_jax.formats.matrices import load_matrix, matrix_file
+    from ddvms_jax.storage.files import check_writable
 
-    _check_output(output, *file)
-    source = file[0] if len(file) == 1 else file
-    text = {"delimiter": delimiter, "decimal": decimal}
-    snapshots = dv.load_snapshots(
-        source, states=states, times=times, dt=dt, time_axis=time_axis, **text
-    )
-    rom = dv.fit(
-        snapshots,
-        None if rhs is None else _import_system(rhs),
-        r,
-        energy=energy,
-        closure=closure,
-        model=model,
-        inner_product=None if mass is None else load_matrix(mass),
-        center=center,
-        horizon=horizon,
-        stepper=stepper,
-        progress=not quiet,
-    )
+    outputs = [output, *([report] if report else [])]
+    if len({path.resolve() for path in outputs}) < len(outputs):
+        raise InputError(f"{report} is also the model's file. Choose another name for the report.")
+    for path in outputs:
+        check_writable(path)
+    Sources.of([*file, *(matrix_file(x)[0] for x in (mass, rhs) if x)]).check_spared(*outputs)
+    choices: dict[str, Any] = {
+        "states": states,
+        "times": times,
+        "dt": dt,
+        "time_axis": time_axis,
+        "run": run,
+    }
+    text: dict[str, Any] = {"delimiter": delimiter, "decimal": decimal, "header": header}
+    with dv.quiet(quiet):
+        snapshots = dv.load_snapshots(file[0] if len(file) == 1 else file, **choices, **text)
+        snapshots.sources.check_spared(*outputs)
+        from_file = mass is not None and (mass != "mesh" or Path(mass).is_file())
+        rom = dv.fit(
+            snapshots.between(start, stop),
+            None if rhs is None else _import_system(rhs),
+            r,
+            energy=energy,
+            closure=closure,
+            model=model,
+            inner_product=load_matrix(str(mass)) if from_file else mass,
+            center=center,
+            horizon=horizon,
+            stepper=stepper,
+            trust=trust,
+        )
     rom.save(output)
-    print(f"{rom}\nWrote {output}")
+    if report is not None:
+        rom.report(report)
+    _print_model(rom)
+    print(f"Wrote {' and '.join(map(str, outputs))}")
 
 
 def predict(
@@ -85,6 +122,15 @@ def predict(
     until: Annotated[float, Option(help="The last time to predict.")],
     every: Annotated[
         float | None, Option(help="The spacing of the output. Default: that of the training data.")
+    ] = None,
+    forecast: Annotated[
+        bool, Option("--forecast", help="Go on from where the training data ends.")
+    ] = False,
+    band: Annotated[
+        float | None,
+        Option(
+            help="Forecast, and write a band of this level, such as 0.9, as NAME_low and _high."
+        ),
     ] = None,
     initial: Annotated[
         Path | None,
@@ -97,52 +143,75 @@ def predict(
     times: Times = None,
     dt: Spacing = None,
     time_axis: TimeAxis = None,
+    run: Run = None,
     delimiter: Delimiter = None,
     decimal: Decimal = None,
+    header: Header = None,
     quiet: Quiet = False,
 ) -> None:
     """Integrate a saved ROM, and write the full states."""
-    from ddvms_jax.rom.streaming import write_forecast
+    from ddvms_jax.data.sources import Sources
+    from ddvms_jax.formats.export import check_exportable
+    from ddvms_jax.rom import streaming
 
-    _check_output(output, model, *([initial] if initial else []))
-    rom, text = dv.load(model), {"delimiter": delimiter, "decimal": decimal}
-    start = None
-    if initial is not None:
-        start = dv.load_snapshots(
-            initial, states=states, times=times, dt=dt, time_axis=time_axis, **text
-        )
+    continued, start = forecast or band is not None, None
+    if continued and initial is not None:
+        raise InputError("A forecast goes on from the training data. Leave out --initial.")
+    sources, rom = Sources.of([model]), dv.load(model)
+    choices: dict[str, Any] = {
+        "states": states,
+        "times": times,
+        "dt": dt,
+        "time_axis": time_axis,
+        "run": run,
+    }
+    text: dict[str, Any] = {"delimiter": delimiter, "decimal": decimal, "header": header}
     with dv.quiet(quiet):
-        written = write_forecast(rom, output, until, every, start, parameter)
-    print(f"Wrote {len(written):,} states, t = {written[0]:g} to {written[-1]:g}, to {output}")
+        if initial is not None:
+            start = dv.load_snapshots(initial, **choices, **text)
+            sources += start.sources
+        outputs = [output, *(streaming.band_files(output) if band is not None else [])]
+        for path in outputs:
+            check_exportable(path, rom.basis.mesh, sources)
+        grid = streaming.output_times(
+            rom, streaming.start_time(rom, start, continued), until, every
+        )
+        drive = {"parameters": parameter, "inputs": None}
+        if continued:
+            streaming.write_forecast(rom, output, grid, band, **drive)
+        else:
+            streaming.write_prediction(rom, output, grid, start, **drive)
+    written = ", ".join(map(str, outputs))
+    print(f"Wrote {len(grid):,} states, t = {grid[0]:g} to {grid[-1]:g}, to {written}")
 
 
 def info(
-    file: Annotated[Path | None, Argument(help="A model or snapshot file.")] = None,
+    file: Annotated[Path | None, Argument(help="A model, or snapshots as for `fit`.")] = None,
     states: States = None,
     times: Times = None,
     dt: Spacing = None,
     time_axis: TimeAxis = None,
+    run: Run = None,
     delimiter: Delimiter = None,
     decimal: Decimal = None,
+    header: Header = None,
 ) -> None:
-    """Describe a file. With no file, show versions and devices."""
+    """Describe a file, and how it will be read. With no file, show versions and devices."""
     from ddvms_jax.formats import describe
+    from ddvms_jax.formats.contents import ReadOptions
+    from ddvms_jax.formats.resolve import Choices
 
     if file is None:
         print_rows(describe.environment())
     elif describe.own_format(file) == "rom":
-        print(dv.load(file))
+        _print_model(dv.load(file))
     else:
-        choices = {"states": states, "times": times, "dt": dt, "time_axis": time_axis}
-        print_rows(describe.data_file(file, delimiter, decimal, **choices))
+        options = ReadOptions(delimiter, decimal, header, times)
+        print_rows(describe.data_file(file, options, Choices(states, times, dt, time_axis, run)))
 
 
-def _check_output(output: Path, *inputs: Path) -> None:
-    from ddvms_jax.storage.files import check_writable
-
-    check_writable(output)
-    if output.resolve() in [path.resolve() for path in inputs]:
-        raise InputError(f"{output} is also an input, and would be lost. Choose another output.")
+def _print_model(rom: Any) -> None:
+    print("\n".join(map(printable, str(rom).split("\n"))))
 
 
 def _import_system(specification: str) -> Any:

@@ -8,7 +8,8 @@ from jaxtyping import Bool, Float
 
 from ddvms_jax.errors import InputError
 
-_NEGLIGIBLE_IMAGINARY = 1e-6
+# What a spectral solver leaves, in single precision or from an unpaired highest wavenumber.
+_NEGLIGIBLE_IMAGINARY = 1e-4
 
 
 def real_array(values: Any, name: str) -> np.ndarray:

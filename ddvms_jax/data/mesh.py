@@ -1,5 +1,6 @@
-"""The mesh that a field lives on. It is used for export and pictures only."""
+"""The mesh that a field lives on. It is used for export, pictures and weights."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -12,10 +13,15 @@ from ddvms_jax.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class Mesh(Piece):
-    """Points, and blocks of cells under meshio's names, such as `[("triangle", corners)]`."""
+    """Points, and blocks of cells under meshio's names, such as `[("triangle", corners)]`.
+
+    A row of a "polyhedron" block holds the number of faces, then each face's length and points. In
+    a `geographic` mesh, the points are longitudes and latitudes in degrees.
+    """
 
     points: Float[np.ndarray, "points dimension"]
     cells: list[tuple[str, Int[np.ndarray, "_ _"]]]
+    geographic: bool = False
 
     @classmethod
     def grid(cls, x: Float[np.ndarray, " nx"], y: Float[np.ndarray, " ny"] | None = None) -> Self:
@@ -41,6 +47,29 @@ class Mesh(Piece):
             )
         return len(self.points) in sizes
 
+    def stored(self) -> dict[str, Any]:
+        """In a few arrays, since a mixed mesh can have as many blocks as cells."""
+        kinds = tuple(dict.fromkeys(kind for kind, _ in self.cells))
+        blocks = [(kinds.index(kind), *np.shape(rows)) for kind, rows in self.cells]
+        corners = np.concatenate([np.empty(0, int), *(np.ravel(rows) for _, rows in self.cells)])
+        arrays = {"points": self.points, "blocks": np.array(blocks, int), "corners": corners}
+        return arrays | {"kinds": kinds, "geographic": self.geographic}
+
     @classmethod
-    def from_parts(cls, parts: dict[str, Any]) -> Self:
-        return cls(parts["points"], list(parts["cells"]))
+    def from_stored(cls, parts: dict[str, Any]) -> Self:
+        blocks = parts["blocks"].reshape(-1, 3)
+        pieces = np.split(parts["corners"], np.cumsum(blocks[:, 1] * blocks[:, 2]))
+        rows = zip(blocks.tolist(), pieces, strict=False)
+        cells = [(parts["kinds"][kind], piece.reshape(shape)) for (kind, *shape), piece in rows]
+        return cls(parts["points"], cells, parts["geographic"])
+
+    def by_kind(self) -> Iterator[tuple[str, Int[np.ndarray, "_ _"], Int[np.ndarray, " _"]]]:
+        """All cells of one kind and width together, with their positions among the cells."""
+        groups: dict[tuple[str, int], list[tuple[np.ndarray, np.ndarray]]] = {}
+        first = 0
+        for kind, rows in self.cells:
+            block = (np.asarray(rows), np.arange(first, first := first + len(rows)))
+            groups.setdefault((kind, block[0].shape[1]), []).append(block)
+        for (kind, _), blocks in groups.items():
+            corners, positions = map(np.concatenate, zip(*blocks, strict=True))
+            yield kind, corners, positions

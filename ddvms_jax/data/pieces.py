@@ -14,9 +14,9 @@ class Piece:
         super().__init_subclass__(**options)
         KINDS[cls.__name__] = cls
 
-    def parts(self) -> dict[str, Any]:
+    def stored(self) -> dict[str, Any]:
         return {entry.name: getattr(self, entry.name) for entry in fields(self)}  # type: ignore[arg-type]
 
     @classmethod
-    def from_parts(cls, parts: dict[str, Any]) -> Self:
+    def from_stored(cls, parts: dict[str, Any]) -> Self:
         return cls(**parts)

@@ -12,6 +12,7 @@ from jaxtyping import ArrayLike, Float
 from ddvms_jax.data import checks
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.data.mesh import Mesh
+from ddvms_jax.data.sources import NO_SOURCES, Sources
 from ddvms_jax.data.stored import StoredStates
 from ddvms_jax.data.variables import as_variables
 from ddvms_jax.errors import InputError
@@ -32,6 +33,7 @@ class Snapshots:
     states: Float[np.ndarray, "times unknowns"] | StoredStates
     times: Float[np.ndarray, " times"]
     field_shape: tuple[int, ...]
+    sources: Sources = NO_SOURCES
 
     def __init__(
         self,

@@ -18,12 +18,14 @@ Slab = tuple[slice, ...]
 class StoredArray:
     """An array in a file. `read` takes one slice for each axis.
 
-    `written` is false for an array that the file declares but holds no values for.
+    `written` is false for an array that the file declares but holds no values for. With `by_step`,
+    reading any part of a snapshot costs as much as reading all of it.
     """
 
     shape: tuple[int, ...]
     read: Callable[[Slab], np.ndarray]
     written: bool = True
+    by_step: bool = False
 
     @classmethod
     def of(cls, array: np.ndarray) -> Self:

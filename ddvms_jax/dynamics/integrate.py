@@ -1,5 +1,6 @@
 """Integrate one trajectory. Batch with `jax.vmap`."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -72,6 +73,35 @@ def fixed_steps(
         carry, path = _march_jitted(fuse, stepper, field, carry, *rows)
         pieces.append(path)
     return np.vstack(pieces)[steps.reached]
+
+
+def ensemble_steps(
+    stepper: diffrax.AbstractSolver,
+    field: VectorField,
+    starts: Float[np.ndarray, "members r"],
+    speeds: Float[np.ndarray, " members"],
+    steps: Steps,
+    inputs: Samples | None,
+) -> Iterator[tuple[slice, Float[np.ndarray, "times members r"]]]:
+    """Many trajectories under one vmap, a stretch of the times at once. Each has its own clock."""
+    yield slice(0, 1), starts[None]
+    carry = (starts, None)
+    for first in range(0, len(steps.lengths), _CHUNK):
+        lengths, samples = jax.tree.map(
+            lambda x, first=first: _chunk(x, first), (steps.lengths, inputs)
+        )
+        carry, paths = _march_all(stepper, field, carry, speeds, lengths, samples)
+        rows = slice(*np.searchsorted(steps.reached, [first, first + _CHUNK], "right").tolist())
+        yield rows, np.asarray(paths)[:, steps.reached[rows] - first - 1].swapaxes(0, 1)
+
+
+@eqx.filter_jit
+def _march_all(
+    stepper: Any, field: Any, starts: Any, speeds: Any, lengths: Any, inputs: Any
+) -> Any:
+    return jax.vmap(lambda x, speed: march(stepper, field, x, speed * lengths, inputs))(
+        starts, speeds
+    )
 
 
 def _chunk(rows: AnyArray, first: int) -> np.ndarray:

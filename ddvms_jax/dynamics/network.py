@@ -51,12 +51,12 @@ class NeuralClosure(Term):
     def fusible(self, implicit: bool) -> bool:
         return not implicit
 
-    def parts(self) -> dict[str, Any]:
+    def stored(self) -> dict[str, Any]:
         scales = (self.state_scale, self.rate_scale)
         return {"scales": scales, "layers": _layers(self), "bounded": self.bounded}
 
     @classmethod
-    def from_parts(cls, parts: dict[str, Any]) -> Self:
+    def from_stored(cls, parts: dict[str, Any]) -> Self:
         arrays = list(parts["layers"])
         width, depth = len(arrays[0]), len(arrays) // 2 - 1
         check_size((depth, width, width), "The neural closure")

@@ -7,14 +7,16 @@ from ddvms_jax.data.checks import increasing_times
 
 Times = Float[np.ndarray, " times"]
 
+MAX_TIMES = 10**7
+
 
 def repaired(times: Times) -> tuple[Times, Int[np.ndarray, " times"]]:
     """Increasing times, and which snapshots they belong to."""
-    rows = _after_restarts(times)
+    rows = after_restarts(times)
     return _unrounded(increasing_times(times[rows])), rows
 
 
-def _after_restarts(times: Times) -> Int[np.ndarray, " rows"]:
+def after_restarts(times: Times) -> Int[np.ndarray, " rows"]:
     """A restart goes back to a time already written. The later copy is the one continued."""
     later_minimum = np.append(np.minimum.accumulate(times[::-1])[::-1][1:], np.inf)
     rows = np.flatnonzero(times < later_minimum)

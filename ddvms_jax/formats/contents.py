@@ -1,44 +1,77 @@
 """What a reader finds in a file."""
 
+import importlib
 import re
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ddvms_jax.data.checks import real_array
 from ddvms_jax.data.mesh import Mesh
-from ddvms_jax.data.stored import Slab, StoredArray
+from ddvms_jax.data.stored import StoredArray
 from ddvms_jax.data.variables import Variables
-from ddvms_jax.errors import InputError
+from ddvms_jax.errors import InputError, ReadWarning
 
-TIME_NAME = re.compile(r"(t|ts|tt|times?|tspan|t_eval|time_?(values?|points|s))\s*([(\[].*)?", re.I)
+#: A capital T is not here, since it is as often a temperature. With a unit of time, it is.
+TIME_NAME = re.compile(
+    r"(t|(?i:ts|tt|times?|tspan|t_eval|(sim|flow|valid|solution)[_ -]?time"
+    r"|time_?(values?|points|s)))"
+    r"\s*([(\[].*)?|T\s*[(\[]\s*([mnuµμ]?s|sec|min|h|d)\s*[)\]]"
+)
+INSTALL = 'Install its reader with: pip install "ddvms-jax[formats]", or in a clone ".[formats]".'
 
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """How to read text, where the file itself does not say."""
+    """What the caller says of the file. With `gaps`, any cell of a table may be NaN."""
 
     delimiter: str | None = None
     decimal: str | None = None
+    header: bool | None = None
+    times: str | None = None
+    gaps: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class About:
+    """What a format says of one array.
+
+    `axis` is its time axis, and `times` are its own. `steps` place its snapshots on an even grid
+    that has gaps. An array that is `aside` is taken for the states only if it is named. `note` is
+    a guess to report if the array is used.
+    """
+
+    axis: int | None = None
+    times: np.ndarray | None = None
+    steps: np.ndarray | None = None
+    mesh: Callable[[], Mesh | None] = lambda: None
+    variables: Variables = field(default_factory=Variables)
+    aside: bool = False
+    note: str = ""
 
 
 @dataclass(frozen=True, eq=False)
 class Contents:
     """Named numeric arrays, and whatever else the format records.
 
-    `time_first` is true if the format fixes that. A file that is one bare array is a `table`, whose
-    columns may have `headings`.
+    A file that is one bare array is a `table`, whose columns may have `headings`. `files` are the
+    other files that it refers to. `epoch` is the unit and the calendar of its times.
     """
 
     arrays: dict[str, StoredArray]
-    times: np.ndarray | None = None
-    time_first: bool = False
+    about: dict[str, About] = field(default_factory=dict)
     table: bool = False
     headings: tuple[str, ...] = ()
-    mesh: Mesh | None = None
-    variables: Variables = field(default_factory=Variables)
-    extras: dict[str, np.ndarray | None] = field(default_factory=dict)
+    files: tuple[Path, ...] = ()
+    epoch: tuple[str, str] | None = None
+    extras: dict[str, Any] = field(default_factory=dict)
+    kind: str = ""
+
+    def of(self, name: str) -> About:
+        return self.about.get(name, About())
 
     def listing(self, names: Sequence[str] | None = None) -> str:
         shown = list(self.arrays if names is None else names)
@@ -46,21 +79,20 @@ class Contents:
         return ", ".join(f"{name!r} {self.arrays[name].shape}" for name in shown[:30]) + more
 
 
-def stacked(
-    frames: Sequence[Callable[[], np.ndarray]], shape: tuple[int, ...], names: Sequence[str]
-) -> StoredArray:
-    """One array (times, *shape) from one reader for each time. `names` are for messages."""
+def say(guess: str) -> None:
+    """Report a guess that could be wrong."""
+    warnings.warn(guess, ReadWarning, stacklevel=2)
 
-    def read(slab: Slab) -> np.ndarray:
-        parts = []
-        for index in range(len(frames))[slab[0]]:
-            frame = frames[index]()
-            if frame.shape != shape:
-                raise InputError(
-                    f"{names[index]} holds a field of shape {frame.shape}, but the first has "
-                    f"{shape}. All snapshots must be on one mesh."
-                )
-            parts.append(real_array(frame[slab[1:]], names[index]).copy())
-        return np.array(parts)
 
-    return StoredArray((len(frames), *shape), read)
+def library(name: str) -> Any:
+    """A module of the `formats` extra, or None if it is not installed."""
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        return None
+
+
+def required(name: str, path: Path, kind: str) -> Any:
+    if (module := library(name)) is None:
+        raise InputError(f"{path} is {kind}. {INSTALL}")
+    return module

@@ -1,20 +1,24 @@
 """What `ddvms info` shows, as labelled lines."""
 
 import platform
+from collections import Counter
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
 
+from ddvms_jax.data.snapshots import Snapshots
 from ddvms_jax.errors import AmbiguousError
-from ddvms_jax.formats.contents import ReadOptions
+from ddvms_jax.formats.contents import Contents, ReadOptions
 from ddvms_jax.formats.hdf5 import datasets, is_hdf5
-from ddvms_jax.formats.load import open_source, to_snapshots
+from ddvms_jax.formats.load import collected, open_source, to_snapshots
+from ddvms_jax.formats.resolve import Choices
 from ddvms_jax.storage import files
 
 Rows = list[tuple[str, str]]
+
+_MOST_LISTED = 40
 
 
 def environment() -> Rows:
@@ -45,31 +49,58 @@ def own_format(path: Path) -> str | None:
         return files.kind_of(file)
 
 
-def data_file(path: Path, delimiter: str | None, decimal: str | None, **choices: Any) -> Rows:
+def data_file(path: Path, options: ReadOptions, choices: Choices) -> Rows:
     """The variables, and the snapshots that they make. An ambiguity is described, not an error."""
     rows: Rows = []
+    guesses: list[str] = []
     if (kind := own_format(path)) is not None:
         with files.open_hdf5(path, kind) as file:
             rows.append(("format", f"ddvms {kind}, version {file.attrs['version']}"))
             rows += [("settings", str(file.attrs[key])) for key in file.attrs if key == "settings"]
             if kind != "snapshots":
                 return rows + [("array", f"{k} {a.shape}") for k, a in datasets(path, file).items()]
-    contents, name = open_source(path, ReadOptions(delimiter, decimal))
-    rows += [("variable", f"{key} {array.shape}") for key, array in contents.arrays.items()]
-    try:
-        snapshots = to_snapshots(contents, name, **choices)
-    except AmbiguousError as error:
-        return [*rows, ("to load", str(error))]
+    with collected(guesses):
+        contents, name = open_source(path, options)
+        rows += [("format", contents.kind)] * (kind is None) + _variables(contents)
+        try:
+            rows += _as_read(to_snapshots(contents, name, choices, lazy=True))
+        except AmbiguousError as error:
+            rows.append(("to load", str(error)))
+    return rows + [("guess", guess) for guess in guesses]
+
+
+def _variables(contents: Contents) -> Rows:
+    rows = []
+    for name in sorted(contents.arrays, key=lambda name: contents.of(name).aside)[:_MOST_LISTED]:
+        times = contents.of(name).times
+        span = f", t = {times[0]:g} to {times[-1]:g}" if times is not None and len(times) else ""
+        rows.append(("variable", f"{name} {contents.arrays[name].shape}{span}"))
+    if (more := len(contents.arrays) - _MOST_LISTED) > 0:
+        rows.append(("variable", f"and {more:,} more"))
+    if contents.headings:
+        rows.append(("columns", ", ".join(contents.headings[:_MOST_LISTED])))
+    return rows + ([("time unit", ", ".join(contents.epoch))] if contents.epoch else [])
+
+
+def _as_read(snapshots: Snapshots) -> Rows:
     times, steps = snapshots.times, np.diff(snapshots.times)
-    rows.append(("snapshots", f"{len(times):,}, from t = {times[0]:.10g} to {times[-1]:.10g}"))
+    rows = [("snapshots", f"{len(times):,}, from t = {times[0]:.10g} to {times[-1]:.10g}")]
     if len(steps):
         even = np.ptp(steps) <= 1e-6 * steps.max()
         spacing = f"{steps.mean():g}" if even else f"uneven, {steps.min():g} to {steps.max():g}"
         rows.append(("spacing", spacing))
-    rows.append(("field", f"shape {snapshots.field_shape}, {snapshots.states.shape[1]:,} unknowns"))
-    if isinstance(snapshots.states, np.ndarray):
-        rows.append(("values", f"{snapshots.states.min():g} to {snapshots.states.max():g}"))
-    if snapshots.mesh is not None:
-        cells = ", ".join(f"{len(corners):,} {cell}" for cell, corners in snapshots.mesh.cells)
-        rows.append(("mesh", f"{len(snapshots.mesh.points):,} points, {cells}"))
+    masked = "" if snapshots.missing is None else f", {snapshots.missing.sum():,} of them masked"
+    unknowns = f"{snapshots.states.shape[1]:,} unknowns{masked}"
+    rows.append(("field", f"shape {snapshots.field_shape}, {unknowns}"))
+    if snapshots.variables:
+        rows.append(("states", ", ".join(list(snapshots.variables)[:_MOST_LISTED])))
+    in_memory = isinstance(snapshots.states, np.ndarray)
+    values, where = (snapshots.states, "") if in_memory else (snapshots.states[-1], " at the end")
+    rows.append(("values", f"{np.nanmin(values):g} to {np.nanmax(values):g}{where}"))
+    if (mesh := snapshots.mesh) is not None:
+        counts: Counter[str] = Counter()
+        for cell, corners in mesh.cells:
+            counts[cell] += len(corners)
+        cells = ", ".join(f"{count:,} {cell}" for cell, count in counts.items())
+        rows.append(("mesh", f"{len(mesh.points):,} points, {cells}"))
     return rows

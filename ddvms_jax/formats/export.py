@@ -3,6 +3,7 @@
 import copy
 import os
 import re
+import shutil
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
@@ -17,7 +18,9 @@ import scipy.io
 from ddvms_jax.data import checks
 from ddvms_jax.data.mesh import Mesh
 from ddvms_jax.data.snapshots import Snapshots, spans
+from ddvms_jax.data.sources import Sources
 from ddvms_jax.errors import InputError
+from ddvms_jax.formats.vtu_writer import VtuWriter
 from ddvms_jax.formats.xdmf import CELL_TYPES
 from ddvms_jax.progress import progress_bar
 from ddvms_jax.storage import files
@@ -36,7 +39,7 @@ def export(data: Any, path: files.PathLike, *, name: str = "u", mesh: Mesh | Non
         raise InputError("Export Snapshots(prediction, times), or rom.basis for the modes.")
     target = Path(path)
     series.mesh = mesh or series.mesh
-    check_exportable(target, series.mesh)
+    check_exportable(target, series.mesh, data.sources)
     _WRITERS[target.suffix.lower()](series, target, name)
 
 
@@ -46,11 +49,22 @@ def _modes_as_series(basis: Any) -> Snapshots:
     return Snapshots(modes, numbers, mesh=basis.mesh, variables=basis.variables)
 
 
-def check_exportable(path: Path, mesh: Mesh | None) -> None:
+def check_exportable(path: Path, mesh: Mesh | None, sources: Sources) -> None:
     checks.one_of(path.suffix.lower(), "The output's suffix", _WRITERS)
     files.check_writable(path)
+    beside = {".xdmf": [_heavy_file(path)], ".pvd": _piece_folder(path).glob("*.vtu")}
+    sources.check_spared(path, *beside.get(path.suffix.lower(), []))
     if mesh is None and path.suffix.lower() in (".xdmf", ".pvd"):
         raise InputError(f"{path.suffix} needs a mesh, and none is known. Pass mesh=, or use .h5.")
+
+
+def _heavy_file(path: Path) -> Path:
+    # Not path.with_suffix(".h5"), which may well be the user's own data.
+    return path.with_name(path.name + ".h5")
+
+
+def _piece_folder(path: Path) -> Path:
+    return path.with_name(f"{path.stem}_vtu")
 
 
 def _frames(series: Snapshots) -> Iterator[np.ndarray]:
@@ -128,8 +142,7 @@ def _write_xdmf(series: Snapshots, path: Path, name: str) -> None:
     points = _in_three_dimensions(mesh)
     for kind, _ in mesh.cells:
         checks.one_of(kind, "A cell type", CELL_TYPES)
-    # Not path.with_suffix(".h5"), which may well be the user's own data.
-    heavy = path.with_name(path.name + ".h5")
+    heavy = _heavy_file(path)
     root = Element("Xdmf", Version="3.0")
     steps = SubElement(
         SubElement(root, "Domain"), "Grid", GridType="Collection", CollectionType="Temporal"
@@ -168,34 +181,35 @@ def _write_xdmf(series: Snapshots, path: Path, name: str) -> None:
 def _mixed_topology(mesh: Mesh) -> np.ndarray:
     blocks = []
     for kind, corners in mesh.cells:
-        _, code, nodes = CELL_TYPES[kind]
-        prefix = np.tile([code, nodes] if code <= 2 else [code], (len(corners), 1))
+        code = CELL_TYPES[kind][1]
+        prefix = np.tile([code, corners.shape[1]] if code <= 3 else [code], (len(corners), 1))
         blocks.append(np.hstack([prefix, corners]).astype(np.int64).ravel())
     return np.concatenate(blocks)
 
 
 def _write_pvd(series: Snapshots, path: Path, name: str) -> None:
-    import meshio
-
     fields, mesh = _fields(series, name), series.mesh
     assert mesh is not None
     points = _in_three_dimensions(mesh)
-    edges = np.cumsum([len(corners) for _, corners in mesh.cells])[:-1]
+    writer = VtuWriter(mesh, points)
     root = Element("VTKFile", type="Collection", version="0.1")
-    collection, folder = SubElement(root, "Collection"), path.with_name(f"{path.stem}_vtu")
+    collection, folder = SubElement(root, "Collection"), _piece_folder(path)
     # Pieces are moved into place only once all are written.
     with files.atomic(path) as index_file, tempfile.TemporaryDirectory(dir=path.parent) as scratch:
         for index, frame in enumerate(_frames(series)):
             piece = f"{index:06d}.vtu"
-            point_data = {x.name: x.of(frame) for x in fields if x.on_points}
-            cell_data = {x.name: np.split(x.of(frame), edges) for x in fields if not x.on_points}
-            stored = meshio.Mesh(points, mesh.cells, point_data, cell_data)
-            meshio.vtu.write(Path(scratch, piece), stored)
+            sides = (
+                {x.name: x.of(frame) for x in fields if x.on_points == side}
+                for side in (True, False)
+            )
+            writer.write(Path(scratch, piece), *sides)
             time = repr(float(series.times[index]))
             SubElement(collection, "DataSet", timestep=time, file=f"{folder.name}/{piece}")
         _write_xml(root, index_file)
         folder.mkdir(exist_ok=True)
         for written in Path(scratch).iterdir():
+            if (folder / written.name).exists():
+                shutil.copymode(folder / written.name, written)
             os.replace(written, folder / written.name)
 
 

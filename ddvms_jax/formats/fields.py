@@ -12,6 +12,7 @@ from ddvms_jax.data.variables import Variables, vector_names
 _VELOCITY = ({"u", "v"}, {"u", "w"}, {"v", "w"}, {"u", "v", "w"})
 # A unit in brackets, or a number: what is left of a column's name says which quantity it is.
 _DECORATION = re.compile(r"\s*[(\[].*|[ _.:@=-]*[\d.]+")
+_UNIT = re.compile(r"\s*[(\[].*")
 
 
 def joined(parts: Mapping[str, StoredArray]) -> tuple[StoredArray, Variables]:
@@ -20,13 +21,14 @@ def joined(parts: Mapping[str, StoredArray]) -> tuple[StoredArray, Variables]:
     if len(arrays) == 1:
         return arrays[0], Variables()
     count, written = arrays[0].shape[0], all(array.written for array in arrays)
+    by_step = all(array.by_step for array in arrays)
     if len({array.shape for array in arrays}) == 1:
 
         def components(slab: Slab) -> np.ndarray:
             return np.stack([array.read(slab[:-1]) for array in arrays[slab[-1]]], axis=-1)
 
-        variables = Variables.components(names, arrays[0].shape[1:], _vectors(names))
-        return StoredArray((*arrays[0].shape, len(arrays)), components, written), variables
+        variables = Variables.components(names, arrays[0].shape[1:], vectors(names))
+        return StoredArray((*arrays[0].shape, len(arrays)), components, written, by_step), variables
     edges = np.cumsum([0, *(math.prod(array.shape[1:]) for array in arrays)]).tolist()
 
     def blocks(slab: Slab) -> np.ndarray:
@@ -40,8 +42,8 @@ def joined(parts: Mapping[str, StoredArray]) -> tuple[StoredArray, Variables]:
         )
 
     shapes = {name: array.shape[1:] for name, array in parts.items()}
-    return StoredArray((count, edges[-1]), blocks, written), Variables.blocks(
-        shapes, _vectors(names)
+    return StoredArray((count, edges[-1]), blocks, written, by_step), Variables.blocks(
+        shapes, vectors(names)
     )
 
 
@@ -49,16 +51,18 @@ def column_variables(headings: Sequence[str]) -> Variables:
     """Named columns. Those of one quantity, such as p1 and p2, share a scale."""
     quantities = [_DECORATION.sub("", heading) for heading in headings]
     distinct = list(dict.fromkeys(quantities))
-    vector = dict(zip(distinct, _vectors(distinct), strict=True))
+    vector = dict(zip(distinct, vectors(distinct), strict=True))
     if len(distinct) < 2 or len(set(headings)) < len(headings) or not all(distinct):
         return Variables()
     return Variables.blocks(dict.fromkeys(headings, ()), [vector[name] for name in quantities])
 
 
-def _vectors(names: Sequence[str]) -> list[str]:
+def vectors(names: Sequence[str]) -> list[str]:
     """In a file, u, v and w together are a velocity."""
-    short = [name.rpartition("/")[2].lower() for name in names]
+    short = [
+        _UNIT.sub("", name.rpartition("/")[2]).lower().removeprefix("velocity ") for name in names
+    ]
     letters = [name for name in short if name in ("u", "v", "w")]
     together = set(letters) in _VELOCITY and len(set(letters)) == len(letters)
-    pairs = zip(short, vector_names(names), strict=True)
+    pairs = zip(short, vector_names([_UNIT.sub("", name) for name in names]), strict=True)
     return ["velocity" if together and own in letters else vector for own, vector in pairs]

@@ -2,7 +2,10 @@
 
 import math
 import os
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,59 +14,104 @@ import numpy as np
 from ddvms_jax.data import checks
 from ddvms_jax.data.limits import memory_limit
 from ddvms_jax.data.snapshots import Snapshots
+from ddvms_jax.data.sources import Sources
 from ddvms_jax.data.stored import StoredArray, StoredStates
-from ddvms_jax.errors import InputError
-from ddvms_jax.formats import clock, resolve, series
+from ddvms_jax.errors import InputError, ReadWarning
+from ddvms_jax.formats import frames, openfoam, resolve, series, steps, tables
+from ddvms_jax.formats.clock import MAX_TIMES
 from ddvms_jax.formats.contents import Contents, ReadOptions
-from ddvms_jax.formats.matrices import load_matrix
+from ddvms_jax.formats.fields import joined
+from ddvms_jax.formats.matrices import load_matrix, matrix_file
 from ddvms_jax.formats.registry import read_contents
-from ddvms_jax.storage.files import PathLike
-
-Source = PathLike | Sequence[PathLike]
+from ddvms_jax.formats.resolve import Choices
 
 #: Larger states stay on disk.
 IN_MEMORY_BYTES = 2**28
-MAX_TIMES, MAX_UNKNOWNS, MAX_VALUES = 10**7, 10**8, 10**12
+MAX_UNKNOWNS, MAX_VALUES = 10**8, 10**12
 
 
 def load_snapshots(
-    source: Source,
+    source: Any,
     *,
     states: str | Sequence[str] | None = None,
     times: Any = None,
     dt: float | None = None,
     time_axis: int | None = None,
+    run: int | None = None,
     parameters: Any = None,
     delimiter: str | None = None,
     decimal: str | None = None,
+    header: bool | None = None,
 ) -> Snapshots:
     """Read one trajectory. Where the file is ambiguous, the error lists the choices.
 
+    A guess that could be wrong is reported once, as a `ReadWarning`.
+
     Args:
-        source: a file; or a folder, a pattern or a list of numbered files with one snapshot each.
+        source: a file; an OpenFOAM case; a folder, a pattern or a list of files of one run; an
+            xarray object; or a pandas frame.
         states: the variable that holds the states. Several become the state's variables.
         times: the variable, column or file that holds the times, or the times themselves.
         dt: the spacing of the snapshots, from t = 0, in place of any times.
         time_axis: which axis of the states is time, if the length of the times does not tell.
+        run: which run to read, if the first axis of the states is a batch of them.
         parameters: the physical parameters of this run, for a parametric model.
         delimiter: the character between the values of a text file.
         decimal: the decimal mark of a text file, "." or ",".
+        header: whether a text file's first row of numbers is its heading.
     """
-    contents, name = open_source(source, ReadOptions(delimiter, decimal))
-    return to_snapshots(contents, name, states, times, dt, time_axis, parameters)
+    choices = Choices(states, times, dt, time_axis, run)
+    options = ReadOptions(delimiter, decimal, header, times if isinstance(times, str) else None)
+    guesses: list[str] = []
+    try:
+        with collected(guesses):
+            return to_snapshots(*open_source(source, options), choices, parameters)
+    finally:
+        for guess in guesses:
+            warnings.warn(guess, ReadWarning, stacklevel=2)
+
+
+@contextmanager
+def collected(guesses: list[str]) -> Iterator[None]:
+    """Gather the guesses that readers report, each once, in place of warning of them."""
+    caught: list[warnings.WarningMessage] = []
+    try:
+        with warnings.catch_warnings(record=True, action="always", category=ReadWarning) as caught:
+            yield
+    finally:
+        guesses += dict.fromkeys(str(x.message) for x in caught if x.category is ReadWarning)
+        for other in (x for x in caught if x.category is not ReadWarning):
+            warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
+
+
+def open_source(source: Any, options: ReadOptions) -> tuple[Contents, str]:
+    """What the source holds, and a name for it in messages."""
+    if frames.is_frame(source):
+        return frames.read(source), f"the {type(source).__name__}"
+    if isinstance(source, str | os.PathLike):
+        path, name = Path(source), str(source)
+        paths = None if openfoam.is_case(path) else series.members(path)
+    elif isinstance(source, Sequence) and source and isinstance(source[0], str | os.PathLike):
+        paths = series.listed([Path(member) for member in source])
+        name = f"the series from {paths[0]}"
+    else:
+        raise InputError(
+            "Give a path or a list of paths. For arrays, use Snapshots(states, times)."
+        )
+    if paths is not None and len(paths) > 1:
+        return series.read(paths, options), name
+    path = path if paths is None else paths[0]
+    contents = read_contents(path, options)
+    return replace(contents, files=(path, *contents.files)), name
 
 
 def to_snapshots(
-    contents: Contents,
-    name: str,
-    states: str | Sequence[str] | None,
-    times: Any,
-    dt: float | None,
-    time_axis: int | None,
-    parameters: Any = None,
+    contents: Contents, name: str, choices: Choices, parameters: Any = None, lazy: bool = False
 ) -> Snapshots:
-    if dt is not None:
-        checks.positive_number(dt, "dt")
+    """With `lazy`, a series is left in its files however small it is."""
+    sources, times = Sources.of(contents.files), choices.times
+    if choices.dt is not None:
+        checks.positive_number(choices.dt, "dt")
         if times is not None:
             raise InputError("Give either times or dt, not both.")
     if (
@@ -71,51 +119,55 @@ def to_snapshots(
         and times not in contents.arrays
         and Path(times).is_file()
     ):
-        times = np.ravel(load_matrix(str(times)))
+        sources += Sources.of([matrix_file(str(times))[0]])
+        choices = replace(choices, times=np.ravel(load_matrix(str(times))))
     for key, declared in contents.arrays.items():
         if math.prod(declared.shape) > MAX_VALUES:
             _check_declared_size(declared, f"{name}, in {key!r},")
-    if contents.table and (columns := resolve.split_table(contents, states, times, dt, name)):
-        if time_axis not in (None, 0):
-            raise InputError(f"{name} is read by columns, so time is axis 0. Leave time_axis out.")
-        contents, states = columns, None
-        times = None if isinstance(times, str | int) else times
-    stamps = resolve.pick_times(contents, times, dt, name)
-    count = None if stamps is None else len(stamps)
-    array, variables = resolve.pick_states(contents, states, count, time_axis, name)
+    if contents.table:
+        contents, choices = _by_columns(contents, choices, name)
+    names = resolve.state_names(contents, choices, name)
+    parts = {key: resolve.timed(contents, key, choices, name) for key in names}
+    stamps, about = resolve.shared_times(parts), contents.of(names[0])
+    array, variables = joined({key: part.at(stamps) for key, part in parts.items()})
+    if len(array.shape) < 2:
+        raise InputError(
+            f"{names[0]!r} has shape {array.shape}. States need a time and a space axis."
+        )
     _check_declared_size(array, name)
-    if stamps is None:
-        rows = np.arange(array.shape[0])
-        stamps = rows * float(dt or 0)
-    else:
-        stamps, rows = clock.repaired(stamps)
-    stored: Any = StoredStates.of(array, rows)
-    if 8 * math.prod(array.shape) <= min(IN_MEMORY_BYTES, memory_limit()):
-        stored = np.ascontiguousarray(stored).reshape(len(rows), *array.shape[1:])
     inputs = contents.extras.get("inputs")
-    return Snapshots(
-        stored,
+    snapshots = Snapshots(
+        _held(array, lazy),
         stamps,
         parameters=contents.extras.get("parameters") if parameters is None else parameters,
-        inputs=None if inputs is None else inputs[rows],
-        mesh=contents.mesh,
-        variables=variables,
+        inputs=None if inputs is None else inputs[parts[names[0]].rows],
+        mesh=about.mesh(),
+        variables=variables or about.variables,
+    )
+    snapshots.sources = sources
+    return snapshots
+
+
+def _by_columns(contents: Contents, choices: Choices, name: str) -> tuple[Contents, Choices]:
+    split = tables.split(
+        contents, choices.states, choices.times, choices.dt, choices.time_axis, name
+    )
+    if split is contents:
+        return contents, choices
+    times = None if isinstance(choices.times, str | int) else choices.times
+    return split, replace(
+        choices, times=times, states=None if "columns" in split.arrays else choices.states
     )
 
 
-def open_source(source: Source, options: ReadOptions) -> tuple[Contents, str]:
-    """What the source holds, and a name for it in messages."""
-    if isinstance(source, str | os.PathLike):
-        paths = series.members(Path(source))
-        if paths is None:
-            return read_contents(Path(source), options), str(source)
-        return series.read(paths, options), str(source)
-    if not (isinstance(source, Sequence) and source):
-        raise InputError(
-            "Give a path or a list of paths. For arrays, use Snapshots(states, times)."
-        )
-    paths = series.natural_order([Path(path) for path in source])
-    return series.read(paths, options), f"the series from {paths[0]}"
+def _held(array: StoredArray, lazy: bool) -> Any:
+    small = 8 * math.prod(array.shape) <= min(IN_MEMORY_BYTES, memory_limit())
+    if array.by_step:
+        if small and not lazy:
+            return steps.in_memory(array)
+        array, small = steps.spooled(array), False
+    stored = StoredStates.of(array, np.arange(array.shape[0]))
+    return np.ascontiguousarray(stored).reshape(array.shape) if small else stored
 
 
 def _check_declared_size(array: StoredArray, name: str) -> None:

@@ -17,16 +17,20 @@ from ddvms_jax.formats.registry import read_contents
 from ddvms_jax.storage import files
 
 
+def matrix_file(specification: str) -> tuple[Path, str | None]:
+    if ":" in specification and not Path(specification).exists():
+        stem, _, name = specification.rpartition(":")
+        return Path(stem), name
+    return Path(specification), None
+
+
 def load_matrix(specification: str) -> Any:
     """`FILE` or `FILE:VARIABLE`: Matrix Market, SciPy's sparse .npz, or any readable array."""
-    path, name = Path(specification), None
-    if ":" in specification and not path.exists():
-        stem, _, name = specification.rpartition(":")
-        path = Path(stem)
+    path, name = matrix_file(specification)
     with files.reading(path, "a matrix"):
         if (matrix := _sparse(path, name)) is not None:
             return matrix
-    contents = read_contents(path, ReadOptions())
+    contents = read_contents(path, ReadOptions(header=False))
     if name is None and len(contents.arrays) != 1:
         raise InputError(f"{path} holds {contents.listing()}. Name one, as {path}:NAME.")
     key = next(iter(contents.arrays)) if name is None else resolve.find(contents, name, str(path))

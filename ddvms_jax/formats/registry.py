@@ -1,38 +1,87 @@
 """One module for each file format. Each lists what a file holds, and decides nothing."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ddvms_jax.errors import InputError
-from ddvms_jax.formats import hdf5, matlab, npy, text, vtk, xdmf
+from ddvms_jax.formats import (
+    comsol,
+    hdf5,
+    matlab,
+    netcdf,
+    npy,
+    openfoam,
+    su2,
+    tecplot,
+    text,
+    vtk,
+    vtk_databases,
+    xdmf,
+)
 from ddvms_jax.formats.contents import Contents, ReadOptions
 from ddvms_jax.storage.files import reading
 
-Reader = Callable[[Path, ReadOptions], Contents]
 
-_FORMATS: list[tuple[str, tuple[str, ...], Reader]] = [
-    ("HDF5", (".h5", ".hdf5", ".hdf", ".he5", ".nc", ".nc4"), hdf5.read),
-    ("a NumPy array", (".npy",), npy.read_array),
-    ("a NumPy archive", (".npz",), npy.read_archive),
-    ("a MATLAB file", (".mat",), matlab.read),
-    ("a text table", (".csv", ".tsv", ".txt", ".dat", ".out", ".asc"), text.read),
-    ("XDMF", (".xdmf", ".xmf"), xdmf.read),
-    ("a ParaView collection", (".pvd",), vtk.read_collection),
-    ("VTK", (".vtu", ".vtk"), vtk.read_one),
+@dataclass(frozen=True)
+class Format:
+    """`claims` sees a file's first bytes. It picks among formats that share a suffix."""
+
+    kind: str
+    suffixes: tuple[str, ...]
+    read: Callable[[Path, ReadOptions], Contents]
+    claims: Callable[[bytes], bool] | None = None
+
+
+_TEXT = (".csv", ".tsv", ".txt", ".dat", ".out", ".asc", ".raw", ".xy")
+
+#: The first that fits is taken.
+FORMATS = [
+    Format("an OpenFOAM case", (".foam", ".openfoam"), openfoam.read),
+    Format("NetCDF", (".nc", ".nc4", ".cdf"), netcdf.read),
+    Format("HDF5", (".h5", ".hdf5", ".hdf", ".he5"), hdf5.read),
+    Format("a NumPy array", (".npy",), npy.read_array),
+    Format("a NumPy archive", (".npz",), npy.read_archive),
+    Format("a MATLAB file", (".mat",), matlab.read),
+    Format("an SU2 restart file", (".dat",), su2.read, su2.claims),
+    Format("Tecplot", (*_TEXT, ".tec", ".tp", ".plt"), tecplot.read, tecplot.claims),
+    Format("a COMSOL export", _TEXT, comsol.read, comsol.claims),
+    Format("a text table", _TEXT, text.read),
+    Format("XDMF", (".xdmf", ".xmf"), xdmf.read),
+    Format("a ParaView collection", (".pvd",), vtk.read_collection),
+    Format("a ParaView series", (".series",), vtk.read_index),
+    Format("VTK", vtk.SUFFIXES, vtk.read_one),
+    Format("Exodus", (".e", ".exo", ".ex2", ".exii"), vtk_databases.read_exodus),
+    Format("EnSight", (".case", ".encas"), vtk_databases.read_ensight),
+    Format("CGNS", (".cgns",), vtk_databases.read_cgns),
+    Format("VTKHDF", (".vtkhdf",), vtk_databases.read_vtkhdf),
 ]
 
-SUFFIXES = [suffix for _, suffixes, _ in _FORMATS for suffix in suffixes]
+SUFFIXES = list(dict.fromkeys(suffix for entry in FORMATS for suffix in entry.suffixes))
 
 
 def read_contents(path: Path, options: ReadOptions) -> Contents:
-    suffix = path.suffix.lower()
-    if suffix not in SUFFIXES and hdf5.is_hdf5(path):
-        suffix = ".h5"
-    for kind, suffixes, reader in _FORMATS:
-        if suffix in suffixes:
-            with reading(path, kind):
-                return reader(path, options)
+    suffix, head = path.suffix.lower(), b""
     with reading(path, "data"):
-        raise InputError(
-            f"{path} is not a kind of file that can be read. Use one of: {' '.join(SUFFIXES)}."
-        )
+        if path.is_file():
+            with path.open("rb") as file:
+                head = file.read(4096)
+        if suffix not in SUFFIXES:
+            suffix = _by_content(path, head)
+    for entry in FORMATS:
+        if suffix in entry.suffixes and (entry.claims is None or entry.claims(head)):
+            with reading(path, entry.kind):
+                contents = entry.read(path, options)
+            return replace(contents, kind=contents.kind or entry.kind)
+    raise InputError(
+        f"{path} is not a kind of file that can be read. Use one of: {' '.join(SUFFIXES)}."
+    )
+
+
+def _by_content(path: Path, head: bytes) -> str:
+    if openfoam.is_case(path):
+        return ".foam"
+    if head.startswith(b"CDF"):
+        return ".nc"
+    # OpenFOAM names a file of probes after its field, with no suffix.
+    return ".h5" if hdf5.is_hdf5(path) else ".txt" if head.startswith(b"#") else ""

@@ -1,132 +1,72 @@
 """Decide which arrays of a file are the states and the times, or say what would settle it."""
 
 import math
-import re
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ddvms_jax.data import checks
-from ddvms_jax.data.stored import StoredArray
-from ddvms_jax.data.variables import Variables
+from ddvms_jax.data.stored import Slab, StoredArray
 from ddvms_jax.errors import AmbiguousError, InputError
-from ddvms_jax.formats.contents import TIME_NAME, Contents
-from ddvms_jax.formats.fields import column_variables, joined
+from ddvms_jax.formats import clock
+from ddvms_jax.formats.contents import TIME_NAME, Contents, say
 
 
-def pick_times(contents: Contents, times: Any, dt: float | None, source: str) -> np.ndarray | None:
-    """The times as the file or the caller gives them, or None if they are to come from `dt`."""
-    if dt is not None:
-        return None
-    if isinstance(times, str):
-        values = contents.arrays[find(contents, times, source)].load(times)
-    elif times is not None:
-        values = times
-    elif contents.times is not None:
-        values = contents.times
-    else:
-        vectors = [name for name, array in contents.arrays.items() if _is_vector(array.shape)]
-        named = [name for name in vectors if TIME_NAME.fullmatch(name.rpartition("/")[2])]
-        clocks = [contents.arrays[name].load(name).ravel() for name in named]
-        if not clocks or not all(np.array_equal(clock, clocks[0]) for clock in clocks):
-            options = f" Vectors in it: {contents.listing(named or vectors)}." if vectors else ""
-            raise AmbiguousError(
-                f"Cannot tell the times of {source}.{options} Name them with times= (--times), "
-                "or give their spacing with dt= (--dt)."
-            )
-        values = clocks[0]
-    array = checks.finite_array(values, "the times")
-    if not _is_vector(array.shape):
-        raise InputError(f"The times have shape {array.shape}. Give a vector of two or more.")
-    return array.ravel()
+@dataclass(frozen=True)
+class Choices:
+    """What the caller has settled. See `load_snapshots`."""
+
+    states: str | Sequence[str] | None = None
+    times: Any = None
+    dt: float | None = None
+    time_axis: int | None = None
+    run: int | None = None
 
 
-def pick_states(
-    contents: Contents,
-    states: str | Sequence[str] | None,
-    count: int | None,
-    time_axis: int | None,
-    source: str,
-) -> tuple[StoredArray, Variables]:
-    """The states with time first, and their variables."""
-    if states is None:
-        names = [_only_candidate(contents, count, source)]
-    else:
-        given = [states] if isinstance(states, str) else states
-        names = [find(contents, name, source) for name in given]
-    axis = 0 if contents.time_first else time_axis
-    array, variables = joined({n: _time_first(contents.arrays[n], n, count, axis) for n in names})
-    return array, variables or contents.variables
+@dataclass(frozen=True, eq=False)
+class Timed:
+    """An array with time first. Its snapshots `rows` are at `times`."""
+
+    array: StoredArray
+    times: np.ndarray
+    rows: np.ndarray
+
+    def at(self, times: np.ndarray) -> StoredArray:
+        """At some of its times."""
+        rows, array = self.rows[np.searchsorted(self.times, times - _slack(self.times))], self.array
+        if len(rows) == array.shape[0]:
+            return array
+
+        def read(slab: Slab) -> np.ndarray:
+            runs = np.split(own := rows[slab[0]], np.flatnonzero(np.diff(own) != 1) + 1)
+            return np.concatenate([array.read((slice(x[0], x[-1] + 1), *slab[1:])) for x in runs])
+
+        return replace(array, shape=(len(rows), *array.shape[1:]), read=read)
 
 
-def split_table(
-    contents: Contents,
-    states: str | Sequence[str] | None,
-    times: Any,
-    dt: float | None,
-    source: str,
-) -> Contents | None:
-    """A table's time column and state columns, if that is how it is laid out."""
-    ((name, array),) = contents.arrays.items()
-    headings = list(contents.headings)
-    named = [index for index, heading in enumerate(headings) if TIME_NAME.fullmatch(heading)]
-    if isinstance(times, str | int):
-        column: int | None = _column(times, headings, array.shape, source)
-    elif len(named) == 1:
-        column = named[0]
-    elif times is None and dt is None:
-        raise AmbiguousError(
-            f"{source} is a bare array {array.shape} with no times. Give their spacing with dt= "
-            "(--dt), or with times= (--times) give a file of them, or their column, such as 0"
-            + (f", or name one of: {', '.join(headings[:20])}." if headings else ".")
-        )
-    else:
-        column = None
-    if column is None and (states is None or states == name):
-        return None
-    table = array.load(source)
-    wanted = [states] if isinstance(states, str) else states
-    if wanted is None or wanted == [name]:
-        columns = [index for index in range(table.shape[1]) if index != column]
-    else:
-        columns = [_column(key, headings, table.shape, source) for key in wanted]
-    stamps = None if column is None else table[:, column]
-    variables = column_variables([headings[index] for index in columns] if headings else [])
-    arrays = {name: StoredArray.of(table[:, columns])}
-    return Contents(arrays, stamps, time_first=True, variables=variables)
-
-
-def find(contents: Contents, name: str, source: str) -> str:
-    wanted = name.strip("/")
-    if wanted in contents.arrays:
-        return wanted
-    nested = [key for key in contents.arrays if key.endswith("/" + wanted)]
-    if len(nested) != 1:
-        raise InputError(f"{source} has no variable {name!r}. Choose from: {contents.listing()}.")
-    return nested[0]
-
-
-def _column(key: str | int, headings: list[str], shape: tuple[int, ...], source: str) -> int:
-    if len(shape) == 2 and key in headings:
-        return headings.index(str(key))
-    if len(shape) == 2 and re.fullmatch(r"-?\d+", str(key)) and -shape[1] <= int(key) < shape[1]:
-        return int(key) % shape[1]
-    names = f", or one of: {', '.join(headings[:30])}" if headings else ""
-    raise InputError(f"{source} {shape} has no column {key!r}. Give its number, from 0{names}.")
-
-
-def _is_vector(shape: tuple[int, ...]) -> bool:
-    return math.prod(shape) == max(shape, default=0) > 1
-
-
-def _only_candidate(contents: Contents, count: int | None, source: str) -> str:
-    names = list(contents.arrays)
-    if not (contents.time_first or contents.table):
-        names = [n for n in names if sum(length > 1 for length in contents.arrays[n].shape) > 1]
-        names = [n for n in names if count is None or count in contents.arrays[n].shape]
+def state_names(
+    contents: Contents, choices: Choices, source: str, taken: Sequence[str] = ()
+) -> list[str]:
+    """`taken` are arrays that have another use."""
+    if choices.states is not None:
+        given = [choices.states] if isinstance(choices.states, str) else choices.states
+        return [find(contents, name, source) for name in given]
+    names = [n for n in contents.arrays if not contents.of(n).aside and n not in taken]
+    if contents.table:
+        return names
+    fixed = [
+        n for n in names if contents.of(n).axis is not None and len(contents.arrays[n].shape) > 1
+    ]
+    loose = [n for n in names if contents.of(n).axis is None]
+    loose = [n for n in loose if sum(length > 1 for length in contents.arrays[n].shape) > 1]
+    count = None
+    if loose and not fixed and (times := _stamps(contents, None, choices, source)) is not None:
+        count = len(times)
+    names = fixed or [n for n in loose if count in (None, *contents.arrays[n].shape)]
     if len(names) == 1 or "states" in names:
-        return names[0] if len(names) == 1 else "states"
+        return names if len(names) == 1 else ["states"]
     if not names:
         raise InputError(
             f"No array in {source} can be the states{f' for {count} times' if count else ''}. "
@@ -134,15 +74,132 @@ def _only_candidate(contents: Contents, count: int | None, source: str) -> str:
         )
     raise AmbiguousError(
         f"Several arrays in {source} could be the states: {contents.listing(names)}. "
-        "Name one with states= (--states)."
+        "Name one or more with states= (--states)."
     )
 
 
-def _time_first(array: StoredArray, name: str, count: int | None, axis: int | None) -> StoredArray:
-    shape, axes = array.shape, range(len(array.shape))
-    if len(shape) < 2:
-        raise InputError(f"{name!r} has shape {shape}. States need a time axis and a space axis.")
+def timed(contents: Contents, name: str, choices: Choices, source: str) -> Timed:
+    about, stamps = contents.of(name), _stamps(contents, name, choices, source)
+    if about.note:
+        say(about.note)
+    array, axis = contents.arrays[name], choices.time_axis if about.axis is None else about.axis
+    axis = _time_axis(array.shape, name, None if stamps is None else len(stamps), axis)
+    array = with_time_first(array, axis)
+    before, after = (
+        math.prod(part) for part in (array.shape[1 : axis + 1], array.shape[axis + 1 :])
+    )
+    if choices.run is not None:
+        array = _one_run(array, choices.run, axis, name)
+    elif min(before, after) > 1:
+        say(
+            f"Time is a middle axis of {name!r} {contents.arrays[name].shape}, which was read as "
+            "one run. If it is a batch of runs, load each with run= (--run)."
+        )
+    if stamps is not None:
+        return Timed(array, *clock.repaired(stamps))
+    if array.shape[0] > clock.MAX_TIMES:
+        raise InputError(f"{source} declares {array.shape[0]:,} times, above the limits. Check it.")
+    steps = rows = np.arange(array.shape[0])
+    if about.steps is not None:
+        steps, gap = about.steps, int(np.argmax(np.diff(about.steps) > 1))
+        say(
+            f"The numbers of {source} skip after snapshot {gap}, so the times have a gap there too."
+        )
+    elif contents.extras.get("uneven"):
+        say(f"The numbers of {source} are uneven, unlike dt. To use them, give times='file names'.")
+    return Timed(array, steps * float(choices.dt or 0), rows)
+
+
+def shared_times(parts: dict[str, Timed]) -> np.ndarray:
+    """Fields that were saved at different rates are read where they meet."""
+    first, *others = parts.values()
+    times = first.times
+    for other in others:
+        nearest = np.searchsorted(other.times, times - _slack(times)).clip(max=len(other.times) - 1)
+        times = times[np.abs(other.times[nearest] - times) <= _slack(first.times)]
+    if len(times) == 0:
+        raise InputError(f"{', '.join(parts)} have no time in common. Read them apart.")
+    if any(len(part.times) > len(times) for part in parts.values()):
+        counts = ", ".join(f"{name} at {len(part.times)}" for name, part in parts.items())
+        say(f"The fields were saved at different times ({counts}). Shared ones are read.")
+    return times
+
+
+def matches(contents: Contents, name: str) -> list[str]:
+    wanted = name.strip("/")
+    if wanted in contents.arrays:
+        return [wanted]
+    nested = [key for key in contents.arrays if key.endswith("/" + wanted)]
+    return [key for key in nested if not contents.of(key).aside] or nested
+
+
+def find(contents: Contents, name: str, source: str) -> str:
+    if len(found := matches(contents, name)) != 1:
+        raise InputError(f"{source} has no variable {name!r}. Choose from: {contents.listing()}.")
+    return found[0]
+
+
+def named_clocks(contents: Contents) -> list[str]:
+    """Arrays that are named as times, and have at most one long axis."""
+    flat = [n for n, x in contents.arrays.items() if math.prod(x.shape) == max(x.shape, default=1)]
+    return [name for name in flat if TIME_NAME.fullmatch(name.rpartition("/")[2])]
+
+
+def with_time_first(array: StoredArray, axis: int) -> StoredArray:
+    others = (other for other in range(len(array.shape)) if other != axis)
+    return array.transposed((axis, *others)) if axis else array
+
+
+def _slack(times: np.ndarray) -> float:
+    return 1e-3 * float(np.diff(times).min(initial=np.inf)) if len(times) > 1 else 0.0
+
+
+def _stamps(
+    contents: Contents, name: str | None, choices: Choices, source: str
+) -> np.ndarray | None:
+    """The times as the file or the caller gives them, or None if they are to come from `dt`."""
+    values = choices.times
+    if choices.dt is not None:
+        return None
+    if isinstance(values, str):
+        values = contents.arrays[find(contents, values, source)].load(values)
+    elif values is None and name is not None:
+        values = contents.of(name).times
+    array = checks.finite_array(
+        _own_clock(contents, source) if values is None else values, "the times"
+    )
+    if not _is_vector(array.shape):
+        raise InputError(f"The times have shape {array.shape}. Give a vector of two or more.")
+    return array.ravel()
+
+
+def _own_clock(contents: Contents, source: str) -> np.ndarray:
+    vectors = [name for name, array in contents.arrays.items() if _is_vector(array.shape)]
+    named = [name for name in named_clocks(contents) if name in vectors]
+    clocks = [contents.arrays[name].load(name).ravel() for name in named]
+    if (
+        not clocks
+        and "T" in vectors
+        and np.all(np.diff(own := contents.arrays["T"].load("T").ravel()) > 0)
+    ):
+        say(f"T in {source} was taken for the times. If it is a temperature, give dt= or times=.")
+        return own
+    if not clocks or not all(np.array_equal(other, clocks[0]) for other in clocks):
+        options = f" Vectors in it: {contents.listing(named or vectors)}." if vectors else ""
+        raise AmbiguousError(
+            f"Cannot tell the times of {source}.{options} Name them with times= (--times), "
+            "or give their spacing with dt= (--dt)."
+        )
+    return clocks[0]
+
+
+def _is_vector(shape: tuple[int, ...]) -> bool:
+    return math.prod(shape) == max(shape, default=0) > 1
+
+
+def _time_axis(shape: tuple[int, ...], name: str, count: int | None, axis: int | None) -> int:
     if axis is None:
+        axes = range(len(shape))
         possible = [a for a in axes if shape[a] == count or (count is None and shape[a] > 1)]
         if not possible:
             raise InputError(
@@ -158,5 +215,17 @@ def _time_first(array: StoredArray, name: str, count: int | None, axis: int | No
     if not -len(shape) <= axis < len(shape) or count not in (None, shape[axis]):
         times = f" with the length of the {count} times" if count else ""
         raise InputError(f"{name!r} {shape} has no axis {axis}{times}. Check both.")
-    axis %= len(shape)
-    return array.transposed((axis, *(a for a in axes if a != axis))) if axis else array
+    return axis % len(shape)
+
+
+def _one_run(array: StoredArray, run: int, time_axis: int, name: str) -> StoredArray:
+    """Runs lie along the file's first axis, which follows time here."""
+    if time_axis == 0 or len(array.shape) < 3:
+        raise InputError(f"{name!r} has no axis of runs before its time axis. Leave run out.")
+    if checks.whole_number(run, "run", minimum=0) >= array.shape[1]:
+        raise InputError(f"run is {run}, but {name!r} holds {array.shape[1]} runs. Count from 0.")
+
+    def read(slab: Slab) -> np.ndarray:
+        return array.read((slab[0], slice(run, run + 1), *slab[1:]))[:, 0]
+
+    return replace(array, shape=(array.shape[0], *array.shape[2:]), read=read)

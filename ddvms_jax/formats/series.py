@@ -1,81 +1,138 @@
-"""A numbered series of files, one snapshot in each."""
+"""Several files of one run: a snapshot in each, or a stretch of time in each."""
 
 import glob
+import os
 import re
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 
+from ddvms_jax.data.stored import StoredArray
 from ddvms_jax.errors import InputError
-from ddvms_jax.formats import vtk
-from ddvms_jax.formats.contents import Contents, ReadOptions, stacked
-from ddvms_jax.formats.registry import read_contents
+from ddvms_jax.formats import columns, stretches, vtk
+from ddvms_jax.formats.contents import Contents, ReadOptions, say
+from ddvms_jax.formats.numbering import Numbering, numbering, skeleton
+from ddvms_jax.formats.registry import SUFFIXES, read_contents
+from ddvms_jax.formats.steps import Step, stepwise
 
-_SUFFIXES = (".vtu", ".vtk", ".npy", ".csv", ".tsv", ".txt", ".dat")
-_NUMBER = re.compile(r"(\d+(?:\.\d+)?)")
+#: The name under which the numbers in the files' names are offered as times.
+NAMES = "file names"
+_INDEXES = (".pvd", ".series", ".xdmf", ".xmf", ".case")
 
 
 def members(source: Path) -> list[Path] | None:
-    """The files that a folder or a pattern stands for, or None for a single file."""
+    """The files that a folder or a pattern stands for, in order, or None for a single file."""
     if source.is_dir():
-        paths = [p for p in source.iterdir() if p.suffix.lower() in _SUFFIXES]
-        paths = [p for p in paths if _NUMBER.search(p.stem) and not p.name.startswith(".")]
+        paths = [p for p in source.iterdir() if p.suffix.lower() in SUFFIXES and p.name[0] != "."]
+        numbered = [p for p in paths if re.search(r"\d", p.stem) and p.suffix not in _INDEXES]
+        # The pieces of a parallel file lie beside it.
+        whole = [p for p in numbered if p.suffix.lower() in vtk.GATHERING]
+        paths = whole or numbered or [p for p in paths if p.suffix in _INDEXES]
     elif glob.has_magic(str(source)) and not source.exists():
         paths = [Path(match) for match in glob.glob(str(source))]
     else:
         return None
     if not paths:
-        raise InputError(f"{source} matches no numbered {', '.join(_SUFFIXES)} files. Check it.")
-    patterns = sorted({_NUMBER.sub("*", path.stem) + path.suffix for path in paths})
-    if len(patterns) > 1:
         raise InputError(
-            f"{source} holds several series: {', '.join(patterns[:10])}. Give one as a pattern."
+            f"{source} matches no numbered files of a kind that can be read. Check it."
         )
-    return natural_order(paths)
+    if len(paths) == 1:
+        return paths
+    if (found := _numbering(paths)) is None or len({path.suffix for path in paths}) > 1:
+        patterns = sorted({skeleton(path.stem) + path.suffix for path in paths})
+        raise InputError(
+            f"{source} holds several series: {', '.join(patterns[:10])}. Give one as a pattern, "
+            "or list the files in order."
+        )
+    return _in_order(paths, found)
 
 
-def natural_order(paths: Sequence[Path]) -> list[Path]:
-    """2 before 10, and 0.25 before 0.5."""
+def listed(paths: list[Path]) -> list[Path]:
+    """The caller's order, unless it is merely that of a shell or of the folder."""
+    found = _numbering(paths)
+    if found is None or found.order == list(range(len(paths))):
+        return paths
+    names = [str(path) for path in paths]
+    if names in (sorted(names), sorted(names, key=_collated)) or _as_the_folder_lists(paths):
+        return _in_order(paths, found)
+    say("The files are read in the order given, which is not the order of their numbers.")
+    return paths
 
-    def key(path: Path) -> list[str | float]:
-        parts = _NUMBER.split(str(path.with_suffix("")))
-        return [float(part) if index % 2 else part for index, part in enumerate(parts)]
 
-    return sorted(paths, key=key)
+def _collated(name: str) -> str:
+    """Most locales sort as if there were no punctuation."""
+    return re.sub(r"[\W_]", "", name).lower()
+
+
+def _as_the_folder_lists(paths: list[Path]) -> bool:
+    names, folder = [path.name for path in paths], paths[0].parent
+    wanted = set(names)
+    return folder.is_dir() and [name for name in os.listdir(folder) if name in wanted] == names
+
+
+def _numbering(paths: Sequence[Path]) -> Numbering | None:
+    known = paths[0].suffix.lower() in SUFFIXES
+    return numbering([str(path.with_suffix("") if known else path) for path in paths])
+
+
+def _in_order(paths: list[Path], found: Numbering) -> list[Path]:
+    ordered = [paths[index] for index in found.order]
+    if found.doubtful:
+        shown = ", ".join(path.name for path in ordered[:4])
+        say(f"The order of the files is unclear, and was taken as {shown}, ... Or list them.")
+    return ordered
 
 
 def read(paths: Sequence[Path], options: ReadOptions) -> Contents:
-    paths = [path.resolve() for path in paths]
-    if paths[0].suffix.lower() in (".vtu", ".vtk"):
-        return vtk.read_series(paths)
-    first = read_contents(paths[0], options)
-    if not first.table:
-        raise InputError(f"A series must be of {', '.join(_SUFFIXES)} files, not {paths[0].name}.")
-
-    def frame(path: Path, column: int | None) -> np.ndarray:
-        contents = read_contents(path, options)
-        if contents.headings != first.headings:
-            raise InputError(f"{path} has other columns than {paths[0]}. Make them the same.")
-        return _part(_only_array(contents, path), column)
-
-    sample = _only_array(first, paths[0])
-    columns: dict[str, int | None] = {"all": None}
-    if len(first.headings) > 1 and len(sample) > 1:
-        columns |= {heading: index for index, heading in enumerate(first.headings)}
-    names = [str(path) for path in paths]
-    arrays = {
-        name: stacked([partial(frame, p, index) for p in paths], _part(sample, index).shape, names)
-        for name, index in columns.items()
+    found, paths = _numbering(paths), [path.absolute() for path in paths]
+    if paths[0].suffix.lower() in vtk.SUFFIXES:
+        contents = vtk.read_series([[path] for path in paths])
+    else:
+        first = read_contents(paths[0], replace(options, gaps=True))
+        if stretches.has_times(first, options):
+            return stretches.read(paths, first, options)
+        contents = _snapshots(paths, first, replace(options, gaps=True))
+    contents = replace(contents, files=(*paths, *contents.files))
+    if found is None or found.values is None or found.order != list(range(len(paths))):
+        return contents
+    # Solvers name a folder after its time, and seldom after its step.
+    in_folders = all(re.fullmatch(r"[-+\d.e]+", path.parent.name) for path in paths)
+    times = found.values if in_folders and paths[0].parent != paths[-1].parent else None
+    steps = found.steps()
+    about = {
+        name: replace(own, steps=steps, times=times if own.times is None else own.times)
+        for name, own in contents.about.items()
     }
-    return Contents(arrays, time_first=True)
+    uneven = {"uneven": True} if steps is None and found.unevenness > 1.5 else {}
+    arrays = contents.arrays | {NAMES: StoredArray.of(found.values)}
+    return replace(contents, arrays=arrays, about=about, extras=uneven)
 
 
-def _only_array(contents: Contents, path: Path) -> np.ndarray:
-    (array,) = contents.arrays.values()
-    return array.load(str(path))
+def _snapshots(paths: Sequence[Path], first: Contents, options: ReadOptions) -> Contents:
+    ends = [index for index in dict.fromkeys([1, len(paths) - 1]) if 0 < index < len(paths)]
 
+    def arrays_of(index: int) -> dict[str, np.ndarray]:
+        contents = read_contents(paths[index], options) if index else first
+        if contents.headings != first.headings:
+            raise InputError(
+                f"{paths[index]} has other columns than {paths[0]}. Make them the same."
+            )
+        return {name: array.load(str(paths[index])) for name, array in contents.arrays.items()}
 
-def _part(values: np.ndarray, column: int | None) -> np.ndarray:
-    return np.atleast_1d(values.squeeze() if column is None else values[:, column])
+    kept, labels = cache(arrays_of), [str(path) for path in paths]
+    if first.table:
+        samples = [next(iter(kept(index).values())) for index in (0, *ends)]
+        layout = columns.Layout.of(samples, first.headings, labels[0])
+
+    def load(index: int) -> Step:
+        arrays = kept(index) if index in ends else arrays_of(index)
+        if first.table:
+            return layout.step(next(iter(arrays.values())))
+        return Step({name: values.squeeze() for name, values in arrays.items()}, about=first.about)
+
+    return replace(
+        stepwise(load, labels), kind=f"a series of {len(paths):,} files, each {first.kind}"
+    )

@@ -3,7 +3,9 @@
 import math
 import re
 from collections import defaultdict
-from functools import partial
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cache, partial
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
@@ -14,10 +16,13 @@ import numpy as np
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.data.mesh import Mesh
 from ddvms_jax.errors import InputError
-from ddvms_jax.formats.contents import Contents, ReadOptions, stacked
+from ddvms_jax.formats import clock
+from ddvms_jax.formats.contents import About, Contents, ReadOptions
+from ddvms_jax.formats.steps import Step, named_apart, stepwise
 from ddvms_jax.storage.files import read_array, reading
 
-#: meshio's name for a cell: XDMF's name, its code in mixed topologies, and its number of nodes.
+#: meshio's name for a cell: XDMF's name, its code in mixed topologies, and its number of nodes if
+#: that is fixed.
 CELL_TYPES = {
     "vertex": ("Polyvertex", 1, 1),
     "line": ("Polyline", 2, 2),
@@ -34,6 +39,8 @@ CELL_TYPES = {
     "tetra10": ("Tetrahedron_10", 38, 10),
     "hexahedron20": ("Hexahedron_20", 48, 20),
     "hexahedron27": ("Hexahedron_27", 50, 27),
+    "polygon": ("Polygon", 3, 0),
+    "polyhedron": ("Polyhedron", 16, 0),
 }
 
 
@@ -41,25 +48,97 @@ def read(path: Path, options: ReadOptions) -> Contents:
     path = path.resolve()
     check_size((path.stat().st_size,), f"Parsing {path}", "Keep the heavy data in HDF5")
     root = ElementTree.parse(path).getroot()
-    steps: dict[str, list[tuple[float, Element]]] = defaultdict(list)
+    moments: dict[float, list[Element]] = defaultdict(list)
     for series in root.iterfind(".//Grid[@CollectionType='Temporal']"):
         grids = series.findall("Grid")
-        for time, grid in zip(_times(series, grids, path), grids, strict=True):
-            if grid.find("Grid") is not None:
+        times = _times(series, grids, path)
+        for row in clock.after_restarts(np.array(times)).tolist():
+            if grids[row].find("Grid") is not None:
                 raise InputError(f"{path} has several blocks for each time. Merge them first.")
-            for attribute in grid.iterfind("Attribute"):
-                if attribute.get("Center", "Node") in ("Node", "Cell"):
-                    steps[attribute.attrib["Name"]].append((time, attribute[0]))
-    if not steps:
+            if row and times[row] == times[row - 1] and grids[row - 1] in moments[times[row]]:
+                raise InputError(f"The times of {path} must increase, but {times[row]:g} repeats.")
+            moments[times[row]].append(grids[row])
+    if not moments and (stamp := root.find(".//Grid/Time")) is not None:
+        moments[float(stamp.get("Value", 0))] = root.findall(".//Grid[Attribute]")[:1]
+    times, mesh = sorted(moments), cache(partial(_mesh, root, path))
+    named = [_named(moments[time]) for time in times]
+    present = defaultdict(list)
+    for index, (attributes, _) in enumerate(named):
+        for name in attributes:
+            present[name].append(index)
+    if not present:
         raise ValueError("it has no temporal collection with fields on nodes or cells")
-    times = max(([time for time, _ in items] for items in steps.values()), key=len)
-    arrays = {}
-    for name, items in steps.items():
-        if [time for time, _ in items] == times:
-            frames = [partial(_field, item, path) for _, item in items]
-            labels = [f"{path} at t = {time:g}" for time in times]
-            arrays[name] = stacked(frames, frames[0]().shape, labels)
-    return Contents(arrays, np.array(times), time_first=True, mesh=_mesh(root, path))
+
+    def load(index: int) -> Step:
+        geometry = moments[times[index]][0].find("Geometry")
+        with reading(path, "XDMF"):
+            points = (
+                _values(geometry[0], path) if geometry is not None and len(geometry) == 1 else None
+            )
+        return Step(_Fields(named[index][0], path, mesh), mesh, points, about=named[index][1])
+
+    contents = stepwise(
+        load, [f"{path} at t = {time:g}" for time in times], np.array(times), present
+    )
+    heavy = (item.text or "" for item in root.iter("DataItem") if item.get("Format") == "HDF")
+    names = {text.partition("|")[0].strip().rpartition(":")[0] for text in heavy}
+    return replace(contents, files=tuple(path.parent / name for name in names))
+
+
+def _named(grids: list[Element]) -> tuple[dict[str, Element], dict[str, About]]:
+    attributes = [attribute for grid in grids for attribute in grid.iterfind("Attribute")]
+    on_cells = {x.attrib["Name"]: x for x in attributes if x.get("Center") == "Cell"}
+    others = (x for x in attributes if x.get("Center", "Node") == "Node" or x.get("ElementFamily"))
+    return named_apart({x.attrib["Name"]: x for x in others}, on_cells)
+
+
+@dataclass(frozen=True, eq=False)
+class _Fields(Mapping[str, np.ndarray]):
+    """Each is read only when it is asked for."""
+
+    attributes: dict[str, Element]
+    path: Path
+    mesh: Callable[[], Mesh | None]
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        attribute = self.attributes[name]
+        with reading(self.path, "XDMF"):
+            if attribute.get("ItemType") == "FiniteElementFunction":
+                values = _checkpoint(attribute, self.path, self.mesh())
+            else:
+                values = _values(attribute[0], self.path)
+        return values[..., 0] if values.ndim > 1 and values.shape[-1] == 1 else values
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.attributes
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.attributes)
+
+    def __len__(self) -> int:
+        return len(self.attributes)
+
+
+def _checkpoint(attribute: Element, path: Path, mesh: Mesh | None) -> np.ndarray:
+    """FEniCS lists each cell's unknowns, then their values. The simplest elements fit the mesh."""
+    unknowns, values = (_values(item, path).ravel() for item in attribute[:2])
+    element = (attribute.get("ElementFamily"), attribute.get("ElementDegree"))
+    if (
+        mesh is None
+        or len(mesh.cells) != 1
+        or element not in (("CG", "1"), ("Q", "1"), ("DG", "0"), ("DQ", "0"))
+    ):
+        return values
+    corners = mesh.cells[0][1]
+    if element[1] == "0":
+        return values[unknowns.astype(int)].reshape(len(corners), -1)
+    if mesh.cells[0][0] in ("quad", "hexahedron"):
+        # Its unknowns are in tensor order, and the cell's corners go round.
+        corners = corners[:, [0, 1, 3, 2, 4, 5, 7, 6][: corners.shape[1]]]
+    by_cell = unknowns.astype(int).reshape(len(corners), -1, corners.shape[1]).swapaxes(1, 2)
+    at_points = np.zeros((len(mesh.points), by_cell.shape[2]), int)
+    at_points[corners] = by_cell
+    return values[at_points] if np.array_equal(at_points[corners], by_cell) else values
 
 
 def _times(series: Element, grids: list[Element], path: Path) -> list[float]:
@@ -70,12 +149,6 @@ def _times(series: Element, grids: list[Element], path: Path) -> list[float]:
     if shared.get("TimeType") == "HyperSlab":
         values = values[0] + values[1] * np.arange(len(grids))
     return values.tolist()
-
-
-def _field(item: Element, path: Path) -> np.ndarray:
-    with reading(path, "XDMF"):
-        values = _values(item, path)
-    return values[..., 0] if values.ndim > 1 and values.shape[-1] == 1 else values
 
 
 def _values(item: Element, path: Path) -> np.ndarray:
@@ -121,7 +194,7 @@ def _mesh(root: Element, path: Path) -> Mesh | None:
         cells = _mixed_cells(nodes)
         return Mesh(points, cells) if cells else None
     for name, (xdmf_name, _, count) in CELL_TYPES.items():
-        if kind in (xdmf_name.lower(), re.sub(r"(...)\w*_", r"\1_", xdmf_name.lower())):
+        if count and kind in (xdmf_name.lower(), re.sub(r"(...)\w*_", r"\1_", xdmf_name.lower())):
             return Mesh(points, [(name, nodes.reshape(-1, count))])
     return None
 
@@ -134,9 +207,15 @@ def _mixed_cells(nodes: np.ndarray) -> list[tuple[str, np.ndarray]]:
         if nodes[position] not in by_code:
             return []
         name, count = by_code[nodes[position]]
-        # Points and lines also state their number of nodes.
-        position += 2 if nodes[position] <= 2 else 1
-        if not blocks or blocks[-1][0] != name:
+        # Points, lines and polygons also state their number of nodes.
+        counted, position = nodes[position] <= 3, position + 1
+        if counted:
+            count, position = nodes[position], position + 1
+        elif name == "polyhedron":
+            count = 1
+            for _ in range(nodes[position]):
+                count += 1 + nodes[position + count]
+        if not blocks or (blocks[-1][0], len(blocks[-1][1][0])) != (name, count):
             blocks.append((name, []))
         blocks[-1][1].append(nodes[position : position + count])
         position += count

@@ -6,19 +6,23 @@ Curves are given as a dictionary from label to array. The labels "FOM", "Galerki
 
 from ddvms_jax.plot.curves import closure, coefficients, energy, error, frequencies, series
 from ddvms_jax.plot.fields import animation, field, modes, space_time
+from ddvms_jax.plot.forecasts import back_test, forecast, trust
 from ddvms_jax.plot.spectra import landscape, spectrum
 
 __all__ = [
     "animation",
+    "back_test",
     "closure",
     "coefficients",
     "energy",
     "error",
     "field",
+    "forecast",
     "frequencies",
     "landscape",
     "modes",
     "series",
     "space_time",
     "spectrum",
+    "trust",
 ]

@@ -7,20 +7,16 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.tri import Triangulation
 
 from ddvms_jax.data.mesh import Mesh
 from ddvms_jax.errors import InputError
+from ddvms_jax.plot.flat import flat, varying_axes
 from ddvms_jax.plot.style import NEUTRAL, axes, finish, line_style, literal
 from ddvms_jax.reduction.basis import Basis
 
 Limits = tuple[float, float] | None
-
-_TRIANGLES = {
-    "triangle": [[0, 1, 2]],
-    "triangle6": [[0, 3, 5], [3, 1, 4], [5, 4, 2], [3, 4, 5]],
-    "quad": [[0, 1, 2], [0, 2, 3]],
-}
 
 
 def field(
@@ -66,6 +62,8 @@ def modes(
     if variable is not None:
         shaped = basis.variables.named(variable).of(shaped.reshape(len(chosen), -1))
     of = "" if variable is None else f" of {variable}"
+    if basis.mesh is None:
+        shaped = shaped.reshape(len(shaped), *([n for n in shaped.shape[1:] if n > 1] or [1]))
     if not _is_curve(_scalar(shaped[0], basis.mesh), basis.mesh):
         return field(shaped[0], basis.mesh, ax, name=f"mode {chosen[0]}{of}")
     ax = axes(ax)
@@ -138,22 +136,23 @@ def _scalar(values: ArrayLike, mesh: Mesh | None) -> np.ndarray:
         if array.ndim not in (1, 2):
             raise InputError(f"The field has shape {array.shape}. Give a 1D or 2D slice of it.")
         return array
-    if array.size % len(mesh.points):
-        raise InputError(f"The field has shape {array.shape}. Give values on the mesh's points.")
-    array = array.reshape(len(mesh.points), -1)
+    on_points = array.size % len(mesh.points) == 0 and array.shape[:1] != (mesh.cell_count,)
+    on_points = on_points or mesh.holds_on_points(array.shape)
+    array = array.reshape(len(mesh.points) if on_points else mesh.cell_count, -1)
     return array[:, 0] if array.shape[1] == 1 else np.linalg.norm(array, axis=1)
 
 
-def _varying_axes(mesh: Mesh) -> np.ndarray:
-    return mesh.points[:, np.ptp(mesh.points, axis=0) > 0]
-
-
 def _is_curve(array: np.ndarray, mesh: Mesh | None) -> bool:
-    return array.ndim == 1 if mesh is None else _varying_axes(mesh).shape[1] == 1
+    return array.ndim == 1 if mesh is None else len(varying_axes(mesh)) == 1
 
 
 def _positions(array: np.ndarray, mesh: Mesh | None) -> np.ndarray:
-    return np.arange(len(array)) if mesh is None else _varying_axes(mesh)[:, 0]
+    if mesh is None:
+        return np.arange(len(array))
+    x = mesh.points[:, varying_axes(mesh)[0]]
+    if len(array) == len(x):
+        return x
+    return np.concatenate([x[corners].mean(axis=1) for _, corners in mesh.cells])
 
 
 def _range(array: np.ndarray) -> tuple[float, float]:
@@ -169,13 +168,21 @@ def _picture(ax: Axes, array: np.ndarray, mesh: Mesh | None, limits: tuple[float
     if mesh is None:
         ax.set(xlabel="first index", ylabel="second index")
         return ax.imshow(array.T, origin="lower", **style)
-    points = _varying_axes(mesh)
-    cells = [c[:, _TRIANGLES[kind]].reshape(-1, 3) for kind, c in mesh.cells if kind in _TRIANGLES]
-    if points.shape[1] != 2 or not cells:
-        raise InputError("Only flat meshes of triangles or quads are drawn. Export it to ParaView.")
-    triangles = np.vstack(cells)
+    plane = flat(mesh)
+    (left, bottom), (right, top) = plane.points.min(axis=0), plane.points.max(axis=0)
+    x, y = plane.labels
+    ax.set(xlabel=x, ylabel=y, aspect="equal", xlim=(left, right), ylim=(bottom, top))
+    if len(array) != len(mesh.points):
+        owners = np.concatenate([cells for cells, _ in plane.blocks])
+        polygons = [polygon for _, rows in plane.blocks for polygon in plane.points[rows]]
+        # In the cells' own order, so that an animation can set new values.
+        image = PolyCollection([polygons[k] for k in np.unique(owners, return_index=True)[1]])
+        image.set(array=array[np.unique(owners)], edgecolor="face", linewidth=0.2, rasterized=True)
+        image.set(cmap=style.get("cmap"), clim=(style["vmin"], style["vmax"]))
+        return ax.add_collection(image)
+    if (triangles := plane.triangles()) is None:
+        across, up = plane.points.T
+        return ax.scatter(across, up, 3e4 / max(len(array), 300), array, linewidths=0, **style)
     hidden = ~np.isfinite(array[triangles]).all(axis=1)
-    (left, bottom), (right, top) = points.min(axis=0), points.max(axis=0)
-    ax.set(xlabel="x", ylabel="y", aspect="equal", xlim=(left, right), ylim=(bottom, top))
-    triangulation = Triangulation(points[:, 0], points[:, 1], triangles, hidden)
+    triangulation = Triangulation(plane.points[:, 0], plane.points[:, 1], triangles, hidden)
     return ax.tripcolor(triangulation, array, shading="gouraud", rasterized=True, **style)

@@ -14,11 +14,16 @@ from ddvms_jax.rom.rom import ROM
 
 
 def spectrum(basis: Basis, ax: Axes | None = None) -> Axes:
-    """The singular values of the snapshots, with the kept modes marked."""
+    """The singular values of the snapshots, with the kept modes and any noise floor marked."""
     ax, values = axes(ax), np.asarray(basis.singular_values)[: max(60, 3 * basis.r)]
     numbers = np.arange(1, len(values) + 1)
     ax.semilogy(numbers[: basis.r], values[: basis.r], "o", color=NEUTRAL[0], ms=4, label="kept")
-    ax.semilogy(numbers[basis.r :], values[basis.r :], ".", color=NEUTRAL[2], label="unresolved")
+    if len(values) > basis.r:
+        ax.semilogy(
+            numbers[basis.r :], values[basis.r :], ".", color=NEUTRAL[2], label="unresolved"
+        )
+    if basis.noise_floor:
+        ax.axhline(basis.noise_floor, color=NEUTRAL[1], linestyle="--", label="noise floor")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     return finish(ax, "mode", "singular value")
 

@@ -12,6 +12,7 @@ from jaxtyping import ArrayLike, Bool, Float
 from ddvms_jax.data.checks import real_array, whole_number
 from ddvms_jax.data.mesh import Mesh
 from ddvms_jax.data.pieces import Piece
+from ddvms_jax.data.sources import NO_SOURCES, Sources
 from ddvms_jax.data.variables import Variables
 from ddvms_jax.dynamics.arrays import AnyArray, is_traced, namespace
 from ddvms_jax.errors import InputError
@@ -35,6 +36,11 @@ class Basis(Piece, eqx.Module):
     mesh: Mesh | None = eqx.field(static=True, default=None)
     variables: Variables = eqx.field(static=True, default=Variables())
     missing: Bool[AnyArray, " unknowns"] | None = None
+    noise_floor: float = eqx.field(static=True, default=0.0)
+    sources: Sources = eqx.field(static=True, default=NO_SOURCES)
+
+    def stored(self) -> dict[str, Any]:
+        return {name: part for name, part in super().stored().items() if name != "sources"}
 
     @property
     def width(self) -> int:

@@ -26,6 +26,23 @@ def noise_variances(times: Float[np.ndarray, " times"], values: Series) -> Varia
     return np.where(local > (1 + 15 / np.sqrt(len(times))) * floor, floor, local)
 
 
+def noise_floor(values: Float[np.ndarray, " rank"], snapshots: int, unknowns: int) -> float:
+    """The singular value above which a mode holds more signal than noise, or 0 if none is seen.
+
+    Noise fills every direction, so the median singular value measures it. The factor is Gavish and
+    Donoho's, from "The optimal hard threshold for singular values is 4/sqrt(3)".
+    """
+    short, long = sorted((unknowns, snapshots))
+    # With few directions, or values that fall steeply past the middle, the median is signal.
+    if (
+        short < 12
+        or len(values) < 0.75 * short
+        or values[3 * short // 4 - 1] < 0.3 * values[short // 2]
+    ):
+        return 0.0
+    return float(np.polyval([0.56, -0.95, 1.82, 1.43], short / long) * values[short // 2])
+
+
 def unpredicted(before: Series, after: Series) -> Variances:
     """What no linear map from the snapshot before explains. White noise is no more than that."""
     known = np.column_stack([np.ones(len(before)), before[:, : len(before) // 3]])

@@ -10,9 +10,12 @@ from jaxtyping import Float
 from ddvms_jax.data import checks
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.data.snapshots import Snapshots, as_runs
+from ddvms_jax.data.sources import NO_SOURCES
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.basis import Basis, default_spare
 from ddvms_jax.reduction.inner_product import InnerProduct, as_inner_product
+from ddvms_jax.reduction.mesh_weights import mesh_weights
+from ddvms_jax.reduction.noise import noise_floor
 from ddvms_jax.reduction.scaling import variable_weights
 from ddvms_jax.reduction.snapshot_matrix import SnapshotMatrix
 
@@ -36,8 +39,9 @@ def pod(
 ) -> Basis:
     """The first `r` modes, or as many as capture the fraction `energy` of the snapshots' energy.
 
-    `inner_product` is None, weights, or a dense or sparse mass matrix. `center` subtracts the mean.
-    With no inner product, each of several variables is scaled to unit size.
+    `inner_product` is None, weights, a dense or sparse mass matrix, or "mesh" for the sizes of the
+    mesh's cells. With None or "mesh", each of several variables is scaled to unit size. `center`
+    subtracts the mean.
     With `spare`, up to r further modes (20 at most) are kept aside, for rehearsing forecasts. A
     number asks for that many.
     """
@@ -46,17 +50,38 @@ def pod(
         raise InputError("Give either r, the number of modes, or energy, such as 0.999.")
     if energy is not None:
         checks.fraction(energy, "energy")
-    matrix = SnapshotMatrix(runs)
     if r is not None:
-        _check_count(checks.whole_number(r, "r"), matrix.count - center, matrix.unknowns)
-    first = runs[0]
-    product = as_inner_product(inner_product, first.field_shape, first.missing)
+        count = sum(map(len, runs)) - center
+        _check_count(checks.whole_number(r, "r"), count, runs[0].states.shape[1])
+    shape = {"inner_product": inner_product, "center": center, "spare": spare}
+    basis = leading_modes(runs, r, energy, **shape)
+    if r is not None and basis.r < r:
+        raise InputError(
+            f"r = {r} is above the rank of the data, which is {basis.r}. Use r <= {basis.r}."
+        )
+    return basis
+
+
+def leading_modes(
+    runs: Sequence[Snapshots],
+    r: int | None,
+    energy: float | None = None,
+    *,
+    inner_product: Any,
+    center: bool,
+    spare: bool | int,
+) -> Basis:
+    """`pod`, with fewer modes than `r` if the data has no more."""
+    matrix, first = SnapshotMatrix(runs), runs[0]
+    volumes = mesh_weights(first, inner_product) if isinstance(inner_product, str) else None
+    given = inner_product if volumes is None else None
+    product = as_inner_product(given, first.field_shape, first.missing)
     mean = np.zeros(matrix.unknowns)
     if center:
         mean = matrix.combine(np.full((matrix.count, 1), 1 / matrix.count))[:, 0]
         matrix = SnapshotMatrix(runs, mean)
-    if inner_product is None:
-        weights = variable_weights(matrix, first.variables, mean)
+    if given is None:
+        weights = variable_weights(matrix, first.variables, mean, volumes)
         product = as_inner_product(weights, first.field_shape)
     if matrix.unknowns <= min(DENSE_LIMIT, matrix.count // 2):
         matrix = _compressed(matrix)
@@ -71,16 +96,18 @@ def pod(
     rank = int(np.sum(energies > floor))
     if r is None:
         r = int(np.searchsorted(np.cumsum(energies), (energy or 0) * total)) + 1
-        r = max(1, min(r, rank))
-    if r > rank:
-        fix = f"Use r <= {rank}" if rank else "Give snapshots that change in time"
-        raise InputError(f"r = {r} is above the rank of the data, which is {rank}. {fix}.")
+    if rank == 0:
+        raise InputError("The rank of the data is 0. Give snapshots that change in time.")
+    r = min(r, rank)
     kept = min(rank, vectors.shape[1], r + (default_spare(r) if spare is True else int(spare)))
     check_size((matrix.unknowns, kept), "The modes", "Lower r")
     modes = _orthonormal(matrix.combine(vectors[:, :kept] / np.sqrt(energies[:kept])), product)
     singular_values = np.sqrt(energies[:rank])
+    sources = sum((run.sources for run in runs if run.sources.paths), NO_SOURCES)
     layout = (first.field_shape, r, first.mesh, first.variables, first.missing)
-    return Basis(modes, product(modes), mean, singular_values, *layout)
+    present = len(mean) - (0 if first.missing is None else int(first.missing.sum()))
+    floor = noise_floor(singular_values, sum(map(len, runs)), present)
+    return Basis(modes, product(modes), mean, singular_values, *layout, floor, sources)
 
 
 def _check_count(r: int, snapshots: int, unknowns: int) -> None:

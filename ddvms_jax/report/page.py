@@ -37,14 +37,19 @@ def panels(columns: int = 1, height: float = 3.4, **options: Any) -> tuple[Figur
 
 
 def render(
-    title: str, paragraphs: Sequence[str], tables: Sequence[Table], pictures: Iterable[Picture]
+    title: str,
+    paragraphs: Sequence[str],
+    tables: Sequence[Table],
+    pictures: Iterable[Picture],
+    banner: str = "",
 ) -> str:
+    """`banner` is HTML. All else is text."""
     parts = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
         f'<link rel="icon" href="data:,"><title>{escape(title)}</title><style>{_STYLE}</style>',
-        f"</head><body><h1>{escape(title)}</h1>",
+        f"</head><body><h1>{escape(title)}</h1>{banner}",
         *(f"<p>{escape(paragraph)}</p>" for paragraph in paragraphs),
         *map(_table, tables),
         "<h2>Figures</h2>",
@@ -61,13 +66,18 @@ def _table(table: Table) -> str:
         pairs = zip(classes, cells, strict=True)
         return f"<tr>{''.join(f'<{tag}{c}>{escape(text)}</{tag}>' for c, text in pairs)}</tr>"
 
-    body = row("th", table.headings) + "".join(row("td", cells) for cells in table.rows)
+    head = row("th", table.headings) if any(table.headings) else ""
+    body = head + "".join(row("td", cells) for cells in table.rows)
     return f'<h2>{escape(table.title)}</h2><div class="scroll"><table>{body}</table></div>'
 
 
 def _picture(picture: Picture) -> str:
+    caption = f"<figcaption>{escape(picture.caption)}</figcaption>"
+    return f"<figure>{image(*picture)}{caption}</figure>"
+
+
+def image(figure: Figure, description: str, dpi: int = 130) -> str:
     buffer = io.BytesIO()
-    picture.figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
-    data, caption = base64.b64encode(buffer.getvalue()).decode(), escape(picture.caption)
-    image = f'<img src="data:image/png;base64,{data}" alt="{caption}">'
-    return f"<figure>{image}<figcaption>{caption}</figcaption></figure>"
+    figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
+    data = base64.b64encode(buffer.getvalue()).decode()
+    return f'<img src="data:image/png;base64,{data}" alt="{escape(description)}">'

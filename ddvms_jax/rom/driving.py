@@ -50,6 +50,10 @@ def as_signal(inputs: Inputs, times: AnyArray, expected: int) -> Signal | None:
     return lambda t: jnp.ravel(jnp.asarray(function(t), float))
 
 
+def sampled(signal: Signal | None, steps: stepping.Steps) -> stepping.Samples | None:
+    return None if signal is None else jax.vmap(jax.vmap(signal))(steps.sample_times())
+
+
 def input_rows(inputs: Any, times: AnyArray) -> Float[AnyArray, "times inputs"]:
     values = as_array(inputs, "the inputs")
     if values.shape[:1] != times.shape:

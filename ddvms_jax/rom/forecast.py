@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -10,7 +11,7 @@ from ddvms_jax.data import checks
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.dynamics.arrays import AnyArray, is_traced
 from ddvms_jax.errors import DivergenceError, InputError
-from ddvms_jax.rom.driving import Inputs, input_rows
+from ddvms_jax.rom.driving import Inputs, as_parameters, as_signal, input_rows
 from ddvms_jax.rom.record import Ending
 
 #: A state this many times larger than any in the training data has diverged.
@@ -53,6 +54,7 @@ class Forecast:
             parameters = ending.parameters
         grid = np.concatenate([[ending.time] * first, wanted])
         options = {"parameters": parameters, "inputs": inputs}
+        check_drive(rom, grid, parameters, inputs)
         path = checked_path(rom, ending.coefficients, grid, **options)
         return cls(rom, run, grid, path, first, options)
 
@@ -80,6 +82,15 @@ def ending_of(endings: tuple[Ending, ...], run: int) -> Ending:
     if checks.whole_number(run, "run", minimum=-len(endings)) >= len(endings):
         raise InputError(f"run is {run}, but there are {len(endings)} run(s). Count from 0.")
     return endings[run]
+
+
+def check_drive(rom: Any, times: np.ndarray, parameters: Any, inputs: Inputs) -> None:
+    if rom.range is not None:
+        values = as_parameters(parameters, rom.model.needs.parameters)
+        signal = as_signal(inputs, times, rom.model.needs.inputs)
+        rom.range.check_drive(
+            values, signal and (jax.vmap(signal)(times) if callable(inputs) else inputs)
+        )
 
 
 def checked_path(rom: Any, a0: AnyArray, times: np.ndarray, **options: Any) -> np.ndarray:

@@ -1,6 +1,5 @@
 """A fitted reduced order model."""
 
-import html
 from typing import Any, final
 
 import diffrax
@@ -19,10 +18,13 @@ from ddvms_jax.dynamics.steppers import stepper_name
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.basis import Basis, as_array
 from ddvms_jax.rom import storage
-from ddvms_jax.rom.driving import Inputs, as_parameters, as_signal
-from ddvms_jax.rom.forecast import Forecast, checked_path
+from ddvms_jax.rom.band import Band
+from ddvms_jax.rom.driving import Inputs, as_parameters, as_signal, sampled
+from ddvms_jax.rom.forecast import Forecast, check_drive, checked_path
+from ddvms_jax.rom.range import Range
 from ddvms_jax.rom.readout import Decoder
 from ddvms_jax.rom.record import Ending, Selection, Training
+from ddvms_jax.rom.trust import Trust, Untested
 from ddvms_jax.storage.files import PathLike
 
 _TRACED_STEPS = 4096
@@ -40,6 +42,8 @@ class ROM(eqx.Module):
     selection: Selection = eqx.field(static=True)
     endings: tuple[Ending, ...] = eqx.field(static=True, default=())
     decoder: Decoder | None = None
+    trust: Trust | Untested = eqx.field(static=True, default=Untested())
+    range: Range | None = eqx.field(static=True, default=None)
 
     # By identity, so that `jax.jit(rom.integrate)` can look its compilation up.
     __hash__ = object.__hash__
@@ -108,8 +112,7 @@ class ROM(eqx.Module):
             steps = integrate.traced_steps(grid, self.max_step, most)
         else:
             steps = stepping.subdivide(grid, self.max_step, self.r)
-        samples = None if signal is None else jax.vmap(jax.vmap(signal))(steps.sample_times())
-        path = integrate.fixed_steps(self.stepper, field, start, steps, samples)
+        path = integrate.fixed_steps(self.stepper, field, start, steps, sampled(signal, steps))
         return jax.device_put(path) if isinstance(path, np.ndarray) else path
 
     def predict(
@@ -117,17 +120,28 @@ class ROM(eqx.Module):
     ) -> Float[np.ndarray, "times *field"]:
         """The full states at `times`, from `u0` at `times[0]`. Takes the options of `integrate`.
 
-        Raises `DivergenceError` if the model blows up.
+        Raises `DivergenceError` if the model blows up. Warns, once, of a start, a parameter or an
+        input that is unlike the training data.
         """
         if is_traced(self.model, u0, times, options):
             raise InputError("predict checks its result, so it cannot be traced. Use integrate.")
         grid = checks.increasing_times(times)
         shape = (len(grid), *self.basis.field_shape)
         check_size(shape, "The prediction", "Use integrate, and reconstruct a few times at once")
+        a0 = self.start(u0)
+        check_drive(self, grid, options.get("parameters"), options.get("inputs"))
+        return np.asarray(self.reconstruct(checked_path(self, a0, grid, **options)))
+
+    def start(self, u0: Float[ArrayLike, "..."]) -> Float[np.ndarray, " r"]:
+        """The coefficients of an initial state, checked."""
         a0 = checks.finite_array(self.project(u0), "the initial state")
         if a0.ndim > 1:
             raise InputError(f"u0 has shape {np.shape(u0)}. Give one state, the one at times[0].")
-        return np.asarray(self.reconstruct(checked_path(self, a0, grid, **options)))
+        if self.range is not None:
+            self.range.check_start(
+                np.asarray(u0).real.ravel(), np.ravel(self.basis.reconstruct(a0)), a0
+            )
+        return a0
 
     def forecast(
         self,
@@ -148,27 +162,51 @@ class ROM(eqx.Module):
         """
         return Forecast.of(self, times, run, parameters, inputs).states(slice(None))
 
+    def band(
+        self,
+        times: Float[ArrayLike, " times"],
+        level: float = 0.9,
+        *,
+        run: int = -1,
+        parameters: Float[ArrayLike, "*parameters"] | None = None,
+        inputs: Inputs = None,
+    ) -> tuple[Float[np.ndarray, "times *field"], Float[np.ndarray, "times *field"]]:
+        """(low, high) around `forecast`, meant to hold the fraction `level` of the true values.
+
+        Those are the values without their noise. The width comes from the back-tests.
+        """
+        return Band.of(Forecast.of(self, times, run, parameters, inputs), level).bounds(slice(None))
+
+    def report(self, path: PathLike) -> None:
+        """Write one self-contained HTML page on the fit, and on how far to trust it."""
+        from ddvms_jax.report.fit import write_report
+
+        write_report(self, path)
+
     def save(self, path: PathLike) -> None:
         """Write a versioned HDF5 file, atomically. `load` reads it."""
         storage.write_rom(path, self)
 
     def __repr__(self) -> str:
-        return "\n".join([self._title(), *(f"  {name:<8} {text}" for name, text in self._rows())])
+        return "\n".join([self.headline(), *(f"  {name:<8} {text}" for name, text in self.rows())])
 
     def _repr_html_(self) -> str:
-        cell = '<{0} style="text-align: left">{1}</{0}>'.format
-        rows = (f"<tr>{cell('th', k)}{cell('td', html.escape(v))}</tr>" for k, v in self._rows())
-        return f"<table><caption>{html.escape(self._title())}</caption>{''.join(rows)}</table>"
+        from ddvms_jax.report.fit import summary
 
-    def _title(self) -> str:
-        return f"ROM with r = {self.r}, for a field of shape {self.basis.field_shape}"
+        return summary(self)
 
-    def _rows(self) -> list[tuple[str, str]]:
+    def headline(self) -> str:
+        return f"ROM with r = {self.r}, {self.trust.headline()}"
+
+    def rows(self) -> list[tuple[str, str]]:
+        """The labelled lines that `print` shows."""
         stepper = f"{stepper_name(self.stepper)}, steps of at most {self.max_step:.3g}"
         window = f"t = {self.training.start:g} to {self.training.stop:g}"
-        rows = [("trained", window), ("stepper", stepper)]
-        if self.basis.variables:
-            rows.append(("fields", ", ".join(self.basis.variables)))
+        names = list(self.basis.variables)
+        field = ", ".join(
+            [f"shape {self.basis.field_shape}", *names[:12], *["..."] * (len(names) > 12)]
+        )
+        rows = [*self.trust.rows(), ("field", field), ("trained", window), ("stepper", stepper)]
         if self.decoder is not None:
             rows.append(("decoder", str(self.decoder)))
         return rows + self.selection.rows()

@@ -18,6 +18,7 @@ from ddvms_jax.storage.pieces import read_pieces, write_pieces
 
 
 def write_rom(path: files.PathLike, rom: Any) -> None:
+    rom.basis.sources.check_spared(path)
     name = stepper_name(rom.stepper)
     if not _is_standard(rom.stepper, name):
         raise InputError(

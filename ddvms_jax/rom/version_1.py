@@ -11,6 +11,7 @@ from ddvms_jax.dynamics.network import NeuralClosure
 from ddvms_jax.dynamics.operators import Operators
 from ddvms_jax.reduction.basis import Basis
 from ddvms_jax.rom.record import Candidates, Choice, Selection, Training
+from ddvms_jax.rom.trust import Untested
 from ddvms_jax.storage.files import read_array, read_optional
 from ddvms_jax.storage.mesh import read_mesh
 
@@ -27,6 +28,7 @@ def read_version_1(file: h5py.File) -> dict[str, Any]:
         "max_step": float(file.attrs["max_step"]),
         "training": replace(training, first_coefficients=tuple(training.first_coefficients)),
         "selection": _selection(file["selection"]),
+        "trust": Untested("The file is from a release with no back-tests.", "Fit the model again."),
     }
 
 
@@ -56,7 +58,7 @@ def _network(group: h5py.Group) -> NeuralClosure:
         "layers": [array for layer in layers for array in _arrays(layer, "weight", "bias")],
         "bounded": bool(group.attrs["bounded"]),
     }
-    return NeuralClosure.from_parts(parts)
+    return NeuralClosure.from_stored(parts)
 
 
 def _selection(group: h5py.Group) -> Selection:

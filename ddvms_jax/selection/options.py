@@ -98,6 +98,7 @@ class Options:
             handicaps=handicaps,
             execution=self.execution,
             perturbation=self.perturbation,
+            prefer_robust=forecast and self.score is None,
             chaotic=chaotic,
             decode=self.model == "auto",
             notes=tuple(notes),

@@ -26,13 +26,17 @@ HELD_BACK = 0.3
 FEWEST_SNAPSHOTS = 10
 #: A user's start is a measurement, or comes from another run, and is off by at least this much.
 PERTURBATION = 0.03
+#: In a forecast, errors within this factor are a tie, which goes to a model that also survives
+#: starts moved this many times further.
+NEAR_TIE, STURDIER = 1.1, 3.0
 
 #: The best of many candidates owes some of its lead on held-back data to luck, and the more so the
 #: more weights it has. So in a forecast a richer form must cut the error to this fraction of a
 #: linear one's, by its degree.
 _FORM_MARGINS = {1: 1.0, 2: 0.88, 3: 0.63}
 #: For the same reason, the best of thousands of three-scale candidates must cut it to this.
-_THREE_SCALE_MARGIN = 0.6
+#: With no equation there is no closure whose scales differ, and luck is the likelier cause.
+_THREE_SCALE_MARGIN, _LEARNED_THREE_SCALE_MARGIN = 0.6, 0.3
 #: The margins apply to the error above the noise, of which this share is sure to be there.
 _SURE_NOISE = 0.8
 
@@ -48,6 +52,17 @@ _FINE_TURN = 0.2
 _MOST_SUBSTEPS = 30
 #: The decoder's modes: enough for several harmonics of each resolved one, within this memory.
 _FURTHER_MODES, _FURTHER_BYTES = 40, 2**29
+
+#: Back-tests start from these fractions of each run. The first reaches as far ahead, for its data,
+#: as a forecast of 30 % does. The second shows how errors grow beyond that.
+ORIGINS = (1 - HELD_BACK, 0.5)
+#: When r is chosen, one is tried from each of these ranges. Beyond 16, a learned quadratic model
+#: has more weights than a run can determine.
+RANKS = ((2, 3), (4, 6), (7, 10), (11, 16))
+#: More modes must cut the back-tested error to this fraction, which one test can just tell.
+RANK_MARGIN = 0.75
+#: An error below this fraction of the data's variation is less than any solver's own.
+NEGLIGIBLE = 1e-3
 
 
 def is_chaotic(problem: ReducedProblem) -> bool:
@@ -103,9 +118,11 @@ def _trajectories(problem: ReducedProblem, forms: Sequence[Form]) -> list[Family
         weights = r * int(form.used(r).sum())
         memories, ridges = ([1], [1e-12]) if fine else ([1, 5], [1e-6, 1e-12])
         if noisy:
-            memories, ridges = [1, 5, 25, 125], [_noise_ridge(problem, x) for x in (3, 3e-2, 3e-5)]
-        if noisy and weights > _FEW_WEIGHTS:
-            memories, ridges = memories[:3], ridges[:2]
+            few = weights <= _FEW_WEIGHTS
+            memories, multiples = (
+                ([1, 5, 25, 125], [10, 0.1, 1e-4]) if few else ([1, 5, 25], [10, 0.3, 0.01])
+            )
+            ridges = [_noise_ridge(problem, multiple) for multiple in multiples]
         if form.degree == 1 and problem.learned:
             ridges = [_noise_ridge(problem, _LINEAR_RIDGE)]
         if form.degree < 3 or weights <= (_FEW_WEIGHTS if noisy else MOST_WEIGHTS):
@@ -135,7 +152,8 @@ def handicaps(problem: ReducedProblem, own_forms: bool) -> Handicaps:
     """For a forecast under the default score, which meets the noise once in each of two parts."""
     floor = _SURE_NOISE * 2 * float(np.sum(problem.noise**2))
     forms = {degree: margin**-2 for degree, margin in _FORM_MARGINS.items()} if own_forms else {}
-    return Handicaps(forms, _THREE_SCALE_MARGIN**-2, floor)
+    three_scales = _LEARNED_THREE_SCALE_MARGIN if problem.learned else _THREE_SCALE_MARGIN
+    return Handicaps(forms, three_scales**-2, floor)
 
 
 def norm_limit(problem: ReducedProblem, horizons: Sequence[float], chaotic: bool) -> float:
@@ -183,3 +201,19 @@ def coupled_budget(r: int, budget: int) -> int:
     """Each coupled candidate also needs a Cholesky factorisation of size r^3 / 6."""
     unknowns = r * (r + 1) * (r + 2) / 6
     return int(min(budget, np.clip(2e7 / (unknowns + 200) ** 2, 12, 200)))
+
+
+def back_test_options(
+    problem: ReducedProblem, known: ReducedProblem, options: dict[str, Any]
+) -> dict[str, Any]:
+    """The caller's options for a forecast from early data, as far ahead in proportion.
+
+    A score that was given may refer to later data or to these modes, so the default takes its
+    place. Three scales seldom win a forecast, and are left out.
+    """
+    (start, stop), end = problem.runs[-1].times[[0, -1]], known.runs[-1].times[-1]
+    ahead = max((options.get("horizon") or 0) - stop, 0) * (end - start) / (stop - start)
+    last = max(run.times[-1] for run in problem.runs)
+    horizon = None if options.get("horizon") is None else max(end + ahead, last)
+    closure = "none" if options.get("closure") == "none" else "2s"
+    return options | {"horizon": horizon, "score": None, "closure": closure}

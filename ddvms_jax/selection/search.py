@@ -13,6 +13,7 @@ from ddvms_jax.progress import progress_bar
 from ddvms_jax.reduction.knowledge import EVERYTHING
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.forecast import DIVERGED
+from ddvms_jax.rom.record import Status
 from ddvms_jax.selection import explore, rule
 from ddvms_jax.selection.boundedness import Boundedness, boundedness
 from ddvms_jax.selection.execution import Execution, Runner
@@ -42,6 +43,7 @@ class Settings:
     handicaps: Handicaps
     execution: Execution
     perturbation: float
+    prefer_robust: bool
     chaotic: bool
     decode: bool
     notes: tuple[str, ...] = ()
@@ -53,7 +55,10 @@ class Search:
         large, small = (settings.large, settings.small) if closed else ((), ())
         self.spaces = make_spaces(problem, large, small, settings.max_step)
         self.scale = float(np.linalg.norm(problem.coefficients, axis=1).max())
-        self.check = self._boundedness(settings.perturbation)
+        self.check = self.passed = self._boundedness(settings.perturbation)
+        self.sturdier = None
+        if settings.horizons and settings.prefer_robust:
+            self.sturdier = self._boundedness(rule.STURDIER * settings.perturbation)
         scoring = [
             trial_stage(trial, trial.knowledge.view(problem).galerkin, settings.max_step)
             for trial in settings.score.trials(problem)
@@ -94,7 +99,24 @@ class Search:
                 self.exhaustive &= explore.explore(self.race, index, settings.splits, share)
 
     def winner(self) -> Finisher | None:
-        """The best acceptable candidate so far, with its cost in float64."""
+        """The best acceptable candidate so far, or one that is nearly as good and more robust."""
+        best = self._best()
+        if best is None or self.sturdier is None:
+            return best
+        course = replace(self._course, checks=[*self.sturdier.stages, *self.check.stages])
+        race = Race(self.spaces, course, self._exact)
+        race.enter(best.space, np.array([best.triple]))
+        if race.best is None:
+            floor = self.settings.handicaps.floor
+            race.ceiling = best.charged + (rule.NEAR_TIE**2 - 1) * max(best.charged - floor, 0)
+            for index, triples, costs, status in self.race.log:
+                near = (costs <= race.ceiling) & (status <= Status.PRUNED) & (triples[:, 0] == 0)
+                race.enter(index, triples[near])
+        self.passed = self.check if race.best is None else self.sturdier
+        return race.best or best
+
+    def _best(self) -> Finisher | None:
+        """With its cost in float64."""
         if not self._in_float32:
             return self.race.best
         final = Race(self.spaces, self._course, self._exact)

@@ -1,6 +1,5 @@
 """From a reduced problem to a ROM, with a record of why it won."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -9,9 +8,10 @@ import numpy as np
 from ddvms_jax.closure.estimator import Entry, Regression
 from ddvms_jax.closure.trajectory.smoothing import last_states
 from ddvms_jax.dynamics.model import Model
-from ddvms_jax.errors import FitWarning, InputError
+from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.knowledge import EVERYTHING, Knowledge
 from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.rom.range import Range
 from ddvms_jax.rom.record import Candidates, Choice, Ending, Selection, Training
 from ddvms_jax.rom.rom import ROM
 from ddvms_jax.selection import rule
@@ -30,30 +30,9 @@ _ADVICE = (
 _FAR_BETTER = 0.01
 
 
-def select(problem: ReducedProblem, **options: Any) -> ROM:
-    """Fit the candidate closures, integrate each, and return the best one that stays bounded.
-
-    Args:
-        closure: "none", "2s" or "3s". The Galerkin model is always a candidate.
-        horizon: the time up to which the model must stay bounded.
-        families: the forms and regularisers to try, as `Family` objects or bare forms.
-        small_families: those for the small scales, if they differ.
-        r1: how many modes are large scales: one value or several. Default: all from 1 to r - 1.
-        score: how candidates are compared. Default: chosen from the horizon and the data.
-        stepper: "rk4", "backward-euler", "bdf2", "crank-nicolson" or any diffrax solver.
-            Predictions use it too.
-        max_step: the longest time step. Default: the snapshot spacing, cut until it is stable.
-        bounded: False skips the boundedness check.
-        perturbation: by what fraction of their size the starts of that check are moved.
-        model: "auto" allows cubic terms and a decoder, where held-back data favours them.
-        budget: the most three-scale candidates to try for each kind of closure. `math.inf` is
-            exhaustive. Default: a few seconds' worth.
-        execution: precision and batching. See `Execution`.
-    """
-    (rom,) = _stages(problem, options, every=False)
-    if not rom.selection.acceptable:
-        warnings.warn(rom.selection.notes[-1], FitWarning, stacklevel=2)
-    return rom
+def select_model(problem: ReducedProblem, **options: Any) -> ROM:
+    """See `ddvms_jax.select`."""
+    return _stages(problem, options, every=False)[-1]
 
 
 def select_in_turn(problem: ReducedProblem, **options: Any) -> list[ROM]:
@@ -123,7 +102,7 @@ def _as_rom(search: Search, closure: str) -> ROM:
         exhaustive=search.exhaustive,
         notes=(*settings.notes, *filter(None, [fault])),
         candidates=_candidates(search),
-        starts=search.check.starts,
+        starts=search.passed.starts,
     )
     model = space.model(problem, winner.triple)
     times, first = problem.runs[0].times, tuple(problem.runs[0].coefficients[0].tolist())
@@ -142,6 +121,7 @@ def _as_rom(search: Search, closure: str) -> ROM:
         selection,
         _own_endings(search, winner) or endings(model, problem, settings.max_step),
         decoder,
+        range=Range.of(problem),
     )
 
 

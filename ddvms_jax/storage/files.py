@@ -1,6 +1,7 @@
 """Atomic writes, and versioned HDF5 files."""
 
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Iterator
@@ -18,6 +19,7 @@ PathLike = str | os.PathLike[str]
 
 FORMAT_VERSIONS = {"snapshots": 2, "rom": 2, "reduced": 1, "checkpoint": 1}
 _PREFIX = "ddvms-"
+_LOCKED = re.compile("unable to lock|already open for write")
 
 
 def check_writable(path: PathLike) -> None:
@@ -66,8 +68,13 @@ def atomic(path: PathLike) -> Iterator[Path]:
     scratch = target.with_name(f".{secrets.token_hex(4)}.{target.name}")
     try:
         with writing(path):
+            if target.exists():
+                # Private from the start, so that a private file's new content is never exposed.
+                scratch.touch(0o600)
             yield scratch
             sync(scratch)
+            if target.exists():
+                shutil.copymode(target, scratch)
             os.replace(scratch, target)
     finally:
         with suppress(OSError):
@@ -83,7 +90,14 @@ def reading(path: PathLike, kind: str) -> Iterator[None]:
         yield
     except InputError:
         raise
+    except PermissionError:
+        raise InputError(f"There is no permission to read {path}. Check its mode.") from None
     except (Exception, SystemExit) as error:  # meshio exits on some unreadable files
+        if isinstance(error, BlockingIOError) or _LOCKED.search(str(error)):
+            raise InputError(
+                f"{path} is locked by another program, which may still be writing it. Wait for "
+                "that, or close it there."
+            ) from error
         raise InputError(
             f"Cannot read {path} as {kind}: {first_line(error)}. "
             "If it is cut short or of another kind, copy or export it again."

@@ -4,19 +4,20 @@ import h5py
 
 from ddvms_jax.data.mesh import Mesh
 from ddvms_jax.storage.files import read_array
+from ddvms_jax.storage.pieces import read_pieces, write_pieces
 
 
 def write_mesh(parent: h5py.Group, mesh: Mesh | None) -> None:
-    if mesh is None:
-        return
-    parent["mesh/points"] = mesh.points
-    for index, (kind, corners) in enumerate(mesh.cells):
-        parent.create_dataset(f"mesh/cells/{index}", data=corners).attrs["type"] = kind
+    if mesh is not None:
+        write_pieces(parent.create_group("mesh"), mesh)
 
 
 def read_mesh(parent: h5py.Group) -> Mesh | None:
     if "mesh" not in parent:
         return None
+    if "structure" in parent["mesh"]:
+        return read_pieces(parent["mesh"])
+    # Version 1 had a dataset for each block.
     stored = parent["mesh"].get("cells", {})
     blocks = [stored[str(index)] for index in range(len(stored))]
     cells = [(str(block.attrs["type"]), read_array(block)) for block in blocks]

@@ -18,7 +18,7 @@ def write_pieces(group: h5py.Group, value: Any) -> None:
 
     def describe(item: Any) -> Any:
         if isinstance(item, Piece):
-            return {"kind": type(item).__name__, "parts": describe(item.parts())}
+            return {"kind": type(item).__name__, "parts": describe(item.stored())}
         if isinstance(item, dict):
             return {"items": [[key, describe(part)] for key, part in item.items()]}
         if isinstance(item, tuple | list):
@@ -50,6 +50,6 @@ def read_pieces(group: h5py.Group) -> Any:
                 f"{group.file.filename} holds a {item['kind']}, which is not part of this release. "
                 "Import the module that defines it first, or upgrade ddvms-jax."
             )
-        return KINDS[item["kind"]].from_parts(build(item["parts"]))
+        return KINDS[item["kind"]].from_stored(build(item["parts"]))
 
     return build(json.loads(group["structure"][()]))

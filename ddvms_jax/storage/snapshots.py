@@ -10,6 +10,7 @@ from ddvms_jax.storage.pieces import write_pieces
 
 
 def write_snapshots(path: files.PathLike, snapshots: Snapshots) -> None:
+    snapshots.sources.check_spared(path)
     with files.create_hdf5(path, "snapshots") as file:
         _write_states(file, "states", snapshots)
         files.write_arrays(

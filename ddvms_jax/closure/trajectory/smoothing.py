@@ -8,6 +8,7 @@ from jaxtyping import Float
 from ddvms_jax.closure.trajectory.estimator import RAISE
 from ddvms_jax.closure.trajectory.gauss_newton import Objective, Point
 from ddvms_jax.closure.trajectory.knots import make_knots
+from ddvms_jax.dynamics.arrays import on_host
 from ddvms_jax.dynamics.features import Features
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.monomials import QUADRATIC
@@ -27,7 +28,7 @@ def last_states(
         return seen
     knots = problem.once(("ends", max_step), lambda: make_knots(problem, max_step, _MOST_KNOTS))
     fixed = np.empty((0, monomial_count(problem.r)))
-    objective = Objective(knots, model, Features((QUADRATIC,)), fixed, 0.0, 1.0)
+    objective = Objective(knots, on_host(model), Features((QUADRATIC,)), fixed, 0.0, 1.0)
     point, best = Point(knots.observed, np.empty((problem.r, 0))), np.inf
     for memory in _MEMORIES:
         objective = replace(objective, memory=memory)

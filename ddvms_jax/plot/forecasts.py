@@ -1,0 +1,96 @@
+"""Forecasts with their bands, and the error to expect of them."""
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+from matplotlib.axes import Axes
+
+from ddvms_jax.data import checks
+from ddvms_jax.data.snapshots import Snapshots, spans
+from ddvms_jax.errors import InputError
+from ddvms_jax.plot.style import NEUTRAL, axes, finish, literal
+from ddvms_jax.rom.band import Band, multiplier
+from ddvms_jax.rom.driving import Inputs
+from ddvms_jax.rom.forecast import Forecast
+from ddvms_jax.rom.rom import ROM
+from ddvms_jax.rom.trust import Trust
+
+_OURS, _NAIVE = "#0072B2", "#E69F00"
+
+
+def forecast(
+    rom: ROM,
+    times: Float[ArrayLike, " times"],
+    unknown: int = 0,
+    data: Snapshots | None = None,
+    ax: Axes | None = None,
+    *,
+    level: float = 0.9,
+    run: int = -1,
+    parameters: Float[ArrayLike, "*parameters"] | None = None,
+    inputs: Inputs = None,
+) -> Axes:
+    """One unknown of the flattened state, with its band, and beside `data` if that is given."""
+    ax, count = axes(ax), len(rom.basis.mean)
+    if checks.whole_number(unknown, "unknown", minimum=0) >= count:
+        raise InputError(f"unknown is {unknown}, but the state has {count}. Count from 0.")
+    band = Band.of(Forecast.of(rom, times, run, parameters, inputs), level)
+    blocks = (band.bounds(rows) for rows in spans(0, len(band.shapes), 2 * count))
+    low, high = np.hstack([[x.reshape(len(x), -1)[:, unknown] for x in block] for block in blocks])
+    if data is not None:
+        _data(ax, data.times, data.states[:, unknown : unknown + 1][:, 0])
+    _banded(ax, band.forecast.times, (low + high) / 2, (high - low) / 2, level)
+    return finish(ax, "time", f"unknown {unknown}")
+
+
+def back_test(rom: ROM, index: int = 0, ax: Axes | None = None, *, level: float = 0.9) -> Axes:
+    """The latest back-test beside the truth and the naive guess, at one of up to three unknowns."""
+    ax, shown = axes(ax), _tested(rom).showcase
+    checks.one_of(index, "index", range(len(shown.labels)))
+    _data(ax, shown.times, shown.truth[:, index])
+    ahead, width = shown.times[shown.origin :], multiplier(level) * shown.deviation[:, index]
+    _banded(ax, ahead, shown.forecast[:, index], width, level)
+    ax.plot(ahead[[0, -1]], [shown.naive[index]] * 2, "--", color=_NAIVE, label="naive")
+    ax.axvline(shown.times[shown.origin - 1], color=NEUTRAL[2], linewidth=0.8)
+    return finish(ax, "time", literal(shown.labels[index]))
+
+
+def trust(rom: ROM, ax: Axes | None = None, *, variable: str | None = None) -> Axes:
+    """The expected error against lead time, its parts, and the naive forecast's error."""
+    ax, tested = axes(ax), _tested(rom)
+    times = tested.span()
+    leads, total = times - tested.origin, tested.error(times, variable)
+    ax.semilogy(leads, total, color=_OURS, linewidth=2.4, label="expected error")
+    for (name, part), colour in zip(tested.parts(times, variable).items(), NEUTRAL, strict=False):
+        if part.max() > 0.02 * total.min():
+            ax.plot(
+                leads,
+                np.where(part > 0.02 * total.min(), part, np.nan),
+                ":",
+                color=colour,
+                label=f"from {name}",
+            )
+    ax.plot(leads, tested.naive(times, variable), "--", color=_NAIVE, label="naive")
+    if tested.reach > tested.tested:
+        ax.axvspan(tested.tested, tested.reach, color="0.92", label="not tested")
+    return finish(ax, "lead time", "relative error")
+
+
+def _tested(rom: ROM) -> Trust:
+    if not isinstance(rom.trust, Trust):
+        rom.trust.error()
+    return rom.trust
+
+
+def _data(ax: Axes, times: np.ndarray, values: np.ndarray) -> None:
+    style = ".-" if len(times) < 200 else "-"
+    ax.plot(times, values, style, color="black", linewidth=0.7, markersize=3, label="data")
+
+
+def _banded(
+    ax: Axes, times: np.ndarray, middle: np.ndarray, width: np.ndarray, level: float
+) -> None:
+    ax.plot(times, middle, color=_OURS, linewidth=1.5, label="forecast")
+    label = f"{100 * level:g} % band"
+    ax.fill_between(
+        times, middle - width, middle + width, color=_OURS, alpha=0.22, linewidth=0, label=label
+    )

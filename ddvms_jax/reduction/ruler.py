@@ -1,0 +1,55 @@
+"""Euclidean sizes and errors of full states, by variable, from a reduced problem alone."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from jaxtyping import Float
+
+from ddvms_jax.reduction.noise import noise_variances
+from ddvms_jax.reduction.probes import Gauge
+from ddvms_jax.reduction.problem import ReducedProblem, Run
+
+Wide = Float[np.ndarray, "times width"]
+Squares = Float[np.ndarray, "times gauges"]
+
+
+@dataclass(frozen=True, eq=False)
+class Ruler:
+    gauges: tuple[Gauge, ...]
+
+    @classmethod
+    def of(cls, problem: ReducedProblem) -> Self:
+        if problem.probes is not None:
+            return cls(problem.probes.gauges)
+        return cls((Gauge("state", np.eye(problem.width, problem.width + 1), slice(0), 0.0),))
+
+    def sizes(self, run: Run) -> Squares:
+        """|u|^2."""
+        return _squares(self._seen(run.coefficients, 1.0, run.beyond))
+
+    def misses(self, run: Run, guess: Wide, beyond: np.ndarray | float = 0.0) -> Squares:
+        """|u - guess|^2. `beyond` is what the guess holds outside all modes."""
+        outside = None if run.beyond is None else run.beyond - beyond
+        return _squares(self._seen(run.coefficients - guess, 0.0, outside))
+
+    def distances(self, difference: Wide) -> Squares:
+        return _squares(self._seen(difference, 0.0, None))
+
+    def noise(self, run: Run, guess: Wide | float = 0.0) -> Float[np.ndarray, " gauges"]:
+        """The mean square of the white part of u - guess."""
+        parts = self._seen(run.coefficients - guess, 0.0, run.beyond)
+        return np.array([noise_variances(run.times, part).sum() for part in parts])
+
+    def _seen(self, wide: Wide, means: float, beyond: np.ndarray | None) -> list[np.ndarray]:
+        """For each gauge, columns whose squares add up to the squared norm."""
+        parts = []
+        for gauge in self.gauges:
+            inside = wide @ gauge.root[:, :-1].T + means * gauge.root[:, -1]
+            outside = [] if beyond is None else [np.sqrt(gauge.weight) * beyond[:, gauge.columns]]
+            parts.append(np.hstack([inside, *outside]))
+        return parts
+
+
+def _squares(parts: list[np.ndarray]) -> Squares:
+    return np.column_stack([np.sum(part**2, axis=1) for part in parts])

@@ -1,0 +1,124 @@
+"""A report on a model of the user's own data, as a page and as a notebook's display."""
+
+from collections.abc import Iterator
+from html import escape
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ddvms_jax import plot
+from ddvms_jax.errors import InputError
+from ddvms_jax.report import page
+from ddvms_jax.report.page import Picture, panels
+from ddvms_jax.report.results import Table
+from ddvms_jax.rom.rom import ROM
+from ddvms_jax.rom.trust import Trust, percent, rms
+from ddvms_jax.storage import files
+
+_COLOURS = {"good": "#009E73", "doubtful": "#E69F00", "useless": "#D55E00", "unknown": "#777777"}
+_MOST_VARIABLES = 3
+
+
+def write_report(rom: ROM, path: files.PathLike) -> None:
+    files.check_writable(path)
+    rom.basis.sources.check_spared(path)
+    tables = [*_trust_tables(rom), Table("What was chosen", ["", ""], _chosen(rom))]
+    pictures = [*_trust_pictures(rom), *_basis_pictures(rom)]
+    text = page.render(f"A reduced model with r = {rom.r}", [], tables, pictures, _banner(rom))
+    with files.atomic(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+
+
+def summary(rom: ROM) -> str:
+    """The verdict, the lines of `print`, and the latest back-test."""
+    cell = '<{0} style="text-align: left">{1}</{0}>'.format
+    rows = "".join(f"<tr>{cell('th', k)}{cell('td', escape(text))}</tr>" for k, text in rom.rows())
+    picture = ""
+    if rom.trust:
+        figure, ax = panels(height=2.2)
+        plot.back_test(rom, 0, ax)
+        picture = page.image(figure, "The latest back-test.", dpi=80)
+    return f"<div>{_banner(rom)}<table>{rows}</table>{picture}</div>"
+
+
+def _banner(rom: ROM) -> str:
+    style = f"border-left: 6px solid {_COLOURS.get(rom.trust.verdict)}; padding: 0.5rem 1rem"
+    word, _, rest = rom.headline().partition(": ")
+    return f'<p style="{style}"><strong>{escape(word)}:</strong> {escape(rest)}</p>'
+
+
+def _chosen(rom: ROM) -> list[tuple[str, str]]:
+    return rom.rows()[len(rom.trust.rows()) :]
+
+
+def _trust_tables(rom: ROM) -> Iterator[Table]:
+    if not isinstance(trust := rom.trust, Trust):
+        return
+    times = trust.span()
+    yield Table("How far to trust it", ["", ""], trust.rows())
+    rows = []
+    for name in trust.curves.names:
+        errors = [
+            trust.error(times, name),
+            *trust.parts(times, name).values(),
+            trust.naive(times, name),
+        ]
+        rows.append([name, *(percent(rms(error)) for error in errors)])
+    headings = ["variable", "error", "from modes", "from dynamics", "from noise", "naive"]
+    yield Table(f"Expected error by variable, up to t = {times[-1]:g}", headings, rows)
+
+
+def _trust_pictures(rom: ROM) -> Iterator[Picture]:
+    if not isinstance(trust := rom.trust, Trust):
+        return
+    count = len(trust.showcase.labels)
+    figure = Figure(figsize=(9.5, 0.5 + 1.9 * count), layout="constrained")
+    for index, ax in enumerate(figure.subplots(count, sharex=True, squeeze=False)[:, 0]):
+        plot.back_test(rom, index, ax).label_outer()
+        if index:
+            ax.get_legend().remove()
+    yield Picture(
+        figure,
+        "A back-test. The whole fit was repeated on the data before the vertical line, and made to "
+        "forecast the rest. The band's width comes from the back-tests, this one included.",
+    )
+    figure, ax = panels()
+    plot.trust(rom, ax)
+    yield Picture(
+        figure, "The error to expect of the full state, against the time since the data ends."
+    )
+    if trust.trade_off:
+        figure, ax = panels(height=2.6)
+        ranks, errors = zip(*trust.trade_off, strict=True)
+        ax.semilogy(ranks, errors, "o-", color="0.4")
+        ax.plot(rom.r, errors[ranks.index(rom.r)], "o", color="#0072B2", markersize=11)
+        ax.set(xlabel="r", ylabel="back-tested error", xticks=ranks)
+        yield Picture(
+            figure, "The choice of r: the fewest modes that came near the best back-test."
+        )
+
+
+def _basis_pictures(rom: ROM) -> Iterator[Picture]:
+    basis = rom.basis
+    if len(basis.singular_values):
+        figure, ax = panels()
+        plot.spectrum(basis, ax)
+        floor = "" if basis.noise_floor else " They show no floor of noise."
+        yield Picture(figure, f"The singular values of the snapshots.{floor}")
+    fields = [variable.name for variable in basis.variables.members if variable.size > 1]
+    for name in fields[:_MOST_VARIABLES] or [None]:  # type: ignore[list-item]
+        numbers, of = tuple(range(1, min(rom.r, 4) + 1)), f" of {name}" if name else ""
+        figure, ax = panels()
+        try:
+            if not plot.modes(basis, numbers, ax, variable=name).lines:
+                shape = np.clip(ax.get_data_ratio(), 0.3, 1)
+                figure = Figure(
+                    figsize=(9.5, (len(numbers) + 1) // 2 * (0.6 + 3.6 * shape)),
+                    layout="constrained",
+                )
+                for number in numbers:
+                    ax = figure.add_subplot((len(numbers) + 1) // 2, 2, number)
+                    plot.modes(basis, (number,), ax, variable=name)
+        except InputError:  # a field in three dimensions, which is for ParaView
+            continue
+        yield Picture(figure, f"The leading modes{of}.")

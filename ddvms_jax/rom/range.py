@@ -1,0 +1,78 @@
+"""Warn, once for each model and cause, when it is asked for what it has not been shown."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any, Self, final
+
+import numpy as np
+from jaxtyping import Float
+
+from ddvms_jax.data.pieces import Piece
+from ddvms_jax.errors import ExtrapolationWarning
+from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.reduction.ruler import Ruler
+from ddvms_jax.rom.trust import percent
+
+Box = Float[np.ndarray, "2 values"]
+
+#: Far outside is more than this fraction of the training range beyond either end of it.
+_FAR = 0.5
+#: A start is badly represented if the modes miss this much of it, and twice what they missed of
+#: any training snapshot.
+_BADLY = 0.05
+
+
+@final
+@dataclass(frozen=True, eq=False)
+class Range(Piece):
+    """The lowest and highest values in training, and the most that the modes missed of a state."""
+
+    coefficients: Box
+    parameters: Box | None
+    inputs: Box | None
+    unresolved: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_said", set())
+
+    @classmethod
+    def of(cls, problem: ReducedProblem) -> Self:
+        ruler, resolved, worst = Ruler.of(problem), np.arange(problem.width) < problem.r, 0.0
+        for run in problem.wide_runs:
+            missed = ruler.misses(run, run.coefficients * resolved).sum(axis=1)
+            worst = max(worst, np.max(missed / np.maximum(ruler.sizes(run).sum(axis=1), 1e-300)))
+        tables = (problem.coefficients, problem.drive.parameters, problem.drive.inputs)
+        boxes: list[Any] = [x if x is None else np.array([x.min(0), x.max(0)]) for x in tables]
+        return cls(boxes[0], boxes[1], boxes[2], float(np.sqrt(worst)))
+
+    def check_start(self, state: np.ndarray, resolved: np.ndarray, a: np.ndarray) -> None:
+        missed = np.sqrt(np.nansum((state - resolved) ** 2) / max(np.nansum(state**2), 1e-300))
+        if missed > max(_BADLY, 2 * self.unresolved):
+            self._warn(
+                "modes",
+                f"The modes miss {percent(missed)} of this start, and at most "
+                f"{percent(self.unresolved)} of a training snapshot. Add runs like it to the fit.",
+            )
+        outside = np.linalg.norm(a - np.clip(a, *self.coefficients))
+        if outside > _FAR * np.linalg.norm(np.ptp(self.coefficients, axis=0)):
+            self._warn("start", "This start lies far outside the training data. Add runs near it.")
+
+    def check_drive(self, parameters: np.ndarray | None, inputs: np.ndarray | None) -> None:
+        pairs = (("parameter", parameters, self.parameters), ("input", inputs, self.inputs))
+        for kind, values, box in pairs:
+            if values is None or box is None:
+                continue
+            rows = np.asarray(values).reshape(-1, box.shape[1])
+            width = np.where(box[1] > box[0], box[1] - box[0], np.abs(box[0]))
+            for row, column in np.argwhere(np.abs(rows - np.clip(rows, *box)) > _FAR * width)[:1]:
+                self._warn(
+                    kind,
+                    f"The {kind} at index {column} is {rows[row, column]:g}, far outside the "
+                    f"training range, {box[0, column]:g} to {box[1, column]:g}. Add a run there.",
+                )
+
+    def _warn(self, cause: str, message: str) -> None:
+        said: set[str] = vars(self)["_said"]
+        if cause not in said:
+            said.add(cause)
+            warnings.warn(message, ExtrapolationWarning, stacklevel=5)

@@ -1,0 +1,197 @@
+"""How wrong a model expects to be, as measured by forecasts of data that it had not seen."""
+
+from dataclasses import dataclass
+from typing import Any, NoReturn, final
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from ddvms_jax.data import checks
+from ddvms_jax.data.pieces import Piece
+from ddvms_jax.errors import InputError
+
+Times = Float[ArrayLike, "*times"]
+Errors = Float[np.ndarray, "*times"]
+
+#: What the modes cannot represent, what the dynamics get wrong, and what noise leaves in the fit.
+PARTS = ("modes", "dynamics", "noise")
+
+
+@final
+@dataclass(frozen=True, eq=False)
+class Curves(Piece):
+    """Relative errors against lead time, for each of some named quantities.
+
+    `sizes` are the norms that they are relative to. `variation` is the error of the mean over the
+    training data, and `noise` that of a snapshot.
+    """
+
+    names: tuple[str, ...]
+    leads: Float[np.ndarray, " leads"]
+    parts: Float[np.ndarray, "3 leads names"]
+    naive: Float[np.ndarray, "leads names"]
+    sizes: Float[np.ndarray, " names"]
+    variation: Float[np.ndarray, " names"]
+    noise: Float[np.ndarray, " names"]
+
+    def parts_at(self, leads: np.ndarray) -> Float[np.ndarray, "3 *times names"]:
+        """Beyond the tests, a drift grows in proportion to time until all likeness is lost."""
+        last, middle = self.parts[:, -1], len(self.leads) // 2
+        rise = np.log((last[0] + 1e-300) / (self.parts[0, middle - 1] + 1e-300))
+        slope = rise / max(np.log(self.leads[-1] / self.leads[middle - 1]), 0.1)
+        further = np.maximum(leads / self.leads[-1], 1)[..., None]
+        growth = [further ** np.clip(slope, 0, 1), further, np.ones_like(further)]
+        # Two unrelated states differ by root 2 times what either differs from their mean.
+        lost = np.sqrt(2) * np.maximum(self.variation, self.naive[-1])
+        grown = [self._between(part, leads) * g for part, g in zip(self.parts, growth, strict=True)]
+        return np.array(
+            [np.minimum(x, np.maximum(end, lost)) for x, end in zip(grown, last, strict=True)]
+        )
+
+    def error_at(self, leads: np.ndarray) -> Float[np.ndarray, "*times names"]:
+        return np.linalg.norm(self.parts_at(leads), axis=0)
+
+    def naive_at(self, leads: np.ndarray) -> Float[np.ndarray, "*times names"]:
+        return self._between(self.naive, leads)
+
+    def _between(self, values: np.ndarray, leads: np.ndarray) -> np.ndarray:
+        return np.stack([np.interp(leads, self.leads, column) for column in values.T], axis=-1)
+
+
+@final
+@dataclass(frozen=True, eq=False)
+class Showcase(Piece):
+    """The latest back-test at a few unknowns, with some of the data before it, for pictures."""
+
+    labels: tuple[str, ...]
+    times: Float[np.ndarray, " times"]
+    truth: Float[np.ndarray, "times shown"]
+    origin: int
+    forecast: Float[np.ndarray, "ahead shown"]
+    naive: Float[np.ndarray, " shown"]
+    deviation: Float[np.ndarray, "ahead shown"]
+
+
+@final
+@dataclass(frozen=True, eq=False)
+class Trust(Piece):
+    """Times are on the snapshots' clock, and count from `origin`, where the last run ends.
+
+    `verdict` is "good", "doubtful" or "useless", for forecasts up to the lead time `reach`. The
+    back-tests went as far as `tested`. `pattern` shares a variable's squared error out among its
+    unknowns. `trade_off` holds (r, error) for each r that was tried, if r was chosen.
+    """
+
+    verdict: str
+    reason: str
+    advice: str
+    origin: float
+    reach: float
+    tested: float
+    beats_naive_until: float
+    tests: int
+    curves: Curves
+    pattern: Float[np.ndarray, " unknowns"] | None
+    showcase: Showcase
+    notes: tuple[str, ...] = ()
+    trade_off: tuple[tuple[int, float], ...] = ()
+
+    def error(self, times: Times, variable: str | None = None) -> Errors:
+        """The expected |forecast - truth| / |truth| of the full state, or of one variable.
+
+        Over several variables it is the root mean square. The truth is taken without its noise.
+        """
+        return self._pick(self.curves.error_at(self._leads(times)), variable)
+
+    def parts(self, times: Times, variable: str | None = None) -> dict[str, Errors]:
+        """The shares of "modes", "dynamics" and "noise". Their squares add up to the error's."""
+        pairs = zip(PARTS, self.curves.parts_at(self._leads(times)), strict=True)
+        return {name: self._pick(part, variable) for name, part in pairs}
+
+    def naive(self, times: Times, variable: str | None = None) -> Errors:
+        """The error of the last snapshot or of the mean, whichever is the better forecast."""
+        return self._pick(self.curves.naive_at(self._leads(times)), variable)
+
+    def headline(self) -> str:
+        return f"{self.verdict}: {self.reason} {self.advice}".rstrip()
+
+    def span(self) -> Float[np.ndarray, " times"]:
+        """Even times over the forecast that the verdict is about."""
+        return self.origin + self.reach * np.linspace(0, 1, 101)[1:]
+
+    def rows(self) -> list[tuple[str, str]]:
+        times, noise = self.span(), rms(self.curves.noise)
+        parts = ", ".join(f"{k} {percent(rms(v))}" for k, v in self.parts(times).items())
+        never, always = self.beats_naive_until == 0, self.beats_naive_until >= self.tested
+        beaten = f"beaten {'in all tests, ' * always}up to {self.beats_naive_until:.3g} ahead"
+        rows = [
+            (
+                "expected",
+                f"error {percent(rms(self.error(times)))} up to t = {times[-1]:g}: {parts}",
+            ),
+            (
+                "naive",
+                f"error {percent(rms(self.naive(times)))}, {'never beaten' if never else beaten}",
+            ),
+            (
+                "tested",
+                f"{self.tests} back-test(s) of the whole fit, up to {self.tested:.3g} ahead",
+            ),
+        ]
+        if len(names := self.curves.names) > 1:
+            each = [f"{name} {percent(rms(self.error(times, name)))}" for name in names[:12]]
+            rows.insert(1, ("of which", ", ".join(each + ["..."] * (len(names) > 12))))
+        if noise:
+            rows.append(("noise", f"{percent(noise)} of each snapshot, not counted as error"))
+        if self.trade_off:
+            rows.append(("r", ", ".join(f"{r}: {percent(error)}" for r, error in self.trade_off)))
+        return rows + [("note", note) for note in self.notes]
+
+    def __repr__(self) -> str:
+        return "\n".join([self.headline(), *(f"  {k:<8} {text}" for k, text in self.rows())])
+
+    def _leads(self, times: Times) -> np.ndarray:
+        return np.maximum(checks.finite_array(times, "the times") - self.origin, 0)
+
+    def _pick(self, values: np.ndarray, variable: str | None) -> Errors:
+        if variable is None:
+            return np.sqrt(np.mean(values**2, axis=-1))
+        checks.one_of(variable, "The variable", self.curves.names)
+        return values[..., self.curves.names.index(variable)]
+
+
+@final
+@dataclass(frozen=True)
+class Untested(Piece):
+    """In place of `Trust`, for a model with no back-tests. It is false in an `if`."""
+
+    reason: str = "The model was not back-tested."
+    advice: str = "Fit it with trust=True."
+    verdict = "unknown"
+
+    def __bool__(self) -> bool:
+        return False
+
+    def error(self, *_: Any, **__: Any) -> NoReturn:
+        raise InputError(f"The error is unknown. {self.reason} {self.advice}")
+
+    parts = naive = error
+
+    def headline(self) -> str:
+        return f"no verdict: {self.reason} {self.advice}"
+
+    def rows(self) -> list[tuple[str, str]]:
+        return []
+
+    def __repr__(self) -> str:
+        return self.headline()
+
+
+def rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def percent(fraction: float) -> str:
+    if 0 < fraction < 1e-5:
+        return "under 0.001 %"
+    return f"{float(f'{100 * fraction:.2g}'):g} %"

@@ -1,0 +1,115 @@
+"""From back-tested forecasts to smooth curves of the error against lead time."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.reduction.ruler import Ruler
+from ddvms_jax.rom.trust import Curves
+from ddvms_jax.trust.backtest import Attempt
+
+_BINS = 12
+#: The noise's variance is known to about 2 %, so no error below 0.15 of the noise can be seen.
+_VISIBLE = 0.15
+#: Where noise is more than this share of all variance, there is no signal to tell it from.
+_ALL_NOISE = 0.8
+
+
+class _Table(NamedTuple):
+    """Squared norms at each lead, for each gauge, with the noise taken out."""
+
+    leads: np.ndarray
+    size: np.ndarray
+    total: np.ndarray
+    modes: np.ndarray
+    last: np.ndarray
+    mean: np.ndarray
+
+
+def error_curves(problem: ReducedProblem, tests: Sequence[Sequence[Attempt]]) -> Curves:
+    """`tests` holds the attempts of each back-test, the latest first."""
+    ruler, runs = Ruler.of(problem), problem.wide_runs
+    size = np.vstack([ruler.sizes(run) for run in runs]).mean(axis=0) + np.finfo(float).tiny
+    centre = np.vstack([run.coefficients for run in runs]).mean(axis=0)
+    variation = np.vstack([ruler.misses(run, centre[None]) for run in runs]).mean(axis=0)
+    noise = np.average([ruler.noise(run) for run in runs], 0, list(map(len, runs)))
+    noise = noise * problem.noise.any() * (noise.sum() < _ALL_NOISE * variation.sum())
+    tables = [_table(ruler, attempts, noise) for attempts in tests]
+    edges = _edges(np.concatenate([table.leads for table in tables]))
+    total, modes, last, mean = _pooled(tables, edges, 1e-6 * size)
+    # Each mode is fitted through the noise, and keeps a snapshot's worth of it. So do the weights.
+    kept = noise / size * max(2 * problem.r / len(problem.times), _VISIBLE**2)
+    total = _rising(np.maximum(total - kept, 0))
+    modes = np.minimum(_rising(np.maximum(modes - kept, 0)), total)
+    parts = np.sqrt([modes, total - modes, kept + 0 * total])
+    naive = np.sqrt(np.maximum(np.minimum(_rising(last), _rising(mean)), kept))
+    names, leads = tuple(gauge.name for gauge in ruler.gauges), (edges[:-1] + edges[1:]) / 2
+    relative = (np.sqrt(np.maximum(x, 0) / size) for x in (variation - noise, noise))
+    return Curves(names, leads, parts, naive, np.sqrt(size), *relative)
+
+
+def _table(ruler: Ruler, attempts: Sequence[Attempt], noise: np.ndarray) -> _Table:
+    rows = []
+    for attempt in attempts:
+        before, truth = attempt.before, attempt.truth
+        total, modes = (ruler.misses(truth, x) for x in (attempt.forecast, attempt.best))
+        # `best` follows the noise in the resolved modes, so it misses less of it.
+        whites = [
+            np.minimum(ruler.noise(truth, x), 1.1 * noise) for x in (attempt.forecast, attempt.best)
+        ]
+        outside = np.zeros((1, 1)) if before.beyond is None else before.beyond
+        last = ruler.misses(truth, before.coefficients[-1:], outside[-1])
+        mean = ruler.misses(truth, before.coefficients.mean(axis=0)[None], outside.mean(axis=0))
+        size = np.maximum(ruler.sizes(truth) - noise, _VISIBLE**2 * noise)
+        rows.append(
+            (attempt.leads, size, total - whites[0], modes - whites[1], last - noise, mean - noise)
+        )
+    return _Table(*map(np.concatenate, zip(*rows, strict=True)))
+
+
+def _edges(leads: np.ndarray) -> np.ndarray:
+    """Bins that are narrow where errors grow fastest, and each hold some snapshots."""
+    distinct = np.unique(leads)
+    picks = np.unique((np.linspace(0, 1, _BINS + 1)[1:] ** 2 * (len(distinct) - 1)).astype(int))
+    return np.concatenate([[0], distinct[picks]])
+
+
+def _pooled(
+    tables: Sequence[_Table], edges: np.ndarray, least: np.ndarray
+) -> Float[np.ndarray, "4 bins gauges"]:
+    """The latest back-test speaks where it reaches. Beyond that, the next says how errors grow."""
+    pooled = np.empty((4, 0, len(least)))
+    for table in tables:
+        bins = np.searchsorted(edges, table.leads) - 1
+        counts, filled = np.bincount(bins), np.unique(bins)
+        sums = np.zeros((5, len(counts), len(least)))
+        np.add.at(sums, (slice(None), bins), np.array(table[1:]))
+        # A bin that this test has no snapshot in takes the next one's values.
+        means = (sums[:, filled] / counts[filled, None])[
+            :, np.searchsorted(filled, range(len(counts)))
+        ]
+        # A variable that passes through zero is measured against its usual size.
+        own = means[1:] / np.maximum(means[0], np.maximum(0.01 * table.size.mean(axis=0), least**2))
+        if 0 < (reached := pooled.shape[1]) < own.shape[1]:
+            rising = np.array([_rising(np.maximum(curve, 0)) for curve in own]) + 1e-30
+            growth = rising[:, reached:] / rising[:, reached - 1 : reached]
+            most = (edges[reached + 1 :, None] / edges[reached]) ** 4
+            pooled = np.hstack([pooled, pooled[:, -1:] * np.minimum(growth, most)])
+        elif reached == 0:
+            pooled = own
+    return pooled
+
+
+def _rising(values: Float[np.ndarray, "bins gauges"]) -> Float[np.ndarray, "bins gauges"]:
+    """The nearest curves that never fall. Later bins are wider, and weigh more."""
+    weights, count = np.arange(len(values)) + 0.5, len(values)
+    sums = np.vstack([0 * values[:1], np.cumsum(weights[:, None] * values, axis=0)])
+    widths = np.concatenate([[0], np.cumsum(weights)])
+    result = np.full_like(values, -np.inf)
+    for first in range(count):
+        means = (sums[first + 1 :] - sums[first]) / (widths[first + 1 :] - widths[first])[:, None]
+        result[first:] = np.maximum(result[first:], np.minimum.accumulate(means[::-1])[::-1])
+    return result

@@ -1,0 +1,84 @@
+"""Why a forecast falls short, and the one change that is most likely to help."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ddvms_jax.reduction.pace import pace
+from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.reduction.ruler import Ruler
+from ddvms_jax.selection.chaos import memory
+from ddvms_jax.trust.backtest import BackTest
+
+#: In radians from one snapshot to the next. Beyond it, the second harmonic is aliased.
+_COARSE_TURN = np.pi / 2
+
+
+def advice(test: BackTest, parts: Mapping[str, float], may_decode: bool) -> str:
+    problem, largest = test.problem, max(parts, key=lambda name: parts[name])
+    if _unrelated(problem):
+        return "Snapshots are unrelated to each other: sample more finely, unless this is noise."
+    if largest != "modes" and _lacks_velocities(problem):
+        return "The state does not determine its own rate: add velocities to the displacements."
+    if largest == "noise":
+        return "Noise is the limit: a longer run, or finer sampling, averages more of it out."
+    if largest == "modes":
+        if _more_modes_help(test):
+            also = "" if may_decode else ', or model="auto", which can decode them'
+            return f"Most of the error lies in further modes: use more modes{also}."
+        return "The data goes on to shapes that it had not shown before: use a longer run."
+    spacing = np.median(np.concatenate([np.diff(run.times) for run in problem.runs]))
+    if pace(problem) * spacing > _COARSE_TURN:
+        return "There are under four snapshots in a period: sample more finely."
+    recall = memory(max(problem.runs, key=len))
+    if recall.window < 10 * recall.time:
+        return "The data is still changing, and shows too little of its course: use a longer run."
+    if _unresolved_share(problem) > 0.01:
+        return "The resolved modes feel those that are left out: use more modes."
+    if not may_decode:
+        return 'The dynamics may not be quadratic: try model="auto".'
+    return "The dynamics are the limit: a longer run pins them down better."
+
+
+def _unrelated(problem: ReducedProblem) -> bool:
+    a = max(problem.runs, key=len).coefficients
+    return _explained(a[:-1], a[1:]) < 0.2
+
+
+def _lacks_velocities(problem: ReducedProblem) -> bool:
+    """The state gives the acceleration, but not the rate."""
+    run = max(problem.runs, key=len)
+    a, spacing = run.coefficients, np.diff(run.times).mean()
+    # Over about a third of the data's memory, so that neither noise nor aliasing rules.
+    lag = int(np.clip(round(memory(run).time / spacing / 3), 1, (len(a) - 1) // 4))
+    before, now, after = a[: -2 * lag], a[lag:-lag], a[2 * lag :]
+    return _explained(now, after - before) < 0.5 and _explained(now, after - 2 * now + before) > 0.8
+
+
+def _explained(states: np.ndarray, values: np.ndarray) -> float:
+    """The share of the variance that a linear map explains, less what it would of noise."""
+    states, values = states - states.mean(axis=0), values - values.mean(axis=0)
+    left = np.sum((values - states @ np.linalg.lstsq(states, values)[0]) ** 2)
+    freedom = len(states) / max(len(states) - states.shape[1], 1)
+    return float(1 - freedom * left / max(np.sum(values**2), 1e-300))
+
+
+def _more_modes_help(test: BackTest) -> bool:
+    """Whether twice as many modes of the early data would halve what is missed of the later."""
+    problem, ruler, missed = test.problem, Ruler.of(test.problem), np.zeros(2)
+    pairs = list(zip(problem.wide_runs, test.known.runs, strict=True))
+    early = np.vstack([run.coefficients[: len(seen)] for run, seen in pairs])
+    modes = np.linalg.svd(early, full_matrices=False)[2]
+    for run, seen in pairs:
+        later = run.rows(slice(len(seen), None))
+        for index, kept in enumerate((modes[: problem.r], modes[: 2 * problem.r])):
+            guess = later.coefficients @ kept.T @ kept
+            white = ruler.noise(later, guess) * problem.noise.any()
+            missed[index] += np.sum(ruler.misses(later, guess) - white)
+    return bool(missed[1] < 0.5 * missed[0])
+
+
+def _unresolved_share(problem: ReducedProblem) -> float:
+    wide = np.vstack([run.coefficients for run in problem.wide_runs]).var(axis=0)
+    noise = problem.noise[-1] ** 2
+    return float(np.maximum(wide[problem.r :] - 2 * noise, 0).sum() / wide.sum())
