@@ -1,79 +1,152 @@
-"""Blind forecasts: train on the first 70 %, predict the rest, beside Galerkin and opinf."""
+"""Blind forecasts of the last 30 % of a run, beside DMD, BOP-DMD, opinf and the naive guess."""
+
+import warnings
 
 import numpy as np
 import opinf
-import peers
 import problems
-from common import Table, error_of, main
+from common import Table, main, peak_gigabytes, timed
+from pydmd import BOPDMD
 
 import ddvms_jax as dv
-from ddvms_jax.rom.record import format_error
-from ddvms_jax.selection.chaos import memory
-from ddvms_jax.selection.select import select_in_turn
 
 
-def windows(training, test):
-    """The whole test window, or for chaos 20 forecasts as long as the data's memory."""
-    recall = memory(training.runs[0])
-    if not recall.chaotic:
-        return [test]
-    starts = np.linspace(test.times[0], test.times[-1] - 2 * recall.time, 20)
-    return [test.between(start, start + 2 * recall.time) for start in starts]
+def exact_dmd(a, times, ahead):
+    step, path = np.linalg.lstsq(a[:-1], a[1:])[0], [a[-1]]
+    for _ in ahead:
+        path.append(path[-1] @ step)
+    return np.array(path[1:])
 
 
-def compare(training, test, centred):
-    galerkin, _, ours = select_in_turn(training)
-    models = [(error_of, ours), (error_of, galerkin)]
-    size = np.linalg.norm(training.coefficients, 2)
-    for given in (False, True):
-        rom = peers.make_rom(training, opinf.lstsq.L2Solver(1.0), given, constant=centred)
-        candidates, span = size * np.logspace(-8, 1, 19), np.ptp(training.times)
-        # The grid search alone: its further refinement multiplies the cost many times over.
-        found = peers.select(rom, training, candidates, given, span, gridsearch_only=True)
-        models.append((peers.error_of if found else lambda *_: np.inf, rom))
-    parts = windows(training, test)
-    errors = [
-        np.sqrt(np.mean([measure(rom, part) ** 2 for part in parts])) for measure, rom in models
-    ]
-    bounded = error_of(ours, test) < 10 * ours.training.largest_norm
-    return errors, len(parts) > 1, bounded
+def optimised_dmd(a, times, ahead):
+    fitted = BOPDMD(svd_rank=a.shape[1], eig_constraints={"stable"})
+    fitted.fit(a.T, times - times[0])
+    return fitted.forecast(ahead - times[0]).T.real
 
 
-def suite(title, collection):
-    rows, wins, diverged = [], 0, 0
-    for name, (make, ranks) in collection.items():
-        snapshots, system, options = make()
-        split = snapshots.times[round(0.7 * (len(snapshots) - 1))]
-        for r in ranks:
-            whole = dv.reduce(
-                snapshots, system, dv.pod(snapshots.between(stop=split), r, **options)
+def inferred(a, times, ahead):
+    model, size = (
+        opinf.models.ContinuousModel("cAH", solver=opinf.lstsq.L2Solver()),
+        np.abs(a).max(),
+    )
+    rom = opinf.ROM(model=model, ddt_estimator=opinf.ddt.UniformFiniteDifferencer(times, "ord6"))
+    search = {"test_time_length": np.ptp(times), "gridsearch_only": True}
+    rom.fit_regselect_continuous(np.logspace(-7, 2, 19), times, a.T / size, **search)
+    return size * rom.predict(a[-1] / size, np.append(times[-1], ahead)).T[1:]
+
+
+PEERS = {"DMD": exact_dmd, "BOP-DMD": optimised_dmd, "opinf": inferred}
+
+
+class Trial:
+    """A problem's noisy first part, and its true rest."""
+
+    def __init__(self, problem):
+        truth, cut = problem.make(problem.times), round(0.7 * len(problem.times))
+        self.count, self.r, width = (
+            problem.variables,
+            problem.r,
+            truth.shape[1] // problem.variables,
+        )
+        spread = np.sqrt(self.by_variable(truth.var(axis=0)[None])).repeat(width)
+        noise = problem.noise * spread * np.random.default_rng(1).standard_normal(truth[:cut].shape)
+        names = {f"field {k}": width for k in range(self.count)} if self.count > 1 else None
+        self.seen = dv.Snapshots(truth[:cut] + noise, problem.times[:cut], variables=names)
+        self.truth, self.ahead = truth[cut:], problem.times[cut:]
+
+    def by_variable(self, squares):
+        return squares.reshape(len(squares), self.count, -1).mean(axis=(0, 2))
+
+    def error(self, forecast, *arguments):
+        try:
+            shares = self.by_variable((forecast(*arguments) - self.truth) ** 2) / self.by_variable(
+                self.truth**2
             )
-            training, test = whole.between(stop=split), whole.between(split)
-            errors, chaotic, bounded = compare(training, test, options.get("center", False))
-            best = errors[0] <= min(errors)
-            wins, diverged = wins + best, diverged + (not bounded)
-            cells = [format_error(error) for error in errors]
-            rows.append([name + " (chaotic)" * chaotic, str(r), *cells, "yes" if best else "no"])
-    title = f"{title}: best in {wins} of {len(rows)} pairs, and {diverged} of our models diverged"
-    headings = [
+        except (RuntimeError, ValueError, np.linalg.LinAlgError):
+            return np.inf
+        return float(np.nan_to_num(np.sqrt(shares.mean()), nan=np.inf, posinf=np.inf))
+
+    def rivals(self):
+        """They get the same modes as we do, and so the same scaling of the variables."""
+        basis, states = dv.pod(self.seen, self.r), self.seen.states
+        data = (basis.project(states), self.seen.times, self.ahead)
+        errors = {
+            "naive": min(self.error(np.array, guess) for guess in (states[-1], states.mean(0)))
+        }
+        return errors | {
+            k: self.error(lambda f: basis.reconstruct(f(*data)), f) for k, f in PEERS.items()
+        }
+
+
+def contest(title, collection):
+    warnings.simplefilter("ignore")
+    rows, trusts, ratios, surprises, covers = [], [], [], [], []
+    for name, problem in collection.items():
+        trial = Trial(problem)
+        rivals, plain = trial.rivals(), dv.fit(trial.seen, r=problem.r, trust=False)
+        rom, seconds = timed(lambda: dv.fit(trial.seen, r=problem.r, model="auto"))
+        ours = [trial.error(model.forecast, trial.ahead) for model in (plain, rom)]
+        ratios.append(np.array(ours) / min(rivals.values()))
+        errors = [f"{x:.2g}" if np.isfinite(x) else "failed" for x in (*rivals.values(), *ours)]
+        rows.append([name, str(problem.r), *errors, f"{ratios[-1][1]:.2f}"])
+        claim, (low, high) = (
+            np.sqrt(np.mean(rom.trust.error(trial.ahead) ** 2)),
+            rom.band(trial.ahead),
+        )
+        surprises.append(max(ours[1], 1e-3) / max(claim, 1e-3))
+        covers.append(np.mean((low <= trial.truth) & (trial.truth <= high)))
+        width = np.linalg.norm(high - low) / np.linalg.norm(high + low - 2 * trial.truth)
+        chosen, choosing = timed(lambda: dv.fit(trial.seen))
+        cells = [rom.trust.verdict, f"{claim:.2g}", errors[-1], f"{covers[-1]:.0%}", f"{width:.1f}"]
+        free = [
+            str(chosen.r),
+            f"{trial.error(chosen.forecast, trial.ahead):.2g}",
+            f"{choosing:.0f}",
+        ]
+        trusts.append([name, *cells, f"{seconds:.0f}", *free])
+    ratios, surprises = np.array(ratios), np.array(surprises)
+    means = np.exp(np.log(np.clip(ratios, 0.01, 100)).mean(axis=0))
+    accuracy = (
+        f"{title}: best or within 5 % in {np.sum(ratios[:, 1] <= 1.05)} of {len(rows)}. Ours over the "
+        f"best rival has a geometric mean of {means[1]:.2f} ({means[0]:.2f} if quadratic), and is "
+        f"{ratios[:, 1].max():.2g} at worst"
+    )
+    honesty = (
+        f"Their expected error is within 3 times in {np.sum(np.abs(np.log(surprises)) <= np.log(3))}, "
+        f"and at worst {surprises.max():.2g} times too low. The 90 % band holds {np.median(covers):.0%} "
+        f"in the median, and {min(covers):.0%} at worst"
+    )
+    first = ["problem", "r", "naive", *PEERS, "quadratic", "auto", "auto / best rival"]
+    second = [
         "problem",
-        "r",
-        "ours",
-        "Galerkin",
-        "opinf",
-        "opinf with our operators",
-        "ours best",
+        "verdict",
+        "expected",
+        "true",
+        "band holds",
+        "half width / error",
+        "seconds",
     ]
-    return [Table(title, headings, rows)]
+    second += ["r if chosen", "its error", "its seconds"]
+    return [Table(accuracy, first, rows), Table(honesty, second, trusts)]
+
+
+def scaling():
+    rows = []
+    for count in (2_000, 2_000, 20_000):
+        problem = problems.Problem(problems.HARMONICS, problems.grid(count / 6, count), 5, 0.05)
+        seen = Trial(problem).seen
+        _, seconds = timed(lambda: dv.fit(seen, r=5, model="auto"))
+        rows.append([f"{len(seen):,}", f"{seconds:.1f}", f"{peak_gigabytes():.2f}"])
+    title = "A noisy run at r = 5, and one ten times as long, after a first fit has compiled"
+    return [Table(title, ["snapshots", "seconds", "the process's peak, GB"], rows[1:])]
 
 
 if __name__ == "__main__":
     sections = {
-        "development": lambda: suite(
-            "Problems that the rule was developed on", problems.DEVELOPMENT
+        "development": lambda: contest(
+            "Kinds that the rule was developed on", problems.DEVELOPMENT
         ),
-        "unseen": lambda: suite(
-            "Problems that played no part in choosing the rule", problems.UNSEEN
-        ),
+        "unseen": lambda: contest("Problems run only once the rule was fixed", problems.UNSEEN),
+        "scaling": scaling,
     }
-    main(__file__, "selection.md", sections)
+    main(__file__, "accuracy.md", sections)

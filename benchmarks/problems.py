@@ -1,117 +1,199 @@
-"""Made-up problems on which to try the default rule. Each returns (snapshots, system, options)."""
+"""Made-up runs on which to try the default rule, with the noise and sampling of real data."""
 
-import jax.numpy as jnp
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
 import numpy as np
 from scipy.integrate import solve_ivp
 
-import ddvms_jax as dv
-from fom.burgers import Burgers, unit_step
+
+@dataclass(frozen=True)
+class Problem:
+    """`make` gives the true states at `times`. `noise` is a fraction of each variable's spread."""
+
+    make: Callable
+    times: np.ndarray
+    r: int
+    noise: float = 0.0
+    variables: int = 1
 
 
-def burgers(viscosity=1e-3, initial=unit_step, until=1.0, elements=2048, count=1001):
-    solver = Burgers(viscosity, elements, initial)
-    times = np.linspace(0, until, count)
-    return dv.Snapshots(solver.solve(times), times), solver, {"inner_product": solver.mass}
+def solved(rate, start, times, method="DOP853"):
+    """From `start` at t = 0."""
+    return solve_ivp(rate, (0, times[-1]), start, method, times, rtol=1e-9, atol=1e-11).y.T
 
 
-def periodic(symbol, initial, length, points, start, until, count, substeps, reaction=0.0):
-    """u_t = L u - u u_x - reaction u^2, where L has the Fourier symbol `symbol(k)`."""
-    k = 2 * np.pi * np.fft.rfftfreq(points, length / points)
-    linear = symbol(k) * (k < k[-1])
-    factor = (-0.5j * k - reaction) * (k < 2 / 3 * k[-1])
-
-    def nonlinear(v):
-        return factor * np.fft.rfft(np.fft.irfft(v) ** 2)
-
-    def rhs(u):
-        v = np.fft.rfft(u)
-        return np.fft.irfft(linear * v + nonlinear(v))
-
-    times = np.linspace(start, until, count)
-    dt = (times[1] - times[0]) / substeps
-    half = np.exp(linear * dt / 2)
-    v = np.fft.rfft(initial(np.arange(points) * length / points)) * (k < k[-1])
-    states, skipped = [], round(start / dt)
-    for step in range(skipped + (count - 1) * substeps + 1):
-        if step >= skipped and (step - skipped) % substeps == 0:
-            states.append(np.fft.irfft(v))
-        a = nonlinear(v)
-        b = nonlinear(half * (v + dt / 2 * a))
-        c = nonlinear(half * v + dt / 2 * b)
-        d = nonlinear(half**2 * v + dt * half * c)
-        v = half**2 * v + dt / 6 * (half**2 * a + 2 * half * (b + c) + d)
-    return dv.Snapshots(np.array(states), times), rhs, {}
+def small(rate, start):
+    """A few equations, seen through 40 sensors."""
+    sensors = np.linalg.qr(np.random.default_rng(5).standard_normal((40, len(start))))[0]
+    return lambda times: solved(lambda _, v: rate(*v), start, times) @ sensors.T
 
 
-def soliton(x, speed, centre):
-    return 3 * speed / np.cosh(np.sqrt(speed) * (x - centre) / 2) ** 2
+def ring(rate, start, length=2 * np.pi, points=64):
+    """Fields on a periodic line. `rate(d, *fields)` gets d(u, n), the n-th derivative."""
+    k = 2j * np.pi * np.fft.rfftfreq(points, length / points)
+
+    def derivative(u, order):
+        return np.fft.irfft(k**order * np.fft.rfft(u), points)
+
+    def flat(_, state):
+        return np.ravel(rate(derivative, *state.reshape(-1, points)))
+
+    return partial(
+        solved, flat, np.ravel(start(np.arange(points) * length / points)), method="LSODA"
+    )
 
 
-def kdv(initial, until):
-    return periodic(lambda k: 1j * k**3, initial, 20.0, 128, 0, until, 801, 25)
+def formula(function):
+    return lambda times: function(np.linspace(0, 2 * np.pi, 64, endpoint=False), times[:, None])
 
 
-def kuramoto_sivashinsky(length, start=200, until=1000):
-    def initial(x):
-        return np.cos(2 * np.pi * x / length) + 0.3 * np.sin(4 * np.pi * x / length + 1)
-
-    return periodic(lambda k: k**2 - k**4, initial, length, 64, start, until, 2001, 8)
-
-
-def lorenz96(forcing, size=20):
-    def rhs(u):
-        return (np.roll(u, -1) - np.roll(u, 2)) * np.roll(u, 1) - u + forcing
-
-    times = np.linspace(50, 130, 2001)
-    start = forcing + 0.1 * np.random.default_rng(0).standard_normal(size)
-    solution = solve_ivp(lambda t, u: rhs(u), (0, 130), start, "DOP853", times, rtol=1e-9)
-    return dv.Snapshots(solution.y.T, times), rhs, {"center": True}
+def seasons(x, t):
+    random, weather = np.random.default_rng(3), np.zeros((len(t), 5))
+    for k in range(1, len(t)):
+        weather[k] = 0.8 * weather[k - 1] + random.standard_normal(5)
+    year = 3 * np.cos(x) * np.cos(np.pi * t / 6) + np.sin(2 * x) * np.sin(np.pi * t / 6)
+    return 10 + year + 0.25 * weather @ np.sin(np.outer(np.arange(3, 8), x))
 
 
-def bump(x):
-    return np.exp(-((x - 6) ** 2))
+def grid(stop, count, start=0.0):
+    return np.linspace(start, stop, count)
 
 
-#: The rule was developed on these. Values are (maker, the r to try).
+TONES = formula(lambda x, t: 1 + np.sin(x - 2 * t) + np.cos(3 * x + np.sqrt(7) * t) / 2)
+HARMONICS = formula(
+    lambda x, t: (
+        1
+        + sum(
+            0.45**k * np.cos(k * (x - 1.1 * t + 1)) * np.sin(k * x / 2 + 0.3) ** 2
+            for k in range(1, 8)
+        )
+    )
+)
+MEAN_FIELD = small(
+    lambda x, y, z: [(0.2 - z) * x - y, x + (0.2 - z) * y, 3 * (x * x + y * y - z)], [0.01, 0, 0]
+)
+BRUSSELATOR = small(lambda x, y: [1 + x * x * y - 3.5 * x, 2.5 * x - x * x * y], [1.2, 2])
+BURGERS = ring(lambda d, u: 0.05 * d(u, 2) - u * d(u, 1), lambda x: 1 + np.sin(x))
+
+#: The rule was developed on problems of these kinds, and on public files.
 DEVELOPMENT = {
-    "Burgers, step, nu 1e-3": (burgers, (3, 7, 11, 17)),
-    "Burgers, step, nu 5e-3": (lambda: burgers(5e-3, elements=512, count=501), (3, 7, 11)),
-    "Burgers, sine, nu 2e-3": (
-        lambda: burgers(2e-3, lambda x: jnp.sin(2 * jnp.pi * x), 1.0, 1024, 501),
-        (3, 7),
+    "two tones, 10 % noise, coarse": Problem(TONES, grid(30, 61), 5, 0.1),
+    "harmonics, six samples a period": Problem(HARMONICS, grid(40, 41), 7),
+    "harmonics, 10 % noise": Problem(HARMONICS, grid(40, 241), 5, 0.1),
+    "onset of a limit cycle, 10 % noise": Problem(MEAN_FIELD, grid(60, 601), 3, 0.1),
+    "Brusselator, 5 % noise": Problem(BRUSSELATOR, grid(60, 601), 2, 0.05),
+    "pendulum, 5 % noise": Problem(
+        small(lambda x, v: [v, -np.sin(x) - 0.02 * v], [2.5, 0]), grid(60, 601), 2, 0.05
     ),
-    "Burgers, periodic wave": (
-        lambda: periodic(
-            lambda k: -0.02 * k**2, lambda x: 1 + np.sin(x), 2 * np.pi, 512, 0, 20, 801, 10
+    "Roessler, 2 % noise": Problem(
+        small(lambda x, y, z: [-y - z, x + 0.2 * y, 0.2 + z * (x - 3.5)], [3, 3, 0.1]),
+        grid(100, 1001),
+        3,
+        0.02,
+    ),
+    "Burgers wave, 5 % noise": Problem(BURGERS, grid(20, 401), 7, 0.05),
+    "Burgers wave, coarse": Problem(BURGERS, grid(20, 35), 7),
+    "Fisher front": Problem(
+        ring(
+            lambda d, u: 0.3 * d(u, 2) + u * (1 - u),
+            lambda x: np.exp(-((x - 20) ** 2)) / 2,
+            40,
+            128,
         ),
-        (3, 7, 11),
+        grid(8, 161),
+        5,
     ),
-    "KdV, one soliton": (lambda: kdv(lambda x: soliton(x, 1.5, 10), 40), (7, 11)),
-    "KdV, two solitons": (
-        lambda: kdv(lambda x: soliton(x, 2, 6) + soliton(x, 0.7, 12), 40),
-        (7, 11, 17),
+    "seasons with red noise": Problem(formula(seasons), np.arange(360.0), 5),
+    "a string's displacement alone": Problem(
+        formula(
+            lambda x, t: sum(
+                np.sin(k * x / 2) * np.cos(k * 1.03**k * t) / k**2 for k in range(1, 7)
+            )
+        ),
+        grid(12, 361),
+        4,
     ),
-    "Kuramoto-Sivashinsky, L 22": (lambda: kuramoto_sivashinsky(22), (7, 11)),
-    "Lorenz-96, F 8": (lambda: lorenz96(8.0), (11, 17)),
-    "Lorenz-96, F 2": (lambda: lorenz96(2.0), (3, 7)),
 }
 
-#: These played no part in choosing the rule.
+
+def _ginzburg_landau(d, a, b):
+    z = a + 1j * b
+    rate = z + (0.3 + 0.3j) * (d(a, 2) + 1j * d(b, 2)) - (1 - 0.6j) * np.abs(z) ** 2 * z
+    return rate.real, rate.imag
+
+
+def _chain(times):
+    """Eight masses between springs that stiffen, with their velocities."""
+
+    def rate(_, state):
+        stretch = np.diff(state[:8], prepend=0, append=0)
+        return np.concatenate([state[8:], np.diff(stretch + 0.25 * stretch**2)])
+
+    return solved(rate, np.append(np.sin(np.pi * np.arange(1, 9) / 9), np.zeros(8)), times)
+
+
+def _lorenz_96(times):
+    def rate(_, u):
+        return (np.roll(u, -1) - np.roll(u, 2)) * np.roll(u, 1) - u + 2.5
+
+    return solved(rate, 2.5 + np.sin(np.arange(12.0)), times)
+
+
+#: Written with the rule, and run only once it was fixed.
 UNSEEN = {
-    "Burgers, hump, nu 3e-3": (
-        lambda: burgers(3e-3, lambda x: jnp.exp(-80 * (x - 0.25) ** 2), 1.5, 1024, 501),
-        (5, 9),
-    ),
-    "Burgers-Fisher front": (
-        lambda: periodic(lambda k: 1 - 0.05 * k**2, bump, 20.0, 256, 0, 10, 501, 10, 1.0),
-        (5, 9),
-    ),
-    "KdV-Burgers": (
-        lambda: periodic(
-            lambda k: 0.05j * k**3 - 0.02 * k**2, lambda x: 1 + bump(x), 12.0, 256, 0, 30, 801, 20
+    "shallow water, two variables, 3 % noise": Problem(
+        ring(
+            lambda d, h, u: (-d(h * u, 1), -u * d(u, 1) - 9.81 * d(h, 1) + 0.08 * d(u, 2)),
+            lambda x: (1 + 0.08 * np.cos(x) + 0.03 * np.sin(2 * x), 0 * x),
         ),
-        (5, 9),
+        grid(10, 301),
+        9,
+        0.03,
+        variables=2,
     ),
-    "Kuramoto-Sivashinsky, L 35": (lambda: kuramoto_sivashinsky(35), (9, 15)),
-    "Lorenz-96, F 5": (lambda: lorenz96(5.0, 16), (9, 15)),
+    "Ginzburg-Landau, 5 % noise": Problem(
+        ring(_ginzburg_landau, lambda x: (0.1 * np.cos(x) + 0.02, 0.1 * np.sin(x))),
+        grid(60, 401),
+        4,
+        0.05,
+    ),
+    "Swift-Hohenberg pattern": Problem(
+        ring(
+            lambda d, u: -0.7 * u - 2 * d(u, 2) - d(u, 4) - u**3,
+            lambda x: 0.05 * np.cos(x) + 0.03 * np.sin(0.75 * x),
+            8 * np.pi,
+        ),
+        grid(30, 151),
+        4,
+    ),
+    "chain of springs, coarse": Problem(_chain, grid(400, 161), 6),
+    "Lorenz-96 waves, 10 % noise": Problem(_lorenz_96, grid(90, 601, 60), 7, 0.1),
+    "Duffing ring-down, 3 % noise": Problem(
+        small(lambda x, v: [v, -0.03 * v - x - 0.5 * x**3], [1.5, 0]), grid(70, 351), 2, 0.03
+    ),
+    "Selkov glycolysis, coarse": Problem(
+        small(lambda x, y: [-x + 0.08 * y + x * x * y, 0.6 - 0.08 * y - x * x * y], [0.7, 1.2]),
+        grid(120, 101),
+        2,
+    ),
+    "epidemic with waning immunity, 2 % noise": Problem(
+        small(
+            lambda s, i, r: [0.02 * r - 0.9 * s * i, 0.9 * s * i - 0.3 * i, 0.3 * i - 0.02 * r],
+            [0.99, 0.01, 0],
+        ),
+        grid(160, 321),
+        3,
+        0.02,
+    ),
+    "rigid body, 15 % noise": Problem(
+        small(lambda x, y, z: [y * z, -x * z, -0.51 * x * y], [0, 1, 1]), grid(50, 401), 3, 0.15
+    ),
+    "pulse that drifts and spreads, 1 % noise": Problem(
+        ring(lambda d, u: 0.02 * d(u, 2) - d(u, 1), lambda x: np.exp(6 * (np.cos(x) - 1))),
+        grid(22, 111),
+        7,
+        0.01,
+    ),
 }

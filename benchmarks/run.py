@@ -4,7 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-SCRIPTS = ("search", "predict", "pod", "fom", "forecast", "training", "paper")
+SCRIPTS = ("search", "predict", "pod", "fom", "forecast", "driven", "formats", "training", "paper")
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or SCRIPTS:

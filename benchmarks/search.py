@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from dataclasses import replace
 from itertools import product
 
 import jax
@@ -23,9 +24,9 @@ from common import (
 
 import ddvms_jax as dv
 from ddvms_jax.cases import get_case, prepare
-from ddvms_jax.closure.candidates import Factorisations, StackedSpace
+from ddvms_jax.closure.candidates import StackedSpace
 from ddvms_jax.dynamics.operators import monomial_pairs
-from ddvms_jax.reduction.problem import EVERYTHING
+from ddvms_jax.reduction.knowledge import EVERYTHING
 from ddvms_jax.selection.execution import Runner
 from ddvms_jax.selection.tape import trial_stage
 
@@ -34,7 +35,7 @@ PLAIN = {"families": PAPER_FAMILY, "horizon": 1.0, "bounded": False}
 
 def sample(problem, count=512):
     """Three-scale candidates at random, their pool, and their summed operators."""
-    space = StackedSpace(Factorisations(problem), [PAPER_FAMILY], [PAPER_FAMILY])
+    space = StackedSpace(problem, [PAPER_FAMILY], [PAPER_FAMILY], np.inf)
     highs = [problem.r, len(space.entries), len(space.entries)]
     triples = np.random.default_rng(0).integers(1, highs, (count, 3))
     weights = np.array([space.weights(triple) for triple in triples])
@@ -43,6 +44,11 @@ def sample(problem, count=512):
         space.pool(triples, EVERYTHING)[0],
         weights + problem.galerkin.galerkin.weights(),
     )
+
+
+def runner_for(stepper, problem):
+    features = PAPER_FAMILY.form.features
+    return Runner(stepper, lambda model: model, problem.galerkin, None, features, dv.Execution())
 
 
 def plain_vmap(problem):
@@ -99,7 +105,7 @@ def kernel():
         finite = np.flatnonzero(reference < 1)[:1024]
         triples, weights, reference = triples[finite], weights[finite], reference[finite]
         stage = trial_stage(dv.TrajectoryError().trials(problem)[0], problem.galerkin, 1e-3)
-        runner, free = Runner(dv.RK4(), r, dv.Execution()), np.full(len(finite), np.inf)
+        runner, free = runner_for(dv.RK4(), problem), np.full(len(finite), np.inf)
         ours, _, warm = first_and_warm(lambda: runner.run(stage, pool, triples, free, np.inf))
         _, loop = timed(lambda: scores(weights, problem.coefficients, 1e-3), 3)
         rates = [f"{len(finite) / t:,.0f}" for t in (warm, loop)]
@@ -161,14 +167,14 @@ def profile():
         family = dv.Family(dv.Quadratic(normalize=True), dv.Ridge())
         triples = np.tile([0, 14, 14], (4 if problem.r == 60 else 64, 1))
         (pool, _), fitting = timed(
-            lambda p=problem, f=family, t=triples: StackedSpace(Factorisations(p), [f], [f]).pool(
+            lambda p=problem, f=family, t=triples: StackedSpace(replace(p), [f], [f], np.inf).pool(
                 t, EVERYTHING
             )
         )
         stage = trial_stage(dv.TrajectoryError().trials(problem)[0], problem.galerkin, np.inf)
         for stepper in (dv.RK4(), dv.BackwardEuler(), dv.LinearisedBDF2(), dv.CrankNicolson()):
             jax.clear_caches()
-            runner = Runner(stepper, problem.r, dv.Execution())
+            runner = runner_for(stepper, problem)
             arguments = (stage, pool, triples, np.full(len(triples), np.inf), np.inf)
             outcome, first, warm = first_and_warm(lambda run=runner.run, a=arguments: run(*a), 2)
             cost = f"{1e6 * warm / outcome.steps.sum():.2f}"

@@ -23,6 +23,7 @@ from .errors import InputError as InputError
 from .errors import ReadWarning as ReadWarning
 from .formats.export import export as export
 from .formats.load import load_snapshots as load_snapshots
+from .formats.runs import load_runs as load_runs
 from .pipeline import fit as fit
 from .pipeline import select as select
 from .progress import quiet as quiet
@@ -37,6 +38,7 @@ from .rom.rom import ROM as ROM
 from .rom.rom import load as load
 from .selection.execution import Execution as Execution
 from .selection.scores import HeldBackTail as HeldBackTail
+from .selection.scores import LeaveRunsOut as LeaveRunsOut
 from .selection.scores import Restarts as Restarts
 from .selection.scores import ShortForecasts as ShortForecasts
 from .selection.scores import TimeAverage as TimeAverage

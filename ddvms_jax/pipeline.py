@@ -34,7 +34,7 @@ def fit(
     closure: str = "3s",
     model: str | None = None,
     inner_product: Any = None,
-    center: bool = False,
+    center: bool | None = None,
     horizon: float | None = None,
     trust: bool = True,
     progress: bool = True,
@@ -52,7 +52,8 @@ def fit(
             Default: "auto" if r is to be chosen.
         inner_product: weights, a mass matrix, or "mesh" for the sizes of the mesh's cells.
             Default: the system's mass matrix, if it has one.
-        center: subtract the mean of the snapshots first.
+        center: subtract the mean of the snapshots first. Default: only if the model is "auto" and
+            r would otherwise split a pair of modes.
         horizon: the time up to which the model must stay bounded. Default: as far again beyond
             the training window as that is long.
         trust: False skips the back-tests behind `rom.trust` and `rom.band`.
@@ -69,7 +70,7 @@ def fit(
         inner_product = natural_inner_product(system, runs[0].parameters)
     rehearsed = trust or horizon is None or any(horizon > run.times[-1] for run in runs)
     further = rule.further_modes(runs[0].states.shape[1]) if options["model"] == "auto" else 0
-    shape = {"inner_product": inner_product, "center": center}
+    shape = {"inner_product": inner_product, "center": bool(center)}
 
     def reduced(basis: Basis, r: int | None = None) -> ReducedProblem:
         problem = reduce(runs, system, basis, r=r)
@@ -79,6 +80,8 @@ def fit(
     with quiet(not progress):
         if not choose:
             basis = pod(runs, r, energy=energy, spare=further or rehearsed, **shape)
+            if center is None and further and r is not None and rule.centring_helps(basis, runs):
+                basis = pod(runs, r, inner_product=inner_product, center=True, spare=further)
             return _selected(reduced(basis), trust, options)
         basis = leading_modes(runs, rule.RANKS[-1][1], spare=further or True, **shape)
         ranks = ladder(basis, sum(map(len, runs)))
@@ -106,6 +109,8 @@ def select(problem: ReducedProblem, *, trust: bool = False, **options: Any) -> R
         bounded: False skips the boundedness check.
         perturbation: by what fraction of their size the starts of that check are moved.
         model: "auto" allows cubic terms and a decoder, where held-back data favours them.
+        parameter_features: formulas such as "1 / p0", in which the fitted terms are affine.
+            Default: the parameters p0, p1, ... themselves.
         budget: the most three-scale candidates to try for each kind of closure. `math.inf` is
             exhaustive. Default: a few seconds' worth.
         execution: precision and batching. See `Execution`.

@@ -9,7 +9,7 @@ install_import_hook(
     [
         "ddvms_jax.closure.conserving",
         "ddvms_jax.dynamics.linear_solve",
-        "ddvms_jax.reduction.derivatives",
+        "ddvms_jax.dynamics.derivatives",
         "ddvms_jax.reduction.sharding",
         "fom.qge.transforms",
     ],

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ddvms_jax as dv
-from ddvms_jax.reduction.derivatives import time_derivative
+from ddvms_jax.dynamics.derivatives import time_derivative
 
 
 @given(st.integers(0, 999), st.booleans(), st.sampled_from([1e-3, 1.0, 1e3]))

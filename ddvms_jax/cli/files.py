@@ -27,11 +27,23 @@ Header = Annotated[bool | None, Option(help="Whether a first row of numbers is a
 
 
 def fit(
-    file: Annotated[
-        list[Path],
-        Argument(help="Snapshots: a file, an OpenFOAM case, or a folder or pattern of files."),
-    ],
     output: Output,
+    file: Annotated[
+        list[Path] | None,
+        Argument(help="Snapshots: a file, an OpenFOAM case, or a folder or pattern of files."),
+    ] = None,
+    runs: Annotated[
+        Path | None, Option(help="Or a table of runs: on each row a file, then its parameters.")
+    ] = None,
+    inputs: Annotated[
+        list[str] | None, Option(help="A variable, column, FILE or FILE:NAME that drives the run.")
+    ] = None,
+    outputs: Annotated[
+        list[str] | None, Option(help="One that the model should also give. Both may be repeated.")
+    ] = None,
+    parameter_feature: Annotated[
+        list[str] | None, Option(help="A formula such as 1/p0, in which the model is affine.")
+    ] = None,
     r: Annotated[
         int | None, Option("--r", help="The number of modes. Default: chosen by back-tests.")
     ] = None,
@@ -78,12 +90,16 @@ def fit(
     from ddvms_jax.formats.matrices import load_matrix, matrix_file
     from ddvms_jax.storage.files import check_writable
 
-    outputs = [output, *([report] if report else [])]
-    if len({path.resolve() for path in outputs}) < len(outputs):
+    if bool(file) == bool(runs):
+        raise InputError("Give the snapshots' file, or else --runs with a table of them.")
+    written = [output, *([report] if report else [])]
+    if len({path.resolve() for path in written}) < len(written):
         raise InputError(f"{report} is also the model's file. Choose another name for the report.")
-    for path in outputs:
+    for path in written:
         check_writable(path)
-    Sources.of([*file, *(matrix_file(x)[0] for x in (mass, rhs) if x)]).check_spared(*outputs)
+    Sources.of([*(file or []), *(matrix_file(x)[0] for x in (mass, rhs) if x)]).check_spared(
+        *written
+    )
     choices: dict[str, Any] = {
         "states": states,
         "times": times,
@@ -93,27 +109,33 @@ def fit(
     }
     text: dict[str, Any] = {"delimiter": delimiter, "decimal": decimal, "header": header}
     with dv.quiet(quiet):
-        snapshots = dv.load_snapshots(file[0] if len(file) == 1 else file, **choices, **text)
-        snapshots.sources.check_spared(*outputs)
+        choices |= text | {"inputs": inputs, "outputs": outputs}
+        if file:
+            data = [dv.load_snapshots(file[0] if len(file) == 1 else file, **choices)]
+        else:
+            data = dv.load_runs(str(runs), **choices)
+        for snapshots in data:
+            snapshots.sources.check_spared(*written)
         from_file = mass is not None and (mass != "mesh" or Path(mass).is_file())
         rom = dv.fit(
-            snapshots.between(start, stop),
+            [snapshots.between(start, stop) for snapshots in data],
             None if rhs is None else _import_system(rhs),
             r,
             energy=energy,
             closure=closure,
             model=model,
             inner_product=load_matrix(str(mass)) if from_file else mass,
-            center=center,
+            center=center or None,
             horizon=horizon,
             stepper=stepper,
             trust=trust,
+            parameter_features=parameter_feature,
         )
     rom.save(output)
     if report is not None:
         rom.report(report)
     _print_model(rom)
-    print(f"Wrote {' and '.join(map(str, outputs))}")
+    print(f"Wrote {' and '.join(map(str, written))}")
 
 
 def predict(
@@ -138,6 +160,9 @@ def predict(
     ] = None,
     parameter: Annotated[
         list[float] | None, Option(help="A parametric model's value. Repeat it for several.")
+    ] = None,
+    inputs: Annotated[
+        Path | None, Option(help="A table with a column of times, and one for each input.")
     ] = None,
     states: States = None,
     times: Times = None,
@@ -170,13 +195,18 @@ def predict(
         if initial is not None:
             start = dv.load_snapshots(initial, **choices, **text)
             sources += start.sources
+        table = None if inputs is None else dv.load_snapshots(inputs)
+        sources += Sources() if table is None else table.sources
         outputs = [output, *(streaming.band_files(output) if band is not None else [])]
         for path in outputs:
             check_exportable(path, rom.basis.mesh, sources)
+        outputs += [streaming.outputs_file(output)] * bool(streaming.small_outputs(rom))
+        sources.check_spared(*outputs)
         grid = streaming.output_times(
             rom, streaming.start_time(rom, start, continued), until, every
         )
-        drive = {"parameters": parameter, "inputs": None}
+        signal = None if table is None else streaming.input_signal(table, grid)
+        drive = {"parameters": parameter, "inputs": signal}
         if continued:
             streaming.write_forecast(rom, output, grid, band, **drive)
         else:

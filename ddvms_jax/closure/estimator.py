@@ -10,6 +10,7 @@ from jaxtyping import Float
 from ddvms_jax.closure.factorisation import Factorisation
 from ddvms_jax.closure.forms import CoupledForm, Form
 from ddvms_jax.closure.regularisers import Regulariser, Ridge
+from ddvms_jax.data.pieces import Piece
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.problem import ReducedProblem
@@ -22,7 +23,7 @@ class Estimate(NamedTuple):
     shifts: Float[np.ndarray, "runs 2 r"] | None = None
 
 
-class Estimator(ABC):
+class Estimator(Piece, ABC):
     """A frozen dataclass, so that equal estimators share their work."""
 
     #: A slow estimator is asked only for the candidates that are still in the race.
@@ -40,7 +41,7 @@ class Estimator(ABC):
         regulariser, values = family.regulariser, factorised(family.form, problem).singular_values
         return [Entry(family, x, regulariser.cutoff(values, x)) for x in regulariser.path(values)]
 
-    def check(self, family: "Family") -> None:  # noqa: B027
+    def check(self, family: "Family") -> None:
         """Refuse a form or a regulariser that this estimator cannot take."""
 
     def base(self, known: Model) -> Model:

@@ -26,6 +26,7 @@ class Snapshots:
     `states` is (times, unknowns), or (times, *field_shape), and is kept as (times, unknowns).
     `parameters` are the physical parameters of this run, and `inputs` its controls at each time.
     `variables` names the blocks of unknowns, in order, each with its size or its shape.
+    `outputs` are what a model should also give, by name: each an array (times, ...), or snapshots.
 
     Unknowns that are NaN at all times are `missing`. They are left out of a fit.
     """
@@ -44,6 +45,7 @@ class Snapshots:
         inputs: Float[ArrayLike, "times *inputs"] | None = None,
         mesh: Mesh | None = None,
         variables: Mapping[str, int | tuple[int, ...]] | None = None,
+        outputs: Mapping[str, Any] | None = None,
     ) -> None:
         self.times = checks.increasing_times(times)
         if isinstance(states, StoredStates):
@@ -73,6 +75,22 @@ class Snapshots:
                     f"{len(self.times)} times."
                 )
             self.inputs = values.reshape(len(values), -1)
+        if not isinstance(outputs, Mapping | None):
+            raise InputError('Give the outputs by name, such as outputs={"drag": drag}.')
+        self.output_series = {
+            str(name): _output_series(name, values, self.times)
+            for name, values in (outputs or {}).items()
+        }
+
+    @property
+    def outputs(self) -> dict[str, Any]:
+        """Each as (times, *shape). One that stays on disk is (times, values)."""
+        return {
+            name: x.states
+            if isinstance(x.states, StoredStates)
+            else x.states.reshape((len(x), *x.field_shape))
+            for name, x in self.output_series.items()
+        }
 
     def __len__(self) -> int:
         return len(self.times)
@@ -92,10 +110,14 @@ class Snapshots:
     def between(self, start: float = -math.inf, stop: float = math.inf, every: int = 1) -> Self:
         """Every `every`-th snapshot from `start` to `stop`, both included. Nothing is copied."""
         rows = window(self.times, start, stop, checks.whole_number(every, "every"))
+        if len(self.times[rows]) == 0:
+            raise InputError(f"There are no snapshots from t = {start:g} to {stop:g}. Widen it.")
+        return self._at(rows)
+
+    def _at(self, rows: slice) -> Self:
         part = copy.copy(self)
         part.times = self.times[rows]
-        if len(part.times) == 0:
-            raise InputError(f"There are no snapshots from t = {start:g} to {stop:g}. Widen it.")
+        part.output_series = {name: x._at(rows) for name, x in self.output_series.items()}
         part.inputs = None if self.inputs is None else self.inputs[rows]
         if isinstance(self.states, StoredStates):
             part.states = self.states.at(rows)
@@ -108,6 +130,25 @@ class Snapshots:
         from ddvms_jax.storage.snapshots import write_snapshots
 
         write_snapshots(path, self)
+
+
+def _output_series(name: str, values: Any, times: np.ndarray) -> Snapshots:
+    try:
+        if isinstance(values, Snapshots):
+            if len(values) != len(times) or np.abs(values.times - times).max() > 1e-6 * np.ptp(
+                times
+            ):
+                raise InputError("It has other times than the states. Cut both with between().")
+            return values
+        scalar = not isinstance(values, StoredStates) and np.ndim(values) == 1
+        series = Snapshots(np.asarray(values)[:, None] if scalar else values, times)
+    except InputError as error:
+        cause = (
+            str(error).replace("The states", "Its values").replace("the states: time", "them: time")
+        )
+        raise InputError(f"The output {name!r} cannot be used. {cause}") from None
+    series.field_shape = () if scalar else series.field_shape
+    return series
 
 
 def window(times: np.ndarray, start: float, stop: float, every: int = 1) -> slice:
@@ -140,6 +181,16 @@ def as_runs(snapshots: Any) -> tuple[Snapshots, ...]:
         raise InputError("The trajectories name different variables. Give each the same ones.")
     if len({None if run.missing is None else run.missing.tobytes() for run in runs}) > 1:
         raise InputError("The trajectories lack different unknowns. Mask the same ones in each.")
+    if (
+        len(
+            {
+                tuple((k, x.field_shape) for k, x in sorted(run.output_series.items()))
+                for run in runs
+            }
+        )
+        > 1
+    ):
+        raise InputError("The trajectories have different outputs. Give each the same ones.")
     return runs
 
 

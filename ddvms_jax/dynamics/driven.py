@@ -1,15 +1,18 @@
 """Features that carry the inputs or the parameters: factors of unit size, times another block."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import final
+from typing import Self, final
 
 import numpy as np
 from jaxtyping import Float
 
+from ddvms_jax.data import checks
 from ddvms_jax.data.pieces import Piece
 from ddvms_jax.dynamics.arrays import AnyArray, Batch, Matrices, Weights, namespace
 from ddvms_jax.dynamics.features import Block, Values, Weighted
+from ddvms_jax.dynamics.formulas import evaluate
 from ddvms_jax.dynamics.term import UNDRIVEN, Drive, Modes, Needs, Parameters, most
 
 
@@ -41,16 +44,59 @@ class Factors(Piece, ABC):
 
 @final
 @dataclass(frozen=True)
-class ParameterFactors(Factors):
-    label = "parameters"
+class InputFactors(Factors):
+    label = "inputs"
+
+    @classmethod
+    def of(cls, inputs: Float[np.ndarray, "times inputs"]) -> Self:
+        """Not centred, so that their weights are G as it stands."""
+        sizes = np.sqrt(np.mean(inputs**2, axis=0))
+        return cls((0.0,) * len(sizes), tuple(np.where(sizes > 0, sizes, 1).tolist()))
 
     @property
     def needs(self) -> Needs:
-        return Needs(parameters=len(self))
+        return Needs(inputs=len(self))
+
+    def raw(self, drive: Drive) -> Values:
+        assert drive.inputs is not None
+        return drive.inputs
+
+
+@final
+@dataclass(frozen=True)
+class ParameterFactors(Factors):
+    """The parameters themselves, or `formulas` in `count` of them."""
+
+    formulas: tuple[str, ...] = ()
+    count: int = 0
+    label = "parameters"
+
+    @classmethod
+    def of(
+        cls, parameters: Float[np.ndarray, "runs parameters"], formulas: Sequence[str] = ()
+    ) -> Self:
+        """A factor that is the same in every run cannot be learned from, and gets no weight."""
+        blank = cls((), (), tuple(formulas), parameters.shape[1])
+        with np.errstate(all="ignore"):
+            values = checks.finite_array(
+                blank.raw(Drive(parameters=parameters)), "the parameter features"
+            )
+        varies = np.ptp(values, axis=0) > 1e-12 * np.abs(values).max(axis=0)
+        sizes = np.where(varies, values.std(axis=0), np.inf)
+        return replace(
+            blank, centres=tuple(values.mean(axis=0).tolist()), sizes=tuple(sizes.tolist())
+        )
+
+    @property
+    def needs(self) -> Needs:
+        return Needs(parameters=self.count or len(self))
 
     def raw(self, drive: Drive) -> Values:
         assert drive.parameters is not None
-        return drive.parameters
+        if not self.formulas:
+            return drive.parameters
+        columns = [evaluate(formula, drive.parameters) for formula in self.formulas]
+        return namespace(drive.parameters).stack(columns, axis=-1)
 
 
 @final
@@ -63,7 +109,8 @@ class Product(Block):
 
     @property
     def label(self) -> str:
-        return f"{self.block.label} times {self.factors.label}"
+        inner = self.block.label
+        return self.factors.label if inner == "constant" else f"{inner} times {self.factors.label}"
 
     @property
     def needs(self) -> Needs:
@@ -90,8 +137,21 @@ class Product(Block):
         if parameters is None:
             return self.block.packed(0 * self._split(weights)[0], None)
         stack = weights.reshape(len(weights), len(self.factors), -1)
-        factors = self.factors(Drive(parameters=parameters))
+        factors = self.factors(Drive(parameters=parameters)).astype(weights.dtype)
         return self.block.packed((factors[:, None] * stack).sum(axis=1), parameters)
+
+    def input_matrix(self, weights: Weights) -> Float[AnyArray, "r inputs"] | None:
+        direct = isinstance(self.factors, InputFactors) and self.block.label == "constant"
+        return weights / np.array(self.factors.sizes) if direct else None
+
+    def uncentred(self, weights: Weights) -> tuple[Block, Weights | None]:
+        factors = self.factors
+        if not isinstance(factors, ParameterFactors) or factors.formulas:
+            return self, None
+        at_zero = self.packed(weights, np.zeros(len(factors)))
+        if at_zero is None:
+            return self, None
+        return replace(self, factors=replace(factors, centres=(0.0,) * len(factors))), at_zero
 
     def rotated(self, weights: Weights, modes: Modes) -> Weighted | None:
         terms = [term for w in self._split(weights) if (term := self.block.rotated(w, modes))]

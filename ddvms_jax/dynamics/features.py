@@ -6,6 +6,7 @@ whatever the blocks are.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import final
 
 import equinox as eqx
@@ -59,6 +60,14 @@ class Block(Piece, ABC):
         """See `Term.packed`."""
         return None
 
+    def input_matrix(self, weights: Weights) -> Float[AnyArray, "r inputs"] | None:
+        """See `Term.input_matrix`."""
+        return None
+
+    def uncentred(self, weights: Weights) -> tuple["Block", Weights | None]:
+        """A block whose term is zero at zero parameters, and the quadratic weights it lacks."""
+        return self, None
+
     def rotated(self, weights: Weights, modes: Modes) -> "Weighted | None":
         """See `Term.rotated`. None leaves it to the general way."""
         return None
@@ -95,6 +104,9 @@ class Weighted(Term):
         packed = self.packed(parameters)
         return None if packed is None else Operators.from_weights(packed)
 
+    def input_matrix(self) -> Float[AnyArray, "r inputs"] | None:
+        return self.block.input_matrix(self.weights)
+
     def rotated(self, modes: Modes) -> Term:
         return self.block.rotated(self.weights, modes) or super().rotated(modes)
 
@@ -119,10 +131,11 @@ class Features(Piece):
     def scales(self, r: int, size: float) -> Float[np.ndarray, " features"]:
         return np.concatenate([block.scales(r, size) for block in self.blocks])
 
+    def split(self, weights: Weights) -> list[Weights]:
+        edges = np.cumsum([0, *(len(block.degrees(len(weights))) for block in self.blocks)])
+        return [weights[:, start:stop] for start, stop in pairwise(edges.tolist())]
+
     def terms(self, weights: Weights) -> dict[str, Term]:
         """One term for each block, by the block's label."""
-        terms, start = {}, 0
-        for block in self.blocks:
-            stop = start + len(block.degrees(len(weights)))
-            terms[block.label], start = block.term(weights[:, start:stop]), stop
-        return terms
+        pairs = zip(self.blocks, self.split(weights), strict=True)
+        return {block.label: block.term(own) for block, own in pairs}

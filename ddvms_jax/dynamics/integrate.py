@@ -66,6 +66,7 @@ def fixed_steps(
     if is_traced(field, a0, steps, inputs) or is_traced(jax.lax.full((), 0.0)):
         _, path = _march_jitted(False, stepper, field, (a0, None), steps.lengths, inputs)
         return jnp.vstack([a0, path])[steps.reached]
+    inputs = inputs if any(term.needs.inputs for term in field.others) else None
     fuse = fusion.can_fuse(stepper, len(a0), field.others, jax.default_backend())
     pieces, carry = [np.asarray(a0)[None]], (a0, None)
     for first in range(0, len(steps.lengths), _CHUNK):

@@ -4,12 +4,13 @@ from collections.abc import Mapping
 from typing import Any, final
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.data.pieces import Piece
 from ddvms_jax.dynamics.arrays import AnyArray, Batch, Matrices, Weights, namespace
-from ddvms_jax.dynamics.features import Features
+from ddvms_jax.dynamics.features import Features, Weighted
 from ddvms_jax.dynamics.monomials import QUADRATIC
 from ddvms_jax.dynamics.operators import Operators, ParametricOperators
 from ddvms_jax.dynamics.term import (
@@ -78,12 +79,18 @@ class Model(Piece, eqx.Module):
 
     @property
     def parametric(self) -> Operators | None:
-        term = self.known.get("parametric")
-        return term.slopes if isinstance(term, ParametricOperators) else None
+        """The change of `operators` with each parameter, along a leading axis."""
+        known, count = self.known.get("parametric"), self.needs.parameters
+        slopes = [known.slopes] if isinstance(known, ParametricOperators) else []
+        for term in self.fitted.values():
+            if isinstance(term, Weighted) and term.block.uncentred(term.weights)[1] is not None:
+                each = [term.operators(unit) for unit in np.eye(count)]
+                slopes.append(jax.tree.map(lambda *parts: namespace(*parts).stack(parts), *each))
+        return sum(slopes[1:], slopes[0]) if slopes else None
 
     @property
     def input_matrix(self) -> Float[AnyArray, "r inputs"] | None:
-        matrices = [term.matrix for term in self.terms if isinstance(term, InputTerm)]
+        matrices = [x for term in self.terms if (x := term.input_matrix()) is not None]
         return sum(matrices[1:], matrices[0]) if matrices else None
 
     @property
@@ -103,9 +110,18 @@ class Model(Piece, eqx.Module):
         return sum(rest, first)
 
     def closed(self, features: Features, weights: Weights) -> "Model":
-        """With these weights times these features as its only fitted terms."""
-        terms = features.terms(weights)
-        return Model(self.known, terms, closure=terms[QUADRATIC.label].operators(None))
+        """With these weights times these features as its only fitted terms.
+
+        What they come to at zero parameters goes into `closure`, so that the views add up.
+        """
+        (closure, *rest), terms = features.split(weights), {}
+        for block, own in zip(features.blocks[1:], rest, strict=True):
+            plain, offset = block.uncentred(own)
+            terms[block.label], closure = (
+                plain.term(own),
+                closure if offset is None else closure + offset,
+            )
+        return Model(self.known, terms, closure=Operators.from_weights(closure))
 
     def with_weights(self, features: Features, weights: Weights) -> "Model":
         """With other weights for these features. Its other fitted terms stay."""
@@ -114,8 +130,11 @@ class Model(Piece, eqx.Module):
     def weights(self, features: Features) -> Weights:
         """The inverse of `closed`."""
         terms: list[Any] = [self.fitted[block.label] for block in features.blocks[1:]]
-        parts = [self.closure.weights(), *(term.weights for term in terms)]
-        return namespace(*parts).hstack(parts)
+        offsets = (
+            b.uncentred(x.weights)[1] for b, x in zip(features.blocks[1:], terms, strict=True)
+        )
+        closure = self.closure.weights() - sum(x for x in offsets if x is not None)
+        return namespace(closure).hstack([closure, *(term.weights for term in terms)])
 
     def unclosed(self) -> "Model":
         return Model(self.known, {}, closure=Operators.zeros(self.r))

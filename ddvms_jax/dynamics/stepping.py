@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.dynamics.arrays import AnyArray, namespace
+from ddvms_jax.dynamics.derivatives import time_derivative
 from ddvms_jax.dynamics.field import VectorField
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.operators import Operators, PackedOperators, SymmetricOperators
@@ -52,11 +53,11 @@ def subdivide(times: Float[np.ndarray, " times"], max_step: float, r: int) -> St
 
 def spline(times: AnyArray, values: Float[AnyArray, "times inputs"]) -> Callable[[Any], AnyArray]:
     """Sampled inputs between their samples: a cubic Hermite curve that JAX can differentiate."""
-    xp = namespace(times, values)
-    times, values = xp.asarray(times), xp.asarray(values)
-    slopes = xp.gradient(values, times, axis=0)
+    samples = (times, values, time_derivative(times, values))
 
     def at(t: Any) -> AnyArray:
+        xp = namespace(t, *samples)
+        times, values, slopes = map(xp.asarray, samples)
         i = xp.clip(xp.searchsorted(times, t) - 1, 0, len(times) - 2)
         length = (times[i + 1] - times[i])[..., None]
         s, rise = (t - times[i])[..., None] / length, values[i + 1] - values[i]

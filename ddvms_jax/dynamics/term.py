@@ -72,6 +72,10 @@ class Term(Piece, eqx.Module):
         operators = self.operators(parameters)
         return None if operators is None else operators.weights()
 
+    def input_matrix(self) -> Float[AnyArray, "r inputs"] | None:
+        """G, if the term is G v."""
+        return None
+
     def rotated(self, modes: Modes) -> "Term":
         """The Galerkin projection on orthonormal combinations of the present modes."""
         return Rotated(self, modes)
@@ -129,6 +133,9 @@ class InputTerm(Term):
 
     def jacobians(self, a: Batch, drive: Drive = UNDRIVEN) -> Matrices:
         return namespace(a).zeros((*a.shape, a.shape[1]))
+
+    def input_matrix(self) -> Float[AnyArray, "r inputs"]:
+        return self.matrix
 
     def rotated(self, modes: Modes) -> Term:
         return InputTerm(modes.T @ self.matrix)

@@ -5,7 +5,7 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -67,10 +67,11 @@ def _piece_folder(path: Path) -> Path:
     return path.with_name(f"{path.stem}_vtu")
 
 
-def _frames(series: Snapshots) -> Iterator[np.ndarray]:
+def _frames(series: Snapshots, outputs: Iterable[Snapshots] = ()) -> Iterator[np.ndarray]:
+    """Each flattened state, followed by these outputs."""
     with progress_bar("Writing", len(series)) as advance:
         for rows in spans(0, len(series), series.states.shape[1]):
-            for frame in series.states[rows]:
+            for frame in np.hstack([part.states[rows] for part in (series, *outputs)]):
                 yield frame
                 advance(1)
 
@@ -91,6 +92,8 @@ def _write_mat(series: Snapshots, path: Path, name: str) -> None:
     if series.variables:
         flat = states.reshape(len(series), -1)
         arrays["variables"] = {_for_matlab(x.name): x.of(flat) for x in series.variables.members}
+    if series.output_series:
+        arrays["outputs"] = {_for_matlab(k): np.asarray(x) for k, x in series.outputs.items()}
     with files.atomic(path) as scratch, scratch.open("wb") as file:
         scipy.io.savemat(file, arrays, long_field_names=True)
 
@@ -124,7 +127,23 @@ def _fields(series: Snapshots, name: str) -> list[_Field]:
         on_points = mesh.holds_on_points(shape)
         rows = unknowns.reshape(len(mesh.points) if on_points else mesh.cell_count, -1)
         fields.append(_Field(key if len(quantities) > 1 else name, rows, on_points))
+    first = series.states.shape[1]
+    for key, output in _on_the_mesh(series).items():
+        on_points, size = mesh.holds_on_points(output.field_shape), output.states.shape[1]
+        rows = np.arange(first, first := first + size).reshape(
+            len(mesh.points) if on_points else mesh.cell_count, -1
+        )
+        fields.append(_Field(key, rows, on_points))
     return fields
+
+
+def _on_the_mesh(series: Snapshots) -> dict[str, Snapshots]:
+    """The outputs that are fields on it."""
+    assert series.mesh is not None
+    counts = {len(series.mesh.points), series.mesh.cell_count} - {1}
+    return {
+        k: x for k, x in series.output_series.items() if counts & set(np.cumprod(x.field_shape))
+    }
 
 
 def _in_three_dimensions(mesh: Mesh) -> np.ndarray:
@@ -161,7 +180,7 @@ def _write_xdmf(series: Snapshots, path: Path, name: str) -> None:
 
         file["points"], file["cells"] = points, _mixed_topology(mesh)
         cells = str(mesh.cell_count)
-        for index, frame in enumerate(_frames(series)):
+        for index, frame in enumerate(_frames(series, _on_the_mesh(series).values())):
             grid = SubElement(steps, "Grid", Name="mesh", GridType="Uniform")
             SubElement(grid, "Time", Value=repr(float(series.times[index])))
             refer(SubElement(grid, "Geometry", GeometryType="XYZ"), "points")
@@ -196,7 +215,7 @@ def _write_pvd(series: Snapshots, path: Path, name: str) -> None:
     collection, folder = SubElement(root, "Collection"), _piece_folder(path)
     # Pieces are moved into place only once all are written.
     with files.atomic(path) as index_file, tempfile.TemporaryDirectory(dir=path.parent) as scratch:
-        for index, frame in enumerate(_frames(series)):
+        for index, frame in enumerate(_frames(series, _on_the_mesh(series).values())):
             piece = f"{index:06d}.vtu"
             sides = (
                 {x.name: x.of(frame) for x in fields if x.on_points == side}

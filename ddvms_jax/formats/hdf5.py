@@ -41,10 +41,19 @@ def read(path: Path, options: ReadOptions) -> Contents:
             raise InputError(f"{path} is a ddvms {kind} file, not snapshots. Try `ddvms info`.")
         mesh, times = read_mesh(file), files.read_array(file["times"])
         variables = read_pieces(file["variables"]) if "variables" in file else Variables()
+        group = file.get("outputs", {})
+        each = (group[str(index)] for index in range(len(group)))
+        outputs = {f"outputs/{x.attrs['name']}": stored(path, x) for x in each}
+        beside = outputs | {name: stored(path, file[name]) for name in ["inputs"] if name in file}
         return Contents(
-            {"states": stored(path, file["states"])},
-            {"states": About(0, times, mesh=lambda: mesh, variables=variables)},
-            extras={name: files.read_optional(file, name) for name in ("parameters", "inputs")},
+            {"states": stored(path, file["states"])} | beside,
+            {"states": About(0, times, mesh=lambda: mesh, variables=variables)}
+            | dict.fromkeys(beside, About(0, times, aside=True)),
+            extras={
+                "parameters": files.read_optional(file, "parameters"),
+                "inputs": ["inputs"] * ("inputs" in file),
+                "outputs": list(outputs),
+            },
         )
 
 

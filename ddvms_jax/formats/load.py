@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +40,8 @@ def load_snapshots(
     time_axis: int | None = None,
     run: int | None = None,
     parameters: Any = None,
+    inputs: str | Sequence[str] | None = None,
+    outputs: str | Sequence[str] | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     header: bool | None = None,
@@ -56,11 +59,15 @@ def load_snapshots(
         time_axis: which axis of the states is time, if the length of the times does not tell.
         run: which run to read, if the first axis of the states is a batch of them.
         parameters: the physical parameters of this run, for a parametric model.
+        inputs: the variables or columns that drive the run. Each may also be FILE or FILE:NAME.
+        outputs: those that a model should give beside the states, named in the same ways.
         delimiter: the character between the values of a text file.
         decimal: the decimal mark of a text file, "." or ",".
         header: whether a text file's first row of numbers is its heading.
     """
-    choices = Choices(states, times, dt, time_axis, run)
+    named = ([x] if isinstance(x, str | os.PathLike) else x or [] for x in (inputs, outputs))
+    driving, given = (list(map(str, names)) for names in named)
+    choices = Choices(states, times, dt, time_axis, run, driving, given)
     options = ReadOptions(delimiter, decimal, header, times if isinstance(times, str) else None)
     guesses: list[str] = []
     try:
@@ -124,50 +131,103 @@ def to_snapshots(
     for key, declared in contents.arrays.items():
         if math.prod(declared.shape) > MAX_VALUES:
             _check_declared_size(declared, f"{name}, in {key!r},")
+    wanted = [
+        [*own] or contents.extras.get(kind, [])
+        for kind, own in (("inputs", choices.inputs), ("outputs", choices.outputs))
+    ]
+    elsewhere = {key: _side_file(key) for key in chain(*wanted) if _is_side_file(key, contents)}
+    inside = [key for key in chain(*wanted) if key not in elsewhere]
     if contents.table:
-        contents, choices = _by_columns(contents, choices, name)
-    names = resolve.state_names(contents, choices, name)
-    parts = {key: resolve.timed(contents, key, choices, name) for key in names}
+        contents, choices = _by_columns(contents, choices, name, inside)
+    found = {key: resolve.find(contents, key, name) for key in inside}
+    names = resolve.state_names(contents, choices, name, list(found.values()))
+    parts = {
+        key: resolve.timed(contents, found.get(key, key), choices, name)
+        for key in [*names, *inside]
+    }
+    parts |= elsewhere
     stamps, about = resolve.shared_times(parts), contents.of(names[0])
-    array, variables = joined({key: part.at(stamps) for key, part in parts.items()})
+    array, variables = joined({key: parts[key].at(stamps) for key in names})
     if len(array.shape) < 2:
         raise InputError(
             f"{names[0]!r} has shape {array.shape}. States need a time and a space axis."
         )
     _check_declared_size(array, name)
-    inputs = contents.extras.get("inputs")
+    beside = {key: parts[key].at(stamps) for key in chain(*wanted)}
+    states, *others = _held([array, *beside.values()], lazy)
+    held = dict(zip(beside, others, strict=True))
+    inputs = [np.asarray(held[key]).reshape(len(stamps), -1) for key in wanted[0]]
     snapshots = Snapshots(
-        _held(array, lazy),
+        states,
         stamps,
         parameters=contents.extras.get("parameters") if parameters is None else parameters,
-        inputs=None if inputs is None else inputs[parts[names[0]].rows],
+        inputs=np.hstack(inputs) if inputs else None,
         mesh=about.mesh(),
         variables=variables or about.variables,
+        outputs={_output_name(key, key in elsewhere): held[key] for key in wanted[1]},
     )
-    snapshots.sources = sources
+    snapshots.sources = sources + Sources.of(matrix_file(key)[0] for key in elsewhere)
     return snapshots
 
 
-def _by_columns(contents: Contents, choices: Choices, name: str) -> tuple[Contents, Choices]:
+def _is_side_file(key: str, contents: Contents) -> bool:
+    own = key in contents.headings or resolve.matches(contents, key)
+    return not own and matrix_file(key)[0].is_file()
+
+
+def _side_file(key: str) -> resolve.Timed:
+    """FILE or FILE:NAME, with times of its own."""
+    path, column = matrix_file(key)
+    contents, own = read_contents(path, ReadOptions()), Choices(column)
+    if contents.table:
+        contents, own = _by_columns(contents, own, str(path), [])
+    (name,) = resolve.state_names(contents, own, str(path))
+    part = resolve.timed(contents, name, own, str(path))
+    if column is not None and part.array.shape[1:] == (1,):
+        return replace(part, array=StoredArray.of(part.array.load(key)[:, 0]))
+    return part
+
+
+def _output_name(key: str, elsewhere: bool) -> str:
+    path, column = matrix_file(key)
+    return (column or path.stem) if elsewhere else key.removeprefix("outputs/")
+
+
+def _by_columns(
+    contents: Contents, choices: Choices, name: str, others: Sequence[str]
+) -> tuple[Contents, Choices]:
     split = tables.split(
-        contents, choices.states, choices.times, choices.dt, choices.time_axis, name
+        contents, choices.states, choices.times, choices.dt, choices.time_axis, name, others
     )
     if split is contents:
         return contents, choices
     times = None if isinstance(choices.times, str | int) else choices.times
-    return split, replace(
-        choices, times=times, states=None if "columns" in split.arrays else choices.states
+    states = None if "columns" in split.arrays else choices.states
+    return split, replace(choices, times=times, states=states)
+
+
+def _held(arrays: Sequence[StoredArray], lazy: bool) -> list[Any]:
+    """Each as an array, or as states on disk. Fields of one series are read in one pass."""
+    most = min(IN_MEMORY_BYTES, memory_limit())
+    small = [8 * math.prod(x.shape) <= most or len(x.shape) == 1 for x in arrays]
+    stepwise = [
+        i
+        for i, x in enumerate(arrays)
+        if x.by_step and small[i] and not (lazy and len(x.shape) > 1)
+    ]
+    held: dict[int, Any] = dict(
+        zip(stepwise, steps.in_memory([arrays[i] for i in stepwise]), strict=True)
     )
-
-
-def _held(array: StoredArray, lazy: bool) -> Any:
-    small = 8 * math.prod(array.shape) <= min(IN_MEMORY_BYTES, memory_limit())
-    if array.by_step:
-        if small and not lazy:
-            return steps.in_memory(array)
-        array, small = steps.spooled(array), False
-    stored = StoredStates.of(array, np.arange(array.shape[0]))
-    return np.ascontiguousarray(stored).reshape(array.shape) if small else stored
+    for index, array in enumerate(arrays):
+        if len(array.shape) == 1 and index not in held:
+            held[index] = array.load("A series")
+        elif index not in held:
+            stored = StoredStates.of(
+                steps.spooled(array) if array.by_step else array, np.arange(array.shape[0])
+            )
+            whole = small[index] and not array.by_step
+            held[index] = np.ascontiguousarray(stored).reshape(array.shape) if whole else stored
+    return [held[index] for index in range(len(arrays))]
 
 
 def _check_declared_size(array: StoredArray, name: str) -> None:

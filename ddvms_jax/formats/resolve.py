@@ -23,6 +23,8 @@ class Choices:
     dt: float | None = None
     time_axis: int | None = None
     run: int | None = None
+    inputs: Sequence[str] = ()
+    outputs: Sequence[str] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -113,20 +113,24 @@ def stacked(
                     f"{names[index]} holds a field of shape {frame.shape}, but the first has "
                     f"{shape}. All snapshots must be on one mesh."
                 )
-            parts.append(real_array(frame[slab[1:]], names[index]).copy())
+            parts.append(real_array(frame[(*slab[1:], ...)], names[index]).copy())
         return np.array(parts)
 
     return StoredArray((len(frames), *shape), read, by_step=True)
 
 
-def in_memory(array: StoredArray) -> np.ndarray:
+def in_memory(arrays: Sequence[StoredArray]) -> list[np.ndarray]:
     """Read each step once, and all its fields together."""
-    values = np.empty(array.shape)
-    with progress_bar("Reading", len(values)) as advance:
-        for index in range(len(values)):
-            values[index] = _step(array, index)[0]
+    held, count = (
+        [np.empty(array.shape) for array in arrays],
+        max((x.shape[0] for x in arrays), default=0),
+    )
+    with progress_bar("Reading", count) as advance:
+        for index in range(count):
+            for values, array in zip(held, arrays, strict=True):
+                values[index] = _step(array, index)[0]
             advance(1)
-    return values
+    return held
 
 
 def spooled(array: StoredArray) -> StoredArray:

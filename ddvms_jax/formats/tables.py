@@ -28,8 +28,12 @@ def split(
     dt: float | None,
     time_axis: int | None,
     source: str,
+    others: Sequence[str] = (),
 ) -> Contents:
-    """A table, if that is all that it is. Otherwise its states, or its fields by name."""
+    """A table, if that is all that it is. Otherwise its states, or its fields by name.
+
+    The columns `others` are not states, and become arrays of their own.
+    """
     ((name, array),) = contents.arrays.items()
     headings, wanted = list(contents.headings), [states] if isinstance(states, str) else states
     if isinstance(times, str | int):
@@ -47,21 +51,27 @@ def split(
             + (f", or name one of: {', '.join(headings[:20])}." if headings else ".")
         )
     whole = wanted in (None, [name])
-    if column is None and whole and not (column_variables(headings) and time_axis in (None, 0)):
+    apart = {key: _column(key, headings, array.shape, source) for key in others}
+    if (
+        column is None
+        and whole
+        and not apart
+        and not (column_variables(headings) and time_axis in (None, 0))
+    ):
         return contents
     if time_axis not in (None, 0):
         raise InputError(f"{source} is read by columns, so time is axis 0. Leave time_axis out.")
     table = array.load(source)
     if column is not None and (count := _rows_for_each_time(table[:, column])) and headings:
         return replace(_long(table, count, column, headings, source), kind=contents.kind)
-    chosen = [index for index in range(table.shape[1]) if index != column]
+    chosen = [index for index in range(table.shape[1]) if index not in (column, *apart.values())]
     if wanted is not None and not whole:
         chosen = [_column(key, headings, table.shape, source) for key in wanted]
     variables = column_variables([headings[index] for index in chosen] if headings else [])
     about = About(0, None if column is None else table[:, column], variables=variables)
-    return Contents(
-        {"columns": StoredArray.of(table[:, chosen])}, {"columns": about}, kind=contents.kind
-    )
+    arrays = {"columns": table[:, chosen]} | {key: table[:, index] for key, index in apart.items()}
+    abouts = {"columns": about} | dict.fromkeys(apart, About(0, about.times, aside=True))
+    return Contents({k: StoredArray.of(x) for k, x in arrays.items()}, abouts, kind=contents.kind)
 
 
 def _capital_t(table: np.ndarray, column: int, dt: float | None, source: str) -> int | None:

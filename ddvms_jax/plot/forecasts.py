@@ -43,7 +43,10 @@ def forecast(
 
 
 def back_test(rom: ROM, index: int = 0, ax: Axes | None = None, *, level: float = 0.9) -> Axes:
-    """The latest back-test beside the truth and the naive guess, at one of up to three unknowns."""
+    """The latest back-test beside the truth and the naive guess, at one of a few unknowns.
+
+    Up to three are of the state, and those after them are of the outputs.
+    """
     ax, shown = axes(ax), _tested(rom).showcase
     checks.one_of(index, "index", range(len(shown.labels)))
     _data(ax, shown.times, shown.truth[:, index])

@@ -94,7 +94,7 @@ class Basis(Piece, eqx.Module):
         """In the field's shape, with NaN where unknowns are missing."""
         if self.missing is not None:
             flat = namespace(flat, self.missing).where(self.missing, np.nan, flat)
-        return flat.reshape(*flat.shape[:-1], *self.field_shape)
+        return flat.reshape((*flat.shape[:-1], *self.field_shape))
 
 
 def default_spare(r: int) -> int:

@@ -35,6 +35,13 @@ class Knowledge:
         view = self.view(problem)
         return problem.once(("known", self), lambda: replace(view, wide_runs=self._seen(view)))
 
+    def held_back(self, problem: ReducedProblem) -> list[tuple[Run, tuple[int, int] | None]]:
+        """The runs left out, or else the tails, each with the known end that it follows."""
+        runs = self.view(problem).wide_runs
+        if self.without:
+            return [(runs[index], None) for index in self.without]
+        return [(run.tail(self.fraction), (index, -1)) for index, run in enumerate(runs)]
+
     def _seen(self, problem: ReducedProblem) -> tuple[Run, ...]:
         runs = enumerate(problem.wide_runs)
         return tuple(run.head(self.fraction) for i, run in runs if i not in self.without)

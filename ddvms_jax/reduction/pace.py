@@ -8,6 +8,8 @@ from ddvms_jax.reduction.problem import ReducedProblem
 
 # A mode that shrinks by more than this in one step is taken to shrink by this much.
 _FASTEST_DECAY = 0.2
+#: A faster decay between snapshots than this is followed as well by one of this rate.
+_MOST_DECAY = 20.0
 _TINY = 1e-300
 
 
@@ -35,10 +37,25 @@ def stiffness(problem: ReducedProblem) -> float:
         # An oscillation must be followed, but a decay only survived. What halves from one snapshot
         # to the next, as noise does, is no oscillation.
         lasting = values.real * spacing(problem) > -np.log(2)
-        return float(max(np.abs(values.real / 2 + 2j * values.imag * lasting).max(), _TINY))
+        fastest = np.abs(values.real / 2 + 2j * values.imag * lasting).max()
+        return float(max(fastest, _driven_decay(problem), _TINY))
     samples = [run.rows(np.linspace(0, len(run) - 1, 16).astype(int)) for run in problem.runs]
     jacobians = [problem.galerkin.jacobians(run.coefficients, run.drive) for run in samples]
     return float(max(np.abs(np.linalg.eigvals(np.array(jacobians))).max(), _TINY))
+
+
+def _driven_decay(problem: ReducedProblem) -> float:
+    """Inputs keep quick modes alive, so that clean rates show decays within one snapshot."""
+    if not problem.needs.inputs or problem.noise.any():
+        return 0.0
+    known = np.column_stack(
+        [problem.coefficients, problem.drive.inputs, np.ones(len(problem.times))]
+    )
+    sizes = np.maximum(np.linalg.norm(known, axis=0), _TINY)
+    slopes = np.linalg.lstsq(known / sizes, problem.targets, 1e-10)[0] / sizes[:, None]
+    return float(
+        min(np.abs(np.linalg.eigvals(slopes[: problem.r])).max(), _MOST_DECAY / spacing(problem))
+    )
 
 
 def linear_rates(problem: ReducedProblem) -> tuple[Matrix, Float[np.ndarray, " r"]]:

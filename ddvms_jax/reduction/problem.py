@@ -1,6 +1,6 @@
 """The small problem that every way in leads to."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -16,6 +16,7 @@ from ddvms_jax.dynamics.term import Drive, Needs, Term
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.basis import Basis, default_spare, identity_basis
 from ddvms_jax.reduction.noise import noise_variances, unpredicted
+from ddvms_jax.reduction.outputs import OutputBasis
 from ddvms_jax.reduction.probes import Probes
 
 Table = Float[np.ndarray, "times r"]
@@ -36,6 +37,8 @@ class Run:
     parameters: Float[np.ndarray, " parameters"] | None = None
     inputs: Float[np.ndarray, "times inputs"] | None = None
     beyond: Float[np.ndarray, "times probes"] | None = None
+    outputs: Float[np.ndarray, "times coefficients"] | None = None
+    outputs_beyond: Float[np.ndarray, "times outputs"] | None = None
 
     def __len__(self) -> int:
         return len(self.times)
@@ -61,7 +64,7 @@ class Run:
         return self.rows(slice(len(self.head(fraction)) - 1, None))
 
 
-_SERIES = ("times", "coefficients", "rates", "inputs", "beyond")
+_SERIES = ("times", "coefficients", "rates", "inputs", "beyond", "outputs", "outputs_beyond")
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +84,7 @@ class ReducedProblem:
     learned: bool = False
     probes: Probes | None = None
     notes: tuple[str, ...] = ()
+    outputs: tuple[OutputBasis, ...] = ()
     _made: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -146,12 +150,31 @@ class ReducedProblem:
 
     @property
     def drive(self) -> Drive:
-        parts = zip(*(run.drive for run in self.runs), strict=True)
-        return Drive(*(None if rows[0] is None else np.vstack(rows) for rows in parts))
+        return drive_of(self.wide_runs)
 
     @property
     def needs(self) -> Needs:
         return Needs(*(0 if rows is None else rows.shape[1] for rows in self.runs[0].drive))
+
+    @cached_property
+    def settings(self) -> dict[tuple[float, ...], tuple[int, ...]]:
+        """The runs at each value of the parameters, from the most central value outwards."""
+        values = np.array(
+            [np.ravel([] if x.parameters is None else x.parameters) for x in self.wide_runs]
+        )
+        points = np.unique(values, axis=0) if values.size else values[:1]
+        distances = np.sum(
+            (
+                (points - points.mean(axis=0))
+                / np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0), 1)
+            )
+            ** 2,
+            axis=1,
+        )
+        return {
+            tuple(point): tuple(np.flatnonzero((values == point).all(axis=1)).tolist())
+            for point in points[np.argsort(distances.round(9), stable=True)]
+        }
 
     @cached_property
     def targets(self) -> Table:
@@ -209,6 +232,12 @@ class ReducedProblem:
 
     def __repr__(self) -> str:
         return f"ReducedProblem(r={self.r}, {len(self.times)} snapshots in {len(self.runs)} run(s))"
+
+
+def drive_of(runs: Sequence[Run]) -> Drive:
+    """Of these runs, one after another."""
+    parts = zip(*(run.drive for run in runs), strict=True)
+    return Drive(*(None if rows[0] is None else np.vstack(rows) for rows in parts))
 
 
 def rates_of(terms: list[Term], run: Run) -> Table:

@@ -9,15 +9,17 @@ import numpy as np
 
 from ddvms_jax.data import checks
 from ddvms_jax.data.snapshots import Snapshots, as_runs, spans
+from ddvms_jax.dynamics.derivatives import time_derivative
 from ddvms_jax.dynamics.model import Model, galerkin_model
 from ddvms_jax.dynamics.operators import Operators
 from ddvms_jax.errors import InputError
 from ddvms_jax.progress import progress_bar
 from ddvms_jax.reduction import sharding
 from ddvms_jax.reduction.basis import Basis, default_spare
-from ddvms_jax.reduction.derivatives import time_derivative
+from ddvms_jax.reduction.excitation import excitation_faults
 from ddvms_jax.reduction.galerkin import ProjectedSystem
 from ddvms_jax.reduction.known import known_family, known_model
+from ddvms_jax.reduction.outputs import output_bases, output_coefficients
 from ddvms_jax.reduction.probes import Probes
 from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
 from ddvms_jax.reduction.snapshot_matrix import SnapshotMatrix
@@ -51,11 +53,20 @@ def reduce(
     modelled = resolved.resolved(resolved.r + exact * default_spare(resolved.r))
     probes = Probes.of(resolved, sum(map(len, runs)))
     observed = [observe(run, resolved, modelled.r, probes) for run in runs]
-    problem = partial(ReducedProblem, r=resolved.r, wide_basis=resolved, probes=probes)
+    if outputs := output_bases(runs):
+        tables = (output_coefficients(run, outputs) for run in runs)
+        observed = [
+            replace(x, outputs=y, outputs_beyond=z)
+            for x, (y, z) in zip(observed, tables, strict=True)
+        ]
+    problem = partial(
+        ReducedProblem, r=resolved.r, wide_basis=resolved, probes=probes, outputs=outputs
+    )
     if system is None:
-        model = galerkin_model(Operators.zeros(modelled.r))
-        _check_inputs(runs, model)
-        return problem(tuple(observed), model, learned=True)
+        learned = problem(
+            tuple(observed), galerkin_model(Operators.zeros(modelled.r)), learned=True
+        )
+        return replace(learned, notes=excitation_faults(learned))
     a = np.vstack([run.coefficients[:, : modelled.r] for run in observed])
     if isinstance(system, Parametric):
         values = np.array([run.parameters for run in runs])
@@ -86,7 +97,7 @@ def observe(run: Snapshots, basis: Basis, modelled: int, probes: Probes) -> Run:
     _check_field(run, basis)
     matrix = SnapshotMatrix([run], np.asarray(basis.mean))
     a, picked = matrix.project_and_pick(np.asarray(basis.wide_duals), probes.unknowns)
-    rates = time_derivative(run.times, a[:, :modelled])
+    rates = np.asarray(time_derivative(run.times, a[:, :modelled]))
     return Run(run.times, a, rates, run.parameters, run.inputs, picked - a @ probes.modes.T)
 
 
@@ -157,6 +168,12 @@ def _check_parameters(runs: Sequence[Snapshots], system: Any) -> None:
                 "A parametric system needs the same number of parameters for every run. "
                 "Use Snapshots(states, times, parameters=[...])."
             )
+    elif system is None:
+        widths = {None if run.inputs is None else run.inputs.shape[1] for run in runs}
+        for name, found in (("parameters", counts), ("inputs", widths)):
+            if len(found) > 1:
+                numbers = " and ".join(sorted(str(count or 0) for count in found))
+                raise InputError(f"The runs have {numbers} {name}. Give each run the same number.")
     elif len({None if run.parameters is None else tuple(run.parameters) for run in runs}) > 1:
         raise InputError(
             "The runs have different parameters, but the system has none. Use Parametric(build)."
@@ -168,6 +185,6 @@ def _check_inputs(runs: Sequence[Snapshots], model: Model) -> None:
     for run in runs:
         if (found := 0 if run.inputs is None else run.inputs.shape[1]) != expected:
             raise InputError(
-                f"The snapshots have {found} inputs, but the system takes {expected}. Give both "
-                "Snapshots(..., inputs=v) and a system with an `input_matrix`."
+                f"The snapshots have {found} inputs, but the equations take {expected}. Give both "
+                "Snapshots(..., inputs=v) and a system with an `input_matrix`, or no system."
             )

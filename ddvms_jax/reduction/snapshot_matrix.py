@@ -79,6 +79,17 @@ class SnapshotMatrix:
             picked[:, here] = block[:, picks[here] - columns.start]
         return sharding.total(result), sharding.total(picked) if len(picks) else picked
 
+    def project_with_norms(
+        self, duals: Float[np.ndarray, "unknowns _"]
+    ) -> tuple[Block, Float[np.ndarray, " snapshots"]]:
+        """X duals, and the squared Euclidean norm of each snapshot, in one pass."""
+        result = np.zeros((self.count, duals.shape[1] + 1))
+        for columns, block in self._blocks("Projecting"):
+            result[:, :-1] += sharding.inner_products(block, duals[columns].T)
+            result[:, -1] += np.einsum("ij,ij->i", block, block)
+        result = sharding.total(result)
+        return result[:, :-1], result[:, -1]
+
     def _blocks(self, label: str) -> Iterator[tuple[slice, Block]]:
         start, stop = sharding.my_share(self.unknowns)
         with progress_bar(label, stop - start) as advance:

@@ -57,7 +57,7 @@ def _trust_tables(rom: ROM) -> Iterator[Table]:
     times = trust.span()
     yield Table("How far to trust it", ["", ""], trust.rows())
     rows = []
-    for name in trust.curves.names:
+    for name in (*trust.curves.names, *trust.output_names):
         errors = [
             trust.error(times, name),
             *trust.parts(times, name).values(),
@@ -65,7 +65,11 @@ def _trust_tables(rom: ROM) -> Iterator[Table]:
         ]
         rows.append([name, *(percent(rms(error)) for error in errors)])
     headings = ["variable", "error", "from modes", "from dynamics", "from noise", "naive"]
-    yield Table(f"Expected error by variable, up to t = {times[-1]:g}", headings, rows)
+    yield Table(
+        f"Expected error of each quantity, up to t = {times[-1]:g}",
+        headings,
+        rows,
+    )
 
 
 def _trust_pictures(rom: ROM) -> Iterator[Picture]:

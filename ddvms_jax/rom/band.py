@@ -69,9 +69,10 @@ class Band:
         rom, leads = self.forecast.rom, self.forecast.times[rows] - self.forecast.grid[0]
         curves, modes = rom.trust.curves, np.asarray(rom.basis.modes)
         pattern = np.ones(len(modes)) if rom.trust.pattern is None else rom.trust.pattern
-        squares = curves.parts_at(leads) ** 2
-        total = squares.sum(axis=0)
-        shares = _ENSEMBLE_SHARE * squares[1] / np.maximum(total, 1e-300)
+        squares, total = curves.parts_at(leads) ** 2, curves.deviation_at(leads) ** 2
+        if rom.trust.unseen is not None and self.forecast.at_new_parameters:
+            total = np.maximum(total, rom.trust.unseen.curves.deviation_at(leads) ** 2)
+        shares = _ENSEMBLE_SHARE * squares[1] / np.maximum(squares.sum(axis=0), 1e-300)
         variances = np.array([np.sum(modes @ shape * modes, axis=1) for shape in self.shapes[rows]])
         quantities = rom.basis.variables.quantities(len(modes))
         for index, name in enumerate(curves.names):

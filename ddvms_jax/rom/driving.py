@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ddvms_jax.dynamics import stepping
-from ddvms_jax.dynamics.arrays import AnyArray, is_traced
+from ddvms_jax.dynamics.arrays import AnyArray, is_traced, namespace
 from ddvms_jax.dynamics.field import Signal
-from ddvms_jax.dynamics.term import Parameters
+from ddvms_jax.dynamics.term import Drive, Needs, Parameters
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.basis import as_array
 
@@ -23,7 +23,7 @@ def as_parameters(parameters: Any, expected: int) -> Parameters:
     if (found := 0 if values is None else len(values)) != expected:
         raise InputError(
             f"The model takes {expected} parameter(s), but got {found}. Pass one value for "
-            "each as parameters=[...], and use jax.vmap for several sets."
+            "each as parameters=[...] (--parameter), and use jax.vmap for several sets."
         )
     return values
 
@@ -31,13 +31,17 @@ def as_parameters(parameters: Any, expected: int) -> Parameters:
 def as_signal(inputs: Inputs, times: AnyArray, expected: int) -> Signal | None:
     """The inputs as a function of time that JAX can trace."""
     if (expected == 0) != (inputs is None):
-        fix = "Pass inputs=..., a function of time" if expected else "Leave inputs out"
+        fix = (
+            "Pass inputs= (--inputs), a function of time or its values"
+            if expected
+            else "Leave inputs out"
+        )
         raise InputError(f"The model has {'' if expected else 'no '}inputs. {fix}.")
     if inputs is None:
         return None
     function: Any = inputs
     if not callable(inputs):
-        function = stepping.spline(jnp.asarray(times), input_rows(inputs, times))
+        function = stepping.spline(times, input_rows(inputs, times))
     try:
         count = jax.eval_shape(lambda t: jnp.asarray(function(t)), times[0]).size
     except jax.errors.JAXTypeError:
@@ -48,6 +52,26 @@ def as_signal(inputs: Inputs, times: AnyArray, expected: int) -> Signal | None:
     if count != expected:
         raise InputError(f"The model takes {expected} input(s), not {count}.")
     return lambda t: jnp.ravel(jnp.asarray(function(t), float))
+
+
+def as_drive(
+    parameters: Any, inputs: Any, needs: Needs, batch: tuple[int, ...], name: str
+) -> Drive:
+    """For a readout at a batch of states. What it does not need may be given, and is ignored."""
+    parts: list[Any] = []
+    for kind, given, count in zip(needs._fields, (inputs, parameters), needs, strict=True):
+        values = None if given is None or not count else as_array(given, f"the {kind}")
+        if values is not None and count == 1 and values.shape in ((), batch):
+            values = values[..., None]
+        if count and (values is None or values.shape not in ((count,), (*batch, count))):
+            raise InputError(
+                f"The output {name!r} takes {count} of {kind}=, as values of shape {(count,)} or "
+                f"{(*batch, count)}. Pass them."
+            )
+        parts.append(
+            values if values is None else namespace(values).broadcast_to(values, (*batch, count))
+        )
+    return Drive(*parts)
 
 
 def sampled(signal: Signal | None, steps: stepping.Steps) -> stepping.Samples | None:

@@ -11,6 +11,7 @@ from ddvms_jax.data import checks
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.dynamics.arrays import AnyArray, is_traced
 from ddvms_jax.errors import DivergenceError, InputError
+from ddvms_jax.reduction.problem import Run
 from ddvms_jax.rom.driving import Inputs, as_parameters, as_signal, input_rows
 from ddvms_jax.rom.record import Ending
 
@@ -62,6 +63,11 @@ class Forecast:
     def times(self) -> Float[np.ndarray, " times"]:
         return self.grid[self.first :]
 
+    @property
+    def at_new_parameters(self) -> bool:
+        given, own = self.options["parameters"], self.rom.endings[self.run].parameters
+        return given is not None and not np.array_equal(np.ravel(given), own)
+
     def states(self, rows: slice) -> Float[np.ndarray, "times *field"]:
         a, decoder = self.path[self.first :][rows], self.rom.decoder
         shape = (len(a), *self.rom.basis.field_shape)
@@ -82,6 +88,12 @@ def ending_of(endings: tuple[Ending, ...], run: int) -> Ending:
     if checks.whole_number(run, "run", minimum=-len(endings)) >= len(endings):
         raise InputError(f"run is {run}, but there are {len(endings)} run(s). Count from 0.")
     return endings[run]
+
+
+def drive_options(rom: Any, run: Run) -> dict[str, Any]:
+    """What `integrate` needs to follow this run."""
+    drive = {"parameters": run.parameters, "inputs": run.inputs}
+    return {name: value for name, value in drive.items() if getattr(rom.model.needs, name)}
 
 
 def check_drive(rom: Any, times: np.ndarray, parameters: Any, inputs: Inputs) -> None:

@@ -9,7 +9,8 @@ from jaxtyping import Float
 from ddvms_jax.data.pieces import Piece
 from ddvms_jax.dynamics.arrays import AnyArray, Coefficients, namespace
 from ddvms_jax.dynamics.features import Features, Values
-from ddvms_jax.dynamics.term import UNDRIVEN, Drive
+from ddvms_jax.dynamics.term import UNDRIVEN, Drive, Needs, most
+from ddvms_jax.reduction.basis import Basis
 
 States = Float[AnyArray, "*batch r"]
 
@@ -23,6 +24,14 @@ class Encoding(Piece, eqx.Module):
     @abstractmethod
     def __str__(self) -> str: ...
 
+    @property
+    def needs(self) -> Needs:
+        return Needs()
+
+    @property
+    def is_linear(self) -> bool:
+        return False
+
 
 @final
 class Polynomial(Encoding):
@@ -34,6 +43,14 @@ class Polynomial(Encoding):
 
     def __call__(self, a: States, drive: Drive = UNDRIVEN) -> Values:
         return self.features((a - self.centre) / self.size, drive)
+
+    @property
+    def needs(self) -> Needs:
+        return most([block.needs for block in self.features.blocks])
+
+    @property
+    def is_linear(self) -> bool:
+        return bool(self.features.degrees(len(self.centre)).max() <= 1)
 
     def __str__(self) -> str:
         return ", ".join(block.label for block in self.features.blocks)
@@ -68,6 +85,21 @@ class Readout(Piece, eqx.Module):
     def __call__(self, a: States, drive: Drive = UNDRIVEN) -> Float[AnyArray, "*batch values"]:
         values = self.encoding(a, drive) @ self.weights.T
         return namespace(values).clip(values, self.lowest, self.highest)
+
+
+@final
+class Output(Piece, eqx.Module):
+    """A readout of the coefficients in the output's own basis."""
+
+    basis: Basis
+    readout: Readout
+
+    def __call__(self, a: States, drive: Drive = UNDRIVEN) -> Float[AnyArray, "..."]:
+        return self.basis.reconstruct(self.readout(a, drive))
+
+    def __str__(self) -> str:
+        shape = f"shape {self.basis.field_shape}, " * bool(self.basis.field_shape)
+        return f"{shape}{self.readout.encoding}"
 
 
 @final

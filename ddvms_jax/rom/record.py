@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -54,7 +54,7 @@ class Choice(Piece):
     """The form and the regularisation of one scale. `form` is a class name.
 
     `tolerance` is the singular value at which the regulariser cuts off. `estimator` is empty for
-    the paper's regression on rates.
+    the paper's regression on rates. `method` is the estimator's class name and its settings.
     """
 
     form: str
@@ -66,6 +66,7 @@ class Choice(Piece):
     tolerance: float
     estimator: str = ""
     blocks: tuple[Block, ...] = ()
+    method: tuple[str, tuple[tuple[str, Any], ...]] = ("Regression", ())
 
     def __str__(self) -> str:
         extras = ["a constant"] * self.constant + [block.label for block in self.blocks]

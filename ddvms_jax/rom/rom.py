@@ -19,10 +19,10 @@ from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.basis import Basis, as_array
 from ddvms_jax.rom import storage
 from ddvms_jax.rom.band import Band
-from ddvms_jax.rom.driving import Inputs, as_parameters, as_signal, sampled
+from ddvms_jax.rom.driving import Inputs, as_drive, as_parameters, as_signal, sampled
 from ddvms_jax.rom.forecast import Forecast, check_drive, checked_path
 from ddvms_jax.rom.range import Range
-from ddvms_jax.rom.readout import Decoder
+from ddvms_jax.rom.readout import Decoder, Output
 from ddvms_jax.rom.record import Ending, Selection, Training
 from ddvms_jax.rom.trust import Trust, Untested
 from ddvms_jax.storage.files import PathLike
@@ -42,6 +42,7 @@ class ROM(eqx.Module):
     selection: Selection = eqx.field(static=True)
     endings: tuple[Ending, ...] = eqx.field(static=True, default=())
     decoder: Decoder | None = None
+    readouts: dict[str, Output] = eqx.field(default_factory=dict)
     trust: Trust | Untested = eqx.field(static=True, default=Untested())
     range: Range | None = eqx.field(static=True, default=None)
 
@@ -66,6 +67,30 @@ class ROM(eqx.Module):
             further = self.decoder(as_array(coefficients, "the coefficients"))
             states += (further @ self.decoder.modes.T).reshape(states.shape)
         return states
+
+    def outputs(
+        self,
+        coefficients: Float[ArrayLike, "*batch r"],
+        *,
+        parameters: Float[ArrayLike, "..."] | None = None,
+        inputs: Float[ArrayLike, "..."] | None = None,
+    ) -> dict[str, AnyArray]:
+        """Each output by name, at one set of coefficients or many. Works under jit, vmap and grad.
+
+        An output may also depend on the `parameters`, or on the `inputs` at the same times.
+        """
+        a = as_array(coefficients, "the coefficients")
+        if not self.readouts:
+            raise InputError("The model has no outputs. Fit it to Snapshots(..., outputs={...}).")
+        if a.shape[-1:] != (self.r,):
+            raise InputError(f"The coefficients have shape {a.shape}. End it with r = {self.r}.")
+        a = jnp.asarray(a) if is_traced(parameters, inputs, self.readouts) else a
+        return {
+            name: own(
+                a, as_drive(parameters, inputs, own.readout.encoding.needs, a.shape[:-1], name)
+            )
+            for name, own in self.readouts.items()
+        }
 
     def integrate(
         self,
@@ -162,6 +187,18 @@ class ROM(eqx.Module):
         """
         return Forecast.of(self, times, run, parameters, inputs).states(slice(None))
 
+    def forecast_coefficients(
+        self,
+        times: Float[ArrayLike, " times"],
+        *,
+        run: int = -1,
+        parameters: Float[ArrayLike, "*parameters"] | None = None,
+        inputs: Inputs = None,
+    ) -> Float[np.ndarray, "times r"]:
+        """The coefficients behind `forecast`, such as for `outputs`."""
+        forecast = Forecast.of(self, times, run, parameters, inputs)
+        return forecast.path[forecast.first :]
+
     def band(
         self,
         times: Float[ArrayLike, " times"],
@@ -209,6 +246,7 @@ class ROM(eqx.Module):
         rows = [*self.trust.rows(), ("field", field), ("trained", window), ("stepper", stepper)]
         if self.decoder is not None:
             rows.append(("decoder", str(self.decoder)))
+        rows += [("output", f"{name}: {output}") for name, output in self.readouts.items()]
         return rows + self.selection.rows()
 
 

@@ -1,23 +1,30 @@
 """A prediction written straight to a file, so that it may be larger than memory."""
 
+import csv
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from ddvms_jax.data import checks
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.data.snapshots import Snapshots
 from ddvms_jax.data.stored import StoredArray, StoredStates
+from ddvms_jax.dynamics.stepping import spline
 from ddvms_jax.errors import InputError
 from ddvms_jax.formats.export import export
 from ddvms_jax.rom.band import Band
+from ddvms_jax.rom.driving import as_drive
 from ddvms_jax.rom.forecast import Forecast, check_drive, checked_path, ending_of
 from ddvms_jax.rom.rom import ROM
 from ddvms_jax.storage import files
 
 States = Callable[[slice], np.ndarray]
+
+_MOST_COLUMNS = 40
 
 
 def output_times(rom: ROM, first: float, until: float, spacing: float | None) -> np.ndarray:
@@ -39,14 +46,36 @@ def band_files(path: Path) -> list[Path]:
     return [path.with_stem(f"{path.stem}_{side}") for side in ("low", "high")]
 
 
+def outputs_file(path: Path) -> Path:
+    return path.with_name(f"{path.stem}_outputs.csv")
+
+
+def small_outputs(rom: ROM) -> list[str]:
+    return [
+        name for name, output in rom.readouts.items() if len(output.basis.mean) <= _MOST_COLUMNS
+    ]
+
+
+def input_signal(table: Snapshots, times: np.ndarray) -> Callable[[Any], Any]:
+    """A table of inputs as a function of time, for a prediction at `times`."""
+    slack = 1e-6 * np.ptp(times)
+    if len(table) < 2 or table.times[0] > times[0] + slack or table.times[-1] < times[-1] - slack:
+        raise InputError(
+            f"The inputs cover t = {table.times[0]:g} to {table.times[-1]:g}, but the prediction "
+            f"needs {times[0]:g} to {times[-1]:g}. Give them for all of it."
+        )
+    return spline(table.times, np.asarray(table.states))
+
+
 def write_prediction(
     rom: ROM, path: Path, times: np.ndarray, start: Snapshots | None, **drive: Any
 ) -> None:
     """From the last snapshot of `start`, or the first of the training data."""
     a0 = np.array(rom.training.first_coefficients) if start is None else rom.start(start.states[-1])
     check_drive(rom, times, drive["parameters"], drive["inputs"])
-    coefficients = checked_path(rom, a0, times, **drive)
-    _write(rom, path, times, lambda rows: np.asarray(rom.reconstruct(coefficients[rows])))
+    a = checked_path(rom, a0, times, **drive)
+    outputs = _outputs(rom, path, times, a, drive)
+    _write(rom, path, times, lambda rows: np.asarray(rom.reconstruct(a[rows])), outputs)
 
 
 def write_forecast(
@@ -55,16 +84,69 @@ def write_forecast(
     """With a `level`, its band goes into two files beside it."""
     forecast = Forecast.of(rom, times, -1, drive["parameters"], drive["inputs"])
     band = None if level is None else Band.of(forecast, level)
-    _write(rom, path, times, forecast.states)
+    _write(
+        rom,
+        path,
+        times,
+        forecast.states,
+        _outputs(rom, path, times, forecast.path, forecast.options),
+    )
     for side, file in enumerate(band_files(path) if band else ()):
-        _write(rom, file, times, lambda rows, side=side: band.bounds(rows)[side])  # type: ignore[misc, union-attr]
+        _write(rom, file, times, partial(_side, band, side), {})
 
 
-def _write(rom: ROM, path: Path, times: np.ndarray, states: States) -> None:
+def _side(band: Any, side: int, rows: slice) -> np.ndarray:
+    return band.bounds(rows)[side]
+
+
+def _outputs(
+    rom: ROM, path: Path, times: np.ndarray, a: np.ndarray, drive: dict[str, Any]
+) -> dict[str, Any]:
+    """The small ones are also written as a table."""
+    inputs = drive["inputs"] and np.asarray(jax.vmap(drive["inputs"])(times))
+    outputs: dict[str, Any] = {}
+    for name, output in rom.readouts.items():
+        own = as_drive(
+            drive["parameters"], inputs, output.readout.encoding.needs, times.shape, name
+        )
+        values, basis = np.asarray(output.readout(a, own)), output.basis
+        if name in small_outputs(rom):
+            outputs[name] = basis.reconstruct(values)
+        else:
+            outputs[name] = _lazy(times, basis.field_shape, partial(_rows, basis, values))
+    if columns := {name: outputs[name].reshape(len(times), -1) for name in small_outputs(rom)}:
+        names = [
+            k if x.shape[1] == 1 else f"{k} {i}"
+            for k, x in columns.items()
+            for i in range(x.shape[1])
+        ]
+        # A spreadsheet would run a heading that starts as a formula does.
+        names = [f"'{name}" if name[:1] in "=+-@" else name for name in names]
+        with (
+            files.atomic(outputs_file(path)) as scratch,
+            scratch.open("w", newline="", encoding="utf-8") as file,
+        ):
+            csv.writer(file).writerows(
+                [["time", *names], *np.column_stack([times, *columns.values()]).tolist()]
+            )
+    return outputs
+
+
+def _rows(basis: Any, values: np.ndarray, rows: slice) -> np.ndarray:
+    return basis.reconstruct(values[rows])
+
+
+def _lazy(times: np.ndarray, shape: tuple[int, ...], states: States) -> StoredStates:
+    array = StoredArray((len(times), *shape), lambda slab: states(slab[0])[:, *slab[1:]])
+    return StoredStates.of(array, np.arange(len(times)))
+
+
+def _write(
+    rom: ROM, path: Path, times: np.ndarray, states: States, outputs: dict[str, Any]
+) -> None:
     basis = rom.basis
     files.check_free_space(8 * len(times) * len(basis.mean), path)
-    array = StoredArray(
-        (len(times), *basis.field_shape), lambda slab: states(slab[0])[:, *slab[1:]]
+    stored = _lazy(times, basis.field_shape, states)
+    export(
+        Snapshots(stored, times, mesh=basis.mesh, variables=basis.variables, outputs=outputs), path
     )
-    stored = StoredStates.of(array, np.arange(len(times)))
-    export(Snapshots(stored, times, mesh=basis.mesh, variables=basis.variables), path)

@@ -1,6 +1,6 @@
 """How wrong a model expects to be, as measured by forecasts of data that it had not seen."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NoReturn, final
 
 import numpy as np
@@ -13,6 +13,7 @@ from ddvms_jax.errors import InputError
 Times = Float[ArrayLike, "*times"]
 Errors = Float[np.ndarray, "*times"]
 
+VERDICTS = ("good", "doubtful", "useless")
 #: What the modes cannot represent, what the dynamics get wrong, and what noise leaves in the fit.
 PARTS = ("modes", "dynamics", "noise")
 
@@ -23,7 +24,8 @@ class Curves(Piece):
     """Relative errors against lead time, for each of some named quantities.
 
     `sizes` are the norms that they are relative to. `variation` is the error of the mean over the
-    training data, and `noise` that of a snapshot.
+    training data, and `noise` that of a snapshot. `doubt` is by what factor an earlier back-test
+    suggests that the errors could be larger.
     """
 
     names: tuple[str, ...]
@@ -33,6 +35,7 @@ class Curves(Piece):
     sizes: Float[np.ndarray, " names"]
     variation: Float[np.ndarray, " names"]
     noise: Float[np.ndarray, " names"]
+    doubt: float
 
     def parts_at(self, leads: np.ndarray) -> Float[np.ndarray, "3 *times names"]:
         """Beyond the tests, a drift grows in proportion to time until all likeness is lost."""
@@ -50,6 +53,13 @@ class Curves(Piece):
 
     def error_at(self, leads: np.ndarray) -> Float[np.ndarray, "*times names"]:
         return np.linalg.norm(self.parts_at(leads), axis=0)
+
+    def deviation_at(self, leads: np.ndarray) -> Float[np.ndarray, "*times names"]:
+        """For a band: with its doubt, and no variable far better off than the others."""
+        errors = self.error_at(leads)
+        shares = np.minimum(errors / np.maximum(self.variation, 1e-300), 1)
+        usual = np.sqrt(np.mean(shares**2, axis=-1, keepdims=True))
+        return self.doubt * np.maximum(errors, usual * self.variation / 2)
 
     def naive_at(self, leads: np.ndarray) -> Float[np.ndarray, "*times names"]:
         return self._between(self.naive, leads)
@@ -71,6 +81,11 @@ class Showcase(Piece):
     naive: Float[np.ndarray, " shown"]
     deviation: Float[np.ndarray, "ahead shown"]
 
+    def __add__(self, other: "Showcase") -> "Showcase":
+        names = ("truth", "forecast", "naive", "deviation")
+        both = {k: np.concatenate([getattr(self, k), getattr(other, k)], axis=-1) for k in names}
+        return replace(self, labels=self.labels + other.labels, **both)
+
 
 @final
 @dataclass(frozen=True, eq=False)
@@ -80,6 +95,9 @@ class Trust(Piece):
     `verdict` is "good", "doubtful" or "useless", for forecasts up to the lead time `reach`. The
     back-tests went as far as `tested`. `pattern` shares a variable's squared error out among its
     unknowns. `trade_off` holds (r, error) for each r that was tried, if r was chosen.
+
+    For a model with parameters, `unseen` is the trust in a prediction at a new value of them, from
+    the start of the training window.
     """
 
     verdict: str
@@ -93,24 +111,26 @@ class Trust(Piece):
     curves: Curves
     pattern: Float[np.ndarray, " unknowns"] | None
     showcase: Showcase
+    output_curves: Curves | None = None
+    unseen: "Trust | None" = None
     notes: tuple[str, ...] = ()
     trade_off: tuple[tuple[int, float], ...] = ()
 
     def error(self, times: Times, variable: str | None = None) -> Errors:
-        """The expected |forecast - truth| / |truth| of the full state, or of one variable.
+        """The expected |forecast - truth| / |truth| of the full state, or of a variable or output.
 
         Over several variables it is the root mean square. The truth is taken without its noise.
         """
-        return self._pick(self.curves.error_at(self._leads(times)), variable)
+        return self._pick(self._of(variable).error_at(self._leads(times)), variable)
 
     def parts(self, times: Times, variable: str | None = None) -> dict[str, Errors]:
         """The shares of "modes", "dynamics" and "noise". Their squares add up to the error's."""
-        pairs = zip(PARTS, self.curves.parts_at(self._leads(times)), strict=True)
+        pairs = zip(PARTS, self._of(variable).parts_at(self._leads(times)), strict=True)
         return {name: self._pick(part, variable) for name, part in pairs}
 
     def naive(self, times: Times, variable: str | None = None) -> Errors:
         """The error of the last snapshot or of the mean, whichever is the better forecast."""
-        return self._pick(self.curves.naive_at(self._leads(times)), variable)
+        return self._pick(self._of(variable).naive_at(self._leads(times)), variable)
 
     def headline(self) -> str:
         return f"{self.verdict}: {self.reason} {self.advice}".rstrip()
@@ -141,6 +161,12 @@ class Trust(Piece):
         if len(names := self.curves.names) > 1:
             each = [f"{name} {percent(rms(self.error(times, name)))}" for name in names[:12]]
             rows.insert(1, ("of which", ", ".join(each + ["..."] * (len(names) > 12))))
+        if self.output_names:
+            each = [f"{name} {percent(rms(self.error(times, name)))}" for name in self.output_names]
+            rows.append(("outputs", ", ".join(each)))
+        if (unseen := self.unseen) is not None:
+            errors = [percent(rms(x(unseen.span()))) for x in (unseen.error, unseen.naive)]
+            rows.append(("unseen", "error {} at a parameter left out (naive: {})".format(*errors)))
         if noise:
             rows.append(("noise", f"{percent(noise)} of each snapshot, not counted as error"))
         if self.trade_off:
@@ -150,14 +176,26 @@ class Trust(Piece):
     def __repr__(self) -> str:
         return "\n".join([self.headline(), *(f"  {k:<8} {text}" for k, text in self.rows())])
 
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        return () if self.output_curves is None else self.output_curves.names
+
+    def _of(self, variable: str | None) -> Curves:
+        if variable is not None:
+            checks.one_of(variable, "The variable", [*self.curves.names, *self.output_names])
+        return (
+            self.output_curves
+            if self.output_curves and variable in self.output_names
+            else self.curves
+        )
+
     def _leads(self, times: Times) -> np.ndarray:
         return np.maximum(checks.finite_array(times, "the times") - self.origin, 0)
 
     def _pick(self, values: np.ndarray, variable: str | None) -> Errors:
         if variable is None:
             return np.sqrt(np.mean(values**2, axis=-1))
-        checks.one_of(variable, "The variable", self.curves.names)
-        return values[..., self.curves.names.index(variable)]
+        return values[..., self._of(variable).names.index(variable)]
 
 
 @final

@@ -7,13 +7,15 @@ import numpy as np
 from ddvms_jax.reduction.noise import noise_variances
 from ddvms_jax.reduction.problem import ReducedProblem, Run
 from ddvms_jax.rom.readout import Decoder, Readout
-from ddvms_jax.selection.readouts import Sample, choose_recipe, mean_square
+from ddvms_jax.selection.readouts import KINDS, Sample, choose_recipe, mean_square
 from ddvms_jax.selection.rehearsal import Rehearsal
 
 #: Each of the decoder's two parts must cut the held-back remainder to this fraction.
 _MARGIN = 0.9
 #: As multiples of the time that the rehearsal forecasts.
 _FADINGS = (0.1, 0.3, 1.0, 3.0, 10.0)
+#: POD coefficients are uncorrelated, so a linear map between them finds only chance.
+_KINDS = KINDS[1:]
 
 
 def fit_decoder(problem: ReducedProblem, rehearsal: Rehearsal) -> Decoder | None:
@@ -31,7 +33,7 @@ def fit_decoder(problem: ReducedProblem, rehearsal: Rehearsal) -> Decoder | None
         _sample(rehearsal.known.wide_runs, r),
         Sample(np.vstack(rehearsal.paths), truth),
     )
-    recipe = choose_recipe(seen, held_back, floor=floor)
+    recipe = choose_recipe(seen, held_back, _KINDS, floor)
     leads = np.concatenate([run.times - run.times[0] for run in tails])
     options = []
     for readout in (None, recipe.fit(seen)):

@@ -98,6 +98,7 @@ class Runner:
         self._base, self._features = base, features
         terms = features.terms(np.zeros((r, len(features.degrees(r))))).values()
         field = stepping.field_of(stepper, on_host(base(example)), parameters).plus(terms)
+        self._takes_inputs = any(term.needs.inputs for term in field.others)
         self._stepper, self._dtype = stepper, np.dtype(execution.precision)
         fusible = fusion.can_fuse(stepper, r, field.others, devices[0].platform)
         self._lanes = execution.lanes or default_lanes(devices[0], r, self._dtype.itemsize, fusible)
@@ -183,7 +184,9 @@ class Runner:
         return jax.tree.map(lambda *arrays: np.concatenate(arrays)[back], *parts)
 
     def _prepare(self, stage: Stage) -> Any:
-        tape = jax.tree.map(lambda rows: _padded(rows, _MIN_TAPE_ROWS, grow=True), stage.tape)
+        # An array that the loop never reads makes XLA abort on the single kernel.
+        tape = stage.tape if self._takes_inputs else stage.tape._replace(inputs=None)
+        tape = jax.tree.map(lambda rows: _padded(rows, _MIN_TAPE_ROWS, grow=True), tape)
         model = on_host(self._base(stage.model))
         return self._place((stepping.field_of(self._stepper, model, stage.parameters), tape))
 

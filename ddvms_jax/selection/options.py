@@ -40,6 +40,7 @@ class Options:
     bounded: bool = True
     perturbation: float = rule.PERTURBATION
     model: str = "quadratic"
+    parameter_features: Sequence[str] | str | None = None
     budget: float | None = None
     execution: Execution = field(default_factory=Execution)
 
@@ -56,6 +57,7 @@ class Options:
         as_stepper(self.stepper)
         _listed(self.families)
         _listed(self.small_families)
+        self._formulas()
         if self.horizon is not None and checks.finite_array(self.horizon, "horizon").ndim:
             raise InputError("horizon must be one time.")
         if self.max_step is not None:
@@ -79,15 +81,20 @@ class Options:
                 "The data looks chaotic, so the score asks for short forecasts and time averages. "
                 "Long predictions will part from the data, and only their statistics can agree."
             )
-        large = _listed(self.families) or rule.default_families(problem, forecast, self.model)
+        factors = rule.drive_factors(problem, self._formulas())
+        large = [rule.with_drive(problem, family, factors) for family in _listed(self.families)]
+        small = [
+            rule.with_drive(problem, family, factors) for family in _listed(self.small_families)
+        ]
+        large = large or rule.default_families(problem, forecast, self.model, factors)
         stepper = as_stepper(self.stepper)
         no_limit = DIVERGED * np.linalg.norm(problem.coefficients, axis=1).max()
         handicaps = Handicaps()
-        if forecast and self.score is None:
-            handicaps = rule.handicaps(problem, own_forms=self.families is None)
+        if self.score is None and (forecast or rule.leaves_runs_out(problem)):
+            handicaps = rule.handicaps(problem, large if self.families is None else [])
         return Settings(
             large=large,
-            small=_listed(self.small_families) or large,
+            small=small or large,
             splits=self._splits(problem.r),
             score=score,
             stepper=stepper,
@@ -100,9 +107,19 @@ class Options:
             perturbation=self.perturbation,
             prefer_robust=forecast and self.score is None,
             chaotic=chaotic,
+            factors=factors,
             decode=self.model == "auto",
             notes=tuple(notes),
         )
+
+    def _formulas(self) -> list[str]:
+        given = self.parameter_features or []
+        formulas: Any = given if isinstance(given, list | tuple) else [given]
+        if not all(isinstance(formula, str) for formula in formulas):
+            raise InputError(
+                "Give parameter_features as text, such as ['1 / p0'], so it can be saved."
+            )
+        return list(formulas)
 
     def _horizons(self, problem: ReducedProblem) -> list[float]:
         if self.horizon is None:

@@ -101,8 +101,9 @@ def _readouts(kind: Kind, data: Sample, ridges: Sequence[float]) -> list[Readout
     left, sizes, right = np.linalg.svd(features, full_matrices=False)
     loads = left.T @ values
     unexplained = np.sum((values - left @ loads) ** 2, axis=0)
-    # A readout may go as far again beyond what it has seen, and no further.
+    # A curved readout may go as far again beyond what it has seen, and no further.
     low, high = data.values.min(axis=0), data.values.max(axis=0)
+    reach = np.inf if encoding.is_linear else high - low
     readouts = []
     for ridge in ridges:
         gains = sizes / (sizes**2 + ridge * sizes[0] ** 2)
@@ -113,5 +114,5 @@ def _readouts(kind: Kind, data: Sample, ridges: Sequence[float]) -> list[Readout
         explained = np.sum((kept * loads) ** 2, axis=0)
         share = np.clip(1 - by_chance / np.maximum(explained, np.finfo(float).tiny), 0, 1)
         weights = (share * gains[:, None] * loads).T @ right
-        readouts.append(Readout(encoding, weights, 2 * low - high, 2 * high - low))
+        readouts.append(Readout(encoding, weights, low - reach, high + reach))
     return readouts

@@ -32,19 +32,18 @@ class Rehearsal:
         model, triple = space.model(problem, winner.triple, knowledge), np.array([winner.triple])
         pool, local = space.pool(triple, knowledge)
         tails, paths = [], []
-        for index, run in enumerate(knowledge.view(problem).wide_runs):
-            tail = run.tail(knowledge.fraction)
+        for tail, origin in knowledge.held_back(problem):
             truth = tail.coefficients[:, : problem.r]
-            start = truth[0] + pool.start_shifts(local, (index, -1))[0]
+            start = truth[0] + pool.start_shifts(local, origin)[0]
             steps = stepping.subdivide(tail.times, settings.max_step, problem.r)
             inputs = None
-            if run.inputs is not None:
-                inputs = stepping.spline(run.times, run.inputs)(steps.sample_times())
-            field = stepping.field_of(settings.stepper, model, run.parameters)
+            if tail.inputs is not None:
+                inputs = stepping.spline(tail.times, tail.inputs)(steps.sample_times())
+            field = stepping.field_of(settings.stepper, model, tail.parameters)
             path = np.asarray(fixed_steps(settings.stepper, field, start, steps, inputs))
             # A chaotic path parts from the data whatever the readout, and so says nothing of it.
             with np.errstate(all="ignore"):
                 lost = settings.chaotic or not np.abs(path).max() <= settings.limit
             tails.append(tail)
             paths.append(truth if lost else path)
-        return cls(knowledge.known(problem), tuple(tails), tuple(paths))
+        return cls(knowledge.known(problem), tuple(tails), tuple(paths), not knowledge.without)

@@ -1,6 +1,7 @@
 """The one rule behind `fit`'s defaults. It sees only the training data."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import diffrax
@@ -13,9 +14,16 @@ from ddvms_jax.closure.regularisers import Ridge, TruncatedSVD
 from ddvms_jax.closure.trajectory.directions import MOST_WEIGHTS
 from ddvms_jax.closure.trajectory.estimator import Trajectory
 from ddvms_jax.closure.trajectory.linear import StableLinear
+from ddvms_jax.data.snapshots import Snapshots
+from ddvms_jax.dynamics.driven import Factors, InputFactors, ParameterFactors, Product
+from ddvms_jax.dynamics.features import Block
+from ddvms_jax.dynamics.monomials import Monomials
 from ddvms_jax.dynamics.steppers import is_implicit
+from ddvms_jax.reduction.basis import Basis
+from ddvms_jax.reduction.knowledge import Knowledge
 from ddvms_jax.reduction.pace import pace, spacing, stiffness
 from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.reduction.reduce import coefficients_of
 from ddvms_jax.selection import scores
 from ddvms_jax.selection.chaos import memory
 from ddvms_jax.selection.handicap import Handicaps
@@ -34,6 +42,8 @@ NEAR_TIE, STURDIER = 1.1, 3.0
 #: more weights it has. So in a forecast a richer form must cut the error to this fraction of a
 #: linear one's, by its degree.
 _FORM_MARGINS = {1: 1.0, 2: 0.88, 3: 0.63}
+#: So must further features of the inputs or the parameters.
+_DRIVE_MARGIN = 0.8
 #: For the same reason, the best of thousands of three-scale candidates must cut it to this.
 #: With no equation there is no closure whose scales differ, and luck is the likelier cause.
 _THREE_SCALE_MARGIN, _LEARNED_THREE_SCALE_MARGIN = 0.6, 0.3
@@ -50,6 +60,8 @@ _LINEAR_RIDGE = 1e-3
 _FINE_TURN = 0.2
 #: With more steps than this between snapshots the equation is stiff, and a trajectory fit slow.
 _MOST_SUBSTEPS = 30
+#: The singular values of a pair of modes, over a few periods, differ by less than this factor.
+_PAIR = 1.3
 #: The decoder's modes: enough for several harmonics of each resolved one, within this memory.
 _FURTHER_MODES, _FURTHER_BYTES = 40, 2**29
 
@@ -66,7 +78,8 @@ NEGLIGIBLE = 1e-3
 
 
 def is_chaotic(problem: ReducedProblem) -> bool:
-    return memory(max(problem.runs, key=len)).chaotic
+    """A response to irregular inputs looks the same, but can be forecast."""
+    return not problem.needs.inputs and memory(max(problem.runs, key=len)).chaotic
 
 
 def is_forecast(problem: ReducedProblem, horizons: Sequence[float]) -> bool:
@@ -74,14 +87,92 @@ def is_forecast(problem: ReducedProblem, horizons: Sequence[float]) -> bool:
     return any(horizon > run.times[-1] + np.diff(run.times).max() / 2 for run, horizon in pairs)
 
 
+def centring_helps(basis: Basis, snapshots: Sequence[Snapshots]) -> bool:
+    """Whether r cuts a pair of modes in two, and would not once the mean has left the basis.
+
+    Half a pair cannot oscillate by itself.
+    """
+    if basis.width <= basis.r + 1:
+        return False
+    wide = np.vstack([coefficients_of(run, basis.resolved(basis.r + 2)) for run in snapshots])
+    spectra = (np.linalg.svd(a, compute_uv=False) for a in (wide, wide - wide.mean(axis=0)))
+    plain, centred = (x[basis.r - 1] / max(x[basis.r], 1e-300) for x in spectra)
+    return bool(plain < _PAIR < centred)
+
+
 def further_modes(unknowns: int) -> int:
     return int(np.clip(_FURTHER_BYTES // (16 * unknowns), 8, _FURTHER_MODES))
 
 
-def default_families(problem: ReducedProblem, forecast: bool, model: str) -> list[Family]:
+def leaves_runs_out(problem: ReducedProblem) -> bool:
+    """Whether enough values of the parameters remain, without one, to fix an affine model."""
+    points = np.array(list(problem.settings))
+    return len(points) > max(np.count_nonzero(np.ptp(points, axis=0)) + 1, 2)
+
+
+def rehearsal(problem: ReducedProblem) -> Knowledge:
+    """What the winner is fitted to, when readouts are chosen on its path through the rest."""
+    if leaves_runs_out(problem):
+        return Knowledge(own_basis=True, without=next(iter(problem.settings.values())))
+    return Knowledge(1 - HELD_BACK, own_basis=True)
+
+
+def unseen_parameters(problem: ReducedProblem) -> list[Knowledge]:
+    """Back-tests without the most central values of the parameters: two, if there are many."""
+    groups = list(problem.settings.values())[: 2 if len(problem.settings) > 4 else 1]
+    return (
+        [Knowledge(own_basis=True, without=x) for x in groups] if len(problem.settings) > 2 else []
+    )
+
+
+def drive_factors(problem: ReducedProblem, formulas: Sequence[str]) -> list[Factors]:
+    factors: list[Factors] = []
+    if problem.needs.inputs:
+        factors.append(InputFactors.of(np.asarray(problem.drive.inputs)))
+    if len(problem.settings) > 1:
+        factors.append(ParameterFactors.of(np.array(list(problem.settings)), formulas))
+    elif formulas:
+        raise InputError(
+            "parameter_features needs runs at several parameters. Give a list of them."
+        )
+    return factors
+
+
+def with_drive(problem: ReducedProblem, family: Family, factors: Sequence[Factors]) -> Family:
+    """A caller's form is given the features without which it could not follow the drive."""
+    blocks = _drive_blocks(problem, factors, family.form.degree)[0]
+    return (
+        family if family.form.blocks else replace(family, form=replace(family.form, blocks=blocks))
+    )
+
+
+def _drive_blocks(
+    problem: ReducedProblem, factors: Sequence[Factors], degree: int
+) -> list[tuple[Block, ...]]:
+    """Sets of features for a form of this degree, the plainest first."""
+    inputs = [x for x in factors if x.needs.inputs and problem.learned]
+    parameters = [x for x in factors if x.needs.parameters]
+    direct = [Product(x, Monomials(0, 0)) for x in inputs]
+    forcing = (*direct, *(Product(x, block) for x in parameters for block in direct))
+    affine, whole = (
+        (*(Product(x, Monomials(0, n)) for x in parameters),) for n in (1, min(degree, 2))
+    )
+    bilinear = tuple(Product(x, Monomials(1, 1)) for x in inputs)
+    sets = [()] * (not problem.learned) + [forcing + affine, forcing + whole + bilinear]
+    return list(dict.fromkeys(sets))
+
+
+def default_families(
+    problem: ReducedProblem, forecast: bool, model: str, factors: Sequence[Factors]
+) -> list[Family]:
     constant = problem.learned or bool(np.any(problem.galerkin.galerkin.constant))
-    options: dict[str, Any] = {"constant": constant, "normalize": True}
-    forms: list[Form] = [Linear(**options), Quadratic(**options)]
+    plainest = _drive_blocks(problem, factors, 2)[0]
+    options: dict[str, Any] = {"constant": constant, "normalize": True, "blocks": plainest}
+    forms: list[Form] = [
+        kind(**options | {"blocks": blocks})
+        for kind in (Linear, Quadratic)
+        for blocks in _drive_blocks(problem, factors, kind.degree)
+    ]
     if model == "auto" and problem.r <= _CUBIC_R:
         forms.append(Cubic(**options))
     families = [Family(form, Ridge()) for form in forms]
@@ -89,18 +180,22 @@ def default_families(problem: ReducedProblem, forecast: bool, model: str) -> lis
         families.append(Family(Quadratic(**options), TruncatedSVD()))
     if problem.r <= _CONSERVING_R:
         families.append(Family(Conserving(**options), Ridge()))
-    return families + _stable_linear(problem) + _trajectories(problem, forms)
+    return families + _stable_linear(problem, plainest) + _trajectories(problem, forms)
 
 
-def _stable_linear(problem: ReducedProblem) -> list[Family]:
+def _stable_linear(problem: ReducedProblem, blocks: tuple[Block, ...]) -> list[Family]:
     """What DMD and its optimised variants would find, so that no model is much worse than they."""
-    if problem.needs.parameters > 0 and problem.galerkin.needs.parameters > 0:
+    if problem.galerkin.needs.parameters:
         return []
     # An oscillation that changes by less than half over all the data is taken to be sustained.
     memories, steady = ((1, 25, 125, 625), 0.5) if problem.noise.any() else ((1, 25), 0.0)
     ridge = Ridge(_noise_ridge(problem, _LINEAR_RIDGE))
     return [
-        Family(Linear(constant=constant, normalize=True), ridge, StableLinear(span, steady))
+        Family(
+            Linear(constant=constant, normalize=True, blocks=blocks),
+            ridge,
+            StableLinear(span, steady),
+        )
         for constant in (False, True)
         for span in memories
     ]
@@ -139,19 +234,22 @@ def _noise_ridge(problem: ReducedProblem, multiple: float) -> float:
 def default_score(problem: ReducedProblem, forecast: bool, chaotic: bool) -> scores.Score:
     if chaotic:
         return scores.ShortForecasts() + scores.TimeAverage(forgiving=True)
+    score: scores.Score = scores.TrajectoryError()
     if forecast and min(map(len, problem.runs)) >= FEWEST_SNAPSHOTS:
         # The tail is short, and tests a closure fitted without it. The whole window shows slow
-        # drift in the closure that is returned.
-        # With no equation, much depends on how much data there is, so one origin is later.
-        later = HELD_BACK / 2 if problem.learned else None
-        return scores.HeldBackTail(HELD_BACK, later) + scores.TrajectoryError()
-    return scores.TrajectoryError()
+        # drift in the closure that is returned. With no equation, much depends on how much data
+        # there is, so one tail starts later, unless other runs give that data.
+        later = HELD_BACK / 2 if problem.learned and not leaves_runs_out(problem) else None
+        score = scores.HeldBackTail(HELD_BACK, later) + score
+    return scores.LeaveRunsOut() + score if leaves_runs_out(problem) else score
 
 
-def handicaps(problem: ReducedProblem, own_forms: bool) -> Handicaps:
-    """For a forecast under the default score, which meets the noise once in each of two parts."""
-    floor = _SURE_NOISE * 2 * float(np.sum(problem.noise**2))
-    forms = {degree: margin**-2 for degree, margin in _FORM_MARGINS.items()} if own_forms else {}
+def handicaps(problem: ReducedProblem, families: Sequence[Family]) -> Handicaps:
+    """For the default score, which meets the noise in each of at least two parts."""
+    floor, forms = _SURE_NOISE * 2 * float(np.sum(problem.noise**2)), {}
+    for form in (family.form for family in families):
+        extra = form.blocks != families[0].form.blocks
+        forms[form] = (_FORM_MARGINS[form.degree] * _DRIVE_MARGIN**extra) ** -2
     three_scales = _LEARNED_THREE_SCALE_MARGIN if problem.learned else _THREE_SCALE_MARGIN
     return Handicaps(forms, three_scales**-2, floor)
 
@@ -164,6 +262,12 @@ def norm_limit(problem: ReducedProblem, horizons: Sequence[float], chaotic: bool
         earlier, recent = (min(int(part * len(run)), len(run) - 2) for part in (0.4, 0.7))
         ahead = max(horizon - run.times[-1], 0) / (run.times[-1] - run.times[recent])
         limits.append(peaks[-1] + (peaks[-1] - peaks[recent]) * ahead)
+        # A transient about its own mean is largest at its start, and yet moves outwards at its end.
+        norms = np.linalg.norm(run.coefficients[recent:], axis=1)
+        before, last = (part.max() for part in np.array_split(norms, 2))
+        limits.append(
+            last + 2 * (last - before) * ahead * bool(np.all(np.diff(_thirds(norms)) > 0))
+        )
         if peaks[-1] - peaks[recent] > 1.1 * (peaks[recent] - peaks[earlier]) > 0:
             # Growth that is speeding up may go on at its rate, though not beyond all the data says.
             limits.append(
@@ -172,6 +276,10 @@ def norm_limit(problem: ReducedProblem, horizons: Sequence[float], chaotic: bool
     # Chaos has rare peaks, and inputs that are played back may drive even an exact model further.
     driven = problem.needs.inputs > 0
     return (2.0 if chaotic or driven else 1.2) * max(limits)
+
+
+def _thirds(values: np.ndarray) -> list[float]:
+    return [part.mean() for part in np.array_split(values, min(3, len(values)))]
 
 
 def stable_step(problem: ReducedProblem, stepper: diffrax.AbstractSolver) -> float:
@@ -215,5 +323,7 @@ def back_test_options(
     ahead = max((options.get("horizon") or 0) - stop, 0) * (end - start) / (stop - start)
     last = max(run.times[-1] for run in problem.runs)
     horizon = None if options.get("horizon") is None else max(end + ahead, last)
+    if end == stop:
+        horizon = options.get("horizon")
     closure = "none" if options.get("closure") == "none" else "2s"
     return options | {"horizon": horizon, "score": None, "closure": closure}

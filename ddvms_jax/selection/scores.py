@@ -164,6 +164,37 @@ class HeldBackTail(Score):
 
 @final
 @dataclass(frozen=True)
+class LeaveRunsOut(Score):
+    """Fit without the runs at one value of the parameters, and predict them from their starts.
+
+    That is done for the `count` most central values, since users mostly ask for values between.
+    """
+
+    count: int = 3
+
+    def __post_init__(self) -> None:
+        checks.whole_number(self.count, "count")
+
+    def trials(self, problem: ReducedProblem) -> list[Trial]:
+        groups = list(problem.settings.values())
+        if len(groups) == 1:
+            groups = [(index,) for index in range(len(problem.runs))]
+        if len(groups) < 2:
+            raise InputError("There is no run to leave out. Give several, or use another score.")
+        groups = groups[: min(self.count, max(len(groups) - 2, 1))]
+        weight = 1 / sum(len(problem.runs[index]) for group in groups for index in group)
+        return [
+            Trial((problem.runs[index],), weight, knowledge=Knowledge(without=group))
+            for group in groups
+            for index in group
+        ]
+
+    def __str__(self) -> str:
+        return "RMS error on runs left out"
+
+
+@final
+@dataclass(frozen=True)
 class Restarts(Score):
     """Start from `count` evenly spaced snapshots of each run, and follow each to the end."""
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ddvms_jax.closure.candidates import StackedSpace, make_spaces
 from ddvms_jax.closure.estimator import Family
+from ddvms_jax.dynamics.driven import Factors
 from ddvms_jax.dynamics.steppers import is_implicit
 from ddvms_jax.progress import progress_bar
 from ddvms_jax.reduction.knowledge import EVERYTHING
@@ -46,6 +47,7 @@ class Settings:
     prefer_robust: bool
     chaotic: bool
     decode: bool
+    factors: Sequence[Factors]
     notes: tuple[str, ...] = ()
 
 

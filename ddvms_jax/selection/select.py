@@ -9,7 +9,7 @@ from ddvms_jax.closure.estimator import Entry, Regression
 from ddvms_jax.closure.trajectory.smoothing import last_states
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.errors import InputError
-from ddvms_jax.reduction.knowledge import EVERYTHING, Knowledge
+from ddvms_jax.reduction.knowledge import EVERYTHING
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.range import Range
 from ddvms_jax.rom.record import Candidates, Choice, Ending, Selection, Training
@@ -18,6 +18,7 @@ from ddvms_jax.selection import rule
 from ddvms_jax.selection.decoder import fit_decoder
 from ddvms_jax.selection.execution import quiet_blas
 from ddvms_jax.selection.options import Options
+from ddvms_jax.selection.outputs import fit_outputs
 from ddvms_jax.selection.race import Finisher
 from ddvms_jax.selection.rehearsal import Rehearsal
 from ddvms_jax.selection.search import Search
@@ -108,10 +109,12 @@ def _as_rom(search: Search, closure: str) -> ROM:
     times, first = problem.runs[0].times, tuple(problem.runs[0].coefficients[0].tolist())
     spacing = float(np.diff(times).mean())
     training = Training(float(times[0]), float(times[-1]), spacing, first, search.scale)
-    decoder = None
-    if settings.decode and min(map(len, problem.runs)) >= rule.FEWEST_SNAPSHOTS:
-        early = Knowledge(1 - rule.HELD_BACK, own_basis=True)
-        decoder = fit_decoder(problem, Rehearsal.of(search, winner, early))
+    decoder, rehearsal = None, None
+    if (settings.decode or problem.outputs) and min(
+        map(len, problem.runs)
+    ) >= rule.FEWEST_SNAPSHOTS:
+        rehearsal = Rehearsal.of(search, winner, rule.rehearsal(problem))
+        decoder = fit_decoder(problem, rehearsal) if settings.decode else None
     return ROM(
         problem.basis,
         jax.device_put(model),
@@ -121,6 +124,7 @@ def _as_rom(search: Search, closure: str) -> ROM:
         selection,
         _own_endings(search, winner) or endings(model, problem, settings.max_step),
         decoder,
+        fit_outputs(problem, rehearsal, settings.factors),
         range=Range.of(problem),
     )
 
@@ -148,7 +152,8 @@ def _choice(entry: Entry | None) -> Choice | None:
     shape = (type(form).__name__, form.label, form.constant, form.normalize)
     estimator = entry.family.estimator
     how = "" if isinstance(estimator, Regression) else str(estimator)
-    return Choice(*shape, parameter, entry.value, entry.tolerance, how, form.blocks)
+    method = (type(estimator).__name__, tuple(estimator.stored().items()))
+    return Choice(*shape, parameter, entry.value, entry.tolerance, how, form.blocks, method)
 
 
 def _candidates(search: Search) -> Candidates:

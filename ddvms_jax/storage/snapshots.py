@@ -17,6 +17,8 @@ def write_snapshots(path: files.PathLike, snapshots: Snapshots) -> None:
             file, times=snapshots.times, parameters=snapshots.parameters, inputs=snapshots.inputs
         )
         write_mesh(file, snapshots.mesh)
+        for index, (name, series) in enumerate(snapshots.output_series.items()):
+            _write_states(file, f"outputs/{index}", series).attrs["name"] = name
         if snapshots.variables:
             write_pieces(file.create_group("variables"), snapshots.variables)
 
@@ -24,5 +26,5 @@ def write_snapshots(path: files.PathLike, snapshots: Snapshots) -> None:
 def _write_states(file: h5py.File, name: str, series: Snapshots) -> h5py.Dataset:
     stored = file.create_dataset(name, (len(series), *series.field_shape), np.float64)
     for rows in spans(0, len(series), series.states.shape[1]):
-        stored[rows] = series.states[rows].reshape(-1, *series.field_shape)
+        stored[rows] = series.states[rows].reshape((-1, *series.field_shape))
     return stored

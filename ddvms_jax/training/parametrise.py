@@ -13,16 +13,15 @@ from jaxtyping import Float, Int
 
 from ddvms_jax.closure.estimator import factorised
 from ddvms_jax.closure.factorisation import Factorisation
-from ddvms_jax.closure.forms import CoupledForm, Form, Quadratic
-from ddvms_jax.data.pieces import KINDS
+from ddvms_jax.closure.forms import CoupledForm
 from ddvms_jax.dynamics.arrays import AnyArray, Weights
 from ddvms_jax.dynamics.features import Features
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.network import NeuralClosure
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.problem import ReducedProblem, rates_of
-from ddvms_jax.rom.record import Choice
 from ddvms_jax.rom.rom import ROM
+from ddvms_jax.training.choices import form_of
 
 
 @dataclass(frozen=True)
@@ -61,7 +60,7 @@ class Whitened(Parametrisation):
         unit = rate_error * np.sqrt(len(problem.times))
         self.whiteners = [unit * s.factorisation.covariance(s.ridge, 0.5).T for s in scales]
         self.model, self.split = rom.model, scales[0].rows.stop
-        self.features = _form(rom.selection.large).features
+        self.features = form_of(rom.selection.large).features
         self.initial = np.zeros((rom.r, len(self.whiteners[0])))
 
     def __call__(self, parameters: Weights) -> Model:
@@ -83,7 +82,7 @@ class RidgeWeights(Parametrisation):
     features: Features = eqx.field(static=True)
 
     def __init__(self, rom: ROM, problem: ReducedProblem, groups: int) -> None:
-        self.features = _form(rom.selection.large).features
+        self.features = form_of(rom.selection.large).features
         scales, self.constrain = _scales(rom, problem, stiffen=1.0)
         self.model, self.group = rom.model, np.arange(rom.r) * groups // rom.r
         logarithms = np.log(_row_ridges(scales))
@@ -128,15 +127,6 @@ class Network(Parametrisation):
         return eqx.tree_at(lambda model: model.network.mlp.layers, self.model, parameters)
 
 
-def _form(choice: Choice | None) -> Form:
-    if choice is None:
-        return Quadratic(normalize=True)
-    kind = KINDS.get(choice.form)
-    if kind is None or not issubclass(kind, Form):
-        raise InputError(f"The closure's form, {choice.form}, is unknown. Import its class first.")
-    return kind(constant=choice.constant, normalize=choice.normalize, blocks=choice.blocks)
-
-
 def _scales(
     rom: ROM, problem: ReducedProblem, stiffen: float
 ) -> tuple[list[Scale], Callable[[Weights], Weights]]:
@@ -147,10 +137,10 @@ def _scales(
         (slice(0, split), selection.large),
         (slice(split, rom.r), selection.small),
     ):
-        svd = factorised(_form(choice), problem)
+        svd = factorised(form_of(choice), problem)
         ridge = 1e-2 if choice is None else (choice.tolerance / svd.singular_values[0]) ** 2
         scales.append(Scale(rows, svd, float(np.clip(stiffen * ridge, 1e-18, 1.0))))
-    form = _form(selection.large)
+    form = form_of(selection.large)
     if not isinstance(form, CoupledForm):
         return scales, jax.tree_util.Partial(_unchanged)
     scales = [replace(scale, ridge=max(scale.ridge, 1e-10)) for scale in scales]

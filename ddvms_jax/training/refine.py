@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import equinox as eqx
@@ -23,6 +24,7 @@ from ddvms_jax.selection.boundedness import boundedness, stays_bounded
 from ddvms_jax.selection.chaos import memory
 from ddvms_jax.selection.select import endings
 from ddvms_jax.training import optimise, parametrise, shooting
+from ddvms_jax.training.harm import harm
 
 Method = Literal["closure", "ridge", "neural", "neural-bounded"]
 
@@ -53,6 +55,8 @@ def refine(
     """Fit trajectories, not rates. The result is never worse than `rom` on the held-back data.
 
     The closure's constraints hold exactly, and the boundedness check that `rom` had is repeated.
+    A model whose horizon lies beyond the data is returned unchanged, with a note, if the same
+    training makes a back-test worse.
 
     Args:
         data: the training snapshots, or their reduced problem.
@@ -78,12 +82,53 @@ def refine(
         checks.whole_number(count, name)
     checks.fraction(held_back, "held_back")
     problem = _as_problem(rom, data)
-    horizons = [max(rom.selection.horizon or run.times[-1], run.times[-1]) for run in problem.runs]
-    validation = validation or ("tail" if rule.is_forecast(problem, horizons) else "interleaved")
-    duration = _duration(problem) if segment is None else checks.positive_number(segment, "segment")
-    segments = _split(rom, problem, validation, held_back, duration)
+    forecast = rule.is_forecast(problem, _horizons(rom, problem))
+    train = partial(
+        _trained,
+        method=method,
+        loop=(optimizer or optimise.DEFAULT_OPTIMIZER, steps, patience),
+        validation=validation or ("tail" if forecast else "interleaved"),
+        held_back=held_back,
+        duration=_duration(problem)
+        if segment is None
+        else checks.positive_number(segment, "segment"),
+        groups=min(scales or rom.r, rom.r),
+        network={"width": width, "depth": depth, "bounded": method == "neural-bounded"},
+    )
+    with quiet(not progress):
+        refined = train(rom, problem)
+        if not forecast or refined.model is rom.model or rule.is_chaotic(problem):
+            return refined
+        evidence = harm(rom, refined, problem, train)
+    return _unchanged(rom, f"Training {_METHODS[method]} {evidence}") if evidence else refined
+
+
+def _horizons(rom: ROM, problem: ReducedProblem) -> list[float]:
+    return [max(rom.selection.horizon or run.times[-1], run.times[-1]) for run in problem.runs]
+
+
+def _unchanged(rom: ROM, reason: str) -> ROM:
+    notes = (*rom.selection.notes, f"{reason}, so nothing was changed.")
+    return replace(rom, selection=replace(rom.selection, notes=notes))
+
+
+def _trained(
+    rom: ROM,
+    problem: ReducedProblem,
+    *,
+    method: str,
+    loop: tuple[optax.GradientTransformation, int, int],
+    validation: str,
+    held_back: float,
+    duration: float,
+    groups: int,
+    network: dict[str, Any],
+) -> ROM:
+    horizons, segments = (
+        _horizons(rom, problem),
+        _split(rom, problem, validation, held_back, duration),
+    )
     fitted, before = _errors(rom, rom.model, segments)
-    groups = min(scales or rom.r, rom.r)
     build: parametrise.Parametrisation
     if method == "closure":
         span = float(segments[0].dt.sum(axis=1).max())
@@ -91,8 +136,7 @@ def refine(
     elif method == "ridge":
         build = parametrise.RidgeWeights(rom, problem, groups)
     else:
-        bounded = method == "neural-bounded"
-        build = parametrise.Network(rom, problem, width=width, depth=depth, bounded=bounded)
+        build = parametrise.Network(rom, problem, **network)
     objective = final = optimise.Objective(rom.stepper, build, *segments)
     if (method, validation) == ("ridge", "tail"):
         # A fit that has seen the tail always asks for less ridge. So the weights are tuned on
@@ -101,10 +145,7 @@ def refine(
         blind = parametrise.RidgeWeights(rom, early, groups)
         whole = shooting.cut(problem.runs, duration, rom.model, rom.max_step)
         objective = optimise.Objective(rom.stepper, blind, whole, segments[1])
-    with quiet(not progress):
-        records = optimise.train(
-            objective, optimizer or optimise.DEFAULT_OPTIMIZER, steps, patience
-        )
+    records = optimise.train(objective, *loop)
     what, held = f"Training {_METHODS[method]}", f"the held-back {held_back:.0%} ({validation})"
     for step, parameters in records:
         model = eqx.filter_jit(final.model)(parameters)
@@ -121,8 +162,7 @@ def refine(
             )
             ends = endings(model, problem, rom.max_step)
             return replace(rom, model=model, selection=selection, endings=ends)
-    note = f"{what} gave no bounded model that is better on {held}, so nothing was changed."
-    return replace(rom, selection=replace(rom.selection, notes=(*rom.selection.notes, note)))
+    return _unchanged(rom, f"{what} gave no bounded model that is better on {held}")
 
 
 def _as_problem(rom: ROM, data: Any) -> ReducedProblem:

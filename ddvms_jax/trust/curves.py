@@ -16,6 +16,10 @@ _BINS = 12
 _VISIBLE = 0.15
 #: Where noise is more than this share of all variance, there is no signal to tell it from.
 _ALL_NOISE = 0.8
+#: A model is skilful up to this fraction of the naive error, and not at all from twice that on.
+_SKILFUL = 0.15
+#: No fit is expected to have less than this fraction of its latest back-test's error.
+_MOST_GAIN = 0.4
 
 
 class _Table(NamedTuple):
@@ -40,6 +44,8 @@ def error_curves(problem: ReducedProblem, tests: Sequence[Sequence[Attempt]]) ->
     tables = [_table(ruler, attempts, noise) for attempts in tests]
     edges = _edges(np.concatenate([table.leads for table in tables]))
     total, modes, last, mean = _pooled(tables, edges, 1e-6 * size)
+    gain, doubt = _learning(tables, np.minimum(last, mean))
+    total, modes = gain * total, gain * modes
     # Each mode is fitted through the noise, and keeps a snapshot's worth of it. So do the weights.
     kept = noise / size * max(2 * problem.r / len(problem.times), _VISIBLE**2)
     total = _rising(np.maximum(total - kept, 0))
@@ -47,8 +53,8 @@ def error_curves(problem: ReducedProblem, tests: Sequence[Sequence[Attempt]]) ->
     parts = np.sqrt([modes, total - modes, kept + 0 * total])
     naive = np.sqrt(np.maximum(np.minimum(_rising(last), _rising(mean)), kept))
     names, leads = tuple(gauge.name for gauge in ruler.gauges), (edges[:-1] + edges[1:]) / 2
-    relative = (np.sqrt(np.maximum(x, 0) / size) for x in (variation - noise, noise))
-    return Curves(names, leads, parts, naive, np.sqrt(size), *relative)
+    varying, white = (np.sqrt(np.maximum(x, 0) / size) for x in (variation - noise, noise))
+    return Curves(names, leads, parts, naive, np.sqrt(size), varying, white, doubt)
 
 
 def _table(ruler: Ruler, attempts: Sequence[Attempt], noise: np.ndarray) -> _Table:
@@ -68,6 +74,28 @@ def _table(ruler: Ruler, attempts: Sequence[Attempt], noise: np.ndarray) -> _Tab
             (attempt.leads, size, total - whites[0], modes - whites[1], last - noise, mean - noise)
         )
     return _Table(*map(np.concatenate, zip(*rows, strict=True)))
+
+
+def _learning(tables: Sequence[_Table], naive: np.ndarray) -> tuple[float, float]:
+    """By what factor the squared error falls from the latest back-test to the real fit, and doubt.
+
+    That fit has as much more data than the latest test as this had than the one before. If errors
+    fell between those two, half as steep a fall is counted on. That holds only for a skilful model.
+    The errors of any other are set by what cannot be forecast, so their fall was luck.
+    """
+    errors = []
+    for table in tables[:2]:
+        near = table.leads <= tables[0].leads.max()
+        errors.append(
+            np.mean(
+                table.total[near].sum(axis=0) / np.maximum(table.size[near].sum(axis=0), 1e-300)
+            )
+        )
+    if not 0 < errors[0] < errors[-1]:
+        return 1.0, 1.0
+    fall = max(errors[0] / errors[1], _MOST_GAIN**4)
+    skill = np.clip(2 - np.sqrt(errors[0] / max(naive.max(axis=0).mean(), 1e-300)) / _SKILFUL, 0, 1)
+    return float(fall ** (skill / 2)), float(fall ** ((skill - 2) / 8))
 
 
 def _edges(leads: np.ndarray) -> np.ndarray:
@@ -96,7 +124,7 @@ def _pooled(
         if 0 < (reached := pooled.shape[1]) < own.shape[1]:
             rising = np.array([_rising(np.maximum(curve, 0)) for curve in own]) + 1e-30
             growth = rising[:, reached:] / rising[:, reached - 1 : reached]
-            most = (edges[reached + 1 :, None] / edges[reached]) ** 4
+            most = (edges[reached + 1 : own.shape[1] + 1, None] / edges[reached]) ** 4
             pooled = np.hstack([pooled, pooled[:, -1:] * np.minimum(growth, most)])
         elif reached == 0:
             pooled = own

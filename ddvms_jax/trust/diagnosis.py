@@ -1,10 +1,11 @@
 """Why a forecast falls short, and the one change that is most likely to help."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
-from ddvms_jax.reduction.pace import pace
+from ddvms_jax.reduction.pace import pace, spacing
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.reduction.ruler import Ruler
 from ddvms_jax.selection.chaos import memory
@@ -16,6 +17,8 @@ _COARSE_TURN = np.pi / 2
 
 def advice(test: BackTest, parts: Mapping[str, float], may_decode: bool) -> str:
     problem, largest = test.problem, max(parts, key=lambda name: parts[name])
+    if test.knowledge.without and not (largest == "modes" and _more_modes_help(test)):
+        return "The runs lie too far apart: add runs between them, or give parameter_features."
     if _unrelated(problem):
         return "Snapshots are unrelated to each other: sample more finely, unless this is noise."
     if largest != "modes" and _lacks_velocities(problem):
@@ -27,8 +30,7 @@ def advice(test: BackTest, parts: Mapping[str, float], may_decode: bool) -> str:
             also = "" if may_decode else ', or model="auto", which can decode them'
             return f"Most of the error lies in further modes: use more modes{also}."
         return "The data goes on to shapes that it had not shown before: use a longer run."
-    spacing = np.median(np.concatenate([np.diff(run.times) for run in problem.runs]))
-    if pace(problem) * spacing > _COARSE_TURN:
+    if pace(problem) * spacing(problem) > _COARSE_TURN:
         return "There are under four snapshots in a period: sample more finely."
     recall = memory(max(problem.runs, key=len))
     if recall.window < 10 * recall.time:
@@ -48,9 +50,9 @@ def _unrelated(problem: ReducedProblem) -> bool:
 def _lacks_velocities(problem: ReducedProblem) -> bool:
     """The state gives the acceleration, but not the rate."""
     run = max(problem.runs, key=len)
-    a, spacing = run.coefficients, np.diff(run.times).mean()
+    a = run.coefficients
     # Over about a third of the data's memory, so that neither noise nor aliasing rules.
-    lag = int(np.clip(round(memory(run).time / spacing / 3), 1, (len(a) - 1) // 4))
+    lag = int(np.clip(round(memory(run).time / spacing(problem) / 3), 1, (len(a) - 1) // 4))
     before, now, after = a[: -2 * lag], a[lag:-lag], a[2 * lag :]
     return _explained(now, after - before) < 0.5 and _explained(now, after - 2 * now + before) > 0.8
 
@@ -66,11 +68,12 @@ def _explained(states: np.ndarray, values: np.ndarray) -> float:
 def _more_modes_help(test: BackTest) -> bool:
     """Whether twice as many modes of the early data would halve what is missed of the later."""
     problem, ruler, missed = test.problem, Ruler.of(test.problem), np.zeros(2)
-    pairs = list(zip(problem.wide_runs, test.known.runs, strict=True))
-    early = np.vstack([run.coefficients[: len(seen)] for run, seen in pairs])
-    modes = np.linalg.svd(early, full_matrices=False)[2]
-    for run, seen in pairs:
-        later = run.rows(slice(len(seen), None))
+    known, runs = test.knowledge, problem.wide_runs
+    early = [
+        x.head(known.fraction).coefficients for i, x in enumerate(runs) if i not in known.without
+    ]
+    modes = np.linalg.svd(np.vstack(early), full_matrices=False)[2]
+    for later, _ in replace(known, own_basis=False).held_back(problem):
         for index, kept in enumerate((modes[: problem.r], modes[: 2 * problem.r])):
             guess = later.coefficients @ kept.T @ kept
             white = ruler.noise(later, guess) * problem.noise.any()

@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from ddvms_jax.reduction.probes import Probes
 from ddvms_jax.reduction.problem import ReducedProblem, Run
+from ddvms_jax.reduction.ruler import Ruler
 from ddvms_jax.rom.trust import Curves, Showcase
 from ddvms_jax.trust.backtest import Attempt
 
@@ -43,7 +44,7 @@ def showcase(
         probes = Probes(np.arange(width), np.zeros(width), np.eye(width), ())
 
     def values(run: Run) -> np.ndarray:
-        beyond = 0 if run.beyond is None else run.beyond
+        beyond = 0 if run.beyond is None or pattern is None else run.beyond
         return probes.mean + run.coefficients @ probes.modes.T + beyond
 
     before, truth = values(attempt.before), values(attempt.truth)
@@ -58,12 +59,19 @@ def showcase(
     before, truth = before[:, chosen], truth[:, chosen]
     guesses = (before[-1], before.mean(axis=0))
     naive = min(guesses, key=lambda guess: np.sum(((truth - guess) / curves.sizes[owners]) ** 2))
-    share = 1 / width if pattern is None else pattern[probes.unknowns[chosen]]
-    deviation = (curves.error_at(attempt.leads) * curves.sizes)[:, owners] * np.sqrt(share)
+    if pattern is not None:
+        share = pattern[probes.unknowns[chosen]]
+    else:
+        # The error is taken to lie where the variance does.
+        own = Ruler.of(problem).distances(
+            attempt.truth.coefficients - attempt.truth.coefficients.mean(axis=0)
+        )
+        share = truth.var(axis=0) / np.maximum(own.mean(axis=0)[owners], 1e-300)
+    deviation = (curves.deviation_at(attempt.leads) * curves.sizes)[:, owners] * np.sqrt(share)
     ahead = slice(None, None, len(truth) // _MOST_TIMES + 1)
     past = np.arange(len(before))[::-1][: len(truth)][ahead][::-1]
     labels = tuple(
-        f"{curves.names[owner]}, unknown {unknown}"
+        f"{curves.names[owner]} [{unknown}]"
         for owner, unknown in zip(owners, probes.unknowns[chosen], strict=True)
     )
     times = np.concatenate([attempt.before.times[past], attempt.truth.times[ahead]])

@@ -9,7 +9,7 @@ from ddvms_jax.reduction.basis import Basis
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.trust import rms
 from ddvms_jax.selection import rule
-from ddvms_jax.trust.assess import can_test, latest_test
+from ddvms_jax.trust.assess import back_test, can_test
 from ddvms_jax.trust.curves import error_curves
 
 TradeOff = tuple[tuple[int, float], ...]
@@ -38,7 +38,8 @@ def choose_rank(
     with progress_bar("Choosing r", len(ranks)) as advance:
         for r in ranks:
             problem = widest.truncate(r)
-            attempts = list(latest_test(problem, options).attempts(rule.is_chaotic(problem)))
+            test = back_test(problem, rule.rehearsal(problem), options)
+            attempts = list(test.attempts(rule.is_chaotic(problem)))
             curves = error_curves(problem, [attempts])
             tried[r] = problem, rms(curves.error_at(np.linspace(0, curves.leads[-1], 50)))
             errors = [error for _, error in tried.values()]

@@ -1,10 +1,11 @@
 """Good, doubtful or useless, and why."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.rom.forecast import drive_options
 from ddvms_jax.rom.rom import ROM
 from ddvms_jax.rom.trust import Curves, percent, rms
 
@@ -58,9 +59,8 @@ def judge(
 
 def _statistics(rom: ROM, problem: ReducedProblem) -> str:
     """Of one free run as long as the data, from its end. Inputs are played again."""
-    run, needs = problem.runs[-1], rom.model.needs
-    drive = {"parameters": run.parameters, "inputs": run.inputs}
-    options: dict[str, Any] = {name: value for name, value in drive.items() if getattr(needs, name)}
+    run = problem.runs[-1]
+    options = drive_options(rom, run)
     path = np.asarray(rom.integrate(rom.endings[-1].coefficients, run.times, **options))
     variance = max(run.coefficients.var(axis=0).sum() - np.sum(problem.noise**2), 1e-300)
     with np.errstate(all="ignore"):

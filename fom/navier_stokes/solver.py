@@ -10,6 +10,7 @@ from jaxtyping import Float
 from fom.navier_stokes.flows import Flow
 from fom.navier_stokes.linear import SubspaceSolver
 from fom.navier_stokes.meshing import Points
+from fom.navier_stokes.pressure import PressureRecovery
 from fom.navier_stokes.solenoidal import SolenoidalBasis
 from fom.navier_stokes.space import Velocity, VelocitySpace, on_both_components
 
@@ -73,6 +74,16 @@ class NavierStokes:
             observed["drag"], observed["lift"] = state["forces"]
         return observed
 
+    def pressure(self, state: State) -> Float[np.ndarray, " nodes"]:
+        """The kinematic pressure of the last step, at the nodes of the velocity."""
+        if "defect" not in state:
+            raise ValueError("The pressure comes from a step. Advance this state first.")
+        return self._recovery.at_nodes(self._recovery(state["defect"]))
+
+    @cached_property
+    def _recovery(self) -> PressureRecovery:
+        return PressureRecovery(self.space, self.flow.outflow)
+
     def probe(self, velocity: Velocity) -> Float[np.ndarray, "probes 2"]:
         return self._probe_matrix @ velocity
 
@@ -114,12 +125,13 @@ class NavierStokes:
         defect = load - matrix @ self._velocity(guess)
         unknowns = guess + self._linear.solve(matrix, defect, self.tolerance)
         velocity = self._velocity(unknowns)
-        step = state["step"] + 1
+        step, defect = state["step"] + 1, load - matrix @ velocity
         if not np.isfinite(velocity).all():
             raise FloatingPointError(f"The flow blew up at t = {step * self.dt:g}. Reduce dt.")
         return {
             "step": np.asarray(step),
             "velocities": np.array([velocity, state["velocities"][0]]),
             "unknowns": np.vstack([unknowns, earlier[: len(_EXTRAPOLATION) - 1]]),
-            "forces": np.tensordot(self._force_tests, load - matrix @ velocity),
+            "forces": np.tensordot(self._force_tests, defect),
+            "defect": defect,
         }

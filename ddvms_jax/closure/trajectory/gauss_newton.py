@@ -94,15 +94,11 @@ class Objective:
 
     def _terms(self, theta: Theta) -> list[Term]:
         """The quadratic terms are summed, and a linear model's products are left out."""
-        (packed, others), weights = self._fixed, self.weights(theta)
-        first, edge = packed + weights[:, : packed.shape[1]], packed.shape[1]
-        terms: list[Term] = [
-            Weighted(self._block, first[:, : len(self._block.degrees(len(theta)))])
-        ]
-        for block in self.features.blocks[1:]:
-            start, edge = edge, edge + len(block.degrees(len(theta)))
-            terms.append(Weighted(block, weights[:, start:edge]))
-        return terms + others
+        (packed, others), (first, *rest) = self._fixed, self.features.split(self.weights(theta))
+        quadratic = Weighted(
+            self._block, (packed + first)[:, : len(self._block.degrees(len(theta)))]
+        )
+        return [quadratic, *map(Weighted, self.features.blocks[1:], rest), *others]
 
     @cached_property
     def _fixed(self) -> tuple[Weights, list[Term]]:

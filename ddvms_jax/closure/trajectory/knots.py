@@ -45,9 +45,15 @@ def make_knots(problem: ReducedProblem, max_step: float, most: int) -> Knots:
     stride = int(
         np.clip(_WIDEST_TURN / (turning * spacing(problem)), 1, max(total // _ENOUGH_KNOTS, 1))
     )
-    if not problem.needs.inputs:
+    if problem.needs.inputs:
+        # Inputs keep quick modes alive, which only close knots can follow.
+        stride = 1
+    else:
         turn = _NOISY_TURN if problem.noise.any() else _EXACT_TURN
         max_step = max(max_step, min(turn / turning, 2 / stiffness(problem)))
+        if problem.learned and problem.noise.any():
+            # What looks quick in the weakest modes is noise, which the fit smooths away.
+            max_step = max(max_step, min(turn / turning, stride * spacing(problem)))
     share, ends = min(1, most * stride / total), []
     stretches: list[tuple[Run, np.ndarray]] = []
     for run in problem.runs:

@@ -1,0 +1,33 @@
+"""From the record of what a search chose, back to the objects that fit it."""
+
+from typing import Any
+
+from ddvms_jax.closure.estimator import Estimator, Family
+from ddvms_jax.closure.forms import Form, Quadratic
+from ddvms_jax.closure.regularisers import Ridge, TruncatedSVD
+from ddvms_jax.data.pieces import KINDS
+from ddvms_jax.errors import InputError
+from ddvms_jax.rom.record import Choice
+
+
+def form_of(choice: Choice | None) -> Form:
+    if choice is None:
+        return Quadratic(normalize=True)
+    options = {"constant": choice.constant, "normalize": choice.normalize, "blocks": choice.blocks}
+    return _kind(choice.form, Form)(**options)
+
+
+def family_of(choice: Choice | None) -> Family | None:
+    """With the one point on its path that was chosen."""
+    if choice is None:
+        return None
+    by_rank = choice.parameter == TruncatedSVD.parameter
+    regulariser = TruncatedSVD(int(choice.value)) if by_rank else Ridge(choice.value)
+    name, settings = choice.method
+    return Family(form_of(choice), regulariser, _kind(name, Estimator)(**dict(settings)))
+
+
+def _kind(name: str, base: type) -> Any:
+    if not issubclass(KINDS.get(name, object), base):
+        raise InputError(f"The model was fitted with {name}, which is unknown. Import it first.")
+    return KINDS[name]
