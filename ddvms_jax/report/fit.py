@@ -91,7 +91,7 @@ def _trust_pictures(rom: ROM) -> Iterator[Picture]:
     yield Picture(
         figure, "The error to expect of the full state, against the time since the data ends."
     )
-    if trust.trade_off:
+    if len(trust.trade_off) > 1:
         figure, ax = panels(height=2.6)
         ranks, errors = zip(*trust.trade_off, strict=True)
         ax.semilogy(ranks, errors, "o-", color="0.4")

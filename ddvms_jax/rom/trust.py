@@ -141,7 +141,7 @@ class Trust(Piece):
 
     def rows(self) -> list[tuple[str, str]]:
         times, noise = self.span(), rms(self.curves.noise)
-        parts = ", ".join(f"{k} {percent(rms(v))}" for k, v in self.parts(times).items())
+        parts = ", ".join(f"{k} {percent(rms(v))}" for k, v in self.parts(times).items() if v.any())
         never, always = self.beats_naive_until == 0, self.beats_naive_until >= self.tested
         beaten = f"beaten {'in all tests, ' * always}up to {self.beats_naive_until:.3g} ahead"
         rows = [
@@ -170,7 +170,8 @@ class Trust(Piece):
         if noise:
             rows.append(("noise", f"{percent(noise)} of each snapshot, not counted as error"))
         if self.trade_off:
-            rows.append(("r", ", ".join(f"{r}: {percent(error)}" for r, error in self.trade_off)))
+            tried = ", ".join(f"{percent(error)} at r = {r}" for r, error in self.trade_off)
+            rows.append(("r", f"chosen by one of those back-tests, which gave {tried}"))
         return rows + [("note", note) for note in self.notes]
 
     def __repr__(self) -> str:

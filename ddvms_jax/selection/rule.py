@@ -60,8 +60,9 @@ _LINEAR_RIDGE = 1e-3
 _FINE_TURN = 0.2
 #: With more steps than this between snapshots the equation is stiff, and a trajectory fit slow.
 _MOST_SUBSTEPS = 30
-#: The singular values of a pair of modes, over a few periods, differ by less than this factor.
-_PAIR = 1.3
+#: The singular values of a pair of modes, over a few periods, differ by less than this factor. A
+#: gap between pairs is several times as wide as that within one.
+_PAIR = 1.1
 #: The decoder's modes: enough for several harmonics of each resolved one, within this memory.
 _FURTHER_MODES, _FURTHER_BYTES = 40, 2**29
 
@@ -97,7 +98,7 @@ def centring_helps(basis: Basis, snapshots: Sequence[Snapshots]) -> bool:
     wide = np.vstack([coefficients_of(run, basis.resolved(basis.r + 2)) for run in snapshots])
     spectra = (np.linalg.svd(a, compute_uv=False) for a in (wide, wide - wide.mean(axis=0)))
     plain, centred = (x[basis.r - 1] / max(x[basis.r], 1e-300) for x in spectra)
-    return bool(plain < _PAIR < centred)
+    return bool(plain < _PAIR and centred > max(plain**5, 1.02))
 
 
 def further_modes(unknowns: int) -> int:
@@ -275,7 +276,9 @@ def norm_limit(problem: ReducedProblem, horizons: Sequence[float], chaotic: bool
             )
     # Chaos has rare peaks, and inputs that are played back may drive even an exact model further.
     driven = problem.needs.inputs > 0
-    return (2.0 if chaotic or driven else 1.2) * max(limits)
+    limit = (2.0 if chaotic or driven else 1.2) * max(limits)
+    # With no equation to hold a model near the data, it gets at least the data's spread as room.
+    return max(limit, max(limits) + problem.spread) if problem.learned else limit
 
 
 def _thirds(values: np.ndarray) -> list[float]:

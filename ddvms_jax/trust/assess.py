@@ -82,7 +82,7 @@ def _trust(
     if problem.outputs:
         own = [[x.outputs for x in group if x.outputs] for group in attempts]
         view = _output_problem(problem)
-        output_curves = error_curves(view, own)
+        output_curves = error_curves(view, own, noisy=bool(problem.noise.any()))
         shown = shown + showcase(view, own[0][0], output_curves, None)
     return Trust(
         verdict=verdict.word,

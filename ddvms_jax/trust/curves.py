@@ -33,14 +33,14 @@ class _Table(NamedTuple):
     mean: np.ndarray
 
 
-def error_curves(problem: ReducedProblem, tests: Sequence[Sequence[Attempt]]) -> Curves:
-    """`tests` holds the attempts of each back-test, the latest first."""
+def error_curves(problem: ReducedProblem, tests: Sequence[Sequence[Attempt]], noisy: bool = True) -> Curves:
+    """`tests` holds the attempts of each back-test, the latest first. With `noisy`, noise is sought."""
     ruler, runs = Ruler.of(problem), problem.wide_runs
     size = np.vstack([ruler.sizes(run) for run in runs]).mean(axis=0) + np.finfo(float).tiny
     centre = np.vstack([run.coefficients for run in runs]).mean(axis=0)
     variation = np.vstack([ruler.misses(run, centre[None]) for run in runs]).mean(axis=0)
     noise = np.average([ruler.noise(run) for run in runs], 0, list(map(len, runs)))
-    noise = noise * problem.noise.any() * (noise.sum() < _ALL_NOISE * variation.sum())
+    noise = noise * (noisy and problem.noise.any()) * (noise.sum() < _ALL_NOISE * variation.sum())
     tables = [_table(ruler, attempts, noise) for attempts in tests]
     edges = _edges(np.concatenate([table.leads for table in tables]))
     total, modes, last, mean = _pooled(tables, edges, 1e-6 * size)
