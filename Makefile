@@ -2,13 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test test-lowest lint benchmarks
 
 demo: $(VENV)/.installed
 	$(BIN)/ddvms run burgers
 
 test: $(VENV)/.installed-test
 	$(BIN)/pytest -n 2
+
+# The tests, with the lowest version of each dependency that pyproject.toml allows.
+test-lowest:
+	$(PYTHON) -m venv --clear $(VENV)-lowest
+	$(VENV)-lowest/bin/python -m pip install --quiet $$($(PYTHON) tests/lowest.py) --editable ".[test]"
+	$(VENV)-lowest/bin/pytest -n 2
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

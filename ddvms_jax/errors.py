@@ -1,5 +1,7 @@
 """The errors and the warning that the library raises on purpose."""
 
+import sys
+
 
 class InputError(ValueError):
     """The input cannot be used. The message names the cause and the fix."""
@@ -37,3 +39,12 @@ class ReadWarning(UserWarning):
 
 def first_line(error: BaseException) -> str:
     return (str(error).strip().splitlines() or [type(error).__name__])[0].rstrip(".")[:200]
+
+
+def caller_level() -> int:
+    """The `stacklevel` with which a warning points to the first line outside this package."""
+    frame, level = sys._getframe(1), 1
+    # equinox wraps the methods of its modules.
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith((__package__, "equinox")):
+        frame, level = frame.f_back, level + 1
+    return level

@@ -40,6 +40,14 @@ def spy(self, rows, start, stop):
     return read(self, rows, start, stop)
 stored.StoredStates._read = spy
 
+# As on a GPU, whose memory can be asked for only by its own process.
+from ddvms_jax.selection import execution
+lanes = execution.default_lanes
+def own_lanes(device, *rest):
+    assert device.process_index == jax.process_index()
+    return lanes(device, *rest)
+execution.default_lanes = own_lanes
+
 snapshots, solver = dv.load_snapshots(sys.argv[1]), Burgers(5e-3, 128)
 basis = dv.pod(snapshots, 4, inner_product=solver.mass)
 touched = len(columns)
@@ -49,7 +57,8 @@ print(json.dumps([jax.device_count(), touched, chosen.describe(), chosen.error])
 
 
 def fit(*arguments, devices=1):
-    done = python(FIT, *arguments, env=os.environ | {"JAX_NUM_CPU_DEVICES": str(devices)})
+    settings = {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
+    done = python(FIT, *arguments, env=os.environ | settings)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout.splitlines()[-1])
 

@@ -85,3 +85,11 @@ def test_energy_picks_the_fewest_modes_that_reach_it(snapshots):
     captured = np.cumsum(np.linalg.svd(snapshots.states, compute_uv=False) ** 2)
     r = dv.pod(snapshots, energy=0.999).r
     assert captured[r - 2] < 0.999 * captured[-1] <= captured[r - 1]
+
+
+def test_the_krylov_route_says_when_it_stops_unconverged(monkeypatch):
+    snapshots = dv.Snapshots(np.random.default_rng(0).standard_normal((200, 150)), np.arange(200))
+    monkeypatch.setattr(pod_module, "DENSE_LIMIT", 20)
+    monkeypatch.setattr(pod_module, "_KRYLOV_PASSES", 2)
+    with pytest.warns(RuntimeWarning, match="residual"):
+        dv.pod(snapshots, 3)

@@ -5,6 +5,7 @@
 """
 
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, final
@@ -16,6 +17,7 @@ from ddvms_jax.closure.estimator import Entry, Estimator, Family, Regression, fa
 from ddvms_jax.closure.forms import CoupledForm
 from ddvms_jax.closure.regularisers import Ridge
 from ddvms_jax.data.limits import check_size
+from ddvms_jax.dynamics.arrays import AnyArray, Weights, algebra, updated
 from ddvms_jax.dynamics.features import Features
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.monomials import QUADRATIC
@@ -33,7 +35,7 @@ _COUPLED_RIDGE = Ridge(np.logspace(0, -10, 11).tolist())
 class Pool:
     """Stored closures. See `Estimate` for the `shifts`."""
 
-    weights: Float[np.ndarray, "entries r features"]
+    weights: Float[AnyArray, "entries r features"]
     shifts: Float[np.ndarray, "entries runs 2 r"] | None = None
 
     def start_shifts(self, triples: Triples, origin: tuple[int, int] | None) -> np.ndarray:
@@ -64,7 +66,9 @@ class Space(ABC):
 
     def weights(self, triple: np.ndarray, knowledge: Knowledge = EVERYTHING) -> np.ndarray:
         pool, ((r1, large, small),) = self.pool(triple[None], knowledge)
-        return np.vstack([pool.weights[large, :r1], pool.weights[small, r1:]])
+        return np.vstack(
+            [np.asarray(pool.weights[large])[:r1], np.asarray(pool.weights[small])[r1:]]
+        )
 
     def model(
         self, problem: ReducedProblem, triple: Sequence[int], knowledge: Knowledge = EVERYTHING
@@ -117,20 +121,31 @@ class StackedSpace(Space):
         if knowledge not in self._pools:
             shape = (len(self.entries), known.r, len(self.features.degrees(known.r)))
             check_size(shape, "The candidate closures", "Try fewer ranks or modes")
-            blank = Pool(np.zeros(shape), np.zeros((shape[0], len(known.runs), 2, known.r)))
+            blank = Pool(algebra().zeros(shape), np.zeros((shape[0], len(known.runs), 2, known.r)))
             self._pools[knowledge] = blank, np.arange(shape[0]) == 0
         pool, filled = self._pools[knowledge]
         wanted = self._quick.copy()
         wanted[triples[:, 1:]] = True
-        if len(missing := np.flatnonzero(wanted & ~filled)):
-            # A new array, since devices keep their copy of one that they have seen.
-            pool = Pool(pool.weights.copy(), pool.shifts)
-            for index in missing.tolist():
-                entry = self.entries[index]
-                assert entry is not None
+        families = defaultdict(list)
+        for index in np.flatnonzero(wanted & ~filled).tolist():
+            if (entry := self.entries[index]) is not None:
+                families[id(entry.family)].append((index, entry))
+        if families:
+            indices: list[int] = []
+            parts = []
+            for own in families.values():
+                rows, entries = zip(*own, strict=True)
+                weights, shifts = entries[0].family.estimator.estimates(
+                    entries, known, self._max_step
+                )
                 assert pool.shifts is not None
-                weights, shifts = entry.family.estimator.estimate(entry, known, self._max_step)
-                pool.weights[index], pool.shifts[index] = weights, 0 if shifts is None else shifts
+                pool.shifts[list(rows)] = shifts
+                indices += rows
+                parts.append(weights)
+            # A new array, since devices keep their copy of one that they have seen.
+            pool = Pool(
+                updated(pool.weights, np.array(indices), algebra().concatenate(parts)), pool.shifts
+            )
             self._pools[knowledge] = pool, filled | wanted
         return pool, triples
 
@@ -155,13 +170,13 @@ class CoupledSpace(Space):
         whole = Family(self._form, Ridge(self._ridges.tolist()))
         self.entries = self.estimator.entries(whole, problem)
         self.large, self.small = (np.flatnonzero(np.isin(self._ridges, side)) for side in sides)
-        self._solved: dict[tuple[Knowledge, int, int, int], np.ndarray] = {}
+        self._solved: dict[tuple[Knowledge, int, int, int], Weights] = {}
 
     def pool(self, triples: Triples, knowledge: Knowledge) -> tuple[Pool, Triples]:
-        weights = np.array([self._solve(knowledge, *triple) for triple in triples.tolist()])
+        weights = algebra().stack([self._solve(knowledge, *triple) for triple in triples.tolist()])
         return Pool(weights), np.outer(np.arange(len(weights)), [0, 1, 1])
 
-    def _solve(self, knowledge: Knowledge, r1: int, large: int, small: int) -> np.ndarray:
+    def _solve(self, knowledge: Knowledge, r1: int, large: int, small: int) -> Weights:
         key = (knowledge, r1, large, small)
         if key not in self._solved:
             ridges = self._ridges[np.where(np.arange(self._problem.r) < r1, large, small)]

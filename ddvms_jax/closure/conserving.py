@@ -6,22 +6,21 @@ multipliers, a system half the size of the null space, which takes any ridge wei
 
 from collections.abc import Callable
 from functools import cache
-from typing import final
+from typing import Any, final
 
+import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-import scipy.sparse as sp
 from jaxtyping import Float, Int
 
 from ddvms_jax.closure.factorisation import Factorisation
 from ddvms_jax.closure.forms import CoupledForm, RidgeWeights
 from ddvms_jax.closure.regularisers import Ridge
-from ddvms_jax.dynamics.arrays import Weights
+from ddvms_jax.dynamics.arrays import AnyArray, Weights, accumulated, compiled, namespace, updated
 from ddvms_jax.dynamics.operators import monomial_count
 
-Stack = Float[np.ndarray, "r features stack"]
+Stack = Float[AnyArray, "r features stack"]
 
 # Below this the multipliers' system is too ill-conditioned for float64.
 SMALLEST_RIDGE = 1e-12
@@ -40,62 +39,68 @@ def _products(r: int) -> slice:
     return slice(r + 1, monomial_count(r))
 
 
-class ConservingProblem:
+@final
+class ConservingProblem(eqx.Module):
     """The factored least-squares problem. `covariances[i]` is row i's inverse Hessian."""
 
+    covariances: list[Float[AnyArray, "features features"]]
+    factor: Float[AnyArray, "cubic cubic"]
+    solution: Weights
+
     def __init__(self, factorisation: Factorisation, ridges: RidgeWeights) -> None:
-        r, ridges = len(ridges), np.maximum(ridges, SMALLEST_RIDGE)
-        self._index, self._products = cubic_index(r), _products(r)
-        flat = self._index.ravel()
-        self._sums = sp.csr_array((np.ones(len(flat)), (flat, np.arange(len(flat)))))
+        ridges, values = np.maximum(ridges, SMALLEST_RIDGE), factorisation.values
         distinct = {w: factorisation.covariance(w) * factorisation.scales for w in set(ridges)}
-        self.covariances = [distinct[ridge] for ridge in ridges]
-        schur = np.zeros((flat.max() + 1,) * 2)
-        for index, covariance in zip(self._index, self.covariances, strict=True):
-            schur[np.ix_(index, index)] += covariance[self._products, self._products]
-        self.factor = scipy.linalg.cho_factor(schur.T, overwrite_a=True, check_finite=False)[0]
-        values = factorisation.singular_values
         free = {w: factorisation.solve(Ridge().gains(values, w)) for w in distinct}
-        unconstrained = np.array([free[ridge][row] for row, ridge in enumerate(ridges)])
-        self.solution = self.project(self.project(unconstrained[..., None]))[..., 0]
+        self.covariances = [distinct[ridge] for ridge in ridges]
+        self.factor, self.solution = _solved(self.covariances, [free[ridge] for ridge in ridges])
 
     def project(self, stack: Stack) -> Stack:
         """The conserving weights that are nearest in the least-squares objective."""
-        excess = self._sums @ stack[:, self._products].reshape(self._index.size, -1)
-        multipliers = scipy.linalg.cho_solve((self.factor, False), excess, check_finite=False)
-        pairs = zip(self.covariances, self._index, strict=True)
-        return stack - [matrix[:, self._products] @ multipliers[index] for matrix, index in pairs]
+        return _project(self.covariances, self.factor, stack)
+
+    def __call__(self, weights: Weights) -> Weights:
+        """`project`, then `remove_round_off`. JAX can differentiate it."""
+        return remove_round_off(self.project(weights[..., None])[..., 0])
 
 
-def remove_round_off(weights: np.ndarray) -> np.ndarray:
+def _linalg(array: AnyArray) -> Any:
+    return scipy.linalg if namespace(array) is np else jax.scipy.linalg
+
+
+@compiled
+def _solved(covariances: list[AnyArray], free: list[Weights]) -> tuple[AnyArray, Weights]:
+    xp, r = namespace(free[0]), len(free)
+    schur = xp.zeros((cubic_index(r).max() + 1,) * 2)
+    for index, covariance in zip(cubic_index(r), covariances, strict=True):
+        schur = accumulated(schur, np.ix_(index, index), covariance[_products(r), _products(r)])
+    factor = _linalg(schur).cho_factor(schur.T, overwrite_a=True, check_finite=False)[0]
+    weights = xp.stack([own[row] for row, own in enumerate(free)])[..., None]
+    return factor, _project(covariances, factor, _project(covariances, factor, weights))[..., 0]
+
+
+def _cubic_sums(stack: Stack) -> Float[AnyArray, "cubic stack"]:
+    """The coefficient of each cubic monomial in a . f(a)."""
+    r = len(stack)
+    sums = namespace(stack).zeros((cubic_index(r).max() + 1, stack.shape[2]))
+    for index, row in zip(cubic_index(r), stack, strict=True):
+        sums = accumulated(sums, index, row[_products(r)])
+    return sums
+
+
+@compiled
+def _project(covariances: list[AnyArray], factor: AnyArray, stack: Stack) -> Stack:
+    r, excess = len(stack), _cubic_sums(stack)
+    multipliers = _linalg(excess).cho_solve((factor, False), excess, check_finite=False)
+    pairs = zip(covariances, cubic_index(r), strict=True)
+    return stack - namespace(stack).stack([x[:, _products(r)] @ multipliers[i] for x, i in pairs])
+
+
+@compiled
+def remove_round_off(weights: Weights) -> Weights:
     """Spread what is left of each cubic term evenly over its products."""
     r, index = len(weights), cubic_index(len(weights))
-    excess = np.bincount(index.ravel(), weights[:, _products(r)].ravel()) / np.bincount(
-        index.ravel()
-    )
-    weights = weights.copy()
-    weights[:, _products(r)] -= excess[index]
-    return weights
-
-
-def conserving_map(problem: ConservingProblem) -> Callable[[Weights], Weights]:
-    """`project`, then `remove_round_off`, in JAX."""
-    r = len(problem.covariances)
-    index = cubic_index(r)
-    columns = np.array([matrix[:, _products(r)] for matrix in problem.covariances])
-    return jax.tree_util.Partial(_conserve, problem.factor, columns, index)
-
-
-def _conserve(factor: jax.Array, columns: jax.Array, index: jax.Array, weights: Weights) -> Weights:
-    r = len(weights)
-
-    def excess(products: Weights) -> jax.Array:
-        return jnp.zeros(len(factor)).at[index].add(products)
-
-    multipliers = jax.scipy.linalg.cho_solve((factor, False), excess(weights[:, _products(r)]))
-    nearest = weights - jnp.einsum("imp,ip->im", columns, multipliers[index])
-    left = excess(nearest[:, _products(r)]) / excess(jnp.ones(index.shape))
-    return jnp.asarray(nearest).at[:, _products(r)].add(-left[index])
+    excess = _cubic_sums(weights[..., None])[:, 0] / np.bincount(index.ravel())
+    return updated(weights, np.s_[:, _products(r)], weights[:, _products(r)] - excess[index])
 
 
 @final
@@ -104,10 +109,10 @@ class Conserving(CoupledForm):
 
     label = "energy-conserving"
 
-    def solve(self, factorisation: Factorisation, ridges: RidgeWeights) -> np.ndarray:
+    def solve(self, factorisation: Factorisation, ridges: RidgeWeights) -> Weights:
         return remove_round_off(ConservingProblem(factorisation, ridges).solution)
 
     def constraint(
         self, factorisation: Factorisation, ridges: RidgeWeights
     ) -> Callable[[Weights], Weights]:
-        return conserving_map(ConservingProblem(factorisation, ridges))
+        return ConservingProblem(factorisation, ridges)

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ddvms_jax.closure.conserving import ConservingProblem, conserving_map, remove_round_off
+from ddvms_jax.closure.conserving import ConservingProblem, remove_round_off
 from ddvms_jax.closure.factorisation import Factorisation
 from ddvms_jax.closure.forms import CoupledForm, RidgeWeights
-from ddvms_jax.dynamics.arrays import Weights
+from ddvms_jax.dynamics.arrays import AnyArray, Weights, accumulated, namespace
 
-Square = Float[np.ndarray, "n n"]
+Square = Float[AnyArray, "n n"]
 
 _ITERATIONS, _GAP = 60, 1e-12
 
@@ -24,24 +24,24 @@ class Dissipative(CoupledForm):
 
     label = "dissipative"
 
-    def solve(self, factorisation: Factorisation, ridges: RidgeWeights) -> np.ndarray:
+    def solve(self, factorisation: Factorisation, ridges: RidgeWeights) -> Weights:
         problem, r = ConservingProblem(factorisation, ridges), len(ridges)
-        linear, units = slice(1, r + 1), _symmetric_basis(r)
+        xp, linear, units = namespace(problem.solution), slice(1, r + 1), _symmetric_basis(r)
         # How the conserving solution answers a multiplier on each symmetric direction of A~.
         pushes = [matrix[:, linear] @ units[:, i].T for i, matrix in enumerate(problem.covariances)]
-        responses = problem.project(np.array(pushes))
-        growth = np.tensordot(units, problem.solution[:, linear])
-        multipliers = _complementary(np.tensordot(units, responses[:, linear]), growth, units)
+        responses = problem.project(xp.stack(pushes))
+        growth = xp.tensordot(units, problem.solution[:, linear])
+        multipliers = _complementary(xp.tensordot(units, responses[:, linear]), growth, units)
         weights = remove_round_off(problem.solution - responses @ multipliers)
-        values, vectors = np.linalg.eigh((weights[:, linear] + weights[:, linear].T) / 2)
-        weights[:, linear] -= (vectors * np.maximum(values, 0)) @ vectors.T
-        return weights
+        values, vectors = xp.linalg.eigh((weights[:, linear] + weights[:, linear].T) / 2)
+        return accumulated(
+            weights, np.s_[:, linear], -(vectors * xp.maximum(values, 0)) @ vectors.T
+        )
 
     def constraint(
         self, factorisation: Factorisation, ridges: RidgeWeights
     ) -> Callable[[Weights], Weights]:
-        conserve = conserving_map(ConservingProblem(factorisation, ridges))
-        return jax.tree_util.Partial(_dissipate, conserve)
+        return jax.tree_util.Partial(_dissipate, ConservingProblem(factorisation, ridges))
 
 
 def _symmetric_basis(r: int) -> Float[np.ndarray, "directions r r"]:
@@ -51,35 +51,38 @@ def _symmetric_basis(r: int) -> Float[np.ndarray, "directions r r"]:
     return units
 
 
-def _complementary(response: Square, growth: np.ndarray, units: np.ndarray) -> np.ndarray:
+def _complementary(response: Square, growth: AnyArray, units: np.ndarray) -> AnyArray:
     """Find X >= 0 with Z = response X - growth >= 0 and X Z = 0, as symmetric matrices.
 
     A primal-dual interior-point method with Nesterov-Todd scaling. First-order methods stall on
     the ill-conditioning that small ridge weights bring.
     """
+    xp = namespace(response)
     r, flat = units.shape[1], units.reshape(len(units), -1)
-    if np.linalg.eigvalsh(np.tensordot(growth, units, 1))[-1] <= 0:
-        return np.zeros(len(growth))
-    size, stiffness = np.linalg.norm(growth), np.trace(response) / len(response)
+    if xp.linalg.eigvalsh(xp.tensordot(growth, units, 1))[-1] <= 0:
+        return xp.zeros(len(growth))
+    size, stiffness = xp.linalg.norm(growth), xp.trace(response) / len(response)
     response, growth = (response + response.T) / (2 * stiffness), growth / size
-    x, z, centring = 1e3 * np.eye(r), 1e3 * np.eye(r), 0.3
+    x, z, centring = 1e3 * xp.eye(r), 1e3 * xp.eye(r), 0.3
     for _ in range(_ITERATIONS):
         residual = response @ (flat @ x.ravel()) - growth - flat @ z.ravel()
         try:
-            x_factor, z_factor = np.linalg.cholesky(x), np.linalg.cholesky(z)
+            x_factor, z_factor = xp.linalg.cholesky(x), xp.linalg.cholesky(z)
         except np.linalg.LinAlgError:  # on the boundary, to round-off
             break
-        _, diagonal, right = np.linalg.svd(z_factor.T @ x_factor)
-        gap = np.mean(diagonal**2)
-        if gap < _GAP * np.trace(x) and np.linalg.norm(residual) < 1e-10:
+        if not xp.isfinite(x_factor + z_factor).all():  # which is how JAX says so
             break
-        scaling = x_factor @ right.T / np.sqrt(diagonal)
+        _, diagonal, right = xp.linalg.svd(z_factor.T @ x_factor)
+        gap = xp.mean(diagonal**2)
+        if gap < _GAP * xp.trace(x) and xp.linalg.norm(residual) < 1e-10:
+            break
+        scaling = x_factor @ right.T / xp.sqrt(diagonal)
         congruence = flat @ (scaling @ units @ scaling.T).reshape(flat.shape).T
-        goal = flat @ np.diag(centring * gap / diagonal - diagonal).ravel()
+        goal = flat @ xp.diag(centring * gap / diagonal - diagonal).ravel()
         system = np.eye(len(flat)) + congruence.T @ response @ congruence
-        scaled = np.linalg.solve(system, goal - congruence.T @ residual)
-        changes = (np.array([scaled, goal - scaled]) @ flat).reshape(2, r, r)
-        shrink = np.linalg.eigvalsh(changes / np.sqrt(np.outer(diagonal, diagonal))).min()
+        scaled = xp.linalg.solve(system, goal - congruence.T @ residual)
+        changes = (xp.stack([scaled, goal - scaled]) @ flat).reshape(2, r, r)
+        shrink = xp.linalg.eigvalsh(changes / xp.sqrt(xp.outer(diagonal, diagonal))).min()
         length = 0.95 / max(-shrink, 0.95)
         change = length * congruence @ scaled
         x = x + (change @ flat).reshape(r, r)

@@ -1,6 +1,7 @@
 """An estimator makes candidate weights from a problem and features. All meet in the one race."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple, final
 
@@ -11,6 +12,7 @@ from ddvms_jax.closure.factorisation import Factorisation
 from ddvms_jax.closure.forms import CoupledForm, Form
 from ddvms_jax.closure.regularisers import Regulariser, Ridge
 from ddvms_jax.data.pieces import Piece
+from ddvms_jax.dynamics.arrays import AnyArray, Weights, algebra, mapped, placed
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.problem import ReducedProblem
@@ -19,7 +21,7 @@ from ddvms_jax.reduction.problem import ReducedProblem
 class Estimate(NamedTuple):
     """`shifts` moves the first and the last snapshot of each run to where the fit puts them."""
 
-    weights: Float[np.ndarray, "r features"]
+    weights: Weights
     shifts: Float[np.ndarray, "runs 2 r"] | None = None
 
 
@@ -35,6 +37,15 @@ class Estimator(Piece, ABC):
 
     @abstractmethod
     def __str__(self) -> str: ...
+
+    def estimates(
+        self, entries: Sequence["Entry"], problem: ReducedProblem, max_step: float
+    ) -> tuple[Float[AnyArray, "entries r features"], Float[np.ndarray, "entries runs 2 r"]]:
+        """Of several entries of one family, stacked."""
+        each = [self.estimate(entry, problem, max_step) for entry in entries]
+        still = np.zeros((len(problem.runs), 2, problem.r))
+        shifts = np.array([still if own.shifts is None else own.shifts for own in each])
+        return algebra().stack([own.weights for own in each]), shifts
 
     def entries(self, family: "Family", problem: ReducedProblem) -> list["Entry"]:
         """One for each point on the regulariser's path."""
@@ -57,8 +68,19 @@ class Regression(Estimator):
     quick = True
 
     def estimate(self, entry: "Entry", problem: ReducedProblem, max_step: float) -> Estimate:
-        svd = factorised(entry.family.form, problem)
-        return Estimate(svd.solve(entry.family.regulariser.gains(svd.singular_values, entry.value)))
+        return Estimate(self.estimates([entry], problem, max_step)[0][0])
+
+    def estimates(
+        self, entries: Sequence["Entry"], problem: ReducedProblem, max_step: float
+    ) -> tuple[Float[AnyArray, "entries r features"], Float[np.ndarray, "entries runs 2 r"]]:
+        """The whole path at once."""
+        family = entries[0].family
+        svd, path = (
+            factorised(family.form, problem),
+            placed(np.array([float(x.value) for x in entries])),
+        )
+        weights = mapped(lambda value: svd.solve(family.regulariser.gains(svd.values, value)), path)
+        return weights, np.zeros((len(entries), len(problem.runs), 2, problem.r))
 
     def __str__(self) -> str:
         return "fitted to rates"

@@ -92,7 +92,7 @@ class CoupledForm(Form):
     max_r: ClassVar[int] = 40
 
     @abstractmethod
-    def solve(self, factorisation: Factorisation, ridges: RidgeWeights) -> np.ndarray:
+    def solve(self, factorisation: Factorisation, ridges: RidgeWeights) -> Weights:
         """The constrained least-squares weights, with a ridge weight for each row."""
 
     @abstractmethod

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.data import checks
+from ddvms_jax.dynamics.arrays import AnyArray
 from ddvms_jax.errors import InputError
 
-Values = Float[np.ndarray, " rank"]
+Values = Float[AnyArray, " rank"]
 
 MAX_PATH_LENGTH = 200
 
@@ -26,7 +27,7 @@ class Regulariser(ABC):
 
     @abstractmethod
     def gains(self, singular_values: Values, value: float) -> Values:
-        """What replaces 1 / sigma."""
+        """What replaces 1 / sigma. On an accelerator it is traced, with `value` under vmap."""
 
     @abstractmethod
     def cutoff(self, singular_values: Values, value: float) -> float:
@@ -61,7 +62,7 @@ class TruncatedSVD(Regulariser):
         return np.unique(ranks or every).astype(float).tolist()
 
     def gains(self, singular_values: Values, value: float) -> Values:
-        return (np.arange(len(singular_values)) < value) / singular_values
+        return (value > np.arange(len(singular_values))) / singular_values
 
     def cutoff(self, singular_values: Values, value: float) -> float:
         return float(singular_values[int(value) - 1]) if value else np.inf

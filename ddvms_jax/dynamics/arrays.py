@@ -1,12 +1,19 @@
 """One array code for NumPy, which needs no compilation, and JAX, which traces and runs on GPUs."""
 
-from typing import Any
+import os
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ddvms_jax.data.checks import one_of
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 AnyArray = Array | np.ndarray
 Coefficients = Float[AnyArray, " r"]
 Matrix = Float[AnyArray, "r r"]
@@ -26,3 +33,56 @@ def is_traced(*trees: Any) -> bool:
 
 def on_host(tree: Any) -> Any:
     return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
+
+
+def algebra() -> Any:
+    """The library that fits are made in. On a CPU that is NumPy, which needs no compilation.
+
+    DDVMS_ALGEBRA=jax takes an accelerator's path on any device.
+    """
+    choice = os.environ.get("DDVMS_ALGEBRA") or (
+        "numpy" if jax.default_backend() == "cpu" else "jax"
+    )
+    one_of(choice, "DDVMS_ALGEBRA", ("numpy", "jax"))
+    return jnp if choice == "jax" else np
+
+
+def placed(tree: Any) -> Any:
+    """With its arrays of real numbers in the library of `algebra`."""
+    xp = algebra()
+    return jax.tree.map(lambda x: xp.asarray(x) if eqx.is_inexact_array(x) else x, tree)
+
+
+def compiled(function: Function) -> Function:
+    """Jitted when it is given JAX arrays, and left as it is for NumPy's."""
+    jitted = eqx.filter_jit(function)
+
+    @wraps(function)
+    def either(*arguments: Any) -> Any:
+        return (function if namespace(*jax.tree.leaves(arguments)) is np else jitted)(*arguments)
+
+    return cast(Function, either)
+
+
+def mapped(function: Callable[..., AnyArray], *stacks: AnyArray) -> AnyArray:
+    """`function` of each row: under one vmap in JAX, and in a loop in NumPy."""
+    if namespace(*stacks) is np:
+        return np.array(list(map(function, *stacks)))
+    return jax.vmap(function)(*stacks)
+
+
+def updated(array: AnyArray, index: Any, values: Any) -> AnyArray:
+    """A copy with `values` at `index`."""
+    if isinstance(array, jax.Array):
+        return array.at[index].set(values)
+    array = array.copy()
+    array[index] = values
+    return array
+
+
+def accumulated(array: AnyArray, index: Any, values: Any) -> AnyArray:
+    """`array` with `values` added at `index`, which repeats no entry. NumPy's is changed."""
+    if isinstance(array, jax.Array):
+        return array.at[index].add(values)
+    array[index] += values
+    return array

@@ -20,6 +20,9 @@ from ddvms_jax.dynamics.term import UNDRIVEN, Drive, Modes, Needs, Parameters, T
 
 Values = Float[AnyArray, "*batch features"]
 
+#: A block's table of indices must stay below the size of constant on which XLA aborts.
+_MOST_FUSED = 1200
+
 
 class Block(Piece, ABC):
     """A frozen dataclass. Only `label`, `degrees` and `__call__` are required."""
@@ -111,7 +114,7 @@ class Weighted(Term):
         return self.block.rotated(self.weights, modes) or super().rotated(modes)
 
     def fusible(self, implicit: bool) -> bool:
-        return self.block.fusible() and not implicit
+        return self.block.fusible() and not implicit and self.weights.shape[1] <= _MOST_FUSED
 
 
 @final

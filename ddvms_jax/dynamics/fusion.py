@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
+import jaxlib
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from ddvms_jax.dynamics.steppers import AbstractStepper
@@ -18,6 +19,8 @@ from ddvms_jax.dynamics.term import Term
 
 # XLA aborts the process on a constant of over 10,000 bytes in such a kernel. Ours have r^2 entries.
 MAX_FUSED_R = 32
+#: The attributes are not documented, so they are used only where the tests have run.
+TESTED_VERSIONS = ("0.10.",)
 
 
 def can_fuse(stepper: Any, r: int, terms: Iterable[Term], platform: str) -> bool:
@@ -26,6 +29,7 @@ def can_fuse(stepper: Any, r: int, terms: Iterable[Term], platform: str) -> bool
     `terms` are those that were not summed into the quadratic operators.
     """
     wanted = os.environ.get("DDVMS_FUSE", "1") != "0" and platform == "cpu"
+    wanted = wanted and jaxlib.__version__.startswith(TESTED_VERSIONS)
     if not (wanted and r <= MAX_FUSED_R and isinstance(stepper, AbstractStepper)):
         return False
     return all(term.fusible(stepper.implicit) for term in terms)

@@ -1,5 +1,6 @@
 """Fixed-step diffrax solvers: classical RK4, backward Euler, linearised BDF2 and Crank-Nicolson."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar, final
 
@@ -17,6 +18,7 @@ from ddvms_jax.errors import InputError
 Step = tuple[Array, None, dict[str, Array], Any, Any]
 
 _NEWTON_LIMIT = 20
+_VERDICTS: dict[Any, bool] = {}
 
 
 class AbstractStepper(diffrax.AbstractSolver):
@@ -199,7 +201,31 @@ def as_stepper(stepper: str | diffrax.AbstractSolver) -> diffrax.AbstractSolver:
     if implicit and not isinstance(solver.root_finder.rtol, float):
         finder: Any = optimistix.Newton(rtol=1e-9, atol=1e-11)
         solver = eqx.tree_at(lambda s: s.root_finder, solver, finder)
+    if not isinstance(solver, AbstractStepper | diffrax.AbstractERK) and not _steps_alike(solver):
+        raise InputError(
+            f"{type(solver).__name__} cannot step this model: it needs split or stochastic terms, "
+            "or the absolute time. Use a one-step solver for one ODE term, such as diffrax.Tsit5()."
+        )
     return solver
+
+
+def _steps_alike(solver: diffrax.AbstractSolver) -> bool:
+    """Whether steps that each count time from zero, as ours do, give what `diffeqsolve` gives."""
+    if (kind := (type(solver), type(getattr(solver, "solver", None)))) not in _VERDICTS:
+        term, y = diffrax.ODETerm(lambda t, y, _: -y * y), jnp.ones(1)
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                expected = diffrax.diffeqsolve(term, solver, 0.0, 0.375, 0.125, y).ys[-1]
+                step = eqx.filter_jit(solver.step)
+                state = solver.init(term, jnp.zeros(()), jnp.ones(()), y, None)
+                for _ in range(3):
+                    y, _, _, state, _ = step(
+                        term, jnp.zeros(()), jnp.array(0.125), y, None, state, False
+                    )
+            _VERDICTS[kind] = bool(jnp.allclose(y, expected, rtol=1e-8))
+        except (ValueError, TypeError, AttributeError, RuntimeError, AssertionError):
+            _VERDICTS[kind] = False
+    return _VERDICTS[kind]
 
 
 def stepper_name(stepper: diffrax.AbstractSolver) -> str:

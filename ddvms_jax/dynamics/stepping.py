@@ -51,9 +51,16 @@ def subdivide(times: Float[np.ndarray, " times"], max_step: float, r: int) -> St
     return Steps(times[0] + np.cumsum(lengths) - lengths, lengths, reached)
 
 
-def spline(times: AnyArray, values: Float[AnyArray, "times inputs"]) -> Callable[[Any], AnyArray]:
-    """Sampled inputs between their samples: a cubic Hermite curve that JAX can differentiate."""
-    samples = (times, values, time_derivative(times, values))
+def spline(
+    times: AnyArray, values: Float[AnyArray, "times inputs"], order: int = 6
+) -> Callable[[Any], AnyArray]:
+    """Sampled inputs between their samples: a cubic Hermite curve that JAX can differentiate.
+
+    `order` is that of its slopes, 6 or 2.
+    """
+    gradient = namespace(times, values).gradient
+    slopes = time_derivative(times, values) if order == 6 else gradient(values, times, axis=0)
+    samples = (times, values, slopes)
 
     def at(t: Any) -> AnyArray:
         xp = namespace(t, *samples)

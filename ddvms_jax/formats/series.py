@@ -20,6 +20,8 @@ from ddvms_jax.formats.steps import Step, stepwise
 
 #: The name under which the numbers in the files' names are offered as times.
 NAMES = "file names"
+#: Each of these holds its own times, which order a run whatever its files are called.
+_DATED = (".nc", ".nc4", ".cdf")
 _INDEXES = (".pvd", ".series", ".xdmf", ".xmf", ".case")
 
 
@@ -42,6 +44,8 @@ def members(source: Path) -> list[Path] | None:
     if len(paths) == 1:
         return paths
     if (found := _numbering(paths)) is None or len({path.suffix for path in paths}) > 1:
+        if found is None and all(path.suffix.lower() in _DATED for path in paths):
+            return sorted(paths)
         patterns = sorted({skeleton(path.stem) + path.suffix for path in paths})
         raise InputError(
             f"{source} holds several series: {', '.join(patterns[:10])}. Give one as a pattern, "

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, lru_cache, partial
 from pathlib import Path
-from typing import IO, TypeVar
+from typing import IO, Any, TypeVar
 
 import numpy as np
 
@@ -113,7 +113,8 @@ def stacked(
                     f"{names[index]} holds a field of shape {frame.shape}, but the first has "
                     f"{shape}. All snapshots must be on one mesh."
                 )
-            parts.append(real_array(frame[(*slab[1:], ...)], names[index]).copy())
+            within: Any = (*slab[1:], ...)
+            parts.append(real_array(frame[within], names[index]).copy())
         return np.array(parts)
 
     return StoredArray((len(frames), *shape), read, by_step=True)

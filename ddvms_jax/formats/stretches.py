@@ -36,6 +36,12 @@ def read(paths: Sequence[Path], first: Contents, options: ReadOptions) -> Conten
     parts = [first, *(read_contents(path, options) for path in paths[1:])]
     if first.table:
         parts = [tables.split(part, None, None, None, None, str(paths[0])) for part in parts]
+    # The run counts time as its earliest file does, whatever the order of their names.
+    for name in [key for key in first.arrays if all(x.of(key).times is not None for x in parts)][
+        :1
+    ]:
+        starts = [np.asarray(_clock(part, name, first, options))[:1].sum() for part in parts]
+        first = parts[np.argmin(starts)]
     arrays, about = {}, {}
     for name in set.intersection(*(set(part.arrays) for part in parts)):
         clocks = [_clock(part, name, first, options) for part in parts]

@@ -56,7 +56,7 @@ def _driven_decay(problem: ReducedProblem) -> float:
     if not problem.needs.inputs or problem.noise.any():
         return 0.0
     known = np.column_stack(
-        [problem.coefficients, problem.drive.inputs, np.ones(len(problem.times))]
+        [problem.coefficients, np.asarray(problem.drive.inputs), np.ones(len(problem.times))]
     )
     sizes = np.maximum(np.linalg.norm(known, axis=0), _TINY)
     slopes = np.linalg.lstsq(known / sizes, problem.targets, 1e-10)[0] / sizes[:, None]

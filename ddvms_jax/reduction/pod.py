@@ -1,5 +1,6 @@
 """Proper orthogonal decomposition in any inner product."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from ddvms_jax.data import checks
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.data.snapshots import Snapshots, as_runs
 from ddvms_jax.data.sources import NO_SOURCES
-from ddvms_jax.errors import InputError
+from ddvms_jax.errors import InputError, caller_level
 from ddvms_jax.reduction.basis import Basis, default_spare
 from ddvms_jax.reduction.inner_product import InnerProduct, as_inner_product
 from ddvms_jax.reduction.mesh_weights import mesh_weights
@@ -26,6 +27,8 @@ Vectors = Float[np.ndarray, "_ _"]
 _SMALLEST_ENERGY = 1e-14
 DENSE_LIMIT = 3000
 _KRYLOV_PASSES, _KRYLOV_TOLERANCE = 25, 1e-10
+#: A mode with a smaller residual than this has its energy right to 1e-8 or so.
+_LOOSE = 1e-4
 
 
 def pod(
@@ -156,11 +159,23 @@ def _leading(
         found = count <= len(energies)
         patience = max(_KRYLOV_PASSES * width, 8 * count)
         if (found and np.all(residuals <= allowed)) or len(energies) >= min(patience, matrix.count):
+            _check_converged(residuals, energies[:count], len(energies) == matrix.count)
             # The spare modes need not have converged: they only have to span about the right space.
             return energies, space @ mixing
         block = image[:, : matrix.count - len(energies)]
         for _ in range(3):
             block = np.linalg.qr(block - space @ (space.T @ block))[0]
+
+
+def _check_converged(residuals: np.ndarray, energies: Energies, complete: bool) -> None:
+    worst = np.max(residuals / (energies + _SMALLEST_ENERGY / _LOOSE * energies[0]))
+    if worst > _LOOSE and not complete:
+        warnings.warn(
+            f"The POD stopped with a relative residual of {worst:.1e} in its worst mode. Many "
+            "singular values lie close to it, as those of noise do. Use a lower r.",
+            RuntimeWarning,
+            stacklevel=caller_level(),
+        )
 
 
 def _orthonormal(modes: Vectors, product: InnerProduct) -> Vectors:

@@ -2,7 +2,6 @@
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Float
 
@@ -17,7 +16,18 @@ def total(part: np.ndarray) -> np.ndarray:
     """The sum over all processes."""
     if jax.process_count() == 1:
         return part
-    return np.sum(multihost_utils.process_allgather(part), axis=0)
+    # One row on one device of each process, so that the sum is an all-reduce and not a gather.
+    devices = list({device.process_index: device for device in jax.devices()[::-1]}.values())
+    mesh = Mesh(devices, ("processes",))
+    rows = jax.make_array_from_process_local_data(
+        NamedSharding(mesh, PartitionSpec("processes")), part[None]
+    )
+    summed = jax.jit(_sum_of_rows, out_shardings=NamedSharding(mesh, PartitionSpec()))(rows)
+    return np.array(summed.addressable_data(0))
+
+
+def _sum_of_rows(rows: jax.Array) -> jax.Array:
+    return rows.sum(axis=0)
 
 
 def inner_products(

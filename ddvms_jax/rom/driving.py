@@ -28,7 +28,7 @@ def as_parameters(parameters: Any, expected: int) -> Parameters:
     return values
 
 
-def as_signal(inputs: Inputs, times: AnyArray, expected: int) -> Signal | None:
+def as_signal(inputs: Inputs, times: AnyArray, expected: int, order: int = 6) -> Signal | None:
     """The inputs as a function of time that JAX can trace."""
     if (expected == 0) != (inputs is None):
         fix = (
@@ -41,7 +41,7 @@ def as_signal(inputs: Inputs, times: AnyArray, expected: int) -> Signal | None:
         return None
     function: Any = inputs
     if not callable(inputs):
-        function = stepping.spline(times, input_rows(inputs, times))
+        function = stepping.spline(times, input_rows(inputs, times), order)
     try:
         count = jax.eval_shape(lambda t: jnp.asarray(function(t)), times[0]).size
     except jax.errors.JAXTypeError:

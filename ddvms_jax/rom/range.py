@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.data.pieces import Piece
-from ddvms_jax.errors import ExtrapolationWarning
+from ddvms_jax.errors import ExtrapolationWarning, caller_level
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.reduction.ruler import Ruler
 from ddvms_jax.rom.trust import percent
@@ -75,4 +75,4 @@ class Range(Piece):
         said: set[str] = vars(self)["_said"]
         if cause not in said:
             said.add(cause)
-            warnings.warn(message, ExtrapolationWarning, stacklevel=5)
+            warnings.warn(message, ExtrapolationWarning, stacklevel=caller_level())

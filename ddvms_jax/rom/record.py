@@ -13,7 +13,7 @@ from ddvms_jax.reduction.problem import Run
 
 
 class Status(IntEnum):
-    #: Scored in full, and bounded.
+    #: Scored in full, and bounded. Far behind the winner, only unmoved starts count.
     FINISHED = 0
     #: Dropped once it could not win. Its error on record is a lower bound.
     PRUNED = 1
@@ -25,13 +25,17 @@ class Status(IntEnum):
 
 @dataclass(frozen=True)
 class Training(Piece):
-    """The first training run's window, mean spacing and first state, and the largest |a| of all."""
+    """The first training run's window, mean spacing and first state, and the largest |a| of all.
+
+    `input_order` is that of the curve through sampled inputs. Predictions use the same curve.
+    """
 
     start: float
     stop: float
     spacing: float
     first_coefficients: tuple[float, ...]
     largest_norm: float
+    input_order: int = 6
 
 
 @dataclass(frozen=True, eq=False)

@@ -123,7 +123,7 @@ class ROM(eqx.Module):
         grid: Any = jnp.asarray(times, float) if traced else checks.increasing_times(times)
         needs = self.model.needs
         values = as_parameters(parameters, needs.parameters)
-        signal = as_signal(inputs, grid, needs.inputs)
+        signal = as_signal(inputs, grid, needs.inputs, self.training.input_order)
         # Outside a trace, NumPy sums the terms with no compilation.
         model = self.model if is_traced(self.model) else on_host(self.model)
         field = stepping.field_of(self.stepper, model, values)

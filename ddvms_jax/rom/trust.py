@@ -83,7 +83,9 @@ class Showcase(Piece):
 
     def __add__(self, other: "Showcase") -> "Showcase":
         names = ("truth", "forecast", "naive", "deviation")
-        both = {k: np.concatenate([getattr(self, k), getattr(other, k)], axis=-1) for k in names}
+        both: dict[str, Any] = {
+            k: np.concatenate([getattr(self, k), getattr(other, k)], axis=-1) for k in names
+        }
         return replace(self, labels=self.labels + other.labels, **both)
 
 

@@ -20,7 +20,7 @@ def read_version_1(file: h5py.File) -> dict[str, Any]:
     model, group = _model(file["model"]), file["basis"]
     arrays: list[Any] = _arrays(group, "modes", "duals", "mean", "singular_values")
     layout = tuple(group.attrs["field_shape"].tolist()), model.r, read_mesh(group)
-    training = Training(**json.loads(file["training"][()]))
+    training = Training(**json.loads(file["training"][()]), input_order=2)
     return {
         "basis": Basis(*arrays, *layout),  # type: ignore[call-arg]
         "model": model,
@@ -28,7 +28,9 @@ def read_version_1(file: h5py.File) -> dict[str, Any]:
         "max_step": float(file.attrs["max_step"]),
         "training": replace(training, first_coefficients=tuple(training.first_coefficients)),
         "selection": _selection(file["selection"]),
-        "trust": Untested("The file is from a release with no back-tests.", "Fit the model again."),
+        "trust": Untested(
+            "The file is from an older release, with no back-tests.", "Fit the model again."
+        ),
     }
 
 

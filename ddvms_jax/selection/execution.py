@@ -3,9 +3,8 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from typing import Any, Literal
 
 import diffrax
@@ -13,12 +12,11 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from threadpoolctl import ThreadpoolController
 
 from ddvms_jax.closure.candidates import Pool, Triples
 from ddvms_jax.data import checks
 from ddvms_jax.dynamics import fusion, stepping
-from ddvms_jax.dynamics.arrays import on_host
+from ddvms_jax.dynamics.arrays import AnyArray, namespace, on_host
 from ddvms_jax.dynamics.features import Features
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.term import Parameters
@@ -27,17 +25,19 @@ from ddvms_jax.selection.tape import Stage
 
 _AXIS = "candidates"
 _CPU_BATCH, _UNFUSED_LANES = 256, 32
+_FIRST_LANES = 64
 _MIN_TAPE_ROWS, _POOL_BYTES = 4096, 2**24
-_SMALL_ALGEBRA_R = 20
 
 
 @dataclass(frozen=True, kw_only=True)
 class Execution:
-    """How the search runs. No setting changes the winner, except `precision` in a near tie.
+    """How the search runs. Only `precision` can change the winner.
 
     Args:
-        precision: with "float32" the finalists are scored again in float64.
-        lanes: candidates under one vmap on each device. Default: from the device and its memory.
+        precision: that of the three-scale search. With "float32" its finalists are scored again in
+            float64, so the winner is never worse than the best two-scale model. A three-scale one
+            whose terms cancel to below float32's precision can be missed.
+        lanes: the most candidates under one vmap on each device. Default: by its memory.
         threads: on a single CPU device. Default: every core that the process may use.
         prune: False runs every candidate to the end, so that all scores are on record.
     """
@@ -62,16 +62,6 @@ def default_lanes(device: Any, r: int, itemsize: int, fused: bool) -> int:
     # A quarter of the memory, with four tensors of r^3 numbers for each candidate.
     affordable = memory // (16 * itemsize * (r + 1) ** 3)
     return int(2 ** np.floor(np.log2(np.clip(affordable, 2, 16_384))))
-
-
-def quiet_blas(r: int) -> AbstractContextManager[Any]:
-    """Idle BLAS threads spin, on the cores that the kernel needs. Small algebra can do without."""
-    return _blas().limit(limits=1) if r <= _SMALL_ALGEBRA_R else nullcontext()
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
 
 
 def _cores() -> int:
@@ -101,7 +91,8 @@ class Runner:
         self._takes_inputs = any(term.needs.inputs for term in field.others)
         self._stepper, self._dtype = stepper, np.dtype(execution.precision)
         fusible = fusion.can_fuse(stepper, r, field.others, devices[0].platform)
-        self._lanes = execution.lanes or default_lanes(devices[0], r, self._dtype.itemsize, fusible)
+        own = jax.local_devices()[0]
+        self._lanes = execution.lanes or default_lanes(own, r, self._dtype.itemsize, fusible)
         self._fused = fusible and self._lanes == 1
         self._mesh = Mesh(devices, (_AXIS,)) if len(devices) > 1 else None
         one_cpu = self._mesh is None and devices[0].platform == "cpu"
@@ -117,8 +108,8 @@ class Runner:
 
     @property
     def width(self) -> int:
-        """How many candidates run in the time of one."""
-        return self._threads * self._devices * self._lanes
+        """How many are worth running at once, even if the first makes the rest needless."""
+        return self._threads * self._devices * min(self._lanes, _FIRST_LANES)
 
     def run(
         self, stage: Stage, pool: Pool, triples: Triples, allowances: np.ndarray, limit: float
@@ -161,25 +152,34 @@ class Runner:
             return [steps]
         return [*(4**power for power in range(2, 15) if 2 * 4**power <= steps), steps]
 
+    def _lanes_for(self, count: int) -> int:
+        """A power of four, so that few shapes are compiled, of which at least half is filled."""
+        if self._lanes <= _UNFUSED_LANES:
+            return self._lanes
+        each = -(-count // self._devices)
+        return min(self._lanes, 4 ** ((2 * each).bit_length() - 1 >> 1))
+
     def _in_batches(self, shared: Shared, lanes: Lane) -> Outcome:
         count = len(lanes.triple)
-        calls = -(-count // self._batch)
+        width = self._lanes_for(count)
+        size = self._batch if self._lanes == 1 else self._devices * width
+        calls = -(-count // size)
         if self._lanes == 1:
             calls = min(count, -(-calls // self._threads) * self._threads)
         # Neighbours cost alike, so they are dealt out in turn to calls, and then to devices.
-        slots = np.arange(calls * self._batch).reshape(-1, self._devices, calls)
+        slots = np.arange(calls * size).reshape(-1, self._devices, calls)
         order = slots.transpose(2, 1, 0).reshape(calls, -1)
 
         def call(indices: np.ndarray) -> Outcome:
             real, safe = indices < count, np.minimum(indices, count - 1)
             allowances = np.where(real, lanes.allowance[safe], -1)
             batch = Lane(lanes.triple[safe], allowances, lanes.shift[safe])
-            kernel = (self._stepper, self._features, self._lanes, self._fused, self._mesh)
+            kernel = (self._stepper, self._features, width, self._fused, self._mesh)
             outcome = _launch(*kernel, shared, self._place(batch, PartitionSpec(_AXIS)))
-            return jax.tree.map(np.asarray, outcome)
+            return jax.block_until_ready(outcome) if self._threads > 1 else outcome
 
         with ThreadPoolExecutor(self._threads) as workers:
-            parts = list((workers.map if self._threads > 1 else map)(call, order))
+            parts = jax.device_get(list((workers.map if self._threads > 1 else map)(call, order)))
         back = np.argsort(order.ravel())[:count]
         return jax.tree.map(lambda *arrays: np.concatenate(arrays)[back], *parts)
 
@@ -202,7 +202,8 @@ class Runner:
         def place(leaf: Any) -> Any:
             if not eqx.is_array(leaf):
                 return leaf
-            array = np.asarray(leaf)
+            stays = isinstance(leaf, jax.Array) and self._mesh is None
+            array: Any = leaf if stays else np.asarray(leaf)
             array = array.astype(self._dtype, copy=False) if array.dtype.kind == "f" else array
             if self._mesh is None:
                 return jax.device_put(array)
@@ -212,14 +213,15 @@ class Runner:
         return jax.tree.map(place, tree)
 
 
-def _padded(rows: np.ndarray, unit: int, grow: bool) -> np.ndarray:
+def _padded(rows: AnyArray, unit: int, grow: bool) -> AnyArray:
     """Pad to a multiple of `unit`: if `grow`, a multiple that is a power of four."""
     multiple = -(-len(rows) // unit)
     if grow:
         multiple = 4 ** int(np.ceil(np.log2(multiple) / 2))
-    padded = np.zeros((multiple * unit, *rows.shape[1:]), rows.dtype)
-    padded[: len(rows)] = rows
-    return padded
+    xp = namespace(rows)
+    return xp.concatenate(
+        [rows, xp.zeros((multiple * unit - len(rows), *rows.shape[1:]), rows.dtype)]
+    )
 
 
 @eqx.filter_jit
@@ -236,7 +238,9 @@ def _launch(
 
     def on_one_device(arrays: Shared, lanes: Lane) -> Outcome:
         work = partial(run_batch, stepper, features, width, eqx.combine(arrays, rest), lanes)
-        return fusion.as_one_kernel(work) if fused else work()
+        # Or an NVIDIA card would take float32 products in TF32, which has 10 bits.
+        with jax.default_matmul_precision("highest"):
+            return fusion.as_one_kernel(work) if fused else work()
 
     if mesh is None:
         return on_one_device(arrays, lanes)

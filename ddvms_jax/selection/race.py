@@ -57,7 +57,7 @@ class Race:
     def __init__(
         self, spaces: Sequence[Space], course: Course, runners: Sequence[Runner], slack: float = 1.0
     ) -> None:
-        self.spaces, self.course, self._runners, self._slack = spaces, course, runners, slack
+        self.spaces, self.course, self.runners, self.slack = spaces, course, runners, slack
         self.finishers: list[Finisher] = []
         self.log: list[tuple[int, Triples, np.ndarray, np.ndarray]] = []
         #: No candidate that is charged more than this finishes.
@@ -65,6 +65,7 @@ class Race:
         self.steps = 0
         self.advance: Callable[[float], None] = lambda _: None
         self.best: Finisher | None = None
+        self._unsettled: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         self._seen = [np.empty(0, np.int64) for _ in spaces]
 
     def unseen(self, space: int, triples: Triples) -> Triples:
@@ -80,10 +81,10 @@ class Race:
         triples = self.unseen(space, triples)
         self._seen[space] = np.concatenate([self._seen[space], _codes(triples)])
         stacked = isinstance(self.spaces[space], StackedSpace)
-        largest = 8 * self._runners[space].capacity if stacked else _COUPLED_BLOCK
+        largest = 8 * self.runners[space].capacity if stacked else _COUPLED_BLOCK
         factors = self.course.handicaps.factors(self.spaces[space], triples)
         # Blocks start small, so that a good bound is found before most of the work is done.
-        start, size = 0, max(_FIRST_BLOCK, self._runners[space].width)
+        start, size = 0, max(_FIRST_BLOCK, self.runners[space].width)
         while start < len(triples):
             rows = slice(start, start + min(size, largest))
             self._race(_Heat(space, triples[rows], factors[rows], np.zeros(len(factors[rows]))))
@@ -95,13 +96,13 @@ class Race:
         status = np.full(len(costs), Status.PRUNED, np.int8)
         waiting = self._score(heat, first, np.arange(len(costs)))
         waiting = waiting[np.argsort(costs[waiting], kind="stable")]
-        size = self._runners[heat.space].width
+        size = self.runners[heat.space].width
         while len(waiting):
             group, waiting = waiting[:size], waiting[size:]
             for stage in later:
                 group = self._score(heat, stage, group)
             status[group] = Status.UNBOUNDED
-            group = self._checked(heat, group)
+            group = self._checked(heat, group, status)
             status[group] = Status.FINISHED
             charged = self.course.handicaps.charged(costs[group], heat.factors[group]).tolist()
             for i, value in zip(group, charged, strict=True):
@@ -110,26 +111,35 @@ class Race:
             self.best = min(self.finishers, default=None)
             waiting, size = waiting[costs[waiting] <= self._most(heat, waiting)], 2 * size
         status[np.isinf(costs)] = Status.DIVERGED
+        for record, indices, scores in self._unsettled:
+            record[indices[self._beaten(scores)]] = Status.FINISHED
         self.log.append((heat.space, heat.triples, costs, status))
         self.advance(len(costs))
 
-    def _checked(self, heat: _Heat, group: np.ndarray) -> np.ndarray:
+    def _checked(self, heat: _Heat, group: np.ndarray, status: np.ndarray) -> np.ndarray:
         """Moved starts are dear. Those that finish only for the record are spared them."""
-        beaten = np.zeros(len(group), bool)
-        if self.best is not None and self._slack == np.inf:
-            charged = self.course.handicaps.charged(heat.costs[group], heat.factors[group])
-            beaten = charged > _RECORD_ONLY * self.best.charged
-        sides = [group[~beaten], group[beaten]]
-        for stage in self.course.checks:
-            for side in range(2 if stage.nudges is None else 1):
-                sides[side] = self._score(heat, stage, sides[side], check=True)
-        return np.concatenate(sides)
+        for stage in (x for x in self.course.checks if x.nudges is None):
+            group = self._score(heat, stage, group, check=True)
+        charged = self.course.handicaps.charged(heat.costs[group], heat.factors[group])
+        beaten = self._beaten(charged)
+        rivals = group[~beaten]
+        if self.slack == np.inf:
+            # A later leader may put these out of reach too, and the record must not tell when.
+            self._unsettled.append((status, rivals, charged[~beaten]))
+        for stage in (x for x in self.course.checks if x.nudges is not None):
+            rivals = self._score(heat, stage, rivals, check=True)
+        return np.concatenate([rivals, group[beaten]])
+
+    def _beaten(self, charged: np.ndarray) -> np.ndarray:
+        if self.best is None or self.slack < np.inf:
+            return np.zeros(len(charged), bool)
+        return charged > _RECORD_ONLY * self.best.charged
 
     def _most(self, heat: _Heat, group: np.ndarray) -> np.ndarray:
         """The highest cost with which each can still finish."""
         bound = self.ceiling
-        if self.best is not None and self._slack < np.inf:
-            bound = min(self.best.charged * self._slack, bound)
+        if self.best is not None and self.slack < np.inf:
+            bound = min(self.best.charged * self.slack, bound)
         # The margin keeps round-off from pruning a tie.
         return self.course.handicaps.most(bound * (1 + 1e-12), heat.factors[group])
 
@@ -141,7 +151,7 @@ class Race:
             return group
         pool, local = self.spaces[heat.space].pool(heat.triples[group], stage.knowledge)
         most = self._most(heat, group)
-        runner, allowances = self._runners[heat.space], most - heat.costs[group]
+        runner, allowances = self.runners[heat.space], most - heat.costs[group]
         outcome = runner.run(stage, pool, local, allowances, self.course.limit)
         added = np.asarray(outcome.cost)
         if stage.average is not None:

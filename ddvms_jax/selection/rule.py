@@ -19,6 +19,7 @@ from ddvms_jax.dynamics.driven import Factors, InputFactors, ParameterFactors, P
 from ddvms_jax.dynamics.features import Block
 from ddvms_jax.dynamics.monomials import Monomials
 from ddvms_jax.dynamics.steppers import is_implicit
+from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.basis import Basis
 from ddvms_jax.reduction.knowledge import Knowledge
 from ddvms_jax.reduction.pace import pace, spacing, stiffness
@@ -108,7 +109,7 @@ def further_modes(unknowns: int) -> int:
 def leaves_runs_out(problem: ReducedProblem) -> bool:
     """Whether enough values of the parameters remain, without one, to fix an affine model."""
     points = np.array(list(problem.settings))
-    return len(points) > max(np.count_nonzero(np.ptp(points, axis=0)) + 1, 2)
+    return len(points) > max(int(np.count_nonzero(np.ptp(points, axis=0))) + 1, 2)
 
 
 def rehearsal(problem: ReducedProblem) -> Knowledge:
@@ -170,7 +171,7 @@ def default_families(
     plainest = _drive_blocks(problem, factors, 2)[0]
     options: dict[str, Any] = {"constant": constant, "normalize": True, "blocks": plainest}
     forms: list[Form] = [
-        kind(**options | {"blocks": blocks})
+        replace(kind(**options), blocks=blocks)
         for kind in (Linear, Quadratic)
         for blocks in _drive_blocks(problem, factors, kind.degree)
     ]
@@ -181,7 +182,10 @@ def default_families(
         families.append(Family(Quadratic(**options), TruncatedSVD()))
     if problem.r <= _CONSERVING_R:
         families.append(Family(Conserving(**options), Ridge()))
-    return families + _stable_linear(problem, plainest) + _trajectories(problem, forms)
+    # Such a model of chaos dies out. That is a fair forecast, but no likeness of the flow.
+    if forecast or not is_chaotic(problem):
+        families += _stable_linear(problem, plainest)
+    return families + _trajectories(problem, forms)
 
 
 def _stable_linear(problem: ReducedProblem, blocks: tuple[Block, ...]) -> list[Family]:
@@ -308,10 +312,13 @@ def default_budget(problem: ReducedProblem, steps: int, implicit: bool) -> int:
     return max(60, int(min(5e10 / work, 20_000)) // (10 if problem.learned else 1))
 
 
-def coupled_budget(r: int, budget: int) -> int:
-    """Each coupled candidate also needs a Cholesky factorisation of size r^3 / 6."""
+def coupled_budget(r: int, budget: int, forecast: bool) -> int:
+    """Each coupled candidate also needs a Cholesky factorisation of size r^3 / 6.
+
+    In a forecast only those that clear the margin lead the descent on, so it needs more of them.
+    """
     unknowns = r * (r + 1) * (r + 2) / 6
-    return int(min(budget, np.clip(2e7 / (unknowns + 200) ** 2, 12, 200)))
+    return min(budget, int(np.clip(2e7 / (unknowns + 200) ** 2, 12, 200)) * (2 if forecast else 1))
 
 
 def back_test_options(

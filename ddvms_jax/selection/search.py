@@ -68,14 +68,13 @@ class Search:
         self._course = Course(scoring, self.check.stages, settings.limit, settings.handicaps)
         execution = settings.execution
         self._exact = self._runners(replace(execution, precision="float64"))
-        self._in_float32 = execution.precision == "float32"
-        runners = self._runners(execution) if self._in_float32 else self._exact
-        slack = (_FLOAT32_SLACK if self._in_float32 else 1.0) if execution.prune else np.inf
-        self.race = Race(self.spaces, self._course, runners, slack)
+        self.race = Race(self.spaces, self._course, self._exact, 1.0 if execution.prune else np.inf)
+        self._in_float32 = False
+        self._two_scale_best: Finisher | None = None
         self.exhaustive = True
         self.race.enter(0, GALERKIN)
         self.galerkin_cost = self.race.log[0][2][0]
-        if self._in_float32 or np.isinf(self.galerkin_cost):
+        if np.isinf(self.galerkin_cost):
             self.galerkin_cost = self._without_limit([(0, GALERKIN)]).log[0][2][0]
 
     def two_scales(self) -> None:
@@ -87,6 +86,10 @@ class Search:
 
     def three_scales(self) -> None:
         settings, r = self.settings, self.problem.r
+        if settings.execution.precision == "float32":
+            self._in_float32, self._two_scale_best = True, self.race.best
+            self.race.runners = self._runners(settings.execution)
+            self.race.slack = max(self.race.slack, _FLOAT32_SLACK)
         steps = sum(map(len, self._course.scoring))
         budget = settings.budget or rule.default_budget(
             self.problem, steps, is_implicit(settings.stepper)
@@ -96,7 +99,8 @@ class Search:
             share = int(min(count, budget))
             if index > 0 and settings.budget is None:
                 share *= self._promising(index)
-                share = share if isinstance(space, StackedSpace) else rule.coupled_budget(r, share)
+                if not isinstance(space, StackedSpace):
+                    share = rule.coupled_budget(r, share, settings.prefer_robust)
             with progress_bar("Three-scale search", min(share, count)) as self.race.advance:
                 self.exhaustive &= explore.explore(self.race, index, settings.splits, share)
 
@@ -129,7 +133,7 @@ class Search:
                 final.enter(index, np.array([f.triple for f in finalists if f.space == index]))
             if final.best is not None:
                 break
-        return final.best
+        return min(filter(None, [final.best, self._two_scale_best]), default=None)
 
     def least_bad(self, closed: bool) -> Finisher:
         """When nothing is acceptable: the best score among those that at least stay finite."""

@@ -15,8 +15,8 @@ from ddvms_jax.rom.range import Range
 from ddvms_jax.rom.record import Candidates, Choice, Ending, Selection, Training
 from ddvms_jax.rom.rom import ROM
 from ddvms_jax.selection import rule
+from ddvms_jax.selection.blas import quiet_blas
 from ddvms_jax.selection.decoder import fit_decoder
-from ddvms_jax.selection.execution import quiet_blas
 from ddvms_jax.selection.options import Options
 from ddvms_jax.selection.outputs import fit_outputs
 from ddvms_jax.selection.race import Finisher

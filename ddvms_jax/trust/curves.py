@@ -33,8 +33,10 @@ class _Table(NamedTuple):
     mean: np.ndarray
 
 
-def error_curves(problem: ReducedProblem, tests: Sequence[Sequence[Attempt]], noisy: bool = True) -> Curves:
-    """`tests` holds the attempts of each back-test, the latest first. With `noisy`, noise is sought."""
+def error_curves(
+    problem: ReducedProblem, tests: Sequence[Sequence[Attempt]], noisy: bool = True
+) -> Curves:
+    """`tests` holds the attempts of each back-test, the latest first. `noisy` seeks noise."""
     ruler, runs = Ruler.of(problem), problem.wide_runs
     size = np.vstack([ruler.sizes(run) for run in runs]).mean(axis=0) + np.finfo(float).tiny
     centre = np.vstack([run.coefficients for run in runs]).mean(axis=0)
@@ -114,7 +116,7 @@ def _pooled(
         bins = np.searchsorted(edges, table.leads) - 1
         counts, filled = np.bincount(bins), np.unique(bins)
         sums = np.zeros((5, len(counts), len(least)))
-        np.add.at(sums, (slice(None), bins), np.array(table[1:]))
+        np.add.at(sums.swapaxes(0, 1), bins, np.stack(table[1:], axis=1))
         # A bin that this test has no snapshot in takes the next one's values.
         means = (sums[:, filled] / counts[filled, None])[
             :, np.searchsorted(filled, range(len(counts)))

@@ -157,7 +157,12 @@ class QGE(eqx.Module):
         psi = w / self._k_squared
         advection, frequency = self._advection(psi)
         slope = (self._kx * psi)[::-1]
-        beta = jnp.array([[self._cosine_to_sine[p] @ slope[p, q] for q in (0, 1)] for p in (0, 1)])
+        beta = jnp.array(
+            [
+                [transforms.product(self._cosine_to_sine[p], slope[p, q]) for q in (0, 1)]
+                for p in (0, 1)
+            ]
+        )
         viscous = self._k_squared * w / self.reynolds
         return (beta + self._forcing) / self.rossby - viscous - advection, frequency
 
@@ -189,11 +194,13 @@ class QGE(eqx.Module):
         return self._kx**2 + self._ky**2
 
     def _to_grid(self, spectrum: Spectrum) -> Field:
-        return jnp.einsum("pqij,pix,qjy->xy", spectrum, self._x.nodal_sine, self._y.nodal_sine)
+        return transforms.einsum(
+            "pqij,pix,qjy->xy", spectrum, self._x.nodal_sine, self._y.nodal_sine
+        )
 
     def _to_spectrum(self, field: ArrayLike) -> Spectrum:
         field = jnp.asarray(field, self.reynolds.dtype).reshape(self.shape)
-        sums = jnp.einsum("xy,pix,qjy->pqij", field, self._x.nodal_sine, self._y.nodal_sine)
+        sums = transforms.einsum("xy,pix,qjy->pqij", field, self._x.nodal_sine, self._y.nodal_sine)
         return sums * (4 * self.cell_area / (WIDTH * HEIGHT))
 
     def _project(self, function: Callable[[Field, Field], Field]) -> Spectrum:
@@ -208,4 +215,4 @@ class QGE(eqx.Module):
             table = np.sin(np.pi * index[..., None] * (x + 1) / 2) * weights
             tables.append(axis.kept[..., None] * table)
         values = function(*jnp.meshgrid(*nodes, indexing="ij"))
-        return jnp.einsum("xy,pix,qjy->pqij", values, *tables).astype(self.reynolds.dtype)
+        return transforms.einsum("xy,pix,qjy->pqij", values, *tables).astype(self.reynolds.dtype)

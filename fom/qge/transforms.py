@@ -5,6 +5,7 @@ wavenumber apart, on half of each axis. That halves the arithmetic. A folded spe
 [p, q, i, j] for the wavenumbers (2i + p + 1, 2j + q + 1).
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,6 +14,10 @@ from jaxtyping import Array, Float
 
 Spectrum = Float[Array, "2 2 half_x half_y"]
 Quadrants = Float[Array, "2 2 cells_x cells_y"]
+
+# Unless they are asked for more, NVIDIA cards take float32 products in TF32, which has 10 bits.
+product = partial(jnp.matmul, precision="highest")
+einsum = partial(jnp.einsum, precision="highest")
 
 
 class Axis(NamedTuple):
@@ -52,14 +57,14 @@ def cosine_to_sine(axis: Axis) -> Float[Array, "2 half half"]:
 
 def synthesise(spectrum: Spectrum, along_x: Array, along_y: Array) -> Quadrants:
     """The four symmetry classes of a field, on one quadrant."""
-    rows = [[spectrum[p, q] @ along_y[q] for q in range(2)] for p in range(2)]
-    return jnp.array([[along_x[p].T @ rows[p][q] for q in range(2)] for p in range(2)])
+    rows = [[product(spectrum[p, q], along_y[q]) for q in range(2)] for p in range(2)]
+    return jnp.array([[product(along_x[p].T, rows[p][q]) for q in range(2)] for p in range(2)])
 
 
 def analyse(classes: Quadrants, along_x: Array, along_y: Array) -> Spectrum:
     """The transpose of `synthesise`."""
-    rows = [[along_x[p] @ classes[p, q] for q in range(2)] for p in range(2)]
-    return jnp.array([[rows[p][q] @ along_y[q].T for q in range(2)] for p in range(2)])
+    rows = [[product(along_x[p], classes[p, q]) for q in range(2)] for p in range(2)]
+    return jnp.array([[product(rows[p][q], along_y[q].T) for q in range(2)] for p in range(2)])
 
 
 def mirror(parts: Quadrants) -> Quadrants:

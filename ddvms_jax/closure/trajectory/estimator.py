@@ -9,9 +9,12 @@ from ddvms_jax.closure.estimator import Entry, Estimate, Estimator, Family
 from ddvms_jax.closure.forms import Form
 from ddvms_jax.closure.regularisers import Ridge
 from ddvms_jax.closure.trajectory.directions import Directions
-from ddvms_jax.closure.trajectory.gauss_newton import Objective, Point
+from ddvms_jax.closure.trajectory.gauss_newton import Objective, Point, Theta
 from ddvms_jax.closure.trajectory.knots import Knots, make_knots
 from ddvms_jax.data import checks
+from ddvms_jax.dynamics.arrays import AnyArray, Batch, compiled, namespace, placed
+from ddvms_jax.dynamics.features import Features
+from ddvms_jax.dynamics.term import Drive
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.pace import linear_rates
 from ddvms_jax.reduction.problem import ReducedProblem
@@ -53,9 +56,7 @@ class Trajectory(Estimator):
 
     def estimate(self, entry: Entry, problem: ReducedProblem, max_step: float) -> Estimate:
         objective, point = fit(problem, entry.family.form, entry.value, self.memory, max_step)
-        return Estimate(
-            np.asarray(objective.weights(point.theta)), shifts(problem, objective, point)
-        )
+        return Estimate(objective.weights(point.theta), shifts(problem, objective, point))
 
 
 def shifts(problem: ReducedProblem, objective: Objective, point: Point) -> np.ndarray | None:
@@ -63,7 +64,7 @@ def shifts(problem: ReducedProblem, objective: Objective, point: Point) -> np.nd
     if not problem.noise.any():
         return None
     seen = np.array([run.coefficients[[0, -1]] for run in problem.runs])
-    return np.asarray(point.states)[objective.knots.ends] - seen
+    return np.asarray(point.states[objective.knots.ends]) - seen
 
 
 def fit(
@@ -74,7 +75,7 @@ def fit(
     def make() -> tuple[Objective, Point]:
         if memory > 1:
             objective, point = fit(problem, form, ridge, max(memory / RAISE, 1), max_step)
-            objective = replace(objective, memory=memory)
+            objective = objective.remembering(memory)
         else:
             objective, point = _start(problem, form, ridge, memory, max_step)
         return objective, objective.minimise(point, _ITERATIONS)
@@ -100,7 +101,8 @@ def _start(
     intervals = np.asarray(knots.lengths).sum(axis=0)
     # In a regression on rates, this would be the weight relative to sigma_1 squared.
     penalty = ridge * np.sum(intervals**2)
-    objective = Objective(knots, problem.galerkin, form.features, directions, penalty, memory)
+    objective = Objective.of(knots, problem.galerkin, form.features, directions, penalty)
+    objective = objective.remembering(memory)
     y, live = knots.observed, np.asarray(knots.live) > 0
     first, middle = knots.at(0, 0), knots.at(len(knots.lengths) // 2, len(knots.lengths) % 2)
     linear, constant = linear_rates(problem)
@@ -111,8 +113,22 @@ def _start(
     ]
     points = [Point(y, np.zeros((problem.r, len(directions))))]
     for states, drive, rates in guesses:
-        values = (form.features(states, drive) @ directions.T)[live]
-        targets = (rates - problem.galerkin.rates(states, drive))[live]
-        normal = values.T @ values + ridge * live.sum() * np.eye(len(directions))
-        points.append(Point(y, np.linalg.solve(normal, values.T @ targets).T))
+        targets = rates - problem.galerkin.rates(states, drive)
+        arrays = placed((directions, states, drive, targets, 1.0 * live, np.array(ridge)))
+        points.append(Point(y, _regression(form.features, *arrays)))
     return objective, min(points, key=objective.value)
+
+
+@compiled
+def _regression(
+    features: Features,
+    directions: AnyArray,
+    states: Batch,
+    drive: Drive,
+    targets: Batch,
+    live: AnyArray,
+    ridge: AnyArray,
+) -> Theta:
+    values = features(states, drive) @ directions.T * live[:, None]
+    normal = values.T @ values + ridge * live.sum() * np.eye(len(directions))
+    return namespace(values).linalg.solve(normal, values.T @ targets).T

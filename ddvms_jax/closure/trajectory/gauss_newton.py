@@ -5,17 +5,25 @@
 The states are eliminated through a block-tridiagonal matrix, which leaves a small system for theta.
 """
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self, final
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.closure.trajectory.flow import Flow, derivatives, flow, stage_drive
 from ddvms_jax.closure.trajectory.knots import Knots
 from ddvms_jax.closure.trajectory.tridiagonal import Tridiagonal
-from ddvms_jax.dynamics.arrays import AnyArray, Batch, Matrices, Weights, namespace
+from ddvms_jax.dynamics.arrays import (
+    AnyArray,
+    Batch,
+    Matrices,
+    Weights,
+    compiled,
+    namespace,
+    on_host,
+    placed,
+)
 from ddvms_jax.dynamics.features import Features, Weighted
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.monomials import QUADRATIC, Monomials
@@ -23,6 +31,7 @@ from ddvms_jax.dynamics.operators import Operators
 from ddvms_jax.dynamics.term import Term
 
 Theta = Float[AnyArray, "r directions"]
+Scalar = Float[AnyArray, ""]
 
 _HALVINGS = 6
 
@@ -37,35 +46,66 @@ class _Evaluated(NamedTuple):
     terms: list[Term]
     path: Flow
     defects: Batch
-    value: float
+    value: Any
 
 
-@dataclass(frozen=True, eq=False)
-class Objective:
-    """The model is `known` plus theta @ directions @ `features`."""
+@final
+class Objective(eqx.Module):
+    """The model is the known terms plus theta @ directions @ `features`.
+
+    The known quadratic terms are summed in `packed`, whose first features are those of `block`.
+    """
 
     knots: Knots
-    known: Model
-    features: Features
+    packed: Weights
+    others: list[Term]
     directions: Float[AnyArray, "directions features"]
-    penalty: float
-    memory: float
+    penalty: Scalar
+    memory: Scalar
+    features: Features = eqx.field(static=True)
+    block: Monomials = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls,
+        knots: Knots,
+        known: Model,
+        features: Features,
+        directions: np.ndarray,
+        penalty: float = 0.0,
+    ) -> Self:
+        """With a memory of 1."""
+        terms = on_host(known).terms
+        first, *rest = (term for term in terms if isinstance(term, Operators))
+        packed, others = (
+            sum(rest, first).weights(),
+            [x for x in terms if not isinstance(x, Operators)],
+        )
+        products = slice(len(packed) + 1, packed.shape[1])
+        curved = packed[:, products].any() or directions[:, products].any()
+        arrays = placed(
+            (knots, packed, others, directions, np.array(float(penalty)), np.array(1.0))
+        )
+        return cls(*arrays, features, QUADRATIC if curved else Monomials(0, 1))  # type: ignore[call-arg]
+
+    def remembering(self, memory: float) -> Self:
+        return eqx.tree_at(lambda own: own.memory, self, placed(np.array(float(memory))))
 
     def weights(self, theta: Theta) -> Weights:
         return theta @ self.directions
 
     def value(self, point: Point) -> float:
-        return self._evaluate(point).value
+        return self._evaluated(point).value
 
     def minimise(self, point: Point, iterations: int, enough: float = 0.02) -> Point:
         """Stops early once an iteration gains less than the fraction `enough`."""
-        now = self._evaluate(point)
+        now = self._evaluated(point)
         for _ in range(iterations):
-            if not 0 < now.value < np.inf or (change := self._newton(now)) is None:
+            if not 0 < now.value < np.inf or (change := self._change(now)) is None:
                 break
             for halvings in range(_HALVINGS):
                 moved = (x + 0.5**halvings * dx for x, dx in zip(now.point, change, strict=True))
-                if (trial := self._evaluate(Point(*moved))).value < now.value:
+                if (trial := self._evaluated(Point(*moved))).value < now.value:
                     break
             else:
                 break
@@ -76,84 +116,77 @@ class Objective:
 
     def surprise(self, point: Point) -> float:
         """Minus twice the log likelihood of the data under this `memory`, up to a constant."""
-        now = self._evaluate(point)
-        matrix = self._matrix(derivatives(now.terms, now.path, self.knots)[0])
+        now = self._evaluated(point)
         count = float(self.knots.live.sum()) * point.states.shape[1]
-        return count * np.log(now.value + np.finfo(float).tiny) + matrix.log_determinant()
+        spread = float(_log_determinant(self, now._replace(value=None)))
+        return count * np.log(now.value + np.finfo(float).tiny) + spread
 
-    def _evaluate(self, point: Point) -> _Evaluated:
-        terms = self._terms(point.theta)
+    def _evaluated(self, point: Point) -> _Evaluated:
         with np.errstate(all="ignore"):
-            path = flow(terms, point.states[:-1], self.knots)
-            defects = (path.end - point.states[1:]) * self.knots.live[:, None]
-            model = (defects**2).sum() + self.penalty * (point.theta**2).sum()
-            value = float(
-                ((point.states - self.knots.observed) ** 2).sum() + self.memory**2 * model
-            )
-        return _Evaluated(point, terms, path, defects, value if np.isfinite(value) else np.inf)
+            now = _evaluate(self, placed(point))
+        return now._replace(value=value if np.isfinite(value := float(now.value)) else np.inf)
 
-    def _terms(self, theta: Theta) -> list[Term]:
-        """The quadratic terms are summed, and a linear model's products are left out."""
-        (packed, others), (first, *rest) = self._fixed, self.features.split(self.weights(theta))
-        quadratic = Weighted(
-            self._block, (packed + first)[:, : len(self._block.degrees(len(theta)))]
-        )
-        return [quadratic, *map(Weighted, self.features.blocks[1:], rest), *others]
+    def _change(self, now: _Evaluated) -> Point | None:
+        try:
+            with np.errstate(all="ignore"):
+                return _newton(self, now._replace(value=None))
+        except np.linalg.LinAlgError:  # JAX gives NaN, which no step of any length improves on
+            return None
 
-    @cached_property
-    def _fixed(self) -> tuple[Weights, list[Term]]:
-        first, *rest = (term for term in self.known.terms if isinstance(term, Operators))
-        others = [term for term in self.known.terms if not isinstance(term, Operators)]
-        return sum(rest, first).weights(), others
 
-    @cached_property
-    def _block(self) -> Monomials:
-        packed = self._fixed[0]
-        products = slice(len(packed) + 1, packed.shape[1])
-        return (
-            QUADRATIC
-            if packed[:, products].any() or self.directions[:, products].any()
-            else Monomials(0, 1)
-        )
+@compiled
+def _evaluate(objective: Objective, point: Point) -> _Evaluated:
+    knots, block, features = objective.knots, objective.block, objective.features
+    first, *rest = features.split(objective.weights(point.theta))
+    quadratic = (objective.packed + first)[:, : len(block.degrees(len(first)))]
+    terms = [
+        Weighted(block, quadratic),
+        *map(Weighted, features.blocks[1:], rest),
+        *objective.others,
+    ]
+    path = flow(terms, point.states[:-1], knots)
+    defects = (path.end - point.states[1:]) * knots.live[:, None]
+    model = (defects**2).sum() + objective.penalty * (point.theta**2).sum()
+    value = ((point.states - knots.observed) ** 2).sum() + objective.memory**2 * model
+    return _Evaluated(point, terms, path, defects, value)
 
-    def _matrix(self, slopes: Matrices) -> Tridiagonal:
-        """B B' + I / memory^2, where row k of B is the derivative of the k-th defect by x."""
-        live, identity = self.knots.live[:, None, None], np.eye(slopes.shape[1])
-        slopes = live * slopes
-        diagonal = slopes @ slopes.mT + (live / self.memory**2 + 1) * identity
-        return Tridiagonal(diagonal, -slopes[1:] * live[:-1])
 
-    def _newton(self, now: _Evaluated) -> Point | None:
-        (states, theta), xp = now.point, namespace(now.point.states)
-        (intervals, r), live = now.defects.shape, self.knots.live[:, None]
-        with np.errstate(all="ignore"):
-            slopes, by_rates = derivatives(now.terms, now.path, self.knots)
-            misses = states - self.knots.observed
-            # The defects, to first order, if the states were put back on the data.
-            rest = now.defects - live * ((slopes @ misses[:-1, :, None])[..., 0] - misses[1:])
-            values = self.features(now.path.stages.reshape(-1, r), stage_drive(self.knots))
-            values = (values @ self.directions.T).reshape(by_rates.shape[-1], intervals, -1)
-            by_theta = by_rates.reshape(intervals, r * r, -1) @ values.swapaxes(0, 1)
-            by_theta = by_theta.reshape(intervals, r, -1)
-            try:
-                matrix = self._matrix(slopes)
-                step = self._theta_step(matrix, by_theta, rest, theta)
-            except np.linalg.LinAlgError:
-                return None
-            pulls = matrix.solve((rest + by_theta @ step)[..., None])[..., 0] * live
-            zero = 0 * pulls[:1]
-            forward = xp.concatenate([(slopes.mT @ pulls[..., None])[..., 0], zero])
-        return Point(xp.concatenate([zero, pulls]) - forward - misses, step.reshape(theta.shape))
+def _matrix(objective: Objective, slopes: Matrices) -> Tridiagonal:
+    """B B' + I / memory^2, where row k of B is the derivative of the k-th defect by x."""
+    live, identity = objective.knots.live[:, None, None], np.eye(slopes.shape[1])
+    slopes = live * slopes
+    diagonal = slopes @ slopes.mT + (live / objective.memory**2 + 1) * identity
+    return Tridiagonal(diagonal, -slopes[1:] * live[:-1])
 
-    def _theta_step(
-        self, matrix: Tridiagonal, by_theta: AnyArray, rest: Batch, theta: Theta
-    ) -> Float[AnyArray, " parameters"]:
-        xp, flat = namespace(rest), theta.ravel()
-        if len(flat) == 0:
-            return flat
-        penalty, pulls = self.penalty * self.memory**2, matrix.solve(rest[..., None])
-        hessian = matrix.gram(by_theta)
-        slope = pulls.ravel() @ by_theta.reshape(-1, len(flat)) + penalty * flat
+
+@compiled
+def _log_determinant(objective: Objective, now: _Evaluated) -> Scalar:
+    return _matrix(
+        objective, derivatives(now.terms, now.path, objective.knots)[0]
+    ).log_determinant()
+
+
+@compiled
+def _newton(objective: Objective, now: _Evaluated) -> Point:
+    (states, theta), xp, knots = now.point, namespace(now.point.states), objective.knots
+    (intervals, r), live = now.defects.shape, knots.live[:, None]
+    slopes, by_rates = derivatives(now.terms, now.path, knots)
+    misses, matrix = states - knots.observed, _matrix(objective, slopes)
+    # The defects, to first order, if the states were put back on the data.
+    rest = now.defects - live * ((slopes @ misses[:-1, :, None])[..., 0] - misses[1:])
+    step = theta.ravel()
+    if theta.size:
+        values = objective.features(now.path.stages.reshape(-1, r), stage_drive(knots))
+        values = (values @ objective.directions.T).reshape(by_rates.shape[-1], intervals, -1)
+        by_theta = by_rates.reshape(intervals, r * r, -1) @ values.swapaxes(0, 1)
+        by_theta = by_theta.reshape(intervals, r, -1)
+        penalty, hessian = objective.penalty * objective.memory**2, matrix.gram(by_theta)
+        slope = matrix.solve(rest[..., None]).ravel() @ by_theta.reshape(-1, theta.size)
         # The last term keeps round-off from choosing what the data leaves open.
         hessian += xp.diag(penalty + 1e-13 * xp.diag(hessian))
-        return -xp.linalg.solve(hessian, slope)
+        step = -xp.linalg.solve(hessian, slope + penalty * theta.ravel())
+        rest = rest + by_theta @ step
+    pulls = matrix.solve(rest[..., None])[..., 0] * live
+    zero = 0 * pulls[:1]
+    forward = xp.concatenate([(slopes.mT @ pulls[..., None])[..., 0], zero])
+    return Point(xp.concatenate([zero, pulls]) - forward - misses, step.reshape(theta.shape))

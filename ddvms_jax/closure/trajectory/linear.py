@@ -8,7 +8,7 @@ import numpy as np
 from ddvms_jax.closure.estimator import Entry, Estimate, Estimator, Family
 from ddvms_jax.closure.regularisers import Ridge
 from ddvms_jax.closure.trajectory.estimator import fit, shifts
-from ddvms_jax.closure.trajectory.gauss_newton import Point
+from ddvms_jax.closure.trajectory.gauss_newton import Objective, Point
 from ddvms_jax.dynamics.model import Model, galerkin_model
 from ddvms_jax.dynamics.operators import Operators, monomial_count
 from ddvms_jax.errors import InputError
@@ -57,7 +57,10 @@ class StableLinear(Estimator):
         moved = None
         if r <= _LARGEST_FIT and problem.noise.any():
             known = bare.galerkin.closed(form.features, weights)
-            held = replace(objective, known=known, directions=objective.directions[:0])
+            fixed = np.empty((0, weights.shape[1]))
+            held = Objective.of(objective.knots, known, form.features, fixed).remembering(
+                self.memory
+            )
             moved = shifts(problem, held, held.minimise(Point(point.states, point.theta[:, :0]), 1))
         weights[:, : monomial_count(r)] -= problem.galerkin.galerkin.weights()
         return Estimate(weights, moved)

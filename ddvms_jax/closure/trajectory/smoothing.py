@@ -1,14 +1,11 @@
 """A fitted model's own estimate of the states behind noisy snapshots."""
 
-from dataclasses import replace
-
 import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.closure.trajectory.estimator import RAISE
 from ddvms_jax.closure.trajectory.gauss_newton import Objective, Point
 from ddvms_jax.closure.trajectory.knots import make_knots
-from ddvms_jax.dynamics.arrays import on_host
 from ddvms_jax.dynamics.features import Features
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.monomials import QUADRATIC
@@ -28,10 +25,10 @@ def last_states(
         return seen
     knots = problem.once(("ends", max_step), lambda: make_knots(problem, max_step, _MOST_KNOTS))
     fixed = np.empty((0, monomial_count(problem.r)))
-    objective = Objective(knots, on_host(model), Features((QUADRATIC,)), fixed, 0.0, 1.0)
+    objective = Objective.of(knots, model, Features((QUADRATIC,)), fixed)
     point, best = Point(knots.observed, np.empty((problem.r, 0))), np.inf
     for memory in _MEMORIES:
-        objective = replace(objective, memory=memory)
+        objective = objective.remembering(memory)
         point = objective.minimise(point, 3)
         try:
             with np.errstate(all="ignore"):

@@ -36,9 +36,9 @@ class Tridiagonal:
             diagonal = odd - left @ left.mT - self._padded(right @ right.mT, len(odd))
             below = -left[1:] @ right[: max(len(odd) - 1, 0)].mT
 
-    def log_determinant(self) -> float:
+    def log_determinant(self) -> Float[AnyArray, ""]:
         roots = (self._xp.linalg.diagonal(level.inverse) for level in self._levels)
-        return float(-2 * sum(self._xp.log(root).sum() for root in roots))
+        return -2 * self._xp.log(self._xp.concatenate(list(roots))).sum()
 
     def gram(self, columns: Columns) -> Float[AnyArray, "columns columns"]:
         """columns' M^-1 columns."""

@@ -1,0 +1,153 @@
+"""What a GPU would run, as far as a CPU can show it."""
+
+import inspect
+import re
+import threading
+from types import SimpleNamespace
+
+import diffrax
+import jax
+import numpy as np
+import pytest
+from helpers import ddvms, lifted, predator_prey, solved, with_noise
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import ddvms_jax as dv
+from ddvms_jax.dynamics import stepping
+from ddvms_jax.dynamics.integrate import march
+from ddvms_jax.dynamics.steppers import as_stepper
+from ddvms_jax.selection import execution
+from ddvms_jax.selection.blas import quiet_blas
+from fom.qge import QGE
+
+FAMILIES = {
+    "ridge": dv.Family(dv.Quadratic(normalize=True), dv.Ridge()),
+    "ranks": dv.Family(dv.Quadratic(), dv.TruncatedSVD()),
+    "conserving": dv.Family(dv.Conserving(normalize=True), dv.Ridge([1e-2, 1e-5])),
+    "dissipative": dv.Family(dv.Dissipative(normalize=True), dv.Ridge([1e-2, 1e-5])),
+    "trajectory": dv.Family(dv.Quadratic(constant=True), dv.Ridge([1e-4]), dv.Trajectory(5)),
+}
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_fits_in_jax_equal_those_in_numpy_and_stay_on_the_device(name, monkeypatch):
+    times, pools, run = np.linspace(0, 8, 33), [], execution.Runner.run
+    snapshots = dv.Snapshots(with_noise(lifted(solved(predator_prey, [2, 1], times)), 0.01), times)
+
+    def spy(self, stage, pool, *rest):
+        pools.append(pool.weights)
+        return run(self, stage, pool, *rest)
+
+    def scores(library):
+        monkeypatch.setenv("DDVMS_ALGEBRA", library)
+        problem = dv.reduce(snapshots, None, dv.pod(snapshots, 2))
+        options = {"score": dv.TrajectoryError(), "execution": dv.Execution(prune=False)}
+        rom = dv.select(problem, closure="2s", families=FAMILIES[name], bounded=False, **options)
+        return rom.selection.candidates.error
+
+    expected = scores("numpy")
+    monkeypatch.setattr(execution.Runner, "run", spy)
+    np.testing.assert_allclose(scores("jax"), expected, rtol=1e-5)
+    assert isinstance(pools[-1], jax.Array)
+
+
+def test_batches_on_a_large_device_are_mostly_real(problem, monkeypatch):
+    card = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 24 << 30})
+    lanes, launch, batches = execution.default_lanes(card, 4, 8, False), execution._launch, []
+
+    def spy(*arguments):
+        shared, batch = arguments[-2:]
+        batches.append((int(shared.stop), np.asarray(batch.allowance)))
+        return launch(*arguments)
+
+    monkeypatch.setattr(execution, "_launch", spy)
+    rom = dv.select(problem, horizon=1.0, budget=200, execution=dv.Execution(lanes=lanes))
+    monkeypatch.undo()
+    real = sum(steps * np.sum(allowances != -1) for steps, allowances in batches)
+    assert lanes == 16_384
+    assert real > 0.5 * sum(steps * len(allowances) for steps, allowances in batches)
+    assert {len(allowances) for _, allowances in batches} <= {4**power for power in range(8)}
+    assert rom.selection.error == pytest.approx(
+        dv.select(problem, horizon=1.0, budget=200).selection.error
+    )
+
+
+def assert_no_tf32(program):
+    products = re.findall(r"stablehlo\.dot_general.*f32>", program)
+    assert products
+    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+
+
+def test_float32_products_ask_for_full_precision(problem, monkeypatch):
+    ocean, launch, calls = QGE((9, 17), dtype="float32"), execution._launch, []
+    assert_no_tf32(jax.jit(lambda until: ocean._advance(ocean.start(), until)).lower(1.0).as_text())
+    monkeypatch.setattr(execution, "_launch", lambda *x: calls.append(x) or launch(*x))
+    dv.select(problem, horizon=1.0, budget=40, execution=dv.Execution(precision="float32"))
+    single = next(call for call in calls if call[-2].limit.dtype == np.float32)
+    assert_no_tf32(launch.lower(*single).as_text())
+
+
+def test_float32_cannot_lose_the_best_two_scale_model(solver, snapshots):
+    """At this r the closure cancels terms that are far larger than what is left."""
+    problem = dv.reduce(snapshots, solver, dv.pod(snapshots, 14, inner_product=solver.mass))
+    options = {"horizon": 1.0, "families": dv.Quadratic(normalize=True), "budget": 50}
+    two = dv.select(problem, closure="2s", **options).selection
+    single = dv.select(problem, execution=dv.Execution(precision="float32"), **options).selection
+    assert single.error <= two.error
+
+
+SOLVERS = sorted(
+    name
+    for name, kind in vars(diffrax).items()
+    if isinstance(kind, type)
+    and issubclass(kind, diffrax.AbstractSolver)
+    and not inspect.isabstract(kind)
+    and not name.startswith("Abstract")
+)
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+def test_each_diffrax_solver_agrees_with_diffeqsolve_or_is_refused(rom, problem, name):
+    try:
+        solver = as_stepper(name)
+    except dv.InputError:
+        assert not issubclass(getattr(diffrax, name), diffrax.AbstractERK | diffrax.AbstractESDIRK)
+        return
+    field, start = stepping.field_of(solver, rom.model, None), problem.coefficients[0]
+    ours = march(solver, field, (start, None), np.full(4, 2.0**-8), None)[1][-1]
+    term = diffrax.ODETerm(lambda t, a, _: rom.model.rates(a[None])[0])
+    expected = diffrax.diffeqsolve(term, solver, 0, 2.0**-6, 2.0**-8, start).ys[-1]
+    np.testing.assert_allclose(ours, expected, rtol=1e-8)
+
+
+def test_searches_that_overlap_give_blas_its_threads_back():
+    def threads():
+        return {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"}
+
+    entered, leave = threading.Event(), threading.Event()
+
+    def other():
+        with quiet_blas(4):
+            entered.set()
+            leave.wait(10)
+
+    with threadpool_limits(2, "blas"):
+        before, thread = threads(), threading.Thread(target=other)
+        with quiet_blas(4):
+            thread.start()
+            entered.wait(10)
+            assert threads() == {1}
+        leave.set()
+        thread.join()
+        assert threads() == before != {1}
+
+
+def test_check_compares_an_accelerators_path_with_the_cpus(monkeypatch):
+    from ddvms_jax.cases import check
+
+    cpu = check.Outcome("cpu", {name: [1.0, 0.0] for name in check.TOLERANCES}, {})
+    off = check.Outcome("card", cpu.results | {"gradient": [1.0, 0.5]}, {})
+    assert [x for x in check.differences(off, cpu).values() if x] == [0.5]
+    done = ddvms("check")
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert "For a bug report: check ok" in done.stdout
