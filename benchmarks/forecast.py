@@ -43,11 +43,8 @@ class Trial:
 
     def __init__(self, problem):
         truth, cut = problem.make(problem.times), round(0.7 * len(problem.times))
-        self.count, self.r, width = (
-            problem.variables,
-            problem.r,
-            truth.shape[1] // problem.variables,
-        )
+        self.count, self.r = problem.variables, problem.r
+        width = truth.shape[1] // self.count
         spread = np.sqrt(self.by_variable(truth.var(axis=0)[None])).repeat(width)
         noise = problem.noise * spread * np.random.default_rng(1).standard_normal(truth[:cut].shape)
         names = {f"field {k}": width for k in range(self.count)} if self.count > 1 else None
@@ -59,75 +56,83 @@ class Trial:
 
     def error(self, forecast, *arguments):
         try:
-            shares = self.by_variable((forecast(*arguments) - self.truth) ** 2) / self.by_variable(
-                self.truth**2
-            )
+            misses = self.by_variable((forecast(*arguments) - self.truth) ** 2)
         except (RuntimeError, ValueError, np.linalg.LinAlgError):
             return np.inf
-        return float(np.nan_to_num(np.sqrt(shares.mean()), nan=np.inf, posinf=np.inf))
+        error = np.sqrt(np.mean(misses / self.by_variable(self.truth**2)))
+        return float(error) if np.isfinite(error) else np.inf
 
     def rivals(self):
         """They get the same modes as we do, and so the same scaling of the variables."""
         basis, states = dv.pod(self.seen, self.r), self.seen.states
         data = (basis.project(states), self.seen.times, self.ahead)
-        errors = {
-            "naive": min(self.error(np.array, guess) for guess in (states[-1], states.mean(0)))
-        }
-        return errors | {
-            k: self.error(lambda f: basis.reconstruct(f(*data)), f) for k, f in PEERS.items()
-        }
+        errors = {"naive": min(self.error(np.array, x) for x in (states[-1], states.mean(0)))}
+        for name, peer in PEERS.items():
+            errors[name] = self.error(lambda: basis.reconstruct(peer(*data)))
+        return errors
+
+
+def measure(problem):
+    trial = Trial(problem)
+    rivals, plain = trial.rivals(), dv.fit(trial.seen, r=problem.r, trust=False)
+    rom, seconds = timed(lambda: dv.fit(trial.seen, r=problem.r, model="auto"))
+    chosen, choosing = timed(lambda: dv.fit(trial.seen))
+    quadratic, auto, free = (trial.error(x.forecast, trial.ahead) for x in (plain, rom, chosen))
+    low, high = rom.band(trial.ahead)
+    return {
+        "r": problem.r,
+        **rivals,
+        "quadratic": quadratic,
+        "auto": auto,
+        "auto / best rival": auto / min(rivals.values()),
+        "verdict": rom.trust.verdict,
+        "expected": np.sqrt(np.mean(rom.trust.error(trial.ahead) ** 2)),
+        "band holds": np.mean((low <= trial.truth) & (trial.truth <= high)),
+        "half width / error": np.linalg.norm(high - low)
+        / np.linalg.norm(high + low - 2 * trial.truth),
+        "seconds": seconds,
+        "r if chosen": chosen.r,
+        "its error": free,
+        "its seconds": choosing,
+    }
+
+
+def cell(value):
+    if isinstance(value, str):
+        return value
+    return f"{float(f'{value:.2g}'):g}" if np.isfinite(value) else "failed"
+
+
+def typical(ratios):
+    """The geometric mean, in which no problem counts for more than a factor of 100."""
+    return np.exp(np.log(np.clip(ratios, 0.01, 100)).mean())
 
 
 def contest(title, collection):
     warnings.simplefilter("ignore")
-    rows, trusts, ratios, surprises, covers = [], [], [], [], []
-    for name, problem in collection.items():
-        trial = Trial(problem)
-        rivals, plain = trial.rivals(), dv.fit(trial.seen, r=problem.r, trust=False)
-        rom, seconds = timed(lambda: dv.fit(trial.seen, r=problem.r, model="auto"))
-        ours = [trial.error(model.forecast, trial.ahead) for model in (plain, rom)]
-        ratios.append(np.array(ours) / min(rivals.values()))
-        errors = [f"{x:.2g}" if np.isfinite(x) else "failed" for x in (*rivals.values(), *ours)]
-        rows.append([name, str(problem.r), *errors, f"{ratios[-1][1]:.2f}"])
-        claim, (low, high) = (
-            np.sqrt(np.mean(rom.trust.error(trial.ahead) ** 2)),
-            rom.band(trial.ahead),
-        )
-        surprises.append(max(ours[1], 1e-3) / max(claim, 1e-3))
-        covers.append(np.mean((low <= trial.truth) & (trial.truth <= high)))
-        width = np.linalg.norm(high - low) / np.linalg.norm(high + low - 2 * trial.truth)
-        chosen, choosing = timed(lambda: dv.fit(trial.seen))
-        cells = [rom.trust.verdict, f"{claim:.2g}", errors[-1], f"{covers[-1]:.0%}", f"{width:.1f}"]
-        free = [
-            str(chosen.r),
-            f"{trial.error(chosen.forecast, trial.ahead):.2g}",
-            f"{choosing:.0f}",
-        ]
-        trusts.append([name, *cells, f"{seconds:.0f}", *free])
-    ratios, surprises = np.array(ratios), np.array(surprises)
-    means = np.exp(np.log(np.clip(ratios, 0.01, 100)).mean(axis=0))
+    rows = {name: measure(problem) for name, problem in collection.items()}
+    names = list(next(iter(rows.values())))
+    of = {name: np.array([row[name] for row in rows.values()]) for name in names}
+    ratios, covers = of["auto / best rival"], of["band holds"]
+    surprises = np.maximum(of["auto"], 1e-3) / np.maximum(of["expected"], 1e-3)
     accuracy = (
-        f"{title}: best or within 5 % in {np.sum(ratios[:, 1] <= 1.05)} of {len(rows)}. Ours over the "
-        f"best rival has a geometric mean of {means[1]:.2f} ({means[0]:.2f} if quadratic), and is "
-        f"{ratios[:, 1].max():.2g} at worst"
+        f"{title}: best or within 5 % in {np.sum(ratios <= 1.05)} of {len(rows)}. Ours over the "
+        f"best rival has a geometric mean of {typical(ratios):.2f} "
+        f"({typical(ratios * of['quadratic'] / of['auto']):.2f} if quadratic), and is "
+        f"{ratios.max():.2g} at worst"
     )
     honesty = (
-        f"Their expected error is within 3 times in {np.sum(np.abs(np.log(surprises)) <= np.log(3))}, "
-        f"and at worst {surprises.max():.2g} times too low. The 90 % band holds {np.median(covers):.0%} "
-        f"in the median, and {min(covers):.0%} at worst"
+        f"The expected error is within 3 times in {np.sum(np.abs(np.log(surprises)) <= np.log(3))}"
+        f" of {len(rows)}, and at worst {surprises.max():.2g} times too low. The 90 % band holds "
+        f"{np.median(covers):.0%} in the median, and {covers.min():.0%} at worst"
     )
-    first = ["problem", "r", "naive", *PEERS, "quadratic", "auto", "auto / best rival"]
-    second = [
-        "problem",
-        "verdict",
-        "expected",
-        "true",
-        "band holds",
-        "half width / error",
-        "seconds",
-    ]
-    second += ["r if chosen", "its error", "its seconds"]
-    return [Table(accuracy, first, rows), Table(honesty, second, trusts)]
+
+    def table(title, columns):
+        cells = [[name, *(cell(row[x]) for x in columns)] for name, row in rows.items()]
+        return Table(title, ["problem", *columns], cells)
+
+    split = names.index("verdict")
+    return [table(accuracy, names[:split]), table(honesty, names[split:])]
 
 
 def scaling():

@@ -7,10 +7,13 @@ import sys
 import tempfile
 from dataclasses import replace
 from itertools import product
+from types import SimpleNamespace
+from unittest.mock import patch
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import problems
 from common import (
     PAPER_FAMILY,
     Table,
@@ -27,8 +30,9 @@ from ddvms_jax.cases import get_case, prepare
 from ddvms_jax.closure.candidates import StackedSpace
 from ddvms_jax.dynamics.operators import monomial_pairs
 from ddvms_jax.reduction.knowledge import EVERYTHING
-from ddvms_jax.selection.execution import Runner
+from ddvms_jax.selection import execution
 from ddvms_jax.selection.tape import trial_stage
+from fom.burgers import Burgers
 
 PLAIN = {"families": PAPER_FAMILY, "horizon": 1.0, "bounded": False}
 
@@ -48,7 +52,7 @@ def sample(problem, count=512):
 
 def runner_for(stepper, problem):
     features = PAPER_FAMILY.form.features
-    return Runner(stepper, lambda model: model, problem.galerkin, None, features, dv.Execution())
+    return execution.Runner(stepper, lambda x: x, problem.galerkin, None, features, dv.Execution())
 
 
 def plain_vmap(problem):
@@ -191,9 +195,9 @@ def scaling():
         options = PLAIN | {"families": family, "budget": math.inf}
         row = []
         for prune in (True, False):
-            execution = dv.Execution(prune=prune)
+            settings = dv.Execution(prune=prune)
             rom, _, warm = first_and_warm(
-                lambda o=options, e=execution: dv.select(problem, execution=e, **o), 2
+                lambda o=options, e=settings: dv.select(problem, execution=e, **o), 2
             )
             row.append(f"{warm:.3f}")
         rows.append([f"{len(rom.selection.candidates):,}", *row])
@@ -230,6 +234,101 @@ def cold():
     return [Table("Whole processes", ["command", "seconds"], rows)]
 
 
+LOAD = """
+import sys, numpy as np
+data = np.load(sys.argv[1])
+u, t, ahead = data["u"], data["t"], data["ahead"]
+"""
+OURS = """
+import ddvms_jax as dv
+forecast = dv.fit(dv.Snapshots(u, t), r=6{}).forecast(ahead)
+"""
+THEIRS = """
+import opinf
+modes = np.linalg.svd(u, full_matrices=False)[2][:6]
+size = np.abs(u @ modes.T).max()
+a = modes @ u.T / size
+model = opinf.models.ContinuousModel("cAH", solver=opinf.lstsq.L2Solver())
+rom = opinf.ROM(model=model, ddt_estimator=opinf.ddt.UniformFiniteDifferencer(t, "ord6"))
+search = {"test_time_length": np.ptp(t), "gridsearch_only": True}
+rom.fit_regselect_continuous(np.logspace(-7, 2, 19), t, a, **search)
+forecast = size * rom.predict(a[:, -1], np.append(t[-1], ahead)).T[1:] @ modes
+"""
+SCORE = """
+print(np.linalg.norm(forecast - data["truth"]) / np.linalg.norm(data["truth"]))
+"""
+
+
+def script():
+    """Whole processes with no compilation cache, taken in turn, the best of three each."""
+    scripts = {
+        "opinf": THEIRS,
+        "ours": OURS.format(""),
+        "`trust=False`": OURS.format(",trust=False"),
+    }
+    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    times, rows = np.linspace(0, 100, 1000), []
+    for name, make, noise in (
+        ("a periodic flow", problems.HARMONICS, 0),
+        ("the same with 5 % noise", problems.HARMONICS, 0.05),
+        ("a decaying Burgers wave", lambda t: problems.BURGERS(t / 5), 0),
+    ):
+        truth, seconds, errors = make(times), dict.fromkeys(scripts, np.inf), {}
+        seen = truth + noise * truth.std(0) * np.random.default_rng(0).standard_normal(truth.shape)
+        with tempfile.TemporaryDirectory() as folder:
+            path = f"{folder}/run.npz"
+            np.savez(path, u=seen[:700], t=times[:700], ahead=times[700:], truth=truth[700:])
+            for label in [*scripts] * 3:
+                command = [sys.executable, "-c", LOAD + scripts[label] + SCORE, path]
+                output, taken = timed(
+                    lambda: subprocess.check_output(
+                        command, env=environment, stderr=subprocess.PIPE
+                    )
+                )
+                seconds[label], errors[label] = min(seconds[label], taken), float(output)
+        figures = [
+            *(f"{x:.1f}" for x in seconds.values()),
+            f"{seconds['ours'] / seconds['opinf']:.2f}",
+        ]
+        rows.append([name, *figures, *(f"{errors[x]:.2g}" for x in ("opinf", "ours"))])
+    headings = ["data", *(f"{x}, s" for x in scripts), "ours / opinf", "its error", "our error"]
+    return [Table("From the imports to a forecast at r = 6, on 700 snapshots", headings, rows)]
+
+
+def lanes():
+    """The batches that a 24 GB card would get, run on this machine."""
+    card = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 24 << 30})
+    solver, times = Burgers(5e-3, 128, dt=5e-3), np.linspace(0, 0.7, 141)
+    snapshots, rows, launch = dv.Snapshots(solver.solve(times), times), [], execution._launch
+    calls, compiles = [], []
+
+    def counted(*arguments):
+        steps = np.asarray((outcome := launch(*arguments)).steps)
+        real = np.asarray(arguments[-1].allowance) != -1
+        calls.append((real.sum() * steps.max(), len(steps) * steps.max(), steps.sum()))
+        return outcome
+
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, *_, **__: compiles.append("backend_compile" in event)
+    )
+    for name, system in (("with the equation", solver), ("snapshots alone", None)):
+        settings = dv.Execution(lanes=execution.default_lanes(card, 7, 8, False), threads=1)
+        jax.clear_caches()
+        calls.clear()
+        compiles.clear()
+        with (
+            patch.object(execution, "_launch", counted),
+            patch.dict(os.environ, DDVMS_ALGEBRA="jax"),
+        ):
+            dv.fit(snapshots, system, r=7, execution=settings)
+        real, every, alive = np.sum(calls, axis=0)
+        shares = [f"{real / every:.0%}", f"{alive / every:.0%}"]
+        rows.append([name, *shares, f"{len(calls):,}", f"{sum(compiles):,}"])
+    headings = ["Burgers, r = 7", "lane-steps with a candidate", "with one still running"]
+    headings += ["batches, each sent to the host once", "compilations"]
+    return [Table("A default fit on a simulated 24 GB device", headings, rows)]
+
+
 if __name__ == "__main__":
-    sections = (pruning, kernel, opinf, profile, scaling, cold)
+    sections = (pruning, kernel, opinf, profile, scaling, cold, script, lanes)
     main(__file__, "performance.md", {section.__name__: section for section in sections})

@@ -69,6 +69,15 @@ def test_second_order_in_time():
     assert orders(errors) == pytest.approx(2, abs=0.25)
 
 
+def test_the_pressure_of_a_fluid_at_rest_balances_the_force():
+    flow = ns.Flow(
+        MeshTri().refined(2), 1.0, np.zeros_like, body_force=lambda x, t: 0 * x + [2, -1]
+    )
+    solver = ns.NavierStokes(flow, 0.1, tolerance=1e-12)
+    pressure = solver.pressure(solver.advance(solver.start(), 0.3))
+    assert np.ptp(pressure - solver.space.nodes @ [2, -1]) < 1e-9
+
+
 @pytest.fixture(scope="module")
 def small_mesh():
     return ns.cylinder_mesh(300)
@@ -109,11 +118,15 @@ def test_fast_convection_matrix_equals_a_general_assembly(small_mesh):
     np.testing.assert_array_equal(unrefined(space.nodes, space.cells).t, small_mesh.t)
 
 
-def test_steady_drag_is_near_the_benchmark_on_a_coarse_mesh():
-    flow = ns.cylinder_flow(20, ns.cylinder_mesh(1200), free_outflow=True, mean_inflow=0.2)
+def test_steady_drag_and_pressure_are_near_the_benchmark():
+    flow = ns.cylinder_flow(20, ns.cylinder_mesh(4000), free_outflow=True, mean_inflow=0.2)
     solver = ns.NavierStokes(flow, 0.5)
-    drag = solver.observe(solver.advance(solver.start(), 25))["drag"]
-    assert drag == pytest.approx(5.5795, rel=0.02)  # Schaefer and Turek, case 2D-1
+    state = solver.advance(solver.start(), 25)
+    ends = [np.linalg.norm(solver.space.nodes - [x, 0.2], axis=1).argmin() for x in (0.15, 0.25)]
+    front, back = solver.pressure(state)[ends]
+    # Schaefer and Turek, case 2D-1
+    assert solver.observe(state)["drag"] == pytest.approx(5.5795, rel=0.02)
+    assert front - back == pytest.approx(0.11752, rel=0.01)
 
 
 @pytest.mark.parametrize(
