@@ -7,8 +7,6 @@ from warnings import warn
 
 from ddvms_jax.data.snapshots import Snapshots, as_runs
 from ddvms_jax.errors import FitWarning
-from ddvms_jax.formats import frames
-from ddvms_jax.formats.load import load_snapshots
 from ddvms_jax.progress import quiet
 from ddvms_jax.reduction.basis import Basis
 from ddvms_jax.reduction.mesh_weights import grading_note
@@ -60,7 +58,9 @@ def fit(
         progress: False shows no progress bars.
         **options: passed on to `select`, such as `stepper`, `score` and `families`.
     """
-    if frames.is_frame(snapshots):
+    if hasattr(snapshots, "to_dict"):  # an xarray object or a pandas frame
+        from ddvms_jax.formats.load import load_snapshots  # the readers are slow to import
+
         snapshots = load_snapshots(snapshots)
     runs, choose = as_runs(snapshots), r is None and energy is None
     options |= {"closure": closure, "horizon": horizon}

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any, Literal
 
 import diffrax
@@ -18,10 +18,11 @@ from ddvms_jax.data import checks
 from ddvms_jax.dynamics import fusion, stepping
 from ddvms_jax.dynamics.arrays import AnyArray, namespace, on_host
 from ddvms_jax.dynamics.features import Features
+from ddvms_jax.dynamics.field import VectorField
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.term import Parameters
 from ddvms_jax.selection.kernel import Lane, Outcome, Shared, run_batch
-from ddvms_jax.selection.tape import Stage
+from ddvms_jax.selection.tape import Stage, Tape
 
 _AXIS = "candidates"
 _CPU_BATCH, _UNFUSED_LANES = 256, 32
@@ -68,6 +69,12 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@cache
+def _workers(threads: int, process: int) -> ThreadPoolExecutor:
+    """For each process, since a forked one inherits no threads."""
+    return ThreadPoolExecutor(threads)
+
+
 class Runner:
     """Runs candidates through stages. Arrays are padded to few shapes, so little is compiled.
 
@@ -99,7 +106,7 @@ class Runner:
         self._threads = (execution.threads or _cores()) if one_cpu else 1
         self._devices = len(devices)
         self._batch = self._devices * (_CPU_BATCH if self._lanes == 1 else self._lanes)
-        self._placed: dict[int, tuple[Any, Any]] = {}
+        self._placed: dict[tuple[int, ...], tuple[Any, Any]] = {}
 
     @property
     def capacity(self) -> int:
@@ -126,14 +133,15 @@ class Runner:
         return jax.tree.map(lambda rows: rows[starts * np.arange(len(triples)) + worst], outcome)
 
     def _run(self, stage: Stage, pool: Pool, lanes: Lane, limit: float) -> Outcome:
-        known, tape = self._remember(stage, partial(self._prepare, stage))
+        tape = self._remember((stage.tape,), partial(self._placed_tape, stage))
+        known = self._remember((stage.model, stage.parameters), partial(self._placed_field, stage))
         weights, (count, r) = pool.weights, lanes.shift.shape
         entries = max(1, min(512, _POOL_BYTES // weights[0].nbytes))
-        placed = self._remember(weights, lambda: self._place(_padded(weights, entries, grow=False)))
+        placed = self._remember((weights,), lambda: self._place(_padded(weights, entries, False)))
         outcome = Outcome(np.zeros(count), np.zeros(count, int), np.zeros((count, r)))
         alive = np.arange(count)
         for stop in self._stops(len(stage), count):
-            scalars = self._place((np.int32(stop), np.float64(stage.room * limit)))
+            scalars = self._passed((np.int32(stop), np.float64(stage.room * limit)))
             shared = Shared(known, placed, tape, *scalars)
             latest = self._in_batches(shared, Lane(*(rows[alive] for rows in lanes)))
             for whole, part in zip(outcome, latest, strict=True):
@@ -175,42 +183,51 @@ class Runner:
             allowances = np.where(real, lanes.allowance[safe], -1)
             batch = Lane(lanes.triple[safe], allowances, lanes.shift[safe])
             kernel = (self._stepper, self._features, width, self._fused, self._mesh)
-            outcome = _launch(*kernel, shared, self._place(batch, PartitionSpec(_AXIS)))
+            outcome = _launch(*kernel, shared, self._passed(batch, PartitionSpec(_AXIS)))
             return jax.block_until_ready(outcome) if self._threads > 1 else outcome
 
-        with ThreadPoolExecutor(self._threads) as workers:
-            parts = jax.device_get(list((workers.map if self._threads > 1 else map)(call, order)))
+        spread = _workers(self._threads, os.getpid()).map if min(self._threads, calls) > 1 else map
+        parts = jax.device_get(list(spread(call, order)))
         back = np.argsort(order.ravel())[:count]
         return jax.tree.map(lambda *arrays: np.concatenate(arrays)[back], *parts)
 
-    def _prepare(self, stage: Stage) -> Any:
+    def _placed_tape(self, stage: Stage) -> Tape:
         # An array that the loop never reads makes XLA abort on the single kernel.
         tape = stage.tape if self._takes_inputs else stage.tape._replace(inputs=None)
-        tape = jax.tree.map(lambda rows: _padded(rows, _MIN_TAPE_ROWS, grow=True), tape)
-        model = on_host(self._base(stage.model))
-        return self._place((stepping.field_of(self._stepper, model, stage.parameters), tape))
+        return self._place(jax.tree.map(lambda x: _padded(x, _MIN_TAPE_ROWS, grow=True), tape))
 
-    def _remember(self, key: Any, make: Callable[[], Any]) -> Any:
-        """Keep the device copies of the most recently used stages and pools."""
-        entry = self._placed.pop(id(key), None) or (key, make())
-        self._placed[id(key)] = entry
+    def _placed_field(self, stage: Stage) -> VectorField:
+        model = on_host(self._base(stage.model))
+        return self._place(stepping.field_of(self._stepper, model, stage.parameters))
+
+    def _remember(self, owners: tuple[Any, ...], make: Callable[[], Any]) -> Any:
+        """Keep the device copies of the most recently used tapes, models and pools."""
+        key = tuple(map(id, owners))
+        entry = self._placed[key] = self._placed.pop(key, None) or (owners, make())
         if len(self._placed) > 64:
             del self._placed[next(iter(self._placed))]
         return entry[1]
 
-    def _place(self, tree: Any, spec: PartitionSpec | None = None) -> Any:
-        def place(leaf: Any) -> Any:
+    def _place(self, tree: Any) -> Any:
+        """For what serves many calls."""
+        arrays, rest = eqx.partition(self._passed(tree), eqx.is_array)
+        return eqx.combine(jax.device_put(arrays) if self._mesh is None else arrays, rest)
+
+    def _passed(self, tree: Any, spec: PartitionSpec | None = None) -> Any:
+        """As a call can take it. With one device, the call itself moves it most cheaply."""
+
+        def ready(leaf: Any) -> Any:
             if not eqx.is_array(leaf):
                 return leaf
             stays = isinstance(leaf, jax.Array) and self._mesh is None
             array: Any = leaf if stays else np.asarray(leaf)
             array = array.astype(self._dtype, copy=False) if array.dtype.kind == "f" else array
             if self._mesh is None:
-                return jax.device_put(array)
+                return array
             sharding = NamedSharding(self._mesh, spec or PartitionSpec())
             return jax.make_array_from_callback(array.shape, sharding, lambda part: array[part])
 
-        return jax.tree.map(place, tree)
+        return jax.tree.map(ready, tree)
 
 
 def _padded(rows: AnyArray, unit: int, grow: bool) -> AnyArray:

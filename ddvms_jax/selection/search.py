@@ -109,10 +109,11 @@ class Search:
         best = self._best()
         if best is None or self.sturdier is None:
             return best
-        course = replace(self._course, checks=[*self.sturdier.stages, *self.check.stages])
-        race = Race(self.spaces, course, self._exact)
+        moved = [stage for stage in self.sturdier.stages if stage.nudges is not None]
+        race = Race(self.spaces, replace(self._course, checks=moved), self._exact)
         race.enter(best.space, np.array([best.triple]))
         if race.best is None:
+            race.course = replace(self._course, checks=[*moved, *self.check.stages])
             floor = self.settings.handicaps.floor
             race.ceiling = best.charged + (rule.NEAR_TIE**2 - 1) * max(best.charged - floor, 0)
             for index, triples, costs, status in self.race.log:
