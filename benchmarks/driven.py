@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 import opinf
-from common import Table, main, timed
+from common import Table, main
 from problems import solved
 from scipy.interpolate import CubicSpline
 
@@ -168,7 +168,7 @@ def contest(chosen=FAMILIES, peer=inferred):
 
         for condition, spoiling in CONDITIONS.items():
             runs = [spoiled(run, *spoiling, seed) for seed, run in enumerate(exact)]
-            rom, seconds = timed(lambda: dv.fit(runs, r=family.r))
+            rom = dv.fit(runs, r=family.r)
             drive = {"parameters": test.parameters, "inputs": test.inputs}
             ours, modes = error(rom.predict(test.states[0], test.times, **drive)), rom.basis.modes
             theirs, floor = (
@@ -181,18 +181,8 @@ def contest(chosen=FAMILIES, peer=inferred):
                 f"{x:.2g}" if np.isfinite(x) else "failed" for x in (floor, theirs, ours, claim)
             ]
             ratio = f"{ours / theirs:.2f}" if np.isfinite(theirs) else "-"
-            rows.append([name, condition, str(family.r), *cells, ratio, f"{seconds:.0f}"])
-    headings = [
-        "problem",
-        "data",
-        "r",
-        "floor",
-        "opinf",
-        "ours",
-        "we expect",
-        "ours / opinf",
-        "seconds",
-    ]
+            rows.append([name, condition, str(family.r), *cells, ratio])
+    headings = ["problem", "data", "r", "floor", "opinf", "ours", "we expect", "ours / opinf"]
     return [
         Table("Relative error of the full state, at an unseen input or parameter", headings, rows)
     ]
@@ -230,24 +220,5 @@ def wake():
     ]
 
 
-def pressure():
-    from fom import navier_stokes as ns
-
-    rows = []
-    for triangles in (1200, 4000, 8500):
-        flow = ns.cylinder_flow(20, ns.cylinder_mesh(triangles), free_outflow=True, mean_inflow=0.2)
-        solver = ns.NavierStokes(flow, 0.5)
-        values = solver.pressure(solver.advance(solver.start(), 40))
-        front, back = (
-            values[np.linalg.norm(solver.space.nodes - [x, 0.2], axis=1).argmin()]
-            for x in (0.15, 0.25)
-        )
-        rows.append(
-            [f"{triangles:,}", f"{front - back:.5f}", f"{(front - back) / 0.11752 - 1:+.2%}"]
-        )
-    headings = ["triangles", "measured", "against Schaefer and Turek's 0.11752"]
-    return [Table("The pressure difference across the cylinder in case 2D-1", headings, rows)]
-
-
 if __name__ == "__main__":
-    main(__file__, "driven.md", {"contest": contest, "wake": wake, "pressure": pressure})
+    main(__file__, "driven.md", {"contest": contest, "wake": wake})

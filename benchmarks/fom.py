@@ -172,6 +172,23 @@ def runs():
     return [Table("The bundled runs", ["", "measured", "published"], rows)]
 
 
+def pressure():
+    rows = []
+    for triangles in (1200, 4000, 8500):
+        flow = ns.cylinder_flow(20, ns.cylinder_mesh(triangles), free_outflow=True, mean_inflow=0.2)
+        solver = ns.NavierStokes(flow, 0.5)
+        values = solver.pressure(solver.advance(solver.start(), 40))
+        front, back = (
+            values[np.linalg.norm(solver.space.nodes - [x, 0.2], axis=1).argmin()]
+            for x in (0.15, 0.25)
+        )
+        rows.append(
+            [f"{triangles:,}", f"{front - back:.5f}", f"{(front - back) / 0.11752 - 1:+.2%}"]
+        )
+    headings = ["triangles", "measured", "against Schaefer and Turek's 0.11752"]
+    return [Table("The pressure difference across the cylinder in case 2D-1", headings, rows)]
+
+
 if __name__ == "__main__":
-    sections = (step_cost, qge, turek, runs)
+    sections = (step_cost, qge, turek, pressure, runs)
     main(__file__, "solvers.md", {section.__name__: section for section in sections})

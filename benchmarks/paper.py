@@ -66,6 +66,24 @@ def gain():
     ]
 
 
+def robustness():
+    """The reconstructive rows in which moved starts rule out the most accurate candidate."""
+    rows = []
+    for case in (case for case in CASES.values() if case.name not in ("qge", "step")):
+        data = prepare.reduced_data(case, case.regimes["reconstructive"], case.ranks, None)
+        study = Study(case, data, "reconstructive", "default")
+        for r in case.ranks:
+            roms = (
+                dv.select(study.training(r), **study.options(r), **moved)
+                for moved in ({}, {"perturbation": 1e-6})
+            )
+            robust, frail = (case.measure(data, study.test(r), rom).error for rom in roms)
+            if robust > 1.01 * frail:
+                rows.append([case.name, str(r), f"{robust:.3e}", f"{frail:.3e}"])
+    headings = ["case", "r", "default", "`perturbation=1e-6`"]
+    return [Table("Burgers and the cylinders: 3S errors that differ", headings, rows)]
+
+
 if __name__ == "__main__":
     sections = {name: partial(tables, case) for name, case in CASES.items()}
-    main(__file__, "results.md", sections | {"gain": gain})
+    main(__file__, "results.md", sections | {"gain": gain, "robustness": robustness})

@@ -47,7 +47,7 @@ def peers():
 
     set_log_levels({"pymor": "ERROR"})
     rows, r = [], 20
-    for count, unknowns in ((1000, 2000), (500, 100_000)):
+    for count, unknowns in ((1000, 2000), (500, 100_000), (5000, 10_000)):
         times = np.linspace(0, 0.8, count)
         states = pulse(times, unknowns)
         bands = sp.diags_array([1.0, 4.0, 1.0], offsets=[-1, 0, 1], shape=(unknowns,) * 2)

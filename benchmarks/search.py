@@ -295,6 +295,16 @@ def script():
     return [Table("From the imports to a forecast at r = 6, on 700 snapshots", headings, rows)]
 
 
+def wide():
+    case = get_case("step")
+    problem = prepare.reduced_data(case, case.regimes["reconstructive"], [60], None).training(60)
+    rows = [
+        [name, f"{timed(lambda: dv.select(replace(problem), trust=trust))[1]:.0f}"]
+        for name, trust in (("the search", False), ("with its back-tests", True))
+    ]
+    return [Table("A default fit of the step's reduced data at r = 60", ["", "seconds"], rows)]
+
+
 def lanes():
     """The batches that a 24 GB card would get, run on this machine."""
     card = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 24 << 30})
@@ -330,5 +340,5 @@ def lanes():
 
 
 if __name__ == "__main__":
-    sections = (pruning, kernel, opinf, profile, scaling, cold, script, lanes)
+    sections = (pruning, kernel, opinf, profile, scaling, cold, script, wide, lanes)
     main(__file__, "performance.md", {section.__name__: section for section in sections})

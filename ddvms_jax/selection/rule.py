@@ -15,6 +15,7 @@ from ddvms_jax.closure.trajectory.directions import MOST_WEIGHTS
 from ddvms_jax.closure.trajectory.estimator import Trajectory
 from ddvms_jax.closure.trajectory.linear import StableLinear
 from ddvms_jax.data.snapshots import Snapshots
+from ddvms_jax.dynamics.derivatives import time_derivative
 from ddvms_jax.dynamics.driven import Factors, InputFactors, ParameterFactors, Product
 from ddvms_jax.dynamics.features import Block
 from ddvms_jax.dynamics.monomials import Monomials
@@ -59,6 +60,8 @@ _FEW_WEIGHTS = 150
 _LINEAR_RIDGE = 1e-3
 #: In radians between snapshots. Below it, sixth-order differences of clean data are exact enough.
 _FINE_TURN = 0.2
+#: A closure is meant to remove nine tenths of its target, so the target must be right to this.
+_OTHER_RATES = 0.1
 #: With more steps than this between snapshots the equation is stiff, and a trajectory fit slow.
 _MOST_SUBSTEPS = 30
 #: The singular values of a pair of modes, over a few periods, differ by less than this factor. A
@@ -210,8 +213,9 @@ def _trajectories(problem: ReducedProblem, forms: Sequence[Form]) -> list[Family
     """For data whose rates cannot be trusted. Noise calls for more memory, and for more ridge."""
     r, noisy = problem.r, problem.noise.any()
     fine = pace(problem) * spacing(problem) < _FINE_TURN
+    exact = fine and not noisy and not problem.learned and _rates_agree(problem)
     stiff = stiffness(problem) * spacing(problem) > _MOST_SUBSTEPS
-    if r > _TRAJECTORY_R or stiff or (fine and not noisy and not problem.learned):
+    if r > _TRAJECTORY_R or stiff or exact:
         return []
     families = []
     for form in forms:
@@ -228,6 +232,12 @@ def _trajectories(problem: ReducedProblem, forms: Sequence[Form]) -> list[Family
         if form.degree < 3 or weights <= (_FEW_WEIGHTS if noisy else MOST_WEIGHTS):
             families += [Family(form, Ridge(ridges), Trajectory(span)) for span in memories]
     return families
+
+
+def _rates_agree(problem: ReducedProblem) -> bool:
+    """A solver that rings, or that had another equation, leaves rates that the data lacks."""
+    misses = [run.rates - time_derivative(run.times, run.coefficients) for run in problem.runs]
+    return bool(np.linalg.norm(np.vstack(misses)) <= _OTHER_RATES * np.linalg.norm(problem.targets))
 
 
 def _noise_ridge(problem: ReducedProblem, multiple: float) -> float:
