@@ -141,6 +141,16 @@ def test_coordinates_are_a_mesh_and_not_states():
         check("cut/*/p_z.raw")
 
 
+def test_a_lost_value_shifts_no_column_and_drops_no_run():
+    with pytest.raises(dv.InputError, match="names 4 columns, but has 3"):
+        dv.load_snapshots(lines("a.txt", "% x y p @ t=0 p @ t=1", *P[:, :3]))
+    dv.Snapshots(P, TIMES).save("a.h5")
+    runs = dv.load_runs(lines("runs.csv", "Study 3", "case;Re", ";-", "a.h5;1,5", "a.h5;2"))
+    assert [run.parameters[0] for run in runs] == [1.5, 2]
+    with pytest.raises(dv.InputError, match="line 3: 1 parameter"):
+        dv.load_runs(lines("runs.csv", "case,Re", "a.h5,", "a.h5,2"))
+
+
 def test_openfoam_probes_and_forces():
     vectors = ["({} {} {})".format(*x) for x in P.reshape(-1, 3)]
     rows = [f"{t}  " + "  ".join(vectors[5 * k : 5 * k + 5]) for k, t in enumerate(TIMES)]

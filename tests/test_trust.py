@@ -234,3 +234,8 @@ def test_the_plots_of_trust_hold_its_figures(noisy):
     curve = dv.plot.trust(noisy).lines[0].get_ydata()
     np.testing.assert_allclose(curve, noisy.trust.error(noisy.trust.span()))
     assert "naive" in dv.plot.back_test(noisy).get_legend_handles_labels()[1]
+
+
+def test_a_front_that_moves_on_is_not_told_to_use_more_modes(solver, snapshots):
+    trust = dv.fit(snapshots.between(stop=0.7), solver, r=4, closure="2s").trust
+    assert "shapes that it had not shown" in trust.advice

@@ -15,6 +15,7 @@ from ddvms_jax.formats.contents import About, Contents, ReadOptions
 from ddvms_jax.formats.decoding import decoded, read_text
 
 _COLUMN = re.compile(r"([^\s,;\"%]+)(?: \([^@]*?\))? @ (?:[^@]*?, )?(?:t|Time)=\s*([-+\d.eE]+)")
+_AXIS = re.compile(r"[^\s,;\"%()]+(?: ?\([^)]*\))?")
 
 
 def claims(head: bytes) -> bool:
@@ -23,16 +24,15 @@ def claims(head: bytes) -> bool:
 
 
 def read(path: Path, options: ReadOptions) -> Contents:
-    heading = next(
-        x for x in read_text(path).splitlines() if x.lstrip()[:1] == "%" and _COLUMN.search(x)
-    )
-    named = _COLUMN.findall(heading)
+    notes = (line.strip() for line in read_text(path).splitlines())
+    heading = next((x for x in notes if x[:1] == "%" and _COLUMN.search(x)), "")
+    if (first := _COLUMN.search(heading)) is None:
+        raise ValueError("no line that starts with % names its columns")
+    named, dimension = _COLUMN.findall(heading), len(_AXIS.findall(heading[: first.start()]))
     (array,) = text.read(path, replace(options, gaps=True, header=False)).arrays.values()
     table, columns = array.load(str(path)), defaultdict(list)
-    if not 0 <= (dimension := table.shape[1] - len(named)) <= 3:
-        raise ValueError(
-            f"it names {len(named)} columns of values, and has {table.shape[1]} in all"
-        )
+    if table.shape[1] != dimension + len(named):
+        raise ValueError(f"it names {dimension + len(named)} columns, but has {table.shape[1]}")
     for index, (name, time) in enumerate(named, dimension):
         columns[name].append((index, float(time)))
     arrays, about = {}, {}

@@ -1,6 +1,7 @@
 """A table of runs and their parameters."""
 
 import csv
+import glob
 import os
 from pathlib import Path
 from typing import Any
@@ -25,23 +26,30 @@ def load_runs(table: str | os.PathLike[str], **options: Any) -> list[Snapshots]:
         lines = [(n, x) for n, x in enumerate(read_text(path).splitlines(), 1) if x.strip(' \t,;"')]
     lines = [(number, line.strip()) for number, line in lines if not line.lstrip().startswith("#")]
     delimiter = next((mark for mark in ";\t," if lines and mark in lines[-1][1]), " ")
-    rows = []
+    rows: list[tuple[str, list[float]]] = []
     for number, line in lines:
-        source, *cells = (
-            x.strip() for x in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        )
+        reader = csv.reader([line], delimiter=delimiter, skipinitialspace=True)
+        source, *cells = (cell.strip() for cell in next(reader))
+        # Titles, names and units come first, and name no file.
+        named = path.parent / source
+        is_run = bool(source) and (named.exists() or any(glob.iglob(str(named))))
         try:
-            rows.append((source, [float(cell.replace(",", ".")) for cell in cells if cell]))
+            values = [float(cell.replace(",", ".")) for cell in cells if cell]
         except ValueError:
-            if rows or (path.parent / source).exists():
+            if rows or is_run:
                 raise InputError(
                     f"{path}, line {number}: a parameter is not a number. Correct it."
                 ) from None
-    rows = rows[next((k for k, (_, values) in enumerate(rows) if values), 0) :]
-    if not rows or len({len(values) for _, values in rows}) > 1:
-        raise InputError(
-            f"{path} must list runs, each with the same number of parameters. Check it."
-        )
+            continue
+        if rows and len(values) != len(rows[0][1]):
+            raise InputError(
+                f"{path}, line {number}: {len(values)} parameter(s), where the first run has "
+                f"{len(rows[0][1])}. Give each run the same number."
+            )
+        if rows or is_run or values:
+            rows.append((source, values))
+    if not rows:
+        raise InputError(f"{path} lists no runs. Give a file on each row, and then its parameters.")
     runs = []
     with progress_bar("Reading runs", len(rows)) as advance:
         for source, values in rows:

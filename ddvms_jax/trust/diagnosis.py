@@ -1,18 +1,20 @@
 """Why a forecast falls short, and the one change that is most likely to help."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ddvms_jax.reduction.pace import pace, spacing
-from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.reduction.problem import ReducedProblem, Run
 from ddvms_jax.reduction.ruler import Ruler
 from ddvms_jax.selection.chaos import memory
 from ddvms_jax.trust.backtest import BackTest
 
 #: In radians from one snapshot to the next. Beyond it, the second harmonic is aliased.
 _COARSE_TURN = np.pi / 2
+#: In squared errors, so about three times the error. Data that repeats itself stays near 1.
+_NEW_SHAPE = 10.0
 
 
 def advice(test: BackTest, parts: Mapping[str, float], may_decode: bool) -> str:
@@ -66,19 +68,26 @@ def _explained(states: np.ndarray, values: np.ndarray) -> float:
 
 
 def _more_modes_help(test: BackTest) -> bool:
-    """Whether twice as many modes of the early data would halve what is missed of the later."""
-    problem, ruler, missed = test.problem, Ruler.of(test.problem), np.zeros(2)
-    known, runs = test.knowledge, problem.wide_runs
-    early = [
-        x.head(known.fraction).coefficients for i, x in enumerate(runs) if i not in known.without
-    ]
-    modes = np.linalg.svd(np.vstack(early), full_matrices=False)[2]
-    for later, _ in replace(known, own_basis=False).held_back(problem):
-        for index, kept in enumerate((modes[: problem.r], modes[: 2 * problem.r])):
-            guess = later.coefficients @ kept.T @ kept
-            white = ruler.noise(later, guess) * problem.noise.any()
-            missed[index] += np.sum(ruler.misses(later, guess) - white)
-    return bool(missed[1] < 0.5 * missed[0])
+    """Whether twice as many modes of the early data would halve what is missed of the later.
+
+    Those modes lie among the ones of all the data, so they come upon a new shape too easily. It
+    shows by being missed far more than anything in the early data.
+    """
+    problem, ruler, known = test.problem, Ruler.of(test.problem), test.knowledge
+    runs = enumerate(problem.wide_runs)
+    early = [run.head(known.fraction) for index, run in runs if index not in known.without]
+    later = [run for run, _ in replace(known, own_basis=False).held_back(problem)]
+    modes = np.linalg.svd(np.vstack([run.coefficients for run in early]), full_matrices=False)[2]
+
+    def missed(runs: Sequence[Run], count: int) -> float:
+        total = 0.0
+        for run in runs:
+            guess = run.coefficients @ modes[:count].T @ modes[:count]
+            total += np.sum(ruler.misses(run, guess) - ruler.noise(run, guess) * problem.noise.any())
+        return total / sum(map(len, runs))
+
+    now = missed(later, problem.r)
+    return missed(later, 2 * problem.r) < now / 2 and now < _NEW_SHAPE * missed(early, problem.r)
 
 
 def _unresolved_share(problem: ReducedProblem) -> float:
