@@ -100,16 +100,9 @@ def fit(
     Sources.of([*(file or []), *(matrix_file(x)[0] for x in (mass, rhs) if x)]).check_spared(
         *written
     )
-    choices: dict[str, Any] = {
-        "states": states,
-        "times": times,
-        "dt": dt,
-        "time_axis": time_axis,
-        "run": run,
-    }
-    text: dict[str, Any] = {"delimiter": delimiter, "decimal": decimal, "header": header}
+    choices = _reading(states, times, dt, time_axis, run, delimiter, decimal, header)
     with dv.quiet(quiet):
-        choices |= text | {"inputs": inputs, "outputs": outputs}
+        choices |= {"inputs": inputs, "outputs": outputs}
         if file:
             data = [dv.load_snapshots(file[0] if len(file) == 1 else file, **choices)]
         else:
@@ -183,17 +176,10 @@ def predict(
     if continued and initial is not None:
         raise InputError("A forecast goes on from the training data. Leave out --initial.")
     sources, rom = Sources.of([model]), dv.load(model)
-    choices: dict[str, Any] = {
-        "states": states,
-        "times": times,
-        "dt": dt,
-        "time_axis": time_axis,
-        "run": run,
-    }
-    text: dict[str, Any] = {"delimiter": delimiter, "decimal": decimal, "header": header}
+    choices = _reading(states, times, dt, time_axis, run, delimiter, decimal, header)
     with dv.quiet(quiet):
         if initial is not None:
-            start = dv.load_snapshots(initial, **choices, **text)
+            start = dv.load_snapshots(initial, **choices)
             sources += start.sources
         table = None if inputs is None else dv.load_snapshots(inputs)
         sources += Sources() if table is None else table.sources
@@ -238,6 +224,12 @@ def info(
     else:
         options = ReadOptions(delimiter, decimal, header, times)
         print_rows(describe.data_file(file, options, Choices(states, times, dt, time_axis, run)))
+
+
+def _reading(*values: Any) -> dict[str, Any]:
+    """The options that say how to read a file, by their names in `load_snapshots`."""
+    names = ("states", "times", "dt", "time_axis", "run", "delimiter", "decimal", "header")
+    return dict(zip(names, values, strict=True))
 
 
 def _print_model(rom: Any) -> None:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -54,7 +55,10 @@ def column_variables(headings: Sequence[str]) -> Variables:
     vector = dict(zip(distinct, vectors(distinct), strict=True))
     if len(distinct) < 2 or len(set(headings)) < len(headings) or not all(distinct):
         return Variables()
-    return Variables.blocks(dict.fromkeys(headings, ()), [vector[name] for name in quantities])
+    shared = [vector[name] for name in quantities]
+    counts = Counter(shared)
+    names = [x if counts[x] > 1 else own for own, x in zip(headings, shared, strict=True)]
+    return Variables.blocks(dict.fromkeys(headings, ()), names)
 
 
 def vectors(names: Sequence[str]) -> list[str]:

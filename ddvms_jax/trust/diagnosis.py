@@ -83,7 +83,9 @@ def _more_modes_help(test: BackTest) -> bool:
         total = 0.0
         for run in runs:
             guess = run.coefficients @ modes[:count].T @ modes[:count]
-            total += np.sum(ruler.misses(run, guess) - ruler.noise(run, guess) * problem.noise.any())
+            total += np.sum(
+                ruler.misses(run, guess) - ruler.noise(run, guess) * problem.noise.any()
+            )
         return total / sum(map(len, runs))
 
     now = missed(later, problem.r)
