@@ -10,11 +10,11 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-test
 	$(BIN)/pytest -n 2
 
-# The tests, with the lowest version of each dependency that pyproject.toml allows.
+# All tests, the sweeps too, with the lowest version of each dependency that pyproject.toml allows.
 test-lowest:
 	$(PYTHON) -m venv --clear $(VENV)-lowest
 	$(VENV)-lowest/bin/python -m pip install --quiet $$($(PYTHON) tests/lowest.py) --editable ".[test]"
-	$(VENV)-lowest/bin/pytest -n 2
+	$(VENV)-lowest/bin/pytest -n 2 -m ""
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

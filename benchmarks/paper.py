@@ -69,10 +69,10 @@ def gain():
 def robustness():
     """The reconstructive rows in which moved starts rule out the most accurate candidate."""
     rows = []
-    for case in (case for case in CASES.values() if case.name not in ("qge", "step")):
+    for case in (case for case in CASES.values() if case.name != "qge"):
         data = prepare.reduced_data(case, case.regimes["reconstructive"], case.ranks, None)
         study = Study(case, data, "reconstructive", "default")
-        for r in case.ranks:
+        for r in (r for r in case.ranks if r <= 20):
             roms = (
                 dv.select(study.training(r), **study.options(r), **moved)
                 for moved in ({}, {"perturbation": 1e-6})
@@ -81,7 +81,7 @@ def robustness():
             if robust > 1.01 * frail:
                 rows.append([case.name, str(r), f"{robust:.3e}", f"{frail:.3e}"])
     headings = ["case", "r", "default", "`perturbation=1e-6`"]
-    return [Table("Burgers and the cylinders: 3S errors that differ", headings, rows)]
+    return [Table("3S errors that differ, up to r = 20 and without the ocean", headings, rows)]
 
 
 if __name__ == "__main__":

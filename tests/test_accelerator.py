@@ -106,7 +106,13 @@ SOLVERS = sorted(
 )
 
 
-@pytest.mark.parametrize("name", SOLVERS)
+ONE_OF_EACH_KIND = ("Heun", "ImplicitEuler", "LeapfrogMidpoint", "ReversibleHeun", "KenCarp3")
+
+
+@pytest.mark.parametrize(
+    "name",
+    [x if x in ONE_OF_EACH_KIND else pytest.param(x, marks=pytest.mark.sweep) for x in SOLVERS],
+)
 def test_each_diffrax_solver_agrees_with_diffeqsolve_or_is_refused(rom, problem, name):
     try:
         solver = as_stepper(name)

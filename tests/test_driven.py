@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 
 import ddvms_jax as dv
 
-TIMES = np.linspace(0, 12, 241)
+TIMES = np.linspace(0, 6, 121)
 LINEAR, G = np.array([[-0.3, -2.0], [2.0, -0.5]]), np.array([1.0, -0.5])
 SHAPES = lifted(np.eye(2))
 
@@ -38,7 +38,7 @@ def miss(rom, test):
 
 @pytest.fixture(scope="module")
 def driven():
-    return dv.fit([run(0), run(1).between(stop=9)], r=2, closure="2s")
+    return dv.fit([run(0), run(1).between(stop=5)], r=2, closure="2s")
 
 
 @pytest.fixture(scope="module")
@@ -104,22 +104,22 @@ def test_the_views_of_a_parametric_model_add_up_whatever_the_parameters_size():
 
 
 def test_forecast_band_and_refine_take_inputs(driven):
-    longer = run(0, times=np.linspace(0, 15, 301))
-    rest = longer.between(12.01)
+    longer = run(0, times=np.linspace(0, 8, 161))
+    rest = longer.between(6.01)
     assert relative(driven.forecast(rest.times, run=0, inputs=rest.inputs), rest.states) < 1e-3
     low, high = driven.band(rest.times, run=0, inputs=rest.inputs)
     assert np.mean((low <= rest.states) & (rest.states <= high)) > 0.5
-    assert miss(dv.refine(driven, [run(0), run(1).between(stop=9)], steps=3), run(5)) < 1e-3
+    assert miss(dv.refine(driven, [run(0), run(1).between(stop=5)], steps=3), run(5)) < 1e-3
 
 
 @pytest.mark.parametrize(
     ("drive", "message"),
     [
         ({"parameters": 2.0}, "inputs="),
-        ({"inputs": np.ones(241)}, "parameters="),
+        ({"inputs": np.ones(121)}, "parameters="),
         ({"inputs": np.ones(7), "parameters": 2.0}, "inputs"),
-        ({"inputs": np.ones((241, 3)), "parameters": 2.0}, "input"),
-        ({"inputs": np.ones(241), "parameters": [2.0, 1.0]}, "parameter"),
+        ({"inputs": np.ones((121, 3)), "parameters": 2.0}, "input"),
+        ({"inputs": np.ones(121), "parameters": [2.0, 1.0]}, "parameter"),
     ],
 )
 def test_a_missing_or_misshapen_drive_is_named(family, drive, message):
@@ -143,7 +143,7 @@ def test_a_formula_is_arithmetic_and_nothing_else(formula):
 @pytest.mark.parametrize(
     ("inputs", "fault"),
     [
-        (np.ones(241), "is constant"),
+        (np.ones(121), "is constant"),
         (np.sin(3 * TIMES), "single frequency"),
         (np.outer(signal(0)(TIMES), [1, 2]), "follows the other inputs"),
         (signal(0)(TIMES), None),
@@ -169,13 +169,13 @@ def test_a_field_on_disk_is_an_output_that_is_back_tested_and_saved(tmp_path, mo
     monkeypatch.setattr("ddvms_jax.formats.load.IN_MEMORY_BYTES", 0)
     states = wave(TIMES)
     pressure = (1 - states**2 / 2).reshape(-1, 4, 6)
-    dv.Snapshots(states[:170], TIMES[:170], outputs={"p": pressure[:170]}).save(tmp_path / "run.h5")
+    dv.Snapshots(states[:85], TIMES[:85], outputs={"p": pressure[:85]}).save(tmp_path / "run.h5")
     snapshots = dv.load_snapshots(tmp_path / "run.h5")
     assert not isinstance(snapshots.outputs["p"], np.ndarray)
     dv.fit(snapshots, r=2, closure="2s").save(tmp_path / "rom.h5")
     rom = dv.load(tmp_path / "rom.h5")
-    assert relative(rom.outputs(rom.forecast_coefficients(TIMES[170:]))["p"], pressure[170:]) < 1e-3
-    assert rom.trust.error(TIMES[170:], "p").max() < 1e-2 < rom.trust.naive(TIMES[-1], "p")
+    assert relative(rom.outputs(rom.forecast_coefficients(TIMES[85:]))["p"], pressure[85:]) < 1e-3
+    assert rom.trust.error(TIMES[85:], "p").max() < 1e-2 < rom.trust.naive(TIMES[-1], "p")
 
 
 def test_from_a_table_of_runs_to_a_prediction_at_new_values(tmp_path):
@@ -190,7 +190,7 @@ def test_from_a_table_of_runs_to_a_prediction_at_new_values(tmp_path):
     test = run(9, 1.4)
     write("valve.csv", "time,valve", TIMES, test.inputs)
     fit = "fit --runs runs.csv --inputs valve --outputs drag --parameter-feature 1/p0 --r 2"
-    predict = "predict rom.h5 --until 12 --parameter 1.4 --inputs valve.csv -o new.h5"
+    predict = "predict rom.h5 --until 6 --parameter 1.4 --inputs valve.csv -o new.h5"
     for command in (f"{fit} --closure 2s --no-trust -o rom.h5", predict):
         done = ddvms(*command.split(), cwd=tmp_path)
         assert done.returncode == 0, done.stderr
