@@ -203,7 +203,8 @@ class Runner:
     def _remember(self, owners: tuple[Any, ...], make: Callable[[], Any]) -> Any:
         """Keep the device copies of the most recently used tapes, models and pools."""
         key = tuple(map(id, owners))
-        entry = self._placed[key] = self._placed.pop(key, None) or (owners, make())
+        entry = self._placed.pop(key) if key in self._placed else (owners, make())
+        self._placed[key] = entry
         if len(self._placed) > 64:
             del self._placed[next(iter(self._placed))]
         return entry[1]
