@@ -17,6 +17,7 @@ from ddvms_jax.reduction.systems import natural_inner_product
 from ddvms_jax.rom.rom import ROM
 from ddvms_jax.rom.trust import Trust
 from ddvms_jax.selection import rule
+from ddvms_jax.selection.calibration import calibrated_by_rule
 from ddvms_jax.selection.options import Options
 from ddvms_jax.selection.select import select_model
 from ddvms_jax.trust.assess import assessed
@@ -120,7 +121,7 @@ def select(problem: ReducedProblem, *, trust: bool = False, **options: Any) -> R
 
 
 def _selected(problem: ReducedProblem, trust: bool, options: dict[str, Any]) -> ROM:
-    rom = select_model(problem, **options)
+    rom = calibrated_by_rule(select_model(problem, **options), problem, options)
     if not rom.selection.acceptable:
         warn(rom.selection.notes[-1], FitWarning, stacklevel=3)
     return assessed(rom, problem, options) if trust else rom

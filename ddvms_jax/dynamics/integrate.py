@@ -1,4 +1,4 @@
-"""Integrate one trajectory. Batch with `jax.vmap`."""
+"""Integrate one trajectory."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -69,40 +69,16 @@ def fixed_steps(
     inputs = inputs if any(term.needs.inputs for term in field.others) else None
     fuse = fusion.can_fuse(stepper, len(a0), field.others, jax.default_backend())
     pieces, carry = [np.asarray(a0)[None]], (a0, None)
-    for first in range(0, len(steps.lengths), _CHUNK):
-        rows = jax.tree.map(lambda x, first=first: _chunk(x, first), (steps.lengths, inputs))
+    for _, *rows in chunks(steps, inputs):
         carry, path = _march_jitted(fuse, stepper, field, carry, *rows)
         pieces.append(path)
     return np.vstack(pieces)[steps.reached]
 
 
-def ensemble_steps(
-    stepper: diffrax.AbstractSolver,
-    field: VectorField,
-    starts: Float[np.ndarray, "members r"],
-    speeds: Float[np.ndarray, " members"],
-    steps: Steps,
-    inputs: Samples | None,
-) -> Iterator[tuple[slice, Float[np.ndarray, "times members r"]]]:
-    """Many trajectories under one vmap, a stretch of the times at once. Each has its own clock."""
-    yield slice(0, 1), starts[None]
-    carry = (starts, None)
+def chunks(steps: Steps, inputs: Samples | None) -> Iterator[tuple[int, Any, Any]]:
+    """Where each chunk starts, its lengths and its inputs. The last is padded with zeros."""
     for first in range(0, len(steps.lengths), _CHUNK):
-        lengths, samples = jax.tree.map(
-            lambda x, first=first: _chunk(x, first), (steps.lengths, inputs)
-        )
-        carry, paths = _march_all(stepper, field, carry, speeds, lengths, samples)
-        rows = slice(*np.searchsorted(steps.reached, [first, first + _CHUNK], "right").tolist())
-        yield rows, np.asarray(paths)[:, steps.reached[rows] - first - 1].swapaxes(0, 1)
-
-
-@eqx.filter_jit
-def _march_all(
-    stepper: Any, field: Any, starts: Any, speeds: Any, lengths: Any, inputs: Any
-) -> Any:
-    return jax.vmap(lambda x, speed: march(stepper, field, x, speed * lengths, inputs))(
-        starts, speeds
-    )
+        yield first, *jax.tree.map(lambda x, at=first: _chunk(x, at), (steps.lengths, inputs))
 
 
 def _chunk(rows: AnyArray, first: int) -> np.ndarray:

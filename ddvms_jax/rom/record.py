@@ -1,6 +1,6 @@
 """What a model was trained on, what the search tried, and why the winner won."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import Any, Self
 
@@ -135,6 +135,9 @@ class Selection(Piece):
     notes: tuple[str, ...]
     candidates: Candidates = field(repr=False)
     starts: Starts | None = None
+
+    def noting(self, note: str) -> Self:
+        return replace(self, notes=(*self.notes, note))
 
     def describe(self) -> str:
         if self.large is None:

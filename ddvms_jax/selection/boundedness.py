@@ -1,6 +1,6 @@
 """The one check of boundedness, for the search's candidates and for any other model."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import diffrax
@@ -14,7 +14,9 @@ from ddvms_jax.dynamics.operators import monomial_count
 from ddvms_jax.dynamics.steppers import is_implicit
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.record import Starts
+from ddvms_jax.rom.rom import ROM
 from ddvms_jax.selection.execution import Execution, Runner
+from ddvms_jax.selection.rule import PERTURBATION
 from ddvms_jax.selection.tape import Stage, blank_tape
 
 #: Where along a run the perturbed starts lie, and how many of every ten lie there. Users start
@@ -77,15 +79,27 @@ def boundedness(
     return Boundedness([*exact, *first, *rest], starts)
 
 
-def stays_bounded(
-    model: Model, check: Boundedness, stepper: diffrax.AbstractSolver, limit: float
-) -> bool:
+def horizons_of(rom: ROM, problem: ReducedProblem) -> list[float]:
+    return [max(rom.selection.horizon or run.times[-1], run.times[-1]) for run in problem.runs]
+
+
+def passes_again(rom: ROM, model: Model, problem: ReducedProblem) -> bool:
+    """Whether another model passes the check that `rom` was given."""
+    chosen = rom.selection
+    if chosen.horizon is None:
+        return True
+    size = PERTURBATION if chosen.starts is None else chosen.starts.smallest
+    check = boundedness(problem, horizons_of(rom, problem), rom.stepper, rom.max_step, size)
+    return all(map(np.isfinite, costs(model, check.stages, rom.stepper, chosen.norm_limit)))
+
+
+def costs(
+    model: Model, stages: Sequence[Stage], stepper: diffrax.AbstractSolver, limit: float
+) -> Iterator[float]:
     """The whole model stands in for the known terms, and the candidate adds nothing to it."""
-    parameters = check.stages[0].parameters if check.stages else None
+    parameters = stages[0].parameters if stages else None
     features = Features((QUADRATIC,))
     runner = Runner(stepper, lambda _: model, model, parameters, features, Execution())
     nothing, triple = Pool(np.zeros((1, model.r, monomial_count(model.r)))), np.zeros((1, 3), int)
-    free = np.full(1, np.inf)
-    return all(
-        np.isfinite(runner.run(x, nothing, triple, free, limit).cost[0]) for x in check.stages
-    )
+    for stage in stages:
+        yield float(runner.run(stage, nothing, triple, np.full(1, np.inf), limit).cost[0])

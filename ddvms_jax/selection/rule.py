@@ -331,6 +331,17 @@ def coupled_budget(r: int, budget: int, forecast: bool) -> int:
     return min(budget, int(np.clip(2e7 / (unknowns + 200) ** 2, 12, 200)) * (2 if forecast else 1))
 
 
+def ensemble_size(r: int) -> int:
+    """Three changed members for each of a calibration's 2 r unknowns, and a quarter unchanged."""
+    return max(8 * r, 192)
+
+
+def calibrates(problem: ReducedProblem, max_step: float) -> bool:
+    """For chaos, where a round of it costs no more than about twice the three-scale search."""
+    steps = sum(np.ptp(run.times) for run in problem.runs) / max_step
+    return is_chaotic(problem) and ensemble_size(problem.r) * steps * (problem.r + 4) ** 3 < 1.2e11
+
+
 def back_test_options(
     problem: ReducedProblem, known: ReducedProblem, options: dict[str, Any]
 ) -> dict[str, Any]:

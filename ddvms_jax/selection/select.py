@@ -1,5 +1,6 @@
 """From a reduced problem to a ROM, with a record of why it won."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -131,6 +132,10 @@ def _as_rom(search: Search, closure: str) -> ROM:
 
 def endings(model: Model, problem: ReducedProblem, max_step: float) -> tuple[Ending, ...]:
     return tuple(map(Ending.of, problem.runs, last_states(model, problem, max_step)))
+
+
+def unchanged(rom: ROM, reason: str) -> ROM:
+    return replace(rom, selection=rom.selection.noting(f"{reason}, so nothing was changed."))
 
 
 def _own_endings(search: Search, winner: Finisher) -> tuple[Ending, ...]:

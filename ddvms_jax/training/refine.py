@@ -1,9 +1,9 @@
-"""Improve a fitted ROM by gradient descent on its trajectories."""
+"""Improve a fitted ROM on its own trajectories."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import equinox as eqx
 import numpy as np
@@ -20,13 +20,15 @@ from ddvms_jax.reduction.reduce import observed_problem
 from ddvms_jax.rom.record import format_error
 from ddvms_jax.rom.rom import ROM
 from ddvms_jax.selection import rule
-from ddvms_jax.selection.boundedness import boundedness, stays_bounded
+from ddvms_jax.selection.boundedness import horizons_of, passes_again
+from ddvms_jax.selection.calibration import averages_of, calibrated
 from ddvms_jax.selection.chaos import memory
-from ddvms_jax.selection.select import endings
+from ddvms_jax.selection.scores import TimeAverage
+from ddvms_jax.selection.select import endings, unchanged
 from ddvms_jax.training import optimise, parametrise, shooting
 from ddvms_jax.training.harm import harm
 
-Method = Literal["closure", "ridge", "neural", "neural-bounded"]
+Method = Literal["closure", "ridge", "neural", "neural-bounded", "statistics"]
 
 _METHODS = {
     "closure": "the closure's weights",
@@ -50,6 +52,7 @@ def refine(
     scales: int | None = None,
     width: int = 32,
     depth: int = 2,
+    average: TimeAverage | None = None,
     progress: bool = True,
 ) -> ROM:
     """Fit trajectories, not rates. The result is never worse than `rom` on the held-back data.
@@ -62,6 +65,8 @@ def refine(
         data: the training snapshots, or their reduced problem.
         method: what is trained. "closure" is every weight of the closure. "ridge" is its ridge
             weights. "neural" adds an MLP, and "neural-bounded" one that never adds energy.
+            "statistics" needs no gradients, and takes only `average`: it calibrates long-time
+            means and variances to all the data, for chaos.
         optimizer: any optax optimiser. Default: L-BFGS.
         steps: the most steps of the optimiser.
         patience: stop after this many steps with no gain on the held-back data.
@@ -73,16 +78,22 @@ def refine(
         scales: for "ridge", the number of groups of modes with a weight each. Default: r.
         width: for a neural closure, the size of a hidden layer.
         depth: for a neural closure, the number of hidden layers.
+        average: for "statistics", the observable whose mean matters. Default: the coefficients.
         progress: False shows no progress bar.
     """
-    checks.one_of(method, "method", _METHODS)
+    checks.one_of(method, "method", get_args(Method))
+    if average is not None and not (isinstance(average, TimeAverage) and method == "statistics"):
+        raise InputError('Give average as TimeAverage(...), with method="statistics".')
     checks.one_of(validation, "validation", (None, "tail", "interleaved"))
     counts = {"steps": steps, "patience": patience, "width": width, "depth": depth}
     for name, count in (counts | ({} if scales is None else {"scales": scales})).items():
         checks.whole_number(count, name)
     checks.fraction(held_back, "held_back")
     problem = _as_problem(rom, data)
-    forecast = rule.is_forecast(problem, _horizons(rom, problem))
+    if method == "statistics":
+        with quiet(not progress):
+            return calibrated(rom, problem, averages_of(average or TimeAverage(), problem))
+    forecast = rule.is_forecast(problem, horizons_of(rom, problem))
     train = partial(
         _trained,
         method=method,
@@ -100,16 +111,7 @@ def refine(
         if not forecast or refined.model is rom.model or rule.is_chaotic(problem):
             return refined
         evidence = harm(rom, refined, problem, train)
-    return _unchanged(rom, f"Training {_METHODS[method]} {evidence}") if evidence else refined
-
-
-def _horizons(rom: ROM, problem: ReducedProblem) -> list[float]:
-    return [max(rom.selection.horizon or run.times[-1], run.times[-1]) for run in problem.runs]
-
-
-def _unchanged(rom: ROM, reason: str) -> ROM:
-    notes = (*rom.selection.notes, f"{reason}, so nothing was changed.")
-    return replace(rom, selection=replace(rom.selection, notes=notes))
+    return unchanged(rom, f"Training {_METHODS[method]} {evidence}") if evidence else refined
 
 
 def _trained(
@@ -124,10 +126,7 @@ def _trained(
     groups: int,
     network: dict[str, Any],
 ) -> ROM:
-    horizons, segments = (
-        _horizons(rom, problem),
-        _split(rom, problem, validation, held_back, duration),
-    )
+    segments = _split(rom, problem, validation, held_back, duration)
     fitted, before = _errors(rom, rom.model, segments)
     build: parametrise.Parametrisation
     if method == "closure":
@@ -150,7 +149,7 @@ def _trained(
     for step, parameters in records:
         model = eqx.filter_jit(final.model)(parameters)
         refitted, error = _errors(rom, model, segments)
-        if error < before and refitted <= fitted and _stays_bounded(rom, model, problem, horizons):
+        if error < before and refitted <= fitted and passes_again(rom, model, problem):
             note = f"{what} for {step} steps took the error from {format_error(before)}"
             selection = replace(
                 rom.selection,
@@ -162,7 +161,7 @@ def _trained(
             )
             ends = endings(model, problem, rom.max_step)
             return replace(rom, model=model, selection=selection, endings=ends)
-    return _unchanged(rom, f"{what} gave no bounded model that is better on {held}")
+    return unchanged(rom, f"{what} gave no bounded model that is better on {held}")
 
 
 def _as_problem(rom: ROM, data: Any) -> ReducedProblem:
@@ -199,13 +198,3 @@ def _errors(rom: ROM, model: Model, parts: Sequence[shooting.Segments]) -> list[
 
 def _galerkin_error(rom: ROM, segments: shooting.Segments) -> float:
     return optimise.validation_error(rom.stepper, rom.model.unclosed(), segments)
-
-
-def _stays_bounded(
-    rom: ROM, model: Model, problem: ReducedProblem, horizons: Sequence[float]
-) -> bool:
-    if rom.selection.horizon is None:
-        return True
-    size = rule.PERTURBATION if rom.selection.starts is None else rom.selection.starts.smallest
-    check = boundedness(problem, horizons, rom.stepper, rom.max_step, size)
-    return stays_bounded(model, check, rom.stepper, rom.selection.norm_limit)

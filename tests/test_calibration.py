@@ -1,0 +1,86 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import random_operators
+from scipy.integrate import solve_ivp
+
+import ddvms_jax as dv
+from ddvms_jax.dynamics.ensemble import ensemble_moments
+from ddvms_jax.dynamics.field import VectorField
+from ddvms_jax.dynamics.stepping import subdivide
+from ddvms_jax.selection.calibration import calibrated_by_rule
+from ddvms_jax.selection.statistics import Correction, sampling_error
+
+TIMES = np.linspace(10, 160, 3001)
+
+
+def lorenz96(u, forcing=8.0):
+    return (np.roll(u, -1) - np.roll(u, 2)) * np.roll(u, 1) - u + forcing
+
+
+@pytest.fixture(scope="module")
+def chaos():
+    start = 8 + np.sin(np.arange(7.0))
+    run = solve_ivp(lambda _, u: lorenz96(u), (0, 160), start, t_eval=TIMES, rtol=1e-7)
+    return dv.Snapshots(run.y.T, TIMES)
+
+
+def galerkin(snapshots, forcing):
+    problem = dv.reduce(snapshots, lambda u: lorenz96(u, forcing), dv.pod(snapshots, 7))
+    return dv.select(problem, closure="none", bounded=False), problem
+
+
+def test_the_moments_of_an_ensemble_are_those_of_each_member_alone():
+    operators, random = random_operators(0, 3, 0.1), np.random.default_rng(0)
+    starts, constant, growth = 0.1 * random.standard_normal((3, 2, 3))
+    times = np.linspace(0, 1, 1501)
+    terms, steps = Correction(constant, growth), subdivide(times, 1.0, 3)
+    field = VectorField(operators)
+    means, variances = ensemble_moments(dv.RK4(), field, terms, starts, steps, None, 3)
+    for k, start in enumerate(starts):
+
+        def rate(_, a, k=k):
+            return operators(a) + constant[k] + growth[k] * a
+
+        path = solve_ivp(rate, (0, 1), start, t_eval=times, rtol=1e-11, atol=1e-13).y.T[1:]
+        np.testing.assert_allclose(means[k], path.reshape(3, -1, 3).mean(axis=1), atol=1e-9)
+        np.testing.assert_allclose(variances[k], path.var(axis=0), rtol=1e-6)
+
+
+def test_the_sampling_error_is_that_of_a_known_process():
+    kicks = np.random.default_rng(0).standard_normal((400, 200))
+    # Each value is held for 25 steps, so there are 400 independent ones.
+    assert sampling_error(kicks.repeat(25, axis=0)) == pytest.approx(np.sqrt(200 / 400), rel=0.05)
+
+
+def test_calibration_repairs_the_statistics_of_a_wrong_forcing(chaos, tmp_path):
+    wrong, problem = galerkin(chaos, 6.0)
+    dv.refine(wrong, problem, method="statistics").save(tmp_path / "rom.h5")
+    better, long = dv.load(tmp_path / "rom.h5"), np.arange(0, 1000, 0.1)
+    before, after = (rom.predict(chaos.states[-1], long) for rom in (wrong, better))
+    assert before.var() < 0.75 * chaos.states.var()
+    assert after.var() == pytest.approx(chaos.states.var(), rel=0.1)
+    assert after.mean() == pytest.approx(chaos.states.mean(), rel=0.05)
+    assert "Calibration took" in str(better)
+
+
+def test_the_rule_leaves_the_true_equation_and_a_callers_families_alone(chaos):
+    (exact, problem), (wrong, _) = galerkin(chaos, 8.0), galerkin(chaos, 6.0)
+    assert calibrated_by_rule(exact, problem, {}) is exact
+    assert calibrated_by_rule(wrong, problem, {"families": dv.Linear()}) is wrong
+    assert calibrated_by_rule(wrong, problem, {}).model is not wrong.model
+
+
+def test_a_model_that_always_blows_up_comes_back_unchanged(chaos):
+    rom, problem = galerkin(chaos, 8.0)
+    closure = replace(rom.model.closure, linear=30 * np.eye(7))
+    wild = replace(rom, model=replace(rom.model, closure=closure))
+    refined = dv.refine(wild, problem.between(stop=30), method="statistics")
+    assert refined.model is wild.model
+    assert "nothing was changed" in str(refined)
+
+
+def test_an_average_needs_its_method(rom, problem):
+    with pytest.raises(dv.InputError, match="statistics"):
+        dv.refine(rom, problem, average=dv.TimeAverage())
