@@ -82,11 +82,11 @@ def hardware():
     return f"{cpu}, {os.cpu_count()} cores, {accelerator}, JAX {jax.__version__}"
 
 
-def main(script, page, sections):
-    """Run the named sections, each of which returns tables. `--write` puts them in the page."""
+def main(script, sections):
+    """Run the named sections, each of which returns tables. `--write` puts them in the docs."""
     parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of: {', '.join(sections)}; default: all")
-    parser.add_argument("--write", action="store_true", help=f"update docs/{page}")
+    parser.add_argument("--write", action="store_true", help="update the docs")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(sections):
         parser.error(f"no such section: {', '.join(unknown)}")
@@ -97,13 +97,15 @@ def main(script, page, sections):
         text += f"\n\n`python benchmarks/{name}.py {section}` on {hardware()}."
         print(text, end="\n\n", flush=True)
         if arguments.write:
-            _replace_block(DOCS / page, f"{name} {section}", text)
+            _replace_block(f"{name} {section}", text)
 
 
-def _replace_block(page, label, text):
+def _replace_block(label, text):
     opening, closing = f"<!-- {label} -->", "<!-- end -->"
-    before, found, rest = page.read_text().partition(opening)
-    if not found:
-        sys.exit(f"{page} has no {opening} marker.")
+    pages = [page for page in DOCS.rglob("*.md") if opening in page.read_text()]
+    if len(pages) != 1:
+        sys.exit(f"{len(pages)} pages have the marker {opening}. Put it in one.")
+    page = pages[0]
+    before, _, rest = page.read_text().partition(opening)
     with atomic(page) as scratch:
         scratch.write_text(f"{before}{opening}\n{text}\n{closing}{rest.partition(closing)[2]}")

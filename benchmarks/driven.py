@@ -221,4 +221,4 @@ def wake():
 
 
 if __name__ == "__main__":
-    main(__file__, "driven.md", {"contest": contest, "wake": wake})
+    main(__file__, {"contest": contest, "wake": wake})

@@ -147,6 +147,38 @@ def turek():
     return [Table(title, ["", "measured", "reference (Schaefer and Turek)"], rows)]
 
 
+def shedding():
+    """Whether the mesh, the outflow or the spin-up gives the paper's period of 0.442."""
+    rows = []
+    for triangles, free, starts in (
+        (4000, False, (1, 4, 14)),
+        (4000, True, (4,)),
+        (17000, False, (3,)),
+    ):
+        flow = ns.cylinder_flow(500, ns.cylinder_mesh(triangles), free_outflow=free)
+        solver, history = ns.NavierStokes(flow, 0.002), []
+        state, times = solver.start(), np.arange(0.002, starts[-1] + 3, 0.002)
+        for time in times:
+            state = solver.advance(state, time)
+            history.append([solver.observe(state)[name] for name in ("lift", "kinetic_energy")])
+        for start in starts:
+            seen = (start <= times) & (times < start + 3)
+            run = [f"{triangles:,}", "free" if free else "prescribed", f"{start} to {start + 3}"]
+            rows.append(run + [x for signal in np.array(history)[seen].T for x in peaks(signal)])
+    headings = ["triangles", "outflow", "t", "lift", "at 0.442", "energy", "at 0.442"]
+    title = "Re = 500: each spectrum's strongest period, and its height at 0.442 over that peak"
+    return [Table(title, headings, rows)]
+
+
+def peaks(signal, dt=0.002):
+    counts = np.arange(len(signal))
+    varying = signal - np.polynomial.Polynomial.fit(counts, signal, 3)(counts)
+    heights = np.abs(np.fft.rfft(varying * np.hanning(len(signal)), 2**17))
+    frequencies = np.fft.rfftfreq(2**17, dt)
+    share = np.interp(1 / 0.442, frequencies, heights) / heights.max()
+    return f"{1 / frequencies[heights.argmax()]:.3f}", f"{share:.0e}"
+
+
 def runs():
     def bundled(case):
         return prepare.reduced_data(case, case.regimes["reconstructive"], case.ranks, None)
@@ -190,5 +222,5 @@ def pressure():
 
 
 if __name__ == "__main__":
-    sections = (step_cost, qge, turek, pressure, runs)
-    main(__file__, "solvers.md", {section.__name__: section for section in sections})
+    sections = (step_cost, qge, turek, pressure, shedding, runs)
+    main(__file__, {section.__name__: section for section in sections})

@@ -154,4 +154,4 @@ if __name__ == "__main__":
         "unseen": lambda: contest("Problems run only once the rule was fixed", problems.UNSEEN),
         "scaling": scaling,
     }
-    main(__file__, "accuracy.md", sections)
+    main(__file__, sections)

@@ -46,4 +46,4 @@ def series():
 
 
 if __name__ == "__main__":
-    main(__file__, "formats.md", {"series": series})
+    main(__file__, {"series": series})

@@ -86,4 +86,4 @@ def robustness():
 
 if __name__ == "__main__":
     sections = {name: partial(tables, case) for name, case in CASES.items()}
-    main(__file__, "results.md", sections | {"gain": gain, "robustness": robustness})
+    main(__file__, sections | {"gain": gain, "robustness": robustness})

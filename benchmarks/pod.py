@@ -112,4 +112,4 @@ def large():
 
 
 if __name__ == "__main__":
-    main(__file__, "performance.md", {"peers": peers, "large": large})
+    main(__file__, {"peers": peers, "large": large})

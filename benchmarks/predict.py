@@ -103,4 +103,4 @@ def speedup():
 
 
 if __name__ == "__main__":
-    main(__file__, "performance.md", {"peers": peers, "speedup": speedup})
+    main(__file__, {"peers": peers, "speedup": speedup})

@@ -4,7 +4,18 @@ import subprocess
 import sys
 from pathlib import Path
 
-SCRIPTS = ("search", "predict", "pod", "fom", "forecast", "driven", "formats", "training", "paper")
+SCRIPTS = (
+    "search",
+    "predict",
+    "pod",
+    "fom",
+    "forecast",
+    "driven",
+    "formats",
+    "training",
+    "chaos",
+    "paper",
+)
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or SCRIPTS:

@@ -341,4 +341,4 @@ def lanes():
 
 if __name__ == "__main__":
     sections = (pruning, kernel, opinf, profile, scaling, cold, script, wide, lanes)
-    main(__file__, "performance.md", {section.__name__: section for section in sections})
+    main(__file__, {section.__name__: section for section in sections})

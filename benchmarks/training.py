@@ -121,4 +121,4 @@ def recover(rom, a0, times, points, observed, guess):
 
 if __name__ == "__main__":
     sections = (burgers, closures, parameters)
-    main(__file__, "training.md", {section.__name__: section for section in sections})
+    main(__file__, {section.__name__: section for section in sections})

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -7,6 +9,7 @@ from ddvms_jax.cases.published import published_errors
 from ddvms_jax.cases.qge import count_gyres
 from ddvms_jax.cases.run import run_case
 from ddvms_jax.cases.study import Study
+from fom.burgers import Burgers
 
 
 def study(name, regime, protocol, ranks):
@@ -46,11 +49,22 @@ def test_burgers_defaults_beat_the_paper():
     assert max(found[3, "3s"], found[7, "3s"]) <= 2
 
 
+def test_the_error_of_the_full_state_is_the_distance_to_the_solvers_own_field():
+    found, solver = study("burgers", "predictive", "default", [3]), Burgers()
+    rom = dv.select(found.training(3), closure="none", bounded=False)
+    states, modes = np.asarray(solver.solve(found.data.times)), found.data.extras["modes"][:, :3]
+    misses = found.paths({"rom": rom})["rom"] @ modes.T - states[700:]
+    direct = np.sqrt(np.sum(misses.T * (solver.mass @ misses.T), axis=0))
+    np.testing.assert_allclose(found.full_errors(3, {"rom": rom})["rom"], direct, rtol=1e-8)
+    estimated = replace(found.data, extras={}).floor(3, (0, 0.7))
+    assert np.mean(estimated**2) == pytest.approx(np.mean(found.data.floor(3, (0, 0.7)) ** 2))
+
+
 def test_the_cylinder_runs_from_its_bundled_data(tmp_path):
     galerkin, two, three = run_case("cylinder-re100", tmp_path, "cross-validation", "paper", [4])
     assert galerkin.error == pytest.approx(galerkin.published, rel=0.25)
     assert three.error <= two.error <= galerkin.error / 10
-    assert (tmp_path / "report.html").read_text().count("<figure>") == 8
+    assert (tmp_path / "report.html").read_text().count("<figure>") == 9
 
 
 def test_an_example_gives_a_blind_forecast_that_does_not_drift():
@@ -67,7 +81,7 @@ def test_the_ocean_keeps_its_four_gyres(tmp_path):
     _, _, three = run_case("qge", tmp_path, ranks=[10])
     assert three.gyres == 4
     assert three.range[0] < three.error < three.range[1]
-    assert three.error <= 0.5
+    assert three.error <= 0.2
 
 
 def test_the_oceans_mean_flow_agrees_with_the_published_field():

@@ -9,10 +9,12 @@ from ddvms_jax import plot
 from ddvms_jax.cases.case import Case, Paths, Regime, RunSettings, solver_errors
 from ddvms_jax.cases.reduced import ReducedData
 from ddvms_jax.data.mesh import Mesh
-from ddvms_jax.data.snapshots import Snapshots
+from ddvms_jax.data.snapshots import Snapshots, window
 from ddvms_jax.reduction.basis import Basis
 from ddvms_jax.report.page import Picture, panels
 from fom.burgers import Burgers
+
+_PICTURE_TIMES = 400
 
 
 class BurgersCase(Case):
@@ -47,15 +49,19 @@ class BurgersCase(Case):
         return solver, Mesh.grid(np.asarray(solver.x))
 
     def extras(self, solver: Any, snapshots: Snapshots, basis: Basis) -> dict[str, np.ndarray]:
-        return {"x": np.asarray(solver.x), "modes": np.asarray(basis.modes)}
+        shown = snapshots.between(every=len(snapshots) // _PICTURE_TIMES + 1)
+        field = {"field": np.asarray(shown.states[:], np.float32), "field_times": shown.times}
+        return {"x": np.asarray(solver.x), "modes": np.asarray(basis.modes)} | field
 
     def pictures(self, data: ReducedData, times: np.ndarray, paths: Paths) -> Iterator[Picture]:
         mesh = Mesh.grid(data.extras["x"])
-        fields = {label: a @ data.extras["modes"][:, : a.shape[1]].T for label, a in paths.items()}
-        truth = next(iter(fields.values()))
+        rows, modes = window(data.extras["field_times"], *times[[0, -1]]), data.extras["modes"]
+        truth = data.extras["field"][rows]
+        fields = {"FOM": (data.extras["field_times"][rows], truth)}
+        fields |= {label: (times, a @ modes[:, : a.shape[1]].T) for label, a in paths.items()}
         figure, axes = panels(len(fields), 3.0, sharey=True)
-        for ax, (label, states) in zip(axes, fields.items(), strict=True):
-            plot.space_time(times, states, mesh, ax, limits=(truth.min(), truth.max()))
+        for ax, (label, field) in zip(axes, fields.items(), strict=True):
+            plot.space_time(*field, mesh, ax, limits=(truth.min(), truth.max()))
             ax.set_title(label)
             ax.label_outer()
         figure.colorbar(axes[0].collections[0], ax=axes, label="u")

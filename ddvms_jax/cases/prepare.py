@@ -11,11 +11,12 @@ import numpy as np
 from ddvms_jax.cases.case import Case, Regime, RunSettings
 from ddvms_jax.cases.reduced import ReducedData, load_reduced
 from ddvms_jax.data import checks
-from ddvms_jax.data.snapshots import Snapshots
+from ddvms_jax.data.snapshots import Snapshots, spans
 from ddvms_jax.errors import InputError
 from ddvms_jax.formats.load import load_snapshots
-from ddvms_jax.reduction.basis import default_spare
+from ddvms_jax.reduction.basis import Basis, default_spare
 from ddvms_jax.reduction.galerkin import ProjectedSystem
+from ddvms_jax.reduction.inner_product import as_inner_product
 from ddvms_jax.reduction.pod import pod
 from ddvms_jax.reduction.reduce import coefficients_of, reduce, true_rates
 from ddvms_jax.storage import files
@@ -93,16 +94,27 @@ def reduce_run(
         f"--precision {settings.precision} && ddvms run {case.name} --snapshots run.h5"
     )
     about = {"stride": case.stride, "unknowns": len(basis.mean), "largest_r": most}
+    coefficients = coefficients_of(snapshots, kept)
+    remainder = _sizes(snapshots, kept, solver.mass) - np.sum(coefficients**2, axis=1)
     return ReducedData(
         settings=asdict(settings) | about | {"command": command},
         times=snapshots.times,
-        coefficients=coefficients_of(snapshots, kept),
+        coefficients=coefficients,
         rates=problem.runs[0].rates,
         singular_values=np.asarray(basis.singular_values)[:200],
         galerkin=problem.galerkin.galerkin,
         paper_rates=paper_rates,
-        extras=case.extras(solver, snapshots, kept),
+        extras=case.extras(solver, snapshots, kept) | {"remainder": remainder.clip(0)},
     )
+
+
+def _sizes(snapshots: Snapshots, basis: Basis, mass: Any) -> np.ndarray:
+    """The squared distance of each snapshot from the basis's mean."""
+    product, sizes = as_inner_product(mass, snapshots.field_shape), np.zeros(len(snapshots))
+    for rows in spans(0, len(snapshots), 3 * len(basis.mean)):
+        block = (snapshots.states[rows] - np.asarray(basis.mean)).T
+        sizes[rows] = np.sum(block * product(block), axis=0)
+    return sizes
 
 
 def _sharing(case: Case, regime: Regime) -> list[Regime]:

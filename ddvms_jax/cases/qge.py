@@ -48,7 +48,8 @@ class OceanCase(Case):
     description = (
         "The error is the squared L2 error of the time-averaged stream function. The flow is "
         f"chaotic, so it is the median over {FRESH_STARTS} perturbed starts that the search did "
-        "not use, with their range beside it.",
+        "not use, with their range beside it. It is measured against the FOM's own mean. Under "
+        "the default protocol the 3S model is also calibrated to the data's statistics.",
         "The resolution is the number of points across the basin, with twice as many intervals "
         "along it. The paper's is 257.",
     )

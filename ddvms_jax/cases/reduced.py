@@ -56,6 +56,16 @@ class ReducedData:
         rows = window(self.times, *span)
         return self._problem(r, rows, np.full((len(self.times[rows]), r), np.nan))
 
+    def floor(self, r: int, span: tuple[float, float]) -> Float[np.ndarray, " times"]:
+        """The distance from the FOM's state to its projection.
+
+        Where the remainder beyond all stored modes was not recorded, its mean in training serves.
+        """
+        beyond = self.singular_values[self.coefficients.shape[1] :]
+        mean = np.sum(beyond**2) / len(self.rates[:: self.settings["stride"]])
+        squares = self.extras.get("remainder", mean) + np.sum(self.coefficients[:, r:] ** 2, axis=1)
+        return np.sqrt(squares[window(self.times, *span)])
+
     def _check(self, r: int) -> None:
         if r > (most := self.settings["largest_r"]):
             raise InputError(

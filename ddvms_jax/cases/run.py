@@ -12,7 +12,9 @@ from ddvms_jax.data import checks
 from ddvms_jax.errors import InputError
 from ddvms_jax.report import page
 from ddvms_jax.report.page import Picture, panels
-from ddvms_jax.report.results import LABELS, Result, choices_table, error_tables
+from ddvms_jax.report.results import LABELS, Result, Table, choices_table, error_tables
+from ddvms_jax.rom.record import format_error
+from ddvms_jax.rom.trust import rms
 from ddvms_jax.storage import files
 
 PROTOCOL_NOTES = {
@@ -64,7 +66,7 @@ def run_case(
     rows = json.dumps([asdict(result) for result in results], indent=1, allow_nan=False)
     _write_text(out / "results.json", rows + "\n")
     shown = ranks[(len(ranks) - 1) // 2]
-    tables = [*error_tables(results), choices_table(results)]
+    tables = [*error_tables(results), _full_state_table(study, models), choices_table(results)]
     paragraphs = _paragraphs(study, shown, snapshots)
     report = page.render(case.title, paragraphs, tables, _pictures(study, models[shown]))
     _write_text(out / "report.html", report)
@@ -74,6 +76,19 @@ def run_case(
 def _write_text(path: Path, text: str) -> None:
     with files.atomic(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
+
+
+def _labelled(models: Models) -> Models:
+    return {LABELS[model]: rom for model, rom in models.items()}
+
+
+def _full_state_table(study: Study, models: dict[int, Models]) -> Table:
+    errors = {r: study.full_errors(r, _labelled(own)) for r, own in models.items()}
+    rows = [[str(r), *(format_error(rms(x)) for x in own.values())] for r, own in errors.items()]
+    title = "The error of the full state: the RMS over time of the L2 distance to the FOM itself"
+    if "remainder" not in study.data.extras:
+        title += ", with its finest scales estimated from the POD spectrum"
+    return Table(title, ["r", *next(iter(errors.values()))], rows)
 
 
 def _paragraphs(study: Study, shown: int, snapshots: Path | None) -> list[str]:
@@ -94,7 +109,7 @@ def _paragraphs(study: Study, shown: int, snapshots: Path | None) -> list[str]:
 def _pictures(study: Study, models: Models) -> Iterator[Picture]:
     r = models["galerkin"].r
     training, test = study.training(r), study.test(r)
-    roms = {LABELS[model]: rom for model, rom in models.items()}
+    roms = _labelled(models)
     paths = study.paths(roms)
     yield from study.case.pictures(
         study.data, test.times, {"FOM projection": test.coefficients} | paths
@@ -102,6 +117,10 @@ def _pictures(study: Study, models: Models) -> Iterator[Picture]:
     figure, ax = panels()
     plot.error(test.times, test.coefficients, paths, ax)
     yield Picture(figure, "The distance to the FOM's projection over the test window.")
+    figure, ax = panels()
+    plot.series(test.times, study.full_errors(r, roms), "error of the full state", ax)
+    ax.set_ylim(bottom=0)
+    yield Picture(figure, "The distance to the FOM itself. No model can pass the projection.")
     figure, ax = panels()
     plot.spectrum(models["galerkin"].basis, ax)
     yield Picture(figure, "The POD spectrum of the training snapshots.")

@@ -16,6 +16,7 @@ from ddvms_jax.progress import progress_bar
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.report.results import Result
 from ddvms_jax.rom.rom import ROM
+from ddvms_jax.selection.calibration import calibrated_by_rule
 from ddvms_jax.selection.execution import Execution
 from ddvms_jax.selection.select import select_in_turn
 from ddvms_jax.training.refine import refine
@@ -91,6 +92,13 @@ class Study:
             paths[label] = np.where(np.abs(path) < 1e50, path, np.nan)
         return paths
 
+    def full_errors(self, r: int, roms: Mapping[str, ROM]) -> dict[str, np.ndarray]:
+        """The distance to the FOM's own state over the test window, the projection's first."""
+        floor = self.data.floor(r, self.case.regimes[self.regime].test)
+        truth = self.test(r).coefficients
+        paths = {"FOM projection": truth} | self.paths(roms)
+        return {k: np.hypot(np.linalg.norm(a - truth, axis=1), floor) for k, a in paths.items()}
+
     def unpruned(self, r: int) -> ROM:
         """The two-scale search again, with every candidate's full score on record."""
         families = PAPER_FAMILY if self.protocol == "paper" else None
@@ -102,6 +110,8 @@ class Study:
         families = self.case.paper_families if self.protocol == "paper" else (None,)
         options = self.options(problem.r)
         searches = [select_in_turn(problem, families=f, **options) for f in families]
+        if self.protocol == "default":
+            searches[0][-1] = calibrated_by_rule(searches[0][-1], problem, options)
         models, results = {}, []
         for model, roms in zip(_MODELS, zip(*searches, strict=True), strict=True):
             rivals = roms[:1] if model == "galerkin" else roms

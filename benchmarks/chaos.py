@@ -1,0 +1,114 @@
+"""Long-time statistics of chaotic flows, before and after calibration."""
+
+from dataclasses import replace
+
+import numpy as np
+from common import Table, main, timed
+from scipy.integrate import solve_ivp
+
+import ddvms_jax as dv
+from ddvms_jax.selection.calibration import calibrated_by_rule
+from ddvms_jax.selection.select import select_model
+from ddvms_jax.selection.statistics import sampling_error
+
+RUNS = 49
+
+
+def fresh_runs(rom, problem):
+    """The means and variances of runs from perturbed starts that no fit has used."""
+    first, random = problem.coefficients[0], np.random.default_rng(3)
+    starts = first + 1e-6 * np.abs(first).mean() * random.standard_normal((RUNS, rom.r))
+    paths = (np.asarray(rom.integrate(start, problem.times)) for start in starts)
+    with np.errstate(all="ignore"):
+        return np.array([(a.mean(axis=0), a.var(axis=0)) for a in paths]).swapaxes(0, 1)
+
+
+def medians(means, variances, test, observable, reference):
+    target = test.coefficients.var(axis=0)
+    figures = (
+        np.sum((means @ observable.T - reference) ** 2, axis=1),
+        variances.sum(axis=1) / target.sum(),
+        np.linalg.norm(variances - target, axis=1) / np.linalg.norm(target),
+    )
+    return [
+        f"{np.median(np.nan_to_num(x, nan=np.inf)):.{n}f}"
+        for x, n in zip(figures, (3, 2, 2), strict=True)
+    ]
+
+
+def compare(training, test, observable, reference, **options):
+    """Rows for the search's winner, and for what the default rule makes of it."""
+    winner, searching = timed(lambda: select_model(training, **options))
+    rom, calibrating = timed(lambda: calibrated_by_rule(winner, training, options))
+    floor = f"{sampling_error(test.coefficients @ observable.T) ** 2:.2g}"
+    return [
+        [
+            str(test.r),
+            name,
+            floor,
+            *medians(*fresh_runs(model, test), test, observable, reference),
+            f"{seconds:.0f}",
+        ]
+        for name, model, seconds in (
+            ("the search", winner, searching),
+            ("the default", rom, searching + calibrating),
+        )
+    ]
+
+
+HEADINGS = ["r", "model", "sampling floor", "error of the mean", "total variance / the data's"]
+HEADINGS += ["error of the variances", "seconds"]
+
+
+def ocean():
+    rows = []
+    for r in (10, 15, 20, 25):
+        example = dv.Example("qge", r)
+        data, score = example.training, example.options["score"]
+        rows += compare(data, data, score.observable, score.reference, **example.options)
+    title = f"The ocean, on its training window: medians of {RUNS} runs"
+    return [Table(title, HEADINGS, rows)]
+
+
+def split(problem, observable, **options):
+    """Fit to the first half, and score on the second."""
+    middle = problem.times.mean()
+    early, late = problem.between(stop=middle), problem.between(middle)
+    target = (observable, observable @ late.coefficients.mean(axis=0))
+    own = medians(
+        early.coefficients.mean(axis=0)[None], early.coefficients.var(axis=0)[None], late, *target
+    )
+    rows = compare(early, late, *target, **options)
+    return [[str(problem.r), "the flow's first half", rows[0][2], *own, ""], *rows]
+
+
+def halves():
+    rows = []
+    for r in (10, 20):
+        example = dv.Example("qge", r)
+        score = replace(example.options["score"], reference=None)
+        rows += split(example.training, score.observable, **example.options | {"score": score})
+    return [Table("The ocean, fitted to t = 10 to 45 and scored on 45 to 80", HEADINGS, rows)]
+
+
+def lorenz96():
+    def rate(u):
+        return (np.roll(u, -1) - np.roll(u, 2)) * np.roll(u, 1) - u + 8
+
+    times = np.linspace(20, 620, 12_001)
+    start = 8 + np.sin(np.arange(16.0))
+    run = solve_ivp(lambda _, u: rate(u), (0, times[-1]), start, t_eval=times, rtol=1e-7)
+    snapshots, rows = dv.Snapshots(run.y.T, times), []
+    basis = dv.pod(snapshots.between(stop=times.mean()), 13, center=True)
+    for r in (10, 13):
+        rows += split(dv.reduce(snapshots, rate, basis.truncate(r)), np.eye(r))
+    return [
+        Table(
+            "Lorenz-96 with 16 unknowns, fitted to one half and scored on the other", HEADINGS, rows
+        )
+    ]
+
+
+if __name__ == "__main__":
+    sections = (ocean, halves, lorenz96)
+    main(__file__, {section.__name__: section for section in sections})
