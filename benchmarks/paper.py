@@ -1,8 +1,13 @@
 """Every table of the paper, measured beside published, under both protocols."""
 
+import re
 from functools import partial
+from itertools import groupby
 
-from common import Table, main
+import numpy as np
+from common import DOCS, Table, main, rms
+from scipy.interpolate import CubicSpline
+from scipy.optimize import minimize_scalar
 
 import ddvms_jax as dv
 from ddvms_jax.cases import CASES, prepare
@@ -10,23 +15,105 @@ from ddvms_jax.cases.study import PROTOCOLS, Study
 from ddvms_jax.report.results import error_tables
 
 
-def tables(case):
-    found, short = [], []
-    for regime, windows in case.regimes.items():
-        data = prepare.reduced_data(case, windows, case.ranks, None)
-        for protocol in reversed(PROTOCOLS):
-            study = Study(case, data, regime, protocol)
-            results, _ = study.run(case.ranks, refined=False)
-            worse = [x for x in results if x.model == "3s" and not (x.error or 1e99) <= x.published]
-            rows = ", ".join(
-                f"{x.r} ({(x.error or float('inf')) / x.published:.4g})" for x in worse
+def study_of(case, regime, protocol="default"):
+    data = prepare.reduced_data(case, case.regimes[regime], case.ranks, None)
+    return Study(case, data, regime, protocol)
+
+
+def tables(case, protocol):
+    found = []
+    for regime in case.regimes:
+        study = study_of(case, regime, protocol)
+        results, _ = study.run(case.ranks, refined=False)
+        if (regime, protocol) == ("reconstructive", "paper"):
+            results += study.fixed_tolerances(case.ranks)
+        found += error_tables(results)
+    return found
+
+
+def recorded():
+    """(case, protocol, regime, r, our 3S error, the paper's), from the page of tables."""
+    pattern = r"\*\*([\w-]+), ([\w-]+), (\w+) protocol\*\*\n\n((?:\|.*\n)+)"
+    for case, regime, protocol, table in re.findall(
+        pattern, (DOCS / "tables/paper.md").read_text()
+    ):
+        for line in table.splitlines()[2:]:
+            r, *_, ours, paper = (cell.split()[0] for cell in line.strip("|").split("|"))
+            yield (
+                case,
+                protocol,
+                regime,
+                int(r),
+                float(ours.replace("diverged", "inf")),
+                float(paper),
             )
-            short.append([regime, protocol, rows or "none"])
-            if (regime, protocol) == ("reconstructive", "paper"):
-                results += study.fixed_tolerances(case.ranks)
-            found += error_tables(results)
-    title = f"{case.name}: where our 3S error is above the paper's"
-    return [Table(title, ["regime", "protocol", "r (ours / paper's)"], short), *found]
+
+
+def summary():
+    cells = {}
+    for (case, _), rows in groupby(recorded(), lambda row: row[:2]):
+        ratios = np.array([ours / paper for *_, ours, paper in rows])
+        own = f"{np.sum(ratios <= 1)} of {len(ratios)}", f"{np.median(ratios):.2g}"
+        cells[case] = [*cells.get(case, [case]), *own]
+    headings = ["case", "`paper`: rows at or below", "median ratio"]
+    headings += ["`default`: rows at or below", "median ratio"]
+    return [Table("Our 3S error against the paper's", headings, list(cells.values()))]
+
+
+def misses():
+    """Why the default is above the paper in some rows of the cylinders."""
+    rows = []
+    for name, protocol, regime, r, ours, paper in recorded():
+        if protocol == "paper" or not name.startswith("cylinder") or ours <= paper:
+            continue
+        study = study_of(CASES[name], regime)
+        training, test, options = study.training(r), study.test(r), study.options(r)
+        rom = dv.select(training, **options)
+        tuned = dv.select(training, **options | {"score": dv.TrajectoryError("mean", test)})
+        errors = [
+            study.case.measure(study.data, test, x).error for x in (tuned, dv.refine(rom, training))
+        ]
+        clock = minimize_scalar(
+            partial(retimed, rom, test), bounds=(-1e-3, 1e-3), options={"xatol": 1e-8}
+        )
+        figures = [f"{x:.2g}" for x in (ours / paper, clock.fun / paper, *np.divide(errors, paper))]
+        rows.append([name, regime, str(r), figures[0], f"{clock.x:+.0e}", *figures[1:]])
+    headings = ["case", "regime", "r", "default", "its frequency's error", "without that error"]
+    headings += ["chosen on the test window", "after `refine`"]
+    return [
+        Table("The cylinders' rows above the paper: our error over the paper's", headings, rows)
+    ]
+
+
+def retimed(rom, test, lead):
+    """The error once the model's clock is slowed by this fraction."""
+    path = np.asarray(rom.integrate(test.coefficients[0], test.times))
+    times = test.times - lead * (test.times - test.times[0])
+    return np.linalg.norm(CubicSpline(test.times, path)(times) - test.coefficients, axis=1).mean()
+
+
+def step_forecast():
+    """The 60 stored modes and their Galerkin model stand in for the solver."""
+    data, rows = study_of(CASES["step"], "reconstructive").data, []
+    whole = dv.Snapshots(data.coefficients, data.times)
+    seen, truth = whole.between(stop=135), whole.between(135.01)
+    options = {"stepper": "bdf2", "horizon": 150.0}
+
+    def system(a):
+        return data.galerkin.rates(a[None])[0]
+
+    for name, source, r in (("all", whole, 10), ("t ≤ 135", seen, 10), ("t ≤ 135", seen, 40)):
+        basis = dv.pod(source, r)
+        rom = dv.select(dv.reduce(seen, system, basis), trust=True, **options)
+        a, size = rom.forecast_coefficients(truth.times), rms(truth.states)
+        best = basis.project(truth.states)
+        parts = (rom.reconstruct(a) - truth.states, rom.reconstruct(best) - truth.states, a - best)
+        expected = rms(rom.trust.error(truth.times)[:, None])
+        figures = [f"{x:.2f}" for x in (*(rms(part) / size for part in parts), expected)]
+        rows.append([name, str(r), *figures, rom.trust.verdict])
+    headings = ["snapshots in the basis", "r", "error", "of the modes", "of the dynamics"]
+    title = "The step, forecast from t = 135 to 150: errors over the size of the fluctuations"
+    return [Table(title, [*headings, "`rom.trust` expects", "verdict"], rows)]
 
 
 def gain():
@@ -70,14 +157,13 @@ def robustness():
     """The reconstructive rows in which moved starts rule out the most accurate candidate."""
     rows = []
     for case in (case for case in CASES.values() if case.name != "qge"):
-        data = prepare.reduced_data(case, case.regimes["reconstructive"], case.ranks, None)
-        study = Study(case, data, "reconstructive", "default")
+        study = study_of(case, "reconstructive")
         for r in (r for r in case.ranks if r <= 20):
             roms = (
                 dv.select(study.training(r), **study.options(r), **moved)
                 for moved in ({}, {"perturbation": 1e-6})
             )
-            robust, frail = (case.measure(data, study.test(r), rom).error for rom in roms)
+            robust, frail = (case.measure(study.data, study.test(r), rom).error for rom in roms)
             if robust > 1.01 * frail:
                 rows.append([case.name, str(r), f"{robust:.3e}", f"{frail:.3e}"])
     headings = ["case", "r", "default", "`perturbation=1e-6`"]
@@ -85,5 +171,10 @@ def robustness():
 
 
 if __name__ == "__main__":
-    sections = {name: partial(tables, case) for name, case in CASES.items()}
-    main(__file__, sections | {"gain": gain, "robustness": robustness})
+    sections = {
+        f"{name}-{protocol}": partial(tables, case, protocol)
+        for name, case in CASES.items()
+        for protocol in reversed(PROTOCOLS)
+    }
+    others = (gain, robustness, summary, misses, step_forecast)
+    main(__file__, sections | {section.__name__: section for section in others})

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -39,6 +40,12 @@ def python(code, *arguments, **options):
 
 def ddvms(*arguments, **options):
     return python("from ddvms_jax.cli.main import main; main()", *arguments, **options)
+
+
+def foam(*command, case="."):
+    home = {"WM_PROJECT_DIR": "/usr/share/openfoam"}  # where Debian's package has it
+    environment = home | dict(os.environ)
+    return subprocess.run(command, cwd=case, env=environment, check=True, capture_output=True)
 
 
 def solved(rate, start, times):

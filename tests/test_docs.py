@@ -1,16 +1,17 @@
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import nbformat
 import pytest
-from helpers import ddvms
+from helpers import ddvms, foam
 from nbclient import NotebookClient
 
 import ddvms_jax as dv
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -18,15 +19,20 @@ BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
     "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
 )
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+    text = page.read_text()
+    for peer in re.findall(r"^(?:import|from) (opinf|pydmd|pymor)", text, re.MULTILINE):
+        pytest.importorskip(peer, reason="the bench extra is not installed")
+    if "icoFoam" in text and not shutil.which("icoFoam"):
+        pytest.skip("OpenFOAM is not installed")
+    monkeypatch.chdir(shutil.copytree(ROOT / "examples", tmp_path / "examples"))
     names = {}
-    for language, code in BLOCK.findall(page.read_text()):
+    for language, code in BLOCK.findall(text):
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
             continue
-        for program, *arguments in map(shlex.split, code.splitlines()):
-            done = ddvms(*arguments)
-            assert (program, done.returncode) == ("ddvms", 0), done.stderr
+        for program, *arguments in map(shlex.split, code.replace("\\\n", "").splitlines()):
+            done = ddvms(*arguments) if program == "ddvms" else foam(program, *arguments)
+            assert done.returncode == 0, done.stderr
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
@@ -50,5 +56,9 @@ def test_the_api_page_lists_every_public_name():
 
 def test_links_between_pages_lead_somewhere():
     for page in PAGES:
-        for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+        for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+            linked = page.parent / target if target else page
+            assert linked.exists(), f"{page.name}: {target}"
+            if anchor:
+                titles = re.findall(r"^#+ (.*)", linked.read_text().lower(), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", x).replace(" ", "-") for x in titles]

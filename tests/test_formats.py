@@ -4,7 +4,6 @@ import fcntl
 import json
 import os
 import shutil
-import subprocess
 import warnings
 from collections import Counter
 from pathlib import Path
@@ -16,7 +15,7 @@ import pandas as pd
 import pytest
 import scipy.io
 import xarray as xr
-from helpers import ddvms, python, relative
+from helpers import ddvms, foam, python, relative
 from hypothesis import given
 from hypothesis import strategies as st
 from vtkmodules import (
@@ -454,20 +453,14 @@ def test_saving_keeps_the_mode_and_a_lock_is_called_a_lock():
 
 @pytest.mark.skipif(not shutil.which("icoFoam"), reason="OpenFOAM is not installed")
 def test_an_openfoam_case_reads_alike_in_each_of_its_forms():
-    def foam(*command, case="wake"):
-        home = {"WM_PROJECT_DIR": "/usr/share/openfoam"}  # where Debian's package has it
-        subprocess.run(
-            command, cwd=case, env=home | dict(os.environ), check=True, capture_output=True
-        )
-
     def control(case, **entries):
         with Path(case, "system", "controlDict").open("a") as file:
             file.writelines(f"{key} {value};\n" for key, value in entries.items())
 
     shutil.copytree(Path(__file__).parents[1] / "examples" / "wake", "wake")
     control("wake", endTime=3, writeFormat="ascii", writePrecision=12)
-    foam("blockMesh")
-    foam("icoFoam")
+    foam("blockMesh", case="wake")
+    foam("icoFoam", case="wake")
     with pytest.warns(dv.ReadWarning, match="uniform"):
         whole = dv.load_snapshots("wake", states="U")
     text = Path("wake/3/U").read_text().partition("List<vector>")[2].partition("\n)")[0]

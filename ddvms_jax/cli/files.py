@@ -3,6 +3,7 @@
 import importlib.util
 import math
 import sys
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -101,6 +102,8 @@ def fit(
         *written
     )
     choices = _reading(states, times, dt, time_axis, run, delimiter, decimal, header)
+    if start > 0:
+        warnings.filterwarnings("ignore", ".* is uniform at time 0:", dv.ReadWarning)
     with dv.quiet(quiet):
         choices |= {"inputs": inputs, "outputs": outputs}
         if file:
