@@ -78,7 +78,7 @@ def fixed_steps(
 def chunks(steps: Steps, inputs: Samples | None) -> Iterator[tuple[int, Any, Any]]:
     """Where each chunk starts, its lengths and its inputs. The last is padded with zeros."""
     for first in range(0, len(steps.lengths), _CHUNK):
-        yield first, *jax.tree.map(lambda x, at=first: _chunk(x, at), (steps.lengths, inputs))
+        yield first, _chunk(steps.lengths, first), None if inputs is None else _chunk(inputs, first)
 
 
 def _chunk(rows: AnyArray, first: int) -> np.ndarray:

@@ -1,7 +1,7 @@
 """How far the long-time statistics of an ensemble of changed models are from the data's."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, final
 
@@ -55,7 +55,7 @@ class Correction(Term):
 
     def added_to(self, model: Model) -> Model:
         own = Operators(self.constant, np.diag(self.growth), np.zeros((model.r,) * 3))
-        return replace(model, closure=model.closure + own)
+        return Model(model.known, model.fitted, closure=model.closure + own)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +89,7 @@ class Ensemble:
         rom, a, count = self.rom, run.coefficients, len(terms.growth)
         steps, inputs = stepping.subdivide(run.times, rom.max_step, rom.r), None
         starts = a[self.random.choice(len(a), count, replace=len(a) < count)]
-        if rom.model.needs.inputs:
+        if rom.model.needs.inputs and run.inputs is not None:
             inputs = stepping.spline(run.times, run.inputs)(steps.sample_times())
             starts = np.tile(a[0], (count, 1))
         field = stepping.field_of(rom.stepper, on_host(rom.model), run.parameters)
