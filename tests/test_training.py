@@ -82,6 +82,19 @@ def test_a_parametric_model_predicts_new_viscosities():
     np.testing.assert_allclose(many[1], rom.integrate(a, unseen.times, parameters=8e-3), atol=1e-12)
 
 
+def test_a_solver_that_rings_does_not_spoil_the_closure():
+    def build(viscosity):
+        return Burgers(viscosity, 1024)
+
+    times = np.linspace(0, 1, 501)  # every second step, which hides the ringing but not its rates
+    *runs, unseen = (
+        dv.Snapshots(build(nu).solve(times), times, parameters=nu)
+        for nu in (2e-3, 4e-3, 6e-3, 8e-3, 5e-3)
+    )
+    rom = dv.fit(runs, dv.Parametric(build), r=7, horizon=1.0, closure="2s", trust=False)
+    assert rms_error(rom, dv.reduce(unseen, None, rom.basis)) < 2e-3
+
+
 def test_a_system_that_is_not_affine_is_refused():
     with pytest.raises(dv.InputError, match="not affine"):
         dv.fit([run(4e-3), run(9e-3)], dv.Parametric(lambda nu: burgers(100 * nu**2)), r=4)

@@ -220,7 +220,9 @@ def _trajectories(problem: ReducedProblem, forms: Sequence[Form]) -> list[Family
     families = []
     for form in forms:
         weights = r * int(form.used(r).sum())
-        memories, ridges = ([1], [1e-12]) if fine else ([1, 5], [1e-6, 1e-12])
+        # Only data that the form can follow exactly is safe with no ridge.
+        memories = [1] if fine else [1, 5]
+        ridges = [1e-12] if fine and problem.learned else [1e-6, 1e-12]
         if noisy:
             few = weights <= _FEW_WEIGHTS
             memories, multiples = (
