@@ -46,7 +46,7 @@ def test_simulate_then_run_from_that_file_whose_name_stays_text(tmp_path):
     assert rows[2]["error"] <= rows[1]["error"] < rows[0]["error"] / 10
     report = (tmp_path / "report.html").read_text()
     assert "&lt;img src=x&gt;.h5" in report
-    assert report.count("<img") == report.count('<img src="data:image/png') == 6
+    assert report.count("<img") == report.count('<img src="data:image/png') == 7
     assert "http:" not in report
     assert "https:" not in report
 

@@ -12,6 +12,11 @@ import ddvms_jax as dv
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+# The ocean's fit is slow, and test_cases.py always makes it.
+NOTEBOOKS = [
+    pytest.param(path, marks=[pytest.mark.sweep] * ("ocean" in path.name))
+    for path in sorted(ROOT.glob("notebooks/*.ipynb"))
+]
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -35,7 +40,7 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
             assert done.returncode == 0, done.stderr
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.name)
 def test_a_notebook_runs_and_is_stored_with_its_figures(path, tmp_path, monkeypatch):
     def figures():
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
