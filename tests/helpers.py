@@ -68,6 +68,10 @@ def relative(found, truth):
     return np.linalg.norm(found - truth) / np.linalg.norm(truth)
 
 
+def lorenz96(u, forcing=8.0):
+    return (np.roll(u, -1) - np.roll(u, 2)) * np.roll(u, 1) - u + forcing
+
+
 def predator_prey(v):
     return np.array([v[0] * (1.2 - v[1]), 0.8 * v[1] * (v[0] - 1)])
 

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import random_operators
+from helpers import lorenz96, random_operators
 from scipy.integrate import solve_ivp
 
 import ddvms_jax as dv
@@ -13,10 +13,6 @@ from ddvms_jax.selection.calibration import calibrated_by_rule
 from ddvms_jax.selection.statistics import Correction, sampling_error
 
 TIMES = np.linspace(10, 160, 3001)
-
-
-def lorenz96(u, forcing=8.0):
-    return (np.roll(u, -1) - np.roll(u, 2)) * np.roll(u, 1) - u + forcing
 
 
 @pytest.fixture(scope="module")

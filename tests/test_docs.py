@@ -36,6 +36,7 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
             exec(compile(code, page.name, "exec"), names)
             continue
         for program, *arguments in map(shlex.split, code.replace("\\\n", "").splitlines()):
+            assert program in ("ddvms", "blockMesh", "icoFoam")
             done = ddvms(*arguments) if program == "ddvms" else foam(program, *arguments)
             assert done.returncode == 0, done.stderr
 

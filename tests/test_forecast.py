@@ -2,17 +2,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import rms_error
+from helpers import lorenz96, rms_error
 from scipy.integrate import solve_ivp
 
 import ddvms_jax as dv
 from ddvms_jax.cases import get_case, prepare
 from ddvms_jax.cases.study import Study
 from fom.burgers import Burgers
-
-
-def lorenz96(u, forcing=8.0):
-    return (np.roll(u, -1) - np.roll(u, 2)) * np.roll(u, 1) - u + forcing
 
 
 def test_a_blind_forecast_beats_galerkin_and_stays_bounded(solver, snapshots):
