@@ -11,7 +11,6 @@ from .closure.regularisers import TruncatedSVD as TruncatedSVD
 from .closure.trajectory.estimator import Trajectory as Trajectory
 from .closure.trajectory.linear import StableLinear as StableLinear
 from .data.mesh import Mesh as Mesh
-from .data.snapshots import Snapshots as Snapshots
 from .dynamics.steppers import RK4 as RK4
 from .dynamics.steppers import BackwardEuler as BackwardEuler
 from .dynamics.steppers import CrankNicolson as CrankNicolson
@@ -24,6 +23,8 @@ from .errors import ReadWarning as ReadWarning
 from .formats.export import export as export
 from .formats.load import load_snapshots as load_snapshots
 from .formats.runs import load_runs as load_runs
+from .front import ROM as ROM
+from .front import load as load
 from .pipeline import fit as fit
 from .pipeline import select as select
 from .progress import quiet as quiet
@@ -34,8 +35,6 @@ from .reduction.reduce import reduce as reduce
 from .reduction.systems import Assembled as Assembled
 from .reduction.systems import Parametric as Parametric
 from .reduction.systems import System as System
-from .rom.rom import ROM as ROM
-from .rom.rom import load as load
 from .selection.execution import Execution as Execution
 from .selection.scores import HeldBackTail as HeldBackTail
 from .selection.scores import LeaveRunsOut as LeaveRunsOut
@@ -43,6 +42,7 @@ from .selection.scores import Restarts as Restarts
 from .selection.scores import ShortForecasts as ShortForecasts
 from .selection.scores import TimeAverage as TimeAverage
 from .selection.scores import TrajectoryError as TrajectoryError
+from .snapshots import Snapshots as Snapshots
 from .training.refine import refine as refine
 
 __version__: str

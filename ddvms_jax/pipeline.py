@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import Any
 from warnings import warn
 
-from ddvms_jax.data.snapshots import Snapshots, as_runs
 from ddvms_jax.errors import FitWarning
+from ddvms_jax.front import ROM
 from ddvms_jax.progress import quiet
 from ddvms_jax.reduction.basis import Basis
 from ddvms_jax.reduction.mesh_weights import grading_note
@@ -14,12 +14,12 @@ from ddvms_jax.reduction.pod import leading_modes, pod
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.reduction.reduce import reduce
 from ddvms_jax.reduction.systems import natural_inner_product
-from ddvms_jax.rom.rom import ROM
 from ddvms_jax.rom.trust import Trust
 from ddvms_jax.selection import rule
 from ddvms_jax.selection.calibration import calibrated_by_rule
 from ddvms_jax.selection.options import Options
 from ddvms_jax.selection.select import select_model
+from ddvms_jax.snapshots import Snapshots, as_runs
 from ddvms_jax.trust.assess import assessed
 from ddvms_jax.trust.rank import choose_rank, ladder
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ddvms_jax as dv
-from ddvms_jax.data import snapshots as snapshots_module
+from ddvms_jax.data import rows
 from ddvms_jax.formats import load
 
 pod_module = importlib.import_module("ddvms_jax.reduction.pod")
@@ -68,7 +68,7 @@ def test_blocks_from_disk_give_the_same_basis(tmp_path, monkeypatch, kind):
     states, (inner, dense) = decaying(1, 20, 105), product(kind, 105)
     np.save(tmp_path / "u.npy", np.moveaxis(states.reshape(20, 3, 7, 5), 0, -1))
     monkeypatch.setattr(load, "IN_MEMORY_BYTES", 0)
-    monkeypatch.setattr(snapshots_module, "BLOCK_BYTES", 8 * 20 * 11)
+    monkeypatch.setattr(rows, "BLOCK_BYTES", 8 * 20 * 11)
     stored = dv.load_snapshots(tmp_path / "u.npy", times=np.arange(20))
     assert not isinstance(stored.states, np.ndarray)
     assert_matches_svd(dv.pod(stored, 5, inner_product=inner, center=True), states, dense, True)

@@ -9,9 +9,10 @@ from ddvms_jax import plot
 from ddvms_jax.cases.case import Case, Paths, Regime, RunSettings, solver_errors
 from ddvms_jax.cases.reduced import ReducedData
 from ddvms_jax.data.mesh import Mesh
-from ddvms_jax.data.snapshots import Snapshots, window
+from ddvms_jax.data.rows import window
 from ddvms_jax.reduction.basis import Basis
 from ddvms_jax.report.page import Picture, panels
+from ddvms_jax.snapshots import Snapshots
 from fom.burgers import Burgers
 
 _PICTURE_TIMES = 400

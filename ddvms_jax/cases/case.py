@@ -14,15 +14,15 @@ from ddvms_jax.closure.forms import Quadratic
 from ddvms_jax.closure.regularisers import TruncatedSVD
 from ddvms_jax.data import checks
 from ddvms_jax.data.mesh import Mesh
-from ddvms_jax.data.snapshots import Snapshots
 from ddvms_jax.errors import DivergenceError, InputError
+from ddvms_jax.front import ROM
 from ddvms_jax.reduction.basis import Basis
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.report.page import Picture
 from ddvms_jax.report.results import Measurement
 from ddvms_jax.rom.forecast import checked_path
-from ddvms_jax.rom.rom import ROM
 from ddvms_jax.selection.scores import Score, TrajectoryError
+from ddvms_jax.snapshots import Snapshots
 
 Window = tuple[float, float]
 Paths = Mapping[str, np.ndarray]

@@ -11,9 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ddvms_jax.data.snapshots import Snapshots
 from ddvms_jax.dynamics.arrays import algebra
 from ddvms_jax.pipeline import fit
+from ddvms_jax.snapshots import Snapshots
 from fom.burgers import Burgers
 from fom.qge import QGE
 

@@ -10,7 +10,7 @@ from ddvms_jax.cases import get_case, prepare
 from ddvms_jax.cases.study import Study
 from ddvms_jax.data import checks
 from ddvms_jax.errors import InputError
-from ddvms_jax.rom.rom import ROM
+from ddvms_jax.front import ROM
 
 
 class Example:

@@ -11,10 +11,10 @@ from ddvms_jax import plot
 from ddvms_jax.cases.case import Case, Paths, Regime, RunSettings, solver_errors
 from ddvms_jax.cases.reduced import ReducedData
 from ddvms_jax.data.mesh import Mesh
-from ddvms_jax.data.snapshots import Snapshots
 from ddvms_jax.reduction.basis import Basis
 from ddvms_jax.report.page import Picture, panels
 from ddvms_jax.selection.scores import Score, TrajectoryError
+from ddvms_jax.snapshots import Snapshots
 
 _PICTURE_WIDTH = 441
 _MEASURE = "The error is the mean over time of the L2 distance to the FOM's projection."

@@ -11,7 +11,7 @@ import numpy as np
 from ddvms_jax.cases.case import Case, Regime, RunSettings
 from ddvms_jax.cases.reduced import ReducedData, load_reduced
 from ddvms_jax.data import checks
-from ddvms_jax.data.snapshots import Snapshots, spans
+from ddvms_jax.data.rows import spans
 from ddvms_jax.errors import InputError
 from ddvms_jax.formats.load import load_snapshots
 from ddvms_jax.reduction.basis import Basis, default_spare
@@ -19,6 +19,7 @@ from ddvms_jax.reduction.galerkin import ProjectedSystem
 from ddvms_jax.reduction.inner_product import as_inner_product
 from ddvms_jax.reduction.pod import pod
 from ddvms_jax.reduction.reduce import coefficients_of, reduce, true_rates
+from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.storage import files
 from ddvms_jax.storage.recording import record
 

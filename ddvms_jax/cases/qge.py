@@ -13,16 +13,16 @@ from ddvms_jax.closure.estimator import Family
 from ddvms_jax.closure.forms import Linear
 from ddvms_jax.closure.regularisers import Ridge, TruncatedSVD
 from ddvms_jax.data.mesh import Mesh
-from ddvms_jax.data.snapshots import Snapshots
 from ddvms_jax.errors import DivergenceError
+from ddvms_jax.front import ROM
 from ddvms_jax.reduction.basis import Basis
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.reduction.snapshot_matrix import SnapshotMatrix
 from ddvms_jax.report.page import Picture, panels
 from ddvms_jax.report.results import Measurement
 from ddvms_jax.rom.forecast import checked_path
-from ddvms_jax.rom.rom import ROM
 from ddvms_jax.selection.scores import Score, TimeAverage
+from ddvms_jax.snapshots import Snapshots
 from fom.qge import QGE
 
 FRESH_STARTS = 9

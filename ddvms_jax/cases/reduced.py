@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.data.snapshots import window
+from ddvms_jax.data.rows import window
 from ddvms_jax.dynamics.model import galerkin_model
 from ddvms_jax.dynamics.operators import Operators
 from ddvms_jax.errors import InputError

@@ -12,10 +12,10 @@ from ddvms_jax.cases.published import published_errors
 from ddvms_jax.cases.reduced import ReducedData
 from ddvms_jax.closure.estimator import Family
 from ddvms_jax.closure.regularisers import TruncatedSVD
+from ddvms_jax.front import ROM
 from ddvms_jax.progress import progress_bar
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.report.results import Result
-from ddvms_jax.rom.rom import ROM
 from ddvms_jax.selection.calibration import calibrated_by_rule
 from ddvms_jax.selection.execution import Execution
 from ddvms_jax.selection.select import select_in_turn

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from ddvms_jax.closure.factorisation import Factorisation
 from ddvms_jax.closure.forms import CoupledForm, Form
 from ddvms_jax.closure.regularisers import Regulariser, Ridge
-from ddvms_jax.data.pieces import Piece
+from ddvms_jax.data.storable import Storable
 from ddvms_jax.dynamics.arrays import AnyArray, Weights, algebra, mapped, placed
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.errors import InputError
@@ -25,7 +25,7 @@ class Estimate(NamedTuple):
     shifts: Float[np.ndarray, "runs 2 r"] | None = None
 
 
-class Estimator(Piece, ABC):
+class Estimator(Storable, ABC):
     """A frozen dataclass, so that equal estimators share their work."""
 
     #: A slow estimator is asked only for the candidates that are still in the race.

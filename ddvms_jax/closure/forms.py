@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.closure.factorisation import Factorisation
-from ddvms_jax.data.pieces import Piece
+from ddvms_jax.data.storable import Storable
 from ddvms_jax.dynamics.arrays import Weights
 from ddvms_jax.dynamics.features import Block, Features
 from ddvms_jax.dynamics.monomials import QUADRATIC, Monomials
@@ -21,7 +21,7 @@ RidgeWeights = Float[np.ndarray, " r"]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Form(Piece, ABC):
+class Form(Storable, ABC):
     """`constant` adds a constant term, and `blocks` add further features.
 
     `normalize` scales the coefficients to unit size first, so that the fit does not depend on the

@@ -7,12 +7,12 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Float, Int
 
-from ddvms_jax.data.pieces import Piece
+from ddvms_jax.data.storable import Storable
 from ddvms_jax.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
-class Mesh(Piece):
+class Mesh(Storable):
     """Points, and blocks of cells under meshio's names, such as `[("triangle", corners)]`.
 
     A row of a "polyhedron" block holds the number of faces, then each face's length and points. In

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Int
 
 from ddvms_jax.data import checks
-from ddvms_jax.data.pieces import Piece
+from ddvms_jax.data.storable import Storable
 from ddvms_jax.errors import InputError
 
 _COMPONENT = re.compile(r"(.+?)[ _.:-]?[xyz]", re.I)
@@ -19,7 +19,7 @@ _COMPONENT = re.compile(r"(.+?)[ _.:-]?[xyz]", re.I)
 
 @final
 @dataclass(frozen=True)
-class Variable(Piece):
+class Variable(Storable):
     """Every `step`-th unknown from `start` on. Variables of one `vector` share a scale."""
 
     name: str
@@ -43,7 +43,7 @@ class Variable(Piece):
 
 @final
 @dataclass(frozen=True, eq=False)
-class Variables(Piece, Mapping[str, int]):
+class Variables(Storable, Mapping[str, int]):
     """Reads as a dictionary from each name to its number of unknowns."""
 
     members: tuple[Variable, ...] = ()

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.data import checks
-from ddvms_jax.data.pieces import Piece
+from ddvms_jax.data.storable import Storable
 from ddvms_jax.dynamics.arrays import AnyArray, Batch, Matrices, Weights, namespace
 from ddvms_jax.dynamics.features import Block, Values, Weighted
 from ddvms_jax.dynamics.formulas import evaluate
@@ -17,7 +17,7 @@ from ddvms_jax.dynamics.term import UNDRIVEN, Drive, Modes, Needs, Parameters, m
 
 
 @dataclass(frozen=True)
-class Factors(Piece, ABC):
+class Factors(Storable, ABC):
     """Some numbers made from the drive, less their `centres` and divided by their `sizes`."""
 
     centres: tuple[float, ...]

@@ -13,7 +13,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.data.pieces import Piece
+from ddvms_jax.data.storable import Storable
 from ddvms_jax.dynamics.arrays import AnyArray, Batch, Coefficients, Matrices, Weights, namespace
 from ddvms_jax.dynamics.operators import Operators
 from ddvms_jax.dynamics.term import UNDRIVEN, Drive, Modes, Needs, Parameters, Term
@@ -24,7 +24,7 @@ Values = Float[AnyArray, "*batch features"]
 _MOST_FUSED = 1200
 
 
-class Block(Piece, ABC):
+class Block(Storable, ABC):
     """A frozen dataclass. Only `label`, `degrees` and `__call__` are required."""
 
     @property
@@ -119,7 +119,7 @@ class Weighted(Term):
 
 @final
 @dataclass(frozen=True)
-class Features(Piece):
+class Features(Storable):
     """Blocks side by side."""
 
     blocks: tuple[Block, ...]

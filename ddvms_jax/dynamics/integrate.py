@@ -13,7 +13,9 @@ from jaxtyping import Array, Float
 
 from ddvms_jax.dynamics import fusion, stepping
 from ddvms_jax.dynamics.arrays import AnyArray, Coefficients, is_traced
-from ddvms_jax.dynamics.field import Signal, VectorField
+from ddvms_jax.dynamics.field import Signal
+from ddvms_jax.dynamics.markovian import Markovian
+from ddvms_jax.dynamics.state_space import Dynamics, History, State
 from ddvms_jax.dynamics.stepping import Samples, Steps
 
 Path = Float[AnyArray, "times r"]
@@ -24,30 +26,19 @@ _ADAPTIVE_MAX_STEPS = 2**17
 
 
 def march(
-    stepper: diffrax.AbstractSolver,
-    field: VectorField,
-    start: tuple[Coefficients, Any],
-    lengths: Float[AnyArray, " steps"],
-    inputs: Samples | None,
-) -> tuple[tuple[Array, Any], Array]:
-    """The last (state, solver state), and the state after each step. Zero lengths are skipped."""
-    field = stepping.for_loop(stepper, field)
-    a, state = jnp.asarray(start[0]), start[1]
-    if state is None:
-        state = stepping.first_state(stepper, field, a, inputs)
+    dynamics: Dynamics, state: State, lengths: Float[AnyArray, " steps"], inputs: Samples | None
+) -> tuple[State, Float[Array, "steps r"]]:
+    """The last state, and what is observed after each step. Zero lengths are skipped."""
+    dynamics = dynamics.prepared()
 
     # Under `grad`, only the states are stored. The stages are computed again.
     @jax.checkpoint
-    def step(carry: tuple[Array, Any], row: tuple[Array, Any]) -> tuple[Any, Array]:
+    def step(state: State, row: tuple[Array, Any]) -> tuple[State, AnyArray]:
         dt, samples = row
-        carry = jax.lax.cond(
-            dt > 0,
-            lambda: stepping.take_step(stepper, field, *carry, dt, samples, False),
-            lambda: carry,
-        )
-        return carry, carry[0]
+        state = jax.lax.cond(dt > 0, lambda: dynamics.step(state, samples, dt), lambda: state)
+        return state, dynamics.observe(state)
 
-    return jax.lax.scan(step, (a, state), (lengths, inputs))
+    return jax.lax.scan(step, jax.tree.map(jnp.asarray, state), (lengths, inputs))  # type: ignore[return-value]
 
 
 @eqx.filter_jit
@@ -55,24 +46,23 @@ def _march_jitted(fuse: bool, *arguments: Any) -> Any:
     return fusion.as_one_kernel(lambda: march(*arguments)) if fuse else march(*arguments)
 
 
-def fixed_steps(
-    stepper: diffrax.AbstractSolver,
-    field: VectorField,
-    a0: Coefficients,
-    steps: Steps,
-    inputs: Samples | None,
-) -> Path:
-    """The states at the times that `steps` was made for."""
-    if is_traced(field, a0, steps, inputs) or is_traced(jax.lax.full((), 0.0)):
-        _, path = _march_jitted(False, stepper, field, (a0, None), steps.lengths, inputs)
-        return jnp.vstack([a0, path])[steps.reached]
-    inputs = inputs if any(term.needs.inputs for term in field.others) else None
-    fuse = fusion.can_fuse(stepper, len(a0), field.others, jax.default_backend())
-    pieces, carry = [np.asarray(a0)[None]], (a0, None)
-    for _, *rows in chunks(steps, inputs):
-        carry, path = _march_jitted(fuse, stepper, field, carry, *rows)
-        pieces.append(path)
-    return np.vstack(pieces)[steps.reached]
+def start_at(dynamics: Dynamics, a: Coefficients, inputs: Samples | None) -> State:
+    """From one sample, before steps with these inputs."""
+    first = inputs[0, 0] if inputs is not None and len(inputs) else None
+    return dynamics.start(History.of_one(a, first))
+
+
+def fixed_steps(dynamics: Dynamics, state: State, steps: Steps, inputs: Samples | None) -> Path:
+    """What is observed at the times that `steps` was made for."""
+    first = dynamics.observe(state)
+    if is_traced(dynamics, state, steps, inputs) or is_traced(jax.lax.full((), 0.0)):
+        _, path = _march_jitted(False, dynamics, state, steps.lengths, inputs)
+        return jnp.vstack([first, path])[steps.reached]
+    fuse, parts = dynamics.fusible(jax.default_backend()), [np.asarray(first)[None]]
+    for _, *rows in chunks(steps, inputs if dynamics.takes_inputs else None):
+        state, path = _march_jitted(fuse, dynamics, state, *rows)
+        parts.append(path)
+    return np.vstack(parts)[steps.reached]
 
 
 def chunks(steps: Steps, inputs: Samples | None) -> Iterator[tuple[int, Any, Any]]:
@@ -105,8 +95,7 @@ def traced_steps(times: Float[Array, " times"], max_step: float, max_steps: int)
 
 @eqx.filter_jit
 def adaptive_steps(
-    stepper: diffrax.AbstractSolver,
-    field: VectorField,
+    dynamics: Markovian,
     a0: Coefficients,
     times: Float[AnyArray, " times"],
     inputs: Signal | None,
@@ -115,8 +104,8 @@ def adaptive_steps(
 ) -> Path:
     """Times that a failed solve never reached hold inf."""
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(replace(field, inputs=inputs)),
-        stepper,
+        diffrax.ODETerm(replace(dynamics.field, inputs=inputs)),
+        dynamics.stepper,
         times[0],
         times[-1],
         None,

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.data.pieces import Piece
+from ddvms_jax.data.storable import Storable
 from ddvms_jax.dynamics.arrays import AnyArray, Batch, Matrices, Weights, namespace
 from ddvms_jax.dynamics.features import Features, Weighted
 from ddvms_jax.dynamics.monomials import QUADRATIC
@@ -35,7 +35,7 @@ _VIEWS: dict[str, tuple[bool, str, Any]] = {
 
 
 @final
-class Model(Piece, eqx.Module):
+class Model(Storable, eqx.Module):
     """da/dt is the sum of the `known` terms, which come from the equations, and the `fitted` ones.
 
     `galerkin` and `closure` are the quadratic term of each kind, and are always there. In a

@@ -8,9 +8,11 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optimistix
 from jaxtyping import Array
 
+from ddvms_jax.dynamics.arrays import namespace
 from ddvms_jax.dynamics.field import VectorField
 from ddvms_jax.dynamics.linear_solve import solve
 from ddvms_jax.errors import InputError
@@ -53,6 +55,20 @@ def _jacobian(terms: Any, t: Any, y: Array, args: Any) -> Any:
     return field.jacobian(direction * t, y)
 
 
+#: For each stage of RK4: whether it is at the start, the middle or the end of the step, what
+#: fraction of the step it looks ahead along the rate before it, and its weight.
+RK4_STAGES = ((0, 0.0, 1 / 6), (1, 0.5, 1 / 3), (1, 0.5, 1 / 3), (2, 1.0, 1 / 6))
+
+
+def runge_kutta(rate: Callable[[int, Any], Any], y: Any, dt: Any) -> tuple[Any, list[Any]]:
+    """One step of RK4, in NumPy or JAX, and the states at which it took its rates."""
+    stages, k = [], []
+    for at, ahead, _ in RK4_STAGES:
+        stages.append(y + ahead * dt * k[-1] if k else y)
+        k.append(rate(at, stages[-1]))
+    return y + dt / 6 * (k[0] + 2 * (k[1] + k[2]) + k[3]), stages
+
+
 @final
 class RK4(AbstractStepper):
     """The classical fourth-order Runge-Kutta method."""
@@ -65,12 +81,9 @@ class RK4(AbstractStepper):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> Step:
-        dt, middle = terms.contr(t0, t1), (t0 + t1) / 2
-        k1 = terms.vf(t0, y0, args)
-        k2 = terms.vf(middle, y0 + dt / 2 * k1, args)
-        k3 = terms.vf(middle, y0 + dt / 2 * k2, args)
-        k4 = terms.vf(t1, y0 + dt * k3, args)
-        return _result(y0, y0 + dt / 6 * (k1 + 2 * (k2 + k3) + k4))
+        times = (t0, (t0 + t1) / 2, t1)
+        y1, _ = runge_kutta(lambda at, y: terms.vf(times[at], y, args), y0, terms.contr(t0, t1))
+        return _result(y0, y1)
 
 
 @final
@@ -114,7 +127,7 @@ class BackwardEuler(AbstractStepper):
         return _result(y0, y1, (y1 - y0) / dt)
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
-        return jnp.zeros_like(y0)
+        return namespace(y0).zeros_like(y0)
 
 
 @final
@@ -128,7 +141,7 @@ class LinearisedBDF2(AbstractStepper):
         return 2
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
-        return y0, jnp.zeros((), y0.dtype)
+        return y0, np.zeros((), y0.dtype)
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
@@ -157,7 +170,7 @@ class CrankNicolson(AbstractStepper):
         return 2
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
-        return jnp.zeros_like(y0)
+        return namespace(y0).zeros_like(y0)
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ddvms_jax.data.limits import check_size
-from ddvms_jax.dynamics.arrays import AnyArray, namespace
+from ddvms_jax.dynamics.arrays import AnyArray, namespace, on_host
 from ddvms_jax.dynamics.derivatives import time_derivative
 from ddvms_jax.dynamics.field import VectorField
 from ddvms_jax.dynamics.model import Model
@@ -51,6 +51,14 @@ def subdivide(times: Float[np.ndarray, " times"], max_step: float, r: int) -> St
     return Steps(times[0] + np.cumsum(lengths) - lengths, lengths, reached)
 
 
+def steps_along(
+    times: np.ndarray, inputs: Float[np.ndarray, "times inputs"] | None, max_step: float, r: int
+) -> tuple[Steps, Samples | None]:
+    """Through a recorded run."""
+    steps = subdivide(times, max_step, r)
+    return steps, None if inputs is None else spline(times, inputs)(steps.sample_times())
+
+
 def spline(
     times: AnyArray, values: Float[AnyArray, "times inputs"], order: int = 6
 ) -> Callable[[Any], AnyArray]:
@@ -82,6 +90,13 @@ def field_of(stepper: diffrax.AbstractSolver, model: Model, parameters: Paramete
     return VectorField(layout, parameters=parameters).plus([*model.fitted.values(), *others])
 
 
+def unsummed(model: Model) -> VectorField:
+    """At no particular parameters, for runs that each have their own."""
+    terms = on_host(model).terms
+    first, *rest = (term for term in terms if isinstance(term, Operators))
+    return VectorField(sum(rest, first), tuple(x for x in terms if not isinstance(x, Operators)))
+
+
 def for_loop(stepper: diffrax.AbstractSolver, field: VectorField) -> VectorField:
     """Do once what Newton's method would otherwise do at every step."""
     newton = isinstance(stepper, BackwardEuler | CrankNicolson)
@@ -91,10 +106,14 @@ def for_loop(stepper: diffrax.AbstractSolver, field: VectorField) -> VectorField
 
 
 def first_state(
-    stepper: diffrax.AbstractSolver, field: VectorField, a: Array, inputs: Samples | None
+    stepper: diffrax.AbstractSolver,
+    field: VectorField,
+    a: AnyArray,
+    inputs: Float[AnyArray, " inputs"] | None,
 ) -> Any:
-    zero = jnp.zeros((), a.dtype)
-    driven = field if inputs is None else replace(field, inputs=lambda t: inputs[0, 0])
+    """What the stepper keeps, before its first step."""
+    zero = np.zeros((), a.dtype)
+    driven = field if inputs is None else replace(field, inputs=lambda t: inputs)
     return stepper.init(diffrax.ODETerm(driven), zero, zero + 1, a, None)
 
 
@@ -105,7 +124,6 @@ def take_step(
     state: Any,
     dt: Array,
     inputs: Float[Array, "3 inputs"] | None,
-    restart: Array | bool,
 ) -> tuple[Array, Any]:
     """One step. `inputs` are sampled at its start, middle and end."""
 
@@ -116,7 +134,7 @@ def take_step(
 
     term = diffrax.ODETerm(field if inputs is None else replace(field, inputs=parabola))
     with jax.default_matmul_precision("highest"):
-        a, _, _, state, result = stepper.step(term, jnp.zeros_like(dt), dt, a, None, state, restart)
+        a, _, _, state, result = stepper.step(term, jnp.zeros_like(dt), dt, a, None, state, False)
     if not isinstance(stepper, AbstractStepper):
         a = jnp.where(diffrax.is_successful(result), a, jnp.nan)
     return a, state

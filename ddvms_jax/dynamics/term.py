@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.data.pieces import Piece
+from ddvms_jax.data.storable import Storable
 from ddvms_jax.dynamics.arrays import (
     AnyArray,
     Batch,
@@ -43,7 +43,7 @@ def most(needs: list[Needs]) -> Needs:
     return Needs(*map(max, zip(Needs(), *needs, strict=True)))
 
 
-class Term(Piece, eqx.Module):
+class Term(Storable, eqx.Module):
     """Only `__call__` is required. The other methods are there to be made faster."""
 
     @abstractmethod

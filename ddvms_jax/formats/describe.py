@@ -8,12 +8,12 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from ddvms_jax.data.snapshots import Snapshots
 from ddvms_jax.errors import AmbiguousError
 from ddvms_jax.formats.contents import Contents, ReadOptions
 from ddvms_jax.formats.hdf5 import datasets, is_hdf5
 from ddvms_jax.formats.load import collected, open_source, to_snapshots
 from ddvms_jax.formats.resolve import Choices
+from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.storage import files
 
 Rows = list[tuple[str, str]]

@@ -17,12 +17,13 @@ import scipy.io
 
 from ddvms_jax.data import checks
 from ddvms_jax.data.mesh import Mesh
-from ddvms_jax.data.snapshots import Snapshots, spans
+from ddvms_jax.data.rows import spans
 from ddvms_jax.data.sources import Sources
 from ddvms_jax.errors import InputError
 from ddvms_jax.formats.vtu_writer import VtuWriter
 from ddvms_jax.formats.xdmf import CELL_TYPES
 from ddvms_jax.progress import progress_bar
+from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.storage import files
 
 _MATLAB_BYTES = 2**31

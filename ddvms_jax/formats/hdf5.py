@@ -18,7 +18,7 @@ from ddvms_jax.formats.packing import unpacker
 from ddvms_jax.formats.steps import stacked
 from ddvms_jax.storage import files
 from ddvms_jax.storage.mesh import read_mesh
-from ddvms_jax.storage.pieces import read_pieces
+from ddvms_jax.storage.storables import read_storables
 
 _COMPLEX_FIELDS = ("real", "imag")
 _STEP = re.compile(r"[_ .=-]?-?\d[\d._]*(e[+-]?\d+)?")
@@ -40,7 +40,7 @@ def read(path: Path, options: ReadOptions) -> Contents:
         if kind != "snapshots":
             raise InputError(f"{path} is a ddvms {kind} file, not snapshots. Try `ddvms info`.")
         mesh, times = read_mesh(file), files.read_array(file["times"])
-        variables = read_pieces(file["variables"]) if "variables" in file else Variables()
+        variables = read_storables(file["variables"]) if "variables" in file else Variables()
         group = file.get("outputs", {})
         each = (group[str(index)] for index in range(len(group)))
         outputs = {f"outputs/{x.attrs['name']}": stored(path, x) for x in each}

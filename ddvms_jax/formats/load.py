@@ -14,7 +14,6 @@ import numpy as np
 
 from ddvms_jax.data import checks
 from ddvms_jax.data.limits import memory_limit
-from ddvms_jax.data.snapshots import Snapshots
 from ddvms_jax.data.sources import Sources
 from ddvms_jax.data.stored import StoredArray, StoredStates
 from ddvms_jax.errors import InputError, ReadWarning
@@ -25,6 +24,7 @@ from ddvms_jax.formats.fields import joined
 from ddvms_jax.formats.matrices import load_matrix, matrix_file
 from ddvms_jax.formats.registry import read_contents
 from ddvms_jax.formats.resolve import Choices
+from ddvms_jax.snapshots import Snapshots
 
 #: Larger states stay on disk.
 IN_MEMORY_BYTES = 2**28

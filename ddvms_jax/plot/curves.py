@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from ddvms_jax.errors import InputError
 from ddvms_jax.plot.style import axes, finish, line_style, literal
 from ddvms_jax.reduction.problem import ReducedProblem, rates_of
-from ddvms_jax.rom.rom import ROM
+from ddvms_jax.rom.fitted import FittedModel
 
 Times = Float[ArrayLike, " times"]
 Paths = Mapping[str, Float[ArrayLike, "times r"]]
@@ -59,7 +59,7 @@ def error(
 
 
 def closure(
-    problem: ReducedProblem, roms: Mapping[str, ROM], mode: int = 1, ax: Axes | None = None
+    problem: ReducedProblem, roms: Mapping[str, FittedModel], mode: int = 1, ax: Axes | None = None
 ) -> Axes:
     """Each model's closure term along the first run, against its target."""
     run = problem.runs[0]

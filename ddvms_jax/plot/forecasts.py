@@ -5,20 +5,21 @@ from jaxtyping import ArrayLike, Float
 from matplotlib.axes import Axes
 
 from ddvms_jax.data import checks
-from ddvms_jax.data.snapshots import Snapshots, spans
+from ddvms_jax.data.rows import spans
 from ddvms_jax.errors import InputError
 from ddvms_jax.plot.style import NEUTRAL, axes, finish, literal
 from ddvms_jax.rom.band import Band, multiplier
 from ddvms_jax.rom.driving import Inputs
+from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.forecast import Forecast
-from ddvms_jax.rom.rom import ROM
 from ddvms_jax.rom.trust import Trust
+from ddvms_jax.snapshots import Snapshots
 
 _OURS, _NAIVE = "#0072B2", "#E69F00"
 
 
 def forecast(
-    rom: ROM,
+    rom: FittedModel,
     times: Float[ArrayLike, " times"],
     unknown: int = 0,
     data: Snapshots | None = None,
@@ -42,7 +43,9 @@ def forecast(
     return finish(ax, "time", f"unknown {unknown}")
 
 
-def back_test(rom: ROM, index: int = 0, ax: Axes | None = None, *, level: float = 0.9) -> Axes:
+def back_test(
+    rom: FittedModel, index: int = 0, ax: Axes | None = None, *, level: float = 0.9
+) -> Axes:
     """The latest back-test beside the truth and the naive guess, at one of a few unknowns.
 
     Up to three are of the state, and those after them are of the outputs.
@@ -57,7 +60,7 @@ def back_test(rom: ROM, index: int = 0, ax: Axes | None = None, *, level: float 
     return finish(ax, "time", literal(shown.labels[index]))
 
 
-def trust(rom: ROM, ax: Axes | None = None, *, variable: str | None = None) -> Axes:
+def trust(rom: FittedModel, ax: Axes | None = None, *, variable: str | None = None) -> Axes:
     """The expected error against lead time, its parts, and the naive forecast's error."""
     ax, tested = axes(ax), _tested(rom)
     times = tested.span()
@@ -78,7 +81,7 @@ def trust(rom: ROM, ax: Axes | None = None, *, variable: str | None = None) -> A
     return finish(ax, "lead time", "relative error")
 
 
-def _tested(rom: ROM) -> Trust:
+def _tested(rom: FittedModel) -> Trust:
     if not isinstance(rom.trust, Trust):
         rom.trust.error()
     return rom.trust

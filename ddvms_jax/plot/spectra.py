@@ -9,8 +9,8 @@ from matplotlib.ticker import MaxNLocator
 
 from ddvms_jax.plot.style import NEUTRAL, axes, finish, line_style, literal
 from ddvms_jax.reduction.basis import Basis
+from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.record import Status
-from ddvms_jax.rom.rom import ROM
 
 
 def spectrum(basis: Basis, ax: Axes | None = None) -> Axes:
@@ -28,7 +28,7 @@ def spectrum(basis: Basis, ax: Axes | None = None) -> Axes:
     return finish(ax, "mode", "singular value")
 
 
-def landscape(rom: ROM, ax: Axes | None = None) -> Axes:
+def landscape(rom: FittedModel, ax: Axes | None = None) -> Axes:
     """The score of each two-scale candidate against its tolerance.
 
     A pruned candidate is drawn as a triangle, at the least that its error can be. Fit with

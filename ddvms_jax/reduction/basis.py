@@ -11,15 +11,15 @@ from jaxtyping import ArrayLike, Bool, Float
 
 from ddvms_jax.data.checks import real_array, whole_number
 from ddvms_jax.data.mesh import Mesh
-from ddvms_jax.data.pieces import Piece
 from ddvms_jax.data.sources import NO_SOURCES, Sources
+from ddvms_jax.data.storable import Storable
 from ddvms_jax.data.variables import Variables
 from ddvms_jax.dynamics.arrays import AnyArray, is_traced, namespace
 from ddvms_jax.errors import InputError
 
 
 @final
-class Basis(Piece, eqx.Module):
+class Basis(Storable, eqx.Module):
     """Orthonormal modes, and their duals, which are the modes times the inner product's matrix.
 
     The first `r` are resolved: a state is `mean + modes @ a`. The others are spare, for rehearsing

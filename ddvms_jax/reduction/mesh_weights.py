@@ -8,8 +8,8 @@ from jaxtyping import Float
 from ddvms_jax.data import checks
 from ddvms_jax.data.cells import cell_sizes, point_sizes
 from ddvms_jax.data.mesh import Mesh
-from ddvms_jax.data.snapshots import Snapshots
 from ddvms_jax.errors import InputError
+from ddvms_jax.snapshots import Snapshots
 
 #: A mesh is strongly graded if its large cells are this many times its small ones.
 _GRADED = 10.0

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.data.snapshots import Snapshots
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.basis import Basis, identity_basis
 from ddvms_jax.reduction.pod import leading_modes
 from ddvms_jax.reduction.snapshot_matrix import SnapshotMatrix
+from ddvms_jax.snapshots import Snapshots
 
 #: An output that is quadratic in ten modes, as pressure is, is held well by this many.
 _MODES = 40

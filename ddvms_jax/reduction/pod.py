@@ -10,7 +10,6 @@ from jaxtyping import Float
 
 from ddvms_jax.data import checks
 from ddvms_jax.data.limits import check_size
-from ddvms_jax.data.snapshots import Snapshots, as_runs
 from ddvms_jax.data.sources import NO_SOURCES
 from ddvms_jax.errors import InputError, caller_level
 from ddvms_jax.reduction.basis import Basis, default_spare
@@ -19,6 +18,7 @@ from ddvms_jax.reduction.mesh_weights import mesh_weights
 from ddvms_jax.reduction.noise import noise_floor
 from ddvms_jax.reduction.scaling import variable_weights
 from ddvms_jax.reduction.snapshot_matrix import SnapshotMatrix
+from ddvms_jax.snapshots import Snapshots, as_runs
 
 Energies = Float[np.ndarray, " values"]
 Vectors = Float[np.ndarray, "_ _"]

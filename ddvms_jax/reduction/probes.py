@@ -14,7 +14,7 @@ _MOST_VALUES = 10**7
 
 
 @dataclass(frozen=True, eq=False)
-class Gauge:
+class Quantity:
     """One scalar or vector. |root @ (b, 1)| is its norm in the state with coefficients b.
 
     `columns` are its probes, each of which stands for `weight` unknowns.
@@ -33,14 +33,14 @@ class Probes:
     unknowns: Int[np.ndarray, " probes"]
     mean: Float[np.ndarray, " probes"]
     modes: Float[np.ndarray, "probes width"]
-    gauges: tuple[Gauge, ...]
+    quantities: tuple[Quantity, ...]
 
     @classmethod
     def of(cls, basis: Basis, snapshots: int) -> Self:
         modes, mean = np.asarray(basis.wide_modes), np.asarray(basis.mean)
         variables = basis.variables.quantities(len(mean))
         most = int(np.clip(_MOST_VALUES // (snapshots * len(variables)), 8, _POINTS))
-        random, gauges = np.random.default_rng(0), []
+        random, quantities = np.random.default_rng(0), []
         picks: list[np.ndarray] = []
         for name, unknowns in variables.items():
             own = unknowns.ravel()
@@ -51,10 +51,10 @@ class Probes:
             first = sum(map(len, picks))
             root = _root(modes, mean) if len(variables) == 1 else _root(modes[own], mean[own])
             columns = slice(first, first + len(chosen))
-            gauges.append(Gauge(name, root, columns, len(own) / len(chosen)))
+            quantities.append(Quantity(name, root, columns, len(own) / len(chosen)))
             picks.append(chosen)
         unknowns = np.concatenate(picks)
-        return cls(unknowns, mean[unknowns], modes[unknowns], tuple(gauges))
+        return cls(unknowns, mean[unknowns], modes[unknowns], tuple(quantities))
 
 
 def _root(modes: np.ndarray, mean: np.ndarray) -> np.ndarray:

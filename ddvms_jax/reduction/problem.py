@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ddvms_jax.data import checks
-from ddvms_jax.data.snapshots import Snapshots, window
+from ddvms_jax.data.rows import window
 from ddvms_jax.dynamics.model import Model, galerkin_model, sum_of_rates
 from ddvms_jax.dynamics.operators import Operators
 from ddvms_jax.dynamics.term import Drive, Needs, Term
@@ -18,6 +18,7 @@ from ddvms_jax.reduction.basis import Basis, default_spare, identity_basis
 from ddvms_jax.reduction.noise import noise_variances, unpredicted
 from ddvms_jax.reduction.outputs import OutputBasis
 from ddvms_jax.reduction.probes import Probes
+from ddvms_jax.snapshots import Snapshots
 
 Table = Float[np.ndarray, "times r"]
 

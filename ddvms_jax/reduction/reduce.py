@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ddvms_jax.data import checks
-from ddvms_jax.data.snapshots import Snapshots, as_runs, spans
+from ddvms_jax.data.rows import spans
 from ddvms_jax.dynamics.derivatives import time_derivative
 from ddvms_jax.dynamics.model import Model, galerkin_model
 from ddvms_jax.dynamics.operators import Operators
@@ -24,6 +24,7 @@ from ddvms_jax.reduction.probes import Probes
 from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
 from ddvms_jax.reduction.snapshot_matrix import SnapshotMatrix
 from ddvms_jax.reduction.systems import Parametric
+from ddvms_jax.snapshots import Snapshots, as_runs
 
 Target = Literal["residual", "convective"]
 

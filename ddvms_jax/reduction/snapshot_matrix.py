@@ -7,10 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float, Int
 
-from ddvms_jax.data.snapshots import Snapshots, spans
+from ddvms_jax.data.rows import spans
 from ddvms_jax.progress import progress_bar
 from ddvms_jax.reduction import sharding
 from ddvms_jax.reduction.inner_product import InnerProduct
+from ddvms_jax.snapshots import Snapshots
 
 Block = Float[np.ndarray, "snapshots _"]
 

@@ -11,7 +11,7 @@ from ddvms_jax.errors import InputError
 from ddvms_jax.report import page
 from ddvms_jax.report.page import Picture, panels
 from ddvms_jax.report.results import Table
-from ddvms_jax.rom.rom import ROM
+from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.trust import Trust, percent, rms
 from ddvms_jax.storage import files
 
@@ -19,7 +19,7 @@ _COLOURS = {"good": "#009E73", "doubtful": "#E69F00", "useless": "#D55E00", "unk
 _MOST_VARIABLES = 3
 
 
-def write_report(rom: ROM, path: files.PathLike) -> None:
+def write_report(rom: FittedModel, path: files.PathLike) -> None:
     files.check_writable(path)
     rom.basis.sources.check_spared(path)
     tables = [*_trust_tables(rom), Table("What was chosen", ["", ""], _chosen(rom))]
@@ -29,7 +29,7 @@ def write_report(rom: ROM, path: files.PathLike) -> None:
         scratch.write_text(text, encoding="utf-8")
 
 
-def summary(rom: ROM) -> str:
+def summary(rom: FittedModel) -> str:
     """The verdict, the lines of `print`, and the latest back-test."""
     cell = '<{0} style="text-align: left">{1}</{0}>'.format
     rows = "".join(f"<tr>{cell('th', k)}{cell('td', escape(text))}</tr>" for k, text in rom.rows())
@@ -41,17 +41,17 @@ def summary(rom: ROM) -> str:
     return f"<div>{_banner(rom)}<table>{rows}</table>{picture}</div>"
 
 
-def _banner(rom: ROM) -> str:
+def _banner(rom: FittedModel) -> str:
     style = f"border-left: 6px solid {_COLOURS.get(rom.trust.verdict)}; padding: 0.5rem 1rem"
     word, _, rest = rom.headline().partition(": ")
     return f'<p style="{style}"><strong>{escape(word)}:</strong> {escape(rest)}</p>'
 
 
-def _chosen(rom: ROM) -> list[tuple[str, str]]:
+def _chosen(rom: FittedModel) -> list[tuple[str, str]]:
     return rom.rows()[len(rom.trust.rows()) :]
 
 
-def _trust_tables(rom: ROM) -> Iterator[Table]:
+def _trust_tables(rom: FittedModel) -> Iterator[Table]:
     if not isinstance(trust := rom.trust, Trust):
         return
     times = trust.span()
@@ -72,7 +72,7 @@ def _trust_tables(rom: ROM) -> Iterator[Table]:
     )
 
 
-def _trust_pictures(rom: ROM) -> Iterator[Picture]:
+def _trust_pictures(rom: FittedModel) -> Iterator[Picture]:
     if not isinstance(trust := rom.trust, Trust):
         return
     count = len(trust.showcase.labels)
@@ -102,7 +102,7 @@ def _trust_pictures(rom: ROM) -> Iterator[Picture]:
         )
 
 
-def _basis_pictures(rom: ROM) -> Iterator[Picture]:
+def _basis_pictures(rom: FittedModel) -> Iterator[Picture]:
     basis = rom.basis
     if len(basis.singular_values):
         figure, ax = panels()

@@ -7,10 +7,10 @@ from typing import Any, Self, final
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.data.pieces import Piece
+from ddvms_jax.data.storable import Storable
 from ddvms_jax.errors import ExtrapolationWarning, caller_level
+from ddvms_jax.reduction.norms import Norms
 from ddvms_jax.reduction.problem import ReducedProblem
-from ddvms_jax.reduction.ruler import Ruler
 from ddvms_jax.rom.trust import percent
 
 Box = Float[np.ndarray, "2 values"]
@@ -24,7 +24,7 @@ _BADLY = 0.05
 
 @final
 @dataclass(frozen=True, eq=False)
-class Range(Piece):
+class Range(Storable):
     """The lowest and highest values in training, and the most that the modes missed of a state."""
 
     coefficients: Box
@@ -37,10 +37,10 @@ class Range(Piece):
 
     @classmethod
     def of(cls, problem: ReducedProblem) -> Self:
-        ruler, resolved, worst = Ruler.of(problem), np.arange(problem.width) < problem.r, 0.0
+        norms, resolved, worst = Norms.of(problem), np.arange(problem.width) < problem.r, 0.0
         for run in problem.wide_runs:
-            missed = ruler.misses(run, run.coefficients * resolved).sum(axis=1)
-            worst = max(worst, np.max(missed / np.maximum(ruler.sizes(run).sum(axis=1), 1e-300)))
+            missed = norms.misses(run, run.coefficients * resolved).sum(axis=1)
+            worst = max(worst, np.max(missed / np.maximum(norms.sizes(run).sum(axis=1), 1e-300)))
         tables = (problem.coefficients, problem.drive.parameters, problem.drive.inputs)
         boxes: list[Any] = [x if x is None else np.array([x.min(0), x.max(0)]) for x in tables]
         return cls(boxes[0], boxes[1], boxes[2], float(np.sqrt(worst)))

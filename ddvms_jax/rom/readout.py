@@ -6,7 +6,7 @@ from typing import final
 import equinox as eqx
 from jaxtyping import Float
 
-from ddvms_jax.data.pieces import Piece
+from ddvms_jax.data.storable import Storable
 from ddvms_jax.dynamics.arrays import AnyArray, Coefficients, namespace
 from ddvms_jax.dynamics.features import Features, Values
 from ddvms_jax.dynamics.term import UNDRIVEN, Drive, Needs, most
@@ -15,7 +15,7 @@ from ddvms_jax.reduction.basis import Basis
 States = Float[AnyArray, "*batch r"]
 
 
-class Encoding(Piece, eqx.Module):
+class Encoding(Storable, eqx.Module):
     """What a readout is linear in."""
 
     @abstractmethod
@@ -74,7 +74,7 @@ class Radial(Encoding):
 
 
 @final
-class Readout(Piece, eqx.Module):
+class Readout(Storable, eqx.Module):
     """Weights times an encoding, held between `lowest` and `highest`."""
 
     encoding: Encoding
@@ -88,7 +88,7 @@ class Readout(Piece, eqx.Module):
 
 
 @final
-class Output(Piece, eqx.Module):
+class Output(Storable, eqx.Module):
     """A readout of the coefficients in the output's own basis."""
 
     basis: Basis
@@ -103,7 +103,7 @@ class Output(Piece, eqx.Module):
 
 
 @final
-class Decoder(Piece, eqx.Module):
+class Decoder(Storable, eqx.Module):
     """The unresolved scales, in further modes.
 
     `remainders` is what the readout misses of each run's last snapshot. A forecast carries it on,

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Float, Int
 
-from ddvms_jax.data.pieces import Piece
+from ddvms_jax.data.storable import Storable
 from ddvms_jax.dynamics.features import Block
 from ddvms_jax.reduction.problem import Run
 
@@ -24,7 +24,7 @@ class Status(IntEnum):
 
 
 @dataclass(frozen=True)
-class Training(Piece):
+class Training(Storable):
     """The first training run's window, mean spacing and first state, and the largest |a| of all.
 
     `input_order` is that of the curve through sampled inputs. Predictions use the same curve.
@@ -39,7 +39,7 @@ class Training(Piece):
 
 
 @dataclass(frozen=True, eq=False)
-class Ending(Piece):
+class Ending(Storable):
     """Where a training run ends. `coefficients` is the model's own estimate of the state there."""
 
     time: float
@@ -54,7 +54,7 @@ class Ending(Piece):
 
 
 @dataclass(frozen=True)
-class Choice(Piece):
+class Choice(Storable):
     """The form and the regularisation of one scale. `form` is a class name.
 
     `tolerance` is the singular value at which the regulariser cuts off. `estimator` is empty for
@@ -81,7 +81,7 @@ class Choice(Piece):
 
 
 @dataclass(frozen=True)
-class Starts(Piece):
+class Starts(Storable):
     """The moved starts of the boundedness check. Their sizes are fractions of |a|."""
 
     count: int
@@ -92,7 +92,7 @@ class Starts(Piece):
 
 
 @dataclass(frozen=True, eq=False)
-class Candidates(Piece):
+class Candidates(Storable):
     """One row for each candidate. `large` and `small` index `choices`, where None is no closure.
 
     `r1` is 0 for two-scale candidates, and `status` holds `Status` values.
@@ -113,7 +113,7 @@ class Candidates(Piece):
 
 
 @dataclass(frozen=True, eq=False)
-class Selection(Piece):
+class Selection(Storable):
     """`closure` is what was asked for. `r1` is None unless a three-scale candidate won.
 
     `error` and `galerkin_error` are values of `score`, and are inf for a model that diverged.

@@ -7,14 +7,14 @@ import equinox as eqx
 import jax
 import numpy as np
 
-# A file names its pieces, so their classes must be known before it is read.
+# A file names its parts, so their classes must be known before it is read.
 from ddvms_jax.dynamics import driven, network, sampled  # noqa: F401
 from ddvms_jax.dynamics.steppers import as_stepper, stepper_name
 from ddvms_jax.dynamics.term import Drive
 from ddvms_jax.errors import InputError
 from ddvms_jax.rom.version_1 import read_version_1
 from ddvms_jax.storage import files
-from ddvms_jax.storage.pieces import read_pieces, write_pieces
+from ddvms_jax.storage.storables import read_storables, write_storables
 
 
 def write_rom(path: files.PathLike, rom: Any) -> None:
@@ -27,13 +27,13 @@ def write_rom(path: files.PathLike, rom: Any) -> None:
         )
     parts = {entry.name: getattr(rom, entry.name) for entry in fields(rom)}
     with files.create_hdf5(path, "rom") as file:
-        write_pieces(file, parts | {"stepper": name})
+        write_storables(file, parts | {"stepper": name})
 
 
 def read_rom(path: files.PathLike) -> dict[str, Any]:
     """The fields of a ROM."""
     with files.open_hdf5(path, "rom") as file:
-        parts = read_version_1(file) if file.attrs["version"] == 1 else read_pieces(file)
+        parts = read_version_1(file) if file.attrs["version"] == 1 else read_storables(file)
         _check_shapes(parts["basis"], parts["model"])
         model = jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, parts["model"])
         return parts | {"model": model, "stepper": as_stepper(parts["stepper"])}

@@ -11,15 +11,15 @@ import numpy as np
 
 from ddvms_jax.data import checks
 from ddvms_jax.data.limits import check_size
-from ddvms_jax.data.snapshots import Snapshots
 from ddvms_jax.data.stored import StoredArray, StoredStates
 from ddvms_jax.dynamics.stepping import spline
 from ddvms_jax.errors import InputError
 from ddvms_jax.formats.export import export
 from ddvms_jax.rom.band import Band
 from ddvms_jax.rom.driving import as_drive
+from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.forecast import Forecast, check_drive, checked_path, ending_of
-from ddvms_jax.rom.rom import ROM
+from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.storage import files
 
 States = Callable[[slice], np.ndarray]
@@ -27,7 +27,7 @@ States = Callable[[slice], np.ndarray]
 _MOST_COLUMNS = 40
 
 
-def output_times(rom: ROM, first: float, until: float, spacing: float | None) -> np.ndarray:
+def output_times(rom: FittedModel, first: float, until: float, spacing: float | None) -> np.ndarray:
     step = rom.training.spacing if spacing is None else checks.positive_number(spacing, "--every")
     if not checks.finite_array(until, "--until") > first:
         raise InputError(f"--until must be after the start, which is at t = {first:g}.")
@@ -36,7 +36,7 @@ def output_times(rom: ROM, first: float, until: float, spacing: float | None) ->
     return np.append(first + step * np.arange(count), until)
 
 
-def start_time(rom: ROM, start: Snapshots | None, continued: bool) -> float:
+def start_time(rom: FittedModel, start: Snapshots | None, continued: bool) -> float:
     if continued:
         return ending_of(rom.endings, -1).time
     return rom.training.start if start is None else float(start.times[-1])
@@ -50,7 +50,7 @@ def outputs_file(path: Path) -> Path:
     return path.with_name(f"{path.stem}_outputs.csv")
 
 
-def small_outputs(rom: ROM) -> list[str]:
+def small_outputs(rom: FittedModel) -> list[str]:
     return [
         name for name, output in rom.readouts.items() if len(output.basis.mean) <= _MOST_COLUMNS
     ]
@@ -68,7 +68,7 @@ def input_signal(table: Snapshots, times: np.ndarray) -> Callable[[Any], Any]:
 
 
 def write_prediction(
-    rom: ROM, path: Path, times: np.ndarray, start: Snapshots | None, **drive: Any
+    rom: FittedModel, path: Path, times: np.ndarray, start: Snapshots | None, **drive: Any
 ) -> None:
     """From the last snapshot of `start`, or the first of the training data."""
     a0 = np.array(rom.training.first_coefficients) if start is None else rom.start(start.states[-1])
@@ -79,7 +79,7 @@ def write_prediction(
 
 
 def write_forecast(
-    rom: ROM, path: Path, times: np.ndarray, level: float | None, **drive: Any
+    rom: FittedModel, path: Path, times: np.ndarray, level: float | None, **drive: Any
 ) -> None:
     """With a `level`, its band goes into two files beside it."""
     forecast = Forecast.of(rom, times, -1, drive["parameters"], drive["inputs"])
@@ -100,7 +100,7 @@ def _side(band: Any, side: int, rows: slice) -> np.ndarray:
 
 
 def _outputs(
-    rom: ROM, path: Path, times: np.ndarray, a: np.ndarray, drive: dict[str, Any]
+    rom: FittedModel, path: Path, times: np.ndarray, a: np.ndarray, drive: dict[str, Any]
 ) -> dict[str, Any]:
     """The small ones are also written as a table."""
     inputs = drive["inputs"] and np.asarray(jax.vmap(drive["inputs"])(times))
@@ -142,7 +142,7 @@ def _lazy(times: np.ndarray, shape: tuple[int, ...], states: States) -> StoredSt
 
 
 def _write(
-    rom: ROM, path: Path, times: np.ndarray, states: States, outputs: dict[str, Any]
+    rom: FittedModel, path: Path, times: np.ndarray, states: States, outputs: dict[str, Any]
 ) -> None:
     basis = rom.basis
     files.check_free_space(8 * len(times) * len(basis.mean), path)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ddvms_jax.data import checks
-from ddvms_jax.data.pieces import Piece
+from ddvms_jax.data.storable import Storable
 from ddvms_jax.errors import InputError
 
 Times = Float[ArrayLike, "*times"]
@@ -20,7 +20,7 @@ PARTS = ("modes", "dynamics", "noise")
 
 @final
 @dataclass(frozen=True, eq=False)
-class Curves(Piece):
+class Curves(Storable):
     """Relative errors against lead time, for each of some named quantities.
 
     `sizes` are the norms that they are relative to. `variation` is the error of the mean over the
@@ -70,7 +70,7 @@ class Curves(Piece):
 
 @final
 @dataclass(frozen=True, eq=False)
-class Showcase(Piece):
+class Showcase(Storable):
     """The latest back-test at a few unknowns, with some of the data before it, for pictures."""
 
     labels: tuple[str, ...]
@@ -91,7 +91,7 @@ class Showcase(Piece):
 
 @final
 @dataclass(frozen=True, eq=False)
-class Trust(Piece):
+class Trust(Storable):
     """Times are on the snapshots' clock, and count from `origin`, where the last run ends.
 
     `verdict` is "good", "doubtful" or "useless", for forecasts up to the lead time `reach`. The
@@ -203,7 +203,7 @@ class Trust(Piece):
 
 @final
 @dataclass(frozen=True)
-class Untested(Piece):
+class Untested(Storable):
     """In place of `Trust`, for a model with no back-tests. It is false in an `if`."""
 
     reason: str = "The model was not back-tested."

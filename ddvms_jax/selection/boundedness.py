@@ -12,9 +12,9 @@ from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.monomials import QUADRATIC
 from ddvms_jax.dynamics.operators import monomial_count
 from ddvms_jax.dynamics.steppers import is_implicit
+from ddvms_jax.front import ROM
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.record import Starts
-from ddvms_jax.rom.rom import ROM
 from ddvms_jax.selection.execution import Execution, Runner
 from ddvms_jax.selection.rule import PERTURBATION
 from ddvms_jax.selection.tape import Stage, blank_tape

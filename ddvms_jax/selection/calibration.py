@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.dynamics.model import Model
+from ddvms_jax.front import ROM
 from ddvms_jax.progress import progress_bar
 from ddvms_jax.reduction.problem import ReducedProblem
-from ddvms_jax.rom.rom import ROM
 from ddvms_jax.selection import rule
 from ddvms_jax.selection.boundedness import costs, passes_again
 from ddvms_jax.selection.options import Options

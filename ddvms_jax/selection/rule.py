@@ -14,7 +14,6 @@ from ddvms_jax.closure.regularisers import Ridge, TruncatedSVD
 from ddvms_jax.closure.trajectory.directions import MOST_WEIGHTS
 from ddvms_jax.closure.trajectory.estimator import Trajectory
 from ddvms_jax.closure.trajectory.linear import StableLinear
-from ddvms_jax.data.snapshots import Snapshots
 from ddvms_jax.dynamics.derivatives import time_derivative
 from ddvms_jax.dynamics.driven import Factors, InputFactors, ParameterFactors, Product
 from ddvms_jax.dynamics.features import Block
@@ -29,6 +28,7 @@ from ddvms_jax.reduction.reduce import coefficients_of
 from ddvms_jax.selection import scores
 from ddvms_jax.selection.chaos import memory
 from ddvms_jax.selection.handicap import Handicaps
+from ddvms_jax.snapshots import Snapshots
 
 #: The last part of each run that tests a forecast. The rest still determines the model.
 HELD_BACK = 0.3

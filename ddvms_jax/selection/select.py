@@ -10,11 +10,11 @@ from ddvms_jax.closure.estimator import Entry, Regression
 from ddvms_jax.closure.trajectory.smoothing import last_states
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.errors import InputError
+from ddvms_jax.front import ROM
 from ddvms_jax.reduction.knowledge import EVERYTHING
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.range import Range
 from ddvms_jax.rom.record import Candidates, Choice, Ending, Selection, Training
-from ddvms_jax.rom.rom import ROM
 from ddvms_jax.selection import rule
 from ddvms_jax.selection.blas import quiet_blas
 from ddvms_jax.selection.decoder import fit_decoder

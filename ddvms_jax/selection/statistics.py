@@ -14,8 +14,8 @@ from ddvms_jax.dynamics.ensemble import ensemble_moments
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.operators import Operators
 from ddvms_jax.dynamics.term import UNDRIVEN, Drive, Term
+from ddvms_jax.front import ROM
 from ddvms_jax.reduction.problem import ReducedProblem, Run
-from ddvms_jax.rom.rom import ROM
 from ddvms_jax.selection.chaos import memory
 from ddvms_jax.selection.scores import Average
 

@@ -1,15 +1,17 @@
-"""The snapshots file."""
+"""The snapshots file. `Snapshots.save` calls this, so its type cannot be named here."""
+
+from typing import Any
 
 import h5py
 import numpy as np
 
-from ddvms_jax.data.snapshots import Snapshots, spans
+from ddvms_jax.data.rows import spans
 from ddvms_jax.storage import files
 from ddvms_jax.storage.mesh import write_mesh
-from ddvms_jax.storage.pieces import write_pieces
+from ddvms_jax.storage.storables import write_storables
 
 
-def write_snapshots(path: files.PathLike, snapshots: Snapshots) -> None:
+def write_snapshots(path: files.PathLike, snapshots: Any) -> None:
     snapshots.sources.check_spared(path)
     with files.create_hdf5(path, "snapshots") as file:
         _write_states(file, "states", snapshots)
@@ -20,10 +22,10 @@ def write_snapshots(path: files.PathLike, snapshots: Snapshots) -> None:
         for index, (name, series) in enumerate(snapshots.output_series.items()):
             _write_states(file, f"outputs/{index}", series).attrs["name"] = name
         if snapshots.variables:
-            write_pieces(file.create_group("variables"), snapshots.variables)
+            write_storables(file.create_group("variables"), snapshots.variables)
 
 
-def _write_states(file: h5py.File, name: str, series: Snapshots) -> h5py.Dataset:
+def _write_states(file: h5py.File, name: str, series: Any) -> h5py.Dataset:
     stored = file.create_dataset(name, (len(series), *series.field_shape), np.float64)
     for rows in spans(0, len(series), series.states.shape[1]):
         stored[rows] = series.states[rows].reshape((-1, *series.field_shape))

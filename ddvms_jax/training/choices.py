@@ -5,7 +5,7 @@ from typing import Any
 from ddvms_jax.closure.estimator import Estimator, Family
 from ddvms_jax.closure.forms import Form, Quadratic
 from ddvms_jax.closure.regularisers import Ridge, TruncatedSVD
-from ddvms_jax.data.pieces import KINDS
+from ddvms_jax.data.storable import KINDS
 from ddvms_jax.errors import InputError
 from ddvms_jax.rom.record import Choice
 

@@ -7,18 +7,20 @@ import numpy as np
 from ddvms_jax.errors import DivergenceError
 from ddvms_jax.reduction.knowledge import Knowledge
 from ddvms_jax.reduction.problem import ReducedProblem, Run
+from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.forecast import checked_path, drive_options
 from ddvms_jax.rom.record import format_error
-from ddvms_jax.rom.rom import ROM
 from ddvms_jax.selection import rule
 from ddvms_jax.selection.readouts import mean_square
 from ddvms_jax.selection.select import select_model
 from ddvms_jax.training.choices import family_of
 
-Refiner = Callable[[ROM, ReducedProblem], ROM]
+Refiner = Callable[[FittedModel, ReducedProblem], FittedModel]
 
 
-def harm(given: ROM, refined: ROM, problem: ReducedProblem, refiner: Refiner) -> str:
+def harm(
+    given: FittedModel, refined: FittedModel, problem: ReducedProblem, refiner: Refiner
+) -> str:
     """The evidence of harm, if there is any.
 
     The given model's closure is fitted again on early data, and refined there in the same way.
@@ -51,21 +53,23 @@ def harm(given: ROM, refined: ROM, problem: ReducedProblem, refiner: Refiner) ->
     return ""
 
 
-def _path(rom: ROM, start: np.ndarray, run: Run) -> np.ndarray:
+def _path(rom: FittedModel, start: np.ndarray, run: Run) -> np.ndarray:
     try:
         return checked_path(rom, start, run.times, **drive_options(rom, run))
     except DivergenceError:
         return np.full((len(run), rom.r), np.inf)
 
 
-def _tail_error(rom: ROM, knowledge: Knowledge, problem: ReducedProblem) -> float:
+def _tail_error(rom: FittedModel, knowledge: Knowledge, problem: ReducedProblem) -> float:
     tails = [tail for tail, _ in knowledge.held_back(problem)]
     pairs = zip(rom.endings, tails, strict=True)
     misses = [_path(rom, end.coefficients, x) - x.coefficients[:, : rom.r] for end, x in pairs]
     return float(np.sqrt(mean_square(np.vstack(misses))))
 
 
-def _departure(given: ROM, refined: ROM, problem: ReducedProblem) -> tuple[float, float]:
+def _departure(
+    given: FittedModel, refined: FittedModel, problem: ReducedProblem
+) -> tuple[float, float]:
     """How far apart the two forecasts are, and how many times as long as a back-test they are."""
     run = problem.runs[-1]
     ahead = max((given.selection.horizon or 0) - run.times[-1], given.training.spacing)

@@ -20,7 +20,7 @@ from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.network import NeuralClosure
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.problem import ReducedProblem, rates_of
-from ddvms_jax.rom.rom import ROM
+from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.training.choices import form_of
 
 
@@ -53,7 +53,7 @@ class Whitened(Parametrisation):
     split: int = eqx.field(static=True)
     features: Features = eqx.field(static=True)
 
-    def __init__(self, rom: ROM, problem: ReducedProblem, rate_error: float) -> None:
+    def __init__(self, rom: FittedModel, problem: ReducedProblem, rate_error: float) -> None:
         # Directions that the data barely sees act far from linearly, so they get short steps.
         scales, self.constrain = _scales(rom, problem, stiffen=1e3)
         # A unit step changes the closure by `rate_error` at a typical snapshot.
@@ -81,7 +81,7 @@ class RidgeWeights(Parametrisation):
     constrain: Callable[[Weights], Weights]
     features: Features = eqx.field(static=True)
 
-    def __init__(self, rom: ROM, problem: ReducedProblem, groups: int) -> None:
+    def __init__(self, rom: FittedModel, problem: ReducedProblem, groups: int) -> None:
         self.features = form_of(rom.selection.large).features
         scales, self.constrain = _scales(rom, problem, stiffen=1.0)
         self.model, self.group = rom.model, np.arange(rom.r) * groups // rom.r
@@ -109,7 +109,7 @@ class Network(Parametrisation):
     initial: Any
     model: Model
 
-    def __init__(self, rom: ROM, problem: ReducedProblem, **shape: Any) -> None:
+    def __init__(self, rom: FittedModel, problem: ReducedProblem, **shape: Any) -> None:
         network = rom.model.network
         if network is None:
             a = problem.coefficients
@@ -128,7 +128,7 @@ class Network(Parametrisation):
 
 
 def _scales(
-    rom: ROM, problem: ReducedProblem, stiffen: float
+    rom: FittedModel, problem: ReducedProblem, stiffen: float
 ) -> tuple[list[Scale], Callable[[Weights], Weights]]:
     """The large and the small scales, and the map that keeps the form's constraint."""
     selection = rom.selection

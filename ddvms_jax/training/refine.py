@@ -10,21 +10,21 @@ import numpy as np
 import optax
 
 from ddvms_jax.data import checks
-from ddvms_jax.data.snapshots import Snapshots
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.errors import InputError
 from ddvms_jax.progress import quiet
 from ddvms_jax.reduction.knowledge import Knowledge
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.reduction.reduce import observed_problem
+from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.record import format_error
-from ddvms_jax.rom.rom import ROM
 from ddvms_jax.selection import rule
 from ddvms_jax.selection.boundedness import horizons_of, passes_again
 from ddvms_jax.selection.calibration import averages_of, calibrated
 from ddvms_jax.selection.chaos import memory
 from ddvms_jax.selection.scores import TimeAverage
 from ddvms_jax.selection.select import endings, unchanged
+from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.training import optimise, parametrise, shooting
 from ddvms_jax.training.harm import harm
 
@@ -39,7 +39,7 @@ _METHODS = {
 
 
 def refine(
-    rom: ROM,
+    rom: FittedModel,
     data: Snapshots | Sequence[Snapshots] | ReducedProblem,
     *,
     method: Method = "closure",
@@ -54,7 +54,7 @@ def refine(
     depth: int = 2,
     average: TimeAverage | None = None,
     progress: bool = True,
-) -> ROM:
+) -> FittedModel:
     """Fit trajectories, not rates. The result is never worse than `rom` on the held-back data.
 
     The closure's constraints hold exactly, and the boundedness check that `rom` had is repeated.
@@ -115,7 +115,7 @@ def refine(
 
 
 def _trained(
-    rom: ROM,
+    rom: FittedModel,
     problem: ReducedProblem,
     *,
     method: str,
@@ -125,7 +125,7 @@ def _trained(
     duration: float,
     groups: int,
     network: dict[str, Any],
-) -> ROM:
+) -> FittedModel:
     segments = _split(rom, problem, validation, held_back, duration)
     fitted, before = _errors(rom, rom.model, segments)
     build: parametrise.Parametrisation
@@ -164,8 +164,8 @@ def _trained(
     return unchanged(rom, f"{what} gave no bounded model that is better on {held}")
 
 
-def _as_problem(rom: ROM, data: Any) -> ReducedProblem:
-    if not isinstance(rom, ROM):
+def _as_problem(rom: FittedModel, data: Any) -> ReducedProblem:
+    if not isinstance(rom, FittedModel):
         raise InputError("refine takes a fitted ROM first, then its training data.")
     if not isinstance(data, ReducedProblem):
         return observed_problem(data, rom.basis, rom.model)
@@ -180,7 +180,7 @@ def _duration(problem: ReducedProblem) -> float:
 
 
 def _split(
-    rom: ROM, problem: ReducedProblem, validation: str, fraction: float, duration: float
+    rom: FittedModel, problem: ReducedProblem, validation: str, fraction: float, duration: float
 ) -> tuple[shooting.Segments, shooting.Segments]:
     if min(map(len, problem.runs)) < max(3, 1 + 1 / min(fraction, 1 - fraction)):
         raise InputError(f"Too few snapshots to hold back {fraction:.0%} of them. Give more.")
@@ -192,9 +192,9 @@ def _split(
     return shooting.cut(heads, *grid), shooting.cut(tails, *grid)
 
 
-def _errors(rom: ROM, model: Model, parts: Sequence[shooting.Segments]) -> list[float]:
+def _errors(rom: FittedModel, model: Model, parts: Sequence[shooting.Segments]) -> list[float]:
     return [optimise.validation_error(rom.stepper, model, segments) for segments in parts]
 
 
-def _galerkin_error(rom: ROM, segments: shooting.Segments) -> float:
+def _galerkin_error(rom: FittedModel, segments: shooting.Segments) -> float:
     return optimise.validation_error(rom.stepper, rom.model.unclosed(), segments)

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from ddvms_jax.front import ROM
 from ddvms_jax.progress import progress_bar
 from ddvms_jax.reduction.excitation import excitation_faults
 from ddvms_jax.reduction.knowledge import Knowledge
-from ddvms_jax.reduction.probes import Gauge, Probes
+from ddvms_jax.reduction.probes import Probes, Quantity
 from ddvms_jax.reduction.problem import ReducedProblem
-from ddvms_jax.rom.rom import ROM
 from ddvms_jax.rom.trust import PARTS, VERDICTS, Trust, Untested, rms
 from ddvms_jax.selection import rule
 from ddvms_jax.trust.backtest import Attempt, BackTest, as_outputs
@@ -108,18 +108,18 @@ def _output_problem(problem: ReducedProblem) -> ReducedProblem:
 
     Each has one probe: its unknown that the leading modes move most.
     """
-    width, gauges, unknowns = problem.outputs[-1].columns.stop, [], []
+    width, quantities, unknowns = problem.outputs[-1].columns.stop, [], []
     modes = np.zeros((len(problem.outputs), width))
     table = np.vstack([np.asarray(run.outputs) for run in problem.wide_runs])
     for index, output in enumerate(problem.outputs):
         own = np.asarray(output.basis.modes)
         unknowns.append(int(np.argmax(own**2 @ table[:, output.columns].var(axis=0))))
         modes[index, output.columns] = own[unknowns[-1]]
-        gauges.append(
-            Gauge(
+        quantities.append(
+            Quantity(
                 output.name, np.eye(width, width + 1)[output.columns], slice(index, index + 1), 1.0
             )
         )
-    probes = Probes(np.array(unknowns), np.zeros(len(modes)), modes, tuple(gauges))
+    probes = Probes(np.array(unknowns), np.zeros(len(modes)), modes, tuple(quantities))
     runs = tuple(map(as_outputs, problem.wide_runs))
     return ReducedProblem(runs, problem.wide_model, width, probes=probes)

@@ -8,12 +8,12 @@ import numpy as np
 
 from ddvms_jax.closure.trajectory.smoothing import last_states
 from ddvms_jax.errors import DivergenceError
+from ddvms_jax.front import ROM
 from ddvms_jax.reduction.knowledge import Knowledge
+from ddvms_jax.reduction.norms import Wide
 from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
-from ddvms_jax.reduction.ruler import Wide
 from ddvms_jax.rom.forecast import Forecast
 from ddvms_jax.rom.record import Ending
-from ddvms_jax.rom.rom import ROM
 from ddvms_jax.selection import rule
 from ddvms_jax.selection.select import select_model
 

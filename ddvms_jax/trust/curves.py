@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ddvms_jax.reduction.norms import Norms
 from ddvms_jax.reduction.problem import ReducedProblem
-from ddvms_jax.reduction.ruler import Ruler
 from ddvms_jax.rom.trust import Curves
 from ddvms_jax.trust.backtest import Attempt
 
@@ -23,7 +23,7 @@ _MOST_GAIN = 0.4
 
 
 class _Table(NamedTuple):
-    """Squared norms at each lead, for each gauge, with the noise taken out."""
+    """Squared norms at each lead, for each quantity, with the noise taken out."""
 
     leads: np.ndarray
     size: np.ndarray
@@ -37,13 +37,13 @@ def error_curves(
     problem: ReducedProblem, tests: Sequence[Sequence[Attempt]], noisy: bool = True
 ) -> Curves:
     """`tests` holds the attempts of each back-test, the latest first. `noisy` seeks noise."""
-    ruler, runs = Ruler.of(problem), problem.wide_runs
-    size = np.vstack([ruler.sizes(run) for run in runs]).mean(axis=0) + np.finfo(float).tiny
+    norms, runs = Norms.of(problem), problem.wide_runs
+    size = np.vstack([norms.sizes(run) for run in runs]).mean(axis=0) + np.finfo(float).tiny
     centre = np.vstack([run.coefficients for run in runs]).mean(axis=0)
-    variation = np.vstack([ruler.misses(run, centre[None]) for run in runs]).mean(axis=0)
-    noise = np.average([ruler.noise(run) for run in runs], 0, list(map(len, runs)))
+    variation = np.vstack([norms.misses(run, centre[None]) for run in runs]).mean(axis=0)
+    noise = np.average([norms.noise(run) for run in runs], 0, list(map(len, runs)))
     noise = noise * (noisy and problem.noise.any()) * (noise.sum() < _ALL_NOISE * variation.sum())
-    tables = [_table(ruler, attempts, noise) for attempts in tests]
+    tables = [_table(norms, attempts, noise) for attempts in tests]
     edges = _edges(np.concatenate([table.leads for table in tables]))
     total, modes, last, mean = _pooled(tables, edges, 1e-6 * size)
     gain, doubt = _learning(tables, np.minimum(last, mean))
@@ -54,24 +54,27 @@ def error_curves(
     modes = np.minimum(_rising(np.maximum(modes - kept, 0)), total)
     parts = np.sqrt([modes, total - modes, kept + 0 * total])
     naive = np.sqrt(np.maximum(np.minimum(_rising(last), _rising(mean)), kept))
-    names, leads = tuple(gauge.name for gauge in ruler.gauges), (edges[:-1] + edges[1:]) / 2
+    names, leads = (
+        tuple(quantity.name for quantity in norms.quantities),
+        (edges[:-1] + edges[1:]) / 2,
+    )
     varying, white = (np.sqrt(np.maximum(x, 0) / size) for x in (variation - noise, noise))
     return Curves(names, leads, parts, naive, np.sqrt(size), varying, white, doubt)
 
 
-def _table(ruler: Ruler, attempts: Sequence[Attempt], noise: np.ndarray) -> _Table:
+def _table(norms: Norms, attempts: Sequence[Attempt], noise: np.ndarray) -> _Table:
     rows = []
     for attempt in attempts:
         before, truth = attempt.before, attempt.truth
-        total, modes = (ruler.misses(truth, x) for x in (attempt.forecast, attempt.best))
+        total, modes = (norms.misses(truth, x) for x in (attempt.forecast, attempt.best))
         # `best` follows the noise in the resolved modes, so it misses less of it.
         whites = [
-            np.minimum(ruler.noise(truth, x), 1.1 * noise) for x in (attempt.forecast, attempt.best)
+            np.minimum(norms.noise(truth, x), 1.1 * noise) for x in (attempt.forecast, attempt.best)
         ]
         outside = np.zeros((1, 1)) if before.beyond is None else before.beyond
-        last = ruler.misses(truth, before.coefficients[-1:], outside[-1])
-        mean = ruler.misses(truth, before.coefficients.mean(axis=0)[None], outside.mean(axis=0))
-        size = np.maximum(ruler.sizes(truth) - noise, _VISIBLE**2 * noise)
+        last = norms.misses(truth, before.coefficients[-1:], outside[-1])
+        mean = norms.misses(truth, before.coefficients.mean(axis=0)[None], outside.mean(axis=0))
+        size = np.maximum(norms.sizes(truth) - noise, _VISIBLE**2 * noise)
         rows.append(
             (attempt.leads, size, total - whites[0], modes - whites[1], last - noise, mean - noise)
         )
@@ -109,7 +112,7 @@ def _edges(leads: np.ndarray) -> np.ndarray:
 
 def _pooled(
     tables: Sequence[_Table], edges: np.ndarray, least: np.ndarray
-) -> Float[np.ndarray, "4 bins gauges"]:
+) -> Float[np.ndarray, "4 bins quantities"]:
     """The latest back-test speaks where it reaches. Beyond that, the next says how errors grow."""
     pooled = np.empty((4, 0, len(least)))
     for table in tables:
@@ -133,7 +136,7 @@ def _pooled(
     return pooled
 
 
-def _rising(values: Float[np.ndarray, "bins gauges"]) -> Float[np.ndarray, "bins gauges"]:
+def _rising(values: Float[np.ndarray, "bins quantities"]) -> Float[np.ndarray, "bins quantities"]:
     """The nearest curves that never fall. Later bins are wider, and weigh more."""
     weights, count = np.arange(len(values)) + 0.5, len(values)
     sums = np.vstack([0 * values[:1], np.cumsum(weights[:, None] * values, axis=0)])

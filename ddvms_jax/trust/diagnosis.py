@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ddvms_jax.reduction.norms import Norms
 from ddvms_jax.reduction.pace import pace, spacing
 from ddvms_jax.reduction.problem import ReducedProblem, Run
-from ddvms_jax.reduction.ruler import Ruler
 from ddvms_jax.selection.chaos import memory
 from ddvms_jax.trust.backtest import BackTest
 
@@ -73,7 +73,7 @@ def _more_modes_help(test: BackTest) -> bool:
     Those modes lie among the ones of all the data, so they come upon a new shape too easily. It
     shows by being missed far more than anything in the early data.
     """
-    problem, ruler, known = test.problem, Ruler.of(test.problem), test.knowledge
+    problem, norms, known = test.problem, Norms.of(test.problem), test.knowledge
     runs = enumerate(problem.wide_runs)
     early = [run.head(known.fraction) for index, run in runs if index not in known.without]
     later = [run for run, _ in replace(known, own_basis=False).held_back(problem)]
@@ -84,7 +84,7 @@ def _more_modes_help(test: BackTest) -> bool:
         for run in runs:
             guess = run.coefficients @ modes[:count].T @ modes[:count]
             total += np.sum(
-                ruler.misses(run, guess) - ruler.noise(run, guess) * problem.noise.any()
+                norms.misses(run, guess) - norms.noise(run, guess) * problem.noise.any()
             )
         return total / sum(map(len, runs))
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
+from ddvms_jax.reduction.norms import Norms
 from ddvms_jax.reduction.probes import Probes
 from ddvms_jax.reduction.problem import ReducedProblem, Run
-from ddvms_jax.reduction.ruler import Ruler
 from ddvms_jax.rom.trust import Curves, Showcase
 from ddvms_jax.trust.backtest import Attempt
 
@@ -50,7 +50,7 @@ def showcase(
     before, truth = values(attempt.before), values(attempt.truth)
     chosen: list[int] = []
     owners: list[int] = []
-    groups = [gauge.columns for gauge in probes.gauges][:_SHOWN] or [slice(problem.r)]
+    groups = [quantity.columns for quantity in probes.quantities][:_SHOWN] or [slice(problem.r)]
     for owner, columns in enumerate(groups):
         order = np.arange(len(probes.mean))[columns][np.argsort(-before[:, columns].std(axis=0))]
         picks = order[: len(order) // 2 + 2 : len(order) // 6 + 1][: _SHOWN // len(groups)].tolist()
@@ -63,7 +63,7 @@ def showcase(
         share = pattern[probes.unknowns[chosen]]
     else:
         # The error is taken to lie where the variance does.
-        own = Ruler.of(problem).distances(
+        own = Norms.of(problem).distances(
             attempt.truth.coefficients - attempt.truth.coefficients.mean(axis=0)
         )
         share = truth.var(axis=0) / np.maximum(own.mean(axis=0)[owners], 1e-300)

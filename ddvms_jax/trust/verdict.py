@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ddvms_jax.front import ROM
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.forecast import drive_options
-from ddvms_jax.rom.rom import ROM
 from ddvms_jax.rom.trust import Curves, percent, rms
 
 #: A good forecast has at most this fraction of the naive one's error. Luck alone can halve it.

@@ -1,4 +1,4 @@
-"""Pieces in HDF5: their structure as JSON text, their arrays as datasets, and no code."""
+"""Storable parts in HDF5: their structure as JSON text, their arrays as datasets, and no code."""
 
 import json
 from typing import Any
@@ -6,18 +6,18 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ddvms_jax.data.pieces import KINDS, Piece
+from ddvms_jax.data.storable import KINDS, Storable
 from ddvms_jax.errors import InputError
 from ddvms_jax.storage.files import read_array
 
 _COMPRESSED_FROM = 1000
 
 
-def write_pieces(group: h5py.Group, value: Any) -> None:
+def write_storables(group: h5py.Group, value: Any) -> None:
     arrays = group.create_group("arrays")
 
     def describe(item: Any) -> Any:
-        if isinstance(item, Piece):
+        if isinstance(item, Storable):
             return {"kind": type(item).__name__, "parts": describe(item.stored())}
         if isinstance(item, dict):
             return {"items": [[key, describe(part)] for key, part in item.items()]}
@@ -35,7 +35,7 @@ def write_pieces(group: h5py.Group, value: Any) -> None:
     group["structure"] = json.dumps(describe(value))
 
 
-def read_pieces(group: h5py.Group) -> Any:
+def read_storables(group: h5py.Group) -> Any:
     def build(item: Any) -> Any:
         if isinstance(item, list):
             return tuple(map(build, item))

@@ -1,6 +1,6 @@
 """A fitted reduced order model."""
 
-from typing import Any, final
+from typing import Any
 
 import diffrax
 import equinox as eqx
@@ -30,9 +30,8 @@ from ddvms_jax.storage.files import PathLike
 _TRACED_STEPS = 4096
 
 
-@final
-class ROM(eqx.Module):
-    """An immutable pytree."""
+class FittedModel(eqx.Module):
+    """An immutable pytree. Users get it as a `ROM`, which adds the pages that are drawn of it."""
 
     basis: Basis
     model: Model
@@ -214,23 +213,12 @@ class ROM(eqx.Module):
         """
         return Band.of(Forecast.of(self, times, run, parameters, inputs), level).bounds(slice(None))
 
-    def report(self, path: PathLike) -> None:
-        """Write one self-contained HTML page on the fit, and on how far to trust it."""
-        from ddvms_jax.report.fit import write_report
-
-        write_report(self, path)
-
     def save(self, path: PathLike) -> None:
         """Write a versioned HDF5 file, atomically. `load` reads it."""
         storage.write_rom(path, self)
 
     def __repr__(self) -> str:
         return "\n".join([self.headline(), *(f"  {name:<8} {text}" for name, text in self.rows())])
-
-    def _repr_html_(self) -> str:
-        from ddvms_jax.report.fit import summary
-
-        return summary(self)
 
     def headline(self) -> str:
         return f"ROM with r = {self.r}, {self.trust.headline()}"
@@ -248,8 +236,3 @@ class ROM(eqx.Module):
             rows.append(("decoder", str(self.decoder)))
         rows += [("output", f"{name}: {output}") for name, output in self.readouts.items()]
         return rows + self.selection.rows()
-
-
-def load(path: PathLike) -> ROM:
-    """Read a file written by `ROM.save`."""
-    return ROM(**storage.read_rom(path))

@@ -1,14 +1,14 @@
-"""Pieces of a model that a file can name, so that a new kind needs no change to the storage."""
+"""Parts of a model that a file can name, so that a new kind needs no change to the storage."""
 
 from dataclasses import fields
 from typing import Any, Self
 
 #: A file can only ever bring to life a class that is listed here.
-KINDS: dict[str, type["Piece"]] = {}
+KINDS: dict[str, type["Storable"]] = {}
 
 
-class Piece:
-    """A dataclass of arrays, numbers, text, tuples, dictionaries and other pieces."""
+class Storable:
+    """A dataclass of arrays, numbers, text, tuples, dictionaries and other such parts."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

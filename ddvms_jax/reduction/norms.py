@@ -7,22 +7,22 @@ import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.reduction.noise import noise_variances
-from ddvms_jax.reduction.probes import Gauge
+from ddvms_jax.reduction.probes import Quantity
 from ddvms_jax.reduction.problem import ReducedProblem, Run
 
 Wide = Float[np.ndarray, "times width"]
-Squares = Float[np.ndarray, "times gauges"]
+Squares = Float[np.ndarray, "times quantities"]
 
 
 @dataclass(frozen=True, eq=False)
-class Ruler:
-    gauges: tuple[Gauge, ...]
+class Norms:
+    quantities: tuple[Quantity, ...]
 
     @classmethod
     def of(cls, problem: ReducedProblem) -> Self:
         if problem.probes is not None:
-            return cls(problem.probes.gauges)
-        return cls((Gauge("state", np.eye(problem.width, problem.width + 1), slice(0), 0.0),))
+            return cls(problem.probes.quantities)
+        return cls((Quantity("state", np.eye(problem.width, problem.width + 1), slice(0), 0.0),))
 
     def sizes(self, run: Run) -> Squares:
         """|u|^2."""
@@ -36,17 +36,19 @@ class Ruler:
     def distances(self, difference: Wide) -> Squares:
         return _squares(self._seen(difference, 0.0, None))
 
-    def noise(self, run: Run, guess: Wide | float = 0.0) -> Float[np.ndarray, " gauges"]:
+    def noise(self, run: Run, guess: Wide | float = 0.0) -> Float[np.ndarray, " quantities"]:
         """The mean square of the white part of u - guess."""
         parts = self._seen(run.coefficients - guess, 0.0, run.beyond)
         return np.array([noise_variances(run.times, part).sum() for part in parts])
 
     def _seen(self, wide: Wide, means: float, beyond: np.ndarray | None) -> list[np.ndarray]:
-        """For each gauge, columns whose squares add up to the squared norm."""
+        """For each quantity, columns whose squares add up to the squared norm."""
         parts = []
-        for gauge in self.gauges:
-            inside = wide @ gauge.root[:, :-1].T + means * gauge.root[:, -1]
-            outside = [] if beyond is None else [np.sqrt(gauge.weight) * beyond[:, gauge.columns]]
+        for quantity in self.quantities:
+            inside = wide @ quantity.root[:, :-1].T + means * quantity.root[:, -1]
+            outside = (
+                [] if beyond is None else [np.sqrt(quantity.weight) * beyond[:, quantity.columns]]
+            )
             parts.append(np.hstack([inside, *outside]))
         return parts
 

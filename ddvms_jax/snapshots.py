@@ -3,7 +3,7 @@
 import copy
 import math
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -12,12 +12,12 @@ from jaxtyping import ArrayLike, Float
 from ddvms_jax.data import checks
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.data.mesh import Mesh
+from ddvms_jax.data.rows import window
 from ddvms_jax.data.sources import NO_SOURCES, Sources
 from ddvms_jax.data.stored import StoredStates
 from ddvms_jax.data.variables import as_variables
 from ddvms_jax.errors import InputError
-
-BLOCK_BYTES = 2**27
+from ddvms_jax.storage.snapshots import write_snapshots
 
 
 class Snapshots:
@@ -127,8 +127,6 @@ class Snapshots:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned HDF5 file, which `load_snapshots` reads with no options."""
-        from ddvms_jax.storage.snapshots import write_snapshots
-
         write_snapshots(path, self)
 
 
@@ -149,19 +147,6 @@ def _output_series(name: str, values: Any, times: np.ndarray) -> Snapshots:
         raise InputError(f"The output {name!r} cannot be used. {cause}") from None
     series.field_shape = () if scalar else series.field_shape
     return series
-
-
-def window(times: np.ndarray, start: float, stop: float, every: int = 1) -> slice:
-    """The rows from `start` to `stop`. An end that misses a time by round-off includes it."""
-    slack = 1e-6 * np.diff(times).min(initial=1.0)
-    first, last = np.searchsorted(times, [start - slack, stop + slack])
-    return slice(int(first), int(last), every)
-
-
-def spans(start: int, stop: int, width: int) -> Iterator[slice]:
-    """Split a range into blocks that fit in memory, when each index stands for `width` numbers."""
-    step = max(1, BLOCK_BYTES // (8 * width))
-    return (slice(first, min(first + step, stop)) for first in range(start, stop, step))
 
 
 def as_runs(snapshots: Any) -> tuple[Snapshots, ...]:

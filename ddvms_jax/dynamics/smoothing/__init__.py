@@ -1,0 +1,1 @@
+"""The states behind noisy samples, and the weights too where those are being fitted."""

@@ -1,0 +1,75 @@
+"""A model's own estimate of the state behind the last of some noisy samples."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import diffrax
+import numpy as np
+
+from ddvms_jax.dynamics.arrays import Coefficients
+from ddvms_jax.dynamics.field import VectorField
+from ddvms_jax.dynamics.smoothing.knots import Stretch, make_knots
+from ddvms_jax.dynamics.smoothing.objective import RAISE, Evaluated, Objective, Point
+from ddvms_jax.dynamics.state_space import History
+from ddvms_jax.dynamics.steppers import RK4, is_implicit
+
+_MOST_SAMPLES = 2000
+#: A sample this many spans back has lost its weight.
+_FORGOTTEN = 8
+
+
+def last_state(
+    field: VectorField,
+    stepper: diffrax.AbstractSolver,
+    max_step: float,
+    history: History,
+    smoothing: float,
+) -> Coefficients:
+    span = smoothing / _spacing(history)
+    recent = history.last(min(int(_FORGOTTEN * span) + 2, _MOST_SAMPLES))
+    spans = span / RAISE ** np.arange(max(np.log(span) / np.log(RAISE), 0) + 1 - 1e-6)[::-1]
+    *_, last = _smoothed(field, stepper, max_step, recent, spans)
+    return np.asarray(last.point.states[-1])
+
+
+def likeliest_smoothing(
+    field: VectorField, stepper: diffrax.AbstractSolver, max_step: float, history: History
+) -> float:
+    """For a model whose fit did not settle how far to believe it."""
+    recent, spans = history.last(_MOST_SAMPLES), RAISE ** np.arange(-1, 4.5, 0.5)
+    best, least = 0.0, np.inf
+    for span, fit in zip(spans, _smoothed(field, stepper, max_step, recent, spans), strict=True):
+        if not (deviance := fit.deviance()) < least:
+            break
+        best, least = span, deviance
+    return best * _spacing(history)
+
+
+def _smoothed(
+    field: VectorField,
+    stepper: diffrax.AbstractSolver,
+    max_step: float,
+    history: History,
+    spans: Iterable[float],
+) -> Iterator[Evaluated]:
+    """At each span in turn, from the states of the one before."""
+    a, rk4_step = history.coefficients, max_step
+    if is_implicit(stepper):
+        rk4_step = min(max_step, 2 / _stiffness(field, history))
+    stretch = Stretch(history, np.arange(len(a)), field.parameters)
+    knots = make_knots([stretch], a, rk4_step, None if isinstance(stepper, RK4) else max_step)
+    objective, point = Objective.of(knots, field, stepper), Point(a, np.empty((a.shape[1], 0)))
+    for span in spans:
+        yield (fit := objective.spanning(span).minimise(point))
+        point = fit.point
+
+
+def _stiffness(field: VectorField, history: History) -> float:
+    inputs = history.inputs
+    driven = field if inputs is None else replace(field, inputs=lambda t: inputs[-1])
+    jacobian = np.nan_to_num(driven.jacobian(0.0, history.coefficients[-1]))
+    return float(np.abs(np.linalg.eigvals(jacobian)).max()) + 1e-300
+
+
+def _spacing(history: History) -> float:
+    return float(np.median(np.diff(history.times)))

@@ -1,0 +1,217 @@
+"""The misfit of states x and weights theta together. With F the flow over one interval:
+
+    sum |x_k - y_k|^2  +  span^2 (sum |F(x_k) - x_(k+1)|^2  +  penalty |theta|^2)
+
+F is the model's own stepper. Its derivatives are always RK4's, which are quick, and near enough to
+any other stepper's to show the way. The states are eliminated through a block-tridiagonal matrix,
+which leaves a small system for theta.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self, final
+
+import diffrax
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from ddvms_jax.dynamics.smoothing.flow import Flow, derivatives, flow, stage_drive
+from ddvms_jax.dynamics.smoothing.knots import Knots
+from ddvms_jax.dynamics.smoothing.other_steppers import stepped
+from ddvms_jax.dynamics.smoothing.tridiagonal import Tridiagonal
+from ddvms_jax.dynamics.field import VectorField
+from ddvms_jax.gauss_newton import gauss_newton
+from ddvms_jax.dynamics.arrays import (
+    AnyArray,
+    Batch,
+    Matrices,
+    Weights,
+    compiled,
+    namespace,
+    on_host,
+    placed,
+)
+from ddvms_jax.dynamics.features import Features, Weighted
+from ddvms_jax.dynamics.model import Model
+from ddvms_jax.dynamics.monomials import QUADRATIC, Monomials
+from ddvms_jax.dynamics.operators import Operators
+from ddvms_jax.dynamics.term import Term
+
+Theta = Float[AnyArray, "r directions"]
+Scalar = Float[AnyArray, ""]
+
+#: `span` is raised by this factor at a time, so that each fit starts near its minimum.
+RAISE = 5.0
+#: From so near, a few steps do, and one that gains less than this fraction is the last.
+_STEPS, _SETTLED = 4, 0.02
+
+
+class Point(NamedTuple):
+    states: Batch
+    theta: Theta
+
+
+class _Residuals(NamedTuple):
+    point: Point
+    terms: list[Term]
+    path: Flow
+    defects: Batch
+
+
+@final
+class Objective(eqx.Module):
+    """The model is the known terms plus theta @ directions @ `features`.
+
+    The quadratic terms of `known` are also in `packed`, whose first features are those of `block`.
+    """
+
+    knots: Knots
+    known: VectorField
+    packed: Weights
+    directions: Float[AnyArray, "directions features"]
+    penalty: Scalar
+    span: Scalar
+    stepper: diffrax.AbstractSolver = eqx.field(static=True)
+    features: Features = eqx.field(static=True)
+    block: Monomials = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls,
+        knots: Knots,
+        known: VectorField,
+        stepper: diffrax.AbstractSolver,
+        features: Features = Features((QUADRATIC,)),  # noqa: B008
+        directions: np.ndarray | None = None,
+        penalty: float = 0.0,
+    ) -> Self:
+        """With a span of 1. With no `directions`, only the states are free."""
+        packed = np.asarray(known.operators.packed(None))  # type: ignore[union-attr]
+        directions = np.empty((0, packed.shape[1])) if directions is None else directions
+        products = slice(len(packed) + 1, packed.shape[1])
+        curved = packed[:, products].any() or directions[:, products].any()
+        arrays = placed((knots, known, packed, directions, np.array(float(penalty)), np.array(1.0)))
+        return cls(*arrays, stepper, features, QUADRATIC if curved else Monomials(0, 1))  # type: ignore[call-arg]
+
+    def spanning(self, span: float) -> Self:
+        return replace(self, span=placed(np.array(float(span))))
+
+    def weights(self, theta: Theta) -> Weights:
+        return theta @ self.directions
+
+    def at(self, point: Point) -> "Evaluated":
+        knots, point, crossing = self.knots, placed(point), None
+        if knots.stepper_grid is not None:
+            fitted = self.features.terms(self.weights(point.theta)).values()
+            field, starts = replace(self.known, others=(*self.known.others, *fitted)), point.states[:-1]
+            crossing = placed(stepped(self.stepper, field, starts, knots.live, knots.stepper_grid))
+        with np.errstate(all="ignore"):
+            residuals, value = _evaluate(self, point, crossing)
+        return Evaluated(self, residuals, float(value) if np.isfinite(value) else np.inf)
+
+    def minimise(self, point: Point) -> "Evaluated":
+        best, steps = self.at(point), 0
+        failed = False
+        for trial in gauss_newton(self.at, best):
+            if not trial.value < best.value:
+                failed = True
+                continue
+            settled = not failed and trial.value > (1 - _SETTLED) * best.value
+            best, steps, failed = trial, steps + 1, False
+            if settled or steps == _STEPS:
+                break
+        return best
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluated:
+    objective: Objective
+    residuals: _Residuals
+    value: float
+
+    @property
+    def point(self) -> Point:
+        return self.residuals.point
+
+    @cached_property
+    def step(self) -> Point | None:
+        try:
+            with np.errstate(all="ignore"):
+                return _newton(self.objective, self.residuals) if 0 < self.value < np.inf else None
+        except np.linalg.LinAlgError:  # JAX gives NaN, which no step of any length improves on
+            return None
+
+    def deviance(self) -> float:
+        """Minus twice the log likelihood of the data under this span, up to a constant."""
+        count = float(self.objective.knots.live.sum()) * self.point.states.shape[1]
+        try:
+            with np.errstate(all="ignore"):
+                spread = float(_log_determinant(self.objective, self.residuals))
+        except np.linalg.LinAlgError:
+            return np.inf
+        return count * np.log(self.value + np.finfo(float).tiny) + spread
+
+
+@compiled
+def _evaluate(
+    objective: Objective, point: Point, crossing: tuple[Batch, Batch] | None
+) -> tuple[_Residuals, Scalar]:
+    knots, block, features = objective.knots, objective.block, objective.features
+    first, *rest = features.split(objective.weights(point.theta))
+    quadratic = (objective.packed + first)[:, : len(block.degrees(len(first)))]
+    terms = [
+        Weighted(block, quadratic),
+        *map(Weighted, features.blocks[1:], rest),
+        *objective.known.others,
+    ]
+    path = flow(terms, point.states[:-1], knots.grid)
+    ends = path.end
+    if crossing is not None:
+        # The stepper started a little way off, and RK4 says what difference that made.
+        ends = crossing[1] + (ends - flow(terms, crossing[0], knots.grid).end)
+    defects = (ends - point.states[1:]) * knots.live[:, None]
+    model = (defects**2).sum() + objective.penalty * (point.theta**2).sum()
+    value = ((point.states - knots.observed) ** 2).sum() + objective.span**2 * model
+    return _Residuals(point, terms, path, defects), value
+
+
+def _matrix(objective: Objective, slopes: Matrices) -> Tridiagonal:
+    """B B' + I / span^2, where row k of B is the derivative of the k-th defect by x."""
+    live, identity = objective.knots.live[:, None, None], np.eye(slopes.shape[1])
+    slopes = live * slopes
+    diagonal = slopes @ slopes.mT + (live / objective.span**2 + 1) * identity
+    return Tridiagonal(diagonal, -slopes[1:] * live[:-1])
+
+
+@compiled
+def _log_determinant(objective: Objective, now: _Residuals) -> Scalar:
+    return _matrix(
+        objective, derivatives(now.terms, now.path, objective.knots.grid)[0]
+    ).log_determinant()
+
+
+@compiled
+def _newton(objective: Objective, now: _Residuals) -> Point:
+    (states, theta), xp, knots = now.point, namespace(now.point.states), objective.knots
+    (intervals, r), live = now.defects.shape, knots.live[:, None]
+    slopes, by_rates = derivatives(now.terms, now.path, knots.grid)
+    misses, matrix = states - knots.observed, _matrix(objective, slopes)
+    # The defects, to first order, if the states were put back on the data.
+    rest = now.defects - live * ((slopes @ misses[:-1, :, None])[..., 0] - misses[1:])
+    step = theta.ravel()
+    if theta.size:
+        values = objective.features(now.path.stages.reshape(-1, r), stage_drive(knots.grid))
+        values = (values @ objective.directions.T).reshape(by_rates.shape[-1], intervals, -1)
+        by_theta = by_rates.reshape(intervals, r * r, -1) @ values.swapaxes(0, 1)
+        by_theta = by_theta.reshape(intervals, r, -1)
+        penalty, hessian = objective.penalty * objective.span**2, matrix.gram(by_theta)
+        slope = matrix.solve(rest[..., None]).ravel() @ by_theta.reshape(-1, theta.size)
+        # The last term keeps round-off from choosing what the data leaves open.
+        hessian += xp.diag(penalty + 1e-13 * xp.diag(hessian))
+        step = -xp.linalg.solve(hessian, slope + penalty * theta.ravel())
+        rest = rest + by_theta @ step
+    pulls = matrix.solve(rest[..., None])[..., 0] * live
+    zero = 0 * pulls[:1]
+    forward = xp.concatenate([(slopes.mT @ pulls[..., None])[..., 0], zero])
+    return Point(xp.concatenate([zero, pulls]) - forward - misses, step.reshape(theta.shape))

@@ -1,0 +1,72 @@
+"""Where a stepper other than RK4 takes each interval.
+
+A stepper may start up differently from how it goes on, as BDF2 does. So it is run over the
+interval before, and only then over the one in question.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ddvms_jax.dynamics import stepping
+from ddvms_jax.dynamics.arrays import Batch
+from ddvms_jax.dynamics.field import VectorField
+from ddvms_jax.dynamics.smoothing.knots import Grid
+
+#: Intervals go through in batches of one size, so that one compilation serves every run.
+_BATCH = 256
+
+
+def stepped(
+    stepper: diffrax.AbstractSolver, field: VectorField, starts: Batch, live: Any, grid: Grid
+) -> tuple[Batch, Batch]:
+    """For each interval, a state near its start, and where the stepper takes that state."""
+    follows = np.append(False, np.asarray(live)[:-1] > 0)
+
+    def from_before(own: np.ndarray, reached: np.ndarray) -> np.ndarray:
+        return np.where(follows.reshape(-1, *[1] * (own.ndim - 1)), np.roll(reached, 1, 0), own)
+
+    cold = _in_batches(_start, stepper, field, starts, grid.at(0, 0))
+    warm = jax.tree.map(from_before, cold, _crossed(stepper, field, cold, grid))
+    return warm[0], _crossed(stepper, field, warm, grid)[0]
+
+
+def _crossed(stepper: Any, field: VectorField, states: Any, grid: Grid) -> Any:
+    for step, lengths in enumerate(grid.lengths):
+        inputs = None if grid.drive.inputs is None else grid.drive.inputs[step].swapaxes(0, 1)
+        drive = grid.at(step, 0)._replace(inputs=inputs)
+        states = _in_batches(_step, stepper, field, (states, lengths), drive)
+    return states
+
+
+def _start(stepper: Any, field: VectorField, a: Any, inputs: Any) -> Any:
+    return a, stepping.first_state(stepper, field, a, inputs)
+
+
+def _step(stepper: Any, field: VectorField, row: Any, inputs: Any) -> Any:
+    state, dt = row
+    after = stepping.take_step(stepper, stepping.for_loop(stepper, field), *state, dt, inputs)
+    return jax.tree.map(lambda new, old: jnp.where(dt > 0, new, old), after, state)
+
+
+def _in_batches(function: Any, stepper: Any, field: VectorField, rows: Any, drive: Any) -> Any:
+    count, parts = len(jax.tree.leaves(rows)[0]), []
+    for first in range(0, count, _BATCH):
+        some = np.minimum(np.arange(first, first + _BATCH), count - 1)
+        batch = jax.tree.map(lambda x, some=some: np.asarray(x)[some], (rows, drive))
+        parts.append(_mapped(function, stepper, field, *batch))
+    return jax.tree.map(lambda *own: np.concatenate(own)[:count], *parts)
+
+
+@eqx.filter_jit
+def _mapped(function: Any, stepper: Any, field: VectorField, rows: Any, drive: Any) -> Any:
+    def one(row: Any, drive: Any) -> Any:
+        own = replace(field, others=(), parameters=drive.parameters).plus(field.others)
+        return function(stepper, own, row, drive.inputs)
+
+    return jax.vmap(one)(rows, drive)

@@ -1,0 +1,58 @@
+"""A model in time: a state that is started from what was seen, stepped, and observed."""
+
+from abc import abstractmethod
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from ddvms_jax.dynamics.arrays import AnyArray, Coefficients
+
+#: Any pytree of arrays. Only the dynamics that made it know what it holds.
+State = Any
+
+
+class History(NamedTuple):
+    """What was seen of a run, the latest sample last."""
+
+    times: Float[AnyArray, " times"]
+    coefficients: Float[AnyArray, "times r"]
+    inputs: Float[AnyArray, "times inputs"] | None = None
+
+    @classmethod
+    def of_one(cls, a: Coefficients, inputs: Float[AnyArray, " inputs"] | None = None) -> Self:
+        return cls(np.zeros(1), a[None], None if inputs is None else inputs[None])
+
+    def last(self, count: int) -> "History":
+        return History(*(None if rows is None else rows[-count:] for rows in self))  # type: ignore[arg-type]
+
+
+class Dynamics(eqx.Module):
+    """At given parameters. Forecasts, bands, boundedness and training use nothing else."""
+
+    @abstractmethod
+    def start(self, history: History) -> State:
+        """The best estimate of the state at the last sample. With one sample, JAX can trace it."""
+
+    @abstractmethod
+    def step(
+        self, state: State, inputs: Float[Array, "3 inputs"] | None, dt: Float[Array, ""]
+    ) -> State:
+        """`inputs` are sampled at the start, the middle and the end of the step."""
+
+    @abstractmethod
+    def observe(self, state: State) -> Coefficients: ...
+
+    @property
+    @abstractmethod
+    def takes_inputs(self) -> bool:
+        """Whether `step` reads them."""
+
+    def prepared(self) -> Self:
+        """The same dynamics, having done once what every step of a loop would do again."""
+        return self
+
+    def fusible(self, platform: str) -> bool:
+        """Whether a loop of steps may be compiled as one kernel. See `fusion`."""
+        return False

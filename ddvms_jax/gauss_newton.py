@@ -1,0 +1,40 @@
+"""The Gauss-Newton iteration. Each problem says what a point is worth, and where to go from it."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, Protocol, TypeVar
+
+import jax
+
+#: A step that does not help at 1/32 of its length points the wrong way.
+_SHORTEST = 2.0**-5
+
+
+class Iterate(Protocol):
+    """A point, which is any pytree of arrays, and the sum of the squared residuals there."""
+
+    @property
+    def point(self) -> Any: ...
+
+    @property
+    def value(self) -> float: ...
+
+    @property
+    def step(self) -> Any:
+        """To the minimum of the linearised problem, or None if there is no such step."""
+
+
+Own = TypeVar("Own", bound=Iterate)
+
+
+def gauss_newton(evaluate: Callable[[Any], Own], start: Own, luck: float = 1.0) -> Iterator[Own]:
+    """Every iterate after `start`, for as long as the caller asks and a step helps.
+
+    A step that fails is halved, and taken from the best point so far. Where values are random, a
+    step fails only if its value is `luck` times the best.
+    """
+    origin, best, share = start, start, 1.0
+    while share >= _SHORTEST and (step := origin.step) is not None:
+        trial = evaluate(jax.tree.map(lambda x, dx, s=share: x + s * dx, origin.point, step))
+        yield trial
+        origin, share = (trial, 1.0) if trial.value < luck * best.value else (best, share / 2)
+        best = trial if trial.value < best.value else best
