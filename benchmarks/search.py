@@ -29,7 +29,7 @@ import ddvms_jax as dv
 from ddvms_jax.cases import get_case, prepare
 from ddvms_jax.closure.candidates import StackedSpace
 from ddvms_jax.dynamics.operators import monomial_pairs
-from ddvms_jax.reduction.knowledge import EVERYTHING
+from ddvms_jax.reduction.fold import EVERYTHING
 from ddvms_jax.selection import execution
 from ddvms_jax.selection.tape import trial_stage
 from fom.burgers import Burgers

@@ -21,8 +21,9 @@ from ddvms_jax.dynamics.arrays import AnyArray, Weights, algebra, updated
 from ddvms_jax.dynamics.features import Features
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.monomials import QUADRATIC
+from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.errors import InputError
-from ddvms_jax.reduction.knowledge import EVERYTHING, Knowledge
+from ddvms_jax.reduction.fold import EVERYTHING, Fold
 from ddvms_jax.reduction.problem import ReducedProblem
 
 Triples = Int[np.ndarray, "candidates 3"]
@@ -61,23 +62,27 @@ class Space(ABC):
     estimator: Estimator = Regression()
 
     @abstractmethod
-    def pool(self, triples: Triples, knowledge: Knowledge) -> tuple[Pool, Triples]:
+    def pool(self, triples: Triples, fold: Fold) -> tuple[Pool, Triples]:
         """Stored closures, and the candidates as triples into them."""
 
-    def weights(self, triple: np.ndarray, knowledge: Knowledge = EVERYTHING) -> np.ndarray:
-        pool, ((r1, large, small),) = self.pool(triple[None], knowledge)
+    def weights(self, triple: np.ndarray, fold: Fold = EVERYTHING) -> np.ndarray:
+        pool, ((r1, large, small),) = self.pool(triple[None], fold)
         return np.vstack(
             [np.asarray(pool.weights[large])[:r1], np.asarray(pool.weights[small])[r1:]]
         )
 
     def model(
-        self, problem: ReducedProblem, triple: Sequence[int], knowledge: Knowledge = EVERYTHING
+        self, problem: ReducedProblem, triple: Sequence[int], fold: Fold = EVERYTHING
     ) -> Model:
-        base = self.estimator.base(knowledge.view(problem).galerkin)
-        return base.closed(self.features, self.weights(np.array(triple), knowledge))
+        base = self.estimator.base(fold.view(problem).galerkin)
+        return base.closed(self.features, self.weights(np.array(triple), fold))
 
-    def two_scale(self) -> Triples:
+    def two_scale(self, families: Sequence[Family] | None = None) -> Triples:
+        """All of them, or those of some families."""
         shared = np.intersect1d(self.large, self.small)
+        if families is not None:
+            wanted, entries = [family.method for family in families], self.entries
+            shared = shared[[bool((x := entries[i]) and x.family.method in wanted) for i in shared]]
         return np.column_stack([np.zeros_like(shared), shared, shared])
 
 
@@ -90,9 +95,9 @@ class StackedSpace(Space):
         problem: ReducedProblem,
         large: Sequence[Family],
         small: Sequence[Family],
-        max_step: float,
+        scheme: Scheme,
     ) -> None:
-        self._problem, self._max_step = problem, max_step
+        self._problem, self._scheme = problem, scheme
         self.features = Features((QUADRATIC,))
         for family in [*large, *small][:1]:
             self.features, self.estimator = family.form.features, family.estimator
@@ -101,8 +106,7 @@ class StackedSpace(Space):
 
         def position(entry: Entry) -> int:
             """The same closure has one position, even if it lies on two paths."""
-            family = entry.family
-            key = (family.form, type(family.regulariser), family.estimator, entry.value)
+            key = (entry.family.method, entry.value)
             if key not in positions:
                 positions[key] = len(entries)
                 entries.append(entry)
@@ -114,16 +118,16 @@ class StackedSpace(Space):
             sides.append(np.unique(np.array([position(entry) for entry in wanted], int)))
         self.entries, (self.large, self.small) = entries, sides
         self._quick = np.array([not e or e.family.estimator.quick for e in entries])
-        self._pools: dict[Knowledge, tuple[Pool, Bool[np.ndarray, " entries"]]] = {}
+        self._pools: dict[Fold, tuple[Pool, Bool[np.ndarray, " entries"]]] = {}
 
-    def pool(self, triples: Triples, knowledge: Knowledge) -> tuple[Pool, Triples]:
-        known = knowledge.known(self._problem)
-        if knowledge not in self._pools:
+    def pool(self, triples: Triples, fold: Fold) -> tuple[Pool, Triples]:
+        known = fold.seen(self._problem)
+        if fold not in self._pools:
             shape = (len(self.entries), known.r, len(self.features.degrees(known.r)))
             check_size(shape, "The candidate closures", "Try fewer ranks or modes")
             blank = Pool(algebra().zeros(shape), np.zeros((shape[0], len(known.runs), 2, known.r)))
-            self._pools[knowledge] = blank, np.arange(shape[0]) == 0
-        pool, filled = self._pools[knowledge]
+            self._pools[fold] = blank, np.arange(shape[0]) == 0
+        pool, filled = self._pools[fold]
         wanted = self._quick.copy()
         wanted[triples[:, 1:]] = True
         families = defaultdict(list)
@@ -136,7 +140,7 @@ class StackedSpace(Space):
             for own in families.values():
                 rows, entries = zip(*own, strict=True)
                 weights, shifts = entries[0].family.estimator.estimates(
-                    entries, known, self._max_step
+                    entries, known, self._scheme
                 )
                 assert pool.shifts is not None
                 pool.shifts[list(rows)] = shifts
@@ -146,7 +150,7 @@ class StackedSpace(Space):
             pool = Pool(
                 updated(pool.weights, np.array(indices), algebra().concatenate(parts)), pool.shifts
             )
-            self._pools[knowledge] = pool, filled | wanted
+            self._pools[fold] = pool, filled | wanted
         return pool, triples
 
 
@@ -170,17 +174,17 @@ class CoupledSpace(Space):
         whole = Family(self._form, Ridge(self._ridges.tolist()))
         self.entries = self.estimator.entries(whole, problem)
         self.large, self.small = (np.flatnonzero(np.isin(self._ridges, side)) for side in sides)
-        self._solved: dict[tuple[Knowledge, int, int, int], Weights] = {}
+        self._solved: dict[tuple[Fold, int, int, int], Weights] = {}
 
-    def pool(self, triples: Triples, knowledge: Knowledge) -> tuple[Pool, Triples]:
-        weights = algebra().stack([self._solve(knowledge, *triple) for triple in triples.tolist()])
+    def pool(self, triples: Triples, fold: Fold) -> tuple[Pool, Triples]:
+        weights = algebra().stack([self._solve(fold, *triple) for triple in triples.tolist()])
         return Pool(weights), np.outer(np.arange(len(weights)), [0, 1, 1])
 
-    def _solve(self, knowledge: Knowledge, r1: int, large: int, small: int) -> Weights:
-        key = (knowledge, r1, large, small)
+    def _solve(self, fold: Fold, r1: int, large: int, small: int) -> Weights:
+        key = (fold, r1, large, small)
         if key not in self._solved:
             ridges = self._ridges[np.where(np.arange(self._problem.r) < r1, large, small)]
-            svd = factorised(self._form, knowledge.known(self._problem))
+            svd = factorised(self._form, fold.seen(self._problem))
             self._solved[key] = self._form.solve(svd, ridges)
         return self._solved[key]
 
@@ -191,7 +195,7 @@ def _coarsened(family: Family) -> Family:
 
 
 def make_spaces(
-    problem: ReducedProblem, large: Sequence[Family], small: Sequence[Family], max_step: float
+    problem: ReducedProblem, large: Sequence[Family], small: Sequence[Family], scheme: Scheme
 ) -> list[Space]:
     """A stacked space for each layout of weights, then one space for each coupled form.
 
@@ -216,6 +220,6 @@ def make_spaces(
     plain = (Features((QUADRATIC,)), tuple(problem.galerkin.known))
     layouts = dict.fromkeys([plain, *(layout(f) for f in large if f not in coupled(large))])
     sides = [[[f for f in side if layout(f) == key] for side in (large, small)] for key in layouts]
-    stacked = [StackedSpace(problem, first, second, max_step) for first, second in sides]
+    stacked = [StackedSpace(problem, first, second, scheme) for first, second in sides]
     pairs = zip(coupled(large), coupled(small), strict=True)
     return [*stacked, *(CoupledSpace(problem, *pair) for pair in pairs)]

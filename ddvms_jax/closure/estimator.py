@@ -14,6 +14,7 @@ from ddvms_jax.closure.regularisers import Regulariser, Ridge
 from ddvms_jax.data.storable import Storable
 from ddvms_jax.dynamics.arrays import AnyArray, Weights, algebra, mapped, placed
 from ddvms_jax.dynamics.model import Model
+from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.problem import ReducedProblem
 
@@ -28,21 +29,22 @@ class Estimate(NamedTuple):
 class Estimator(Storable, ABC):
     """A frozen dataclass, so that equal estimators share their work."""
 
+    label: ClassVar[str] = "own estimator"
     #: A slow estimator is asked only for the candidates that are still in the race.
     quick: ClassVar[bool] = False
 
     @abstractmethod
-    def estimate(self, entry: "Entry", problem: ReducedProblem, max_step: float) -> Estimate:
+    def estimate(self, entry: "Entry", problem: ReducedProblem, scheme: Scheme) -> Estimate:
         """The weights of the form's features. Keep shared work with `problem.once`."""
 
     @abstractmethod
     def __str__(self) -> str: ...
 
     def estimates(
-        self, entries: Sequence["Entry"], problem: ReducedProblem, max_step: float
+        self, entries: Sequence["Entry"], problem: ReducedProblem, scheme: Scheme
     ) -> tuple[Float[AnyArray, "entries r features"], Float[np.ndarray, "entries runs 2 r"]]:
         """Of several entries of one family, stacked."""
-        each = [self.estimate(entry, problem, max_step) for entry in entries]
+        each = [self.estimate(entry, problem, scheme) for entry in entries]
         still = np.zeros((len(problem.runs), 2, problem.r))
         shifts = np.array([still if own.shifts is None else own.shifts for own in each])
         return algebra().stack([own.weights for own in each]), shifts
@@ -51,6 +53,10 @@ class Estimator(Storable, ABC):
         """One for each point on the regulariser's path."""
         regulariser, values = family.regulariser, factorised(family.form, problem).singular_values
         return [Entry(family, x, regulariser.cutoff(values, x)) for x in regulariser.path(values)]
+
+    def smoothing(self, problem: ReducedProblem) -> float | None:
+        """The time over which the fit believes its model more than noisy data, if it says."""
+        return None
 
     def check(self, family: "Family") -> None:
         """Refuse a form or a regulariser that this estimator cannot take."""
@@ -65,13 +71,13 @@ class Estimator(Storable, ABC):
 class Regression(Estimator):
     """The paper's estimator: least squares on the rates."""
 
-    quick = True
+    label, quick = "rates", True
 
-    def estimate(self, entry: "Entry", problem: ReducedProblem, max_step: float) -> Estimate:
-        return Estimate(self.estimates([entry], problem, max_step)[0][0])
+    def estimate(self, entry: "Entry", problem: ReducedProblem, scheme: Scheme) -> Estimate:
+        return Estimate(self.estimates([entry], problem, scheme)[0][0])
 
     def estimates(
-        self, entries: Sequence["Entry"], problem: ReducedProblem, max_step: float
+        self, entries: Sequence["Entry"], problem: ReducedProblem, scheme: Scheme
     ) -> tuple[Float[AnyArray, "entries r features"], Float[np.ndarray, "entries runs 2 r"]]:
         """The whole path at once."""
         family = entries[0].family
@@ -107,6 +113,11 @@ class Family:
                 "other estimator."
             )
         self.estimator.check(self)
+
+    @property
+    def method(self) -> tuple[Form, type[Regulariser], Estimator]:
+        """All but the points on the path."""
+        return self.form, type(self.regulariser), self.estimator
 
 
 @dataclass(frozen=True)

@@ -65,6 +65,16 @@ def fixed_steps(dynamics: Dynamics, state: State, steps: Steps, inputs: Samples 
     return np.vstack(parts)[steps.reached]
 
 
+def continued(
+    dynamics: Dynamics, run: History, first: int, stop: int, max_step: float
+) -> Float[np.ndarray, "times r"]:
+    """From what a run shows up to the sample `first`, on to the one before `stop`."""
+    (times, _, inputs), r = run.rows(slice(first, stop)), run.coefficients.shape[1]
+    steps, samples = stepping.steps_along(times, inputs, max_step, r)  # type: ignore[arg-type]
+    state = dynamics.start(run.rows(slice(first + 1)))
+    return np.asarray(fixed_steps(dynamics, state, steps, samples))
+
+
 def chunks(steps: Steps, inputs: Samples | None) -> Iterator[tuple[int, Any, Any]]:
     """Where each chunk starts, its lengths and its inputs. The last is padded with zeros."""
     for first in range(0, len(steps.lengths), _CHUNK):

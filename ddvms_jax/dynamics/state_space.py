@@ -24,8 +24,11 @@ class History(NamedTuple):
     def of_one(cls, a: Coefficients, inputs: Float[AnyArray, " inputs"] | None = None) -> Self:
         return cls(np.zeros(1), a[None], None if inputs is None else inputs[None])
 
+    def rows(self, rows: slice) -> "History":
+        return History(*(None if part is None else part[rows] for part in self))  # type: ignore[arg-type]
+
     def last(self, count: int) -> "History":
-        return History(*(None if rows is None else rows[-count:] for rows in self))  # type: ignore[arg-type]
+        return self.rows(slice(-count, None))
 
 
 class Dynamics(eqx.Module):

@@ -26,6 +26,13 @@ Samples = Float[AnyArray, "steps 3 inputs"]
 ROUNDING = 1e-4
 
 
+class Scheme(NamedTuple):
+    """How a model is stepped, in its fit and ever after."""
+
+    stepper: diffrax.AbstractSolver
+    max_step: float
+
+
 class Steps(NamedTuple):
     """`reached[i]` steps lead to the i-th time."""
 

@@ -22,7 +22,7 @@ from ddvms_jax.errors import InputError
 class Basis(Storable, eqx.Module):
     """Orthonormal modes, and their duals, which are the modes times the inner product's matrix.
 
-    The first `r` are resolved: a state is `mean + modes @ a`. The others are spare, for rehearsing
+    The first `r` are resolved: a state is `mean + modes @ a`. The others are spare, for testing
     forecasts and for a decoder. `singular_values` may go on beyond them all. The `missing`
     unknowns are zero in these arrays, and NaN in a reconstruction.
     """

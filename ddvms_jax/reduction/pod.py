@@ -45,7 +45,7 @@ def pod(
     `inner_product` is None, weights, a dense or sparse mass matrix, or "mesh" for the sizes of the
     mesh's cells. With None or "mesh", each of several variables is scaled to unit size. `center`
     subtracts the mean.
-    With `spare`, up to r further modes (20 at most) are kept aside, for rehearsing forecasts. A
+    With `spare`, up to r further modes (20 at most) are kept aside, for testing forecasts. A
     number asks for that many.
     """
     runs = as_runs(snapshots)

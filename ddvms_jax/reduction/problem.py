@@ -12,6 +12,7 @@ from ddvms_jax.data import checks
 from ddvms_jax.data.rows import window
 from ddvms_jax.dynamics.model import Model, galerkin_model, sum_of_rates
 from ddvms_jax.dynamics.operators import Operators
+from ddvms_jax.dynamics.state_space import History
 from ddvms_jax.dynamics.term import Drive, Needs, Term
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.basis import Basis, default_spare, identity_basis
@@ -51,6 +52,10 @@ class Run:
             return Drive(self.inputs)
         return Drive(self.inputs, np.tile(self.parameters, (len(self), 1)))
 
+    @property
+    def history(self) -> History:
+        return History(self.times, self.coefficients, self.inputs)
+
     def rows(self, rows: slice | np.ndarray) -> "Run":
         series = {name: getattr(self, name) for name in _SERIES}
         return replace(self, **{k: v[rows] for k, v in series.items() if v is not None})
@@ -73,9 +78,9 @@ class ReducedProblem:
     """Times, coefficients, Galerkin operators and closure targets. No size here depends on N.
 
     The data is held in more modes than the first `r`, which are resolved. `wide_model` and the
-    rates cover some of the spare ones too, so that a forecast can be rehearsed in other modes.
+    rates cover some of the spare ones too, so that a fold can have modes of its own.
     `learned` is true when there were no equations, so that the closure is the whole model. With no
-    `wide_basis`, states are coefficients.
+    `wide_basis`, states are coefficients. A part of a larger problem has that one's `known_noise`.
     """
 
     wide_runs: tuple[Run, ...]
@@ -86,6 +91,7 @@ class ReducedProblem:
     probes: Probes | None = None
     notes: tuple[str, ...] = ()
     outputs: tuple[OutputBasis, ...] = ()
+    known_noise: Float[np.ndarray, " r"] | None = None
     _made: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -189,8 +195,15 @@ class ReducedProblem:
         return float(np.linalg.norm(self.coefficients.std(axis=0)))
 
     @cached_property
+    def peak(self) -> float:
+        """The largest |a|."""
+        return float(np.linalg.norm(self.coefficients, axis=1).max())
+
+    @cached_property
     def noise(self) -> Float[np.ndarray, " r"]:
         """The standard deviation of the noise in each resolved mode. Zero if it is negligible."""
+        if self.known_noise is not None:
+            return self.known_noise
         each = [noise_variances(run.times, run.coefficients) for run in self.wide_runs]
         variances = np.average(each, axis=0, weights=list(map(len, self.runs)))
         changes = np.vstack([np.diff(run.coefficients, axis=0) for run in self.runs])

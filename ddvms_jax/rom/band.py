@@ -99,5 +99,4 @@ def _ensemble(forecast: Forecast) -> Iterator[tuple[slice, np.ndarray]]:
     travelled = np.linalg.norm(np.diff(forecast.path, axis=0), axis=1).sum()
     starts = forecast.path[0] + spread / np.sqrt(rom.r) * random.standard_normal((_MEMBERS, rom.r))
     speeds = 1 + 2 * spread / max(travelled, 1e-300) * random.standard_normal(_MEMBERS)
-    field = stepping.field_of(rom.stepper, on_host(rom.model), parameters)
-    return ensemble_steps(rom.stepper, field, starts, speeds, steps, inputs)
+    return ensemble_steps(rom.dynamics(parameters), starts, speeds, steps, inputs)

@@ -1,6 +1,8 @@
 """A fitted reduced order model."""
 
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Self
 
 import diffrax
 import equinox as eqx
@@ -13,10 +15,12 @@ from ddvms_jax.data import checks
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.dynamics import integrate, stepping
 from ddvms_jax.dynamics.arrays import AnyArray, is_traced, on_host
+from ddvms_jax.dynamics.markovian import Markovian
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.steppers import stepper_name
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.basis import Basis, as_array
+from ddvms_jax.reduction.problem import Run
 from ddvms_jax.rom import storage
 from ddvms_jax.rom.band import Band
 from ddvms_jax.rom.driving import Inputs, as_drive, as_parameters, as_signal, sampled
@@ -31,7 +35,10 @@ _TRACED_STEPS = 4096
 
 
 class FittedModel(eqx.Module):
-    """An immutable pytree. Users get it as a `ROM`, which adds the pages that are drawn of it."""
+    """An immutable pytree. Users get it as a `ROM`, which adds the pages that are drawn of it.
+
+    `smoothing` is the time over which the model is believed more than noisy data.
+    """
 
     basis: Basis
     model: Model
@@ -44,6 +51,7 @@ class FittedModel(eqx.Module):
     readouts: dict[str, Output] = eqx.field(default_factory=dict)
     trust: Trust | Untested = eqx.field(static=True, default=Untested())
     range: Range | None = eqx.field(static=True, default=None)
+    smoothing: float = eqx.field(static=True, default=0.0)
 
     # By identity, so that `jax.jit(rom.integrate)` can look its compilation up.
     __hash__ = object.__hash__
@@ -54,6 +62,25 @@ class FittedModel(eqx.Module):
     @property
     def r(self) -> int:
         return self.model.r
+
+    @property
+    def scheme(self) -> stepping.Scheme:
+        return stepping.Scheme(self.stepper, self.max_step)
+
+    def ending(self, runs: Sequence[Run]) -> Self:
+        """With its own estimate of where each of these runs ends."""
+        endings = []
+        for run in runs:
+            dynamics = self.dynamics(run.parameters)
+            last = dynamics.observe(dynamics.start(run.history))
+            endings.append(Ending.of(run, np.asarray(last)))
+        return replace(self, endings=tuple(endings))
+
+    def dynamics(self, parameters: Float[ArrayLike, "*parameters"] | None = None) -> Markovian:
+        """The model in time. `parameters` are ignored by a model that takes none."""
+        count = self.model.needs.parameters
+        values = as_parameters(parameters, count) if count else None
+        return Markovian.of(self.model, values, self.stepper, self.max_step, self.smoothing)
 
     def project(self, states: Float[ArrayLike, "..."]) -> Float[AnyArray, "*batch r"]:
         """The coefficients of one state or many."""
@@ -123,20 +150,20 @@ class FittedModel(eqx.Module):
         needs = self.model.needs
         values = as_parameters(parameters, needs.parameters)
         signal = as_signal(inputs, grid, needs.inputs, self.training.input_order)
-        # Outside a trace, NumPy sums the terms with no compilation.
-        model = self.model if is_traced(self.model) else on_host(self.model)
-        field = stepping.field_of(self.stepper, model, values)
+        dynamics = self.dynamics(values)
         if controller is not None:
             if not isinstance(self.stepper, diffrax.AbstractAdaptiveSolver):
                 raise InputError("Adaptive steps need an error estimate. Fit with stepper='Tsit5'.")
-            arguments = (field, start, grid, signal, controller, max_steps)
-            return jnp.asarray(integrate.adaptive_steps(self.stepper, *arguments))
+            arguments = (dynamics, start, grid, signal, controller, max_steps)
+            return jnp.asarray(integrate.adaptive_steps(*arguments))
         if traced:
             most = max_steps or max(_TRACED_STEPS, 4 * len(grid))
             steps = integrate.traced_steps(grid, self.max_step, most)
         else:
             steps = stepping.subdivide(grid, self.max_step, self.r)
-        path = integrate.fixed_steps(self.stepper, field, start, steps, sampled(signal, steps))
+        samples = sampled(signal, steps)
+        state = integrate.start_at(dynamics, start, samples)
+        path = integrate.fixed_steps(dynamics, state, steps, samples)
         return jax.device_put(path) if isinstance(path, np.ndarray) else path
 
     def predict(

@@ -10,10 +10,11 @@ from jaxtyping import Float, Int
 from ddvms_jax.data.storable import Storable
 from ddvms_jax.dynamics.features import Block
 from ddvms_jax.reduction.problem import Run
+from ddvms_jax.rom.table import Table
 
 
 class Status(IntEnum):
-    #: Scored in full, and bounded. Far behind the winner, only unmoved starts count.
+    #: Scored in full, and bounded. Behind the leader, only unmoved starts count.
     FINISHED = 0
     #: Dropped once it could not win. Its error on record is a lower bound.
     PRUNED = 1
@@ -95,7 +96,8 @@ class Starts(Storable):
 class Candidates(Storable):
     """One row for each candidate. `large` and `small` index `choices`, where None is no closure.
 
-    `r1` is 0 for two-scale candidates, and `status` holds `Status` values.
+    `error` is on the first of the table's folds. `r1` is 0 for two-scale candidates, and
+    `status` holds `Status` values.
     """
 
     choices: tuple[Choice | None, ...]
@@ -135,6 +137,7 @@ class Selection(Storable):
     notes: tuple[str, ...]
     candidates: Candidates = field(repr=False)
     starts: Starts | None = None
+    table: Table = field(default=Table(), repr=False)
 
     def noting(self, note: str) -> Self:
         return replace(self, notes=(*self.notes, note))

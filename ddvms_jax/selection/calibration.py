@@ -5,23 +5,24 @@ changes, and takes a damped Gauss-Newton step. That is a form of ensemble Kalman
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from itertools import islice
 
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.dynamics.model import Model
-from ddvms_jax.front import ROM
-from ddvms_jax.progress import progress_bar
+from ddvms_jax.dynamics.integrate import continued
+from ddvms_jax.gauss_newton import gauss_newton
+from ddvms_jax.progress import counted
 from ddvms_jax.reduction.problem import ReducedProblem
-from ddvms_jax.selection import rule
-from ddvms_jax.selection.boundedness import costs, passes_again
+from ddvms_jax.rom.fitted import FittedModel
+from ddvms_jax.selection.boundedness import stays_bounded
+from ddvms_jax.selection.changes import unchanged, with_model
+from ddvms_jax.selection.correlation import is_mixing
+from ddvms_jax.selection.effort import can_calibrate, ensemble_size
 from ddvms_jax.selection.options import Options
-from ddvms_jax.selection.scores import Average, Score, ShortForecasts
-from ddvms_jax.selection.select import endings, unchanged
+from ddvms_jax.selection.scores import Average, ShortForecasts, TimeAverage, averages_of
 from ddvms_jax.selection.statistics import Changes, Ensemble, Misses
-from ddvms_jax.selection.tape import trial_stage
 
 #: Rounds end at this squared miss, near the 1 of a second run of the flow itself.
 _ROUNDS, _ENOUGH = 10, 1.3
@@ -35,110 +36,121 @@ _REACH = 1.5
 _RESPONSE = 0.5
 #: A round that is this much worse than the best has stepped too far. Less may be luck.
 _WORSE = 1.5
+#: The right statistics may cost short forecasts a tenth more error, which no user would notice.
+_PRICE = 1.1
 
 
-class _Round(NamedTuple):
-    """`misfit` is the median squared miss at `centre`, and `bias` the typical miss there."""
+def wanted_averages(rom: FittedModel, problem: ReducedProblem, options: Options) -> list[Average]:
+    """What a fit is calibrated to unasked, if anything.
 
-    misfit: float
-    centre: Changes
-    bias: Misses
-    changes: Changes
-    misses: Misses
-
-
-def calibrated_by_rule(rom: ROM, problem: ReducedProblem, options: dict[str, Any]) -> ROM:
-    """A caller's own families are left as they are, since a correction may break their form."""
-    chosen = Options.of(**options)
-    own = chosen.families is not None or chosen.closure == "none"
-    if own or not (rom.selection.acceptable and rule.calibrates(problem, rom.max_step)):
-        return rom
-    score = chosen.score or rule.default_score(problem, forecast=True, chaotic=True)
-    if not (averages := averages_of(score, problem)):
-        return rom
+    A caller's own families are left as they are, since a correction may break their form.
+    """
+    own = options.families is not None or rom.selection.closure == "none"
+    if own or not (rom.selection.acceptable and is_mixing(problem)):
+        return []
+    averages = averages_of(options.score or TimeAverage(forgiving=True), problem)
+    if not (averages and can_calibrate(problem, rom.scheme)):
+        return []
     ensemble = Ensemble(rom, problem, averages, np.random.default_rng(0))
-    if any(average.forgiven for average in averages) and _within_luck(ensemble):
-        return rom
-    return calibrated(rom, problem, averages)
+    return [] if any(x.forgiven for x in averages) and _within_luck(ensemble) else averages
 
 
-def averages_of(score: Score, problem: ReducedProblem) -> list[Average]:
-    """What the score asks of each run's mean, if anything."""
-    found = {id(x.segments[0]): x.average for x in score.trials(problem) if x.average is not None}
-    return [found[id(run)] for run in problem.runs if found]
-
-
-def calibrated(rom: ROM, problem: ReducedProblem, averages: Sequence[Average]) -> ROM:
+def calibrated(rom: FittedModel, problem: ReducedProblem, averages: Sequence[Average]) -> FittedModel:
     """The best round that passes the model's boundedness check and keeps its short forecasts."""
     ensemble = Ensemble(rom, problem, averages, np.random.default_rng(0))
-    first, *later = _rounds(ensemble)
+    first, *later = _Inversion(ensemble, np.eye(2 * rom.r)).run()
     if not later:
         return unchanged(rom, "The model's statistics are within the data's sampling error")
-    allowed = rule.NEAR_TIE**2 * _short_forecasts(rom, rom.model, problem)
-    for best in sorted(later, key=lambda own: own.misfit):
-        if not best.misfit < first.misfit:
-            break
-        model = ensemble.correction(best.centre).added_to(rom.model)
-        if _short_forecasts(rom, model, problem) <= allowed and passes_again(rom, model, problem):
+    allowed = _PRICE * short_forecast_error(rom, problem)
+    for best in sorted((x for x in later if x.value < first.value), key=lambda x: x.value):
+        better = replace(rom, model=ensemble.correction(best.point).added_to(rom.model))
+        if short_forecast_error(better, problem) <= allowed and stays_bounded(better, problem):
             note = (
                 "Calibration took a long run's miss of the data's means and variances from "
-                f"{np.sqrt(first.misfit):.2g} to {np.sqrt(best.misfit):.2g} times their sampling "
+                f"{np.sqrt(first.value):.2g} to {np.sqrt(best.value):.2g} times their sampling "
                 "error. The score above is from before it."
             )
-            ends = endings(model, problem, rom.max_step)
-            return replace(rom, model=model, selection=rom.selection.noting(note), endings=ends)
+            return with_model(rom, better.model, problem, note)
     return unchanged(rom, "Calibration gave no bounded model that is better, or spoilt forecasts")
+
+
+def short_forecast_error(rom: FittedModel, problem: ReducedProblem) -> float:
+    misses = []
+    for trial in ShortForecasts(held_back=None).trials(problem):
+        dynamics = rom.dynamics(trial.segments[0].parameters)
+        for run in trial.segments:
+            path = continued(dynamics, run.history, 0, len(run), rom.max_step)
+            misses.append(path - run.coefficients)
+    with np.errstate(all="ignore"):
+        return float(np.nan_to_num(np.sqrt(np.mean(np.vstack(misses) ** 2)), nan=np.inf))
 
 
 def _within_luck(ensemble: Ensemble) -> bool:
     """Calibrating such a model would only teach it the luck of the data."""
     r = ensemble.rom.r
-    parts = ensemble.misses(np.zeros((rule.ensemble_size(r) // 4, 2 * r)))[:2]
+    parts = ensemble.misses(np.zeros((ensemble_size(r) // 4, 2 * r)))[:2]
     return all(np.linalg.norm(np.median(misses, axis=0)) < 2 for misses in parts)
 
 
-def _short_forecasts(rom: ROM, model: Model, problem: ReducedProblem) -> float:
-    trials = ShortForecasts(held_back=None).trials(problem)
-    stages = [trial_stage(trial, model, rom.max_step) for trial in trials]
-    return sum(costs(model, stages, rom.stepper, np.inf))
+@dataclass(frozen=True, eq=False)
+class _Round:
+    """`value` is the median squared miss at `point`, and `bias` the typical miss there."""
+
+    inversion: "_Inversion"
+    point: Changes
+    value: float
+    bias: Misses
+    changes: Changes
+    misses: Misses
+
+    @property
+    def step(self) -> Changes:
+        return self.inversion.step_from(self.bias)
 
 
-def _rounds(ensemble: Ensemble) -> list[_Round]:
-    size = 2 * ensemble.rom.r
-    centre, spread, rounds = np.zeros(size), np.eye(size), []
-    with progress_bar("Calibrating", _ROUNDS) as advance:
-        for _ in range(_ROUNDS):
-            rounds.append(latest := _round(ensemble, centre, spread))
-            advance(1)
-            if latest.misfit < _ENOUGH:
+@dataclass(eq=False)
+class _Inversion:
+    """Members differ from the centre by `spread` times a standard normal vector."""
+
+    ensemble: Ensemble
+    spread: Float[np.ndarray, "changes changes"]
+    rounds: list[_Round] = field(default_factory=list)
+
+    def run(self) -> list[_Round]:
+        later = gauss_newton(self._round, self._round(np.zeros(len(self.spread))), _WORSE)
+        for _ in counted("Calibrating", range(_ROUNDS - 1)):
+            if self.rounds[-1].value < _ENOUGH or next(later, None) is None:
                 break
-            if sum(len(own.misses) for own in rounds[-_REMEMBERED:]) < 2 * size:
-                spread = spread / 4  # most members blew up
-                continue
-            response, doubt = _response(rounds[-_REMEMBERED:])
-            best = min(rounds, key=lambda own: own.misfit)
-            start, share = (best, 0.5) if latest.misfit > _WORSE * best.misfit else (latest, 1.0)
-            step = -np.linalg.lstsq(response.T @ response + doubt, response.T @ start.bias)[0]
-            length = np.sqrt(np.mean(np.linalg.solve(spread, step) ** 2))
-            centre = start.centre + share * step * _REACH / max(length, _REACH)
-            squares, axes = np.linalg.eigh((response @ spread).T @ (response @ spread))
-            spread = spread @ axes * np.clip(_RESPONSE / np.sqrt(squares.clip(1e-30)), 0.5, 1)
-    return rounds
+        return self.rounds
 
+    def step_from(self, bias: Misses) -> Changes:
+        """It also narrows the spread for the next round."""
+        recent, spread = self.rounds[-_REMEMBERED:], self.spread
+        if sum(len(own.misses) for own in recent) < 2 * len(spread):
+            self.spread = spread / 4  # most members blew up
+            return np.zeros(len(spread))
+        response, doubt = _response(recent)
+        step = -np.linalg.lstsq(response.T @ response + doubt, response.T @ bias)[0]
+        length = np.sqrt(np.mean(np.linalg.solve(spread, step) ** 2))
+        squares, axes = np.linalg.eigh((response @ spread).T @ (response @ spread))
+        self.spread = spread @ axes * np.clip(_RESPONSE / np.sqrt(squares.clip(1e-30)), 0.5, 1)
+        return step * _REACH / max(length, _REACH)
 
-def _round(ensemble: Ensemble, centre: Changes, spread: np.ndarray) -> _Round:
-    """A quarter of the members are left unchanged, to judge the centre itself."""
-    count = rule.ensemble_size(ensemble.rom.r)
-    changes = ensemble.random.standard_normal((count, len(centre))) @ spread.T
-    changes[: count // 4] = 0
-    means, variances, wander = ensemble.misses(centre + changes)
-    misses = np.hstack([means, _VARIANCES * variances, wander])
-    finite = (np.abs(misses) < 1e100).all(axis=1)
-    squares = np.sum(np.where(finite[:, None], misses, np.inf)[: count // 4] ** 2, axis=1)
-    judges = misses[: count // 4][finite[: count // 4]]
-    judges = judges if len(judges) else misses[finite]
-    bias = _robust_fit(np.ones((len(judges), 1)), judges)[0][0] if len(judges) else misses[0]
-    return _Round(float(np.median(squares)), centre, bias, changes[finite], misses[finite])
+    def _round(self, centre: Changes) -> _Round:
+        """A quarter of the members are left unchanged, to judge the centre itself."""
+        count = ensemble_size(self.ensemble.rom.r)
+        changes = self.ensemble.random.standard_normal((count, len(centre))) @ self.spread.T
+        changes[: count // 4] = 0
+        means, variances, wander = self.ensemble.misses(centre + changes)
+        misses = np.hstack([means, _VARIANCES * variances, wander])
+        finite = (np.abs(misses) < 1e100).all(axis=1)
+        squares = np.sum(np.where(finite[:, None], misses, np.inf)[: count // 4] ** 2, axis=1)
+        judges = misses[: count // 4][finite[: count // 4]]
+        judges = judges if len(judges) else misses[finite]
+        bias = _robust_fit(np.ones((len(judges), 1)), judges)[0][0] if len(judges) else misses[0]
+        value = float(np.median(squares))
+        self.rounds.append(_Round(self, centre, value, bias, changes[finite], misses[finite]))
+        return self.rounds[-1]
 
 
 def _response(

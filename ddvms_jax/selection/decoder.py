@@ -1,63 +1,77 @@
-"""A decoder of the unresolved scales, kept only if it helps a rehearsed forecast."""
+"""Recipes for the unresolved scales: none, a readout of the state, what the last snapshot held."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from ddvms_jax.reduction.noise import noise_variances
-from ddvms_jax.reduction.problem import ReducedProblem, Run
+from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
 from ddvms_jax.rom.readout import Decoder, Readout
-from ddvms_jax.selection.readouts import KINDS, Sample, choose_recipe, mean_square
-from ddvms_jax.selection.rehearsal import Rehearsal
+from ddvms_jax.selection.backtest import BackTest, Path
+from ddvms_jax.selection.readouts import KINDS, ReadoutRecipe, Sample, choose_readout
 
-#: Each of the decoder's two parts must cut the held-back remainder to this fraction.
-_MARGIN = 0.9
-#: As multiples of the time that the rehearsal forecasts.
-_FADINGS = (0.1, 0.3, 1.0, 3.0, 10.0)
+#: As multiples of the time that the first back-test forecasts.
+_FADINGS = np.geomspace(0.1, 10, 5)
 #: POD coefficients are uncorrelated, so a linear map between them finds only chance.
 _KINDS = KINDS[1:]
 
 
-def fit_decoder(problem: ReducedProblem, rehearsal: Rehearsal) -> Decoder | None:
-    r, tails = problem.r, rehearsal.tails
-    if problem.wide_basis is None or problem.wide_basis.width == r:
-        return None
-    truth = np.vstack([run.coefficients[:, r:] for run in tails])
-    noise = np.mean([noise_variances(x.times, x.coefficients[:, r:]).sum() for x in tails])
-    floor = float(noise) * problem.noise.any()
+@dataclass(frozen=True)
+class DecoderRecipe:
+    readout: ReadoutRecipe | None = None
+    fading: float = 0.0
 
-    def error(values: np.ndarray) -> float:
-        return max(mean_square(values - truth) - floor, 0.05 * floor)
+    @property
+    def size(self) -> int:
+        return (self.readout is not None) + (self.fading > 0)
 
-    seen, held_back = (
-        _sample(rehearsal.known.wide_runs, r),
-        Sample(np.vstack(rehearsal.paths), truth),
-    )
-    recipe = choose_recipe(seen, held_back, _KINDS, floor)
-    leads = np.concatenate([run.times - run.times[0] for run in tails])
-    options = []
-    for readout in (None, recipe.fit(seen)):
-        decoded = [_decoded(readout, path, truth.shape[1]) for path in rehearsal.paths]
-        pairs = zip(tails, decoded, strict=True)
-        missed = np.vstack([0 * own + run.coefficients[0, r:] - own[0] for run, own in pairs])
-        handicap = _MARGIN ** (-2 * (readout is not None))
-        options.append((handicap * error(np.vstack(decoded)), readout is not None, 0.0))
-        for fading in leads.max() * np.array(_FADINGS) if rehearsal.continues else ():
-            values = np.vstack(decoded) + np.exp(-leads / fading)[:, None] * missed
-            options.append((handicap * error(values) / _MARGIN**2, readout is not None, fading))
-    _, decodes, fading = min(options)
-    if not (decodes or fading):
-        return None
-    readout = recipe.fit(_sample(problem.wide_runs, r)) if decodes else None
-    last = np.array([run.coefficients[-1] for run in problem.wide_runs])
-    remainders = last[:, r:] - _decoded(readout, last[:, :r], truth.shape[1])
-    return Decoder(problem.wide_basis.wide_modes[:, r:], readout, remainders, float(fading))
+    def fit(self, problem: ReducedProblem) -> Decoder | None:
+        if not self.size:
+            return None
+        assert problem.wide_basis is not None
+        last, r = np.array([run.coefficients[-1] for run in problem.wide_runs]), problem.r
+        remainders = last[:, r:] - self._read(problem, last[:, :r])
+        modes = problem.wide_basis.wide_modes[:, r:]
+        return Decoder(modes, self._fitted(problem), remainders, self.fading)
+
+    def states(self, test: BackTest, path: Path) -> Table:
+        """Along a path, in all the modes of the back-test's view."""
+        further, r = self._read(test.seen, path.coefficients), test.problem.r
+        if self.fading and path.start:
+            before = path.before(test.view)
+            last, leads = before.coefficients[-1:], path.truth(test.view).times - before.times[-1]
+            missed = last[:, r:] - self._read(test.seen, last[:, :r])
+            further = further + np.exp(-leads / self.fading)[:, None] * missed
+        return np.hstack([path.coefficients, further])
+
+    def error(self, test: BackTest) -> float:
+        return test.error([self.states(test, path) for path in test.paths])
+
+    def _fitted(self, problem: ReducedProblem) -> Readout | None:
+        return self.readout and problem.once(self.readout, partial(self.readout.fit, problem))
+
+    def _read(self, problem: ReducedProblem, a: Table) -> Table:
+        readout = self._fitted(problem)
+        return np.asarray(readout(a)) if readout else np.zeros((len(a), problem.width - problem.r))
+
+    def __str__(self) -> str:
+        parts = ["state"] * (self.readout is not None) + ["last snapshot"] * (self.fading > 0)
+        return f"decoded from the {' and the '.join(parts)}" if parts else "no decoder"
+
+
+def decoder_recipes(tests: Sequence[BackTest]) -> list[list[DecoderRecipe]]:
+    """In groups that differ only in their fading."""
+    problem, first = tests[0].problem, tests[0].paths[0]
+    readout = choose_readout(tests, _sample, _KINDS)
+    fadings = _FADINGS * (first.truth(problem).times[-1] - first.before(problem).times[-1])
+    return [
+        [DecoderRecipe(own, float(fading)) for fading in group]
+        for own in (None, readout)
+        for group in ([0.0], fadings)
+    ]
 
 
 def _sample(runs: Sequence[Run], r: int) -> Sample:
     wide = np.vstack([run.coefficients for run in runs])
     return Sample(wide[:, :r], wide[:, r:])
-
-
-def _decoded(readout: Readout | None, a: np.ndarray, further: int) -> np.ndarray:
-    return np.zeros((len(a), further)) if readout is None else np.asarray(readout(a))

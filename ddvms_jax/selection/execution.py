@@ -15,10 +15,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ddvms_jax.closure.candidates import Pool, Triples
 from ddvms_jax.data import checks
-from ddvms_jax.dynamics import fusion, stepping
+from ddvms_jax.dynamics import fusion
 from ddvms_jax.dynamics.arrays import AnyArray, namespace, on_host
 from ddvms_jax.dynamics.features import Features
-from ddvms_jax.dynamics.field import VectorField
+from ddvms_jax.dynamics.markovian import Markovian
+from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.term import Parameters
 from ddvms_jax.selection.kernel import Lane, Outcome, Shared, run_batch
@@ -84,7 +85,7 @@ class Runner:
 
     def __init__(
         self,
-        stepper: diffrax.AbstractSolver,
+        scheme: Scheme,
         base: Callable[[Model], Model],
         example: Model,
         parameters: Parameters,
@@ -94,10 +95,9 @@ class Runner:
         devices, r = jax.devices(), example.r
         self._base, self._features = base, features
         terms = features.terms(np.zeros((r, len(features.degrees(r))))).values()
-        field = stepping.field_of(stepper, on_host(base(example)), parameters).plus(terms)
-        self._takes_inputs = any(term.needs.inputs for term in field.others)
-        self._stepper, self._dtype = stepper, np.dtype(execution.precision)
-        fusible = fusion.can_fuse(stepper, r, field.others, devices[0].platform)
+        dynamics = Markovian.of(base(example), parameters, *scheme).plus(terms)
+        self._takes_inputs, fusible = dynamics.takes_inputs, dynamics.fusible(devices[0].platform)
+        self._scheme, self._dtype = scheme, np.dtype(execution.precision)
         own = jax.local_devices()[0]
         self._lanes = execution.lanes or default_lanes(own, r, self._dtype.itemsize, fusible)
         self._fused = fusible and self._lanes == 1
@@ -134,7 +134,7 @@ class Runner:
 
     def _run(self, stage: Stage, pool: Pool, lanes: Lane, limit: float) -> Outcome:
         tape = self._remember((stage.tape,), partial(self._placed_tape, stage))
-        known = self._remember((stage.model, stage.parameters), partial(self._placed_field, stage))
+        known = self._remember((stage.model, stage.parameters), partial(self._placed_known, stage))
         weights, (count, r) = pool.weights, lanes.shift.shape
         entries = max(1, min(512, _POOL_BYTES // weights[0].nbytes))
         placed = self._remember((weights,), lambda: self._place(_padded(weights, entries, False)))
@@ -182,7 +182,7 @@ class Runner:
             real, safe = indices < count, np.minimum(indices, count - 1)
             allowances = np.where(real, lanes.allowance[safe], -1)
             batch = Lane(lanes.triple[safe], allowances, lanes.shift[safe])
-            kernel = (self._stepper, self._features, width, self._fused, self._mesh)
+            kernel = (self._features, width, self._fused, self._mesh)
             outcome = _launch(*kernel, shared, self._passed(batch, PartitionSpec(_AXIS)))
             return jax.block_until_ready(outcome) if self._threads > 1 else outcome
 
@@ -196,9 +196,8 @@ class Runner:
         tape = stage.tape if self._takes_inputs else stage.tape._replace(inputs=None)
         return self._place(jax.tree.map(lambda x: _padded(x, _MIN_TAPE_ROWS, grow=True), tape))
 
-    def _placed_field(self, stage: Stage) -> VectorField:
-        model = on_host(self._base(stage.model))
-        return self._place(stepping.field_of(self._stepper, model, stage.parameters))
+    def _placed_known(self, stage: Stage) -> Markovian:
+        return self._place(Markovian.of(self._base(stage.model), stage.parameters, *self._scheme))
 
     def _remember(self, owners: tuple[Any, ...], make: Callable[[], Any]) -> Any:
         """Keep the device copies of the most recently used tapes, models and pools."""
@@ -244,7 +243,6 @@ def _padded(rows: AnyArray, unit: int, grow: bool) -> AnyArray:
 
 @eqx.filter_jit
 def _launch(
-    stepper: diffrax.AbstractSolver,
     features: Features,
     width: int,
     fused: bool,
@@ -255,7 +253,7 @@ def _launch(
     arrays, rest = eqx.partition(shared, eqx.is_array)
 
     def on_one_device(arrays: Shared, lanes: Lane) -> Outcome:
-        work = partial(run_batch, stepper, features, width, eqx.combine(arrays, rest), lanes)
+        work = partial(run_batch, features, width, eqx.combine(arrays, rest), lanes)
         # Or an NVIDIA card would take float32 products in TF32, which has 10 bits.
         with jax.default_matmul_precision("highest"):
             return fusion.as_one_kernel(work) if fused else work()

@@ -42,7 +42,7 @@ def _descend(race: Race, index: int, axes: Axes, budget: int) -> None:
         left -= race.enter(index, race.unseen(index, np.vstack(grids))[:left])
 
     def leader() -> tuple[int, int, int]:
-        own = [finisher for finisher in race.finishers if finisher.space == index]
+        own = [finisher for finisher in race.contenders if finisher.space == index]
         triple = min(own).triple if own else (0, large[len(large) // 2], small[len(small) // 2])
         wanted = (triple[0] or splits[len(splits) // 2], *triple[1:])
         r1, i, j = (axis[np.abs(axis - x).argmin()] for axis, x in zip(axes, wanted, strict=True))

@@ -1,4 +1,4 @@
-"""A readout for each output, chosen on the model's own rehearsed path."""
+"""A readout for each output, chosen on the model's own back-tests."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,30 +8,24 @@ import numpy as np
 
 from ddvms_jax.dynamics.driven import Factors, Product
 from ddvms_jax.dynamics.monomials import Monomials
-from ddvms_jax.reduction.noise import noise_variances
 from ddvms_jax.reduction.problem import ReducedProblem, Run, drive_of
 from ddvms_jax.rom.readout import Output
-from ddvms_jax.selection.readouts import KINDS, Kind, Sample, choose_recipe, polynomial
-from ddvms_jax.selection.rehearsal import Rehearsal
+from ddvms_jax.selection.backtest import BackTest
+from ddvms_jax.selection.readouts import KINDS, Kind, ReadoutRecipe, Sample, choose_readout, polynomial
 
 
-def fit_outputs(
-    problem: ReducedProblem, rehearsal: Rehearsal | None, factors: Sequence[Factors]
-) -> dict[str, Output]:
-    """With too little data for a rehearsal, the training data stands in for it."""
+def output_recipes(tests: Sequence[BackTest], factors: Sequence[Factors]) -> list[ReadoutRecipe]:
+    return [
+        choose_readout(tests, partial(_sample, columns=output.columns), _kinds(factors))
+        for output in tests[0].problem.outputs
+    ]
+
+
+def fit_outputs(problem: ReducedProblem, recipes: Sequence[ReadoutRecipe]) -> dict[str, Output]:
     outputs = {}
-    for output in problem.outputs:
-        sample = partial(_sample, r=problem.r, columns=output.columns)
-        whole = seen = held_back = sample(problem.wide_runs)
-        if rehearsal is not None:
-            seen = sample(rehearsal.known.wide_runs)
-            held_back = sample(rehearsal.tails)._replace(states=np.vstack(rehearsal.paths))
-        noise = [noise_variances(x.times, sample([x]).values).sum() for x in problem.wide_runs]
-        recipe = choose_recipe(
-            seen, held_back, _kinds(factors), np.mean(noise) * problem.noise.any()
-        )
+    for output, recipe in zip(problem.outputs, recipes, strict=True):
         basis = replace(output.basis, wide_duals=np.empty((0, output.basis.r)))
-        outputs[output.name] = Output(basis, recipe.fit(whole))
+        outputs[output.name] = Output(basis, recipe.fit(problem))
     return outputs
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -12,7 +13,9 @@ from ddvms_jax.dynamics.arrays import AnyArray
 from ddvms_jax.dynamics.features import Block, Features
 from ddvms_jax.dynamics.monomials import Monomials
 from ddvms_jax.dynamics.term import UNDRIVEN, Drive
-from ddvms_jax.reduction.problem import Table
+from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
+from ddvms_jax.selection.backtest import BackTest
+from ddvms_jax.selection.rule import rule, typical
 from ddvms_jax.rom.readout import Encoding, Polynomial, Radial, Readout
 
 Values = Float[np.ndarray, "times values"]
@@ -23,8 +26,6 @@ _MOST_CENTRES, _MOST_ROWS = 200, 4000
 #: Data on a cycle says nothing of a readout just off it, so each is also tried this far away, as a
 #: fraction of the spread. A tenth of what a start may be off by is enough to show a wild one.
 _NUDGE = 3e-3
-#: A richer kind must cut the held-back error to this fraction of a plainer one's.
-_MARGIN = 0.9
 
 
 class Sample(NamedTuple):
@@ -33,13 +34,18 @@ class Sample(NamedTuple):
     drive: Drive = UNDRIVEN
 
 
+#: From runs, and the number of resolved modes.
+Sampler = Callable[[Sequence[Run], int], Sample]
+
+
 @dataclass(frozen=True)
-class Recipe:
+class ReadoutRecipe:
+    sampler: Sampler
     kind: Kind
     ridge: float
 
-    def fit(self, data: Sample) -> Readout:
-        return _readouts(self.kind, data, [self.ridge])[0]
+    def fit(self, problem: ReducedProblem) -> Readout:
+        return _readouts(self.kind, self.sampler(problem.wide_runs, problem.r), [self.ridge])[0]
 
 
 def polynomial(blocks: Sequence[Block], a: Table) -> Polynomial:
@@ -66,38 +72,48 @@ KINDS: tuple[Kind, ...] = (
 )
 
 
-def choose_recipe(
-    seen: Sample, held_back: Sample, kinds: Sequence[Kind] = KINDS, floor: float = 0.0
-) -> Recipe:
-    """`held_back` pairs the model's own states with true values. No fit gets below `floor`."""
-    noise = np.random.default_rng(0).standard_normal(held_back.states.shape)
+def choose_readout(tests: Sequence[BackTest], sampler: Sampler, kinds: Sequence[Kind]) -> ReadoutRecipe:
+    """`kinds` go from simple to rich."""
+    pairs = [(sampler(x.seen.wide_runs, x.problem.r), _held_back(x, sampler)) for x in tests]
+    errors = np.array([[_errors(kind, *pair) for pair in pairs] for kind in kinds]).mT
+    ridges, spread = typical(errors).argmin(axis=1), np.linalg.norm(pairs[0][0].values.std(axis=0))
+    chosen = rule(errors[range(len(kinds)), ridges], range(len(kinds)), float(spread)).chosen
+    return ReadoutRecipe(sampler, kinds[chosen], float(_RIDGES[ridges[chosen]]))
+
+
+def _held_back(test: BackTest, sampler: Sampler) -> Sample:
+    """True values beside the model's own states, since its errors lead off the data.
+
+    A state that is further off than the data's mean says nothing of a readout. The true one does.
+    """
+    truth = sampler([path.truth(test.view) for path in test.paths], test.problem.r)
+    own = np.vstack([path.coefficients for path in test.paths])
+    near = np.linalg.norm(own - truth.states, axis=1, keepdims=True) < test.problem.spread
+    return truth._replace(states=np.where(near, own, truth.states))
+
+
+def _errors(kind: Kind, seen: Sample, held_back: Sample) -> list[float]:
+    """For each ridge weight."""
+    (states, values, drive), readouts = _thinned(held_back), _readouts(kind, seen, _RIDGES.tolist())
+    noise = np.random.default_rng(0).standard_normal(states.shape)
     size = _NUDGE * np.linalg.norm(seen.states.std(axis=0)) / np.sqrt(noise.shape[1])
-    best, least = Recipe(kinds[0], _RIDGES[0]), np.inf
-    for kind in kinds:
-        readouts = _readouts(kind, seen, _RIDGES.tolist())
-        encoding = readouts[0].encoding
-        here, near = (encoding(held_back.states + s * noise, held_back.drive) for s in (0, size))
-        errors = []
-        for readout in readouts:
-            found = np.clip(here @ readout.weights.T, readout.lowest, readout.highest)
-            miss = mean_square(found - held_back.values)
-            errors.append(
-                max(miss - floor, 0.05 * floor) + mean_square((near - here) @ readout.weights.T)
-            )
-        if min(errors) < _MARGIN**2 * least:
-            best, least = Recipe(kind, _RIDGES[np.argmin(errors)]), min(errors)
-    return best
+    here, near = (readouts[0].encoding(states + s * noise, drive) for s in (0, size))
+    errors = []
+    for own in readouts:
+        misses = np.clip(here @ own.weights.T, own.lowest, own.highest) - values
+        errors.append(np.linalg.norm([misses, (near - here) @ own.weights.T]) / np.sqrt(len(here)))
+    return errors
 
 
-def mean_square(rows: AnyArray) -> float:
-    return float(np.mean(np.sum(rows**2, axis=1)))
+def _thinned(data: Sample) -> Sample:
+    some = np.unique(np.linspace(0, len(data.states) - 1, _MOST_ROWS).astype(int))
+    return jax.tree.map(lambda rows: rows[some], data)
 
 
 def _readouts(kind: Kind, data: Sample, ridges: Sequence[float]) -> list[Readout]:
-    some = np.unique(np.linspace(0, len(data.states) - 1, _MOST_ROWS).astype(int))
-    a, values = data.states[some], data.values[some]
+    a, values, drive = _thinned(data)
     encoding = kind(a)
-    features = encoding(a, Drive(*(None if x is None else x[some] for x in data.drive)))
+    features = encoding(a, drive)
     left, sizes, right = np.linalg.svd(features, full_matrices=False)
     loads = left.T @ values
     unexplained = np.sum((values - left @ loads) ** 2, axis=0)

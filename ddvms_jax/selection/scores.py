@@ -1,4 +1,4 @@
-"""How candidates are compared. A score is a list of trials, whose costs add up."""
+"""Scores that a caller can name. A score is a list of trials, whose costs add up."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -9,12 +9,12 @@ from jaxtyping import ArrayLike, Float
 
 from ddvms_jax.data import checks
 from ddvms_jax.errors import InputError
-from ddvms_jax.reduction.knowledge import EVERYTHING, Knowledge
+from ddvms_jax.reduction.fold import EVERYTHING, Fold
 from ddvms_jax.reduction.problem import ReducedProblem, Run
-from ddvms_jax.selection.chaos import memory
+from ddvms_jax.selection.correlation import Correlation
+from ddvms_jax.selection.sampling import sampling_error
 
 _CHAOS_SEED = 1
-_BLOCKS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class Trial:
 
     The cost is `weight` times the sum of |error|^2 over snapshots, or of |error| if not `squared`.
     With `average`, it is that of the mean error instead. The closure is the
-    one fitted with `knowledge`, and the segments are in its basis. `nudge` shifts each start.
+    one fitted to what `fold` sees, and the segments are in its basis. `nudge` shifts each start.
     `origin` = (run, 0 or -1) says that the first start is that end of a known run. On noisy data,
     a candidate that has its own estimate of the state there starts from it.
     """
@@ -45,7 +45,7 @@ class Trial:
     segments: tuple[Run, ...]
     weight: float
     squared: bool = True
-    knowledge: Knowledge = EVERYTHING
+    fold: Fold = EVERYTHING
     average: Average | None = None
     nudge: Float[np.ndarray, " r"] | float = 0.0
     origin: tuple[int, int] | None = None
@@ -133,7 +133,7 @@ class HeldBackTail(Score):
     """Fit without the last `fraction` of each run, and forecast it. The winner is refitted on all.
 
     The basis has seen the tail, which flatters a forecast. So where the problem has spare modes,
-    half of the score comes from a rehearsal in a basis built without the tail. With `shorter`, the
+    half of the score comes from a forecast in a basis built without the tail. With `shorter`, the
     other half holds back only that fraction.
     """
 
@@ -145,15 +145,15 @@ class HeldBackTail(Score):
         checks.fraction(self.shorter or self.fraction, "shorter")
 
     def trials(self, problem: ReducedProblem) -> list[Trial]:
-        views = [Knowledge(1 - (self.shorter or self.fraction))]
+        views = [Fold(1 - (self.shorter or self.fraction))]
         if self.shorter or problem.wide_model.r > problem.r:
-            views.insert(0, Knowledge(1 - self.fraction, own_basis=True))
+            views.insert(0, Fold(1 - self.fraction, own_basis=True))
         trials = []
         for known in views:
             tails = _tails(known, problem)
             weight = 1 / (len(views) * sum(map(len, tails)))
             trials += [
-                Trial((x,), weight, knowledge=known, origin=(i, -1)) for i, x in enumerate(tails)
+                Trial((x,), weight, fold=known, origin=(i, -1)) for i, x in enumerate(tails)
             ]
         return trials
 
@@ -184,7 +184,7 @@ class LeaveRunsOut(Score):
         groups = groups[: min(self.count, max(len(groups) - 2, 1))]
         weight = 1 / sum(len(problem.runs[index]) for group in groups for index in group)
         return [
-            Trial((problem.runs[index],), weight, knowledge=Knowledge(without=group))
+            Trial((problem.runs[index],), weight, fold=Fold(without=group))
             for group in groups
             for index in group
         ]
@@ -235,15 +235,15 @@ class ShortForecasts(Score):
             checks.fraction(self.held_back, "held_back")
 
     def trials(self, problem: ReducedProblem) -> list[Trial]:
-        known = Knowledge(1 - (self.held_back or 0))
+        known = Fold(1 - (self.held_back or 0))
         windows = _tails(known, problem) if self.held_back else problem.runs
         groups = []
         for run, part in zip(problem.runs, windows, strict=True):
-            length = self.length or memory(run).time
+            length = self.length or Correlation.of(run).time
             steps = int(np.clip(round(length / np.diff(part.times).mean()), 1, len(part) - 1))
             starts = np.unique(np.linspace(0, len(part) - 1 - steps, self.count).astype(int))
             groups.append(tuple(part.rows(slice(start, start + steps + 1)) for start in starts))
-        return [replace(trial, knowledge=known) for trial in _equally_weighted(groups)]
+        return [replace(trial, fold=known) for trial in _equally_weighted(groups)]
 
     def __str__(self) -> str:
         return f"RMS error of short {'held-back ' if self.held_back else ''}forecasts"
@@ -283,7 +283,9 @@ class TimeAverage(Score):
             size = 1e-6 * np.abs(run.coefficients).mean()
             weight = 1 / (self.starts * len(problem.runs))
             nudges = size * random.standard_normal((self.starts, problem.r))
-            average = Average(matrix, offset, self.forgiving * _luck(run, matrix), weight)
+            # Twice the squared distance expected between the means of two runs of the true system.
+            luck = 4 * sampling_error(run.coefficients @ matrix.T) ** 2
+            average = Average(matrix, offset, self.forgiving * luck, weight)
             trials += [Trial((run,), weight, average=average, nudge=nudge) for nudge in nudges]
         return trials
 
@@ -291,18 +293,16 @@ class TimeAverage(Score):
         return "error of the time average"
 
 
-def _luck(run: Run, matrix: np.ndarray) -> float:
-    """Twice the squared distance expected between the means of two runs of the true system."""
-    parts = np.array_split(run.coefficients @ matrix.T, min(_BLOCKS, len(run)))
-    return float(
-        4 * np.var([part.mean(axis=0) for part in parts], axis=0, ddof=1).sum() / len(parts)
-    )
+def averages_of(score: Score, problem: ReducedProblem) -> list[Average]:
+    """What the score asks of each run's mean, if anything."""
+    found = {id(x.segments[0]): x.average for x in score.trials(problem) if x.average is not None}
+    return [found[id(run)] for run in problem.runs if found]
 
 
-def _tails(known: Knowledge, problem: ReducedProblem) -> tuple[Run, ...]:
+def _tails(known: Fold, problem: ReducedProblem) -> tuple[Run, ...]:
     if min(map(len, problem.runs)) < 3:
         raise InputError("Too few snapshots to hold any back. Give 3 or more in each run.")
-    return tuple(run.tail(known.fraction) for run in known.view(problem).runs)
+    return tuple(run.tail(known.start) for run in known.view(problem).runs)
 
 
 def _equally_weighted(groups: list[tuple[Run, ...]]) -> list[Trial]:

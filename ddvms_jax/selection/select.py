@@ -1,171 +1,182 @@
-"""From a reduced problem to a ROM, with a record of why it won."""
+"""From reduced problems to a fitted model: choose its closure, r and decoder, and record why."""
 
-from dataclasses import replace
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from ddvms_jax.closure.estimator import Entry, Regression
-from ddvms_jax.closure.trajectory.smoothing import last_states
-from ddvms_jax.dynamics.model import Model
 from ddvms_jax.errors import InputError
-from ddvms_jax.front import ROM
-from ddvms_jax.reduction.knowledge import EVERYTHING
+from ddvms_jax.progress import progress_bar
+from ddvms_jax.reduction.fold import EVERYTHING, Fold
 from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.range import Range
-from ddvms_jax.rom.record import Candidates, Choice, Ending, Selection, Training
-from ddvms_jax.selection import rule
-from ddvms_jax.selection.blas import quiet_blas
-from ddvms_jax.selection.decoder import fit_decoder
-from ddvms_jax.selection.options import Options
-from ddvms_jax.selection.outputs import fit_outputs
-from ddvms_jax.selection.race import Finisher
-from ddvms_jax.selection.rehearsal import Rehearsal
+from ddvms_jax.rom.record import Training
+from ddvms_jax.rom.table import STATE, Row
+from ddvms_jax.selection.backtest import BackTest
+from ddvms_jax.selection.closures import Closure, closure_recipes
+from ddvms_jax.selection.constants import NEGLIGIBLE
+from ddvms_jax.selection.decoder import DecoderRecipe, decoder_recipes
+from ddvms_jax.selection.folds import held_back_folds
+from ddvms_jax.selection.options import CLOSURES, Options
+from ddvms_jax.selection.outputs import fit_outputs, output_recipes
+from ddvms_jax.selection.readouts import ReadoutRecipe
+from ddvms_jax.selection.rule import rule, typical
 from ddvms_jax.selection.search import Search
-
-_ADVICE = (
-    "Try a shorter horizon, more snapshots, another r, center=True, or "
-    "families=Dissipative(normalize=True)."
-)
-#: A fraction of the winner's error that no margin or luck explains.
-_FAR_BETTER = 0.01
+from ddvms_jax.selection.settings import Settings, is_forecast
+from ddvms_jax.selection.summary import selection_of
+from ddvms_jax.selection.validator import Validator
 
 
-def select_model(problem: ReducedProblem, **options: Any) -> ROM:
-    """See `ddvms_jax.select`."""
-    return _stages(problem, options, every=False)[-1]
+@dataclass(frozen=True, eq=False)
+class Winner:
+    """The best closure at one r, of the recipes up to `closure`. `rows` say how each did."""
+
+    candidate: Closure
+    closure: str
+    errors: Sequence[float] | None
+    rows: Sequence[Row]
+    _tests: dict[Fold, BackTest] = field(default_factory=dict)
+
+    @property
+    def settings(self) -> Settings:
+        return self.candidate.search.settings
+
+    @property
+    def problem(self) -> ReducedProblem:
+        return self.settings.problem
+
+    def back_test(self, fold: Fold) -> BackTest:
+        if fold not in self._tests:
+            max_step = self.settings.scheme.max_step
+            self._tests[fold] = BackTest.of(self.problem, fold, self.candidate.dynamics, max_step)
+        return self._tests[fold]
+
+    def followed(self) -> list[BackTest]:
+        """With too little data to hold any back, the replay stands in."""
+        return [self.back_test(x).followed() for x in held_back_folds(self.problem) or [EVERYTHING]]
 
 
-def select_in_turn(problem: ReducedProblem, **options: Any) -> list[ROM]:
-    """The Galerkin, two-scale and three-scale models, up to `closure`, from one search."""
-    return _stages(problem, options, every=True)
+class Decoded(NamedTuple):
+    """A winner with a decoder, and its error of the full state on each fold."""
+
+    winner: Winner
+    decoder: DecoderRecipe
+    errors: dict[str, float]
 
 
-def _stages(problem: ReducedProblem, options: dict[str, Any], every: bool) -> list[ROM]:
+@dataclass(frozen=True, eq=False)
+class Chosen:
+    """All that the table has decided."""
+
+    winner: Winner
+    decoder: DecoderRecipe
+    rows: Sequence[Row]
+
+    @cached_property
+    def outputs(self) -> list[ReadoutRecipe]:
+        winner = self.winner
+        return output_recipes(winner.followed(), winner.settings.factors) if winner.problem.outputs else []
+
+    def fitted(self) -> FittedModel:
+        """To all the data."""
+        winner, problem = self.winner, self.winner.problem
+        times, first = problem.runs[0].times, tuple(problem.runs[0].coefficients[0].tolist())
+        spacing = float(np.diff(times).mean())
+        model = FittedModel(
+            problem.basis,
+            jax.device_put(winner.candidate.model()),
+            *winner.settings.scheme,
+            Training(float(times[0]), float(times[-1]), spacing, first, problem.peak),
+            selection_of(winner.candidate, winner.closure, winner.errors, self.rows),
+            decoder=self.decoder.fit(problem),
+            readouts=fit_outputs(problem, self.outputs),
+            range=Range.of(problem),
+            smoothing=winner.candidate.smoothing(),
+        )
+        return model.ending(problem.runs)
+
+
+def winners(problem: ReducedProblem, options: Options) -> Iterator[Winner]:
+    """With no closure, with two scales and with three, as far as the options and the caller go."""
     if not isinstance(problem, ReducedProblem):
         raise InputError("select takes a ReducedProblem. Make one with reduce(), or call fit().")
     if not all(np.isfinite(run.rates).all() for run in problem.runs):
         raise InputError("This problem is test data, with no closure targets. Give training data.")
-    chosen, roms = Options.of(**options), []
-    with quiet_blas(problem.r):
-        search = Search(problem, chosen.settings(problem), closed=chosen.closure != "none")
-        for closure, stage in (
-            ("none", None),
-            ("2s", search.two_scales),
-            ("3s", search.three_scales),
-        ):
-            if stage is not None:
-                stage()
-            if every or closure == chosen.closure:
-                roms.append(_as_rom(search, closure))
-            if closure == chosen.closure:
+    search = Search(Settings.of(problem, options))
+    validator, recipes = Validator(search.settings), closure_recipes(search)
+    for closure in CLOSURES[: CLOSURES.index(options.closure) + 1]:
+        validator.add(recipes[closure])
+        if (best := validator.winner) is not None:
+            assert isinstance(best.candidate, Closure)
+            yield Winner(best.candidate, closure, best.errors, validator.rows())
+        else:
+            least_bad = Closure(search, search.least_bad(closed=closure != "none"))
+            yield Winner(least_bad, closure, None, validator.rows())
+
+
+def choose(problems: Sequence[ReducedProblem], options: Options) -> Chosen:
+    """The problems differ in r. Without folds to tell them apart, the last is taken."""
+    if len(problems) == 1 or not held_back_folds(problems[-1]):
+        *_, winner = winners(problems[-1], options)
+        return with_decoder(winner)
+    # Only a forecast shows when there are too many modes. Three scales wait until r is settled.
+    as_asked = options.score is None and is_forecast(problems[0], options.horizon)
+    forecasting = options if as_asked else replace(options, score=None, horizon=None)
+    rivals, later = [], {}
+    with progress_bar("Choosing r", len(problems)) as advance:
+        for problem in problems:
+            later[problem.r] = stages = winners(problem, forecasting)
+            rivals += _decoded(next(x for x in stages if x.closure in ("2s", options.closure)))
+            advance(1)
+            if min(map(_typical, rivals)) < NEGLIGIBLE * problem.spread:
                 break
-    return roms
+    (best, decoder, _), state_rows = _ruled([x for x in rivals if x.winner.errors] or rivals)
+    *_, winner = (best, *later[best.problem.r]) if as_asked else winners(best.problem, options)
+    rows: list[Row] = []
+    for own in dict.fromkeys(x.winner for x in rivals):
+        outranked = (replace(x, fate=x.fate.replace("chosen", "best at its r")) for x in own.rows)
+        rows += winner.rows if own is best else outranked
+    return Chosen(winner, decoder, rows + state_rows)
 
 
-def _fault(search: Search, winner: Finisher | None, closure: str) -> str:
-    """Why the model is not acceptable, if it is not."""
-    if winner is None:
-        what = "The Galerkin model does not" if closure == "none" else "No candidate would"
-        advice = "Try closure='3s'." if closure == "none" else _ADVICE
-        return f"{what} stay bounded, so do not trust this model's forecasts. {advice}"
-    if search.problem.learned and winner.triple[1] == winner.space == 0:
-        return f"No learned model did better than standing still. {_ADVICE}"
-    if search.worse_than_the_mean(winner):
-        return f"No candidate follows its own training data better than the mean does. {_ADVICE}"
-    if search.galerkin_cost < _FAR_BETTER**2 * (winner.cost - 1e-12 * search.scale**2):
-        return (
-            "No candidate that stays bounded comes near the Galerkin model, which does not. The "
-            "growth may be real. Try a shorter horizon, or bounded=False."
-        )
-    return ""
+def with_decoder(winner: Winner) -> Chosen:
+    if not _decodes(winner):
+        return Chosen(winner, DecoderRecipe(), winner.rows)
+    best, rows = _ruled(_decoded(winner))
+    return Chosen(winner, best.decoder, [*winner.rows, *rows])
 
 
-def _as_rom(search: Search, closure: str) -> ROM:
-    problem, settings = search.problem, search.settings
-    winner = search.winner()
-    fault = _fault(search, winner, closure)
-    winner = winner or search.least_bad(closed=closure != "none")
-    space, (r1, large, small) = search.spaces[winner.space], winner.triple
-    error = np.sqrt if settings.score.squared else float
-    selection = Selection(
-        closure=closure,
-        r1=r1 or None,
-        large=_choice(space.entries[large]),
-        small=_choice(space.entries[small]),
-        score=str(settings.score),
-        selected_on=settings.score.selected_on,
-        error=float(error(winner.cost)),
-        galerkin_error=None if problem.learned else float(error(search.galerkin_cost)),
-        horizon=max(settings.horizons, default=None),
-        norm_limit=float(settings.limit),
-        acceptable=not fault,
-        exhaustive=search.exhaustive,
-        notes=(*settings.notes, *filter(None, [fault])),
-        candidates=_candidates(search),
-        starts=search.passed.starts,
-    )
-    model = space.model(problem, winner.triple)
-    times, first = problem.runs[0].times, tuple(problem.runs[0].coefficients[0].tolist())
-    spacing = float(np.diff(times).mean())
-    training = Training(float(times[0]), float(times[-1]), spacing, first, search.scale)
-    decoder, rehearsal = None, None
-    if (settings.decode or problem.outputs) and min(
-        map(len, problem.runs)
-    ) >= rule.FEWEST_SNAPSHOTS:
-        rehearsal = Rehearsal.of(search, winner, rule.rehearsal(problem))
-        decoder = fit_decoder(problem, rehearsal) if settings.decode else None
-    return ROM(
-        problem.basis,
-        jax.device_put(model),
-        settings.stepper,
-        settings.max_step,
-        training,
-        selection,
-        _own_endings(search, winner) or endings(model, problem, settings.max_step),
-        decoder,
-        fit_outputs(problem, rehearsal, settings.factors),
-        range=Range.of(problem),
-    )
+def _decodes(winner: Winner) -> bool:
+    problem = winner.problem
+    further = problem.wide_basis is not None and problem.width > problem.r
+    return winner.settings.options.model == "auto" and further and bool(held_back_folds(problem))
 
 
-def endings(model: Model, problem: ReducedProblem, max_step: float) -> tuple[Ending, ...]:
-    return tuple(map(Ending.of, problem.runs, last_states(model, problem, max_step)))
+def _decoded(winner: Winner) -> list[Decoded]:
+    """For each kind of decoder, the best."""
+    tests = winner.followed()
+
+    def tried(decoder: DecoderRecipe) -> Decoded:
+        return Decoded(winner, decoder, {str(test.fold): decoder.error(test) for test in tests})
+
+    groups = decoder_recipes(tests) if _decodes(winner) else [[DecoderRecipe()]]
+    return [min(map(tried, group), key=_typical) for group in groups]
 
 
-def unchanged(rom: ROM, reason: str) -> ROM:
-    return replace(rom, selection=rom.selection.noting(f"{reason}, so nothing was changed."))
+def _typical(rival: Decoded) -> float:
+    return float(typical(np.array(list(rival.errors.values()))))
 
 
-def _own_endings(search: Search, winner: Finisher) -> tuple[Ending, ...]:
-    """Where the winner's own fit puts the last states, as it did for the tail that it won on."""
-    pool, triples = search.spaces[winner.space].pool(np.array([winner.triple]), EVERYTHING)
-    runs = search.problem.runs
-    shifts = [pool.start_shifts(triples, (index, -1))[0] for index in range(len(runs))]
-    if not np.all(shifts):
-        return ()
-    return tuple(
-        Ending.of(x, x.coefficients[-1] + shift) for x, shift in zip(runs, shifts, strict=True)
-    )
-
-
-def _choice(entry: Entry | None) -> Choice | None:
-    if entry is None:
-        return None
-    form, parameter = entry.family.form, entry.family.regulariser.parameter
-    shape = (type(form).__name__, form.label, form.constant, form.normalize)
-    estimator = entry.family.estimator
-    how = "" if isinstance(estimator, Regression) else str(estimator)
-    method = (type(estimator).__name__, tuple(estimator.stored().items()))
-    return Choice(*shape, parameter, entry.value, entry.tolerance, how, form.blocks, method)
-
-
-def _candidates(search: Search) -> Candidates:
-    offsets = np.cumsum([0, *(len(space.entries) for space in search.spaces)])
-    spaces, triples, costs, statuses = zip(*search.race.log, strict=True)
-    shifts = [[0, offsets[space], offsets[space]] for space in spaces]
-    r1, large, small = np.vstack([t + shift for t, shift in zip(triples, shifts, strict=True)]).T
-    errors = np.concatenate(costs) ** (0.5 if search.settings.score.squared else 1)
-    choices = tuple(_choice(entry) for space in search.spaces for entry in space.entries)
-    return Candidates(choices, r1, large, small, errors, np.concatenate(statuses))
+def _ruled(rivals: Sequence[Decoded]) -> tuple[Decoded, list[Row]]:
+    errors = np.array([list(x.errors.values()) for x in rivals])
+    sizes = [(x.winner.problem.r, x.decoder.size) for x in rivals]
+    ruling = rule(errors, sizes, rivals[-1].winner.problem.spread)
+    rows = [
+        replace(ruling.row(i, x.winner.problem.r, str(x.decoder), x.errors), measure=STATE)
+        for i, x in enumerate(rivals)
+    ]
+    return rivals[ruling.chosen], rows

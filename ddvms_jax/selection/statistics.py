@@ -14,9 +14,10 @@ from ddvms_jax.dynamics.ensemble import ensemble_moments
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.operators import Operators
 from ddvms_jax.dynamics.term import UNDRIVEN, Drive, Term
-from ddvms_jax.front import ROM
+from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.reduction.problem import ReducedProblem, Run
-from ddvms_jax.selection.chaos import memory
+from ddvms_jax.selection.correlation import Correlation
+from ddvms_jax.selection.sampling import BLOCKS, error_of_mean, sampling_error
 from ddvms_jax.selection.scores import Average
 
 #: A push for each mode, then a rate of growth for each, in the units of `Ensemble.correction`.
@@ -27,8 +28,6 @@ Misses = Float[np.ndarray, "*members statistics"]
 #: rate at which the energy forgets itself. That shows through the luck of one run, and is still
 #: small enough to act linearly.
 _UNIT = 0.05
-#: The standard errors come from this many stretches of a run.
-_BLOCKS = 10
 
 
 class Statistics(NamedTuple):
@@ -62,7 +61,7 @@ class Correction(Term):
 class Ensemble:
     """Runs as long as the data's, from snapshots all along it. `averages` has one for each run."""
 
-    rom: ROM
+    rom: FittedModel
     problem: ReducedProblem
     averages: Sequence[Average]
     random: np.random.Generator
@@ -82,7 +81,7 @@ class Ensemble:
     def _units(self) -> Float[np.ndarray, " changes"]:
         run = max(self.problem.runs, key=len)
         energy = np.sum((run.coefficients - run.coefficients.mean(axis=0)) ** 2, axis=1)
-        recall = memory(Run(run.times, energy[:, None], run.rates)).time
+        recall = Correlation.of(Run(run.times, energy[:, None], run.rates)).time
         return _UNIT * np.append(np.abs(run.rates).mean(axis=0), np.full(self.rom.r, 1 / recall))
 
     def _misses(self, run: Run, average: Average, terms: Correction) -> Statistics:
@@ -92,14 +91,12 @@ class Ensemble:
         if rom.model.needs.inputs and run.inputs is not None:
             inputs = stepping.spline(run.times, run.inputs)(steps.sample_times())
             starts = np.tile(a[0], (count, 1))
-        field = stepping.field_of(rom.stepper, on_host(rom.model), run.parameters)
-        means, variances = ensemble_moments(
-            rom.stepper, field, terms, starts, steps, inputs, _BLOCKS
-        )
+        dynamics = rom.dynamics(run.parameters)
+        means, variances = ensemble_moments(dynamics, terms, starts, steps, inputs, BLOCKS)
         series, observed = a @ average.matrix.T, means @ average.matrix.T
         shifts = observed.mean(axis=1) - series.mean(axis=0) - average.offset
         luck = sampling_error(series)
-        wander = 2 * np.log(_error_of_mean(observed, series) / luck)
+        wander = 2 * np.log(error_of_mean(observed, series) / luck)
         squares = (a - a.mean(axis=0)) ** 2 - self.problem.noise**2
         totals = (x.sum(axis=1, keepdims=True) for x in (variances, squares))
         both = [_ratios(variances, squares), _ratios(*totals)]
@@ -110,17 +107,3 @@ def _ratios(variances: np.ndarray, squares: np.ndarray) -> Misses:
     """As logarithms, so that a burst does not outweigh all other members."""
     target = np.maximum(squares.mean(axis=0), 1e-300)
     return target * np.log(np.maximum(variances, 1e-6 * target) / target) / sampling_error(squares)
-
-
-def sampling_error(series: Float[np.ndarray, "times statistics"]) -> float:
-    """The expected distance from the mean of this series to that of an endless one."""
-    means = [part.mean(axis=0) for part in np.array_split(series, min(_BLOCKS, len(series)))]
-    return float(_error_of_mean(np.array(means), series))
-
-
-def _error_of_mean(
-    means: Float[np.ndarray, "*members parts statistics"], series: np.ndarray
-) -> Any:
-    """No less than for independent samples, since the stretches of a cycle may agree exactly."""
-    variance = means.var(axis=-2, ddof=1).sum(axis=-1) / means.shape[-2]
-    return np.sqrt(np.maximum(variance, series.var(axis=0).sum() / len(series))) + 1e-300

@@ -14,7 +14,7 @@ from ddvms_jax.dynamics import stepping
 from ddvms_jax.dynamics.arrays import AnyArray
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.term import Parameters
-from ddvms_jax.reduction.knowledge import EVERYTHING, Knowledge
+from ddvms_jax.reduction.fold import EVERYTHING, Fold
 from ddvms_jax.reduction.problem import Run
 from ddvms_jax.selection.scores import Average, Trial
 
@@ -43,7 +43,7 @@ class Stage:
     tape: Tape
     model: Model
     parameters: Parameters
-    knowledge: Knowledge = EVERYTHING
+    fold: Fold = EVERYTHING
     average: Average | None = None
     origin: tuple[int, int] | None = None
     nudges: Float[np.ndarray, "starts r"] | None = None
@@ -66,7 +66,7 @@ def trial_stage(trial: Trial, model: Model, max_step: float) -> Stage:
         tapes.append(tape)
     joined = jax.tree.map(lambda *parts: np.concatenate(parts), *tapes)
     parameters = trial.segments[0].parameters
-    return Stage(joined, model, parameters, trial.knowledge, trial.average, trial.origin)
+    return Stage(joined, model, parameters, trial.fold, trial.average, trial.origin)
 
 
 def blank_tape(

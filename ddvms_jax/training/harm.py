@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ddvms_jax.errors import DivergenceError
-from ddvms_jax.reduction.knowledge import Knowledge
+from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.reduction.problem import ReducedProblem, Run
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.forecast import checked_path, drive_options
@@ -25,10 +25,10 @@ def harm(
 
     The given model's closure is fitted again on early data, and refined there in the same way.
     """
-    knowledge, chosen = Knowledge(1 - rule.HELD_BACK, own_basis=True), given.selection
+    knowledge, chosen = Fold(1 - rule.HELD_BACK, own_basis=True), given.selection
     if min(len(run.head(knowledge.fraction)) for run in problem.runs) < rule.FEWEST_SNAPSHOTS:
         return ""
-    known = knowledge.known(problem)
+    known = fold.seen(problem)
     early = select_model(
         known,
         families=family_of(chosen.large),
@@ -60,7 +60,7 @@ def _path(rom: FittedModel, start: np.ndarray, run: Run) -> np.ndarray:
         return np.full((len(run), rom.r), np.inf)
 
 
-def _tail_error(rom: FittedModel, knowledge: Knowledge, problem: ReducedProblem) -> float:
+def _tail_error(rom: FittedModel, knowledge: Fold, problem: ReducedProblem) -> float:
     tails = [tail for tail, _ in knowledge.held_back(problem)]
     pairs = zip(rom.endings, tails, strict=True)
     misses = [_path(rom, end.coefficients, x) - x.coefficients[:, : rom.r] for end, x in pairs]

@@ -13,7 +13,7 @@ from ddvms_jax.data import checks
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.errors import InputError
 from ddvms_jax.progress import quiet
-from ddvms_jax.reduction.knowledge import Knowledge
+from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.reduction.reduce import observed_problem
 from ddvms_jax.rom.fitted import FittedModel
@@ -140,7 +140,7 @@ def _trained(
     if (method, validation) == ("ridge", "tail"):
         # A fit that has seen the tail always asks for less ridge. So the weights are tuned on
         # a fit without it, and only then applied to all the data.
-        early = Knowledge(1 - held_back).known(problem)
+        early = Fold(1 - held_back).known(problem)
         blind = parametrise.RidgeWeights(rom, early, groups)
         whole = shooting.cut(problem.runs, duration, rom.model, rom.max_step)
         objective = optimise.Objective(rom.stepper, blind, whole, segments[1])

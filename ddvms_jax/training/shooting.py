@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ddvms_jax.dynamics.arrays import AnyArray
-from ddvms_jax.dynamics.integrate import march
+from ddvms_jax.dynamics.integrate import march, start_at
+from ddvms_jax.dynamics.markovian import Markovian
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.stepping import field_of
 from ddvms_jax.reduction.problem import Run
@@ -73,8 +74,9 @@ def residuals(
     """Weighted so that their squares add up to the mean square error."""
 
     def one(segment: Segments) -> Array:
-        field = field_of(stepper, model, segment.parameters)
-        _, path = march(stepper, field, (segment.start, None), segment.dt, segment.inputs)
+        dynamics = Markovian.of(model, segment.parameters, stepper, np.inf)
+        state = start_at(dynamics, segment.start, segment.inputs)
+        _, path = march(dynamics, state, segment.dt, segment.inputs)
         return jnp.sqrt(segment.weight / segments.weight.sum())[:, None] * (
             path - segment.reference
         )

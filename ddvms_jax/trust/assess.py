@@ -9,7 +9,7 @@ import numpy as np
 from ddvms_jax.front import ROM
 from ddvms_jax.progress import progress_bar
 from ddvms_jax.reduction.excitation import excitation_faults
-from ddvms_jax.reduction.knowledge import Knowledge
+from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.reduction.probes import Probes, Quantity
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.trust import PARTS, VERDICTS, Trust, Untested, rms
@@ -26,20 +26,20 @@ def can_test(problem: ReducedProblem, fraction: float = rule.ORIGINS[0]) -> bool
     return min(heads) >= rule.FEWEST_SNAPSHOTS and sum(heads) > problem.r
 
 
-def back_test(problem: ReducedProblem, knowledge: Knowledge, options: dict[str, Any]) -> BackTest:
+def back_test(problem: ReducedProblem, fold: Fold, options: dict[str, Any]) -> BackTest:
     """Choosing r and judging the result share them."""
-    return problem.once(("back-test", knowledge), lambda: BackTest.of(problem, knowledge, options))
+    return problem.once(("back-test", fold), lambda: BackTest.of(problem, fold, options))
 
 
 def assessed(rom: ROM, problem: ReducedProblem, options: dict[str, Any]) -> ROM:
     if not can_test(problem):
         return replace(rom, trust=Untested("Too few snapshots for a back-test.", "Give more."))
-    early = [Knowledge(x, own_basis=True) for x in rule.ORIGINS if can_test(problem, x)]
+    early = [Fold(x, own_basis=True) for x in rule.ORIGINS if can_test(problem, x)]
     left_out = rule.unseen_parameters(problem)
     tests = []
     with progress_bar("Back-tests", len(early) + len(left_out)) as advance:
-        for knowledge in [*early, *left_out]:
-            tests.append(back_test(problem, knowledge, options))
+        for fold in [*early, *left_out]:
+            tests.append(back_test(problem, fold, options))
             advance(1)
     chaotic = rule.is_chaotic(problem)
     attempts = [list(test.attempts(restarts=chaotic)) for test in tests]

@@ -9,7 +9,7 @@ import numpy as np
 from ddvms_jax.closure.trajectory.smoothing import last_states
 from ddvms_jax.errors import DivergenceError
 from ddvms_jax.front import ROM
-from ddvms_jax.reduction.knowledge import Knowledge
+from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.reduction.norms import Wide
 from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
 from ddvms_jax.rom.forecast import Forecast
@@ -49,27 +49,27 @@ def as_outputs(run: Run) -> Run:
 
 @dataclass(frozen=True, eq=False)
 class BackTest:
-    """`rom` was fitted with `knowledge`, and its states are the wide coefficients of `problem`."""
+    """`rom` was fitted with `fold`, and its states are the wide coefficients of `problem`."""
 
     problem: ReducedProblem
-    knowledge: Knowledge
+    fold: Fold
     rom: ROM
 
     @classmethod
-    def of(cls, problem: ReducedProblem, knowledge: Knowledge, options: dict[str, Any]) -> Self:
-        known = knowledge.known(problem)
+    def of(cls, problem: ReducedProblem, fold: Fold, options: dict[str, Any]) -> Self:
+        known = fold.seen(problem)
         rom = select_model(known, **rule.back_test_options(problem, known, options))
-        return cls(problem, knowledge, replace(rom, range=None))
+        return cls(problem, fold, replace(rom, range=None))
 
     @property
     def known(self) -> ReducedProblem:
-        return self.knowledge.known(self.problem)
+        return self.fold.seen(self.problem)
 
     def attempts(self, restarts: bool = False) -> Iterator[Attempt]:
         runs = self.problem.wide_runs
-        for run in (runs[index] for index in self.knowledge.without):
+        for run in (runs[index] for index in self.fold.without):
             yield self._attempt(self._moved(run, 1), 0, run, 1, len(run))
-        for index, run in enumerate(() if self.knowledge.without else runs):
+        for index, run in enumerate(() if self.fold.without else runs):
             seen = len(self.known.wide_runs[index])
             yield self._attempt(self.rom, index, run, seen, len(run))
             length = (len(run) - seen) // 2

@@ -19,7 +19,7 @@ _NEW_SHAPE = 10.0
 
 def advice(test: BackTest, parts: Mapping[str, float], may_decode: bool) -> str:
     problem, largest = test.problem, max(parts, key=lambda name: parts[name])
-    if test.knowledge.without and not (largest == "modes" and _more_modes_help(test)):
+    if test.fold.without and not (largest == "modes" and _more_modes_help(test)):
         return "The runs lie too far apart: add runs between them, or give parameter_features."
     if _unrelated(problem):
         return "Snapshots are unrelated to each other: sample more finely, unless this is noise."
@@ -73,7 +73,7 @@ def _more_modes_help(test: BackTest) -> bool:
     Those modes lie among the ones of all the data, so they come upon a new shape too easily. It
     shows by being missed far more than anything in the early data.
     """
-    problem, norms, known = test.problem, Norms.of(test.problem), test.knowledge
+    problem, norms, known = test.problem, Norms.of(test.problem), test.fold
     runs = enumerate(problem.wide_runs)
     early = [run.head(known.fraction) for index, run in runs if index not in known.without]
     later = [run for run, _ in replace(known, own_basis=False).held_back(problem)]

@@ -7,10 +7,11 @@ import numpy as np
 
 from ddvms_jax.closure.estimator import Entry, Estimate, Estimator, Family
 from ddvms_jax.closure.regularisers import Ridge
-from ddvms_jax.closure.trajectory.estimator import fit, shifts
-from ddvms_jax.closure.trajectory.gauss_newton import Objective, Point
+from ddvms_jax.closure.trajectory.estimator import Fit, Trajectory, fit
+from ddvms_jax.dynamics.smoothing.objective import Objective, Point
 from ddvms_jax.dynamics.model import Model, galerkin_model
 from ddvms_jax.dynamics.operators import Operators, monomial_count
+from ddvms_jax.dynamics.stepping import Scheme, unsummed
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.pace import linear_rates
 from ddvms_jax.reduction.problem import ReducedProblem
@@ -24,16 +25,17 @@ _LARGEST_FIT = 30
 class StableLinear(Estimator):
     """The whole model is linear: where there is an equation, the closure cancels the rest of it.
 
-    An oscillation whose size changes by less than the fraction `steady` over the data is taken to
-    keep its size.
+    The first argument is the span, as in `Trajectory`. An oscillation whose size changes by less than
+    the fraction `steady` over the data is taken to keep its size.
     """
 
     memory: float = 25.0
     steady: float = 0.0
+    label = "held stable"
 
     def __str__(self) -> str:
         held = "steady" if self.steady else "stable"
-        return f"the whole model, held {held}, fitted to the trajectory with memory {self.memory:g}"
+        return f"the whole model, held {held}, fitted to the trajectory with span {self.memory:g}"
 
     def check(self, family: Family) -> None:
         if family.form.degree != 1 or not isinstance(family.regulariser, Ridge):
@@ -42,11 +44,11 @@ class StableLinear(Estimator):
     def base(self, known: Model) -> Model:
         return galerkin_model(known.galerkin, input_matrix=known.input_matrix)
 
-    def estimate(self, entry: Entry, problem: ReducedProblem, max_step: float) -> Estimate:
+    def estimate(self, entry: Entry, problem: ReducedProblem, scheme: Scheme) -> Estimate:
         form, r = entry.family.form, problem.r
         bare = problem.once("bare", lambda: _without_equation(problem))
         if r <= _LARGEST_FIT:
-            objective, point = fit(bare, form, entry.value, self.memory, max_step)
+            objective, point, ends = fit(bare, form, entry.value, self.memory, scheme)
             weights = np.array(objective.weights(point.theta))
         else:
             weights = np.zeros((r, len(form.features.degrees(r))))
@@ -56,14 +58,15 @@ class StableLinear(Estimator):
         weights[:, 0] -= form.constant * change @ problem.coefficients.mean(axis=0)
         moved = None
         if r <= _LARGEST_FIT and problem.noise.any():
-            known = bare.galerkin.closed(form.features, weights)
-            fixed = np.empty((0, weights.shape[1]))
-            held = Objective.of(objective.knots, known, form.features, fixed).remembering(
-                self.memory
-            )
-            moved = shifts(problem, held, held.minimise(Point(point.states, point.theta[:, :0]), 1))
+            known = unsummed(bare.galerkin.closed(form.features, weights))
+            held = Objective.of(objective.knots, known, scheme.stepper)
+            start = Fit(held, Point(point.states, point.theta[:, :0]), ends)
+            moved = start.minimised(self.memory).shifts(problem)
         weights[:, : monomial_count(r)] -= problem.galerkin.galerkin.weights()
         return Estimate(weights, moved)
+
+    def smoothing(self, problem: ReducedProblem) -> float:
+        return Trajectory(self.memory).smoothing(problem)
 
     def _correction(self, linear: np.ndarray, window: float) -> np.ndarray:
         values, vectors = np.linalg.eig(linear)

@@ -1,13 +1,15 @@
-"""The times at which a trajectory fit has hidden states, and the steps between them."""
+"""Which snapshots a trajectory fit works on, and in what steps it goes between them."""
 
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
-from ddvms_jax.dynamics import stepping
-from ddvms_jax.dynamics.arrays import AnyArray, Batch
-from ddvms_jax.dynamics.term import Drive
+from ddvms_jax.dynamics.arrays import Batch
+from ddvms_jax.dynamics.smoothing.knots import Knots, Stretch, make_knots
+from ddvms_jax.dynamics.state_space import History
+from ddvms_jax.dynamics.steppers import RK4, is_implicit
+from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.reduction.pace import pace, spacing, stiffness
 from ddvms_jax.reduction.problem import ReducedProblem, Run
 
@@ -20,58 +22,52 @@ _EXACT_TURN, _NOISY_TURN = 0.1, 0.25
 _STRETCH = 50
 
 
-class Knots(NamedTuple):
-    """All runs in one sequence. `live` is 0 for an interval that joins two runs or stretches.
+class Thinned(NamedTuple):
+    """`ends` are each run's first and last knot."""
 
-    Each interval is cut into the same number of steps, some of which may have length zero. `drive`
-    is at the start, the middle and the end of each. `ends` are each run's first and last knot.
-    """
-
-    observed: Batch
+    knots: Knots
     rates: Batch
-    live: Float[AnyArray, " intervals"]
-    lengths: Float[AnyArray, "steps intervals"]
-    drive: Drive
     ends: Int[np.ndarray, "runs 2"]
 
-    def at(self, step: int, sample: int) -> Drive:
-        """The drive in each interval."""
-        return Drive(*(None if rows is None else rows[step, sample] for rows in self.drive))
+
+def stride(problem: ReducedProblem) -> int:
+    """How many snapshots there are to a knot."""
+    # Inputs keep quick modes alive, which only close knots can follow.
+    most = 1 if problem.needs.inputs else max(len(problem.times) // _ENOUGH_KNOTS, 1)
+    return int(np.clip(_WIDEST_TURN / (pace(problem) * spacing(problem)), 1, most))
 
 
-def make_knots(problem: ReducedProblem, max_step: float, most: int) -> Knots:
+def thinned(problem: ReducedProblem, scheme: Scheme, most: int) -> Thinned:
     """Beyond `most` knots, each run gives evenly spread stretches, its two ends included."""
-    total, turning = len(problem.times), pace(problem)
-    stride = int(
-        np.clip(_WIDEST_TURN / (turning * spacing(problem)), 1, max(total // _ENOUGH_KNOTS, 1))
-    )
-    if problem.needs.inputs:
-        # Inputs keep quick modes alive, which only close knots can follow.
-        stride = 1
-    else:
-        turn = _NOISY_TURN if problem.noise.any() else _EXACT_TURN
-        max_step = max(max_step, min(turn / turning, 2 / stiffness(problem)))
-        if problem.learned and problem.noise.any():
-            # What looks quick in the weakest modes is noise, which the fit smooths away.
-            max_step = max(max_step, min(turn / turning, stride * spacing(problem)))
-    share, ends = min(1, most * stride / total), []
-    stretches: list[tuple[Run, np.ndarray]] = []
+    every = stride(problem)
+    share, ends = min(1, most * every / len(problem.times)), []
+    parts: list[tuple[Run, np.ndarray]] = []
     for run in problem.runs:
-        rows = np.linspace(0, len(run) - 1, -(-(len(run) - 1) // stride) + 1).round().astype(int)
-        first = sum(len(rows) for _, rows in stretches)
-        stretches += [(run, part) for part in _stretches(rows, share)]
-        ends.append((first, sum(len(rows) for _, rows in stretches) - 1))
-    reach = stride if problem.noise.any() else 0
-    observed = np.vstack([_smoothed(run, rows, reach) for run, rows in stretches])
-    rates = np.vstack([run.rates[rows] for run, rows in stretches])
-    times = np.concatenate([run.times[rows] for run, rows in stretches])
-    live = np.concatenate([np.arange(len(rows)) > 0 for _, rows in stretches])[1:] * 1.0
-    intervals = np.diff(times) * live
-    counts = np.maximum(np.ceil(intervals / max_step - stepping.ROUNDING), 1)
-    lengths = (np.arange(counts.max())[:, None] < counts) * intervals / counts
-    starts = times[:-1] + np.cumsum(lengths, axis=0) - lengths
-    samples = starts[:, None] + lengths[:, None] * np.array([[0.0], [0.5], [1.0]])
-    return Knots(observed, rates, live, lengths, _drive(stretches, samples), np.array(ends))
+        rows = np.linspace(0, len(run) - 1, -(-(len(run) - 1) // every) + 1).round().astype(int)
+        first = sum(len(rows) for _, rows in parts)
+        parts += [(run, part) for part in _stretches(rows, share)]
+        ends.append((first, sum(len(rows) for _, rows in parts) - 1))
+    reach = every if problem.noise.any() else 0
+    knots = make_knots(
+        [Stretch(run.history, rows, run.parameters) for run, rows in parts],
+        np.vstack([_smoothed(run, rows, reach) for run, rows in parts]),
+        _rk4_step(problem, scheme),
+        None if isinstance(scheme.stepper, RK4) else scheme.max_step,
+    )
+    return Thinned(knots, np.vstack([run.rates[rows] for run, rows in parts]), np.array(ends))
+
+
+def _rk4_step(problem: ReducedProblem, scheme: Scheme) -> float:
+    """As long as leaves the fit the same, since each step costs alike."""
+    stable = 2 / stiffness(problem)
+    step = min(scheme.max_step, stable) if is_implicit(scheme.stepper) else scheme.max_step
+    if problem.needs.inputs:
+        return step
+    noisy = problem.noise.any()
+    if problem.learned and noisy:
+        # What looks quick in the weakest modes is noise, which the fit smooths away.
+        stable = max(stable, stride(problem) * spacing(problem))
+    return max(step, min((_NOISY_TURN if noisy else _EXACT_TURN) / pace(problem), stable))
 
 
 def _stretches(rows: np.ndarray, share: float) -> list[np.ndarray]:
@@ -92,14 +88,3 @@ def _smoothed(run: Run, rows: np.ndarray, reach: int) -> Batch:
     offsets = run.times[stencil] - run.times[rows, None]
     powers = (offsets / np.ptp(offsets, axis=1, keepdims=True))[..., None] ** np.arange(4)
     return np.einsum("kw,kwr->kr", np.linalg.pinv(powers)[:, 0], run.coefficients[stencil])
-
-
-def _drive(stretches: list[tuple[Run, np.ndarray]], samples: np.ndarray) -> Drive:
-    edges = np.cumsum([len(rows) for _, rows in stretches])[:-1]
-    inputs, parameters = [], []
-    for (run, _), times in zip(stretches, np.split(samples, edges, axis=2), strict=True):
-        if run.inputs is not None:
-            inputs.append(stepping.spline(run.times, run.inputs)(times))
-        if run.parameters is not None:
-            parameters.append(np.broadcast_to(run.parameters, (*times.shape, len(run.parameters))))
-    return Drive(*(np.concatenate(part, axis=2) if part else None for part in (inputs, parameters)))

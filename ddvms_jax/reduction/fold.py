@@ -1,0 +1,104 @@
+"""A fold parts a problem's data in two: what a fit sees, and what is held back to test it."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from ddvms_jax.dynamics.derivatives import time_derivative
+from ddvms_jax.reduction.basis import Basis
+from ddvms_jax.reduction.problem import ReducedProblem, Run
+
+
+class HeldBack(NamedTuple):
+    """These `rows` of a run. The first is where a forecast starts.
+
+    If the fit sees that snapshot, `origin` says where: (which of its runs, 0 or -1).
+    """
+
+    run: int
+    rows: slice
+    origin: tuple[int, int] | None
+
+
+@dataclass(frozen=True)
+class Fold:
+    """Holds back each run from the fraction `start` to `stop`, or else the runs `without`.
+
+    With `own_basis`, the modes too come from the rest alone, as they would in a real forecast.
+    """
+
+    start: float = 1.0
+    stop: float = 1.0
+    own_basis: bool = False
+    without: tuple[int, ...] = ()
+
+    def view(self, problem: ReducedProblem) -> ReducedProblem:
+        """All of the problem's data, in the fold's basis.
+
+        With `own_basis`, the states of the result are the wide coefficients of `problem`.
+        """
+        if not self.own_basis:
+            return problem
+        return problem.once(("view", self), lambda: self._rebased(problem))
+
+    def seen(self, problem: ReducedProblem) -> ReducedProblem:
+        """What a fit may learn from, in the fold's basis."""
+        if self == EVERYTHING:
+            return problem
+
+        def make() -> ReducedProblem:
+            view = self.view(problem)
+            runs = self.seen_runs(view)
+            runs = tuple(map(_differenced, runs)) if problem.learned else runs
+            return replace(view, wide_runs=runs, known_noise=problem.noise)
+
+        return problem.once(("seen", self), make)
+
+    def seen_runs(self, problem: ReducedProblem) -> tuple[Run, ...]:
+        """What comes after a block counts as further runs."""
+        runs = [run for index, run in enumerate(problem.wide_runs) if index not in self.without]
+        later = [run.rows(slice(len(run.head(self.stop)), None)) for run in runs]
+        return (*(run.head(self.start) for run in runs), *(run for run in later if len(run) > 1))
+
+    def held_back(self, problem: ReducedProblem) -> list[HeldBack]:
+        """A fold that holds nothing back is tested on all that it sees."""
+        runs = problem.wide_runs
+        if self.without:
+            return [HeldBack(index, slice(0, len(runs[index])), None) for index in self.without]
+        if self.start == 1:
+            return [HeldBack(i, slice(0, len(run)), (i, 0)) for i, run in enumerate(runs)]
+        return [
+            HeldBack(i, slice(len(run.head(self.start)) - 1, len(run.head(self.stop))), (i, -1))
+            for i, run in enumerate(runs)
+        ]
+
+    def __str__(self) -> str:
+        if self.without:
+            return f"run {self.without[0]}"
+        return "replay" if self.start == 1 else f"{100 * self.start:.0f}-{self.stop:.0%}"
+
+    def _rebased(self, problem: ReducedProblem) -> ReducedProblem:
+        modelled, width = problem.wide_model.r, problem.width
+        turn = np.eye(modelled)
+        if modelled > problem.r:
+            seen = np.vstack([run.coefficients[:, :modelled] for run in self.seen_runs(problem)])
+            turn = np.linalg.svd(seen, full_matrices=len(seen) < modelled)[2].T
+        modes = scipy.linalg.block_diag(turn, np.eye(width - modelled))
+        runs = tuple(
+            replace(run, coefficients=run.coefficients @ modes, rates=run.rates @ turn, beyond=None)
+            for run in problem.wide_runs
+        )
+        basis = Basis(modes, modes, np.zeros(width), np.empty(0), (width,), problem.r)
+        model = problem.wide_model.rotated(turn)
+        return replace(problem, wide_runs=runs, wide_model=model, wide_basis=basis, probes=None)
+
+
+EVERYTHING = Fold()
+
+
+def _differenced(run: Run) -> Run:
+    """Differences that were taken across the cut would show the fit what is held back."""
+    rates = time_derivative(run.times, run.coefficients[:, : run.rates.shape[1]])
+    return replace(run, rates=np.asarray(rates))

@@ -1,0 +1,88 @@
+"""A candidate's forecasts of what one fold holds back. Readouts, r and trust are judged on these."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ddvms_jax.dynamics.integrate import continued
+from ddvms_jax.dynamics.state_space import Dynamics
+from ddvms_jax.dynamics.term import Parameters
+from ddvms_jax.reduction.fold import Fold
+from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
+from ddvms_jax.selection.correlation import forecast_length
+from ddvms_jax.selection.effort import MOST_RESTARTS
+from ddvms_jax.selection.folds import restarts
+
+
+class Path(NamedTuple):
+    """The model's coefficients at the snapshots of a run that come after the row `start`."""
+
+    run: int
+    start: int
+    coefficients: Table
+
+    def before(self, problem: ReducedProblem) -> Run:
+        return problem.wide_runs[self.run].rows(slice(self.start + 1))
+
+    def truth(self, problem: ReducedProblem) -> Run:
+        rows = slice(self.start + 1, self.start + 1 + len(self.coefficients))
+        return problem.wide_runs[self.run].rows(rows)
+
+
+@dataclass(frozen=True, eq=False)
+class BackTest:
+    """The paths are in the basis of `view`. Each goes on to the end of what is held back."""
+
+    problem: ReducedProblem
+    fold: Fold
+    paths: tuple[Path, ...]
+
+    @classmethod
+    def of(
+        cls,
+        problem: ReducedProblem,
+        fold: Fold,
+        dynamics: Callable[[Fold, Parameters], Dynamics],
+        max_step: float,
+    ) -> Self:
+        runs, paths = fold.view(problem).runs, []
+        for index, rows, _ in fold.held_back(problem):
+            run, starts = runs[index], restarts(problem, index, rows)
+            own = dynamics(fold, run.parameters)
+            for start in starts[:: -(-len(starts) // MOST_RESTARTS)].tolist():
+                path = continued(own, run.history, start, rows.stop, max_step)[1:]
+                truth = run.coefficients[start + 1 : rows.stop]
+                paths.append(Path(index, start, _capped(path, truth, 2 * problem.peak)))
+        return cls(problem, fold, tuple(paths))
+
+    @property
+    def view(self) -> ReducedProblem:
+        return self.fold.view(self.problem)
+
+    @property
+    def seen(self) -> ReducedProblem:
+        return self.fold.seen(self.problem)
+
+    def followed(self) -> Self:
+        """With each path cut off where the data has forgotten its start."""
+        paths, length = [], forecast_length(self.problem)
+        for path in self.paths:
+            leads = path.truth(self.view).times - path.before(self.view).times[-1]
+            count = max(int(np.sum(leads <= length)), 1)
+            paths.append(path._replace(coefficients=path.coefficients[:count]))
+        return replace(self, paths=tuple(paths))
+
+    def error(self, guesses: Sequence[Table] | None = None) -> float:
+        """The root mean square, of the paths or of guesses along them in more of the modes."""
+        guess = np.vstack([x.coefficients for x in self.paths] if guesses is None else guesses)
+        truth = np.vstack([path.truth(self.view).coefficients for path in self.paths])
+        return float(np.sqrt(np.sum((guess - truth[:, : guess.shape[1]]) ** 2) / len(guess)))
+
+
+def _capped(path: Table, truth: Table, farthest: float) -> Table:
+    """From where it blows up, a path counts as that far off."""
+    with np.errstate(all="ignore"):
+        lost = np.logical_or.accumulate(~(np.linalg.norm(path - truth, axis=1) <= farthest))
+    return np.where(lost[:, None], truth + farthest * np.eye(truth.shape[1])[0], path)

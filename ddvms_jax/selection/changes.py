@@ -1,0 +1,17 @@
+"""A fitted model after calibration or training, with a note of what was done."""
+
+from dataclasses import replace
+
+from ddvms_jax.dynamics.model import Model
+from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.rom.fitted import FittedModel
+from ddvms_jax.selection.closures import smoothing_of
+
+
+def with_model(rom: FittedModel, model: Model, problem: ReducedProblem, note: str) -> FittedModel:
+    smoothing, selection = smoothing_of(model, problem, rom.scheme), rom.selection.noting(note)
+    return replace(rom, model=model, smoothing=smoothing, selection=selection).ending(problem.runs)
+
+
+def unchanged(rom: FittedModel, reason: str) -> FittedModel:
+    return replace(rom, selection=rom.selection.noting(f"{reason}, so nothing was changed."))

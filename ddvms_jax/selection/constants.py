@@ -1,0 +1,66 @@
+"""The constants that decide which model is chosen, and what is claimed of it.
+
+Those that only say how long to spend are in `effort`.
+"""
+
+# Folds
+
+#: Forecasts start from these fractions of each run. The first reaches about as far ahead, for its
+#: data, as users ask. The other two lie as far to either side as leaves them data to fit and test.
+ORIGINS = (0.7, 0.85, 0.55)
+#: The end of a transient is often its calmest part, so the stretch before the origins is tested too.
+BLOCK = (0.35, 0.55)
+#: Runs are left out at no more values of the parameters than there are origins.
+MOST_LEFT_OUT = len(ORIGINS)
+#: In a shorter run, some fold would hold back a single snapshot or none.
+FEWEST_SNAPSHOTS = 10
+#: A forecast starts afresh after this many times the last lag at which the data resembles itself.
+#: If data repeats within half its length, that lag is a quarter of it or more: it never restarts.
+FORECAST_LENGTH = 4
+#: The mean of data that holds this many of those lags is known to about a quarter of its spread.
+MIXING_LAGS = 30
+#: A transient also forgets its start, but its calmest third has less than this share of the
+#: variance of its liveliest: half the amplitude.
+STEADY = 0.25
+
+# The rule
+
+#: An error below this fraction of the data's spread is less than a flow solver's own.
+NEGLIGIBLE = 1e-4
+
+# Boundedness
+
+#: |a| may reach this many times its peak in the data. A model that blows up passes any limit, so
+#: the limit only has to lie well clear of rare peaks, and of growth that has not yet ended.
+ROOM = 3.0
+#: A user's start is a measurement, or comes from another run, and is off by at least this much.
+PERTURBATION = 0.03
+
+# Candidates
+
+#: The spans of trajectory fits. Clean data has no noise for the last to average out.
+SPANS = (1, 5, 25, 125)
+#: Their ridge weights for clean data go from where they begin to matter down to round-off.
+CLEAN_RIDGES = (1e-6, 1e-9, 1e-12)
+#: For noisy data they are multiples of the noise's share of the variance. The first hides all that
+#: one snapshot's noise hides, and the last only what thousands of them together cannot show.
+NOISE_RIDGES = (30, 0.3, 3e-3, 3e-5)
+#: Under noise, an oscillation whose size changes by less than this fraction may be a sustained one.
+SUSTAINED = 0.5
+#: When r is chosen, one is tried up to each of these, about half as many again each time. Beyond
+#: the last, the quadratic terms of an equation take minutes to project.
+RANKS = (3, 6, 10, 16, 26, 40)
+
+# The verdict
+
+#: A good forecast has at most this fraction of the naive one's error, and of the data's variation.
+#: Luck alone can halve an error.
+GOOD = 1 / 3
+#: An error below this fraction of the variation is good, even if the naive forecast is as close.
+SETTLED = 0.01
+#: To beat the naive forecast is to have less than this fraction of its error: what a few
+#: back-tests can just tell from 1.
+BEATS = 0.8
+#: Statistics hold if the mean is within this fraction of the spread, and the variance within it of
+#: the data's. That is the sampling error of data with `MIXING_LAGS`.
+STATISTICS = 0.25

@@ -1,0 +1,37 @@
+"""Which bases are worth a fit. Half a pair of modes cannot oscillate, so r is put at a gap."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ddvms_jax.reduction.basis import Basis
+from ddvms_jax.reduction.reduce import coefficients_of
+from ddvms_jax.selection.constants import NEGLIGIBLE, RANKS
+from ddvms_jax.snapshots import Snapshots
+
+
+def ranks_to_try(basis: Basis, snapshots: int) -> list[int]:
+    """One in each step of `RANKS`, up to where the modes hold only noise, or next to nothing."""
+    values = np.asarray(basis.singular_values)
+    left = np.sqrt(np.cumsum(values[::-1] ** 2)[::-1])
+    varying = left[min(1, len(left) - 1)]
+    useful = np.sum((values > basis.noise_floor) & (left > NEGLIGIBLE * varying))
+    # Even a linear model needs a few snapshots for each mode.
+    most = int(np.clip(useful, 1, max(min(basis.r, snapshots // 4), 1)))
+    steps = (range(low + 1, min(high, most) + 1) for low, high in zip((1, *RANKS), RANKS, strict=False))
+    ranks = {max(step, key=lambda r: _gap(values, r)) for step in steps if step}
+    return sorted(ranks | ({most} if useful <= most else set())) or [most]
+
+
+def centring_widens_the_gap(basis: Basis, snapshots: Sequence[Snapshots]) -> bool:
+    """The mean takes a mode of its own, and so moves each pair along by one."""
+    if basis.width <= basis.r + 1:
+        return False
+    wide = np.vstack([coefficients_of(run, basis.resolved(basis.r + 2)) for run in snapshots])
+    plain, centred = (np.linalg.svd(a, compute_uv=False) for a in (wide, wide - wide.mean(axis=0)))
+    r = basis.r
+    return _gap(plain, r) < min(_gap(plain, r + 1), _gap(centred, r))
+
+
+def _gap(values: np.ndarray, r: int) -> float:
+    return float(values[r - 1] / max(np.append(values, 0)[r], NEGLIGIBLE * values[r - 1], 1e-300))

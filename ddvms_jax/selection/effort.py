@@ -1,0 +1,75 @@
+"""How much work a fit may take. These limits make it quick: with more time, each could be wider."""
+
+import diffrax
+import numpy as np
+
+from ddvms_jax.dynamics.steppers import is_implicit
+from ddvms_jax.dynamics.stepping import Scheme
+from ddvms_jax.reduction.pace import pace, stiffness
+from ddvms_jax.reduction.problem import ReducedProblem
+
+#: So many of a recipe's best candidates on the first fold go on to the others.
+FINALISTS = 4
+#: A candidate is dropped once its error so far is this many times the leader's.
+FAR_BEHIND = 4.0
+#: The largest r at which each of these costs no more than the rest of the search.
+TRAJECTORY_R, CUBIC_R, CONSERVING_R = 16, 20, 25
+#: With more steps than this between snapshots the equation is stiff, and a trajectory fit slow.
+MOST_SUBSTEPS = 30
+#: A back-test makes no more forecasts than this of each run.
+MOST_RESTARTS = 20
+#: The decoder's modes: enough for several harmonics of each resolved one, within this many bytes.
+_FURTHER_MODES, _FURTHER_BYTES = 40, 2**29
+
+
+def further_modes(unknowns: int) -> int:
+    return int(np.clip(_FURTHER_BYTES // (16 * unknowns), 8, _FURTHER_MODES))
+
+
+def stable_step(problem: ReducedProblem, stepper: diffrax.AbstractSolver) -> float:
+    """The snapshot spacing, or less if that is too long to be stable and accurate."""
+    longest = max(np.diff(run.times).max() for run in problem.runs)
+    rates = np.vstack([run.rates for run in problem.runs])
+    a = problem.coefficients
+    # A quarter of a radian each step, for the data's own pace and a method of fourth order.
+    size = max(np.linalg.norm(a - a.mean(axis=0)), np.linalg.norm(a) / 10)
+    demand = 4 * (pace(problem) if problem.learned else float(np.linalg.norm(rates) / size))
+    if not is_implicit(stepper):
+        order = stepper.order(diffrax.ODETerm(lambda t, y, args: y)) or 1
+        demand = max(demand, stiffness(problem)) * (1 if order >= 3 else 4)
+    return float(longest / max(1, np.ceil(longest * demand)))
+
+
+def multiplications(r: int, steps: float, scheme: Scheme) -> float:
+    return steps * (r + 4) ** 3 * (5 if is_implicit(scheme.stepper) else 1)
+
+
+def default_budget(problem: ReducedProblem, steps: int, scheme: Scheme) -> int:
+    """Three-scale candidates, for about the same arithmetic whatever the size of the problem.
+
+    With no equation there is no closure whose scales differ, so three scales get a tenth of that.
+    """
+    affordable = int(min(5e10 / multiplications(problem.r, steps, scheme), 20_000))
+    return max(60, affordable // (10 if problem.learned else 1))
+
+
+def coupled_budget(r: int) -> int:
+    """Each coupled candidate also needs a Cholesky factorisation of size r^3 / 6."""
+    unknowns = r * (r + 1) * (r + 2) / 6
+    return int(np.clip(2e7 / (unknowns + 200) ** 2, 12, 200))
+
+
+def moved_starts(r: int, steps: float, scheme: Scheme, runs: int) -> float:
+    """For each run, when boundedness is checked: 10 to 100, for a twentieth of a second in all."""
+    return float(np.clip(6e8 / multiplications(r, steps, scheme), 10, max(100 / runs, 10)))
+
+
+def ensemble_size(r: int) -> int:
+    """Three changed members for each of a calibration's 2 r unknowns, and a quarter unchanged."""
+    return max(8 * r, 192)
+
+
+def can_calibrate(problem: ReducedProblem, scheme: Scheme) -> bool:
+    """Whether a round of it costs no more than about twice the three-scale search."""
+    steps = sum(np.ptp(run.times) for run in problem.runs) / scheme.max_step
+    return bool(ensemble_size(problem.r) * multiplications(problem.r, steps, scheme) < 1.2e11)

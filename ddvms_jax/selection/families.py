@@ -1,0 +1,124 @@
+"""The families of closures that are tried, when the caller names none."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ddvms_jax.closure.conserving import Conserving
+from ddvms_jax.closure.estimator import Family
+from ddvms_jax.closure.forms import Cubic, Form, Linear, Quadratic
+from ddvms_jax.closure.regularisers import Ridge, TruncatedSVD
+from ddvms_jax.closure.trajectory.directions import MOST_WEIGHTS
+from ddvms_jax.closure.trajectory.estimator import Trajectory
+from ddvms_jax.closure.trajectory.linear import StableLinear
+from ddvms_jax.dynamics.derivatives import time_derivative
+from ddvms_jax.dynamics.driven import Factors, InputFactors, ParameterFactors, Product
+from ddvms_jax.dynamics.features import Block
+from ddvms_jax.dynamics.monomials import Monomials
+from ddvms_jax.errors import InputError
+from ddvms_jax.reduction.pace import pace, spacing, stiffness
+from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.selection import effort
+from ddvms_jax.selection.constants import CLEAN_RIDGES, NOISE_RIDGES, SPANS, SUSTAINED
+
+#: In radians between snapshots. Below it, sixth-order differences of clean data are exact enough.
+_FINE_TURN = 0.2
+#: A closure is meant to remove nine tenths of its target, so the target must be right to this.
+_OTHER_RATES = 0.1
+
+
+def drive_factors(problem: ReducedProblem, formulas: Sequence[str]) -> list[Factors]:
+    factors: list[Factors] = []
+    if problem.needs.inputs:
+        factors.append(InputFactors.of(np.asarray(problem.drive.inputs)))
+    if len(problem.settings) > 1:
+        factors.append(ParameterFactors.of(np.array(list(problem.settings)), formulas))
+    elif formulas:
+        raise InputError(
+            "parameter_features needs runs at several parameters. Give a list of them."
+        )
+    return factors
+
+
+def with_drive(problem: ReducedProblem, family: Family, factors: Sequence[Factors]) -> Family:
+    """A caller's form is given the features without which it could not follow the drive."""
+    blocks = family.form.blocks or _drive_blocks(problem, factors, family.form.degree)[0]
+    return replace(family, form=replace(family.form, blocks=blocks))
+
+
+def default_families(
+    problem: ReducedProblem, factors: Sequence[Factors], *, cubic: bool, forecast: bool
+) -> list[Family]:
+    constant = problem.learned or bool(np.any(problem.galerkin.galerkin.constant))
+    plainest = _drive_blocks(problem, factors, 2)[0]
+    shape: dict[str, Any] = {"constant": constant, "normalize": True, "blocks": plainest}
+    forms: list[Form] = [
+        replace(kind(**shape), blocks=blocks)
+        for kind in (Linear, Quadratic)
+        for blocks in _drive_blocks(problem, factors, kind.degree)
+    ]
+    if cubic and problem.r <= effort.CUBIC_R:
+        forms.append(Cubic(**shape))
+    families = [Family(form, Ridge()) for form in forms]
+    if not forecast:
+        families.append(Family(Quadratic(**shape), TruncatedSVD()))
+    if problem.r <= effort.CONSERVING_R:
+        families.append(Family(Conserving(**shape), Ridge()))
+    return families + _trajectories(problem, forms)
+
+
+def stable_linear(problem: ReducedProblem, factors: Sequence[Factors]) -> list[Family]:
+    """What DMD and its optimised variants would find, so that no model is much worse than they."""
+    if problem.galerkin.needs.parameters:
+        return []
+    form = Linear(constant=True, normalize=True, blocks=_drive_blocks(problem, factors, 1)[0])
+    (spans, ridges), steady = _ladders(problem), SUSTAINED * problem.noise.any()
+    # It has so few weights that its ridge only has to make the fit unique.
+    return [Family(form, Ridge(ridges[-1]), StableLinear(span, float(steady))) for span in spans]
+
+
+def _drive_blocks(
+    problem: ReducedProblem, factors: Sequence[Factors], degree: int
+) -> list[tuple[Block, ...]]:
+    """Sets of features for a form of this degree, the plainest first."""
+    inputs = [x for x in factors if x.needs.inputs and problem.learned]
+    parameters = [x for x in factors if x.needs.parameters]
+    direct = [Product(x, Monomials(0, 0)) for x in inputs]
+    forcing = (*direct, *(Product(x, block) for x in parameters for block in direct))
+    affine, whole = (
+        (*(Product(x, Monomials(0, n)) for x in parameters),) for n in (1, min(degree, 2))
+    )
+    bilinear = tuple(Product(x, Monomials(1, 1)) for x in inputs)
+    sets = [()] * (not problem.learned) + [forcing + affine, forcing + whole + bilinear]
+    return list(dict.fromkeys(sets))
+
+
+def _trajectories(problem: ReducedProblem, forms: Sequence[Form]) -> list[Family]:
+    """For data whose rates are not known exactly."""
+    r, stiff = problem.r, stiffness(problem) * spacing(problem) > effort.MOST_SUBSTEPS
+    if r > effort.TRAJECTORY_R or stiff or _rates_are_exact(problem):
+        return []
+    (spans, ridges), families = _ladders(problem), []
+    for form in forms:
+        if form.degree < 3 or r * form.used(r).sum() <= MOST_WEIGHTS:
+            ridge = Ridge(ridges[-1] if form.degree == 1 and problem.learned else ridges)
+            families += [Family(form, ridge, Trajectory(span)) for span in spans]
+    return families
+
+
+def _ladders(problem: ReducedProblem) -> tuple[Sequence[int], Sequence[float]]:
+    """The spans and the ridge weights of trajectory fits."""
+    if not problem.noise.any():
+        return SPANS[:-1], CLEAN_RIDGES
+    share = float(np.sum(problem.noise**2)) / problem.spread**2
+    return SPANS, [float(f"{multiple * share:.0e}") for multiple in NOISE_RIDGES]
+
+
+def _rates_are_exact(problem: ReducedProblem) -> bool:
+    """A solver that rings, or that had another equation, leaves rates that the data lacks."""
+    if problem.learned or problem.noise.any() or pace(problem) * spacing(problem) >= _FINE_TURN:
+        return False
+    misses = [run.rates - time_derivative(run.times, run.coefficients) for run in problem.runs]
+    return bool(np.linalg.norm(np.vstack(misses)) <= _OTHER_RATES * np.linalg.norm(problem.targets))

@@ -1,0 +1,73 @@
+"""Which folds test a model, when the caller names no score."""
+
+from dataclasses import dataclass
+from typing import final
+
+import numpy as np
+
+from ddvms_jax.reduction.fold import EVERYTHING, Fold
+from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.selection.constants import BLOCK, FEWEST_SNAPSHOTS, MOST_LEFT_OUT, ORIGINS
+from ddvms_jax.selection.correlation import forecast_length
+from ddvms_jax.selection.scores import Score, Trial
+
+
+@final
+@dataclass(frozen=True)
+class Forecasts(Score):
+    """Follow what a fold holds back, starting afresh whenever the data has forgotten its state."""
+
+    fold: Fold
+
+    def trials(self, problem: ReducedProblem) -> list[Trial]:
+        runs, parts = self.fold.view(problem).runs, []
+        for index, rows, origin in self.fold.held_back(problem):
+            starts = restarts(problem, index, rows)
+            pairs = zip(starts, [*starts[1:] + 1, rows.stop], strict=True)
+            parts.append((tuple(runs[index].rows(slice(*pair)) for pair in pairs), origin))
+        weight = 1 / sum(len(segment) for segments, _ in parts for segment in segments)
+        return [Trial(x, weight, fold=self.fold, origin=origin) for x, origin in parts]
+
+    def __str__(self) -> str:
+        return str(self.fold)
+
+
+def restarts(problem: ReducedProblem, run: int, rows: slice) -> np.ndarray:
+    """The rows at which forecasts of equal length start."""
+    times = problem.runs[run].times[rows]
+    count = int(np.clip(np.ceil(np.ptp(times) / forecast_length(problem)), 1, len(times) - 1))
+    return rows.start + np.arange(count) * (len(times) - 1) // count
+
+
+def origins(problem: ReducedProblem) -> list[Fold]:
+    """Each sees the runs up to some time, and forecasts the rest."""
+    enough = min(map(len, problem.runs)) >= FEWEST_SNAPSHOTS
+    return [Fold(start, own_basis=True) for start in ORIGINS if enough]
+
+
+def left_out(problem: ReducedProblem) -> list[Fold]:
+    """Each lacks the runs at one value of the parameters, or one run if they have none.
+
+    The most central values come first, since users mostly ask for values between. Two always stay.
+    """
+    groups = list(problem.settings.values())
+    if len(groups) == 1:
+        groups = [(index,) for index in groups[0]]
+    count = min(MOST_LEFT_OUT, max(len(groups) - 2, 0))
+    return [Fold(own_basis=True, without=group) for group in groups[:count]]
+
+
+def default_folds(problem: ReducedProblem, forecast: bool) -> list[Fold]:
+    """In the order in which they are run. The replay needs no fit of its own, so it comes early."""
+    points = np.array(list(problem.settings))
+    # Without one value of the parameters, enough must remain to fix an affine model.
+    varied = int(np.count_nonzero(np.ptp(points, axis=0)))
+    runs = left_out(problem) if len(points) > varied + 1 or (forecast and not varied) else []
+    later = origins(problem) if forecast else []
+    blocks = [Fold(*BLOCK, own_basis=True)] if later and not runs else []
+    held_back = [*runs, *later, *blocks]
+    return [*held_back[:1], EVERYTHING, *held_back[1:]]
+
+
+def held_back_folds(problem: ReducedProblem) -> list[Fold]:
+    return [fold for fold in default_folds(problem, forecast=True) if fold != EVERYTHING]

@@ -1,0 +1,116 @@
+"""The validator: recipes race on the first fold, their finalists meet on the rest, the rule picks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+
+from ddvms_jax.progress import counted, progress_bar
+from ddvms_jax.rom.table import Row
+from ddvms_jax.selection.constants import NEGLIGIBLE
+from ddvms_jax.selection.effort import FAR_BEHIND
+from ddvms_jax.selection.recipe import Candidate, Recipe
+from ddvms_jax.selection.rule import Ruling, above_negligible, rule, typical
+from ddvms_jax.selection.settings import Settings
+
+
+@dataclass(eq=False)
+class Finalist:
+    """`errors` has one for each score that it got to."""
+
+    recipe: Recipe
+    candidate: Candidate
+    errors: list[float]
+    bounded: bool | None = None
+
+    def is_bounded(self) -> bool:
+        if self.bounded is None:
+            self.bounded = self.candidate.is_bounded()
+        return self.bounded
+
+
+class Validator:
+    """Recipes may be added in several rounds. `winner` is None while no candidate is bounded."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings, self.spread = settings, settings.problem.spread
+        self.winner: Finalist | None = None
+        self._finalists: dict[Recipe, list[Finalist]] = {}
+        self._spared: set[Recipe] = set()
+        self._ruled: dict[Recipe, Row] = {}
+
+    def add(self, recipes: Sequence[Recipe]) -> None:
+        folds = len(self.settings.scores)
+        with progress_bar("Racing recipes", len(recipes)) as advance:
+            for dear in (False, True):
+                own = [recipe for recipe in recipes if recipe.dear == dear]
+                if dear and folds > 1 and self._is_exact(recipes):
+                    self._spared.update(own)
+                    continue
+                for recipe in own:
+                    recipe.enter()
+                    advance(1)
+            for recipe in recipes:
+                self._finalists[recipe] = [Finalist(recipe, x, []) for x in recipe.finalists()]
+        self._decide()
+
+    def rows(self) -> list[Row]:
+        """For each recipe, its best finalist."""
+        r, rows = self.settings.problem.r, []
+        for recipe, own in self._finalists.items():
+            if recipe in self._ruled:
+                rows.append(self._ruled[recipe])
+            elif own:
+                shown = min(own, key=lambda x: (-len(x.errors), self._typical(x.errors)))
+                fate = "unbounded" if shown.bounded is False else "dropped"
+                rows.append(Row(r, str(recipe), fate, self._by_fold(shown)))
+            else:
+                rows.append(Row(r, str(recipe), "spared" if recipe in self._spared else "dropped"))
+        return rows
+
+    def _by_fold(self, finalist: Finalist) -> dict[str, float]:
+        return dict(zip(map(str, self.settings.scores), finalist.errors, strict=False))
+
+    def _is_exact(self, recipes: Sequence[Recipe]) -> bool:
+        errors = [x.errors(own, 0).min() for x in recipes if (own := x.finalists())]
+        return bool(min(errors, default=np.inf) < NEGLIGIBLE * self.spread)
+
+    def _decide(self) -> None:
+        """Boundedness is dear to check, so that is done only for those that the ruling rests on."""
+        alive = [x for own in self._finalists.values() for x in own]
+        while alive:
+            best = self._best_of_each(self._completed(alive))
+            errors = np.array([self._capped(x.errors) for x in best])
+            ruling = rule(errors, [x.candidate.size for x in best], self.spread)
+            unbounded = next((best[i] for i in ruling[:2] if not best[i].is_bounded()), None)
+            if unbounded is None:
+                self.winner, r = best[ruling.chosen], self.settings.problem.r
+                self._ruled = {
+                    x.recipe: ruling.row(i, r, str(x.recipe), self._by_fold(x))
+                    for i, x in enumerate(best)
+                }
+                return
+            alive.remove(unbounded)
+
+    def _completed(self, alive: list[Finalist]) -> list[Finalist]:
+        """Fold after fold, without those that fall far behind."""
+        for score in counted("Validating", range(len(self.settings.scores))):
+            for recipe in self._finalists:
+                if new := [x for x in alive if x.recipe is recipe and len(x.errors) == score]:
+                    for x, error in zip(new, recipe.errors([x.candidate for x in new], score), strict=True):
+                        x.errors.append(float(error))
+            so_far = [self._typical(x.errors[: score + 1]) for x in alive]
+            alive = [x for x, own in zip(alive, so_far, strict=True) if own <= FAR_BEHIND * min(so_far)]
+        return alive
+
+    def _best_of_each(self, finalists: list[Finalist]) -> list[Finalist]:
+        groups = ([x for x in finalists if x.recipe is recipe] for recipe in self._finalists)
+        return [min(own, key=lambda x: self._typical(x.errors)) for own in groups if own]
+
+    def _typical(self, errors: list[float]) -> float:
+        return float(typical(above_negligible(self._capped(errors), self.spread)))
+
+    def _capped(self, errors: list[float]) -> np.ndarray:
+        """A blow-up counts as an error as large as the limit."""
+        return np.nan_to_num(errors, posinf=self.settings.limit)
