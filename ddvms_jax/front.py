@@ -1,6 +1,7 @@
 """The model as users hold it: its fitted parts, and the pages that are made from them."""
 
-from typing import final
+from dataclasses import fields
+from typing import Self, final
 
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.storage import read_rom
@@ -10,6 +11,10 @@ from ddvms_jax.storage.files import PathLike
 @final
 class ROM(FittedModel):
     """A fitted reduced order model. It is an immutable pytree."""
+
+    @classmethod
+    def of(cls, model: FittedModel) -> Self:
+        return cls(**{part.name: getattr(model, part.name) for part in fields(model)})
 
     def report(self, path: PathLike) -> None:
         """Write one self-contained HTML page on the fit, and on how far to trust it."""

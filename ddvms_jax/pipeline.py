@@ -8,20 +8,20 @@ from warnings import warn
 from ddvms_jax.errors import FitWarning
 from ddvms_jax.front import ROM
 from ddvms_jax.progress import quiet
-from ddvms_jax.reduction.basis import Basis
 from ddvms_jax.reduction.mesh_weights import grading_note
 from ddvms_jax.reduction.pod import leading_modes, pod
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.reduction.reduce import reduce
 from ddvms_jax.reduction.systems import natural_inner_product
-from ddvms_jax.rom.trust import Trust
-from ddvms_jax.selection import rule
-from ddvms_jax.selection.calibration import calibrated_by_rule
+from ddvms_jax.selection.blas import quiet_blas
+from ddvms_jax.selection.calibration import calibrated, wanted_averages
+from ddvms_jax.selection.constants import RANKS
+from ddvms_jax.selection.coordinates import centring_widens_the_gap, ranks_to_try
+from ddvms_jax.selection.effort import further_modes
 from ddvms_jax.selection.options import Options
-from ddvms_jax.selection.select import select_model
+from ddvms_jax.selection.select import Chosen, choose
 from ddvms_jax.snapshots import Snapshots, as_runs
-from ddvms_jax.trust.assess import assessed
-from ddvms_jax.trust.rank import choose_rank, ladder
+from ddvms_jax.trust.assess import assess
 
 
 def fit(
@@ -55,7 +55,7 @@ def fit(
             r would otherwise split a pair of modes.
         horizon: the time up to which the model must stay bounded. Default: as far again beyond
             the training window as that is long.
-        trust: False skips the back-tests behind `rom.trust` and `rom.band`.
+        trust: False leaves out `rom.trust` and `rom.band`.
         progress: False shows no progress bars.
         **options: passed on to `select`, such as `stepper`, `score` and `families`.
     """
@@ -63,35 +63,28 @@ def fit(
         from ddvms_jax.formats.load import load_snapshots  # the readers are slow to import
 
         snapshots = load_snapshots(snapshots)
-    runs, choose = as_runs(snapshots), r is None and energy is None
-    options |= {"closure": closure, "horizon": horizon}
-    options["model"] = model or ("auto" if choose else "quadratic")
-    Options.of(**options)  # fail before the long stages
+    runs, choose_r = as_runs(snapshots), r is None and energy is None
+    model = model or ("auto" if choose_r else "quadratic")
+    asked = Options.of(closure=closure, horizon=horizon, model=model, **options)
     if inner_product is None:
         inner_product = natural_inner_product(system, runs[0].parameters)
-    rehearsed = trust or horizon is None or any(horizon > run.times[-1] for run in runs)
-    further = rule.further_modes(runs[0].states.shape[1]) if options["model"] == "auto" else 0
-    shape = {"inner_product": inner_product, "center": bool(center)}
-
-    def reduced(basis: Basis, r: int | None = None) -> ReducedProblem:
-        problem = reduce(runs, system, basis, r=r)
-        graded = grading_note(runs[0]) if inner_product is None else ()
-        return replace(problem, notes=problem.notes + graded)
-
+    further = further_modes(runs[0].states.shape[1]) if model == "auto" else 0
+    holds_back = trust or choose_r or horizon is None or any(horizon > x.times[-1] for x in runs)
+    shape = {"inner_product": inner_product, "center": bool(center), "spare": further or holds_back}
     with quiet(not progress):
-        if not choose:
-            basis = pod(runs, r, energy=energy, spare=further or rehearsed, **shape)
-            if center is None and further and r is not None and rule.centring_helps(basis, runs):
-                basis = pod(runs, r, inner_product=inner_product, center=True, spare=further)
-            return _selected(reduced(basis), trust, options)
-        basis = leading_modes(runs, rule.RANKS[-1][1], spare=further or True, **shape)
-        ranks = ladder(basis, sum(map(len, runs)))
-        widest = reduced(basis, ranks[-1])
-        problem, trade_off = choose_rank(widest, ranks, options)
-        rom = _selected(problem, trust, options)
-    if isinstance(rom.trust, Trust):
-        rom = replace(rom, trust=replace(rom.trust, trade_off=trade_off))
-    return rom
+        if choose_r:
+            basis = leading_modes(runs, RANKS[-1], **shape)
+            ranks = ranks_to_try(basis, sum(map(len, runs)))
+        else:
+            basis = pod(runs, r, energy=energy, **shape)
+            if center is None and further and r and centring_widens_the_gap(basis, runs):
+                basis = pod(runs, r, **shape | {"center": True})
+            ranks = [basis.r]
+        widest = reduce(runs, system, basis, r=ranks[-1])
+        if inner_product is None:
+            widest = replace(widest, notes=widest.notes + grading_note(runs[0]))
+        problems = [*map(widest.truncate, ranks[:-1]), widest]
+        return _assessed(choose(problems, asked), trust, choose_r)
 
 
 def select(problem: ReducedProblem, *, trust: bool = False, **options: Any) -> ROM:
@@ -115,13 +108,22 @@ def select(problem: ReducedProblem, *, trust: bool = False, **options: Any) -> R
         budget: the most three-scale candidates to try for each kind of closure. `math.inf` is
             exhaustive. Default: a few seconds' worth.
         execution: precision and batching. See `Execution`.
-        trust: True adds the back-tests behind `rom.trust` and `rom.band`.
+        trust: True adds `rom.trust` and `rom.band`.
     """
-    return _selected(problem, trust, options)
+    return _assessed(choose([problem], Options.of(**options)), trust, r_was_chosen=False)
 
 
-def _selected(problem: ReducedProblem, trust: bool, options: dict[str, Any]) -> ROM:
-    rom = calibrated_by_rule(select_model(problem, **options), problem, options)
-    if not rom.selection.acceptable:
-        warn(rom.selection.notes[-1], FitWarning, stacklevel=3)
-    return assessed(rom, problem, options) if trust else rom
+def completed(chosen: Chosen) -> ROM:
+    """Fitted to all the data, and calibrated to its statistics if it has any."""
+    rom, problem = chosen.fitted(), chosen.winner.problem
+    if averages := wanted_averages(rom, problem, chosen.winner.settings.options):
+        rom = calibrated(rom, problem, averages)
+    return ROM.of(rom)
+
+
+def _assessed(chosen: Chosen, trust: bool, r_was_chosen: bool) -> ROM:
+    with quiet_blas(chosen.winner.problem.r):
+        rom = completed(chosen)
+        if not rom.selection.acceptable:
+            warn(rom.selection.notes[-1], FitWarning, stacklevel=3)
+        return replace(rom, trust=assess(rom, chosen, r_was_chosen)) if trust else rom

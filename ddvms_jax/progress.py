@@ -2,13 +2,16 @@
 
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import TypeVar
 
 from rich.console import Console
 from rich.markup import escape
 from rich.progress import Progress
+
+Item = TypeVar("Item")
 
 _silenced: ContextVar[bool] = ContextVar("silenced", default=False)
 _display: ContextVar[Progress | None] = ContextVar("display", default=None)
@@ -36,6 +39,14 @@ def progress_bar(label: str, total: float | None) -> Iterator[Callable[[float], 
         yield from _terminal_bar(console, label, total)
     else:
         yield lambda _: None
+
+
+def counted(label: str, items: Sequence[Item]) -> Iterator[Item]:
+    """The items, with a bar. It goes when the loop ends, however that happens."""
+    with progress_bar(label, len(items)) as advance:
+        for item in items:
+            yield item
+            advance(1)
 
 
 def _terminal_bar(

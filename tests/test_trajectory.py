@@ -1,14 +1,14 @@
 import jax
 import numpy as np
 import pytest
+from ddvms_jax.closure.trajectory.flow import derivatives, flow
+from ddvms_jax.closure.trajectory.knots import Knots
+from ddvms_jax.closure.trajectory.tridiagonal import Tridiagonal
 from helpers import lifted, predator_prey, random_operators, relative, solved, wave, with_noise
 from hypothesis import given
 from hypothesis import strategies as st
 
 import ddvms_jax as dv
-from ddvms_jax.closure.trajectory.flow import derivatives, flow
-from ddvms_jax.closure.trajectory.knots import Knots
-from ddvms_jax.closure.trajectory.tridiagonal import Tridiagonal
 from ddvms_jax.dynamics.term import Drive
 from ddvms_jax.reduction.noise import noise_variances
 

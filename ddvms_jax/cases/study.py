@@ -13,12 +13,13 @@ from ddvms_jax.cases.reduced import ReducedData
 from ddvms_jax.closure.estimator import Family
 from ddvms_jax.closure.regularisers import TruncatedSVD
 from ddvms_jax.front import ROM
+from ddvms_jax.pipeline import completed
 from ddvms_jax.progress import progress_bar
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.report.results import Result
-from ddvms_jax.selection.calibration import calibrated_by_rule
 from ddvms_jax.selection.execution import Execution
-from ddvms_jax.selection.select import select_in_turn
+from ddvms_jax.selection.options import Options
+from ddvms_jax.selection.select import winners, with_decoder
 from ddvms_jax.training.refine import refine
 
 PROTOCOLS = ("default", "paper")
@@ -26,6 +27,12 @@ PROTOCOLS = ("default", "paper")
 Models = dict[str, ROM]
 
 _MODELS = ("galerkin", "2s", "3s")
+
+
+def select_in_turn(problem: ReducedProblem, **options: Any) -> list[ROM]:
+    """From one search: the Galerkin model, the best 2S one, and what `select` would return."""
+    *earlier, last = map(with_decoder, winners(problem, Options.of(**options)))
+    return [*(ROM.of(chosen.fitted()) for chosen in earlier), completed(last)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,8 +117,6 @@ class Study:
         families = self.case.paper_families if self.protocol == "paper" else (None,)
         options = self.options(problem.r)
         searches = [select_in_turn(problem, families=f, **options) for f in families]
-        if self.protocol == "default":
-            searches[0][-1] = calibrated_by_rule(searches[0][-1], problem, options)
         models, results = {}, []
         for model, roms in zip(_MODELS, zip(*searches, strict=True), strict=True):
             rivals = roms[:1] if model == "galerkin" else roms

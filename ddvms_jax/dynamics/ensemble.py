@@ -4,14 +4,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.dynamics.field import VectorField
 from ddvms_jax.dynamics.integrate import chunks, march, start_at
 from ddvms_jax.dynamics.markovian import Markovian
 from ddvms_jax.dynamics.state_space import Dynamics

@@ -10,7 +10,6 @@ from jaxtyping import Float
 from ddvms_jax.data import checks
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.dynamics import stepping
-from ddvms_jax.dynamics.arrays import on_host
 from ddvms_jax.dynamics.ensemble import ensemble_steps
 from ddvms_jax.rom.driving import as_parameters, as_signal, sampled
 from ddvms_jax.rom.forecast import Forecast

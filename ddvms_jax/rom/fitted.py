@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ddvms_jax.data import checks
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.dynamics import integrate, stepping
-from ddvms_jax.dynamics.arrays import AnyArray, is_traced, on_host
+from ddvms_jax.dynamics.arrays import AnyArray, is_traced
 from ddvms_jax.dynamics.markovian import Markovian
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.steppers import stepper_name

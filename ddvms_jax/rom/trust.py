@@ -157,7 +157,7 @@ class Trust(Storable):
             ),
             (
                 "tested",
-                f"{self.tests} back-test(s) of the whole fit, up to {self.tested:.3g} ahead",
+                f"{self.tests} back-test(s) of the chosen recipe, up to {self.tested:.3g} ahead",
             ),
         ]
         if len(names := self.curves.names) > 1:
@@ -173,7 +173,7 @@ class Trust(Storable):
             rows.append(("noise", f"{percent(noise)} of each snapshot, not counted as error"))
         if self.trade_off:
             tried = ", ".join(f"{percent(error)} at r = {r}" for r, error in self.trade_off)
-            rows.append(("r", f"chosen by one of those back-tests, which gave {tried}"))
+            rows.append(("r", f"chosen on held-back data, which gave {tried}"))
         return rows + [("note", note) for note in self.notes]
 
     def __repr__(self) -> str:

@@ -6,7 +6,6 @@ changes, and takes a damped Gauss-Newton step. That is a form of ensemble Kalman
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from itertools import islice
 
 import numpy as np
 from jaxtyping import Float
@@ -55,7 +54,9 @@ def wanted_averages(rom: FittedModel, problem: ReducedProblem, options: Options)
     return [] if any(x.forgiven for x in averages) and _within_luck(ensemble) else averages
 
 
-def calibrated(rom: FittedModel, problem: ReducedProblem, averages: Sequence[Average]) -> FittedModel:
+def calibrated(
+    rom: FittedModel, problem: ReducedProblem, averages: Sequence[Average]
+) -> FittedModel:
     """The best round that passes the model's boundedness check and keeps its short forecasts."""
     ensemble = Ensemble(rom, problem, averages, np.random.default_rng(0))
     first, *later = _Inversion(ensemble, np.eye(2 * rom.r)).run()

@@ -33,7 +33,9 @@ class Closure(Candidate):
     @cached_property
     def entries(self) -> list[Entry | None]:
         """Those of the large and of the small scales."""
-        return [self.search.spaces[self.finisher.space].entries[i] for i in self.finisher.triple[1:]]
+        return [
+            self.search.spaces[self.finisher.space].entries[i] for i in self.finisher.triple[1:]
+        ]
 
     @property
     def r1(self) -> int | None:
@@ -59,7 +61,9 @@ class Closure(Candidate):
         if all(own):
             return float(min(filter(None, own)))
         if fold not in self._smoothings:
-            self._smoothings[fold] = smoothing_of(self.model(fold), seen, self.search.settings.scheme)
+            self._smoothings[fold] = smoothing_of(
+                self.model(fold), seen, self.search.settings.scheme
+            )
         return self._smoothings[fold]
 
     def dynamics(self, fold: Fold, parameters: Parameters) -> Markovian:
@@ -68,7 +72,9 @@ class Closure(Candidate):
 
     def is_bounded(self) -> bool:
         race, (_, space, triple) = self.search.race, self.finisher
-        return self.finisher == race.leader or len(race.survivors(space, np.array([triple]), True)) > 0
+        return (
+            self.finisher == race.leader or len(race.survivors(space, np.array([triple]), True)) > 0
+        )
 
 
 @dataclass(frozen=True, eq=False)

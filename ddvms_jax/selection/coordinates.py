@@ -18,7 +18,9 @@ def ranks_to_try(basis: Basis, snapshots: int) -> list[int]:
     useful = np.sum((values > basis.noise_floor) & (left > NEGLIGIBLE * varying))
     # Even a linear model needs a few snapshots for each mode.
     most = int(np.clip(useful, 1, max(min(basis.r, snapshots // 4), 1)))
-    steps = (range(low + 1, min(high, most) + 1) for low, high in zip((1, *RANKS), RANKS, strict=False))
+    steps = (
+        range(low + 1, min(high, most) + 1) for low, high in zip((1, *RANKS), RANKS, strict=False)
+    )
     ranks = {max(step, key=lambda r: _gap(values, r)) for step in steps if step}
     return sorted(ranks | ({most} if useful <= most else set())) or [most]
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any, Literal
 
-import diffrax
 import equinox as eqx
 import jax
 import numpy as np
@@ -16,11 +15,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ddvms_jax.closure.candidates import Pool, Triples
 from ddvms_jax.data import checks
 from ddvms_jax.dynamics import fusion
-from ddvms_jax.dynamics.arrays import AnyArray, namespace, on_host
+from ddvms_jax.dynamics.arrays import AnyArray, namespace
 from ddvms_jax.dynamics.features import Features
 from ddvms_jax.dynamics.markovian import Markovian
-from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.dynamics.model import Model
+from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.dynamics.term import Parameters
 from ddvms_jax.selection.kernel import Lane, Outcome, Shared, run_batch
 from ddvms_jax.selection.tape import Stage, Tape

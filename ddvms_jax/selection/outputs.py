@@ -11,7 +11,14 @@ from ddvms_jax.dynamics.monomials import Monomials
 from ddvms_jax.reduction.problem import ReducedProblem, Run, drive_of
 from ddvms_jax.rom.readout import Output
 from ddvms_jax.selection.backtest import BackTest
-from ddvms_jax.selection.readouts import KINDS, Kind, ReadoutRecipe, Sample, choose_readout, polynomial
+from ddvms_jax.selection.readouts import (
+    KINDS,
+    Kind,
+    ReadoutRecipe,
+    Sample,
+    choose_readout,
+    polynomial,
+)
 
 
 def output_recipes(tests: Sequence[BackTest], factors: Sequence[Factors]) -> list[ReadoutRecipe]:

@@ -144,7 +144,9 @@ class Race:
             status[group] = Status.UNBOUNDED
             group = group[self.survivors(space, triples[group], moved=False)]
             status[group] = Status.FINISHED
-            self._finish([Finisher(float(costs[i]), space, tuple(triples[i].tolist())) for i in group])
+            self._finish(
+                [Finisher(float(costs[i]), space, tuple(triples[i].tolist())) for i in group]
+            )
             waiting, size = waiting[size:][costs[waiting[size:]] <= bound()], 2 * size
         status[np.isinf(costs)] = Status.DIVERGED
         self.log.append((space, triples, costs, status))
@@ -154,7 +156,9 @@ class Race:
         """Moved starts are dear, so only those that would take the lead are run from them."""
         self.finishers += group
         if ahead := [x for x in group if self.leader is None or x < self.leader]:
-            bounded = self.survivors(ahead[0].space, np.array([x.triple for x in ahead]), moved=True)
+            bounded = self.survivors(
+                ahead[0].space, np.array([x.triple for x in ahead]), moved=True
+            )
             self.leader = min((ahead[i] for i in bounded), default=self.leader)
 
 

@@ -9,14 +9,13 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.dynamics.arrays import AnyArray
 from ddvms_jax.dynamics.features import Block, Features
 from ddvms_jax.dynamics.monomials import Monomials
 from ddvms_jax.dynamics.term import UNDRIVEN, Drive
 from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
+from ddvms_jax.rom.readout import Encoding, Polynomial, Radial, Readout
 from ddvms_jax.selection.backtest import BackTest
 from ddvms_jax.selection.rule import rule, typical
-from ddvms_jax.rom.readout import Encoding, Polynomial, Radial, Readout
 
 Values = Float[np.ndarray, "times values"]
 Kind = Callable[[Table], Encoding]
@@ -72,7 +71,9 @@ KINDS: tuple[Kind, ...] = (
 )
 
 
-def choose_readout(tests: Sequence[BackTest], sampler: Sampler, kinds: Sequence[Kind]) -> ReadoutRecipe:
+def choose_readout(
+    tests: Sequence[BackTest], sampler: Sampler, kinds: Sequence[Kind]
+) -> ReadoutRecipe:
     """`kinds` go from simple to rich."""
     pairs = [(sampler(x.seen.wide_runs, x.problem.r), _held_back(x, sampler)) for x in tests]
     errors = np.array([[_errors(kind, *pair) for pair in pairs] for kind in kinds]).mT

@@ -152,9 +152,7 @@ class HeldBackTail(Score):
         for known in views:
             tails = _tails(known, problem)
             weight = 1 / (len(views) * sum(map(len, tails)))
-            trials += [
-                Trial((x,), weight, fold=known, origin=(i, -1)) for i, x in enumerate(tails)
-            ]
+            trials += [Trial((x,), weight, fold=known, origin=(i, -1)) for i, x in enumerate(tails)]
         return trials
 
     def __str__(self) -> str:

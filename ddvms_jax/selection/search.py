@@ -38,7 +38,9 @@ class Search:
             for trials in (score.trials(problem) for score in settings.scores)
         ]
         runners = self._runners(replace(options.execution, precision="float64"))
-        self.race = Race(self.spaces, Course(self.stages[0], self.check.stages, settings.limit), runners)
+        self.race = Race(
+            self.spaces, Course(self.stages[0], self.check.stages, settings.limit), runners
+        )
         # With one score there is no standard error, and only the leader can be chosen.
         far = Keep(effort.FINALISTS, effort.FAR_BEHIND**2, (NEGLIGIBLE * problem.spread) ** 2)
         self.finalists = far if len(settings.scores) > 1 else Keep()
@@ -62,7 +64,9 @@ class Search:
             race.enter(finisher.space, np.array([finisher.triple]))
         race.log = rough.log
 
-    def costs(self, space: int, triples: Triples, stages: Sequence[Stage], limit: float) -> np.ndarray:
+    def costs(
+        self, space: int, triples: Triples, stages: Sequence[Stage], limit: float
+    ) -> np.ndarray:
         free = np.full(len(triples), np.inf)
         return np.sum([self.race.costs(space, triples, x, limit, free) for x in stages], axis=0)
 

@@ -17,6 +17,7 @@ from ddvms_jax.rom.range import Range
 from ddvms_jax.rom.record import Training
 from ddvms_jax.rom.table import STATE, Row
 from ddvms_jax.selection.backtest import BackTest
+from ddvms_jax.selection.blas import quiet_blas
 from ddvms_jax.selection.closures import Closure, closure_recipes
 from ddvms_jax.selection.constants import NEGLIGIBLE
 from ddvms_jax.selection.decoder import DecoderRecipe, decoder_recipes
@@ -79,7 +80,11 @@ class Chosen:
     @cached_property
     def outputs(self) -> list[ReadoutRecipe]:
         winner = self.winner
-        return output_recipes(winner.followed(), winner.settings.factors) if winner.problem.outputs else []
+        return (
+            output_recipes(winner.followed(), winner.settings.factors)
+            if winner.problem.outputs
+            else []
+        )
 
     def fitted(self) -> FittedModel:
         """To all the data."""
@@ -106,10 +111,12 @@ def winners(problem: ReducedProblem, options: Options) -> Iterator[Winner]:
         raise InputError("select takes a ReducedProblem. Make one with reduce(), or call fit().")
     if not all(np.isfinite(run.rates).all() for run in problem.runs):
         raise InputError("This problem is test data, with no closure targets. Give training data.")
-    search = Search(Settings.of(problem, options))
+    with quiet_blas(problem.r):
+        search = Search(Settings.of(problem, options))
     validator, recipes = Validator(search.settings), closure_recipes(search)
     for closure in CLOSURES[: CLOSURES.index(options.closure) + 1]:
-        validator.add(recipes[closure])
+        with quiet_blas(problem.r):
+            validator.add(recipes[closure])
         if (best := validator.winner) is not None:
             assert isinstance(best.candidate, Closure)
             yield Winner(best.candidate, closure, best.errors, validator.rows())

@@ -39,7 +39,9 @@ class Settings:
             raise InputError("With no system there is no Galerkin model. Use closure='2s' or '3s'.")
         horizons, stepper = horizons_of(problem, options.horizon), as_stepper(options.stepper)
         forecast = is_forecast(problem, options.horizon)
-        scores = [options.score] if options.score else map(Forecasts, default_folds(problem, forecast))
+        scores = (
+            [options.score] if options.score else map(Forecasts, default_folds(problem, forecast))
+        )
         factors = families.drive_factors(problem, options.formulas)
         large, small = (
             [families.with_drive(problem, family, factors) for family in listed(given)]

@@ -3,19 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, final
+from typing import NamedTuple, final
 
 import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.dynamics import stepping
-from ddvms_jax.dynamics.arrays import AnyArray, Coefficients, on_host
+from ddvms_jax.dynamics.arrays import AnyArray, Coefficients
 from ddvms_jax.dynamics.ensemble import ensemble_moments
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.operators import Operators
 from ddvms_jax.dynamics.term import UNDRIVEN, Drive, Term
-from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.reduction.problem import ReducedProblem, Run
+from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.selection.correlation import Correlation
 from ddvms_jax.selection.sampling import BLOCKS, error_of_mean, sampling_error
 from ddvms_jax.selection.scores import Average

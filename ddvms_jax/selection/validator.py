@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from ddvms_jax.rom.table import Row
 from ddvms_jax.selection.constants import NEGLIGIBLE
 from ddvms_jax.selection.effort import FAR_BEHIND
 from ddvms_jax.selection.recipe import Candidate, Recipe
-from ddvms_jax.selection.rule import Ruling, above_negligible, rule, typical
+from ddvms_jax.selection.rule import above_negligible, rule, typical
 from ddvms_jax.selection.settings import Settings
 
 
@@ -98,10 +97,14 @@ class Validator:
         for score in counted("Validating", range(len(self.settings.scores))):
             for recipe in self._finalists:
                 if new := [x for x in alive if x.recipe is recipe and len(x.errors) == score]:
-                    for x, error in zip(new, recipe.errors([x.candidate for x in new], score), strict=True):
+                    for x, error in zip(
+                        new, recipe.errors([x.candidate for x in new], score), strict=True
+                    ):
                         x.errors.append(float(error))
             so_far = [self._typical(x.errors[: score + 1]) for x in alive]
-            alive = [x for x, own in zip(alive, so_far, strict=True) if own <= FAR_BEHIND * min(so_far)]
+            alive = [
+                x for x, own in zip(alive, so_far, strict=True) if own <= FAR_BEHIND * min(so_far)
+            ]
         return alive
 
     def _best_of_each(self, finalists: list[Finalist]) -> list[Finalist]:

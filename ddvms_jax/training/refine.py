@@ -18,15 +18,17 @@ from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.reduction.reduce import observed_problem
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.record import format_error
-from ddvms_jax.selection import rule
-from ddvms_jax.selection.boundedness import horizons_of, passes_again
-from ddvms_jax.selection.calibration import averages_of, calibrated
-from ddvms_jax.selection.chaos import memory
-from ddvms_jax.selection.scores import TimeAverage
-from ddvms_jax.selection.select import endings, unchanged
+from ddvms_jax.selection.boundedness import stays_bounded
+from ddvms_jax.selection.calibration import calibrated, short_forecast_error
+from ddvms_jax.selection.changes import unchanged, with_model
+from ddvms_jax.selection.correlation import correlation, is_mixing
+from ddvms_jax.selection.rule import rule, typical
+from ddvms_jax.selection.scores import TimeAverage, averages_of
+from ddvms_jax.selection.settings import is_forecast
 from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.training import optimise, parametrise, shooting
-from ddvms_jax.training.harm import harm
+from ddvms_jax.training.retest import Refiner, errors_before_and_after
+from ddvms_jax.trust.revised import with_revised_trust
 
 Method = Literal["closure", "ridge", "neural", "neural-bounded", "statistics"]
 
@@ -58,8 +60,8 @@ def refine(
     """Fit trajectories, not rates. The result is never worse than `rom` on the held-back data.
 
     The closure's constraints hold exactly, and the boundedness check that `rom` had is repeated.
-    A model whose horizon lies beyond the data is returned unchanged, with a note, if the same
-    training makes a back-test worse.
+    A model whose horizon lies beyond the data is returned unchanged, with a note, unless the same
+    training makes two back-tests better. The expected error and the verdict follow those tests.
 
     Args:
         data: the training snapshots, or their reduced problem.
@@ -92,8 +94,8 @@ def refine(
     problem = _as_problem(rom, data)
     if method == "statistics":
         with quiet(not progress):
-            return calibrated(rom, problem, averages_of(average or TimeAverage(), problem))
-    forecast = rule.is_forecast(problem, horizons_of(rom, problem))
+            return _calibrated(rom, problem, average or TimeAverage())
+    forecast = rom.selection.horizon is not None and is_forecast(problem, rom.selection.horizon)
     train = partial(
         _trained,
         method=method,
@@ -108,10 +110,34 @@ def refine(
     )
     with quiet(not progress):
         refined = train(rom, problem)
-        if not forecast or refined.model is rom.model or rule.is_chaotic(problem):
+        if refined.model is rom.model or not (forecast or rom.trust):
             return refined
-        evidence = harm(rom, refined, problem, train)
-    return unchanged(rom, f"Training {_METHODS[method]} {evidence}") if evidence else refined
+        return _back_tested(rom, refined, problem, train, must_gain=forecast)
+
+
+def _calibrated(rom: FittedModel, problem: ReducedProblem, average: TimeAverage) -> FittedModel:
+    changed = calibrated(rom, problem, averages_of(average, problem))
+    if changed.model is rom.model:
+        return changed
+    before, after = (short_forecast_error(own, problem) for own in (rom, changed))
+    return with_revised_trust(changed, problem, after / before)
+
+
+def _back_tested(
+    rom: FittedModel, refined: FittedModel, problem: ReducedProblem, train: Refiner, must_gain: bool
+) -> FittedModel:
+    errors = errors_before_and_after(rom, problem, train)
+    if not errors.size:
+        note = "There are too few snapshots to back-test that, so a forecast may be worse."
+        return replace(refined, selection=refined.selection.noting(note))
+    before, after = (" and ".join(map(format_error, row)) for row in errors)
+    evidence = f"took the errors of back-tests from {before} to {after}"
+    if must_gain and rule(errors, (0, 1), problem.spread).chosen == 0:
+        return unchanged(rom, f"Training {evidence}. That is no clear gain")
+    *earlier, last = refined.selection.notes
+    notes = (*earlier, f"{last} The same training {evidence}.")
+    refined = replace(refined, selection=replace(refined.selection, notes=notes))
+    return with_revised_trust(refined, problem, float(typical(errors[1] / errors[0])))
 
 
 def _trained(
@@ -140,7 +166,7 @@ def _trained(
     if (method, validation) == ("ridge", "tail"):
         # A fit that has seen the tail always asks for less ridge. So the weights are tuned on
         # a fit without it, and only then applied to all the data.
-        early = Fold(1 - held_back).known(problem)
+        early = Fold(1 - held_back).seen(problem)
         blind = parametrise.RidgeWeights(rom, early, groups)
         whole = shooting.cut(problem.runs, duration, rom.model, rom.max_step)
         objective = optimise.Objective(rom.stepper, blind, whole, segments[1])
@@ -149,7 +175,11 @@ def _trained(
     for step, parameters in records:
         model = eqx.filter_jit(final.model)(parameters)
         refitted, error = _errors(rom, model, segments)
-        if error < before and refitted <= fitted and passes_again(rom, model, problem):
+        if (
+            error < before
+            and refitted <= fitted
+            and stays_bounded(replace(rom, model=model), problem)
+        ):
             note = f"{what} for {step} steps took the error from {format_error(before)}"
             selection = replace(
                 rom.selection,
@@ -157,10 +187,9 @@ def _trained(
                 error=error,
                 galerkin_error=rom.selection.galerkin_error and _galerkin_error(rom, segments[1]),
                 acceptable=True,
-                notes=(*rom.selection.notes, f"{note} to {format_error(error)} on {held}."),
             )
-            ends = endings(model, problem, rom.max_step)
-            return replace(rom, model=model, selection=selection, endings=ends)
+            note = f"{note} to {format_error(error)} on {held}."
+            return with_model(replace(rom, selection=selection), model, problem, note)
     return unchanged(rom, f"{what} gave no bounded model that is better on {held}")
 
 
@@ -175,8 +204,7 @@ def _as_problem(rom: FittedModel, data: Any) -> ReducedProblem:
 
 
 def _duration(problem: ReducedProblem) -> float:
-    recall = memory(max(problem.runs, key=len))
-    return 2 * recall.time if recall.chaotic else np.inf
+    return 2 * correlation(problem).time if is_mixing(problem) else np.inf
 
 
 def _split(

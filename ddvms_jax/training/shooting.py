@@ -13,7 +13,6 @@ from ddvms_jax.dynamics.arrays import AnyArray
 from ddvms_jax.dynamics.integrate import march, start_at
 from ddvms_jax.dynamics.markovian import Markovian
 from ddvms_jax.dynamics.model import Model
-from ddvms_jax.dynamics.stepping import field_of
 from ddvms_jax.reduction.problem import Run
 from ddvms_jax.selection.scores import Trial
 from ddvms_jax.selection.tape import trial_stage

@@ -1,1 +1,1 @@
-"""Back-tests, the calibration of bands, and the verdict."""
+"""The expected error, the verdict and the advice, from the chosen recipe's back-tests."""

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from ddvms_jax.reduction.norms import Norms
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.trust import Curves
-from ddvms_jax.trust.backtest import Attempt
+from ddvms_jax.trust.attempts import Attempt
 
 _BINS = 12
 #: The noise's variance is known to about 2 %, so no error below 0.15 of the noise can be seen.
@@ -33,16 +33,14 @@ class _Table(NamedTuple):
     mean: np.ndarray
 
 
-def error_curves(
-    problem: ReducedProblem, tests: Sequence[Sequence[Attempt]], noisy: bool = True
-) -> Curves:
-    """`tests` holds the attempts of each back-test, the latest first. `noisy` seeks noise."""
+def error_curves(problem: ReducedProblem, tests: Sequence[Sequence[Attempt]]) -> Curves:
+    """`tests` holds the attempts of each back-test."""
     norms, runs = Norms.of(problem), problem.wide_runs
     size = np.vstack([norms.sizes(run) for run in runs]).mean(axis=0) + np.finfo(float).tiny
     centre = np.vstack([run.coefficients for run in runs]).mean(axis=0)
     variation = np.vstack([norms.misses(run, centre[None]) for run in runs]).mean(axis=0)
     noise = np.average([norms.noise(run) for run in runs], 0, list(map(len, runs)))
-    noise = noise * (noisy and problem.noise.any()) * (noise.sum() < _ALL_NOISE * variation.sum())
+    noise = noise * problem.noise.any() * (noise.sum() < _ALL_NOISE * variation.sum())
     tables = [_table(norms, attempts, noise) for attempts in tests]
     edges = _edges(np.concatenate([table.leads for table in tables]))
     total, modes, last, mean = _pooled(tables, edges, 1e-6 * size)

@@ -1,15 +1,16 @@
 """Why a forecast falls short, and the one change that is most likely to help."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.reduction.norms import Norms
 from ddvms_jax.reduction.pace import pace, spacing
 from ddvms_jax.reduction.problem import ReducedProblem, Run
-from ddvms_jax.selection.chaos import memory
-from ddvms_jax.trust.backtest import BackTest
+from ddvms_jax.selection.constants import RANKS
+from ddvms_jax.selection.correlation import correlation
 
 #: In radians from one snapshot to the next. Beyond it, the second harmonic is aliased.
 _COARSE_TURN = np.pi / 2
@@ -17,9 +18,18 @@ _COARSE_TURN = np.pi / 2
 _NEW_SHAPE = 10.0
 
 
-def advice(test: BackTest, parts: Mapping[str, float], may_decode: bool) -> str:
-    problem, largest = test.problem, max(parts, key=lambda name: parts[name])
-    if test.fold.without and not (largest == "modes" and _more_modes_help(test)):
+class Freedom(NamedTuple):
+    """What the fit was free to choose. It is no use to advise what it has already tried."""
+
+    r: bool
+    model: bool
+
+
+def advice(problem: ReducedProblem, fold: Fold, largest: str, freedom: Freedom) -> str:
+    """`largest` is the largest part of the error on this fold."""
+    more_on_offer = freedom.r and problem.r <= RANKS[-2]
+    modes_help = largest == "modes" and not more_on_offer and _more_modes_help(problem, fold)
+    if fold.without and not modes_help:
         return "The runs lie too far apart: add runs between them, or give parameter_features."
     if _unrelated(problem):
         return "Snapshots are unrelated to each other: sample more finely, unless this is noise."
@@ -27,19 +37,22 @@ def advice(test: BackTest, parts: Mapping[str, float], may_decode: bool) -> str:
         return "The state does not determine its own rate: add velocities to the displacements."
     if largest == "noise":
         return "Noise is the limit: a longer run, or finer sampling, averages more of it out."
+    if modes_help and freedom.r:
+        return (
+            f"Most of the error lies in further modes than a fit tries: give r above {problem.r}."
+        )
+    if modes_help:
+        also = "" if freedom.model else ', or model="auto", which can decode them'
+        return f"Most of the error lies in further modes: use more modes{also}."
     if largest == "modes":
-        if _more_modes_help(test):
-            also = "" if may_decode else ', or model="auto", which can decode them'
-            return f"Most of the error lies in further modes: use more modes{also}."
-        return "The data goes on to shapes that it had not shown before: use a longer run."
+        return "The data goes on to shapes that it had not shown enough of: use a longer run."
     if pace(problem) * spacing(problem) > _COARSE_TURN:
         return "There are under four snapshots in a period: sample more finely."
-    recall = memory(max(problem.runs, key=len))
-    if recall.window < 10 * recall.time:
+    if correlation(problem).window < 10 * correlation(problem).time:
         return "The data is still changing, and shows too little of its course: use a longer run."
-    if _unresolved_share(problem) > 0.01:
+    if not freedom.r and _unresolved_share(problem) > 0.01:
         return "The resolved modes feel those that are left out: use more modes."
-    if not may_decode:
+    if not freedom.model:
         return 'The dynamics may not be quadratic: try model="auto".'
     return "The dynamics are the limit: a longer run pins them down better."
 
@@ -53,8 +66,10 @@ def _lacks_velocities(problem: ReducedProblem) -> bool:
     """The state gives the acceleration, but not the rate."""
     run = max(problem.runs, key=len)
     a = run.coefficients
-    # Over about a third of the data's memory, so that neither noise nor aliasing rules.
-    lag = int(np.clip(round(memory(run).time / spacing(problem) / 3), 1, (len(a) - 1) // 4))
+    # Over about a third of the correlation time, so that neither noise nor aliasing rules.
+    lag = int(
+        np.clip(round(correlation(problem).time / spacing(problem) / 3), 1, (len(a) - 1) // 4)
+    )
     before, now, after = a[: -2 * lag], a[lag:-lag], a[2 * lag :]
     return _explained(now, after - before) < 0.5 and _explained(now, after - 2 * now + before) > 0.8
 
@@ -67,16 +82,14 @@ def _explained(states: np.ndarray, values: np.ndarray) -> float:
     return float(1 - freedom * left / max(np.sum(values**2), 1e-300))
 
 
-def _more_modes_help(test: BackTest) -> bool:
+def _more_modes_help(problem: ReducedProblem, fold: Fold) -> bool:
     """Whether twice as many modes of the early data would halve what is missed of the later.
 
     Those modes lie among the ones of all the data, so they come upon a new shape too easily. It
     shows by being missed far more than anything in the early data.
     """
-    problem, norms, known = test.problem, Norms.of(test.problem), test.fold
-    runs = enumerate(problem.wide_runs)
-    early = [run.head(known.fraction) for index, run in runs if index not in known.without]
-    later = [run for run, _ in replace(known, own_basis=False).held_back(problem)]
+    norms, early = Norms.of(problem), fold.seen_runs(problem)
+    later = [problem.wide_runs[run].rows(rows) for run, rows, _ in fold.held_back(problem)]
     modes = np.linalg.svd(np.vstack([run.coefficients for run in early]), full_matrices=False)[2]
 
     def missed(runs: Sequence[Run], count: int) -> float:

@@ -9,7 +9,7 @@ from ddvms_jax.reduction.norms import Norms
 from ddvms_jax.reduction.probes import Probes
 from ddvms_jax.reduction.problem import ReducedProblem, Run
 from ddvms_jax.rom.trust import Curves, Showcase
-from ddvms_jax.trust.backtest import Attempt
+from ddvms_jax.trust.attempts import Attempt
 
 #: Errors will not fall just where they fell before, so this share is spread evenly.
 _EVEN = 0.25

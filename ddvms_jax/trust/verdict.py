@@ -1,76 +1,84 @@
 """Good, doubtful or useless, and why."""
 
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
-from ddvms_jax.front import ROM
+from ddvms_jax.reduction.excitation import excitation_faults
 from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.forecast import drive_options
-from ddvms_jax.rom.trust import Curves, percent, rms
-
-#: A good forecast has at most this fraction of the naive one's error. Luck alone can halve it.
-_GOOD = 1 / 3
-#: And it misses at most this fraction of the data's variation.
-_GOOD_SHARE = 0.3
-#: An error below this fraction of the variation is good, even if the naive forecast is as close.
-_SETTLED = 0.01
-#: To beat the naive forecast is to have less than this fraction of its error.
-_BEATS = 0.8
-#: Statistics hold if the mean is within this fraction of the spread, and the variance within 25 %.
-_MEAN, _VARIANCE = 0.3, 0.25
+from ddvms_jax.rom.trust import PARTS, VERDICTS, Curves, Trust, percent, rms
+from ddvms_jax.selection.constants import BEATS, GOOD, SETTLED, STATISTICS
+from ddvms_jax.selection.correlation import forecast_length, is_mixing
 
 
-class Verdict(NamedTuple):
-    word: str
-    reason: str
+def judged(trust: Trust, rom: FittedModel, problem: ReducedProblem) -> Trust:
+    """With the verdict that its curves give. A good one needs no advice."""
+    trust = replace(trust, beats_naive_until=_beats_naive_until(trust.curves, trust.tested))
+    verdict, reason = _verdict(trust, rom, problem)
+    advice, unseen = trust.advice, trust.unseen and judged(trust.unseen, rom, problem)
+    if unseen and VERDICTS.index(unseen.verdict) > VERDICTS.index(verdict):
+        verdict, advice = unseen.verdict, unseen.advice
+        reason = f"at a parameter that was left out, {unseen.reason}"
+    advice = "" if verdict == "good" else advice
+    return replace(trust, verdict=verdict, reason=reason, advice=advice, unseen=unseen)
 
 
-def beats_naive_until(curves: Curves, tested: float) -> float:
+def with_doubts_of_the_drive(trust: Trust, problem: ReducedProblem) -> Trust:
+    """A back-test cannot show that inputs or parameters never varied enough to be learned."""
+    if problem.learned and trust.verdict == "good" and (faults := excitation_faults(problem)):
+        reason = f"for inputs and parameters like those in training, {trust.reason}"
+        return replace(trust, verdict="doubtful", reason=reason, advice=faults[0])
+    return trust
+
+
+def leading_part(curves: Curves, problem: ReducedProblem, tested: float) -> str:
+    """Of the error, for as long as the data can be followed at all."""
+    parts = curves.parts_at(np.linspace(0, min(tested, forecast_length(problem)), 20))
+    return PARTS[int(np.argmax([rms(part) for part in parts]))]
+
+
+def _beats_naive_until(curves: Curves, tested: float) -> float:
     """The end of the first stretch of leads over which it does."""
     ours, naive = (np.linalg.norm(x, axis=1) for x in (curves.error_at(curves.leads), curves.naive))
-    wins = np.flatnonzero(ours < _BEATS * naive)
+    wins = np.flatnonzero(ours < BEATS * naive)
     if len(wins) == 0:
         return 0.0
     last = wins[np.append(np.diff(wins) > 1, True)][0]
     return tested if last == len(ours) - 1 else float(curves.leads[last : last + 2].mean())
 
 
-def judge(
-    rom: ROM, problem: ReducedProblem, curves: Curves, reach: float, until: float, chaotic: bool
-) -> Verdict:
-    leads = reach * np.linspace(0, 1, 101)[1:]
-    error, naive = rms(curves.error_at(leads)), rms(curves.naive_at(leads))
-    variation = rms(curves.variation)
+def _verdict(trust: Trust, rom: FittedModel, problem: ReducedProblem) -> tuple[str, str]:
+    error, naive = rms(trust.error(trust.span())), rms(trust.naive(trust.span()))
+    variation, until = rms(trust.curves.variation), trust.beats_naive_until
     figures = f"an error of {percent(error)}, against {percent(naive)} for the naive forecast."
     if not rom.selection.acceptable:
-        return Verdict("useless", f"no model was acceptable. Back-tests give {figures}")
-    if error < _SETTLED * variation:
-        return Verdict("good", f"expect {figures}")
+        return "useless", f"no model was acceptable. Back-tests give {figures}"
+    if error < max(SETTLED * variation, GOOD * min(naive, variation)):
+        return "good", f"expect {figures}"
     if until == 0:
-        return Verdict("useless", f"it never beat the naive forecast. Expect {figures}")
-    if error < _GOOD * naive and error < _GOOD_SHARE * variation:
-        return Verdict("good", f"expect {figures}")
-    if chaotic:
+        return "useless", f"it never beat the naive forecast. Expect {figures}"
+    if is_mixing(problem):
         lasts = f"the data looks chaotic. A trajectory holds for a time of about {until:.3g}"
-        return Verdict("doubtful", f"{lasts}, and {_statistics(rom, problem)}")
-    return Verdict("doubtful", f"expect {figures}")
+        return "doubtful", f"{lasts}, and {_statistics(rom, problem)}"
+    return "doubtful", f"expect {figures}"
 
 
-def _statistics(rom: ROM, problem: ReducedProblem) -> str:
-    """Of one free run as long as the data, from its end. Inputs are played again."""
-    run = problem.runs[-1]
-    options = drive_options(rom, run)
-    path = np.asarray(rom.integrate(rom.endings[-1].coefficients, run.times, **options))
-    variance = max(run.coefficients.var(axis=0).sum() - np.sum(problem.noise**2), 1e-300)
+def _statistics(rom: FittedModel, problem: ReducedProblem) -> str:
+    """Of one free run as long as the data, from its end."""
+    run, start = problem.runs[-1], rom.endings[-1].coefficients
+    path, a = (
+        np.asarray(rom.integrate(start, run.times, **drive_options(rom, run))),
+        run.coefficients,
+    )
+    variance = max(a.var(axis=0).sum() - np.sum(problem.noise**2), 1e-300)
     with np.errstate(all="ignore"):
-        shift = np.linalg.norm(path.mean(axis=0) - run.coefficients.mean(axis=0)) / np.sqrt(
-            variance
-        )
+        shift = np.linalg.norm(path.mean(axis=0) - a.mean(axis=0)) / np.sqrt(variance)
         ratio = path.var(axis=0).sum() / variance
     if not np.isfinite(ratio):
         return "a long run blows up."
-    holds = "hold" if shift < _MEAN and abs(ratio - 1) < _VARIANCE else "do not hold"
+    holds = "hold" if max(shift, abs(ratio - 1)) < STATISTICS else "do not hold"
     return (
         f"the statistics {holds}: a long run has {ratio:.2g} times the data's variance, and its "
         f"mean is off by {percent(shift)} of the spread."

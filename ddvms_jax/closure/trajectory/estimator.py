@@ -10,11 +10,11 @@ from ddvms_jax.closure.forms import Form
 from ddvms_jax.closure.regularisers import Ridge
 from ddvms_jax.closure.trajectory.directions import Directions
 from ddvms_jax.closure.trajectory.thinning import Thinned, stride, thinned
-from ddvms_jax.dynamics.smoothing.objective import RAISE, Evaluated, Objective, Point, Theta
-from ddvms_jax.dynamics.stepping import Scheme, unsummed
 from ddvms_jax.data import checks
 from ddvms_jax.dynamics.arrays import AnyArray, Batch, compiled, namespace, placed
 from ddvms_jax.dynamics.features import Features
+from ddvms_jax.dynamics.smoothing.objective import RAISE, Objective, Point, Theta
+from ddvms_jax.dynamics.stepping import Scheme, unsummed
 from ddvms_jax.dynamics.term import Drive
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.pace import linear_rates, spacing

@@ -8,9 +8,9 @@ import numpy as np
 from ddvms_jax.closure.estimator import Entry, Estimate, Estimator, Family
 from ddvms_jax.closure.regularisers import Ridge
 from ddvms_jax.closure.trajectory.estimator import Fit, Trajectory, fit
-from ddvms_jax.dynamics.smoothing.objective import Objective, Point
 from ddvms_jax.dynamics.model import Model, galerkin_model
 from ddvms_jax.dynamics.operators import Operators, monomial_count
+from ddvms_jax.dynamics.smoothing.objective import Objective, Point
 from ddvms_jax.dynamics.stepping import Scheme, unsummed
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.pace import linear_rates

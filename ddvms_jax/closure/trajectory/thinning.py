@@ -7,7 +7,6 @@ from jaxtyping import Int
 
 from ddvms_jax.dynamics.arrays import Batch
 from ddvms_jax.dynamics.smoothing.knots import Knots, Stretch, make_knots
-from ddvms_jax.dynamics.state_space import History
 from ddvms_jax.dynamics.steppers import RK4, is_implicit
 from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.reduction.pace import pace, spacing, stiffness

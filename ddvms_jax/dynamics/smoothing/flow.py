@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 from jaxtyping import Float
 
-from ddvms_jax.dynamics.smoothing.knots import Grid
-from ddvms_jax.dynamics.steppers import RK4_STAGES, runge_kutta
 from ddvms_jax.dynamics.arrays import AnyArray, Batch, Matrices, namespace
 from ddvms_jax.dynamics.model import sum_of_rates
+from ddvms_jax.dynamics.smoothing.knots import Grid
+from ddvms_jax.dynamics.steppers import RK4_STAGES, runge_kutta
 from ddvms_jax.dynamics.term import Drive, Term
 
 
@@ -21,7 +21,9 @@ class Flow(NamedTuple):
 def flow(terms: list[Term], starts: Batch, grid: Grid) -> Flow:
     a, stages = starts, []
     for step, length in enumerate(grid.lengths[..., None]):
-        a, own = runge_kutta(lambda at, y, k=step: sum_of_rates(terms, y, grid.at(k, at)), a, length)
+        a, own = runge_kutta(
+            lambda at, y, k=step: sum_of_rates(terms, y, grid.at(k, at)), a, length
+        )
         stages += own
     return Flow(a, namespace(a).stack(stages))
 

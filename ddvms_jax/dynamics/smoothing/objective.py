@@ -9,19 +9,13 @@ which leaves a small system for theta.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self, final
+from typing import NamedTuple, Self, final
 
 import diffrax
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.dynamics.smoothing.flow import Flow, derivatives, flow, stage_drive
-from ddvms_jax.dynamics.smoothing.knots import Knots
-from ddvms_jax.dynamics.smoothing.other_steppers import stepped
-from ddvms_jax.dynamics.smoothing.tridiagonal import Tridiagonal
-from ddvms_jax.dynamics.field import VectorField
-from ddvms_jax.gauss_newton import gauss_newton
 from ddvms_jax.dynamics.arrays import (
     AnyArray,
     Batch,
@@ -29,14 +23,17 @@ from ddvms_jax.dynamics.arrays import (
     Weights,
     compiled,
     namespace,
-    on_host,
     placed,
 )
 from ddvms_jax.dynamics.features import Features, Weighted
-from ddvms_jax.dynamics.model import Model
+from ddvms_jax.dynamics.field import VectorField
 from ddvms_jax.dynamics.monomials import QUADRATIC, Monomials
-from ddvms_jax.dynamics.operators import Operators
+from ddvms_jax.dynamics.smoothing.flow import Flow, derivatives, flow, stage_drive
+from ddvms_jax.dynamics.smoothing.knots import Knots
+from ddvms_jax.dynamics.smoothing.other_steppers import stepped
+from ddvms_jax.dynamics.smoothing.tridiagonal import Tridiagonal
 from ddvms_jax.dynamics.term import Term
+from ddvms_jax.gauss_newton import gauss_newton
 
 Theta = Float[AnyArray, "r directions"]
 Scalar = Float[AnyArray, ""]
@@ -104,7 +101,10 @@ class Objective(eqx.Module):
         knots, point, crossing = self.knots, placed(point), None
         if knots.stepper_grid is not None:
             fitted = self.features.terms(self.weights(point.theta)).values()
-            field, starts = replace(self.known, others=(*self.known.others, *fitted)), point.states[:-1]
+            field, starts = (
+                replace(self.known, others=(*self.known.others, *fitted)),
+                point.states[:-1],
+            )
             crossing = placed(stepped(self.stepper, field, starts, knots.live, knots.stepper_grid))
         with np.errstate(all="ignore"):
             residuals, value = _evaluate(self, point, crossing)

@@ -1,0 +1,79 @@
+"""A back-test's forecasts as full states and outputs, beside what really happened."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ddvms_jax.reduction.fold import Fold
+from ddvms_jax.reduction.norms import Wide
+from ddvms_jax.reduction.probes import Probes, Quantity
+from ddvms_jax.reduction.problem import ReducedProblem, Run
+from ddvms_jax.selection.backtest import Path
+from ddvms_jax.selection.select import Chosen
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """One forecast of `truth`, which follows `before`. All is in the modes of the full problem.
+
+    `best` is what the same model would have shown, had its coefficients been right.
+    """
+
+    before: Run
+    truth: Run
+    forecast: Wide
+    best: Wide
+
+    @property
+    def leads(self) -> np.ndarray:
+        return self.truth.times - self.before.times[-1]
+
+
+def state_attempts(chosen: Chosen, fold: Fold) -> list[Attempt]:
+    test = chosen.winner.back_test(fold)
+    problem, view = test.problem, test.view
+    assert view.wide_basis is not None
+    back, attempts = view.wide_basis.wide_modes.T, []
+    for path in test.paths:
+        states = (chosen.decoder.states(test, x) @ back for x in (path, _right(path, view)))
+        attempts.append(Attempt(path.before(problem), path.truth(problem), *states))
+    return attempts
+
+
+def output_attempts(chosen: Chosen, fold: Fold) -> list[Attempt]:
+    """In the modes of `outputs_as_state`."""
+    test, attempts = chosen.winner.back_test(fold), []
+    readouts = [recipe.fit(test.seen) for recipe in chosen.outputs]
+    for path in test.paths:
+        before, truth = path.before(test.problem), path.truth(test.problem)
+        values = (
+            np.hstack([readout(x.coefficients, truth.drive) for readout in readouts])
+            for x in (path, _right(path, test.view))
+        )
+        attempts.append(Attempt(_as_outputs(before), _as_outputs(truth), *values))
+    return attempts
+
+
+def outputs_as_state(problem: ReducedProblem) -> ReducedProblem:
+    """So that the same measures serve. Each has one probe: its unknown that varies most."""
+    width, quantities, unknowns = problem.outputs[-1].columns.stop, [], []
+    modes = np.zeros((len(problem.outputs), width))
+    table = np.vstack([np.asarray(run.outputs) for run in problem.wide_runs])
+    for index, output in enumerate(problem.outputs):
+        own, root = np.asarray(output.basis.modes), np.eye(width, width + 1)[output.columns]
+        unknowns.append(int(np.argmax(own**2 @ table[:, output.columns].var(axis=0))))
+        modes[index, output.columns] = own[unknowns[-1]]
+        quantities.append(Quantity(output.name, root, slice(index, index + 1), 1.0))
+    probes = Probes(np.array(unknowns), np.zeros(len(modes)), modes, tuple(quantities))
+    runs = tuple(map(_as_outputs, problem.wide_runs))
+    view = ReducedProblem(runs, problem.wide_model, width, probes=probes)
+    return view if problem.noise.any() else replace(view, known_noise=np.zeros(width))
+
+
+def _right(path: Path, view: ReducedProblem) -> Path:
+    return path._replace(coefficients=path.truth(view).coefficients[:, : view.r])
+
+
+def _as_outputs(run: Run) -> Run:
+    assert run.outputs is not None
+    return Run(run.times, run.outputs, run.outputs, beyond=run.outputs_beyond)
