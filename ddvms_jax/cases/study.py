@@ -67,7 +67,7 @@ class Study:
             for r, problem in problems.items():
                 models[r], rows = self._fit(problem)
                 if refined:
-                    rom = models[r]["refined"] = refine(models[r]["3s"], problem)
+                    rom = models[r]["refined"] = ROM.of(refine(models[r]["3s"], problem))
                     rows.append(
                         replace(self._result("refined", rom), closure=rom.selection.notes[-1])
                     )

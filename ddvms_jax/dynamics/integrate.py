@@ -38,7 +38,7 @@ def march(
         state = jax.lax.cond(dt > 0, lambda: dynamics.step(state, samples, dt), lambda: state)
         return state, dynamics.observe(state)
 
-    return jax.lax.scan(step, jax.tree.map(jnp.asarray, state), (lengths, inputs))  # type: ignore[return-value]
+    return jax.lax.scan(step, jax.tree.map(jnp.asarray, state), (lengths, inputs))
 
 
 @eqx.filter_jit

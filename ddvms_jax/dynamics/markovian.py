@@ -8,7 +8,7 @@ import diffrax
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ddvms_jax.dynamics import fusion, stepping
 from ddvms_jax.dynamics.arrays import AnyArray, Coefficients, is_traced, on_host
@@ -62,9 +62,10 @@ class Markovian(Dynamics):
         return a, stepping.first_state(self.stepper, self.field, a, inputs)
 
     def step(
-        self, state: State, inputs: Float[Array, "3 inputs"] | None, dt: Float[Array, ""]
+        self, state: State, inputs: Float[AnyArray, "3 inputs"] | None, dt: Float[AnyArray, ""]
     ) -> State:
-        return stepping.take_step(self.stepper, self.field, *state, dt, inputs)
+        a, kept = state
+        return stepping.take_step(self.stepper, self.field, a, kept, dt, inputs)
 
     def observe(self, state: State) -> Coefficients:
         return state[0]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from ddvms_jax.dynamics.arrays import AnyArray, Coefficients
 
@@ -40,7 +40,7 @@ class Dynamics(eqx.Module):
 
     @abstractmethod
     def step(
-        self, state: State, inputs: Float[Array, "3 inputs"] | None, dt: Float[Array, ""]
+        self, state: State, inputs: Float[AnyArray, "3 inputs"] | None, dt: Float[AnyArray, ""]
     ) -> State:
         """`inputs` are sampled at the start, the middle and the end of the step."""
 

@@ -62,7 +62,8 @@ RK4_STAGES = ((0, 0.0, 1 / 6), (1, 0.5, 1 / 3), (1, 0.5, 1 / 3), (2, 1.0, 1 / 6)
 
 def runge_kutta(rate: Callable[[int, Any], Any], y: Any, dt: Any) -> tuple[Any, list[Any]]:
     """One step of RK4, in NumPy or JAX, and the states at which it took its rates."""
-    stages, k = [], []
+    stages: list[Any] = []
+    k: list[Any] = []
     for at, ahead, _ in RK4_STAGES:
         stages.append(y + ahead * dt * k[-1] if k else y)
         k.append(rate(at, stages[-1]))

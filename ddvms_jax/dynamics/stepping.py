@@ -129,8 +129,8 @@ def take_step(
     field: VectorField,
     a: Array,
     state: Any,
-    dt: Array,
-    inputs: Float[Array, "3 inputs"] | None,
+    dt: Any,
+    inputs: Float[AnyArray, "3 inputs"] | None,
 ) -> tuple[Array, Any]:
     """One step. `inputs` are sampled at its start, middle and end."""
 

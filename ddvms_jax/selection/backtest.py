@@ -1,4 +1,4 @@
-"""A candidate's forecasts of what one fold holds back. Readouts, r and trust are judged on these."""
+"""A candidate's forecasts of what one fold holds back. They judge readouts, r and trust."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace

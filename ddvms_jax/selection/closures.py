@@ -43,7 +43,7 @@ class Closure(Candidate):
 
     @property
     def size(self) -> tuple[int, ...]:
-        """By scales, then degree, then features. Standing still is no simpler than a linear model."""
+        """By scales, degree and features. Standing still is no simpler than a linear model."""
         forms = [entry.family.form for entry in self.entries if entry]
         degree = max((form.degree for form in forms), default=int(self.search.problem.learned))
         features = self.search.spaces[self.finisher.space].features.degrees(self.search.problem.r)
@@ -57,7 +57,7 @@ class Closure(Candidate):
         seen = fold.seen(self.search.problem)
         if not seen.noise.any():
             return 0.0
-        own = [entry and entry.family.estimator.smoothing(seen) for entry in self.entries]
+        own = [x.family.estimator.smoothing(seen) if x else None for x in self.entries]
         if all(own):
             return float(min(filter(None, own)))
         if fold not in self._smoothings:

@@ -8,7 +8,7 @@ Those that only say how long to spend are in `effort`.
 #: Forecasts start from these fractions of each run. The first reaches about as far ahead, for its
 #: data, as users ask. The other two lie as far to either side as leaves them data to fit and test.
 ORIGINS = (0.7, 0.85, 0.55)
-#: The end of a transient is often its calmest part, so the stretch before the origins is tested too.
+#: The end of a transient is often its calmest part, so a stretch before the origins is tested too.
 BLOCK = (0.35, 0.55)
 #: Runs are left out at no more values of the parameters than there are origins.
 MOST_LEFT_OUT = len(ORIGINS)

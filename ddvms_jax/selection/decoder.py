@@ -49,7 +49,9 @@ class DecoderRecipe:
         return test.error([self.states(test, path) for path in test.paths])
 
     def _fitted(self, problem: ReducedProblem) -> Readout | None:
-        return self.readout and problem.once(self.readout, partial(self.readout.fit, problem))
+        if self.readout is None:
+            return None
+        return problem.once(self.readout, partial(self.readout.fit, problem))
 
     def _read(self, problem: ReducedProblem, a: Table) -> Table:
         readout = self._fitted(problem)

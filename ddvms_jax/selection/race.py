@@ -63,7 +63,7 @@ class Race:
     spaces: Sequence[Space]
     course: Course
     runners: Sequence[Runner]
-    keep: Keep = Keep()
+    keep: Keep = field(default_factory=Keep)
     leader: Finisher | None = None
     finishers: list[Finisher] = field(default_factory=list)
     log: list[tuple[int, Triples, np.ndarray, np.ndarray]] = field(default_factory=list)

@@ -19,7 +19,7 @@ Column = Float[np.ndarray, " rows"]
 
 
 class Ruling(NamedTuple):
-    """`behind` is each row's mean logarithm of its error over the best row's, give or take `doubt`."""
+    """`behind` is the mean logarithm of each row's error over the best's, give or take `doubt`."""
 
     chosen: int
     best: int
@@ -41,8 +41,8 @@ def rule(errors: Errors, sizes: Sequence[Any], spread: float) -> Ruling:
     behind = ratios.mean(axis=1)
     # A lead that comes from one fold alone equals its standard error. Round-off must not decide.
     doubt = np.array([sampling_error(row[:, None]) for row in ratios]) * (1 + 1e-9)
-    as_good = np.flatnonzero(behind <= doubt)
-    return Ruling(int(min(as_good, key=lambda i: (sizes[i], behind[i]))), best, behind, doubt)
+    as_good = np.flatnonzero(behind <= doubt).tolist()
+    return Ruling(min(as_good, key=lambda i: (sizes[i], behind[i])), best, behind, doubt)
 
 
 def above_negligible(errors: np.ndarray | float, spread: float) -> np.ndarray:

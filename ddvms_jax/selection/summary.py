@@ -61,9 +61,10 @@ def _score(settings: Settings) -> str:
 def _restart_note(settings: Settings) -> str:
     if settings.options.score is not None or not is_mixing(settings.problem):
         return ""
+    length = forecast_length(settings.problem)
     return (
-        f"The data looks chaotic, so the score is of forecasts {forecast_length(settings.problem):.3g} "
-        "long. Longer ones will part from the data, and only their statistics can agree."
+        f"The data looks chaotic, so the score is of forecasts {length:.3g} long. Longer ones will "
+        "part from the data, and only their statistics can agree."
     )
 
 

@@ -1,4 +1,4 @@
-"""The validator: recipes race on the first fold, their finalists meet on the rest, the rule picks."""
+"""Recipes race on the first fold, their finalists meet on the rest, and the rule picks one."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -25,7 +25,7 @@ _LARGEST_FIT = 30
 class StableLinear(Estimator):
     """The whole model is linear: where there is an equation, the closure cancels the rest of it.
 
-    The first argument is the span, as in `Trajectory`. An oscillation whose size changes by less than
+    The first argument is the span, as in `Trajectory`. An oscillation that changes size by under
     the fraction `steady` over the data is taken to keep its size.
     """
 

@@ -1,5 +1,6 @@
 """A model's flow over all intervals at once, by RK4, and its exact derivatives."""
 
+from functools import partial
 from typing import NamedTuple
 
 from jaxtyping import Float
@@ -19,11 +20,12 @@ class Flow(NamedTuple):
 
 
 def flow(terms: list[Term], starts: Batch, grid: Grid) -> Flow:
+    def rate(step: int, at: int, y: Batch) -> Batch:
+        return sum_of_rates(terms, y, grid.at(step, at))
+
     a, stages = starts, []
     for step, length in enumerate(grid.lengths[..., None]):
-        a, own = runge_kutta(
-            lambda at, y, k=step: sum_of_rates(terms, y, grid.at(k, at)), a, length
-        )
+        a, own = runge_kutta(partial(rate, step), a, length)
         stages += own
     return Flow(a, namespace(a).stack(stages))
 

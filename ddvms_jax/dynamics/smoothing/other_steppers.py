@@ -50,7 +50,9 @@ def _start(stepper: Any, field: VectorField, a: Any, inputs: Any) -> Any:
 
 def _step(stepper: Any, field: VectorField, row: Any, inputs: Any) -> Any:
     state, dt = row
-    after = stepping.take_step(stepper, stepping.for_loop(stepper, field), *state, dt, inputs)
+    after = stepping.take_step(
+        stepper, stepping.for_loop(stepper, field), state[0], state[1], dt, inputs
+    )
     return jax.tree.map(lambda new, old: jnp.where(dt > 0, new, old), after, state)
 
 
