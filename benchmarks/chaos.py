@@ -7,9 +7,10 @@ from common import Table, main, timed
 from scipy.integrate import solve_ivp
 
 import ddvms_jax as dv
-from ddvms_jax.selection.calibration import calibrated_by_rule
-from ddvms_jax.selection.select import select_model
-from ddvms_jax.selection.statistics import sampling_error
+from ddvms_jax.pipeline import completed
+from ddvms_jax.selection.options import Options
+from ddvms_jax.selection.sampling import sampling_error
+from ddvms_jax.selection.select import choose
 
 RUNS = 49
 
@@ -38,8 +39,8 @@ def medians(means, variances, test, observable, reference):
 
 def compare(training, test, observable, reference, **options):
     """Rows for the search's winner, and for what the default rule makes of it."""
-    winner, searching = timed(lambda: select_model(training, **options))
-    rom, calibrating = timed(lambda: calibrated_by_rule(winner, training, options))
+    chosen, searching = timed(lambda: choose([training], Options(**options)))
+    winner, (rom, calibrating) = chosen.fitted(), timed(lambda: completed(chosen))
     floor = f"{sampling_error(test.coefficients @ observable.T) ** 2:.2g}"
     return [
         [

@@ -7,10 +7,13 @@ from scipy.integrate import solve_ivp
 
 import ddvms_jax as dv
 from ddvms_jax.dynamics.ensemble import ensemble_moments
-from ddvms_jax.dynamics.field import VectorField
+from ddvms_jax.dynamics.markovian import Markovian
+from ddvms_jax.dynamics.model import galerkin_model
 from ddvms_jax.dynamics.stepping import subdivide
-from ddvms_jax.selection.calibration import calibrated_by_rule
-from ddvms_jax.selection.statistics import Correction, sampling_error
+from ddvms_jax.selection.calibration import wanted_averages
+from ddvms_jax.selection.options import Options
+from ddvms_jax.selection.sampling import sampling_error
+from ddvms_jax.selection.statistics import Correction
 
 TIMES = np.linspace(10, 160, 3001)
 
@@ -32,8 +35,8 @@ def test_the_moments_of_an_ensemble_are_those_of_each_member_alone():
     starts, constant, growth = 0.1 * random.standard_normal((3, 2, 3))
     times = np.linspace(0, 1, 1501)
     terms, steps = Correction(constant, growth), subdivide(times, 1.0, 3)
-    field = VectorField(operators)
-    means, variances = ensemble_moments(dv.RK4(), field, terms, starts, steps, None, 3)
+    dynamics = Markovian.of(galerkin_model(operators), None, dv.RK4(), 1.0)
+    means, variances = ensemble_moments(dynamics, terms, starts, steps, None, 3)
     for k, start in enumerate(starts):
 
         def rate(_, a, k=k):
@@ -63,9 +66,12 @@ def test_calibration_repairs_the_statistics_of_a_wrong_forcing(chaos, tmp_path):
 
 def test_the_rule_leaves_the_true_equation_and_a_callers_families_alone(chaos):
     (exact, problem), (wrong, _) = galerkin(chaos, 8.0), galerkin(chaos, 6.0)
-    assert calibrated_by_rule(exact, problem, {}) is exact
-    assert calibrated_by_rule(wrong, problem, {"families": dv.Linear()}) is wrong
-    assert calibrated_by_rule(wrong, problem, {}).model is not wrong.model
+    wrong, exact = (
+        replace(x, selection=replace(x.selection, closure="2s")) for x in (wrong, exact)
+    )
+    assert not wanted_averages(exact, problem, Options())
+    assert not wanted_averages(wrong, problem, Options(families=dv.Linear()))
+    assert wanted_averages(wrong, problem, Options())
 
 
 def test_a_model_that_always_blows_up_comes_back_unchanged(chaos):

@@ -13,6 +13,7 @@ from helpers import python
 import ddvms_jax as dv
 from ddvms_jax.dynamics import stepping
 from ddvms_jax.dynamics.integrate import march
+from ddvms_jax.dynamics.markovian import Markovian
 from ddvms_jax.dynamics.steppers import as_stepper
 from ddvms_jax.reduction.sharding import _product
 from ddvms_jax.selection.execution import default_lanes
@@ -92,15 +93,13 @@ def assert_lowers_for_cuda(function, *arguments):
 def test_the_reduced_model_lowers_for_cuda(rom, problem, name):
     stepper, run = as_stepper(name), problem.runs[0]
     stage = trial_stage(dv.TrajectoryError().trials(problem)[0], problem.galerkin, rom.max_step)
-    galerkin = stepping.field_of(stepper, stage.model, None)
+    galerkin = Markovian.of(stage.model, None, stepper, rom.max_step)
     shared = Shared(galerkin, np.zeros((5, 4, 15)), stage.tape, np.int32(9), np.float64(1))
     lanes = Lane(np.zeros((64, 3), np.int32), np.ones(64), np.zeros((64, 4)))
     leaves, structure = jax.tree.flatten((shared, lanes))
 
     def search(leaves):
-        return tuple(
-            run_batch(stepper, dv.Quadratic().features, 64, *jax.tree.unflatten(structure, leaves))
-        )
+        return tuple(run_batch(dv.Quadratic().features, 64, *jax.tree.unflatten(structure, leaves)))
 
     for dtype in (np.float64, np.float32):
         cast = partial(jax.tree.map, lambda x, d=dtype: x.astype(d) if x.dtype.kind == "f" else x)

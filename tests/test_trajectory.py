@@ -1,14 +1,14 @@
 import jax
 import numpy as np
 import pytest
-from ddvms_jax.closure.trajectory.flow import derivatives, flow
-from ddvms_jax.closure.trajectory.knots import Knots
-from ddvms_jax.closure.trajectory.tridiagonal import Tridiagonal
 from helpers import lifted, predator_prey, random_operators, relative, solved, wave, with_noise
 from hypothesis import given
 from hypothesis import strategies as st
 
 import ddvms_jax as dv
+from ddvms_jax.dynamics.smoothing.flow import derivatives, flow
+from ddvms_jax.dynamics.smoothing.knots import Grid
+from ddvms_jax.dynamics.smoothing.tridiagonal import Tridiagonal
 from ddvms_jax.dynamics.term import Drive
 from ddvms_jax.reduction.noise import noise_variances
 
@@ -33,13 +33,11 @@ def test_cyclic_reduction_equals_a_dense_solve(seed, count):
 
 def test_the_flows_derivatives_are_those_of_jax():
     terms, starts = [random_operators(0, 3)], np.random.default_rng(0).standard_normal((4, 3))
-    knots = Knots(
-        None, None, None, np.array([[0.1, 0.2, 0.05, 0.1], [0.1, 0, 0.05, 0.1]]), Drive(), None
-    )
-    by_start, by_rates = derivatives(terms, flow(terms, starts, knots), knots)
-    expected = jax.jacfwd(lambda x: flow(terms, x, knots).end)(starts)
+    grid = Grid(np.array([[0.1, 0.2, 0.05, 0.1], [0.1, 0, 0.05, 0.1]]), Drive())
+    by_start, by_rates = derivatives(terms, flow(terms, starts, grid), grid)
+    expected = jax.jacfwd(lambda x: flow(terms, x, grid).end)(starts)
     np.testing.assert_allclose(by_start, np.einsum("kikj->kij", expected), atol=1e-12)
-    by_term = jax.jacfwd(lambda term: flow([term], jax.numpy.array(starts), knots).end)(terms[0])
+    by_term = jax.jacfwd(lambda term: flow([term], jax.numpy.array(starts), grid).end)(terms[0])
     np.testing.assert_allclose(by_rates.sum(axis=-1), by_term.constant, atol=1e-12)
 
 

@@ -155,5 +155,6 @@ def galerkin_model(
 
 
 def sum_of_rates(terms: list[Term], a: Batch, drive: Drive) -> Batch:
-    first, *rest = (term.rates(a, drive) for term in terms)
+    # Through the class, since equinox takes longer to bind a method than NumPy to run it.
+    first, *rest = (type(term).rates(term, a, drive) for term in terms)
     return sum(rest, first)

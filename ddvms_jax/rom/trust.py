@@ -24,8 +24,8 @@ class Curves(Storable):
     """Relative errors against lead time, for each of some named quantities.
 
     `sizes` are the norms that they are relative to. `variation` is the error of the mean over the
-    training data, and `noise` that of a snapshot. `doubt` is by what factor an earlier back-test
-    suggests that the errors could be larger.
+    training data, and `noise` that of a snapshot. `doubt` is one standard error between the
+    back-tests, as a factor.
     """
 
     names: tuple[str, ...]

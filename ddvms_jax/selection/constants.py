@@ -51,6 +51,13 @@ SUSTAINED = 0.5
 #: the last, the quadratic terms of an equation take minutes to project.
 RANKS = (3, 6, 10, 16, 26, 40)
 
+# The expected error
+
+#: The noise's variance is known to about 2 %, so no error below 0.15 of the noise can be seen.
+VISIBLE = 0.15
+#: Where noise is more than this share of all variance, there is no signal to tell it from.
+ALL_NOISE = 0.8
+
 # The verdict
 
 #: A good forecast has at most this fraction of the naive one's error, and of the data's variation.

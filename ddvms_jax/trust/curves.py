@@ -5,24 +5,25 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.optimize import isotonic_regression
 
 from ddvms_jax.reduction.norms import Norms
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.trust import Curves
+from ddvms_jax.selection.constants import ALL_NOISE, NEGLIGIBLE, VISIBLE
+from ddvms_jax.selection.sampling import sampling_error
 from ddvms_jax.trust.attempts import Attempt
 
 _BINS = 12
-#: The noise's variance is known to about 2 %, so no error below 0.15 of the noise can be seen.
-_VISIBLE = 0.15
-#: Where noise is more than this share of all variance, there is no signal to tell it from.
-_ALL_NOISE = 0.8
-#: A model is skilful up to this fraction of the naive error, and not at all from twice that on.
-_SKILFUL = 0.15
-#: No fit is expected to have less than this fraction of its latest back-test's error.
-_MOST_GAIN = 0.4
+#: In place of zero, for a squared norm that is divided by.
+_ZERO = 1e-200
+
+Quantities = Float[np.ndarray, " quantities"]
+#: Of the forecast, of its modes alone, of the last snapshot and of the mean.
+SquaredErrors = Float[np.ndarray, "4 bins quantities"]
 
 
-class _Table(NamedTuple):
+class _Misses(NamedTuple):
     """Squared norms at each lead, for each quantity, with the noise taken out."""
 
     leads: np.ndarray
@@ -36,69 +37,48 @@ class _Table(NamedTuple):
 def error_curves(problem: ReducedProblem, tests: Sequence[Sequence[Attempt]]) -> Curves:
     """`tests` holds the attempts of each back-test."""
     norms, runs = Norms.of(problem), problem.wide_runs
-    size = np.vstack([norms.sizes(run) for run in runs]).mean(axis=0) + np.finfo(float).tiny
+    size = np.vstack([norms.sizes(run) for run in runs]).mean(axis=0) + _ZERO
     centre = np.vstack([run.coefficients for run in runs]).mean(axis=0)
     variation = np.vstack([norms.misses(run, centre[None]) for run in runs]).mean(axis=0)
-    noise = np.average([norms.noise(run) for run in runs], 0, list(map(len, runs)))
-    noise = noise * problem.noise.any() * (noise.sum() < _ALL_NOISE * variation.sum())
-    tables = [_table(norms, attempts, noise) for attempts in tests]
-    edges = _edges(np.concatenate([table.leads for table in tables]))
-    total, modes, last, mean = _pooled(tables, edges, 1e-6 * size)
-    gain, doubt = _learning(tables, np.minimum(last, mean))
-    total, modes = gain * total, gain * modes
+    noise = _noise(problem, norms, tests)
+    noise *= noise.sum() < ALL_NOISE * variation.sum()
+    misses = [_misses(norms, attempts, noise) for attempts in tests]
+    edges = _edges(np.concatenate([own.leads for own in misses]))
     # Each mode is fitted through the noise, and keeps a snapshot's worth of it. So do the weights.
-    kept = noise / size * max(2 * problem.r / len(problem.times), _VISIBLE**2)
-    total = _rising(np.maximum(total - kept, 0))
-    modes = np.minimum(_rising(np.maximum(modes - kept, 0)), total)
-    parts = np.sqrt([modes, total - modes, kept + 0 * total])
-    naive = np.sqrt(np.maximum(np.minimum(_rising(last), _rising(mean)), kept))
-    names, leads = (
-        tuple(quantity.name for quantity in norms.quantities),
-        (edges[:-1] + edges[1:]) / 2,
-    )
+    kept = noise / size * max(2 * problem.r / len(problem.times), VISIBLE**2)
+    each = [np.maximum(_binned(own, edges, size), kept + _ZERO) for own in misses]
+    (total, modes, last, mean), doubt = _joined(each), _doubt(each)
+    modes = np.minimum(modes, total)
+    parts = np.sqrt(np.maximum([modes - kept, total - modes, kept + 0 * total], 0))
+    names = tuple(quantity.name for quantity in norms.quantities)
+    leads, naive = (edges[:-1] + edges[1:]) / 2, np.sqrt(np.minimum(last, mean))
     varying, white = (np.sqrt(np.maximum(x, 0) / size) for x in (variation - noise, noise))
     return Curves(names, leads, parts, naive, np.sqrt(size), varying, white, doubt)
 
 
-def _table(norms: Norms, attempts: Sequence[Attempt], noise: np.ndarray) -> _Table:
+def _noise(problem: ReducedProblem, norms: Norms, tests: Sequence[Sequence[Attempt]]) -> Quantities:
+    """Coarse samples look like noise too, but no forecast comes closer to data than its noise."""
+    runs = problem.wide_runs
+    white = np.average([norms.noise(run) for run in runs], 0, list(map(len, runs)))
+    missed = np.vstack([norms.misses(x.truth, x.forecast) for own in tests for x in own])
+    return np.minimum(white, missed.mean(axis=0)) * problem.noise.any()
+
+
+def _misses(norms: Norms, attempts: Sequence[Attempt], noise: Quantities) -> _Misses:
     rows = []
     for attempt in attempts:
         before, truth = attempt.before, attempt.truth
-        total, modes = (norms.misses(truth, x) for x in (attempt.forecast, attempt.best))
         # `best` follows the noise in the resolved modes, so it misses less of it.
-        whites = [
-            np.minimum(norms.noise(truth, x), 1.1 * noise) for x in (attempt.forecast, attempt.best)
-        ]
+        total, modes = (
+            norms.misses(truth, x) - np.minimum(norms.noise(truth, x), noise)
+            for x in (attempt.forecast, attempt.best)
+        )
         outside = np.zeros((1, 1)) if before.beyond is None else before.beyond
         last = norms.misses(truth, before.coefficients[-1:], outside[-1])
         mean = norms.misses(truth, before.coefficients.mean(axis=0)[None], outside.mean(axis=0))
-        size = np.maximum(norms.sizes(truth) - noise, _VISIBLE**2 * noise)
-        rows.append(
-            (attempt.leads, size, total - whites[0], modes - whites[1], last - noise, mean - noise)
-        )
-    return _Table(*map(np.concatenate, zip(*rows, strict=True)))
-
-
-def _learning(tables: Sequence[_Table], naive: np.ndarray) -> tuple[float, float]:
-    """By what factor the squared error falls from the latest back-test to the real fit, and doubt.
-
-    That fit has as much more data than the latest test as this had than the one before. If errors
-    fell between those two, half as steep a fall is counted on. That holds only for a skilful model.
-    The errors of any other are set by what cannot be forecast, so their fall was luck.
-    """
-    errors = []
-    for table in tables[:2]:
-        near = table.leads <= tables[0].leads.max()
-        errors.append(
-            np.mean(
-                table.total[near].sum(axis=0) / np.maximum(table.size[near].sum(axis=0), 1e-300)
-            )
-        )
-    if not 0 < errors[0] < errors[-1]:
-        return 1.0, 1.0
-    fall = max(errors[0] / errors[1], _MOST_GAIN**4)
-    skill = np.clip(2 - np.sqrt(errors[0] / max(naive.max(axis=0).mean(), 1e-300)) / _SKILFUL, 0, 1)
-    return float(fall ** (skill / 2)), float(fall ** ((skill - 2) / 8))
+        size = np.maximum(norms.sizes(truth) - noise, VISIBLE**2 * noise)
+        rows.append((attempt.leads, size, total, modes, last - noise, mean - noise))
+    return _Misses(*map(np.concatenate, zip(*rows, strict=True)))
 
 
 def _edges(leads: np.ndarray) -> np.ndarray:
@@ -108,39 +88,34 @@ def _edges(leads: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], distinct[picks]])
 
 
-def _pooled(
-    tables: Sequence[_Table], edges: np.ndarray, least: np.ndarray
-) -> Float[np.ndarray, "4 bins quantities"]:
-    """The latest back-test speaks where it reaches. Beyond that, the next says how errors grow."""
-    pooled = np.empty((4, 0, len(least)))
-    for table in tables:
-        bins = np.searchsorted(edges, table.leads) - 1
-        counts, filled = np.bincount(bins), np.unique(bins)
-        sums = np.zeros((5, len(counts), len(least)))
-        np.add.at(sums.swapaxes(0, 1), bins, np.stack(table[1:], axis=1))
-        # A bin that this test has no snapshot in takes the next one's values.
-        means = (sums[:, filled] / counts[filled, None])[
-            :, np.searchsorted(filled, range(len(counts)))
-        ]
-        # A variable that passes through zero is measured against its usual size.
-        own = means[1:] / np.maximum(means[0], np.maximum(0.01 * table.size.mean(axis=0), least**2))
-        if 0 < (reached := pooled.shape[1]) < own.shape[1]:
-            rising = np.array([_rising(np.maximum(curve, 0)) for curve in own]) + 1e-30
-            growth = rising[:, reached:] / rising[:, reached - 1 : reached]
-            most = (edges[reached + 1 : own.shape[1] + 1, None] / edges[reached]) ** 4
-            pooled = np.hstack([pooled, pooled[:, -1:] * np.minimum(growth, most)])
-        elif reached == 0:
-            pooled = own
-    return pooled
+def _binned(misses: _Misses, edges: np.ndarray, usual: Quantities) -> SquaredErrors:
+    """Relative to the size, never falling, and as far as this back-test reaches."""
+    bins = np.searchsorted(edges, misses.leads) - 1
+    filled, counts = np.unique(bins, return_counts=True)
+    size, *squares = np.stack([np.stack(misses[1:])[:, bins == x].mean(axis=1) for x in filled], 1)
+    # A variable that passes through zero is measured against its usual size.
+    size = np.maximum(size, np.maximum(0.01 * misses.size.mean(axis=0), NEGLIGIBLE**4 * usual))
+    rising = np.apply_along_axis(
+        lambda curve: isotonic_regression(curve, weights=counts).x, 1, np.array(squares) / size
+    )
+    return rising[:, np.searchsorted(filled, range(filled[-1] + 1))]
 
 
-def _rising(values: Float[np.ndarray, "bins quantities"]) -> Float[np.ndarray, "bins quantities"]:
-    """The nearest curves that never fall. Later bins are wider, and weigh more."""
-    weights, count = np.arange(len(values)) + 0.5, len(values)
-    sums = np.vstack([0 * values[:1], np.cumsum(weights[:, None] * values, axis=0)])
-    widths = np.concatenate([[0], np.cumsum(weights)])
-    result = np.full_like(values, -np.inf)
-    for first in range(count):
-        means = (sums[first + 1 :] - sums[first]) / (widths[first + 1 :] - widths[first])[:, None]
-        result[first:] = np.maximum(result[first:], np.minimum.accumulate(means[::-1])[::-1])
-    return result
+def _joined(each: Sequence[SquaredErrors]) -> SquaredErrors:
+    """The shortest back-test saw the most data, so it speaks as far as it reaches.
+
+    Beyond that, the next says how errors grow, though to no more than its own.
+    """
+    joined, *longer = sorted(each, key=lambda errors: errors.shape[1])
+    for own in longer:
+        reached, end = joined.shape[1], joined[:, -1:]
+        grown = end / own[:, reached - 1 : reached] * own[:, reached:]
+        joined = np.hstack([joined, np.minimum(grown, np.maximum(end, own[:, reached:]))])
+    return joined
+
+
+def _doubt(each: Sequence[SquaredErrors]) -> float:
+    """One standard error between the back-tests, as a factor, over the leads that all reach."""
+    shared = min(errors.shape[1] for errors in each)
+    sizes = np.sqrt([[errors[0, :shared].mean()] for errors in each])
+    return float(np.exp(sampling_error(np.log(sizes))))
