@@ -13,8 +13,8 @@ from helpers import ddvms, lifted, predator_prey, solved, with_noise
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import ddvms_jax as dv
-from ddvms_jax.dynamics import stepping
-from ddvms_jax.dynamics.integrate import march
+from ddvms_jax.dynamics.integrate import march, start_at
+from ddvms_jax.dynamics.markovian import Markovian
 from ddvms_jax.dynamics.steppers import as_stepper
 from ddvms_jax.selection import execution
 from ddvms_jax.selection.blas import quiet_blas
@@ -119,8 +119,8 @@ def test_each_diffrax_solver_agrees_with_diffeqsolve_or_is_refused(rom, problem,
     except dv.InputError:
         assert not issubclass(getattr(diffrax, name), diffrax.AbstractERK | diffrax.AbstractESDIRK)
         return
-    field, start = stepping.field_of(solver, rom.model, None), problem.coefficients[0]
-    ours = march(solver, field, (start, None), np.full(4, 2.0**-8), None)[1][-1]
+    dynamics, start = Markovian.of(rom.model, None, solver, 1.0), problem.coefficients[0]
+    ours = march(dynamics, start_at(dynamics, start, None), np.full(4, 2.0**-8), None)[1][-1]
     term = diffrax.ODETerm(lambda t, a, _: rom.model.rates(a[None])[0])
     expected = diffrax.diffeqsolve(term, solver, 0, 2.0**-6, 2.0**-8, start).ys[-1]
     np.testing.assert_allclose(ours, expected, rtol=1e-8)

@@ -11,7 +11,6 @@ import pytest
 from helpers import python
 
 import ddvms_jax as dv
-from ddvms_jax.dynamics import stepping
 from ddvms_jax.dynamics.integrate import march
 from ddvms_jax.dynamics.markovian import Markovian
 from ddvms_jax.dynamics.steppers import as_stepper
@@ -106,10 +105,8 @@ def test_the_reduced_model_lowers_for_cuda(rom, problem, name):
 
         program = assert_lowers_for_cuda(search, cast(leaves))
         assert ("4x4xf64" in program or "15xf64" in program) == (dtype is np.float64)
-    lengths, field = np.diff(run.times), stepping.field_of(stepper, rom.model, None)
-    assert_lowers_for_cuda(
-        lambda a: march(stepper, field, (a, None), lengths, None)[1], run.coefficients[0]
-    )
+    lengths, start = np.diff(run.times), galerkin.start(run.history.last(1))
+    assert_lowers_for_cuda(lambda state: march(galerkin, state, lengths, None)[1], start)
     segments = shooting.cut(problem.runs, 0.3, rom.model, rom.max_step)
 
     def loss(starts):

@@ -73,7 +73,7 @@ def test_a_parametric_model_predicts_new_viscosities():
     rom = dv.fit(runs, dv.Parametric(burgers), r=4, horizon=1.0, budget=100)
     test = dv.reduce(unseen, burgers(7.5e-3), rom.basis)
     a = test.coefficients[50]
-    galerkin = rom.model.operators(np.array([7.5e-3]))(a) - rom.model.closure(a)
+    galerkin = rom.model.unclosed().operators(np.array([7.5e-3]))(a)
     np.testing.assert_allclose(galerkin, test.galerkin.galerkin(a), atol=1e-12)
     assert rms_error(rom, test) < rom.selection.galerkin_error / 5
     many = jax.vmap(lambda nu: rom.integrate(a, unseen.times, parameters=nu))(

@@ -55,7 +55,7 @@ def test_a_back_test_has_not_seen_what_it_forecasts():
     """The modes of all the data hold the late shape, and only modes made without it can fail."""
     times, (early, late) = TIMES[SEEN], np.cos(np.outer([1, 2], np.arange(24.0) ** 2))
     states = wave(times) + np.outer(np.exp(-times) / 10, early)
-    rom = fitted(states + np.outer(np.clip(times - 16, 0, None) / 5, late), r=3)
+    rom = fitted(states + np.outer(np.clip(times - 18, 0, None) / 3, late), r=3)
     assert relative(rom.reconstruct(rom.project(late)), late) < 0.01
     assert rms(rom.trust.parts(TIMES[AHEAD])["modes"]) > 0.2
 

@@ -55,6 +55,8 @@ def _jacobian(terms: Any, t: Any, y: Array, args: Any) -> Any:
     return field.jacobian(direction * t, y)
 
 
+#: From this order on, a step that follows the data leaves far less error than any closure.
+HIGH_ORDER = 3
 #: For each stage of RK4: whether it is at the start, the middle or the end of the step, what
 #: fraction of the step it looks ahead along the rate before it, and its weight.
 RK4_STAGES = ((0, 0.0, 1 / 6), (1, 0.5, 1 / 3), (1, 0.5, 1 / 3), (2, 1.0, 1 / 6))
@@ -245,6 +247,10 @@ def _steps_alike(solver: diffrax.AbstractSolver) -> bool:
 def stepper_name(stepper: diffrax.AbstractSolver) -> str:
     names = {kind: name for name, kind in _OWN.items()}
     return names.get(type(stepper), type(stepper).__name__)
+
+
+def order_of(stepper: diffrax.AbstractSolver) -> int:
+    return stepper.order(diffrax.ODETerm(lambda t, y, args: y)) or 1
 
 
 def is_implicit(stepper: diffrax.AbstractSolver) -> bool:

@@ -36,10 +36,16 @@ class Norms:
     def distances(self, difference: Wide) -> Squares:
         return _squares(self._seen(difference, 0.0, None))
 
-    def noise(self, run: Run, guess: Wide | float = 0.0) -> Float[np.ndarray, " quantities"]:
-        """The mean square of the white part of u - guess."""
-        parts = self._seen(run.coefficients - guess, 0.0, run.beyond)
+    def noise(self, run: Run) -> Float[np.ndarray, " quantities"]:
+        """The mean square of the white part of u."""
+        parts = self._seen(run.coefficients, 0.0, run.beyond)
         return np.array([noise_variances(run.times, part).sum() for part in parts])
+
+    def roughness(self, run: Run, guess: Wide) -> Float[np.ndarray, " quantities"]:
+        """The same of u - guess. That is smooth but for its noise, so a few samples will do."""
+        parts = self._seen(run.coefficients - guess, 0.0, run.beyond)
+        bends = _squares([np.diff(part, 2, axis=0) for part in parts])
+        return bends.sum(axis=0) / (6 * max(len(bends), 1))
 
     def _seen(self, wide: Wide, means: float, beyond: np.ndarray | None) -> list[np.ndarray]:
         """For each quantity, columns whose squares add up to the squared norm."""

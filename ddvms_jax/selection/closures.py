@@ -179,7 +179,7 @@ def smoothing_of(model: Model, problem: ReducedProblem, scheme: Scheme) -> float
         return 0.0
     run = max(problem.runs, key=len)
     field = Markovian.of(model, run.parameters, *scheme).field
-    return likeliest_smoothing(field, *scheme, run.history)
+    return float(likeliest_smoothing(field, *scheme, run.history))
 
 
 def choice_of(entry: Entry | None) -> Choice | None:

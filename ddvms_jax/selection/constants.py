@@ -62,7 +62,7 @@ ALL_NOISE = 0.8
 
 #: A good forecast has at most this fraction of the naive one's error, and of the data's variation.
 #: Luck alone can halve an error.
-GOOD = 1 / 3
+GOOD = 0.3
 #: An error below this fraction of the variation is good, even if the naive forecast is as close.
 SETTLED = 0.01
 #: To beat the naive forecast is to have less than this fraction of its error: what a few

@@ -3,7 +3,7 @@
 import diffrax
 import numpy as np
 
-from ddvms_jax.dynamics.steppers import is_implicit
+from ddvms_jax.dynamics.steppers import HIGH_ORDER, is_implicit, order_of
 from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.reduction.pace import pace, stiffness
 from ddvms_jax.reduction.problem import ReducedProblem
@@ -35,8 +35,7 @@ def stable_step(problem: ReducedProblem, stepper: diffrax.AbstractSolver) -> flo
     size = max(np.linalg.norm(a - a.mean(axis=0)), np.linalg.norm(a) / 10)
     demand = 4 * (pace(problem) if problem.learned else float(np.linalg.norm(rates) / size))
     if not is_implicit(stepper):
-        order = stepper.order(diffrax.ODETerm(lambda t, y, args: y)) or 1
-        demand = max(demand, stiffness(problem)) * (1 if order >= 3 else 4)
+        demand = max(demand, stiffness(problem)) * (1 if order_of(stepper) >= HIGH_ORDER else 4)
     return float(longest / max(1, np.ceil(longest * demand)))
 
 

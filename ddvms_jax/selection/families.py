@@ -17,6 +17,7 @@ from ddvms_jax.dynamics.derivatives import time_derivative
 from ddvms_jax.dynamics.driven import Factors, InputFactors, ParameterFactors, Product
 from ddvms_jax.dynamics.features import Block
 from ddvms_jax.dynamics.monomials import Monomials
+from ddvms_jax.dynamics.steppers import HIGH_ORDER
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.pace import pace, spacing, stiffness
 from ddvms_jax.reduction.problem import ReducedProblem
@@ -49,8 +50,9 @@ def with_drive(problem: ReducedProblem, family: Family, factors: Sequence[Factor
 
 
 def default_families(
-    problem: ReducedProblem, factors: Sequence[Factors], *, cubic: bool, forecast: bool
+    problem: ReducedProblem, factors: Sequence[Factors], order: int, *, cubic: bool, forecast: bool
 ) -> list[Family]:
+    """`order` is that of the stepper."""
     constant = problem.learned or bool(np.any(problem.galerkin.galerkin.constant))
     plainest = _drive_blocks(problem, factors, 2)[0]
     shape: dict[str, Any] = {"constant": constant, "normalize": True, "blocks": plainest}
@@ -66,7 +68,9 @@ def default_families(
         families.append(Family(Quadratic(**shape), TruncatedSVD()))
     if problem.r <= effort.CONSERVING_R:
         families.append(Family(Conserving(**shape), Ridge()))
-    return families + _trajectories(problem, forms)
+    # Rates do not show the error of a stepper of low order, which a closure can also correct.
+    exact = order >= HIGH_ORDER and _rates_are_exact(problem)
+    return families if exact else families + _trajectories(problem, forms)
 
 
 def stable_linear(problem: ReducedProblem, factors: Sequence[Factors]) -> list[Family]:
@@ -96,9 +100,8 @@ def _drive_blocks(
 
 
 def _trajectories(problem: ReducedProblem, forms: Sequence[Form]) -> list[Family]:
-    """For data whose rates are not known exactly."""
     r, stiff = problem.r, stiffness(problem) * spacing(problem) > effort.MOST_SUBSTEPS
-    if r > effort.TRAJECTORY_R or stiff or _rates_are_exact(problem):
+    if r > effort.TRAJECTORY_R or stiff:
         return []
     (spans, ridges), families = _ladders(problem), []
     for form in forms:

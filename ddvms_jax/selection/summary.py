@@ -55,7 +55,11 @@ def _score(settings: Settings) -> str:
         return str(settings.options.score)
     if len(settings.scores) == 1:
         return "RMS error over the training window"
-    return f"RMS error on {len(settings.scores) - 1} held-back folds and a replay: geometric mean"
+    folds = [score.fold for score in settings.scores if isinstance(score, Forecasts)]
+    runs = sum(bool(fold.without) for fold in folds)
+    parts = {"sets of runs left out": runs, "stretches held back": len(folds) - runs - 1}
+    held_back = ", ".join(f"{count} {name}" for name, count in parts.items() if count)
+    return f"geometric mean of the RMS errors on {held_back} and a replay"
 
 
 def _restart_note(settings: Settings) -> str:

@@ -70,7 +70,7 @@ def _misses(norms: Norms, attempts: Sequence[Attempt], noise: Quantities) -> _Mi
         before, truth = attempt.before, attempt.truth
         # `best` follows the noise in the resolved modes, so it misses less of it.
         total, modes = (
-            norms.misses(truth, x) - np.minimum(norms.noise(truth, x), noise)
+            norms.misses(truth, x) - np.minimum(norms.roughness(truth, x), noise)
             for x in (attempt.forecast, attempt.best)
         )
         outside = np.zeros((1, 1)) if before.beyond is None else before.beyond

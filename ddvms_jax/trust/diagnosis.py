@@ -97,7 +97,7 @@ def _more_modes_help(problem: ReducedProblem, fold: Fold) -> bool:
         for run in runs:
             guess = run.coefficients @ modes[:count].T @ modes[:count]
             total += np.sum(
-                norms.misses(run, guess) - norms.noise(run, guess) * problem.noise.any()
+                norms.misses(run, guess) - norms.roughness(run, guess) * problem.noise.any()
             )
         return total / sum(map(len, runs))
 
