@@ -9,6 +9,7 @@ from typing import Any, final
 import numpy as np
 
 from ddvms_jax.closure.estimator import Entry, Family, Regression
+from ddvms_jax.closure.regularisers import Ridge
 from ddvms_jax.dynamics.markovian import Markovian
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.smoothing.last_state import likeliest_smoothing
@@ -135,7 +136,7 @@ class TwoScales(ClosureRecipe):
         form, regulariser, estimator = self.families[0].method
         extras = ", ".join(block.label for block in form.blocks)
         shape = f"{form.label} with {extras}" if extras else form.label
-        return f"{shape}, {estimator.label}, by {regulariser.parameter}"
+        return f"{shape}, {estimator.label}" + ("" if regulariser is Ridge else ", truncated")
 
 
 @final

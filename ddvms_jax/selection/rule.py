@@ -5,7 +5,7 @@ Errors are compared as ratios, fold by fold, so that a hard fold counts no more 
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Float
@@ -14,6 +14,7 @@ from ddvms_jax.rom.table import Row
 from ddvms_jax.selection.constants import NEGLIGIBLE
 from ddvms_jax.selection.sampling import sampling_error
 
+Item = TypeVar("Item")
 Errors = Float[np.ndarray, "rows folds"]
 Column = Float[np.ndarray, " rows"]
 
@@ -23,14 +24,15 @@ class Ruling(NamedTuple):
 
     chosen: int
     best: int
+    means: Column
     behind: Column
     doubt: Column
 
     def row(self, index: int, r: int, recipe: str, errors: dict[str, float]) -> Row:
         behind, doubt = self.behind[index], self.doubt[index]
         fate = "chosen" if index == self.chosen else "no simpler" if behind <= doubt else "worse"
-        mean = float(typical(np.array(list(errors.values()))))
-        return Row(r, recipe, fate, errors, mean, float(np.exp(behind)), float(np.exp(doubt)))
+        figures = (self.means[index], np.exp(behind), np.exp(doubt))
+        return Row(r, recipe, fate, errors, *map(float, figures))
 
 
 def rule(errors: Errors, sizes: Sequence[Any], spread: float) -> Ruling:
@@ -42,7 +44,16 @@ def rule(errors: Errors, sizes: Sequence[Any], spread: float) -> Ruling:
     # A lead that comes from one fold alone equals its standard error. Round-off must not decide.
     doubt = np.array([sampling_error(row[:, None]) for row in ratios]) * (1 + 1e-9)
     as_good = np.flatnonzero(behind <= doubt).tolist()
-    return Ruling(min(as_good, key=lambda i: (sizes[i], behind[i])), best, behind, doubt)
+    chosen = min(as_good, key=lambda i: (sizes[i], behind[i]))
+    return Ruling(chosen, best, typical(errors), behind, doubt)
+
+
+def after_the_race(folds: Sequence[Item]) -> Sequence[Item]:
+    """The best of many candidates was lucky on the first fold, so the others judge it.
+
+    That takes two of them, for a standard error.
+    """
+    return folds[1:] if len(folds) > 2 else folds
 
 
 def above_negligible(errors: np.ndarray | float, spread: float) -> np.ndarray:

@@ -11,7 +11,7 @@ from ddvms_jax.selection.closures import Closure, choice_of, record_of
 from ddvms_jax.selection.correlation import forecast_length, is_mixing
 from ddvms_jax.selection.effort import FAR_BEHIND
 from ddvms_jax.selection.folds import Forecasts
-from ddvms_jax.selection.rule import above_negligible, typical
+from ddvms_jax.selection.rule import above_negligible, after_the_race, typical
 from ddvms_jax.selection.settings import Settings
 from ddvms_jax.selection.tape import trial_stage
 
@@ -27,8 +27,8 @@ def selection_of(
     """With no `errors`, no candidate was bounded, and the winner is only the least bad."""
     search, (large, small) = winner.search, map(choice_of, winner.entries)
     settings, problem = search.settings, search.problem
-    error = float(typical(np.array(errors or search.as_error(np.array([winner.finisher.cost])))))
-    galerkin = None if problem.learned else float(typical(search.galerkin_errors))
+    error = _mean(errors or search.as_error(np.array([winner.finisher.cost])).tolist())
+    galerkin = None if problem.learned else _mean(search.galerkin_errors.tolist())
     fault = _unbounded(closure) if errors is None else _fault(winner, error, galerkin)
     return Selection(
         closure=closure,
@@ -50,12 +50,18 @@ def selection_of(
     )
 
 
+def _mean(errors: Sequence[float]) -> float:
+    return float(typical(np.array(after_the_race(errors))))
+
+
 def _score(settings: Settings) -> str:
     if settings.options.score is not None:
         return str(settings.options.score)
     if len(settings.scores) == 1:
         return "RMS error over the training window"
-    folds = [score.fold for score in settings.scores if isinstance(score, Forecasts)]
+    folds = [
+        score.fold for score in after_the_race(settings.scores) if isinstance(score, Forecasts)
+    ]
     runs = sum(bool(fold.without) for fold in folds)
     parts = {"sets of runs left out": runs, "stretches held back": len(folds) - runs - 1}
     held_back = ", ".join(f"{count} {name}" for name, count in parts.items() if count)
