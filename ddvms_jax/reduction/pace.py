@@ -65,22 +65,25 @@ def _driven_decay(problem: ReducedProblem) -> float:
     )
 
 
-def linear_rates(problem: ReducedProblem) -> tuple[Matrix, Float[np.ndarray, " r"]]:
+def linear_rates(
+    problem: ReducedProblem, affine: bool = True
+) -> tuple[Matrix, Float[np.ndarray, " r"]]:
     """(A, c) of da/dt = A a + c, from the logarithm of the map from each snapshot to the next.
 
-    For a linear system that is exact at any sampling below the Nyquist frequency.
+    For a linear system that is exact at any sampling below the Nyquist frequency. Unless
+    the map is `affine`, c is zero.
     """
-    return problem.once("linear rates", lambda: _logarithm(problem))
+    return problem.once(("linear rates", affine), lambda: _logarithm(problem, affine))
 
 
-def _logarithm(problem: ReducedProblem) -> tuple[Matrix, Float[np.ndarray, " r"]]:
+def _logarithm(problem: ReducedProblem, affine: bool) -> tuple[Matrix, Float[np.ndarray, " r"]]:
     times, tables = zip(*((run.times, run.coefficients) for run in problem.runs), strict=True)
     intervals = np.concatenate([np.diff(t) for t in times])
     usual = spacing(problem)
     before, after = (np.vstack([a[rows] for a in tables]) for rows in (np.s_[:-1], np.s_[1:]))
     alike = np.abs(intervals - usual) <= 0.25 * usual
     before, change = before[alike], ((after - before) * usual / intervals[:, None])[alike]
-    centre, drift, r = before.mean(axis=0), change.mean(axis=0), before.shape[1]
+    centre, drift, r = affine * before.mean(axis=0), affine * change.mean(axis=0), problem.r
     rcond = 1e-7 * np.linalg.norm(before) / max(np.linalg.norm(before - centre), _TINY)
     values, vectors = np.linalg.eig(np.linalg.lstsq(before - centre, change, rcond)[0].T)
     if np.linalg.cond(vectors) > 1e10:

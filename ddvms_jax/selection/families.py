@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ddvms_jax.closure.conserving import Conserving
+from ddvms_jax.closure.dmd import DMD
 from ddvms_jax.closure.estimator import Family
 from ddvms_jax.closure.forms import Cubic, Form, Linear, Quadratic
 from ddvms_jax.closure.regularisers import Ridge, TruncatedSVD
@@ -73,14 +74,16 @@ def default_families(
     return families if exact else families + _trajectories(problem, forms)
 
 
-def stable_linear(problem: ReducedProblem, factors: Sequence[Factors]) -> list[Family]:
+def linear_models(problem: ReducedProblem, factors: Sequence[Factors]) -> list[Family]:
     """What DMD and its optimised variants would find, so that no model is much worse than they."""
     if problem.galerkin.needs.parameters:
         return []
     form = Linear(constant=True, normalize=True, blocks=_drive_blocks(problem, factors, 1)[0])
     (spans, ridges), steady = _ladders(problem), SUSTAINED * problem.noise.any()
     # It has so few weights that its ridge only has to make the fit unique.
-    return [Family(form, Ridge(ridges[-1]), StableLinear(span, float(steady))) for span in spans]
+    ridge = Ridge(ridges[-1])
+    optimised = [Family(form, ridge, StableLinear(span, float(steady))) for span in spans]
+    return optimised + [Family(Linear(), ridge, DMD())] * (not factors)
 
 
 def _drive_blocks(

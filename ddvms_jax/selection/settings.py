@@ -54,7 +54,7 @@ class Settings:
             )
             # Any model that comes to rest at the mean would win a score of averages.
             if not (options.score and averages_of(options.score, problem)):
-                large += families.stable_linear(problem, factors)
+                large += families.linear_models(problem, factors)
         return cls(
             problem,
             options,
