@@ -16,8 +16,8 @@ COEFFICIENTS, STATE = "coefficients", "state"
 @final
 @dataclass(frozen=True)
 class Row(Storable):
-    """`errors` are by fold, as far as the recipe got. `error` is their geometric mean, though for
-    a closure without the first fold, on which its candidates raced.
+    """`errors` are by fold, as far as the recipe got. `error` is their geometric mean, in which
+    only the worse of the first fold and the replay counts.
 
     `ratio` is that over the best row's, and `within` is the ratio that one standard error allows.
     `fate` is one of:

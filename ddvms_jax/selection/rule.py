@@ -5,16 +5,15 @@ Errors are compared as ratios, fold by fold, so that a hard fold counts no more 
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.rom.table import Row
 from ddvms_jax.selection.constants import NEGLIGIBLE
-from ddvms_jax.selection.sampling import sampling_error
+from ddvms_jax.selection.sampling import robust_standard_error
 
-Item = TypeVar("Item")
 Errors = Float[np.ndarray, "rows folds"]
 Column = Float[np.ndarray, " rows"]
 
@@ -41,19 +40,18 @@ def rule(errors: Errors, sizes: Sequence[Any], spread: float) -> Ruling:
     best = int(logarithms.mean(axis=1).argmin())
     ratios = logarithms - logarithms[best]
     behind = ratios.mean(axis=1)
-    # A lead that comes from one fold alone equals its standard error. Round-off must not decide.
-    doubt = np.array([sampling_error(row[:, None]) for row in ratios]) * (1 + 1e-9)
+    doubt = robust_standard_error(ratios)
     as_good = np.flatnonzero(behind <= doubt).tolist()
     chosen = min(as_good, key=lambda i: (sizes[i], behind[i]))
     return Ruling(chosen, best, typical(errors), behind, doubt)
 
 
-def after_the_race(folds: Sequence[Item]) -> Sequence[Item]:
-    """The best of many candidates was lucky on the first fold, so the others judge it.
+def counted_errors(errors: Sequence[float]) -> list[float]:
+    """Of a closure's first fold and its replay, which comes second, only the worse counts.
 
-    That takes two of them, for a standard error.
+    Each flatters it: it was picked from many on the one, and fitted to the other.
     """
-    return folds[1:] if len(folds) > 2 else folds
+    return [max(errors[:2]), *errors[2:]]
 
 
 def above_negligible(errors: np.ndarray | float, spread: float) -> np.ndarray:

@@ -11,7 +11,7 @@ from ddvms_jax.selection.closures import Closure, choice_of, record_of
 from ddvms_jax.selection.correlation import forecast_length, is_mixing
 from ddvms_jax.selection.effort import FAR_BEHIND
 from ddvms_jax.selection.folds import Forecasts
-from ddvms_jax.selection.rule import above_negligible, after_the_race, typical
+from ddvms_jax.selection.rule import above_negligible, counted_errors, typical
 from ddvms_jax.selection.settings import Settings
 from ddvms_jax.selection.tape import trial_stage
 
@@ -51,7 +51,7 @@ def selection_of(
 
 
 def _mean(errors: Sequence[float]) -> float:
-    return float(typical(np.array(after_the_race(errors))))
+    return float(typical(np.array(counted_errors(errors))))
 
 
 def _score(settings: Settings) -> str:
@@ -59,13 +59,11 @@ def _score(settings: Settings) -> str:
         return str(settings.options.score)
     if len(settings.scores) == 1:
         return "RMS error over the training window"
-    folds = [
-        score.fold for score in after_the_race(settings.scores) if isinstance(score, Forecasts)
-    ]
+    folds = [score.fold for score in settings.scores if isinstance(score, Forecasts)]
     runs = sum(bool(fold.without) for fold in folds)
     parts = {"sets of runs left out": runs, "stretches held back": len(folds) - runs - 1}
     held_back = ", ".join(f"{count} {name}" for name, count in parts.items() if count)
-    return f"geometric mean of the RMS errors on {held_back} and a replay"
+    return f"geometric mean of the RMS errors on {held_back}"
 
 
 def _restart_note(settings: Settings) -> str:

@@ -10,7 +10,7 @@ from ddvms_jax.rom.table import Row
 from ddvms_jax.selection.constants import NEGLIGIBLE
 from ddvms_jax.selection.effort import FAR_BEHIND
 from ddvms_jax.selection.recipe import Candidate, Recipe
-from ddvms_jax.selection.rule import above_negligible, after_the_race, rule, typical
+from ddvms_jax.selection.rule import above_negligible, counted_errors, rule, typical
 from ddvms_jax.selection.settings import Settings
 
 
@@ -80,7 +80,7 @@ class Validator:
         alive = [x for own in self._finalists.values() for x in own]
         while alive:
             best = self._best_of_each(self._completed(alive))
-            errors = np.array([self._capped(after_the_race(x.errors)) for x in best])
+            errors = np.array([self._capped(x.errors) for x in best])
             ruling = rule(errors, [x.candidate.size for x in best], self.spread)
             unbounded = next((best[i] for i in ruling[:2] if not best[i].is_bounded()), None)
             if unbounded is None:
@@ -116,4 +116,4 @@ class Validator:
 
     def _capped(self, errors: Sequence[float]) -> np.ndarray:
         """A blow-up counts as an error as large as the limit."""
-        return np.nan_to_num(errors, posinf=self.settings.limit)
+        return np.nan_to_num(counted_errors(errors), posinf=self.settings.limit)
