@@ -6,7 +6,7 @@ import h5py
 import jax
 import numpy as np
 import pytest
-from helpers import python
+from helpers import python, relative, wave
 
 import ddvms_jax as dv
 from ddvms_jax.cases.reduced import load_reduced
@@ -55,6 +55,20 @@ def test_version_2_files_open_whole():
     np.testing.assert_allclose(rom.forecast(snapshots.times), snapshots.states, atol=1e-10)
     assert dict(snapshots.variables) == dict(rom.basis.variables) == {"u": 6, "p": 6}
     np.testing.assert_array_equal(snapshots.mesh.cells[0][1], rom.basis.mesh.cells[0][1])
+
+
+def test_a_version_3_model_opens_whole():
+    rom = dv.load(FORMATS / "rom-v3.h5")
+    times = np.linspace(6, 7, 11)
+    assert rom.smoothing > 0
+    assert [row.r for row in rom.selection.table if row.fate == "chosen"] == [rom.r] * 2
+    # It was fitted to this wave, with noise.
+    assert relative(rom.forecast(times), wave(times, points=8)) < 3 * rom.trust.error(times).max()
+    assert rom.trust.verdict == "good"
+
+
+def test_older_models_say_that_they_have_no_table():
+    assert "older release" in str(dv.load(FORMATS / "rom-v2.h5").selection.table)
 
 
 def test_a_newer_version_is_refused(rom, tmp_path):

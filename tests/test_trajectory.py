@@ -137,3 +137,19 @@ def test_a_forecast_refuses_times_that_it_cannot_reach(rom):
     for options, message in (({"times": [0.5]}, "goes on from t = 1"), ({"run": 2}, "1 run")):
         with pytest.raises(dv.InputError, match=message):
             rom.forecast(**{"times": [1.1]} | options)
+
+
+def test_the_fit_honours_the_stepper():
+    """Data from backward Euler is followed exactly only by weights that were fitted with it."""
+    linear, times = np.array([[0, 2.0], [-2, 0]]), 0.05 * np.arange(80)
+    step = np.linalg.inv(np.eye(2) - 0.05 * linear)
+    states = np.array([np.linalg.matrix_power(step, k)[0] for k in range(80)]) @ [[1, 0], [0, -1]]
+    family = dv.Family(dv.Linear(), dv.Ridge(1e-12), dv.Trajectory(5))
+    options = {"families": family, "closure": "2s", "max_step": 0.05, "horizon": times[-1]}
+    rates = {}
+    for stepper in ("backward-euler", "rk4"):
+        rom = dv.fit(dv.Snapshots(states, times), r=2, stepper=stepper, trust=False, **options)
+        assert relative(rom.predict(states[0], times), states) < 1e-5
+        rates[stepper] = np.linalg.eigvals(rom.model.operators().linear)
+    np.testing.assert_allclose(np.sort_complex(rates["backward-euler"]), [-2j, 2j], atol=1e-4)
+    assert rates["rk4"].real.max() < -0.09

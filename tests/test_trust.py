@@ -6,9 +6,10 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from helpers import lifted, relative, solved, wave, with_noise
+from helpers import lifted, predator_prey, relative, solved, wave, with_noise
 
 import ddvms_jax as dv
+from ddvms_jax.rom.trust import percent
 
 TIMES = np.linspace(0, 30, 301)
 SEEN, AHEAD = slice(None, 210), slice(210, None)
@@ -197,6 +198,26 @@ def test_refining_does_not_spoil_a_forecast(solver, snapshots):
     before, after = (relative(x.forecast(rest.times), rest.states) for x in (rom, refined))
     assert after <= 1.05 * before
     assert ("nothing was changed" in refined.selection.notes[-1]) == (refined.model is rom.model)
+
+
+def test_a_refined_model_has_a_claim_of_its_own():
+    times = np.linspace(0, 40, 121)
+    truth = solved(predator_prey, [2.5, 1.0], times)
+    seen, options = dv.Snapshots(truth[:81], times[:81]), {"closure": "2s", "r": 2}
+    rough = dv.fit(seen, families=dv.Family(dv.Quadratic(constant=True), dv.Ridge(1e-5)), **options)
+    refined = dv.refine(rough, seen, steps=15)
+    assert isinstance(refined, dv.ROM)
+    assert "back-tests from" in refined.selection.notes[-1]
+    real, claimed = zip(
+        *(
+            (relative(x.forecast(times[81:]), truth[81:]), rms(x.trust.error(times[81:])))
+            for x in (rough, refined)
+        ),
+        strict=True,
+    )
+    assert real[1] < real[0] / 5
+    assert claimed[1] < claimed[0] / 5
+    assert percent(rms(refined.trust.error(refined.trust.span()))) in refined.trust.reason
 
 
 class Tags(HTMLParser):

@@ -46,7 +46,7 @@ def forecast(
 def back_test(
     rom: FittedModel, index: int = 0, ax: Axes | None = None, *, level: float = 0.9
 ) -> Axes:
-    """The latest back-test beside the truth and the naive guess, at one of a few unknowns.
+    """The first back-test beside the truth and the naive guess, at one of a few unknowns.
 
     Up to three are of the state, and those after them are of the outputs.
     """

@@ -11,6 +11,7 @@ from ddvms_jax.plot.style import NEUTRAL, axes, finish, line_style, literal
 from ddvms_jax.reduction.basis import Basis
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.record import Status
+from ddvms_jax.rom.table import COEFFICIENTS
 
 
 def spectrum(basis: Basis, ax: Axes | None = None) -> Axes:
@@ -29,7 +30,7 @@ def spectrum(basis: Basis, ax: Axes | None = None) -> Axes:
 
 
 def landscape(rom: FittedModel, ax: Axes | None = None) -> Axes:
-    """The score of each two-scale candidate against its tolerance.
+    """The score of each two-scale candidate on the first fold, against its tolerance.
 
     A pruned candidate is drawn as a triangle, at the least that its error can be. Fit with
     `Execution(prune=False)` for whole curves.
@@ -56,10 +57,21 @@ def landscape(rom: FittedModel, ax: Axes | None = None) -> Axes:
     for kind, (marker, label) in (marks | {Status.DIVERGED: ("|", "diverged")}).items():
         if np.any(record.status[record.r1 == 0] == kind):
             ax.plot([], [], marker, color=NEUTRAL[2], label=label)
-    levels = {"Galerkin": rom.selection.galerkin_error}
-    if rom.selection.closure != "none":
-        levels[f"{rom.selection.closure.upper()} chosen"] = rom.selection.error
-    for label, level in levels.items():
+    for label, level in _first_fold_errors(rom).items():
         if level is not None and np.isfinite(level):
             ax.axhline(level, **line_style(label, ax))
     return finish(ax, "tolerance (singular value at the cut-off)", "score")
+
+
+def _first_fold_errors(rom: FittedModel) -> dict[str, float | None]:
+    """Of the Galerkin model and of the chosen closure."""
+    selection, chosen = rom.selection, f"{rom.selection.closure.upper()} chosen"
+    rows = [row for row in selection.table if (row.r, row.measure) == (rom.r, COEFFICIENTS)]
+    levels = {"Galerkin": selection.galerkin_error, chosen: selection.error}
+    if any(len(row.errors) > 1 for row in rows):
+        levels = {
+            chosen if row.fate == "chosen" else row.recipe: next(iter(row.errors.values()), None)
+            for row in rows
+            if row.fate == "chosen" or row.recipe == "Galerkin"
+        }
+    return {"Galerkin": levels.get(chosen)} if selection.closure == "none" else levels

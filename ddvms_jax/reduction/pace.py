@@ -10,6 +10,8 @@ from ddvms_jax.reduction.problem import ReducedProblem
 _FASTEST_DECAY = 0.2
 #: A faster decay between snapshots than this is followed as well by one of this rate.
 _MOST_DECAY = 20.0
+#: Singular values below this fraction of the largest were lost when the POD squared the data.
+ROUND_OFF = 1e-7
 _TINY = 1e-300
 
 
@@ -84,7 +86,7 @@ def _logarithm(problem: ReducedProblem, affine: bool) -> tuple[Matrix, Float[np.
     alike = np.abs(intervals - usual) <= 0.25 * usual
     before, change = before[alike], ((after - before) * usual / intervals[:, None])[alike]
     centre, drift, r = affine * before.mean(axis=0), affine * change.mean(axis=0), problem.r
-    rcond = 1e-7 * np.linalg.norm(before) / max(np.linalg.norm(before - centre), _TINY)
+    rcond = ROUND_OFF * np.linalg.norm(before) / max(np.linalg.norm(before - centre), _TINY)
     values, vectors = np.linalg.eig(np.linalg.lstsq(before - centre, change, rcond)[0].T)
     if np.linalg.cond(vectors) > 1e10:
         return np.zeros((r, r)), drift / usual

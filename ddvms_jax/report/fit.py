@@ -23,6 +23,9 @@ def write_report(rom: FittedModel, path: files.PathLike) -> None:
     files.check_writable(path)
     rom.basis.sources.check_spared(path)
     tables = [*_trust_tables(rom), Table("What was chosen", ["", ""], _chosen(rom))]
+    if rom.selection.table:
+        headings, *rows = rom.selection.table.cells()
+        tables.append(Table("Every recipe that was tried, and its errors", headings, rows))
     pictures = [*_trust_pictures(rom), *_basis_pictures(rom)]
     text = page.render(f"A reduced model with r = {rom.r}", [], tables, pictures, _banner(rom))
     with files.atomic(path) as scratch:
@@ -30,14 +33,14 @@ def write_report(rom: FittedModel, path: files.PathLike) -> None:
 
 
 def summary(rom: FittedModel) -> str:
-    """The verdict, the lines of `print`, and the latest back-test."""
+    """The verdict, the lines of `print`, and the first back-test."""
     cell = '<{0} style="text-align: left">{1}</{0}>'.format
     rows = "".join(f"<tr>{cell('th', k)}{cell('td', escape(text))}</tr>" for k, text in rom.rows())
     picture = ""
     if rom.trust:
         figure, ax = panels(height=2.2)
         plot.back_test(rom, 0, ax)
-        picture = page.image(figure, "The latest back-test.", dpi=80)
+        picture = page.image(figure, "The first back-test.", dpi=80)
     return f"<div>{_banner(rom)}<table>{rows}</table>{picture}</div>"
 
 
@@ -83,8 +86,9 @@ def _trust_pictures(rom: FittedModel) -> Iterator[Picture]:
             ax.get_legend().remove()
     yield Picture(
         figure,
-        "A back-test. The whole fit was repeated on the data before the vertical line, and made to "
-        "forecast the rest. The band's width comes from the back-tests, this one included.",
+        "A back-test. The modes and weights of the chosen recipe were fitted to the data before "
+        "the vertical line, and made to forecast the rest. That rest helped to choose the recipe "
+        "and the band's width.",
     )
     figure, ax = panels()
     plot.trust(rom, ax)
@@ -98,7 +102,7 @@ def _trust_pictures(rom: FittedModel) -> Iterator[Picture]:
         ax.plot(rom.r, errors[ranks.index(rom.r)], "o", color="#0072B2", markersize=11)
         ax.set(xlabel="r", ylabel="back-tested error", xticks=ranks)
         yield Picture(
-            figure, "The choice of r: the fewest modes that came near the best back-test."
+            figure, "The choice of r: the fewest modes within one standard error of the best."
         )
 
 

@@ -16,6 +16,8 @@ Errors = Float[np.ndarray, "*times"]
 VERDICTS = ("good", "doubtful", "useless")
 #: What the modes cannot represent, what the dynamics get wrong, and what noise leaves in the fit.
 PARTS = ("modes", "dynamics", "noise")
+#: As a fraction of the size of another variable, in any units.
+NOTHING = 1e-50
 
 
 @final
@@ -36,6 +38,11 @@ class Curves(Storable):
     variation: Float[np.ndarray, " names"]
     noise: Float[np.ndarray, " names"]
     doubt: float
+
+    def overall(self, values: Float[np.ndarray, "*times names"]) -> Errors:
+        """The root mean square over the quantities, without those that are always zero."""
+        alive = self.sizes > NOTHING * self.sizes.max()
+        return np.sqrt(np.mean(values[..., alive] ** 2, axis=-1))
 
     def parts_at(self, leads: np.ndarray) -> Float[np.ndarray, "3 *times names"]:
         """Beyond the tests, a drift grows in proportion to time until all likeness is lost."""
@@ -58,7 +65,7 @@ class Curves(Storable):
         """For a band: with its doubt, and no variable far better off than the others."""
         errors = self.error_at(leads)
         shares = np.minimum(errors / np.maximum(self.variation, 1e-300), 1)
-        usual = np.sqrt(np.mean(shares**2, axis=-1, keepdims=True))
+        usual = self.overall(shares)[..., None]
         return self.doubt * np.maximum(errors, usual * self.variation / 2)
 
     def naive_at(self, leads: np.ndarray) -> Float[np.ndarray, "*times names"]:
@@ -71,7 +78,7 @@ class Curves(Storable):
 @final
 @dataclass(frozen=True, eq=False)
 class Showcase(Storable):
-    """The latest back-test at a few unknowns, with some of the data before it, for pictures."""
+    """The first back-test at a few unknowns, with some of the data before it, for pictures."""
 
     labels: tuple[str, ...]
     times: Float[np.ndarray, " times"]
@@ -142,7 +149,7 @@ class Trust(Storable):
         return self.origin + self.reach * np.linspace(0, 1, 101)[1:]
 
     def rows(self) -> list[tuple[str, str]]:
-        times, noise = self.span(), rms(self.curves.noise)
+        times, noise = self.span(), float(self.curves.overall(self.curves.noise))
         parts = ", ".join(f"{k} {percent(rms(v))}" for k, v in self.parts(times).items() if v.any())
         never, always = self.beats_naive_until == 0, self.beats_naive_until >= self.tested
         beaten = f"beaten {'in all tests, ' * always}up to {self.beats_naive_until:.3g} ahead"
@@ -197,7 +204,7 @@ class Trust(Storable):
 
     def _pick(self, values: np.ndarray, variable: str | None) -> Errors:
         if variable is None:
-            return np.sqrt(np.mean(values**2, axis=-1))
+            return self.curves.overall(values)
         return values[..., self._of(variable).names.index(variable)]
 
 

@@ -20,7 +20,7 @@ from ddvms_jax.dynamics.features import Block
 from ddvms_jax.dynamics.monomials import Monomials
 from ddvms_jax.dynamics.steppers import HIGH_ORDER
 from ddvms_jax.errors import InputError
-from ddvms_jax.reduction.pace import pace, spacing, stiffness
+from ddvms_jax.reduction.pace import ROUND_OFF, pace, spacing, stiffness
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.selection import effort
 from ddvms_jax.selection.constants import CLEAN_RIDGES, NOISE_RIDGES, SPANS, SUSTAINED
@@ -83,7 +83,7 @@ def linear_models(problem: ReducedProblem, factors: Sequence[Factors]) -> list[F
     # It has so few weights that its ridge only has to make the fit unique.
     ridge = Ridge(ridges[-1])
     optimised = [Family(form, ridge, StableLinear(span, float(steady))) for span in spans]
-    return optimised + [Family(Linear(), ridge, DMD())] * (not factors)
+    return optimised + [Family(Linear(), Ridge(ROUND_OFF**2), DMD())] * (not factors)
 
 
 def _drive_blocks(
