@@ -61,9 +61,9 @@ def _score(settings: Settings) -> str:
         return "RMS error over the training window"
     folds = [score.fold for score in settings.scores if isinstance(score, Forecasts)]
     runs = sum(bool(fold.without) for fold in folds)
-    parts = {"sets of runs left out": runs, "stretches held back": len(folds) - runs - 1}
+    parts = {"sets of runs left out": runs, "stretches": len(folds) - runs - 1}
     held_back = ", ".join(f"{count} {name}" for name, count in parts.items() if count)
-    return f"geometric mean of the RMS errors on {held_back}"
+    return f"geometric mean of the held-back RMS errors, on {held_back}"
 
 
 def _restart_note(settings: Settings) -> str:
