@@ -14,6 +14,9 @@ BLOCK = (0.35, 0.55)
 MOST_LEFT_OUT = len(ORIGINS)
 #: In a shorter run, some fold would hold back a single snapshot or none.
 FEWEST_SNAPSHOTS = 10
+#: Data resembles itself at a lag if their correlation is this high. Below it, weather services
+#: count a forecast as lost.
+ALIKE = 0.6
 #: A forecast starts afresh after this many times the last lag at which the data resembles itself.
 #: If data repeats within half its length, that lag is a quarter of it or more: it never restarts.
 FORECAST_LENGTH = 4

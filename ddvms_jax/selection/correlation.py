@@ -6,12 +6,13 @@ from typing import Self
 import numpy as np
 
 from ddvms_jax.reduction.problem import ReducedProblem, Run
-from ddvms_jax.selection.constants import FORECAST_LENGTH, MIXING_LAGS, STEADY
+from ddvms_jax.selection.constants import ALIKE, FORECAST_LENGTH, MIXING_LAGS, STEADY
 
 
 @dataclass(frozen=True)
 class Correlation:
-    """The autocorrelation first falls below 1/e at `time`, and its size for good at `echo`.
+    """The autocorrelation first falls below 1/e at `time`, and its size below `ALIKE` for
+    good at `echo`.
 
     `steadiness` is the variance in the calmest third of the data over that in the liveliest.
     """
@@ -38,7 +39,7 @@ class Correlation:
         lost = np.flatnonzero(correlation < 1 / np.e)
         if len(lost) == 0 or lost[0] == 0:
             return cls(window / 2, window / 2, window, steadiness)
-        last = np.flatnonzero(np.abs(correlation) >= 1 / np.e)[-1] + 1
+        last = np.flatnonzero(np.abs(correlation) >= ALIKE)[-1] + 1
         return cls(grid[lost[0]] - grid[0], grid[min(last, lags - 1)] - grid[0], window, steadiness)
 
 
