@@ -79,7 +79,8 @@ def hardware():
         cpu = match[1]
     device = jax.devices()[0]
     accelerator = "no GPU" if device.platform == "cpu" else device.device_kind
-    return f"{cpu}, {os.cpu_count()} cores, {accelerator}, JAX {jax.__version__}"
+    count = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
+    return f"{cpu}, {count} core{'s' * (count > 1)}, {accelerator}, JAX {jax.__version__}"
 
 
 def main(script, sections):

@@ -57,6 +57,29 @@ def seasons(x, t):
     return 10 + year + 0.25 * weather @ np.sin(np.outer(np.arange(3, 8), x))
 
 
+def _ginzburg_landau(d, a, b):
+    z = a + 1j * b
+    rate = z + (0.3 + 0.3j) * (d(a, 2) + 1j * d(b, 2)) - (1 - 0.6j) * np.abs(z) ** 2 * z
+    return rate.real, rate.imag
+
+
+def _chain(times):
+    """Eight masses between springs that stiffen, with their velocities."""
+
+    def rate(_, state):
+        stretch = np.diff(state[:8], prepend=0, append=0)
+        return np.concatenate([state[8:], np.diff(stretch + 0.25 * stretch**2)])
+
+    return solved(rate, np.append(np.sin(np.pi * np.arange(1, 9) / 9), np.zeros(8)), times)
+
+
+def _lorenz_96(times):
+    def rate(_, u):
+        return (np.roll(u, -1) - np.roll(u, 2)) * np.roll(u, 1) - u + 2.5
+
+    return solved(rate, 2.5 + np.sin(np.arange(12.0)), times)
+
+
 def grid(stop, count, start=0.0):
     return np.linspace(start, stop, count)
 
@@ -115,34 +138,6 @@ DEVELOPMENT = {
         grid(12, 361),
         4,
     ),
-}
-
-
-def _ginzburg_landau(d, a, b):
-    z = a + 1j * b
-    rate = z + (0.3 + 0.3j) * (d(a, 2) + 1j * d(b, 2)) - (1 - 0.6j) * np.abs(z) ** 2 * z
-    return rate.real, rate.imag
-
-
-def _chain(times):
-    """Eight masses between springs that stiffen, with their velocities."""
-
-    def rate(_, state):
-        stretch = np.diff(state[:8], prepend=0, append=0)
-        return np.concatenate([state[8:], np.diff(stretch + 0.25 * stretch**2)])
-
-    return solved(rate, np.append(np.sin(np.pi * np.arange(1, 9) / 9), np.zeros(8)), times)
-
-
-def _lorenz_96(times):
-    def rate(_, u):
-        return (np.roll(u, -1) - np.roll(u, 2)) * np.roll(u, 1) - u + 2.5
-
-    return solved(rate, 2.5 + np.sin(np.arange(12.0)), times)
-
-
-#: Written with the rule, and run only once it was fixed.
-UNSEEN = {
     "shallow water, two variables, 3 % noise": Problem(
         ring(
             lambda d, h, u: (-d(h * u, 1), -u * d(u, 1) - 9.81 * d(h, 1) + 0.08 * d(u, 2)),
@@ -195,5 +190,75 @@ UNSEEN = {
         grid(22, 111),
         7,
         0.01,
+    ),
+}
+
+
+def _coupled_pendulums(x, y, v, w):
+    return [v, w, -np.sin(x) + 0.3 * (y - x) - 0.01 * v, -np.sin(y) + 0.3 * (x - y) - 0.01 * w]
+
+
+def _food_chain(plant, grazer, hunter):
+    grazing, hunting = plant * grazer / (1 + plant), grazer * hunter / (1 + grazer)
+    return [
+        plant * (1 - plant / 4) - grazing,
+        grazing - 0.2 * hunting - 0.4 * grazer,
+        0.2 * hunting - 0.1 * hunter,
+    ]
+
+
+#: Written after the rule, and never used to change it.
+UNSEEN = {
+    "Kuramoto-Sivashinsky, short ring, 2 % noise": Problem(
+        ring(
+            lambda d, u: -d(u, 2) - d(u, 4) - u * d(u, 1),
+            lambda x: np.cos(x / 2.1) + 0.5 * np.sin(2 * x / 2.1 + 1),
+            4.2 * np.pi,
+            32,
+        ),
+        grid(200, 401, 100),
+        6,
+        0.02,
+    ),
+    "coupled pendulums, 5 % noise": Problem(
+        small(_coupled_pendulums, [1.2, 0, 0, 0]), grid(100, 501), 4, 0.05
+    ),
+    "food chain, coarse": Problem(small(_food_chain, [2, 1, 0.5]), grid(250, 141), 3),
+    "Lorenz-84 cycle, 5 % noise": Problem(
+        small(
+            lambda x, y, z: [
+                1 - y * y - z * z - x / 4,
+                x * y - 4 * x * z - y + 1,
+                4 * x * y + x * z - z,
+            ],
+            [1, 0.5, 0.5],
+        ),
+        grid(60, 601, 20),
+        3,
+        0.05,
+    ),
+    "Rayleigh oscillator, 10 % noise": Problem(
+        small(lambda x, v: [v, 0.8 * (1 - v * v) * v - x], [0.1, 0]), grid(70, 351), 2, 0.1
+    ),
+    "Klein-Gordon, two variables, 2 % noise": Problem(
+        ring(
+            lambda d, u, v: (v, d(u, 2) - u - 0.3 * u**3),
+            lambda x: (np.cos(x) + 0.4 * np.sin(2 * x), 0.5 * np.sin(x)),
+        ),
+        grid(50, 401),
+        6,
+        0.02,
+        variables=2,
+    ),
+    "a spot that spreads and reacts": Problem(
+        ring(lambda d, u: 0.1 * d(u, 2) - 0.5 * u**2, lambda x: 2 * np.exp(8 * (np.cos(x) - 1))),
+        grid(6, 121),
+        4,
+    ),
+    "a beating wave, 15 % noise": Problem(
+        formula(lambda x, t: (1 + 0.4 * np.cos(0.37 * t)) * np.sin(2 * x - 1.9 * t) + np.cos(x)),
+        grid(80, 321),
+        3,
+        0.15,
     ),
 }

@@ -1,7 +1,7 @@
 """Where a stepper other than RK4 takes each interval.
 
 A stepper may start up differently from how it goes on, as BDF2 does. So it is run over the
-interval before, and only then over the one in question.
+intervals before, and only then over the one in question.
 """
 
 from dataclasses import replace
@@ -20,6 +20,8 @@ from ddvms_jax.dynamics.smoothing.knots import Grid
 
 #: Intervals go through in batches of one size, so that one compilation serves every run.
 _BATCH = 256
+#: What BDF2's first step leaves behind falls to a third in each later one: to 2e-5 in so many.
+_WARM_UP = 10
 
 
 def stepped(
@@ -31,8 +33,10 @@ def stepped(
     def from_before(own: np.ndarray, reached: np.ndarray) -> np.ndarray:
         return np.where(follows.reshape(-1, *[1] * (own.ndim - 1)), np.roll(reached, 1, 0), own)
 
-    cold = _in_batches(_start, stepper, field, starts, grid.at(0, 0))
-    warm = jax.tree.map(from_before, cold, _crossed(stepper, field, cold, grid))
+    warm = cold = _in_batches(_start, stepper, field, starts, grid.at(0, 0))
+    keeps_a_past = bool(jax.tree.leaves(cold[1]))
+    for _ in range(0, _WARM_UP * keeps_a_past, len(grid.lengths)):
+        warm = jax.tree.map(from_before, cold, _crossed(stepper, field, warm, grid))
     return warm[0], _crossed(stepper, field, warm, grid)[0]
 
 
