@@ -1,5 +1,6 @@
 """The Gauss-Newton iteration. Each problem says what a point is worth, and where to go from it."""
 
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol, TypeVar
 
@@ -18,9 +19,8 @@ class Iterate(Protocol):
     @property
     def value(self) -> float: ...
 
-    @property
-    def step(self) -> Any:
-        """To the minimum of the linearised problem, or None if there is no such step."""
+    def step(self, share: float) -> Any:
+        """About that share of the way to the linearised problem's minimum. None if it has none."""
 
 
 Own = TypeVar("Own", bound=Iterate)
@@ -33,8 +33,8 @@ def gauss_newton(evaluate: Callable[[Any], Own], start: Own, luck: float = 1.0) 
     step fails only if its value is `luck` times the best.
     """
     origin, best, share = start, start, 1.0
-    while share >= _SHORTEST and (step := origin.step) is not None:
-        trial = evaluate(jax.tree.map(lambda x, dx, s=share: x + s * dx, origin.point, step))
+    while share >= _SHORTEST and (step := origin.step(share)) is not None:
+        trial = evaluate(jax.tree.map(operator.add, origin.point, step))
         yield trial
         origin, share = (trial, 1.0) if trial.value < luck * best.value else (best, share / 2)
         best = trial if trial.value < best.value else best

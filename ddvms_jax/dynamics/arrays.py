@@ -86,3 +86,16 @@ def accumulated(array: AnyArray, index: Any, values: Any) -> AnyArray:
         return array.at[index].add(values)
     array[index] += values
     return array
+
+
+def scanned(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, rows: Any) -> tuple[Any, Any]:
+    """`jax.lax.scan`, which is a loop in NumPy. `rows` and the outputs are arrays, or tuples."""
+    if namespace(*jax.tree.leaves((carry, rows))) is not np:
+        return jax.lax.scan(step, carry, rows)
+    outputs = []
+    for row in zip(*rows, strict=True) if isinstance(rows, tuple) else rows:
+        carry, output = step(carry, row)
+        outputs.append(output)
+    if isinstance(outputs[0], tuple):
+        return carry, tuple(map(np.array, zip(*outputs, strict=True)))
+    return carry, np.array(outputs)

@@ -104,9 +104,8 @@ class _Round:
     changes: Changes
     misses: Misses
 
-    @property
-    def step(self) -> Changes:
-        return self.inversion.step_from(self.bias)
+    def step(self, share: float) -> Changes:
+        return share * self.inversion.step_from(self.bias)
 
 
 @dataclass(eq=False)

@@ -134,8 +134,12 @@ class Evaluated:
     def point(self) -> Point:
         return self.residuals.point
 
+    def step(self, share: float) -> Point | None:
+        whole = self._whole_step
+        return whole and Point(share * whole.states, share * whole.theta)
+
     @cached_property
-    def step(self) -> Point | None:
+    def _whole_step(self) -> Point | None:
         try:
             with np.errstate(all="ignore"):
                 return _newton(self.objective, self.residuals) if 0 < self.value < np.inf else None

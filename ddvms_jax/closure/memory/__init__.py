@@ -1,0 +1,1 @@
+"""Estimators of the maps in `dynamics.memory`."""

@@ -1,0 +1,29 @@
+"""Ridge regression at many weights, from sums that are taken a batch of rows at a time."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from ddvms_jax.dynamics.arrays import AnyArray, namespace
+
+Rows = tuple[Float[AnyArray, "rows features"], Float[AnyArray, "rows targets"]]
+
+#: The normal equations square the features, so a smaller ridge weight is lost in round-off.
+LEAST_RIDGE = 1e-14
+
+
+def ridge_path(
+    batches: Iterable[Rows], ridges: Sequence[float]
+) -> Float[AnyArray, "ridges features targets"]:
+    """Each feature is scaled to a mean square of 1, so the weights do not depend on units."""
+    gram, moments = 0.0, 0.0
+    for features, targets in batches:
+        gram, moments = gram + features.T @ features, moments + features.T @ targets
+    xp = namespace(gram)
+    sizes = xp.sqrt(xp.diag(gram))[:, None]
+    # A feature that is only round-off, as a constant input is once centred, must not be magnified.
+    sizes = xp.maximum(sizes, 1e-10 * sizes.max())
+    values, vectors = xp.linalg.eigh(gram / (sizes * sizes.T))
+    gains = 1 / (xp.maximum(values, 0) + np.array(ridges)[:, None])
+    return vectors @ (gains[..., None] * (vectors.T @ (moments / sizes))) / sizes

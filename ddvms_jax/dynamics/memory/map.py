@@ -1,0 +1,62 @@
+"""A map from one sample to the next, in standard units. Every method takes any batch axes.
+
+A sample is a row: first the coefficients, and then the forcing, which is whatever else is known
+of that time before the map gives its coefficients.
+"""
+
+from abc import abstractmethod
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Float
+
+from ddvms_jax.data.storable import Storable
+from ddvms_jax.dynamics.arrays import AnyArray, namespace, scanned
+
+Window = Float[AnyArray, "*batch length columns"]
+State = Float[AnyArray, "*batch state"]
+Forcing = Float[AnyArray, "*batch forcing"]
+Seen = Float[AnyArray, "*batch r"]
+#: Features of the parameters, at unit size. The map is affine in them.
+Factors = Float[AnyArray, "*batch factors"]
+
+
+class Map(Storable, eqx.Module):
+    """It finds its state from the last `length` samples."""
+
+    length: eqx.AbstractVar[int]
+
+    @abstractmethod
+    def encode(self, window: Window, factors: Factors) -> State: ...
+
+    @abstractmethod
+    def advance(self, state: State, forcing: Forcing, factors: Factors) -> tuple[State, Seen]:
+        """The next state, and the coefficients there."""
+
+    @abstractmethod
+    def __str__(self) -> str: ...
+
+    def rolled(
+        self, state: State, forcings: Float[AnyArray, "steps *batch forcing"], factors: Factors
+    ) -> Float[AnyArray, "steps *batch r"]:
+        return scanned(lambda x, v: self.advance(x, v, factors), state, forcings)[1]
+
+
+def flattened(window: Window) -> AnyArray:
+    return window.reshape((*window.shape[:-2], -1))
+
+
+def joined(*parts: AnyArray) -> AnyArray:
+    return namespace(*parts).concatenate(parts, axis=-1)
+
+
+def with_one(values: AnyArray) -> AnyArray:
+    return joined(values, namespace(values).ones((*values.shape[:-1], 1)))
+
+
+def lifted(features: AnyArray, factors: Factors) -> Any:
+    """The features, and then each of them times each factor."""
+    if not factors.shape[-1]:
+        return features
+    products = factors[..., :, None] * features[..., None, :]
+    return joined(features, flattened(products))

@@ -1,0 +1,51 @@
+"""A linear map of many hidden states, each of which turns and decays by itself."""
+
+from typing import final
+
+import equinox as eqx
+from jaxtyping import Float
+
+from ddvms_jax.dynamics.arrays import AnyArray, namespace
+from ddvms_jax.dynamics.memory.map import (
+    Factors,
+    Forcing,
+    Map,
+    Seen,
+    State,
+    Window,
+    flattened,
+    joined,
+    with_one,
+)
+
+
+@final
+class Modal(Map):
+    """Each mode is a complex amplitude. The state holds their real parts, then their imaginary.
+
+    In a step, a mode turns by its angle in `turns`, and its size is multiplied by exp(-|decay|).
+    So it cannot grow, whatever a fit or a gradient does to it.
+    """
+
+    length: int = eqx.field(static=True)
+    encoder: Float[AnyArray, "window state"]
+    decays: Float[AnyArray, " modes"]
+    turns: Float[AnyArray, " modes"]
+    forcing: Float[AnyArray, "forcing state"]
+    readout: Float[AnyArray, "state+forcing+1 r"]
+
+    def encode(self, window: Window, factors: Factors) -> State:
+        return with_one(flattened(window)) @ self.encoder
+
+    def advance(self, state: State, forcing: Forcing, factors: Factors) -> tuple[State, Seen]:
+        return self.moved(state, forcing), with_one(joined(state, forcing)) @ self.readout
+
+    def moved(self, state: State, forcing: Forcing) -> State:
+        xp, count = namespace(state, self.turns), len(self.turns)
+        size, real, imaginary = xp.exp(-abs(self.decays)), state[..., :count], state[..., count:]
+        cosine, sine = size * xp.cos(self.turns), size * xp.sin(self.turns)
+        turned = joined(cosine * real - sine * imaginary, sine * real + cosine * imaginary)
+        return turned + forcing @ self.forcing
+
+    def __str__(self) -> str:
+        return f"{len(self.turns)} hidden modes, linear and stable"

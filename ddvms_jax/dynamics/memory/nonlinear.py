@@ -1,0 +1,104 @@
+"""The nonlinear part of a map: features of a few numbers that are of unit size in the data."""
+
+from abc import abstractmethod
+from typing import Self, final
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from ddvms_jax.data.storable import Storable
+from ddvms_jax.dynamics.arrays import AnyArray, namespace
+from ddvms_jax.dynamics.memory.map import flattened, with_one
+from ddvms_jax.dynamics.monomials import Monomials
+from ddvms_jax.dynamics.term import UNDRIVEN
+
+Arguments = Float[AnyArray, "*batch arguments"]
+Weights = Float[AnyArray, "features outputs"]
+Free = Float[AnyArray, " free"]
+
+
+class Nonlinearity(Storable, eqx.Module):
+    """It levels off outside the data, so that it cannot make a model blow up."""
+
+    @abstractmethod
+    def __call__(self, z: Arguments) -> Float[AnyArray, "*batch features"]: ...
+
+    @abstractmethod
+    def slopes(self, z: Arguments, weights: Weights) -> Float[AnyArray, "batch outputs arguments"]:
+        """Of the weights times the features."""
+
+    @abstractmethod
+    def __str__(self) -> str: ...
+
+    def free(self) -> Free:
+        """Its own numbers that a fit may change."""
+        return np.empty(0)
+
+    def with_free(self, free: Free) -> Self:
+        return self
+
+    def free_slopes(self, z: Arguments, weights: Weights) -> Float[AnyArray, "batch outputs free"]:
+        return namespace(z).zeros((len(z), weights.shape[1], 0))
+
+
+@final
+class Straight(Nonlinearity):
+    """No features."""
+
+    def __call__(self, z: Arguments) -> AnyArray:
+        return z[..., :0]
+
+    def slopes(self, z: Arguments, weights: Weights) -> AnyArray:
+        return namespace(z).zeros((len(z), weights.shape[1], z.shape[1]))
+
+    def __str__(self) -> str:
+        return "linear"
+
+
+@final
+class Products(Nonlinearity):
+    """Every product of 2 to `degree` arguments, each held between `lowest` and `highest`."""
+
+    degree: int = eqx.field(static=True)
+    lowest: Float[AnyArray, " arguments"]
+    highest: Float[AnyArray, " arguments"]
+
+    def __call__(self, z: Arguments) -> AnyArray:
+        xp = namespace(z, self.lowest)
+        return Monomials(2, self.degree)(xp.minimum(xp.maximum(z, self.lowest), self.highest))
+
+    def slopes(self, z: Arguments, weights: Weights) -> AnyArray:
+        held = namespace(z).clip(z, self.lowest, self.highest)
+        return Monomials(2, self.degree).jacobians(weights.T, held, UNDRIVEN) * (held == z)[:, None]
+
+    def __str__(self) -> str:
+        return Monomials(2, self.degree).label
+
+
+@final
+class Units(Nonlinearity):
+    """One layer of a neural network. The last row of `inner` holds its biases."""
+
+    inner: Float[AnyArray, "arguments+1 units"]
+
+    def __call__(self, z: Arguments) -> AnyArray:
+        return namespace(z, self.inner).tanh(z @ self.inner[:-1] + self.inner[-1])
+
+    def slopes(self, z: Arguments, weights: Weights) -> AnyArray:
+        return self._by_unit(z, weights) @ self.inner[:-1].T
+
+    def free(self) -> Free:
+        return self.inner.ravel()
+
+    def with_free(self, free: Free) -> "Units":
+        return Units(free.reshape(self.inner.shape))
+
+    def free_slopes(self, z: Arguments, weights: Weights) -> AnyArray:
+        return flattened(with_one(z)[:, None, :, None] * self._by_unit(z, weights)[:, :, None])
+
+    def _by_unit(self, z: Arguments, weights: Weights) -> Float[AnyArray, "batch outputs units"]:
+        return (1 - self(z) ** 2)[:, None] * weights.T
+
+    def __str__(self) -> str:
+        return f"{self.inner.shape[1]} tanh units"

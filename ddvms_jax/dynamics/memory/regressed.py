@@ -1,0 +1,163 @@
+"""Maps that are weights times features: linear in the whole state, and curved in a part of it."""
+
+from abc import abstractmethod
+from dataclasses import replace
+from typing import Self, final
+
+import equinox as eqx
+from jaxtyping import Float
+
+from ddvms_jax.dynamics.arrays import AnyArray, namespace, scanned
+from ddvms_jax.dynamics.memory.map import (
+    Factors,
+    Forcing,
+    Map,
+    Seen,
+    State,
+    Window,
+    flattened,
+    joined,
+    lifted,
+    with_one,
+)
+from ddvms_jax.dynamics.memory.nonlinear import Free, Nonlinearity
+
+Outputs = Float[AnyArray, "*batch outputs"]
+
+
+class Regressed(Map):
+    """The nonlinearity takes (state, forcing, 1) @ `projection`.
+
+    `weights` may have batch axes of their own, so that many candidates are run at once.
+    """
+
+    projection: eqx.AbstractVar[Float[AnyArray, "linear arguments"]]
+    nonlinearity: eqx.AbstractVar[Nonlinearity]
+    weights: eqx.AbstractVar[Float[AnyArray, "*candidates features outputs"]]
+
+    @abstractmethod
+    def moved(self, state: State, outputs: Outputs, forcing: Forcing) -> tuple[State, Seen]:
+        """It must be linear, so that it also moves derivatives."""
+
+    def features(self, state: State, forcing: Forcing, factors: Factors) -> AnyArray:
+        linear = with_one(joined(state, forcing))
+        return lifted(joined(linear, self.nonlinearity(linear @ self.projection)), factors)
+
+    def advance(self, state: State, forcing: Forcing, factors: Factors) -> tuple[State, Seen]:
+        return self.moved(state, self.features(state, forcing, factors) @ self.weights, forcing)
+
+    def free(self) -> Free:
+        """The numbers that a many-step fit changes."""
+        return joined(self.weights.T.ravel(), self.nonlinearity.free())
+
+    def with_free(self, free: Free) -> Self:
+        count = self.weights.size
+        own = self.nonlinearity.with_free(free[count:][: self.nonlinearity.free().size])
+        return replace(self, weights=free[:count].reshape(-1, len(self.weights)).T, nonlinearity=own)
+
+    def start_slopes(self, window: Window, factors: Factors) -> Float[AnyArray, "batch free state"]:
+        """The derivatives of `encode`."""
+        state = self.encode(window, factors)
+        return namespace(state).zeros((len(state), len(self.free()), state.shape[1]))
+
+    def slopes(
+        self, window: Window, forcings: Float[AnyArray, "steps batch forcing"], factors: Factors
+    ) -> Float[AnyArray, "steps batch free r"]:
+        """The derivatives of a free run by `free`, carried forward beside it."""
+        xp, (steps, batch, width) = namespace(window), forcings.shape
+
+        def keeping(state: State, forcing: Forcing) -> tuple[State, State]:
+            return self.advance(state, forcing, factors)[0], state
+
+        states = scanned(keeping, self.encode(window, factors), forcings)[1]
+        rows = (states, forcings, xp.broadcast_to(factors, (steps, *factors.shape)))
+        local = self._local_slopes(*(x.reshape(steps * batch, x.shape[2]) for x in rows))
+        unforced = xp.zeros((batch, len(self.free()), width))
+
+        def carried(slopes: AnyArray, row: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
+            return self.moved(slopes, slopes @ row[0] + row[1], unforced)
+
+        by_step = tuple(x.reshape(steps, batch, *x.shape[1:]) for x in local)
+        return scanned(carried, self.start_slopes(window, factors), by_step)[1]
+
+    def _local_slopes(
+        self, state: State, forcing: Forcing, factors: Factors
+    ) -> tuple[Float[AnyArray, "batch state outputs"], Float[AnyArray, "batch free outputs"]]:
+        xp, size, count = namespace(state), state.shape[1], self.weights.shape[1]
+        z = with_one(joined(state, forcing)) @ self.projection
+        by_state, by_inner = 0.0, 0.0
+        shares = [xp.ones(len(state)), *factors.T]
+        for share, weights in zip(shares, xp.split(self.weights, len(shares)), strict=True):
+            curved, share = weights[len(self.projection) :], share[:, None, None]
+            through = self.projection[:size] @ self.nonlinearity.slopes(z, curved).mT
+            by_state = by_state + share * (weights[:size] + through)
+            by_inner = by_inner + share * self.nonlinearity.free_slopes(z, curved).mT
+        features = self.features(state, forcing, factors)
+        by_weights = xp.eye(count)[:, None, :] * features[:, None, :, None]
+        parts = [by_weights.reshape(len(state), -1, count), by_inner]
+        rest = len(self.free()) - sum(part.shape[1] for part in parts)  # type: ignore[union-attr]
+        return by_state, xp.concatenate([*parts, xp.zeros((len(state), rest, count))], axis=1)  # type: ignore[return-value]
+
+
+@final
+class Lagged(Regressed):
+    """Memory as features. The state is the last samples, and the outputs are the next change."""
+
+    length: int = eqx.field(static=True)
+    projection: Float[AnyArray, "linear arguments"]
+    nonlinearity: Nonlinearity
+    weights: Float[AnyArray, "*candidates features r"]
+
+    def encode(self, window: Window, factors: Factors) -> State:
+        return flattened(window)
+
+    def moved(self, state: State, outputs: Outputs, forcing: Forcing) -> tuple[State, Seen]:
+        columns = state.shape[-1] // self.length
+        seen = state[..., -columns:][..., : outputs.shape[-1]] + outputs
+        return joined(state[..., columns:], seen, forcing), seen
+
+    def __str__(self) -> str:
+        count = self.projection.shape[1]
+        curved = f", and {self.nonlinearity} in {count} numbers made from them"
+        return f"linear in those samples{curved * bool(count)}"
+
+
+@final
+class Hidden(Regressed):
+    """A few hidden states. The outputs are their change, and the next coefficients.
+
+    The state starts as (window, 1) @ `directions` @ `encoder`.
+    """
+
+    length: int = eqx.field(static=True)
+    projection: Float[AnyArray, "linear arguments"]
+    nonlinearity: Nonlinearity
+    weights: Float[AnyArray, "features outputs"]
+    directions: Float[AnyArray, "window directions"]
+    encoder: Float[AnyArray, "summary state"]
+
+    def summary(self, window: Window, factors: Factors) -> AnyArray:
+        return lifted(with_one(with_one(flattened(window)) @ self.directions), factors)
+
+    def encode(self, window: Window, factors: Factors) -> State:
+        return self.summary(window, factors) @ self.encoder
+
+    def moved(self, state: State, outputs: Outputs, forcing: Forcing) -> tuple[State, Seen]:
+        size = state.shape[-1]
+        return state + outputs[..., :size], outputs[..., size:]
+
+    def free(self) -> Free:
+        return joined(super().free(), self.encoder.ravel())
+
+    def with_free(self, free: Free) -> "Hidden":
+        encoder = free[-self.encoder.size :].reshape(self.encoder.shape)
+        return replace(super().with_free(free), encoder=encoder)
+
+    def start_slopes(self, window: Window, factors: Factors) -> AnyArray:
+        xp, size = namespace(window), self.encoder.shape[1]
+        own = self.summary(window, factors)[:, :, None, None] * xp.eye(size)
+        before = len(self.free()) - self.encoder.size
+        return xp.pad(own.reshape(len(window), -1, size), ((0, 0), (before, 0), (0, 0)))
+
+    def __str__(self) -> str:
+        return f"{self.encoder.shape[1]} hidden states, {self.nonlinearity}"
