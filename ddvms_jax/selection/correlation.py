@@ -35,7 +35,7 @@ class Correlation:
         early, late = np.cumsum(energy)[::-1][:lags], np.cumsum(energy[::-1])[::-1][:lags]
         correlation = products / np.maximum(np.sqrt(early * late), tiny)
         thirds = [part.mean() for part in np.array_split(energy, min(3, len(a)))]
-        steadiness = min(thirds) / max(*thirds, tiny)
+        steadiness = float(min(thirds) / max(*thirds, tiny))
         lost = np.flatnonzero(correlation < 1 / np.e)
         if len(lost) == 0 or lost[0] == 0:
             return cls(window / 2, window / 2, window, steadiness)
@@ -48,14 +48,13 @@ def correlation(problem: ReducedProblem) -> Correlation:
 
 
 def forecast_length(problem: ReducedProblem) -> float:
-    """A response to irregular inputs does not resemble itself either, but can be followed."""
+    """A transient, or a response to inputs, need not resemble itself, and can still be followed."""
     own = correlation(problem)
-    length = FORECAST_LENGTH * own.echo
-    return np.inf if problem.needs.inputs or length >= own.window else length
+    length, followed = FORECAST_LENGTH * own.echo, problem.needs.inputs or own.steadiness <= STEADY
+    return np.inf if followed or length >= own.window else length
 
 
 def is_mixing(problem: ReducedProblem) -> bool:
     """Whether the data forgets its state so many times over that it has statistics of its own."""
     own = correlation(problem)
-    forgets = own.window > MIXING_LAGS * own.echo and own.steadiness > STEADY
-    return forgets and not problem.needs.inputs
+    return own.window > MIXING_LAGS * own.echo and bool(np.isfinite(forecast_length(problem)))

@@ -30,8 +30,8 @@ class Ruling(NamedTuple):
     def row(self, index: int, r: int, recipe: str, errors: dict[str, float]) -> Row:
         behind, doubt = self.behind[index], self.doubt[index]
         fate = "chosen" if index == self.chosen else "no simpler" if behind <= doubt else "worse"
-        figures = (self.means[index], np.exp(behind), np.exp(doubt))
-        return Row(r, recipe, fate, errors, *map(float, figures))
+        ratio, within = np.exp([behind, doubt]).tolist()
+        return Row(r, recipe, fate, errors, float(self.means[index]), ratio, within)
 
 
 def rule(errors: Errors, sizes: Sequence[Any], spread: float) -> Ruling:

@@ -58,7 +58,8 @@ def _score(settings: Settings) -> str:
     if settings.options.score is not None:
         return str(settings.options.score)
     if len(settings.scores) == 1:
-        return "RMS error over the training window"
+        restarted = ", with restarts" * bool(np.isfinite(forecast_length(settings.problem)))
+        return f"RMS error over the training window{restarted}"
     folds = [score.fold for score in settings.scores if isinstance(score, Forecasts)]
     runs = sum(bool(fold.without) for fold in folds)
     parts = {"sets of runs left out": runs, "stretches": len(folds) - runs - 1}

@@ -51,7 +51,7 @@ def _beats_naive_until(curves: Curves, tested: float) -> float:
 
 def _verdict(trust: Trust, rom: FittedModel, problem: ReducedProblem) -> tuple[str, str]:
     error, naive = rms(trust.error(trust.span())), rms(trust.naive(trust.span()))
-    variation, until = trust.curves.overall(trust.curves.variation), trust.beats_naive_until
+    variation, until = float(trust.curves.overall(trust.curves.variation)), trust.beats_naive_until
     figures = f"an error of {percent(error)}, against {percent(naive)} for the naive forecast."
     if not rom.selection.acceptable:
         return "useless", f"no model was acceptable. Back-tests give {figures}"
