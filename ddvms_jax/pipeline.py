@@ -19,7 +19,8 @@ from ddvms_jax.selection.constants import RANKS
 from ddvms_jax.selection.coordinates import centring_widens_the_gap, ranks_to_try
 from ddvms_jax.selection.effort import further_modes
 from ddvms_jax.selection.options import Options
-from ddvms_jax.selection.select import Chosen, choose
+from ddvms_jax.selection.sample import sample_of
+from ddvms_jax.selection.select import Chosen, check_training_data, choose
 from ddvms_jax.snapshots import Snapshots, as_runs
 from ddvms_jax.trust.assess import assess
 
@@ -83,8 +84,7 @@ def fit(
         widest = reduce(runs, system, basis, r=ranks[-1])
         if inner_product is None:
             widest = replace(widest, notes=widest.notes + grading_note(runs[0]))
-        problems = [*map(widest.truncate, ranks[:-1]), widest]
-        return _assessed(choose(problems, asked), trust, choose_r)
+        return _fitted(widest, ranks[:-1], asked, trust, choose_r)
 
 
 def select(problem: ReducedProblem, *, trust: bool = False, **options: Any) -> ROM:
@@ -110,20 +110,27 @@ def select(problem: ReducedProblem, *, trust: bool = False, **options: Any) -> R
         execution: precision and batching. See `Execution`.
         trust: True adds `rom.trust` and `rom.band`.
     """
-    return _assessed(choose([problem], Options.of(**options)), trust, r_was_chosen=False)
+    return _fitted(problem, [], Options.of(**options), trust, r_was_chosen=False)
 
 
-def completed(chosen: Chosen) -> ROM:
+def completed(chosen: Chosen, record: ReducedProblem | None = None) -> ROM:
     """Fitted to all the data, and calibrated to its statistics if it has any."""
-    rom, problem = chosen.fitted(), chosen.winner.problem
-    if averages := wanted_averages(rom, problem, chosen.winner.settings.options):
+    rom, problem = chosen.fitted(record), chosen.winner.problem
+    if averages := wanted_averages(rom, problem, chosen.winner.options):
         rom = calibrated(rom, problem, averages)
+        rom = rom if record is None else rom.ending(record.truncate(rom.r).runs)
     return ROM.of(rom)
 
 
-def _assessed(chosen: Chosen, trust: bool, r_was_chosen: bool) -> ROM:
+def _fitted(
+    record: ReducedProblem, fewer: Sequence[int], options: Options, trust: bool, r_was_chosen: bool
+) -> ROM:
+    """`fewer` are the other values of r that are on offer."""
+    check_training_data(record)
+    sample = sample_of(record) if options.free else record
+    chosen = choose([*map(sample.truncate, fewer), sample], options)
     with quiet_blas(chosen.winner.problem.r):
-        rom = completed(chosen)
+        rom = completed(chosen, None if sample is record else record)
         if not rom.selection.acceptable:
             warn(rom.selection.notes[-1], FitWarning, stacklevel=3)
         return replace(rom, trust=assess(rom, chosen, r_was_chosen)) if trust else rom

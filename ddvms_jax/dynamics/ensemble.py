@@ -1,6 +1,6 @@
 """Many trajectories under one vmap, a stretch of the steps at once."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from ddvms_jax.dynamics.arrays import AnyArray
 from ddvms_jax.dynamics.integrate import chunks, march, start_at
 from ddvms_jax.dynamics.markovian import Markovian
-from ddvms_jax.dynamics.state_space import Dynamics
+from ddvms_jax.dynamics.state_space import Dynamics, State
 from ddvms_jax.dynamics.stepping import Samples, Steps
 from ddvms_jax.dynamics.term import Term
 
@@ -21,16 +22,19 @@ Members = Float[np.ndarray, "members r"]
 
 def ensemble_steps(
     dynamics: Dynamics,
-    starts: Members,
+    start: Callable[[Any, AnyArray, Samples | None], State],
+    seeds: Float[np.ndarray, "members ..."],
     speeds: Float[np.ndarray, " members"],
     steps: Steps,
     inputs: Samples | None,
 ) -> Iterator[tuple[slice, Float[np.ndarray, "times members r"]]]:
-    """The states at some of the times, and which those are. Each member has its own clock."""
-    yield slice(0, 1), starts[None]
+    """What is observed at some of the later times, and which those are.
+
+    `start` makes a member's state from its seed, as `start_at` does. Each has its own clock.
+    """
     carry = None
     for first, lengths, samples in chunks(steps, inputs):
-        carry, paths = _march_all(dynamics, starts, carry, speeds, lengths, samples)
+        carry, paths = _march_all(dynamics, start, seeds, carry, speeds, lengths, samples)
         ends = np.searchsorted(steps.reached, [first, first + len(lengths)], "right")
         rows = slice(*ends.tolist())
         yield rows, np.asarray(paths)[:, steps.reached[rows] - first - 1].swapaxes(0, 1)
@@ -61,13 +65,13 @@ def ensemble_moments(
 
 @eqx.filter_jit
 def _march_all(
-    dynamics: Dynamics, starts: Any, states: Any, speeds: Any, lengths: Any, inputs: Any
+    dynamics: Dynamics, start: Any, seeds: Any, states: Any, speeds: Any, lengths: Any, inputs: Any
 ) -> Any:
-    def one(start: Any, state: Any, speed: Any) -> Any:
-        state = start_at(dynamics, start, inputs) if state is None else state
+    def one(seed: Any, state: Any, speed: Any) -> Any:
+        state = start(dynamics, seed, inputs) if state is None else state
         return march(dynamics, state, speed * lengths, inputs)
 
-    return jax.vmap(one)(starts, states, speeds)
+    return jax.vmap(one)(seeds, states, speeds)
 
 
 @eqx.filter_jit

@@ -57,20 +57,21 @@ def fixed_steps(dynamics: Dynamics, state: State, steps: Steps, inputs: Samples 
     first = dynamics.observe(state)
     if is_traced(dynamics, state, steps, inputs) or is_traced(jax.lax.full((), 0.0)):
         _, path = _march_jitted(False, dynamics, state, steps.lengths, inputs)
-        return jnp.vstack([first, path])[steps.reached]
+        return steps.at_times(jnp.vstack([first, path]))
     fuse, parts = dynamics.fusible(jax.default_backend()), [np.asarray(first)[None]]
     for _, *rows in chunks(steps, inputs if dynamics.takes_inputs else None):
         state, path = _march_jitted(fuse, dynamics, state, *rows)
         parts.append(path)
-    return np.vstack(parts)[steps.reached]
+    return steps.at_times(np.vstack(parts))
 
 
 def continued(
-    dynamics: Dynamics, run: History, first: int, stop: int, max_step: float
+    dynamics: Dynamics, run: History, first: int, stop: int
 ) -> Float[np.ndarray, "times r"]:
     """From what a run shows up to the sample `first`, on to the one before `stop`."""
-    (times, _, inputs), r = run.rows(slice(first, stop)), run.coefficients.shape[1]
-    steps, samples = stepping.steps_along(times, inputs, max_step, r)  # type: ignore[arg-type]
+    times, _, inputs = run.rows(slice(first, stop))
+    steps = dynamics.steps(np.asarray(times))
+    samples = None if inputs is None else stepping.spline(times, inputs)(steps.sample_times())
     state = dynamics.start(run.rows(slice(first + 1)))
     return np.asarray(fixed_steps(dynamics, state, steps, samples))
 
@@ -86,21 +87,6 @@ def _chunk(rows: AnyArray, first: int) -> np.ndarray:
     part = np.asarray(rows)[first : first + _CHUNK]
     chunk[: len(part)] = part
     return chunk
-
-
-def traced_steps(times: Float[Array, " times"], max_step: float, max_steps: int) -> Steps:
-    """`subdivide` for times that are not known at compile time: padded to `max_steps`."""
-    intervals = jnp.diff(times)
-    counts = jnp.maximum(jnp.ceil(intervals / max_step - stepping.ROUNDING), 1).astype(int)
-    counts = eqx.error_if(
-        counts,
-        (counts.sum() > max_steps) | jnp.any(intervals <= 0),
-        f"The times must increase and need at most {max_steps} steps. Raise max_steps.",
-    )
-    lengths = jnp.repeat(intervals / counts, counts, total_repeat_length=max_steps)
-    lengths = jnp.where(jnp.arange(max_steps) < counts.sum(), lengths, 0)
-    reached = jnp.concatenate([jnp.zeros(1, int), jnp.cumsum(counts)])
-    return Steps(times[0] + jnp.cumsum(lengths) - lengths, lengths, reached)
 
 
 @eqx.filter_jit

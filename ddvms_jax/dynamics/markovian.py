@@ -14,7 +14,7 @@ from ddvms_jax.dynamics import fusion, stepping
 from ddvms_jax.dynamics.arrays import AnyArray, Coefficients, is_traced, on_host
 from ddvms_jax.dynamics.field import VectorField
 from ddvms_jax.dynamics.model import Model
-from ddvms_jax.dynamics.smoothing.last_state import last_state
+from ddvms_jax.dynamics.smoothing.last_state import FORGOTTEN, last_state
 from ddvms_jax.dynamics.state_space import Dynamics, History, State
 from ddvms_jax.dynamics.term import Parameters, Term
 
@@ -52,12 +52,21 @@ class Markovian(Dynamics):
     def prepared(self) -> Self:
         return replace(self, field=stepping.for_loop(self.stepper, self.field))
 
+    @property
+    def lookback(self) -> float:
+        return FORGOTTEN * float(self.smoothing)
+
+    def recalled(self, history: History) -> History:
+        """One sample, with its own estimate of the coefficients there."""
+        if len(history.times) == 1 or not self.smoothing:
+            return history.last(1)
+        a = last_state(
+            self.field, self.stepper, float(self.max_step), history, float(self.smoothing)
+        )
+        return history.last(1)._replace(coefficients=a[None])
+
     def start(self, history: History) -> State:
-        a = history.coefficients[-1]
-        if len(history.times) > 1 and self.smoothing:
-            a = last_state(
-                self.field, self.stepper, float(self.max_step), history, float(self.smoothing)
-            )
+        a = self.recalled(history).coefficients[-1]
         inputs = None if history.inputs is None else history.inputs[-1]
         return a, stepping.first_state(self.stepper, self.field, a, inputs)
 
@@ -70,10 +79,19 @@ class Markovian(Dynamics):
     def observe(self, state: State) -> Coefficients:
         return state[0]
 
+    def steps(self, times: Float[np.ndarray, " times"]) -> stepping.Steps:
+        return stepping.subdivide(times, float(self.max_step), self._r)
+
+    def traced_steps(self, times: Float[AnyArray, " times"], most: int) -> stepping.Steps:
+        return stepping.traced_subdivide(times, float(self.max_step), most)
+
     @property
     def takes_inputs(self) -> bool:
         return any(term.needs.inputs for term in self.field.others)
 
     def fusible(self, platform: str) -> bool:
-        r = len(jax.tree.leaves(self.field.operators)[0])
-        return fusion.can_fuse(self.stepper, r, self.field.others, platform)
+        return fusion.can_fuse(self.stepper, self._r, self.field.others, platform)
+
+    @property
+    def _r(self) -> int:
+        return len(jax.tree.leaves(self.field.operators)[0])

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.dynamics.arrays import AnyArray, Coefficients
+from ddvms_jax.dynamics.stepping import Steps
 
 #: Any pytree of arrays. Only the dynamics that made it know what it holds.
 State = Any
@@ -34,6 +35,15 @@ class History(NamedTuple):
 class Dynamics(eqx.Module):
     """At given parameters. Forecasts, bands, boundedness and training use nothing else."""
 
+    @property
+    @abstractmethod
+    def lookback(self) -> float:
+        """Samples from longer ago than this do not change `start`."""
+
+    @abstractmethod
+    def recalled(self, history: History) -> History:
+        """A short history that gives the same `start`."""
+
     @abstractmethod
     def start(self, history: History) -> State:
         """The best estimate of the state at the last sample. With one sample, JAX can trace it."""
@@ -46,6 +56,14 @@ class Dynamics(eqx.Module):
 
     @abstractmethod
     def observe(self, state: State) -> Coefficients: ...
+
+    @abstractmethod
+    def steps(self, times: Float[np.ndarray, " times"]) -> Steps:
+        """Those that it takes from the first of the times to the last."""
+
+    @abstractmethod
+    def traced_steps(self, times: Float[AnyArray, " times"], most: int) -> Steps:
+        """For times that are not known at compile time: padded to `most` with empty steps."""
 
     @property
     @abstractmethod

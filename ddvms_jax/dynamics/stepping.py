@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,12 +34,27 @@ class Scheme(NamedTuple):
     max_step: float
 
 
+class Blend(NamedTuple):
+    """For each time, the steps around it and their weights."""
+
+    rows: Int[AnyArray, "times nodes"]
+    weights: Float[AnyArray, "times nodes"]
+
+
 class Steps(NamedTuple):
-    """`reached[i]` steps lead to the i-th time."""
+    """`reached[i]` steps lead to the i-th time, or with a `blend` to the nearest step to it."""
 
     starts: Float[AnyArray, " steps"]
     lengths: Float[AnyArray, " steps"]
     reached: Int[AnyArray, " times"]
+    blend: Blend | None = None
+
+    def at_times(self, path: Float[AnyArray, "steps+1 ..."]) -> Float[AnyArray, "times ..."]:
+        """`path` holds the start, and then the result of each step."""
+        if self.blend is None:
+            return path[self.reached]
+        rows, weights = self.blend
+        return namespace(path, weights).einsum("tn,tn...->t...", weights, path[rows])
 
     def sample_times(self) -> Float[AnyArray, "steps 3"]:
         return self.starts[:, None] + self.lengths[:, None] * np.array([0.0, 0.5, 1.0])
@@ -58,12 +74,19 @@ def subdivide(times: Float[np.ndarray, " times"], max_step: float, r: int) -> St
     return Steps(times[0] + np.cumsum(lengths) - lengths, lengths, reached)
 
 
-def steps_along(
-    times: np.ndarray, inputs: Float[np.ndarray, "times inputs"] | None, max_step: float, r: int
-) -> tuple[Steps, Samples | None]:
-    """Through a recorded run."""
-    steps = subdivide(times, max_step, r)
-    return steps, None if inputs is None else spline(times, inputs)(steps.sample_times())
+def traced_subdivide(times: Float[Array, " times"], max_step: float, max_steps: int) -> Steps:
+    """`subdivide` for times that are not known at compile time: padded to `max_steps`."""
+    intervals = jnp.diff(times)
+    counts = jnp.maximum(jnp.ceil(intervals / max_step - ROUNDING), 1).astype(int)
+    counts = eqx.error_if(
+        counts,
+        (counts.sum() > max_steps) | jnp.any(intervals <= 0),
+        f"The times must increase and need at most {max_steps} steps. Raise max_steps.",
+    )
+    lengths = jnp.repeat(intervals / counts, counts, total_repeat_length=max_steps)
+    lengths = jnp.where(jnp.arange(max_steps) < counts.sum(), lengths, 0)
+    reached = jnp.concatenate([jnp.zeros(1, int), jnp.cumsum(counts)])
+    return Steps(times[0] + jnp.cumsum(lengths) - lengths, lengths, reached)
 
 
 def spline(
@@ -71,7 +94,7 @@ def spline(
 ) -> Callable[[Any], AnyArray]:
     """Sampled inputs between their samples: a cubic Hermite curve that JAX can differentiate.
 
-    `order` is that of its slopes, 6 or 2.
+    `order` is that of its slopes, 6 or 2. After the last sample it stays there.
     """
     gradient = namespace(times, values).gradient
     slopes = time_derivative(times, values) if order == 6 else gradient(values, times, axis=0)
@@ -80,6 +103,7 @@ def spline(
     def at(t: Any) -> AnyArray:
         xp = namespace(t, *samples)
         times, values, slopes = map(xp.asarray, samples)
+        t = xp.where(t > times[-1], times[-1], t)
         i = xp.clip(xp.searchsorted(times, t) - 1, 0, len(times) - 2)
         length = (times[i + 1] - times[i])[..., None]
         s, rise = (t - times[i])[..., None] / length, values[i + 1] - values[i]

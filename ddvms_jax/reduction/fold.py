@@ -27,12 +27,14 @@ class Fold:
     """Holds back each run from the fraction `start` to `stop`, or else the runs `without`.
 
     With `own_basis`, the modes too come from the rest alone, as they would in a real forecast.
+    With several `parts`, a run is cut into so many, and the fractions are of each.
     """
 
     start: float = 1.0
     stop: float = 1.0
     own_basis: bool = False
     without: tuple[int, ...] = ()
+    parts: int = 1
 
     def view(self, problem: ReducedProblem) -> ReducedProblem:
         """All of the problem's data, in the fold's basis.
@@ -59,8 +61,14 @@ class Fold:
     def seen_runs(self, problem: ReducedProblem) -> tuple[Run, ...]:
         """What comes after a block counts as further runs."""
         runs = [run for index, run in enumerate(problem.wide_runs) if index not in self.without]
-        later = [run.rows(slice(len(run.head(self.stop)), None)) for run in runs]
-        return (*(run.head(self.start) for run in runs), *(run for run in later if len(run) > 1))
+        blocks = [self._blocks(run) for run in runs]
+        later = [
+            run.rows(slice(block.stop, following and following.start + 1))
+            for run, own in zip(runs, blocks, strict=True)
+            for block, following in zip(own, [*own[1:], None], strict=True)
+        ]
+        heads = (run.head(self.start / self.parts) for run in runs)
+        return (*heads, *(run for run in later if len(run) > 1))
 
     def held_back(self, problem: ReducedProblem) -> list[HeldBack]:
         """A fold that holds nothing back is tested on all that it sees."""
@@ -70,14 +78,20 @@ class Fold:
         if self.start == 1:
             return [HeldBack(i, slice(0, len(run)), (i, 0)) for i, run in enumerate(runs)]
         return [
-            HeldBack(i, slice(len(run.head(self.start)) - 1, len(run.head(self.stop))), (i, -1))
+            HeldBack(i, block, None if part else (i, -1))
             for i, run in enumerate(runs)
+            for part, block in enumerate(self._blocks(run))
         ]
 
     def __str__(self) -> str:
         if self.without:
             return f"run {self.without[0]}"
-        return "replay" if self.start == 1 else f"{100 * self.start:.0f}-{self.stop:.0%}"
+        share = f"{100 * self.start:.0f}-{self.stop:.0%}" + f" x{self.parts}" * (self.parts > 1)
+        return "replay" if self.start == 1 else share
+
+    def _blocks(self, run: Run) -> list[slice]:
+        ends = [[(k + x) / self.parts for x in (self.start, self.stop)] for k in range(self.parts)]
+        return [slice(len(run.head(start)) - 1, len(run.head(stop))) for start, stop in ends]
 
     def _rebased(self, problem: ReducedProblem) -> ReducedProblem:
         modelled, width = problem.wide_model.r, problem.width

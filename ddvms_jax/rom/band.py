@@ -2,17 +2,18 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float
+from scipy.special import ndtri, stdtrit
 
 from ddvms_jax.data import checks
 from ddvms_jax.data.limits import check_size
-from ddvms_jax.dynamics import stepping
 from ddvms_jax.dynamics.ensemble import ensemble_steps
-from ddvms_jax.rom.driving import as_parameters, as_signal, sampled
-from ddvms_jax.rom.forecast import Forecast
+from ddvms_jax.dynamics.integrate import start_at
+from ddvms_jax.dynamics.memory.dynamics import WithMemory
+from ddvms_jax.rom.forecast import Forecast, course
 
 Shapes = Float[np.ndarray, "times r r"]
 
@@ -24,47 +25,56 @@ _ENSEMBLE_SHARE = 0.5
 _BLOCK_VALUES = 2**20
 
 
-def multiplier(level: float) -> float:
-    """Student's t with two degrees of freedom, since the error's size comes from so few tests."""
-    return level * np.sqrt(2 / (1 - checks.fraction(level, "level") ** 2))
+def multiplier(level: float, tests: int = 3) -> float:
+    """Student's t, since the error's size comes from so few back-tests."""
+    return float(stdtrit(max(tests - 1, 2), (1 + checks.fraction(level, "level")) / 2))
 
 
 @dataclass(frozen=True, eq=False)
 class Band:
-    """`shapes` holds the ensemble's covariance about the forecast, at the times asked for."""
+    """At the times asked for, `shapes` says where in the modes the error lies, and `guessed` is the
+    covariance that comes of a history that is too short. `sizes` are the forecast's squared norms.
+
+    `noise` is the half width that the noise of a measurement takes, for each unknown.
+    """
 
     forecast: Forecast
     factor: float
-    shapes: Shapes
+    shapes: Shapes | None
+    guessed: Shapes | None
+    sizes: Float[np.ndarray, "times quantities"]
+    noise: Float[np.ndarray, " unknowns"]
 
     @classmethod
-    def of(cls, forecast: Forecast, level: float) -> Self:
-        rom, factor = forecast.rom, multiplier(level)
+    def of(cls, forecast: Forecast, level: float, with_noise: bool = False) -> Self:
+        rom = forecast.rom
         rom.trust.error(forecast.times[0])  # refuses a model with no back-tests
+        factor, curves, noise = (
+            multiplier(level, rom.trust.tests),
+            rom.trust.curves,
+            np.zeros(len(rom.basis.mean)),
+        )
         check_size((len(forecast.grid), rom.r, rom.r), "The band", "Ask for fewer times at once")
-        shapes = np.zeros((len(forecast.grid), rom.r, rom.r), np.float32)
-        for rows, members in _ensemble(forecast):
-            with np.errstate(all="ignore"):
-                apart = (members - forecast.path[rows, None]) / rom.training.largest_norm
-                apart = np.where((np.abs(apart) < 10).all(axis=2, keepdims=True), apart, 0)
-            shapes[rows] = apart.mT @ apart
-        return cls(forecast, factor, shapes[forecast.first :])
+        for own, size in zip(_unknowns(rom), with_noise * curves.noise * curves.sizes, strict=True):
+            noise[own] = ndtri((1 + level) / 2) * size / np.sqrt(len(own))
+        spreads = (_nudged(forecast), None) if rom.memory is None else (None, _guessed(forecast))
+        return cls(forecast, factor, *spreads, _sizes(forecast), noise)
 
     def bounds(self, rows: slice) -> tuple[np.ndarray, np.ndarray]:
         """(low, high), filled a few times at once, so that little else is held."""
-        basis, indices = self.forecast.rom.basis, range(len(self.shapes))[rows]
+        basis, indices = self.forecast.rom.basis, range(len(self.sizes))[rows]
         shape = (len(indices), *basis.field_shape)
         check_size((2, *shape), "The band", "Ask for fewer times at once")
-        low, high, step = np.empty(shape), np.empty(shape), _BLOCK_VALUES // len(basis.mean) + 1
-        for first in range(0, len(indices), step):
-            part, own = slice(first, first + step), indices[first : first + step]
-            block = slice(own.start, own.stop, own.step)
+        low, high = np.empty(shape), np.empty(shape)
+        for part, block in _blocks(indices, len(basis.mean)):
             states = self.forecast.states(block)
-            width = self._deviations(block, states.reshape(len(states), -1)).reshape(states.shape)
-            low[part], high[part] = states - self.factor * width, states + self.factor * width
+            width = np.sqrt(self.factor**2 * self._variances(block) + self.noise**2)
+            low[part], high[part] = (
+                states + side * width.reshape(states.shape) for side in (-1, 1)
+            )
         return low, high
 
-    def _deviations(self, rows: slice, states: np.ndarray) -> Float[np.ndarray, "times unknowns"]:
+    def _variances(self, rows: slice) -> Float[np.ndarray, "times unknowns"]:
         rom, leads = self.forecast.rom, self.forecast.times[rows] - self.forecast.grid[0]
         curves, modes = rom.trust.curves, np.asarray(rom.basis.modes)
         pattern = np.ones(len(modes)) if rom.trust.pattern is None else rom.trust.pattern
@@ -72,30 +82,90 @@ class Band:
         if rom.trust.unseen is not None and self.forecast.at_new_parameters:
             total = np.maximum(total, rom.trust.unseen.curves.deviation_at(leads) ** 2)
         shares = _ENSEMBLE_SHARE * squares[1] / np.maximum(squares.sum(axis=0), 1e-300)
-        variances = np.array([np.sum(modes @ shape * modes, axis=1) for shape in self.shapes[rows]])
-        quantities = rom.basis.variables.quantities(len(modes))
-        for index, name in enumerate(curves.names):
-            own = quantities[name].ravel()
-            spread = np.maximum(variances[:, own], 0)
-            sums = spread.sum(axis=1, keepdims=True)
+        variances, guessed = (
+            np.zeros((len(leads), len(modes))) if x is None else _at_unknowns(x[rows], modes)
+            for x in (self.shapes, self.guessed)
+        )
+        for index, own in enumerate(_unknowns(rom)):
+            sums = variances[:, own].sum(axis=1, keepdims=True)
             share = shares[:, [index]] * (sums > 0)
-            placed = share * spread / np.maximum(sums, 1e-300)
+            placed = share * variances[:, own] / np.maximum(sums, 1e-300)
             placed += (1 - share) * pattern[own] / pattern[own].sum()
             # A forecast that has lost the truth may shrink, while the truth keeps its size.
             lost = np.minimum(total[:, index], 1) * curves.sizes[index] ** 2
-            size = np.maximum(np.nansum(states[:, own] ** 2, axis=1), lost)
+            size = np.maximum(self.sizes[rows, index], lost)
             variances[:, own] = (size * total[:, index])[:, None] * placed
-        return np.sqrt(variances)
+        return variances + rom.training.largest_norm**2 * guessed
 
 
-def _ensemble(forecast: Forecast) -> Iterator[tuple[slice, np.ndarray]]:
+def _at_unknowns(shapes: Shapes, modes: np.ndarray) -> Float[np.ndarray, "times unknowns"]:
+    return np.maximum([np.sum(modes @ shape * modes, axis=1) for shape in shapes], 0)
+
+
+def _unknowns(rom: Any) -> list[np.ndarray]:
+    quantities = rom.basis.variables.quantities(len(rom.basis.mean))
+    return [quantities[name].ravel() for name in rom.trust.curves.names]
+
+
+def _blocks(indices: range, unknowns: int) -> Iterator[tuple[slice, slice]]:
+    """Which of the indices, and those as a slice."""
+    step = _BLOCK_VALUES // unknowns + 1
+    for first in range(0, len(indices), step):
+        own = indices[first : first + step]
+        yield slice(first, first + step), slice(own.start, own.stop, own.step)
+
+
+def _sizes(forecast: Forecast) -> Float[np.ndarray, "times quantities"]:
+    """Averaged over a swing, since the error of a signal does not vanish where the signal does."""
+    rom, times, parts = forecast.rom, forecast.times, []
+    for _, block in _blocks(range(len(times)), len(rom.basis.mean)):
+        squares = forecast.states(block).reshape(-1, len(rom.basis.mean)) ** 2
+        parts.append(
+            np.column_stack([np.nansum(squares[:, own], axis=1) for own in _unknowns(rom)])
+        )
+    sums = np.cumsum(np.vstack([0 * parts[0][:1], *parts]), axis=0)
+    first = np.searchsorted(times, times - rom.trust.swing / 2)
+    stop = np.searchsorted(times, times + rom.trust.swing / 2, "right")
+    return np.maximum(sums[stop] - sums[first], 0) / (stop - first)[:, None]
+
+
+def _nudged(forecast: Forecast) -> Shapes:
     """Members start a little apart, and run a little fast or slow, as a fitted model does."""
-    rom, grid, random = forecast.rom, forecast.grid, np.random.default_rng(0)
-    needs, steps = rom.model.needs, stepping.subdivide(grid, rom.max_step, rom.r)
-    parameters = as_parameters(forecast.options["parameters"], needs.parameters)
-    inputs = sampled(as_signal(forecast.options["inputs"], grid, needs.inputs), steps)
-    spread = _NUDGE * np.linalg.norm(forecast.path - forecast.path[0], axis=1).max()
-    travelled = np.linalg.norm(np.diff(forecast.path, axis=0), axis=1).sum()
-    starts = forecast.path[0] + spread / np.sqrt(rom.r) * random.standard_normal((_MEMBERS, rom.r))
-    speeds = 1 + 2 * spread / max(travelled, 1e-300) * random.standard_normal(_MEMBERS)
-    return ensemble_steps(rom.dynamics(parameters), starts, speeds, steps, inputs)
+    random, path = np.random.default_rng(0), forecast.path
+    spread = _NUDGE * np.linalg.norm(path - path[0], axis=1).max()
+    travelled = np.linalg.norm(np.diff(path, axis=0), axis=1).sum()
+    nudges = spread / np.sqrt(path.shape[1]) * random.standard_normal((_MEMBERS, path.shape[1]))
+    lags = 2 * spread / max(travelled, 1e-300) * random.standard_normal(_MEMBERS)
+    return _covariances(forecast, start_at, path[0], nudges, lags)
+
+
+def _guessed(forecast: Forecast) -> Shapes | None:
+    """Members have the same history, and each its own guess at what came before."""
+    memory, history = forecast.rom.memory, forecast.origin.ending.history
+    if len(history.times) >= memory.length:
+        return None
+    window = forecast.rom.dynamics(forecast.options["parameters"]).window(history)
+    deviations = memory.prior.deviations(len(history.times), _MEMBERS, np.random.default_rng(0))
+    return _covariances(forecast, _encoded, window, deviations, np.zeros(_MEMBERS))
+
+
+def _encoded(dynamics: WithMemory, window: Any, _: Any) -> Any:
+    return dynamics.encoded(window)
+
+
+def _covariances(
+    forecast: Forecast, start: Any, seed: np.ndarray, changes: np.ndarray, lags: np.ndarray
+) -> Shapes:
+    """About an unchanged member, in units of the largest |a|. One that blows up counts as far."""
+    rom, (dynamics, steps, inputs) = (
+        forecast.rom,
+        course(forecast.rom, forecast.grid, **forecast.options),
+    )
+    seeds, speeds = np.concatenate([[seed], seed + changes]), np.append(1, 1 + lags)
+    shapes = np.zeros((len(forecast.grid), rom.r, rom.r), np.float32)
+    for rows, members in ensemble_steps(dynamics, start, seeds, speeds, steps, inputs):
+        with np.errstate(all="ignore"):
+            apart = np.nan_to_num((members[:, 1:] - members[:, :1]) / rom.training.largest_norm)
+            apart = np.clip(apart, -1, 1)
+        shapes[rows] = apart.mT @ apart / len(changes)
+    return shapes[forecast.first :]

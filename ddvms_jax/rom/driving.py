@@ -1,6 +1,7 @@
 """Check the parameters and the inputs that a model is given."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -16,6 +17,16 @@ from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.basis import as_array
 
 Inputs = Callable[[Any], Any] | Float[ArrayLike, "times *inputs"] | None
+
+
+@dataclass(frozen=True)
+class Tabulated:
+    """Inputs between their samples. It takes many times at once, and then needs no JAX."""
+
+    curve: Signal
+
+    def __call__(self, t: Any) -> AnyArray:
+        return self.curve(t)
 
 
 def as_parameters(parameters: Any, expected: int) -> Parameters:
@@ -39,19 +50,23 @@ def as_signal(inputs: Inputs, times: AnyArray, expected: int, order: int = 6) ->
         raise InputError(f"The model has {'' if expected else 'no '}inputs. {fix}.")
     if inputs is None:
         return None
-    function: Any = inputs
     if not callable(inputs):
-        function = stepping.spline(times, input_rows(inputs, times), order)
+        rows = input_rows(inputs, times)
+        _check_count(rows.shape[1], expected)
+        return Tabulated(stepping.spline(times, rows, order))
     try:
-        count = jax.eval_shape(lambda t: jnp.asarray(function(t)), times[0]).size
+        _check_count(jax.eval_shape(lambda t: jnp.asarray(inputs(t)), times[0]).size, expected)
     except jax.errors.JAXTypeError:
         raise InputError(
             "JAX cannot trace the function that gives the inputs. Write it with jax.numpy, or "
             "pass its values at the times."
         ) from None
+    return lambda t: jnp.ravel(jnp.asarray(inputs(t), float))
+
+
+def _check_count(count: int, expected: int) -> None:
     if count != expected:
         raise InputError(f"The model takes {expected} input(s), not {count}.")
-    return lambda t: jnp.ravel(jnp.asarray(function(t), float))
 
 
 def as_drive(
@@ -75,6 +90,8 @@ def as_drive(
 
 
 def sampled(signal: Signal | None, steps: stepping.Steps) -> stepping.Samples | None:
+    if isinstance(signal, Tabulated):
+        return signal(steps.sample_times())
     return None if signal is None else jax.vmap(jax.vmap(signal))(steps.sample_times())
 
 

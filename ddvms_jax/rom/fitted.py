@@ -16,8 +16,11 @@ from ddvms_jax.data.limits import check_size
 from ddvms_jax.dynamics import integrate, stepping
 from ddvms_jax.dynamics.arrays import AnyArray, is_traced
 from ddvms_jax.dynamics.markovian import Markovian
+from ddvms_jax.dynamics.memory.dynamics import Memory
 from ddvms_jax.dynamics.model import Model
+from ddvms_jax.dynamics.state_space import Dynamics
 from ddvms_jax.dynamics.steppers import stepper_name
+from ddvms_jax.dynamics.term import Needs
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.basis import Basis, as_array
 from ddvms_jax.reduction.problem import Run
@@ -29,6 +32,7 @@ from ddvms_jax.rom.range import Range
 from ddvms_jax.rom.readout import Decoder, Output
 from ddvms_jax.rom.record import Ending, Selection, Training
 from ddvms_jax.rom.trust import Trust, Untested
+from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.storage.files import PathLike
 
 _TRACED_STEPS = 4096
@@ -37,7 +41,8 @@ _TRACED_STEPS = 4096
 class FittedModel(eqx.Module):
     """An immutable pytree. Users get it as a `ROM`, which adds the pages that are drawn of it.
 
-    `smoothing` is the time over which the model is believed more than noisy data.
+    `smoothing` is the time over which the model is believed more than noisy data. If there is a
+    `memory`, that is what moves in time, and `model` holds only the equation.
     """
 
     basis: Basis
@@ -52,6 +57,7 @@ class FittedModel(eqx.Module):
     trust: Trust | Untested = eqx.field(static=True, default=Untested())
     range: Range | None = eqx.field(static=True, default=None)
     smoothing: float = eqx.field(static=True, default=0.0)
+    memory: Memory | None = None
 
     # By identity, so that `jax.jit(rom.integrate)` can look its compilation up.
     __hash__ = object.__hash__
@@ -67,19 +73,22 @@ class FittedModel(eqx.Module):
     def scheme(self) -> stepping.Scheme:
         return stepping.Scheme(self.stepper, self.max_step)
 
+    @property
+    def needs(self) -> Needs:
+        """How many inputs and parameters it takes."""
+        return self.model.needs if self.memory is None else self.memory.sampling.needs
+
     def ending(self, runs: Sequence[Run]) -> Self:
         """With its own estimate of where each of these runs ends."""
-        endings = []
-        for run in runs:
-            dynamics = self.dynamics(run.parameters)
-            last = dynamics.observe(dynamics.start(run.history))
-            endings.append(Ending.of(run, np.asarray(last)))
-        return replace(self, endings=tuple(endings))
+        recalled = ((self.dynamics(x.parameters).recalled(x.history), x.parameters) for x in runs)
+        return replace(self, endings=tuple(Ending.of(*pair) for pair in recalled))
 
-    def dynamics(self, parameters: Float[ArrayLike, "*parameters"] | None = None) -> Markovian:
+    def dynamics(self, parameters: Float[ArrayLike, "*parameters"] | None = None) -> Dynamics:
         """The model in time. `parameters` are ignored by a model that takes none."""
-        count = self.model.needs.parameters
+        count = self.needs.parameters
         values = as_parameters(parameters, count) if count else None
+        if self.memory is not None:
+            return self.memory.dynamics(self.model, values)
         return Markovian.of(self.model, values, self.stepper, self.max_step, self.smoothing)
 
     def project(self, states: Float[ArrayLike, "..."]) -> Float[AnyArray, "*batch r"]:
@@ -130,12 +139,14 @@ class FittedModel(eqx.Module):
     ) -> Float[Array, "times r"]:
         """The coefficients at `times`, from `a0` at `times[0]`. Works under jit, vmap and grad.
 
-        A blow-up gives inf or NaN, and raises nothing.
+        A blow-up gives inf or NaN, and raises nothing. A model with memory assumes the likeliest
+        past, given `a0`. To give it the real one, use `forecast(times, after=...)`.
 
         Args:
             parameters: the physical parameters, for a parametric model.
             inputs: a function t -> v that JAX can trace, or its values at `times`.
-            controller: a diffrax controller, for adaptive steps with a stepper such as Tsit5.
+            controller: a diffrax controller, for adaptive steps with a stepper such as Tsit5. A
+                model with memory keeps its own steps.
             max_steps: the most steps, when their number is not known at compile time: with a
                 controller, or when `times` is traced (default: 4096, or 4 for each time).
         """
@@ -147,20 +158,20 @@ class FittedModel(eqx.Module):
             )
         traced = is_traced(times)
         grid: Any = jnp.asarray(times, float) if traced else checks.increasing_times(times)
-        needs = self.model.needs
+        needs = self.needs
         values = as_parameters(parameters, needs.parameters)
         signal = as_signal(inputs, grid, needs.inputs, self.training.input_order)
         dynamics = self.dynamics(values)
-        if controller is not None:
+        if controller is not None and isinstance(dynamics, Markovian):
             if not isinstance(self.stepper, diffrax.AbstractAdaptiveSolver):
                 raise InputError("Adaptive steps need an error estimate. Fit with stepper='Tsit5'.")
             arguments = (dynamics, start, grid, signal, controller, max_steps)
             return jnp.asarray(integrate.adaptive_steps(*arguments))
         if traced:
             most = max_steps or max(_TRACED_STEPS, 4 * len(grid))
-            steps = integrate.traced_steps(grid, self.max_step, most)
+            steps = dynamics.traced_steps(grid, most)
         else:
-            steps = stepping.subdivide(grid, self.max_step, self.r)
+            steps = dynamics.steps(grid)
         samples = sampled(signal, steps)
         state = integrate.start_at(dynamics, start, samples)
         path = integrate.fixed_steps(dynamics, state, steps, samples)
@@ -174,7 +185,7 @@ class FittedModel(eqx.Module):
         Raises `DivergenceError` if the model blows up. Warns, once, of a start, a parameter or an
         input that is unlike the training data.
         """
-        if is_traced(self.model, u0, times, options):
+        if is_traced(self.model, self.memory, u0, times, options):
             raise InputError("predict checks its result, so it cannot be traced. Use integrate.")
         grid = checks.increasing_times(times)
         shape = (len(grid), *self.basis.field_shape)
@@ -198,6 +209,7 @@ class FittedModel(eqx.Module):
         self,
         times: Float[ArrayLike, " times"],
         *,
+        after: Snapshots | None = None,
         run: int = -1,
         parameters: Float[ArrayLike, "*parameters"] | None = None,
         inputs: Inputs = None,
@@ -207,22 +219,24 @@ class FittedModel(eqx.Module):
         Raises `DivergenceError` if the model blows up.
 
         Args:
-            run: which training run to continue. Default: the last.
+            after: recent snapshots to continue, with their inputs. The fit need not have seen them.
+            run: or which training run to continue. Default: the last.
             parameters: default: those of that run.
             inputs: a function t -> v that JAX can trace, or its values at `times`.
         """
-        return Forecast.of(self, times, run, parameters, inputs).states(slice(None))
+        return Forecast.of(self, times, run, parameters, inputs, after).states(slice(None))
 
     def forecast_coefficients(
         self,
         times: Float[ArrayLike, " times"],
         *,
+        after: Snapshots | None = None,
         run: int = -1,
         parameters: Float[ArrayLike, "*parameters"] | None = None,
         inputs: Inputs = None,
     ) -> Float[np.ndarray, "times r"]:
         """The coefficients behind `forecast`, such as for `outputs`."""
-        forecast = Forecast.of(self, times, run, parameters, inputs)
+        forecast = Forecast.of(self, times, run, parameters, inputs, after)
         return forecast.path[forecast.first :]
 
     def band(
@@ -230,15 +244,19 @@ class FittedModel(eqx.Module):
         times: Float[ArrayLike, " times"],
         level: float = 0.9,
         *,
+        after: Snapshots | None = None,
         run: int = -1,
         parameters: Float[ArrayLike, "*parameters"] | None = None,
         inputs: Inputs = None,
+        with_noise: bool = False,
     ) -> tuple[Float[np.ndarray, "times *field"], Float[np.ndarray, "times *field"]]:
         """(low, high) around `forecast`, meant to hold the fraction `level` of the true values.
 
-        Those are the values without their noise. The width comes from the back-tests.
+        Those are the values without their noise, or `with_noise` the measurements to come. The
+        width comes from the back-tests.
         """
-        return Band.of(Forecast.of(self, times, run, parameters, inputs), level).bounds(slice(None))
+        forecast = Forecast.of(self, times, run, parameters, inputs, after)
+        return Band.of(forecast, level, with_noise).bounds(slice(None))
 
     def save(self, path: PathLike) -> None:
         """Write a versioned HDF5 file, atomically. `load` reads it."""
@@ -258,7 +276,8 @@ class FittedModel(eqx.Module):
         field = ", ".join(
             [f"shape {self.basis.field_shape}", *names[:12], *["..."] * (len(names) > 12)]
         )
-        rows = [*self.trust.rows(), ("field", field), ("trained", window), ("stepper", stepper)]
+        rows = [*self.trust.rows(), ("field", field), ("trained", window)]
+        rows.append(("stepper", stepper) if self.memory is None else ("memory", str(self.memory)))
         if self.decoder is not None:
             rows.append(("decoder", str(self.decoder)))
         rows += [("output", f"{name}: {output}") for name, output in self.readouts.items()]

@@ -1,4 +1,4 @@
-"""A training run continued, held as coefficients until its states are asked for."""
+"""A run continued, held as coefficients until its states are asked for."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -10,10 +10,13 @@ from jaxtyping import Float
 from ddvms_jax.data import checks
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.dynamics.arrays import AnyArray, is_traced
+from ddvms_jax.dynamics.integrate import fixed_steps
+from ddvms_jax.dynamics.state_space import Dynamics
+from ddvms_jax.dynamics.stepping import Samples, Steps
 from ddvms_jax.errors import DivergenceError, InputError
 from ddvms_jax.reduction.problem import Run
-from ddvms_jax.rom.driving import Inputs, as_parameters, as_signal, input_rows
-from ddvms_jax.rom.record import Ending
+from ddvms_jax.rom.driving import Inputs, as_parameters, as_signal, input_rows, sampled
+from ddvms_jax.rom.history import Origin, origin_of
 
 #: A state this many times larger than any in the training data has diverged.
 DIVERGED = 1e4
@@ -27,17 +30,20 @@ class Forecast:
     """
 
     rom: Any
-    run: int
+    origin: Origin
     grid: Float[np.ndarray, " grid"]
     path: Float[np.ndarray, "grid r"]
     first: int
     options: dict[str, Any]
 
     @classmethod
-    def of(cls, rom: Any, times: Any, run: int, parameters: Any, inputs: Inputs) -> Self:
-        if is_traced(rom.model, times, parameters, inputs):
+    def of(
+        cls, rom: Any, times: Any, run: int, parameters: Any, inputs: Inputs, after: Any = None
+    ) -> Self:
+        if is_traced(rom.model, rom.memory, times, parameters, inputs):
             raise InputError("forecast checks its result, so it cannot be traced. Use integrate.")
-        ending, wanted = ending_of(rom.endings, run), checks.increasing_times(times)
+        origin, wanted = origin_of(rom, run, after, parameters), checks.increasing_times(times)
+        ending = origin.ending
         slack = 1e-6 * rom.training.spacing
         if wanted[0] < ending.time - slack:
             raise InputError(
@@ -51,13 +57,14 @@ class Forecast:
                 inputs = np.vstack([ending.inputs, inputs])
             else:
                 inputs = np.vstack([inputs[:1], inputs])  # so that the error names their number
-        if parameters is None and rom.model.needs.parameters:
+        if parameters is None and rom.needs.parameters:
             parameters = ending.parameters
         grid = np.concatenate([[ending.time] * first, wanted])
         options = {"parameters": parameters, "inputs": inputs}
         check_drive(rom, grid, parameters, inputs)
-        path = checked_path(rom, ending.coefficients, grid, **options)
-        return cls(rom, run, grid, path, first, options)
+        dynamics, steps, samples = course(rom, grid, **options)
+        path = fixed_steps(dynamics, dynamics.start(ending.history), steps, samples)
+        return cls(rom, origin, grid, _checked(rom, np.asarray(path), grid), first, options)
 
     @property
     def times(self) -> Float[np.ndarray, " times"]:
@@ -65,41 +72,43 @@ class Forecast:
 
     @property
     def at_new_parameters(self) -> bool:
-        given, own = self.options["parameters"], self.rom.endings[self.run].parameters
-        return given is not None and not np.array_equal(np.ravel(given), own)
+        given, seen = self.options["parameters"], (x.parameters for x in self.rom.endings)
+        return given is not None and not any(np.array_equal(np.ravel(given), x) for x in seen)
 
     def states(self, rows: slice) -> Float[np.ndarray, "times *field"]:
         a, decoder = self.path[self.first :][rows], self.rom.decoder
         shape = (len(a), *self.rom.basis.field_shape)
         check_size(shape, "The forecast", "Ask for fewer times at once")
         states = np.asarray(self.rom.reconstruct(a))
-        if decoder is not None and decoder.fading:
-            carried = decoder.carried(self.run, self.times[rows] - self.grid[0])
+        if self.origin.remainder is not None:
+            left = np.exp((self.grid[0] - self.times[rows]) / decoder.fading)
+            carried = np.outer(left, self.origin.remainder)
             states = states + (carried @ decoder.modes.T).reshape(shape)
         return states
 
 
-def ending_of(endings: tuple[Ending, ...], run: int) -> Ending:
-    if not endings:
-        raise InputError(
-            "This model is from a file of an older release, which kept no last state. Use "
-            "predict from the last snapshot, or fit the model again."
-        )
-    if checks.whole_number(run, "run", minimum=-len(endings)) >= len(endings):
-        raise InputError(f"run is {run}, but there are {len(endings)} run(s). Count from 0.")
-    return endings[run]
+def course(
+    rom: Any, grid: np.ndarray, parameters: Any, inputs: Inputs
+) -> tuple[Dynamics, Steps, Samples | None]:
+    """The dynamics, its steps through the grid, and the inputs on the way."""
+    dynamics = rom.dynamics(as_parameters(parameters, rom.needs.parameters))
+    signal, steps = (
+        as_signal(inputs, grid, rom.needs.inputs, rom.training.input_order),
+        dynamics.steps(grid),
+    )
+    return dynamics, steps, sampled(signal, steps)
 
 
 def drive_options(rom: Any, run: Run) -> dict[str, Any]:
     """What `integrate` needs to follow this run."""
     drive = {"parameters": run.parameters, "inputs": run.inputs}
-    return {name: value for name, value in drive.items() if getattr(rom.model.needs, name)}
+    return {name: value for name, value in drive.items() if getattr(rom.needs, name)}
 
 
 def check_drive(rom: Any, times: np.ndarray, parameters: Any, inputs: Inputs) -> None:
     if rom.range is not None:
-        values = as_parameters(parameters, rom.model.needs.parameters)
-        signal = as_signal(inputs, times, rom.model.needs.inputs)
+        values = as_parameters(parameters, rom.needs.parameters)
+        signal = as_signal(inputs, times, rom.needs.inputs)
         rom.range.check_drive(
             values, signal and (jax.vmap(signal)(times) if callable(inputs) else inputs)
         )
@@ -107,9 +116,12 @@ def check_drive(rom: Any, times: np.ndarray, parameters: Any, inputs: Inputs) ->
 
 def checked_path(rom: Any, a0: AnyArray, times: np.ndarray, **options: Any) -> np.ndarray:
     """`integrate`, but a blow-up raises `DivergenceError`."""
-    path = np.asarray(rom.integrate(a0, times, **options))
+    return _checked(rom, np.asarray(rom.integrate(a0, times, **options)), times)
+
+
+def _checked(rom: Any, path: np.ndarray, times: np.ndarray) -> np.ndarray:
     bounded = np.abs(path).max(axis=1) <= DIVERGED * max(
-        rom.training.largest_norm, np.abs(a0).max()
+        rom.training.largest_norm, np.abs(path[0]).max()
     )
     if not bounded.all():
         raise DivergenceError(float(times[np.argmin(bounded)]))

@@ -4,6 +4,7 @@ from abc import abstractmethod
 from typing import final
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.data.storable import Storable
@@ -107,22 +108,24 @@ class Decoder(Storable, eqx.Module):
     """The unresolved scales, in further modes.
 
     `remainders` is what the readout misses of each run's last snapshot. A forecast carries it on,
-    and lets it fade over the time `fading`.
+    and lets it fade over the time `fading`. The `duals` find the same of any other snapshot.
     """
 
     modes: Float[AnyArray, "unknowns further"]
     readout: Readout | None
     remainders: Float[AnyArray, "runs further"]
     fading: float = eqx.field(static=True)
+    duals: Float[AnyArray, "unknowns further"] | None = None
 
     def __call__(self, a: States) -> Float[AnyArray, "*batch further"]:
         if self.readout is None:
             return namespace(a).zeros((*a.shape[:-1], self.modes.shape[1]))
         return self.readout(a)
 
-    def carried(self, run: int, leads: Float[AnyArray, " times"]) -> Float[AnyArray, "times _"]:
-        left = namespace(leads).exp(-leads / self.fading) if self.fading else 0 * leads
-        return left[:, None] * self.remainders[run]
+    def remainder(self, basis: Basis, state: Float[AnyArray, " unknowns"]) -> AnyArray | None:
+        if self.duals is None:
+            return None
+        return np.nan_to_num(state - basis.mean) @ self.duals - self(basis.project(state))
 
     def __str__(self) -> str:
         parts = [] if self.readout is None else [f"from the state ({self.readout.encoding})"]

@@ -9,8 +9,8 @@ from jaxtyping import Float, Int
 
 from ddvms_jax.data.storable import Storable
 from ddvms_jax.dynamics.features import Block
-from ddvms_jax.reduction.problem import Run
-from ddvms_jax.rom.table import Table
+from ddvms_jax.dynamics.state_space import History
+from ddvms_jax.rom.table import FORECASTS, Table
 
 
 class Status(IntEnum):
@@ -41,17 +41,29 @@ class Training(Storable):
 
 @dataclass(frozen=True, eq=False)
 class Ending(Storable):
-    """Where a training run ends. `coefficients` is the model's own estimate of the state there."""
+    """Where a run ends. `coefficients` is the model's own estimate of the state there.
+
+    A model with memory also keeps the `past` that it starts from, as the parts of a `History`.
+    """
 
     time: float
     coefficients: Float[np.ndarray, " r"]
     parameters: Float[np.ndarray, " parameters"] | None
     inputs: Float[np.ndarray, " inputs"] | None
+    past: tuple[Any, ...] | None = None
 
     @classmethod
-    def of(cls, run: Run, coefficients: Float[np.ndarray, " r"]) -> Self:
-        inputs = None if run.inputs is None else run.inputs[-1]
-        return cls(float(run.times[-1]), coefficients, run.parameters, inputs)
+    def of(cls, recalled: History, parameters: Float[np.ndarray, " parameters"] | None) -> Self:
+        times, a, inputs = (None if x is None else np.array(x) for x in recalled)
+        assert times is not None and a is not None
+        past = (times - times[-1], a, inputs) if len(times) > 1 else None
+        return cls(
+            float(times[-1]), a[-1], parameters, None if inputs is None else inputs[-1], past
+        )
+
+    @property
+    def history(self) -> History:
+        return History(*self.past) if self.past else History.of_one(self.coefficients, self.inputs)
 
 
 @dataclass(frozen=True)
@@ -119,7 +131,8 @@ class Selection(Storable):
     """`closure` is what was asked for. `r1` is None unless a three-scale candidate won.
 
     `error` and `galerkin_error` are values of `score`, and are inf for a model that diverged.
-    `horizon` is None if boundedness was not checked.
+    `horizon` is None if boundedness was not checked. If a model with memory won, `memory` says how
+    it was fitted, and the `candidates` are those without.
     """
 
     closure: str
@@ -138,11 +151,14 @@ class Selection(Storable):
     candidates: Candidates = field(repr=False)
     starts: Starts | None = None
     table: Table = field(default=Table(), repr=False)
+    memory: str = ""
 
     def noting(self, note: str) -> Self:
         return replace(self, notes=(*self.notes, note))
 
     def describe(self) -> str:
+        if self.memory:
+            return f"memory: {self.memory}"
         if self.large is None:
             return "none (the Galerkin model)"
         if self.r1 is None:
@@ -171,12 +187,16 @@ class Selection(Storable):
             )
         counts = ", ".join(f"{n:,} {name}" for name, n in self.candidates.counts().items() if n)
         extent = "exhaustive" if self.exhaustive else "budgeted, not exhaustive"
+        search = f"{len(self.candidates):,} candidates, {extent}: {counts}"
+        if self.memory:
+            tried = sum(row.measure == FORECASTS for row in self.table) - 1
+            search = f"{tried} recipes with memory, against the best of {len(self.candidates):,} candidates without"
         return [
             ("closure", self.describe()),
             ("score", f"{self.score} ({self.selected_on} data)"),
             ("error", errors),
             ("bounded", bounded),
-            ("search", f"{len(self.candidates):,} candidates, {extent}: {counts}"),
+            ("search", search),
             *(("note", note) for note in self.notes),
         ]
 

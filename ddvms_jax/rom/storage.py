@@ -9,6 +9,7 @@ import numpy as np
 
 # A file names its parts, so their classes must be known before it is read.
 from ddvms_jax.dynamics import driven, network, sampled  # noqa: F401
+from ddvms_jax.dynamics.memory import modal, regressed  # noqa: F401
 from ddvms_jax.dynamics.steppers import as_stepper, stepper_name
 from ddvms_jax.dynamics.term import Drive
 from ddvms_jax.errors import InputError

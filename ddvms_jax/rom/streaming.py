@@ -18,7 +18,8 @@ from ddvms_jax.formats.export import export
 from ddvms_jax.rom.band import Band
 from ddvms_jax.rom.driving import as_drive
 from ddvms_jax.rom.fitted import FittedModel
-from ddvms_jax.rom.forecast import Forecast, check_drive, checked_path, ending_of
+from ddvms_jax.rom.forecast import Forecast, check_drive, checked_path
+from ddvms_jax.rom.history import ending_of
 from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.storage import files
 

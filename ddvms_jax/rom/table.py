@@ -10,7 +10,7 @@ import numpy as np
 from ddvms_jax.data.storable import Storable
 
 #: What the errors of a row are of. Only rows with the same measure are compared.
-COEFFICIENTS, STATE = "coefficients", "state"
+COEFFICIENTS, STATE, FORECASTS = "coefficients", "state", "many forecasts"
 
 
 @final

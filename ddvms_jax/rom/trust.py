@@ -103,7 +103,8 @@ class Trust(Storable):
 
     `verdict` is "good", "doubtful" or "useless", for forecasts up to the lead time `reach`. The
     back-tests went as far as `tested`. `pattern` shares a variable's squared error out among its
-    unknowns. `trade_off` holds (r, error) for each r that was tried, if r was chosen.
+    unknowns. `trade_off` holds (r, error) for each r that was tried, if r was chosen. `swing` is
+    about the time from one peak of the data to the next trough.
 
     For a model with parameters, `unseen` is the trust in a prediction at a new value of them, from
     the start of the training window.
@@ -124,6 +125,7 @@ class Trust(Storable):
     unseen: "Trust | None" = None
     notes: tuple[str, ...] = ()
     trade_off: tuple[tuple[int, float], ...] = ()
+    swing: float = 0.0
 
     def error(self, times: Times, variable: str | None = None) -> Errors:
         """The expected |forecast - truth| / |truth| of the full state, or of a variable or output.

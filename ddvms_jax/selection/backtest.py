@@ -16,6 +16,14 @@ from ddvms_jax.selection.effort import MOST_RESTARTS
 from ddvms_jax.selection.folds import restarts
 
 
+class Origin(NamedTuple):
+    """A forecast of a run, from the row `start` to the one before `stop`."""
+
+    run: int
+    start: int
+    stop: int
+
+
 class Path(NamedTuple):
     """The model's coefficients at the snapshots of a run that come after the row `start`."""
 
@@ -33,7 +41,7 @@ class Path(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class BackTest:
-    """The paths are in the basis of `view`. Each goes on to the end of what is held back."""
+    """The paths are in the basis of `view`."""
 
     problem: ReducedProblem
     fold: Fold
@@ -45,16 +53,25 @@ class BackTest:
         problem: ReducedProblem,
         fold: Fold,
         dynamics: Callable[[Fold, Parameters], Dynamics],
-        max_step: float,
+        origins: Sequence[Origin],
+    ) -> Self:
+        runs = fold.view(problem).runs
+        own = {index: dynamics(fold, runs[index].parameters) for index in {x.run for x in origins}}
+        paths = [continued(own[x.run], runs[x.run].history, x.start, x.stop)[1:] for x in origins]
+        return cls.along(problem, fold, origins, paths)
+
+    @classmethod
+    def along(
+        cls,
+        problem: ReducedProblem,
+        fold: Fold,
+        origins: Sequence[Origin],
+        forecasts: Sequence[Table],
     ) -> Self:
         runs, paths = fold.view(problem).runs, []
-        for index, rows, _ in fold.held_back(problem):
-            run, starts = runs[index], restarts(problem, index, rows)
-            own = dynamics(fold, run.parameters)
-            for start in starts[:: -(-len(starts) // MOST_RESTARTS)].tolist():
-                path = continued(own, run.history, start, rows.stop, max_step)[1:]
-                truth = run.coefficients[start + 1 : rows.stop]
-                paths.append(Path(index, start, _capped(path, truth, 2 * problem.peak)))
+        for (index, start, stop), path in zip(origins, forecasts, strict=True):
+            truth = runs[index].coefficients[start + 1 : stop]
+            paths.append(Path(index, start, _capped(path, truth, 2 * problem.peak)))
         return cls(problem, fold, tuple(paths))
 
     @property
@@ -79,6 +96,16 @@ class BackTest:
         guess = np.vstack([x.coefficients for x in self.paths] if guesses is None else guesses)
         truth = np.vstack([path.truth(self.view).coefficients for path in self.paths])
         return float(np.sqrt(np.sum((guess - truth[:, : guess.shape[1]]) ** 2) / len(guess)))
+
+
+def restarts_of(problem: ReducedProblem, fold: Fold) -> list[Origin]:
+    """Each goes on to the end of what is held back."""
+    found = []
+    for index, rows, _ in fold.held_back(problem):
+        starts = restarts(problem, index, rows)
+        some = starts[:: -(-len(starts) // MOST_RESTARTS)].tolist()
+        found += [Origin(index, start, rows.stop) for start in some]
+    return found
 
 
 def _capped(path: Table, truth: Table, farthest: float) -> Table:

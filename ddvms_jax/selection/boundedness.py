@@ -16,7 +16,7 @@ from ddvms_jax.selection.tape import Stage, blank_tape
 
 #: Where along a run the perturbed starts lie, and how many of every ten lie there. Users start
 #: mostly from its two ends.
-_PLACES = {0.0: 4, 1.0: 2, 0.1: 1, 0.3: 1, 0.5: 1, 0.75: 1}
+PLACES = {0.0: 4, 1.0: 2, 0.1: 1, 0.3: 1, 0.5: 1, 0.75: 1}
 #: Starts are moved by up to this many times the stated size, so that fresh ones have a margin.
 MARGIN = 2.0
 
@@ -50,7 +50,7 @@ def boundedness(
     noise = float(np.linalg.norm(problem.noise))
     exact, moved = [], []
     for run, horizon in pairs:
-        for place, share in _PLACES.items():
+        for place, share in PLACES.items():
             index = round(place * (len(run) - 1))
             times = run.times[index:][run.times[index:] < horizon - 1e-6 * max_step]
             if len(times) == 0:

@@ -42,9 +42,10 @@ _PRICE = 1.1
 def wanted_averages(rom: FittedModel, problem: ReducedProblem, options: Options) -> list[Average]:
     """What a fit is calibrated to unasked, if anything.
 
-    A caller's own families are left as they are, since a correction may break their form.
+    A caller's own families are left as they are, since a correction may break their form. A model
+    with memory has no rates to correct.
     """
-    own = options.families is not None or rom.selection.closure == "none"
+    own = options.families is not None or rom.selection.closure == "none" or rom.memory is not None
     if own or not (rom.selection.acceptable and is_mixing(problem)):
         return []
     averages = averages_of(options.score or TimeAverage(forgiving=True), problem)
@@ -80,7 +81,7 @@ def short_forecast_error(rom: FittedModel, problem: ReducedProblem) -> float:
     for trial in ShortForecasts(held_back=None).trials(problem):
         dynamics = rom.dynamics(trial.segments[0].parameters)
         for run in trial.segments:
-            path = continued(dynamics, run.history, 0, len(run), rom.max_step)
+            path = continued(dynamics, run.history, 0, len(run))
             misses.append(path - run.coefficients)
     with np.errstate(all="ignore"):
         return float(np.nan_to_num(np.sqrt(np.mean(np.vstack(misses) ** 2)), nan=np.inf))

@@ -8,6 +8,7 @@ from typing import Any, final
 
 import numpy as np
 
+from ddvms_jax.closure.candidates import make_spaces
 from ddvms_jax.closure.estimator import Entry, Family, Regression
 from ddvms_jax.closure.regularisers import Ridge
 from ddvms_jax.dynamics.markovian import Markovian
@@ -19,6 +20,7 @@ from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.fold import EVERYTHING, Fold
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.record import Candidates, Choice, Status
+from ddvms_jax.selection.choices import family_of
 from ddvms_jax.selection.race import Finisher
 from ddvms_jax.selection.recipe import Candidate, Recipe
 from ddvms_jax.selection.search import GALERKIN, Search
@@ -54,6 +56,14 @@ class Closure(Candidate):
         _, space, triple = self.finisher
         return self.search.spaces[space].model(self.search.problem, triple, fold)
 
+    def refitted(self, problem: ReducedProblem) -> Model:
+        """To other data, in the same basis."""
+        large, small = (family_of(choice_of(entry)) for entry in self.entries)
+        if large is None or small is None:
+            return self.model()
+        space = make_spaces(problem, [large], [small], self.search.settings.scheme)[-1]
+        return space.model(problem, (self.r1 or 0, space.large[0], space.small[0]))
+
     def smoothing(self, fold: Fold = EVERYTHING) -> float:
         seen = fold.seen(self.search.problem)
         if not seen.noise.any():
@@ -81,6 +91,10 @@ class Closure(Candidate):
 @dataclass(frozen=True, eq=False)
 class ClosureRecipe(Recipe):
     search: Search
+
+    @property
+    def r(self) -> int:
+        return self.search.problem.r
 
     def errors(self, finalists: Sequence[Any], score: int) -> np.ndarray:
         search = self.search

@@ -26,6 +26,20 @@ MIXING_LAGS = 30
 #: variance of its liveliest: half the amplitude.
 STEADY = 0.25
 
+# Memory
+
+#: The edges of three blocks, as fractions. What lies before the first is only ever a history.
+BLOCKS = (0.1, 0.4, 0.7, 1.0)
+#: A forecast at the start of a run is shown at most this many ticks: a few periods.
+LEAD_IN = 64
+#: Users forecast near and far, so the error counts up to each of these fractions of a forecast.
+HORIZONS = (1, 1 / 4, 1 / 16)
+#: A tick may be many samples long, if the data changes in it by less than this share of its spread.
+#: That is 60 ticks to a period, which still resolves the tenth harmonic.
+TICK_CHANGE = 0.1
+#: An interval of up to this many ticks can always be interpolated: one missing sample.
+BRIDGED = 2.5
+
 # The rule
 
 #: An error below this fraction of the data's spread is less than a flow solver's own.

@@ -33,7 +33,8 @@ class DecoderRecipe:
         last, r = np.array([run.coefficients[-1] for run in problem.wide_runs]), problem.r
         remainders = last[:, r:] - self._read(problem, last[:, :r])
         modes = problem.wide_basis.wide_modes[:, r:]
-        return Decoder(modes, self._fitted(problem), remainders, self.fading)
+        duals = problem.wide_basis.wide_duals[:, r:] if self.fading else None
+        return Decoder(modes, self._fitted(problem), remainders, self.fading, duals)
 
     def states(self, test: BackTest, path: Path) -> Table:
         """Along a path, in all the modes of the back-test's view."""

@@ -18,6 +18,15 @@ TRAJECTORY_R, CUBIC_R, CONSERVING_R = 16, 20, 25
 MOST_SUBSTEPS = 30
 #: A back-test makes no more forecasts than this of each run.
 MOST_RESTARTS = 20
+#: A longer record is sampled, in stretches of about this length, before a model is chosen.
+MOST_SAMPLES, STRETCH = 12_000, 2000
+#: The forecasts that judge a model with memory, on each fold: their most ticks, how many they are
+#: at most, and their ticks in all.
+LONGEST_TRIAL, MOST_TRIALS, TRIAL_STEPS = 500, 96, 10_000
+#: Its boundedness is checked for at most so many ticks beyond the data, and on so many runs.
+LONGEST_CHECK, MOST_CHECKED_RUNS = 4000, 4
+#: The most features of its regression, and the most weights that are fitted to many steps.
+MOST_FEATURES, MOST_WEIGHTS = 800, 200
 #: The decoder's modes: enough for several harmonics of each resolved one, within this many bytes.
 _FURTHER_MODES, _FURTHER_BYTES = 40, 2**29
 

@@ -1,14 +1,16 @@
 """Which folds test a model, when the caller names no score."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import final
 
 import numpy as np
 
 from ddvms_jax.reduction.fold import EVERYTHING, Fold
 from ddvms_jax.reduction.problem import ReducedProblem
-from ddvms_jax.selection.constants import BLOCK, FEWEST_SNAPSHOTS, MOST_LEFT_OUT, ORIGINS
+from ddvms_jax.selection.constants import BLOCK, BLOCKS, FEWEST_SNAPSHOTS, MOST_LEFT_OUT, ORIGINS
 from ddvms_jax.selection.correlation import forecast_length
+from ddvms_jax.selection.effort import LONGEST_TRIAL
 from ddvms_jax.selection.scores import Score, Trial
 
 
@@ -71,3 +73,18 @@ def default_folds(problem: ReducedProblem, forecast: bool) -> list[Fold]:
 
 def held_back_folds(problem: ReducedProblem) -> list[Fold]:
     return [fold for fold in default_folds(problem, forecast=True) if fold != EVERYTHING]
+
+
+def memory_folds(problem: ReducedProblem, tick: float) -> list[Fold]:
+    """A long run has room for blocks all along it, each with a history before it to start from."""
+    folds, ticks = default_folds(problem, True), min(np.ptp(x.times) for x in problem.runs) / tick
+    if folds[0].without:
+        return [x for x in folds if x.start in (1, ORIGINS[0])]
+    if ticks < LONGEST_TRIAL:
+        return folds
+    parts = max(round(ticks * (BLOCKS[1] - BLOCKS[0]) / LONGEST_TRIAL), 1)
+    return folds[:2] + [
+        Fold(*pair, parts=parts)
+        for pair in pairwise(BLOCKS)
+        if Fold(*pair, parts=parts) != replace(folds[0], own_basis=False)
+    ]

@@ -71,6 +71,12 @@ class Options:
             raise InputError(f"execution is {self.execution!r}. Give Execution(...).")
 
     @property
+    def free(self) -> bool:
+        """Whether the caller leaves the kind of model, and how to judge it, to the library."""
+        named = self.families is not None or self.score is not None
+        return self.model == "auto" and self.closure != "none" and not named
+
+    @property
     def formulas(self) -> list[str]:
         given = self.parameter_features or []
         return list(given) if isinstance(given, list | tuple) else [given]  # type: ignore[list-item]

@@ -34,6 +34,10 @@ class Recipe(ABC):
     #: A dear recipe comes after the cheap ones, and is spared if they leave no error to speak of.
     dear: bool = False
 
+    @property
+    @abstractmethod
+    def r(self) -> int: ...
+
     @abstractmethod
     def enter(self) -> None:
         """Fit the candidates to the first fold, and race them on it."""

@@ -1,64 +1,33 @@
 """From reduced problems to a fitted model: choose its closure, r and decoder, and record why."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from ddvms_jax.errors import InputError
 from ddvms_jax.progress import progress_bar
-from ddvms_jax.reduction.fold import EVERYTHING, Fold
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.range import Range
 from ddvms_jax.rom.record import Training
 from ddvms_jax.rom.table import STATE, Row
-from ddvms_jax.selection.backtest import BackTest
 from ddvms_jax.selection.blas import quiet_blas
 from ddvms_jax.selection.closures import Closure, closure_recipes
 from ddvms_jax.selection.constants import NEGLIGIBLE
 from ddvms_jax.selection.decoder import DecoderRecipe, decoder_recipes
 from ddvms_jax.selection.folds import held_back_folds
+from ddvms_jax.selection.memory.choose import challenged
 from ddvms_jax.selection.options import CLOSURES, Options
 from ddvms_jax.selection.outputs import fit_outputs, output_recipes
 from ddvms_jax.selection.readouts import ReadoutRecipe
 from ddvms_jax.selection.rule import rule, typical
 from ddvms_jax.selection.search import Search
 from ddvms_jax.selection.settings import Settings, is_forecast
-from ddvms_jax.selection.summary import selection_of
 from ddvms_jax.selection.validator import Validator
-
-
-@dataclass(frozen=True, eq=False)
-class Winner:
-    """The best closure at one r, of the recipes up to `closure`. `rows` say how each did."""
-
-    candidate: Closure
-    closure: str
-    errors: Sequence[float] | None
-    rows: Sequence[Row]
-    _tests: dict[Fold, BackTest] = field(default_factory=dict)
-
-    @property
-    def settings(self) -> Settings:
-        return self.candidate.search.settings
-
-    @property
-    def problem(self) -> ReducedProblem:
-        return self.settings.problem
-
-    def back_test(self, fold: Fold) -> BackTest:
-        if fold not in self._tests:
-            max_step = self.settings.scheme.max_step
-            self._tests[fold] = BackTest.of(self.problem, fold, self.candidate.dynamics, max_step)
-        return self._tests[fold]
-
-    def followed(self) -> list[BackTest]:
-        """With too little data to hold any back, the replay stands in."""
-        return [self.back_test(x).followed() for x in held_back_folds(self.problem) or [EVERYTHING]]
+from ddvms_jax.selection.winner import ClosureWinner, Winner
 
 
 class Decoded(NamedTuple):
@@ -80,53 +49,69 @@ class Chosen:
     @cached_property
     def outputs(self) -> list[ReadoutRecipe]:
         winner = self.winner
-        return (
-            output_recipes(winner.followed(), winner.settings.factors)
-            if winner.problem.outputs
-            else []
-        )
+        return output_recipes(winner.followed(), winner.factors) if winner.problem.outputs else []
 
-    def fitted(self) -> FittedModel:
-        """To all the data."""
-        winner, problem = self.winner, self.winner.problem
+    def fitted(self, record: ReducedProblem | None = None) -> FittedModel:
+        """To all the data: that of `record`, if the winner was chosen on a sample of it."""
+        problem = self.winner.problem if record is None else record.truncate(self.winner.problem.r)
         times, first = problem.runs[0].times, tuple(problem.runs[0].coefficients[0].tolist())
         spacing = float(np.diff(times).mean())
         model = FittedModel(
-            problem.basis,
-            jax.device_put(winner.candidate.model()),
-            *winner.settings.scheme,
-            Training(float(times[0]), float(times[-1]), spacing, first, problem.peak),
-            selection_of(winner.candidate, winner.closure, winner.errors, self.rows),
+            basis=problem.basis,
+            training=Training(float(times[0]), float(times[-1]), spacing, first, problem.peak),
             decoder=self.decoder.fit(problem),
             readouts=fit_outputs(problem, self.outputs),
             range=Range.of(problem),
-            smoothing=winner.candidate.smoothing(),
+            **self.winner.parts(problem, self.rows),
         )
         return model.ending(problem.runs)
 
 
-def winners(problem: ReducedProblem, options: Options) -> Iterator[Winner]:
-    """With no closure, with two scales and with three, as far as the options and the caller go."""
+def check_training_data(problem: ReducedProblem) -> None:
     if not isinstance(problem, ReducedProblem):
         raise InputError("select takes a ReducedProblem. Make one with reduce(), or call fit().")
     if not all(np.isfinite(run.rates).all() for run in problem.runs):
         raise InputError("This problem is test data, with no closure targets. Give training data.")
+
+
+def winners(problem: ReducedProblem, options: Options) -> Iterator[ClosureWinner]:
+    """With no closure, with two scales and with three, as far as the options and the caller go."""
     with quiet_blas(problem.r):
         search = Search(Settings.of(problem, options))
-    validator, recipes = Validator(search.settings), closure_recipes(search)
+    validator = Validator(
+        list(map(str, search.settings.scores)), problem.spread, search.settings.limit
+    )
+    recipes = closure_recipes(search)
     for closure in CLOSURES[: CLOSURES.index(options.closure) + 1]:
         with quiet_blas(problem.r):
             validator.add(recipes[closure])
         if (best := validator.winner) is not None:
             assert isinstance(best.candidate, Closure)
-            yield Winner(best.candidate, closure, best.errors, validator.rows())
+            yield ClosureWinner(
+                best.candidate, problem, options, best.errors, validator.rows(), closure
+            )
         else:
             least_bad = Closure(search, search.least_bad(closed=closure != "none"))
-            yield Winner(least_bad, closure, None, validator.rows())
+            yield ClosureWinner(least_bad, problem, options, None, validator.rows(), closure)
 
 
 def choose(problems: Sequence[ReducedProblem], options: Options) -> Chosen:
-    """The problems differ in r. Without folds to tell them apart, the last is taken."""
+    """The problems differ in r."""
+    chosen = _without_memory(problems, options)
+    if not (options.free and held_back_folds(problems[-1])):
+        return chosen
+    assert isinstance(chosen.winner, ClosureWinner)
+    with quiet_blas(problems[-1].r):
+        winner, rows = challenged(chosen.winner, chosen.decoder, problems)
+    if winner is None:
+        return replace(chosen, rows=[*chosen.rows, *rows])
+    beaten = (replace(x, fate=x.fate.replace("chosen", "best with no memory")) for x in chosen.rows)
+    decoded = with_decoder(winner)
+    return replace(decoded, rows=[*beaten, *decoded.rows])
+
+
+def _without_memory(problems: Sequence[ReducedProblem], options: Options) -> Chosen:
+    """Without folds to tell the problems apart, the last is taken."""
     if len(problems) == 1 or not held_back_folds(problems[-1]):
         *_, winner = winners(problems[-1], options)
         return with_decoder(winner)
@@ -160,7 +145,7 @@ def with_decoder(winner: Winner) -> Chosen:
 def _decodes(winner: Winner) -> bool:
     problem = winner.problem
     further = problem.wide_basis is not None and problem.width > problem.r
-    return winner.settings.options.model == "auto" and further and bool(held_back_folds(problem))
+    return winner.options.model == "auto" and further and bool(held_back_folds(problem))
 
 
 def _decoded(winner: Winner) -> list[Decoded]:

@@ -76,10 +76,7 @@ def blank_tape(
     steps = stepping.subdivide(times, max_step, len(start))
     count, inputs = len(steps.lengths), None
     if run.inputs is not None:
-        # Beyond the data the inputs are unknown, so the recorded ones are played back and forth.
-        first, window = run.times[0], run.times[-1] - run.times[0]
-        folded = first + window - np.abs((steps.sample_times() - first) % (2 * window) - window)
-        inputs = np.asarray(stepping.spline(run.times, run.inputs)(folded))
+        inputs = played_back(run, steps.sample_times())
     starts = np.zeros((count, len(start)))
     starts[0] = start
     squared, absolute, mean = np.zeros((3, count))
@@ -87,3 +84,12 @@ def blank_tape(
     reference = np.zeros_like(starts)
     tape = Tape(steps.lengths, restart, starts, reference, squared, absolute, mean, inputs)
     return tape, np.asarray(steps.reached[1:] - 1)
+
+
+def played_back(run: Run, times: AnyArray) -> Float[np.ndarray, "*times inputs"]:
+    """Beyond the data the inputs are unknown, so the recorded ones are played back and forth."""
+    if run.inputs is None:
+        return np.empty((*times.shape, 0))
+    first, window = run.times[0], run.times[-1] - run.times[0]
+    folded = first + window - np.abs((times - first) % (2 * window) - window)
+    return np.asarray(stepping.spline(run.times, run.inputs)(folded))

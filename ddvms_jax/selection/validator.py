@@ -11,7 +11,6 @@ from ddvms_jax.selection.constants import NEGLIGIBLE
 from ddvms_jax.selection.effort import FAR_BEHIND
 from ddvms_jax.selection.recipe import Candidate, Recipe
 from ddvms_jax.selection.rule import above_negligible, counted_errors, rule, typical
-from ddvms_jax.selection.settings import Settings
 
 
 @dataclass(eq=False)
@@ -30,21 +29,23 @@ class Finalist:
 
 
 class Validator:
-    """Recipes may be added in several rounds. `winner` is None while no candidate is bounded."""
+    """Recipes may be added in several rounds. `winner` is None while no candidate is bounded.
 
-    def __init__(self, settings: Settings) -> None:
-        self.settings, self.spread = settings, settings.problem.spread
+    `spread` is that of the data, and a blow-up counts as an error as large as `limit`.
+    """
+
+    def __init__(self, folds: Sequence[str], spread: float, limit: float) -> None:
+        self.folds, self.spread, self.limit = folds, spread, limit
         self.winner: Finalist | None = None
         self._finalists: dict[Recipe, list[Finalist]] = {}
         self._spared: set[Recipe] = set()
         self._ruled: dict[Recipe, Row] = {}
 
     def add(self, recipes: Sequence[Recipe]) -> None:
-        folds = len(self.settings.scores)
         with progress_bar("Racing recipes", len(recipes)) as advance:
             for dear in (False, True):
                 own = [recipe for recipe in recipes if recipe.dear == dear]
-                if dear and folds > 1 and self._is_exact(recipes):
+                if dear and len(self.folds) > 1 and self._is_exact(recipes):
                     self._spared.update(own)
                     continue
                 for recipe in own:
@@ -56,20 +57,30 @@ class Validator:
 
     def rows(self) -> list[Row]:
         """For each recipe, its best finalist."""
-        r, rows = self.settings.problem.r, []
+        rows = []
         for recipe, own in self._finalists.items():
             if recipe in self._ruled:
                 rows.append(self._ruled[recipe])
             elif own:
                 shown = min(own, key=lambda x: (-len(x.errors), self._typical(x.errors)))
                 fate = "unbounded" if shown.bounded is False else "dropped"
-                rows.append(Row(r, str(recipe), fate, self._by_fold(shown)))
+                rows.append(Row(recipe.r, str(recipe), fate, self._by_fold(shown)))
             else:
-                rows.append(Row(r, str(recipe), "spared" if recipe in self._spared else "dropped"))
+                rows.append(
+                    Row(recipe.r, str(recipe), "spared" if recipe in self._spared else "dropped")
+                )
         return rows
 
+    def leaders(self) -> list[Candidate]:
+        """Of each recipe that got through all the folds, its best candidate. The best is first."""
+        done = [
+            x for own in self._finalists.values() for x in own if len(x.errors) == len(self.folds)
+        ]
+        best = self._best_of_each([x for x in done if x.bounded is not False])
+        return [x.candidate for x in sorted(best, key=lambda x: self._typical(x.errors))]
+
     def _by_fold(self, finalist: Finalist) -> dict[str, float]:
-        return dict(zip(map(str, self.settings.scores), finalist.errors, strict=False))
+        return dict(zip(self.folds, finalist.errors, strict=False))
 
     def _is_exact(self, recipes: Sequence[Recipe]) -> bool:
         errors = [x.errors(own, 0).min() for x in recipes if (own := x.finalists())]
@@ -84,9 +95,9 @@ class Validator:
             ruling = rule(errors, [x.candidate.size for x in best], self.spread)
             unbounded = next((best[i] for i in ruling[:2] if not best[i].is_bounded()), None)
             if unbounded is None:
-                self.winner, r = best[ruling.chosen], self.settings.problem.r
+                self.winner = best[ruling.chosen]
                 self._ruled = {
-                    x.recipe: ruling.row(i, r, str(x.recipe), self._by_fold(x))
+                    x.recipe: ruling.row(i, x.recipe.r, str(x.recipe), self._by_fold(x))
                     for i, x in enumerate(best)
                 }
                 return
@@ -94,7 +105,7 @@ class Validator:
 
     def _completed(self, alive: list[Finalist]) -> list[Finalist]:
         """Fold after fold, without those that fall far behind."""
-        for score in counted("Validating", range(len(self.settings.scores))):
+        for score in counted("Validating", range(len(self.folds))):
             for recipe in self._finalists:
                 if new := [x for x in alive if x.recipe is recipe and len(x.errors) == score]:
                     for x, error in zip(
@@ -115,5 +126,4 @@ class Validator:
         return float(typical(above_negligible(self._capped(errors), self.spread)))
 
     def _capped(self, errors: Sequence[float]) -> np.ndarray:
-        """A blow-up counts as an error as large as the limit."""
-        return np.nan_to_num(counted_errors(errors), posinf=self.settings.limit)
+        return np.nan_to_num(counted_errors(errors), posinf=self.limit)

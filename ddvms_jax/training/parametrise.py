@@ -21,7 +21,7 @@ from ddvms_jax.dynamics.network import NeuralClosure
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.problem import ReducedProblem, rates_of
 from ddvms_jax.rom.fitted import FittedModel
-from ddvms_jax.training.choices import form_of
+from ddvms_jax.selection.choices import form_of
 
 
 @dataclass(frozen=True)

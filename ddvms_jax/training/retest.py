@@ -8,12 +8,12 @@ from ddvms_jax.progress import counted
 from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.fitted import FittedModel
-from ddvms_jax.selection.backtest import BackTest
+from ddvms_jax.selection.backtest import BackTest, restarts_of
+from ddvms_jax.selection.choices import family_of
 from ddvms_jax.selection.folds import held_back_folds
 from ddvms_jax.selection.options import Options
 from ddvms_jax.selection.rule import Errors
 from ddvms_jax.selection.select import choose
-from ddvms_jax.training.choices import family_of
 
 Refiner = Callable[[FittedModel, ReducedProblem], FittedModel]
 
@@ -47,5 +47,7 @@ def _refitted(rom: FittedModel, problem: ReducedProblem) -> FittedModel:
 
 
 def _error(rom: FittedModel, problem: ReducedProblem, fold: Fold) -> float:
-    test = BackTest.of(problem, fold, lambda _, values: rom.dynamics(values), rom.max_step)
+    test = BackTest.of(
+        problem, fold, lambda _, values: rom.dynamics(values), restarts_of(problem, fold)
+    )
     return test.followed().error()

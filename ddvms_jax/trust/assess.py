@@ -9,6 +9,7 @@ from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.table import STATE
 from ddvms_jax.rom.trust import Trust, Untested
+from ddvms_jax.selection.correlation import correlation
 from ddvms_jax.selection.folds import left_out, origins
 from ddvms_jax.selection.select import Chosen
 from ddvms_jax.trust.attempts import output_attempts, outputs_as_state, state_attempts
@@ -17,13 +18,16 @@ from ddvms_jax.trust.diagnosis import Freedom, advice
 from ddvms_jax.trust.pattern import error_pattern, showcase
 from ddvms_jax.trust.verdict import judged, leading_part, with_doubts_of_the_drive
 
+#: Half the period of a sine, over the lag at which its autocorrelation falls to 1/e.
+_SWING = np.pi / np.arccos(1 / np.e)
+
 
 def assess(rom: FittedModel, chosen: Chosen, r_was_chosen: bool) -> Trust | Untested:
-    problem, options = chosen.winner.problem, chosen.winner.settings.options
+    problem, options = chosen.winner.problem, chosen.winner.options
     if not origins(problem):
         return Untested("Too few snapshots for a back-test.", "Give more.")
     freedom, end = Freedom(r_was_chosen, options.model == "auto"), float(problem.times[-1])
-    trust = _measured(chosen, [[fold] for fold in origins(problem)], end, freedom)
+    trust = _measured(chosen, [[fold] for fold in chosen.winner.forecast_folds], end, freedom)
     if options.horizon is not None and (asked := options.horizon - end) > rom.training.spacing:
         note = f"Errors more than {trust.tested:.3g} ahead are extrapolated."
         trust = replace(trust, reach=float(asked), notes=(note,) * (asked > trust.tested))
@@ -60,6 +64,7 @@ def _measured(
         pattern=pattern,
         showcase=shown,
         output_curves=output_curves,
+        swing=_SWING * float(correlation(problem).time),
     )
 
 

@@ -104,9 +104,11 @@ def _binned(misses: _Misses, edges: np.ndarray, usual: Quantities) -> SquaredErr
 def _joined(each: Sequence[SquaredErrors]) -> SquaredErrors:
     """The shortest back-test saw the most data, so it speaks as far as it reaches.
 
-    Beyond that, the next says how errors grow, though to no more than its own.
+    Beyond that, the next says how errors grow, though to no more than its own. Those that reach
+    equally far speak together, by their geometric mean.
     """
-    joined, *longer = sorted(each, key=lambda errors: errors.shape[1])
+    alike = ([x for x in each if x.shape[1] == n] for n in sorted({x.shape[1] for x in each}))
+    joined, *longer = (np.exp(np.mean(np.log(own), axis=0)) for own in alike)
     for own in longer:
         reached, end = joined.shape[1], joined[:, -1:]
         grown = end / own[:, reached - 1 : reached] * own[:, reached:]

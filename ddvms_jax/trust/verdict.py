@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ddvms_jax.dynamics.integrate import fixed_steps
 from ddvms_jax.reduction.excitation import excitation_faults
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.fitted import FittedModel
-from ddvms_jax.rom.forecast import drive_options
 from ddvms_jax.rom.trust import PARTS, VERDICTS, Curves, Trust, percent, rms
 from ddvms_jax.selection.constants import BEATS, GOOD, SETTLED, STATISTICS
 from ddvms_jax.selection.correlation import forecast_length, is_mixing
@@ -67,10 +67,10 @@ def _verdict(trust: Trust, rom: FittedModel, problem: ReducedProblem) -> tuple[s
 
 def _statistics(rom: FittedModel, problem: ReducedProblem) -> str:
     """Of one free run as long as the data, from its end."""
-    run, start = problem.runs[-1], rom.endings[-1].coefficients
-    path, a = (
-        np.asarray(rom.integrate(start, run.times, **drive_options(rom, run))),
-        run.coefficients,
+    run, a = problem.runs[-1], problem.runs[-1].coefficients
+    dynamics = rom.dynamics(run.parameters)
+    path = fixed_steps(
+        dynamics, dynamics.start(rom.endings[-1].history), dynamics.steps(run.times), None
     )
     variance = max(a.var(axis=0).sum() - np.sum(problem.noise**2), 1e-300)
     with np.errstate(all="ignore"):

@@ -28,11 +28,13 @@ class HiddenStates:
     states: int
     curve: Curve
 
-    def features(self, records: Records) -> int:
+    def weights(self, records: Records) -> int:
         arguments = self.states + records.columns - records.r
-        return (arguments + 1 + self.curve.features(arguments)) * (1 + records.factors.shape[1])
+        features = arguments + 1 + self.curve.features(arguments)
+        encoder = (self.states + _FURTHER_DIRECTIONS + 1) * self.states
+        return (features * (self.states + records.r) + encoder) * (1 + records.factors.shape[1])
 
-    def start(self, records: Records) -> Hidden:
+    def fit(self, records: Records) -> Hidden:
         directions = predictive_directions(records, self.length)
         directions = directions[:, : self.states + _FURTHER_DIRECTIONS]
         size, r = min(self.states, directions.shape[1]), records.r
@@ -43,7 +45,9 @@ class HiddenStates:
         seen, forcing = samples[:, -1, :r], samples[:, -1, r:]
         known = with_one(joined(now, forcing))
         projection = standardised(np.eye(known.shape[1], known.shape[1] - 1), known)
-        shape = replace(blank, projection=projection, nonlinearity=self.curve.over(known @ projection))
+        shape = replace(
+            blank, projection=projection, nonlinearity=self.curve.over(known @ projection)
+        )
         rows = shape.features(now, forcing, factors), joined(then - now, seen)
         return replace(shape, weights=ridge_path([rows], [_RIDGE])[0])
 

@@ -32,14 +32,16 @@ class Lags:
 
     def features(self, records: Records) -> int:
         linear = (self.length + 1) * records.columns - records.r + 1
-        return (linear + self.curve.features(self.arguments(records))) * (1 + records.factors.shape[1])
+        return (linear + self.curve.features(self.arguments(records))) * (
+            1 + records.factors.shape[1]
+        )
 
-    def fit(self, records: Records, ridges: Sequence[float], most_rows: int) -> Lagged:
+    def fit(self, records: Records, ridges: Sequence[float]) -> Lagged:
         """With a batch of weights, one for each ridge weight."""
         known = _known(records.windows(self.length + 1, _BATCH).samples, records.r)
         projection = standardised(self._projection(records), known)
         shape = Lagged(self.length, projection, self.curve.over(known @ projection), np.empty(0))
-        weights = on_host(ridge_path(_batches(shape, records, most_rows), ridges))
+        weights = on_host(ridge_path(_batches(shape, records), ridges))
         return replace(shape, weights=weights + _equation(records, self.length, weights.shape[1]))
 
     def _projection(self, records: Records) -> np.ndarray:
@@ -71,11 +73,16 @@ def _known(samples: np.ndarray, r: int) -> np.ndarray:
     return with_one(joined(flattened(samples[:, :-1]), samples[:, -1, r:]))
 
 
-def _batches(shape: Lagged, records: Records, most_rows: int) -> Iterator[Rows]:
+def _batches(shape: Lagged, records: Records) -> Iterator[Rows]:
     r, own = records.r, placed(shape)
-    for samples, factors in map(placed, records.batches(shape.length + 1, most_rows, _BATCH)):
+    for samples, factors in map(
+        placed, records.batches(shape.length + 1, records.count(1), _BATCH)
+    ):
         features = own.features(flattened(samples[:, :-1]), samples[:, -1, r:], factors)
-        yield features, samples[:, -1, :r] - samples[:, -2, :r] - records.by_equation(samples[:, -1])
+        yield (
+            features,
+            samples[:, -1, :r] - samples[:, -2, :r] - records.by_equation(samples[:, -1]),
+        )
 
 
 def _equation(records: Records, length: int, features: int) -> np.ndarray:

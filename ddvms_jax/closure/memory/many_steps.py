@@ -45,7 +45,9 @@ class Forecasts(NamedTuple):
         count = max(misses // (steps * records.r), _FEWEST_FORECASTS)
         samples, factors = records.windows(length + steps, count)
         later, r = samples[:, length:].swapaxes(0, 1), records.r
-        return placed(cls(samples[:, :length], later[..., r:], factors, later[..., :r], records.sizes))
+        return placed(
+            cls(samples[:, :length], later[..., r:], factors, later[..., :r], records.sizes)
+        )
 
     def misses(self, own: Map) -> Float[AnyArray, "steps batch r"]:
         path = own.rolled(own.encode(self.windows, self.factors), self.forcings, self.factors)
@@ -97,7 +99,9 @@ def minimised(
         for trial in gauss_newton(iterate, best):
             if trial.value < best.value:
                 best, values = trial, [*values, trial.value]
-                slow = len(values) > _PATIENCE and values[-1] > (1 - _SETTLED) * values[-1 - _PATIENCE]
+                slow = (
+                    len(values) > _PATIENCE and values[-1] > (1 - _SETTLED) * values[-1 - _PATIENCE]
+                )
                 if slow or len(values) > most_steps:
                     break
     return best.point.free, best.value

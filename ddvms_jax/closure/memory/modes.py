@@ -28,7 +28,7 @@ class HiddenModes:
     length: int
     states: int
 
-    def start(self, records: Records) -> Modal:
+    def fit(self, records: Records) -> Modal:
         directions = predictive_directions(records, self.length)[:, : self.states]
         samples, r = records.windows(self.length + 1, _MOST_WINDOWS).samples, records.r
         now, then = (with_one(flattened(x)) @ directions for x in (samples[:, :-1], samples[:, 1:]))
@@ -51,7 +51,9 @@ class HiddenModes:
         return f"{self.states} hidden states, linear"
 
 
-def modes_fitted_ahead(start: Modal, records: Records, steps: int, most_steps: int) -> tuple[Modal, float]:
+def modes_fitted_ahead(
+    start: Modal, records: Records, steps: int, most_steps: int
+) -> tuple[Modal, float]:
     """To forecasts of so many steps, with their root mean square miss."""
     forecasts = Forecasts.of(records, start.length, steps, _MOST_WINDOWS * records.r)
 
@@ -76,7 +78,9 @@ def _read_out(own: Modal, forecasts: Forecasts) -> tuple[Modal, AnyArray, AnyArr
     def keeping(state: AnyArray, forcing: AnyArray) -> tuple[AnyArray, AnyArray]:
         return own.moved(state, forcing), state
 
-    states = scanned(keeping, own.encode(forecasts.windows, forecasts.factors), forecasts.forcings)[1]
+    states = scanned(keeping, own.encode(forecasts.windows, forecasts.factors), forecasts.forcings)[
+        1
+    ]
     known = with_one(joined(states, forecasts.forcings))
     rows, truth = (x.reshape(-1, x.shape[-1]) for x in (known, forecasts.truth))
     readout = ridge_path([(rows, truth)], [_RIDGE])[0]
@@ -101,7 +105,10 @@ def _normal(own: Modal, forecasts: Forecasts, known: AnyArray, misses: AnyArray)
     by_real, by_imaginary = (xp.vstack([x.real, -x.imag]) for x in (shapes, 1j * shapes))
     gram, size, both = parts.T @ parts, len(shapes), (by_real, by_imaginary)
     matrix = xp.block(
-        [[(gram * (x @ y.T)).reshape(2, size, 2, size).sum(axis=(0, 2)) for y in both] for x in both]
+        [
+            [(gram * (x @ y.T)).reshape(2, size, 2, size).sum(axis=(0, 2)) for y in both]
+            for x in both
+        ]
     )
     slope = joined(*((parts.T @ misses * x).reshape(2, size, -1).sum(axis=(0, 2)) for x in both))
     order = np.arange(2 * size).reshape(2, 1 + width, count).swapaxes(0, 1).ravel()

@@ -53,7 +53,9 @@ class Regressed(Map):
     def with_free(self, free: Free) -> Self:
         count = self.weights.size
         own = self.nonlinearity.with_free(free[count:][: self.nonlinearity.free().size])
-        return replace(self, weights=free[:count].reshape(-1, len(self.weights)).T, nonlinearity=own)
+        return replace(
+            self, weights=free[:count].reshape(-1, len(self.weights)).T, nonlinearity=own
+        )
 
     def start_slopes(self, window: Window, factors: Factors) -> Float[AnyArray, "batch free state"]:
         """The derivatives of `encode`."""

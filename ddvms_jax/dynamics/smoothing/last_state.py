@@ -15,7 +15,7 @@ from ddvms_jax.dynamics.steppers import RK4, is_implicit
 
 _MOST_SAMPLES = 2000
 #: A sample this many spans back has lost its weight.
-_FORGOTTEN = 8
+FORGOTTEN = 8
 
 
 def last_state(
@@ -26,7 +26,7 @@ def last_state(
     smoothing: float,
 ) -> Coefficients:
     span = smoothing / _spacing(history)
-    recent = history.last(min(int(_FORGOTTEN * span) + 2, _MOST_SAMPLES))
+    recent = history.last(min(int(FORGOTTEN * span) + 2, _MOST_SAMPLES))
     spans = span / RAISE ** np.arange(max(np.log(span) / np.log(RAISE), 0) + 1 - 1e-6)[::-1]
     *_, last = _smoothed(field, stepper, max_step, recent, spans)
     return np.asarray(last.point.states[-1])

@@ -1,0 +1,122 @@
+"""Ways to fit a map. Each is an immutable value, with nothing left open."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import final
+
+import numpy as np
+
+from ddvms_jax.closure.memory.hidden import HiddenStates
+from ddvms_jax.closure.memory.lags import Lags
+from ddvms_jax.closure.memory.many_steps import fitted_ahead
+from ddvms_jax.closure.memory.modes import HiddenModes, modes_fitted_ahead
+from ddvms_jax.closure.memory.records import Records
+from ddvms_jax.dynamics.memory.map import Map
+from ddvms_jax.dynamics.memory.regressed import Lagged, Regressed
+
+#: From where a ridge weight begins to matter down to the round-off of the normal equations.
+RIDGES = tuple(10.0**-power for power in range(2, 15, 2))
+#: A map that misses by more than this share of the spread has lost the data, and a fit to longer
+#: forecasts would only damp it.
+_LOST = 0.5
+_MOST_STEPS = 25
+
+
+class Method(ABC):
+    @property
+    def stages(self) -> int:
+        """Of two methods with as many weights, the one with fewer stages is the simpler."""
+        return 3
+
+    @abstractmethod
+    def fit(self, records: Records) -> Map: ...
+
+    @abstractmethod
+    def weights(self, records: Records) -> int:
+        """How many numbers it fits."""
+
+    @abstractmethod
+    def __str__(self) -> str: ...
+
+
+@final
+@dataclass(frozen=True)
+class OneStep(Method):
+    """Ridge regression. With three scales, the first `r1` coefficients take the ridge `large`."""
+
+    lags: Lags
+    ridge: float
+    r1: int = 0
+    large: float = 0.0
+
+    @property
+    def stages(self) -> int:
+        return 2 if self.r1 else 1
+
+    def fit(self, records: Records) -> Lagged:
+        if self.lags not in records.made:
+            records.made[self.lags] = self.lags.fit(records, RIDGES)
+        path = records.made[self.lags]
+        large, small = (
+            path.weights[RIDGES.index(x or self.ridge)] for x in (self.large, self.ridge)
+        )
+        return replace(path, weights=np.where(np.arange(records.r) < self.r1, large, small))
+
+    def weights(self, records: Records) -> int:
+        return self.lags.features(records) * records.r
+
+    def __str__(self) -> str:
+        if not self.r1:
+            return f"{self.lags}, ridge {self.ridge:g}"
+        return f"{self.lags}, ridge {self.large:g} up to mode {self.r1} and then {self.ridge:g}"
+
+
+@final
+@dataclass(frozen=True)
+class ManySteps(Method):
+    """From `start`, fitted to its own forecasts over each of the `horizons` in turn."""
+
+    start: OneStep | HiddenStates
+    horizons: tuple[int, ...]
+
+    def fit(self, records: Records) -> Regressed:
+        own: Regressed = self.start.fit(records)
+        for steps in _within(self.horizons, records, own.length):
+            own, miss = fitted_ahead(own, records, steps, _MOST_STEPS)
+            if not miss < _LOST:
+                break
+        return own
+
+    def weights(self, records: Records) -> int:
+        return self.start.weights(records)
+
+    def __str__(self) -> str:
+        return f"{self.start}, fitted up to {self.horizons[-1]} steps ahead"
+
+
+@final
+@dataclass(frozen=True)
+class StableModes(Method):
+    """Likewise, for a linear model."""
+
+    start: HiddenModes
+    horizons: tuple[int, ...]
+
+    def fit(self, records: Records) -> Map:
+        own = self.start.fit(records)
+        for steps in _within(self.horizons, records, own.length):
+            own, miss = modes_fitted_ahead(own, records, steps, _MOST_STEPS)
+            if not miss < _LOST:
+                break
+        return own
+
+    def weights(self, records: Records) -> int:
+        return self.start.states * (1 + records.columns)
+
+    def __str__(self) -> str:
+        return f"{self.start}, fitted up to {self.horizons[-1]} steps ahead"
+
+
+def _within(horizons: tuple[int, ...], records: Records, length: int) -> list[int]:
+    """A forecast takes at most half of what the longest run leaves, so that starts can differ."""
+    return sorted({max(min(x, (records.longest - length) // 2), 1) for x in horizons})

@@ -1,0 +1,153 @@
+"""A fitted map as a model in time."""
+
+from typing import final
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from ddvms_jax.data.limits import check_size
+from ddvms_jax.data.storable import Storable
+from ddvms_jax.dynamics.arrays import AnyArray, Coefficients, is_traced, namespace, on_host, scanned
+from ddvms_jax.dynamics.memory.map import Map, Window, joined
+from ddvms_jax.dynamics.memory.prior import WindowPrior
+from ddvms_jax.dynamics.memory.resampling import resampled, tick_count, ticks_through, unbroken
+from ddvms_jax.dynamics.memory.sampling import Parameters, Rows, Sampling
+from ddvms_jax.dynamics.model import Model
+from ddvms_jax.dynamics.state_space import Dynamics, History, State
+from ddvms_jax.dynamics.stepping import Steps
+from ddvms_jax.dynamics.term import Term
+
+
+@final
+class Memory(Storable, eqx.Module):
+    """A map, how it sees a run, and what it assumes of a past that it is not shown."""
+
+    map: Map
+    sampling: Sampling
+    prior: WindowPrior
+
+    @property
+    def length(self) -> int:
+        """The ticks that it finds its state from."""
+        return len(self.prior.mean)
+
+    @property
+    def duration(self) -> float:
+        return (self.length - 1) * self.sampling.spacing
+
+    def dynamics(self, model: Model, parameters: Parameters) -> "WithMemory":
+        """The known terms of `model` are the equation."""
+        own = WithMemory(
+            self, tuple(model.known.values()) if self.sampling.substeps else (), parameters
+        )
+        return own if is_traced(own) else on_host(own)
+
+    def __str__(self) -> str:
+        equation = ", and in the equation's steps from them" * bool(self.sampling.substeps)
+        return (
+            f"it looks back over a time of {self.duration:.3g}, at {self.length} samples that are "
+            f"{self.sampling.spacing:.3g} apart{equation}: {self.map}"
+        )
+
+
+@final
+class WithMemory(Dynamics):
+    """The state is the map's, with the latest row. Every step is one tick long.
+
+    All but `start` also take batches, if the parameters have the same batch axes.
+    """
+
+    memory: Memory
+    equation: tuple[Term, ...]
+    parameters: Parameters
+
+    @property
+    def takes_inputs(self) -> bool:
+        return bool(self.memory.sampling.needs.inputs)
+
+    @property
+    def lookback(self) -> float:
+        """With the samples that interpolation takes."""
+        return self.memory.duration + 4 * self.memory.sampling.gap
+
+    def recalled(self, history: History) -> History:
+        sampling, (times, a, inputs) = self.memory.sampling, history
+        if len(times) == 1:
+            return history
+        recent = history.rows(slice(int(np.searchsorted(times, times[-1] - self.lookback)), None))
+        times, a, inputs = recent.rows(unbroken(np.asarray(recent.times), sampling.gap)[-1])
+        rows = resampled(np.asarray(times), np.asarray(_rows(a, inputs)), sampling.spacing)
+        ticks = times[-1] - sampling.spacing * np.arange(len(rows))[::-1]
+        own = History(
+            ticks, rows[:, : sampling.r], None if inputs is None else rows[:, sampling.r :]
+        )
+        return own.last(self.memory.length)
+
+    def window(self, history: History) -> Window:
+        """In standard units, and completed if the history is too short."""
+        _, a, inputs = self.recalled(history)
+        return self.memory.prior.completed(self.memory.sampling.standard(_rows(a, inputs)))
+
+    def start(self, history: History) -> State:
+        return self.encoded(self.window(history))
+
+    def encoded(self, window: Window) -> State:
+        samples = self.memory.sampling.samples(window, self.equation, self.parameters)
+        return self.memory.map.encode(samples, self._factors(window[..., -1, :])), window[
+            ..., -1, :
+        ]
+
+    def step(
+        self, state: State, inputs: Float[AnyArray, "3 inputs"] | None, dt: Float[AnyArray, ""]
+    ) -> State:
+        return self.advanced(state, np.empty(0) if inputs is None else inputs[-1])
+
+    def advanced(self, state: State, inputs: Float[AnyArray, "*batch inputs"]) -> State:
+        (hidden, before), sampling = state, self.memory.sampling
+        inputs = _spread_over(before, sampling.standard_inputs(inputs))
+        forcing = sampling.forcing(before, inputs, self.equation, self.parameters)
+        hidden, seen = self.memory.map.advance(hidden, forcing, self._factors(before))
+        return hidden, joined(seen, inputs)
+
+    def observe(self, state: State) -> Coefficients:
+        return self.memory.sampling.coefficients(state[1])
+
+    def rolled(
+        self, windows: Window, inputs: Float[AnyArray, "ticks *batch inputs"]
+    ) -> Float[AnyArray, "ticks+1 *batch r"]:
+        """Many forecasts at once, each from the last tick of its window."""
+
+        def step(state: State, own: AnyArray) -> tuple[State, Rows]:
+            state = self.advanced(state, own)
+            return state, state[1]
+
+        later = scanned(step, self.encoded(windows), inputs)[1]
+        rows = namespace(later).concatenate([windows[None, ..., -1, :], later])
+        return self.memory.sampling.coefficients(rows)
+
+    def steps(self, times: Float[np.ndarray, " times"]) -> Steps:
+        spacing, r = self.memory.sampling.spacing, self.memory.sampling.r
+        count = tick_count(times, spacing)
+        task = f"Going on to t = {times[-1]:g} in steps of {spacing:g}"
+        check_size((count + 6 * len(times), 4 * (r + 2)), task, "Use a shorter time span")
+        return ticks_through(times, spacing, count)
+
+    def traced_steps(self, times: Float[AnyArray, " times"], most: int) -> Steps:
+        steps = ticks_through(times, self.memory.sampling.spacing, most)
+        assert steps.blend is not None
+        wrong = (steps.blend.rows.max() > most) | (times[1:] <= times[:-1]).any()
+        message = f"The times must increase and need at most {most} steps. Raise max_steps."
+        return steps._replace(lengths=eqx.error_if(steps.lengths, wrong, message))
+
+    def _factors(self, rows: Rows) -> AnyArray:
+        return _spread_over(rows, self.memory.sampling.factors_at(self.parameters))
+
+
+def _rows(a: AnyArray, inputs: AnyArray | None) -> Rows:
+    return a if inputs is None else joined(a, inputs)
+
+
+def _spread_over(rows: Rows, values: AnyArray) -> AnyArray:
+    shape = (*rows.shape[:-1], values.shape[-1])
+    return values if values.shape == shape else namespace(values).broadcast_to(values, shape)

@@ -1,0 +1,65 @@
+"""From samples at any times to even ticks, and from ticks back to any times."""
+
+import numpy as np
+from jaxtyping import Float
+
+from ddvms_jax.dynamics.arrays import AnyArray, namespace
+from ddvms_jax.dynamics.stepping import ROUNDING, Blend, Steps
+
+Times = Float[np.ndarray, " times"]
+
+#: A quintic, like the differences that give rates. Two spare samples keep it from swinging where
+#: noisy samples lie close together.
+_DEGREE, _NEIGHBOURS = 5, 8
+_BATCH = 2**15
+
+
+def unbroken(times: Times, gap: float) -> list[slice]:
+    """The stretches in which no interval is longer than `gap`."""
+    edges = [0, *(np.flatnonzero(np.diff(times) > gap) + 1).tolist(), len(times)]
+    return list(map(slice, edges, edges[1:]))
+
+
+def resampled(
+    times: Times, values: Float[np.ndarray, "times columns"], spacing: float
+) -> Float[np.ndarray, "ticks columns"]:
+    """At ticks that end with the last sample, and go back as far as the samples do."""
+    ticks = (times - times[-1]) / spacing
+    wanted = np.arange(np.ceil(ticks[0] - ROUNDING), 1)
+    after = np.minimum(np.searchsorted(ticks, wanted - ROUNDING), len(ticks) - 1)
+    result, between = values[after], np.flatnonzero(np.abs(ticks[after] - wanted) > ROUNDING)
+    for first in range(0, len(between), _BATCH):
+        own = between[first : first + _BATCH]
+        result[own] = _moving_least_squares(ticks, values, wanted[own], after[own])
+    return result
+
+
+def _moving_least_squares(
+    ticks: Times, values: np.ndarray, wanted: np.ndarray, after: np.ndarray
+) -> np.ndarray:
+    """Its weights grow without bound near a sample, so it passes through each."""
+    count = min(_NEIGHBOURS, len(ticks))
+    near = np.clip(after - count // 2, 0, len(ticks) - count)[:, None] + np.arange(count)
+    offsets = ticks[near] - wanted[:, None]
+    offsets /= np.abs(offsets).max(axis=1, keepdims=True)
+    roots = 1 / np.abs(offsets)
+    powers = offsets[..., None] ** np.arange(min(_DEGREE + 1, count))
+    weights = np.linalg.pinv(roots[..., None] * powers)[:, 0] * roots
+    return np.einsum("tn,tnc->tc", weights, values[near])
+
+
+def tick_count(times: Times, spacing: float) -> int:
+    """Enough to reach the last of the times, and to interpolate."""
+    return max(int(np.ceil((times[-1] - times[0]) / spacing - ROUNDING)), _DEGREE)
+
+
+def ticks_through(times: Float[AnyArray, " times"], spacing: float, most: int) -> Steps:
+    """`most` steps from the first of the times, of which those that are not needed are empty."""
+    xp, at = namespace(times), (times - times[0]) / spacing
+    count = xp.maximum(xp.ceil(at[-1] - ROUNDING), _DEGREE)
+    first = xp.clip(xp.floor(at) - _DEGREE // 2, 0, count - _DEGREE)
+    nodes, own = np.arange(_DEGREE + 1), np.eye(_DEGREE + 1)
+    factors = ((at - first)[:, None, None] - nodes) / (nodes[:, None] - nodes + own)
+    blend = Blend(first.astype(int)[:, None] + nodes, xp.prod(xp.where(own, 1, factors), axis=2))
+    lengths = xp.where(np.arange(most) < count, spacing, 0.0)
+    return Steps(times[0] + spacing * np.arange(most), lengths, xp.round(at).astype(int), blend)

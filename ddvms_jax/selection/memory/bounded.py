@@ -1,0 +1,65 @@
+"""The check of boundedness for a model with memory, whose start is a stretch of the data."""
+
+import numpy as np
+
+from ddvms_jax.dynamics.memory.dynamics import Memory
+from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.rom.record import Starts
+from ddvms_jax.selection.boundedness import MARGIN, PLACES
+from ddvms_jax.selection.constants import ROOM
+from ddvms_jax.selection.effort import LONGEST_CHECK, MOST_CHECKED_RUNS
+from ddvms_jax.selection.options import Options
+from ddvms_jax.selection.settings import horizons_of
+from ddvms_jax.selection.tape import played_back
+
+#: Each start is taken as it is, and with its swing made larger and smaller by these many times the
+#: perturbation. Moving each sample by itself would give a history that no system could have.
+_SWINGS = np.array([0, 1, -1, MARGIN, -MARGIN])
+
+
+def starts_of(problem: ReducedProblem, perturbation: float) -> Starts:
+    places = len(PLACES) * len(_checked(problem))
+    return Starts((len(_SWINGS) - 1) * places, places, perturbation, MARGIN * perturbation, ROOM)
+
+
+def checked_until(problem: ReducedProblem, options: Options, tick: float) -> list[float]:
+    """For each run. A horizon that the caller names is always reached."""
+    pairs = zip(horizons_of(problem, options.horizon), problem.runs, strict=True)
+    most = LONGEST_CHECK * tick if options.horizon is None else np.inf
+    return [min(horizon, float(run.times[-1] + most)) for horizon, run in pairs]
+
+
+def stays_bounded(memory: Memory, problem: ReducedProblem, options: Options) -> bool:
+    tick = memory.sampling.spacing
+    horizons = checked_until(problem, options, tick)
+    windows, inputs, parameters, counts = [], [], [], []
+    for index in _checked(problem):
+        run = problem.runs[index]
+        dynamics = memory.dynamics(problem.galerkin, run.parameters)
+        earliest = min(
+            int(np.searchsorted(run.times, run.times[0] + memory.duration)), len(run) - 1
+        )
+        for place in PLACES:
+            row = max(round(place * (len(run) - 1)), earliest)
+            windows.append(dynamics.window(run.history.rows(slice(row + 1))))
+            counts.append(int(np.ceil((horizons[index] - run.times[row]) / tick)))
+            inputs.append((run, run.times[row]))
+            parameters.append(run.parameters)
+    leads = tick * np.arange(1, max(*counts, 1) + 1)
+    dynamics = memory.dynamics(
+        problem.galerkin, None if run.parameters is None else np.array(parameters)
+    )
+    moved = (1 + options.perturbation * _SWINGS)[:, None, None, None] * np.array(windows)
+    with np.errstate(all="ignore"):
+        paths = dynamics.rolled(
+            moved, np.stack([played_back(x, t + leads) for x, t in inputs], axis=1)
+        )
+        norms = np.linalg.norm(paths, axis=-1)
+    limits = ROOM * problem.peak * np.where(_SWINGS == 0, 1, ROOM)[:, None]
+    return bool(np.all((norms <= limits) | (np.arange(len(norms))[:, None, None] > counts)))
+
+
+def _checked(problem: ReducedProblem) -> list[int]:
+    return np.unique(
+        np.linspace(0, len(problem.runs) - 1, MOST_CHECKED_RUNS).round().astype(int)
+    ).tolist()

@@ -1,0 +1,48 @@
+"""How far apart the samples are that a map steps between."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ddvms_jax.closure.memory.observed import Clock
+from ddvms_jax.dynamics.driven import ParameterFactors
+from ddvms_jax.reduction.pace import spacing, stiffness
+from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.selection.constants import BRIDGED, TICK_CHANGE
+from ddvms_jax.selection.correlation import correlation
+from ddvms_jax.selection.effort import MOST_SUBSTEPS
+
+_MOST_PAIRS = 20_000
+
+
+def clock_of(problem: ReducedProblem, formulas: Sequence[str]) -> Clock:
+    tick, factors = stride_of(problem) * _usual_interval(problem), None
+    if len(problem.settings) > 1:
+        factors = ParameterFactors.of(np.array(list(problem.settings)), formulas)
+    substeps = 0 if problem.learned else int(np.ceil(tick * stiffness(problem)))
+    gap = max(BRIDGED * tick, correlation(problem).time)
+    return Clock(tick, gap, substeps * (substeps <= MOST_SUBSTEPS), factors)
+
+
+def stride_of(problem: ReducedProblem) -> int:
+    """The most samples over which the state, less its noise, and each input hardly change."""
+    run, stride = max(problem.runs, key=len), 1
+
+    def change(values: np.ndarray, lag: int) -> np.ndarray:
+        rows = np.arange(0, len(run) - lag, len(run) // _MOST_PAIRS + 1)
+        return np.mean((values[rows + lag] - values[rows]) ** 2, axis=0)
+
+    a, inputs = run.coefficients, np.empty((len(run), 0)) if run.inputs is None else run.inputs
+    allowed = change(a, 1).sum() + TICK_CHANGE**2 * a.var(axis=0).sum()
+    allowed_inputs = TICK_CHANGE**2 * inputs.var(axis=0)
+    while (longer := stride + stride // 4 + 1) < len(run) // 200:
+        if change(a, longer).sum() > allowed or np.any(change(inputs, longer) > allowed_inputs):
+            break
+        stride = longer
+    return stride
+
+
+def _usual_interval(problem: ReducedProblem) -> float:
+    """The mean, without gaps and missing samples. Rounded times leave the median a little off."""
+    intervals = np.concatenate([np.diff(run.times) for run in problem.runs])
+    return float(intervals[np.abs(intervals / spacing(problem) - 1) < 0.5].mean())

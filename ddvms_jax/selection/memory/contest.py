@@ -1,0 +1,79 @@
+"""What all the recipes with memory share: the data on each fold, and what has been fitted to it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ddvms_jax.closure.memory.methods import Method
+from ddvms_jax.closure.memory.observed import Clock, memory_of, records_of, sampling_of
+from ddvms_jax.closure.memory.records import Records
+from ddvms_jax.dynamics.memory.dynamics import Memory, WithMemory
+from ddvms_jax.dynamics.memory.sampling import Parameters, Sampling
+from ddvms_jax.reduction.fold import Fold
+from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.selection.folds import memory_folds
+from ddvms_jax.selection.memory.clock import clock_of
+from ddvms_jax.selection.memory.trials import Trials
+from ddvms_jax.selection.options import Options
+
+
+class Data(NamedTuple):
+    """A problem as maps see it. With a `clock` of no substeps, they do not use its equation."""
+
+    problem: ReducedProblem
+    clock: Clock
+
+    @property
+    def sampling(self) -> Sampling:
+        return sampling_of(self.problem, self.clock)
+
+    @property
+    def records(self) -> Records:
+        key = ("records", self.clock)
+        return self.problem.once(key, lambda: records_of(self.problem, self.sampling))
+
+    def without_equation(self) -> "Data":
+        return self._replace(clock=self.clock._replace(substeps=0))
+
+    def seen(self, fold: Fold) -> "Data":
+        return self._replace(problem=fold.seen(self.problem))
+
+    def memory(self, method: Method) -> Memory:
+        return self.problem.once(
+            (method, self.clock),
+            lambda: memory_of(method.fit(self.records), self.sampling, self.records),
+        )
+
+
+class Contest:
+    """The problems differ in r."""
+
+    def __init__(self, problems: Sequence[ReducedProblem], options: Options) -> None:
+        self.options, self.widest = options, problems[-1]
+        self.clock = clock_of(self.widest, options.formulas)
+        self.data = {problem.r: Data(problem, self.clock) for problem in problems}
+        self.folds = memory_folds(self.widest, self.clock.spacing)
+
+    def trials(self, problem: ReducedProblem, fold: Fold) -> Trials:
+        """The same origins at every r. A fold's own basis, though, depends on r."""
+        shared = self.widest.once(
+            ("trials", fold), lambda: Trials.of(self.widest, fold, self.clock.spacing)
+        )
+        return problem.once(("own trials", fold), lambda: replace(shared, view=fold.view(problem)))
+
+    def paths(self, data: Data, methods: Sequence[Method], fold: Fold) -> list[np.ndarray]:
+        """(times, methods, r) from each origin. The maps may differ only in their weights."""
+        trials = self.trials(data.problem, fold)
+        first, *rest = (data.seen(fold).memory(method) for method in methods)
+        windows = trials.windows(dynamics_of(first, trials.view, None), trials.view)
+        if rest:
+            weights = np.array([x.map.weights for x in (first, *rest)])  # type: ignore[attr-defined]
+            first = replace(first, map=replace(first.map, weights=weights))  # type: ignore[call-arg]
+        batch = np.broadcast_to(windows, (len(methods), *windows.shape))
+        return trials.paths(dynamics_of(first, trials.view, trials.parameters), batch)
+
+
+def dynamics_of(memory: Memory, problem: ReducedProblem, parameters: Parameters) -> WithMemory:
+    return memory.dynamics(problem.galerkin, parameters)

@@ -1,0 +1,127 @@
+"""Recipes for a model with memory, and the model without as one more."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, final
+
+import numpy as np
+
+from ddvms_jax.closure.memory.methods import Method
+from ddvms_jax.dynamics.state_space import Dynamics
+from ddvms_jax.dynamics.term import Parameters
+from ddvms_jax.reduction.fold import Fold
+from ddvms_jax.selection.backtest import BackTest
+from ddvms_jax.selection.decoder import DecoderRecipe
+from ddvms_jax.selection.effort import FAR_BEHIND, FINALISTS
+from ddvms_jax.selection.memory.bounded import stays_bounded
+from ddvms_jax.selection.memory.contest import Contest, Data, dynamics_of
+from ddvms_jax.selection.recipe import Candidate, Recipe
+from ddvms_jax.selection.winner import Winner
+
+
+@final
+@dataclass(frozen=True, eq=False)
+class MemoryCandidate(Candidate):
+    contest: Contest
+    data: Data
+    method: Method
+
+    @property
+    def size(self) -> tuple[int, ...]:
+        return 1, self.method.weights(self.data.records), self.method.stages
+
+    def dynamics(self, fold: Fold, parameters: Parameters) -> Dynamics:
+        seen = self.data.seen(fold)
+        return dynamics_of(seen.memory(self.method), seen.problem, parameters)
+
+    def is_bounded(self) -> bool:
+        options = self.contest.options
+        memory, problem = self.data.memory(self.method), self.data.problem
+        return not options.bounded or stays_bounded(memory, problem, options)
+
+
+@final
+@dataclass(frozen=True, eq=False)
+class MemoryRecipe(Recipe):
+    """The `methods` give maps that differ only in their weights, so that they race as one batch."""
+
+    contest: Contest
+    data: Data
+    methods: tuple[Method, ...]
+    label: str
+
+    @property
+    def r(self) -> int:
+        return self.data.problem.r
+
+    def enter(self) -> None:
+        self.finalists()
+
+    def finalists(self) -> list[MemoryCandidate]:
+        return list(self._raced)
+
+    @cached_property
+    def _raced(self) -> dict[MemoryCandidate, float]:
+        errors = self._errors(self.methods, 0)
+        return {
+            MemoryCandidate(self.contest, self.data, self.methods[i]): errors[i]
+            for i in np.argsort(errors)[:FINALISTS]
+            if errors[i] <= FAR_BEHIND * errors.min()
+        }
+
+    def errors(self, finalists: Sequence[Any], score: int) -> np.ndarray:
+        if score == 0:
+            return np.array([self._raced[x] for x in finalists])
+        return self._errors([x.method for x in finalists], score)
+
+    def _errors(self, methods: Sequence[Method], score: int) -> np.ndarray:
+        fold = self.contest.folds[score]
+        paths = self.contest.paths(self.data, methods, fold)
+        return self.contest.trials(self.data.problem, fold).error(paths)
+
+    def __str__(self) -> str:
+        return self.label
+
+
+@final
+@dataclass(frozen=True, eq=False)
+class NoMemory(Recipe, Candidate):
+    """The winner among the models without memory, with its decoder. It is simpler than any with."""
+
+    contest: Contest
+    winner: Winner
+    decoder: DecoderRecipe
+
+    @property
+    def r(self) -> int:
+        return self.winner.problem.r
+
+    @property
+    def size(self) -> tuple[int, ...]:
+        return (0,)
+
+    def dynamics(self, fold: Fold, parameters: Parameters) -> Dynamics:
+        return self.winner.candidate.dynamics(fold, parameters)
+
+    def is_bounded(self) -> bool:
+        return self.winner.errors is not None
+
+    def enter(self) -> None:
+        self.errors([self], 0)
+
+    def finalists(self) -> list[Candidate]:
+        return [self]
+
+    def errors(self, finalists: Sequence[Any], score: int) -> np.ndarray:
+        problem, fold = self.winner.problem, self.contest.folds[score]
+
+        def measured() -> np.ndarray:
+            trials = self.contest.trials(problem, fold)
+            test = BackTest.of(problem, fold, self.dynamics, trials.origins)
+            return np.array([trials.error([self.decoder.states(test, x) for x in test.paths])])
+
+        return problem.once((self, fold), measured)
+
+    def __str__(self) -> str:
+        return "no memory"

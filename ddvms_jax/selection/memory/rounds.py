@@ -1,0 +1,125 @@
+"""Which recipes with memory are tried: cheap ones first, and dear ones if those lead."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ddvms_jax.closure.memory.curves import Layer, Powers
+from ddvms_jax.closure.memory.hidden import HiddenStates
+from ddvms_jax.closure.memory.lags import Lags
+from ddvms_jax.closure.memory.methods import RIDGES, ManySteps, Method, OneStep, StableModes
+from ddvms_jax.closure.memory.modes import HiddenModes
+from ddvms_jax.selection import effort
+from ddvms_jax.selection.memory.contest import Contest, Data
+from ddvms_jax.selection.memory.recipes import MemoryCandidate, MemoryRecipe
+
+#: From the candidates with memory so far, the best first.
+Round = Callable[[Sequence[MemoryCandidate]], list[MemoryRecipe]]
+
+_LENGTHS = (2, 4, 8, 16, 32, 64, 128)
+_HORIZONS = (20, 100, 500)
+
+
+def first_round(contest: Contest) -> list[MemoryRecipe]:
+    """At each r: linear memory, short and long, and a little of it beside the usual terms."""
+    shapes = [
+        Lags(4),
+        Lags(16),
+        Lags(64),
+        Lags(2, Powers(2), latest=1),
+        Lags(4, Powers(3), latest=2),
+    ]
+    return [x for data in contest.data.values() for x in _regressions(contest, data, shapes)]
+
+
+def more_features(leaders: Sequence[MemoryCandidate]) -> list[MemoryRecipe]:
+    shapes = [Lags(length) for length in _LENGTHS]
+    shapes += [Lags(length, Powers(degree), latest=1) for length in (4, 16) for degree in (2, 3)]
+    shapes += [
+        Lags(latest, Powers(degree), latest=latest) for latest in (2, 3) for degree in (2, 3)
+    ]
+    curves = (Powers(3), Powers(5), Layer(150))
+    shapes += [Lags(16, curve, latest=latest) for latest in (2, 3, 5) for curve in curves]
+    shapes += [
+        Lags(length, curve, directions=count)
+        for length in (8, 24, 64)
+        for count, curve in (
+            (2, Powers(5)),
+            (4, Powers(3)),
+            (4, Powers(5)),
+            (8, Powers(3)),
+            (8, Layer(150)),
+        )
+    ]
+    return _regressions(leaders[0].contest, leaders[0].data, shapes)
+
+
+def three_scales(leaders: Sequence[MemoryCandidate]) -> list[MemoryRecipe]:
+    contest, data, best = leaders[0].contest, leaders[0].data, leaders[0].method
+    r, given = data.problem.r, contest.options.r1
+    if contest.options.closure != "3s" or r == 1 or not isinstance(best, OneStep):
+        return []
+    splits = np.unique(np.geomspace(1, r - 1, 4).round() if given is None else given).astype(int)
+    near = [x for x in RIDGES if abs(np.log10(x / best.ridge)) < 3]
+    methods = tuple(
+        replace(best, r1=r1, large=large, ridge=small)
+        for r1 in splits[splits < r].tolist()
+        for large in near
+        for small in near
+        if large != small and best.ridge in (large, small)
+    )
+    return [MemoryRecipe(contest, data, methods, f"{best.lags}, three scales")] * bool(methods)
+
+
+def many_steps(leaders: Sequence[MemoryCandidate]) -> list[MemoryRecipe]:
+    """The equation's steps follow the state, so these fits, which hold the forcing, go without."""
+    contest, data = leaders[0].contest, leaders[0].data.without_equation()
+    methods: list[Method] = [*_polished(leaders, data)]
+    methods += [
+        ManySteps(HiddenStates(24, states, curve), _HORIZONS)
+        for states, curve in (
+            (2, Powers(3)),
+            (2, Powers(5)),
+            (3, Powers(3)),
+            (4, Powers(3)),
+            (3, Layer(12)),
+        )
+    ]
+    methods = [x for x in methods if x.weights(data.records) <= effort.MOST_WEIGHTS]
+    if contest.clock.factors is None:
+        methods += [
+            StableModes(HiddenModes(length, states), _HORIZONS)
+            for length, states in ((32, 8), (32, 16), (100, 32), (100, 64))
+            if _fits(contest, data, Lags(length))
+        ]
+    return [MemoryRecipe(contest, data, (x,), str(x)) for x in methods]
+
+
+LATER_ROUNDS: tuple[Round, ...] = (more_features, many_steps, three_scales)
+
+
+def _polished(leaders: Sequence[MemoryCandidate], data: Data) -> Iterator[Method]:
+    for own in leaders:
+        if own.data == data and isinstance(own.method, OneStep):
+            if own.method.weights(data.records) <= effort.MOST_WEIGHTS:
+                yield ManySteps(own.method, _HORIZONS)
+                return
+
+
+def _regressions(contest: Contest, data: Data, shapes: Sequence[Lags]) -> list[MemoryRecipe]:
+    return [
+        MemoryRecipe(contest, data, tuple(OneStep(lags, ridge) for ridge in RIDGES), str(lags))
+        for lags in dict.fromkeys(shapes)
+        if _fits(contest, data, lags)
+    ]
+
+
+def _fits(contest: Contest, data: Data, lags: Lags) -> bool:
+    """Every fold must keep most of its samples as targets, and have more of them than features."""
+    for fold in contest.folds:
+        records = data.seen(fold).records
+        windows, features = records.count(lags.length + 1), lags.features(records)
+        if features > min(effort.MOST_FEATURES, windows) or 2 * windows < records.count(1):
+            return False
+    return True

@@ -1,0 +1,104 @@
+"""Many forecasts within what a fold holds back, each from the history before it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float
+
+from ddvms_jax.dynamics.memory.dynamics import WithMemory
+from ddvms_jax.dynamics.memory.resampling import tick_count, ticks_through
+from ddvms_jax.dynamics.state_space import History
+from ddvms_jax.dynamics.stepping import Steps, spline
+from ddvms_jax.reduction.fold import Fold
+from ddvms_jax.reduction.pace import spacing
+from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
+from ddvms_jax.selection.backtest import Origin
+from ddvms_jax.selection.constants import HORIZONS, LEAD_IN
+from ddvms_jax.selection.correlation import forecast_length
+from ddvms_jax.selection.effort import LONGEST_TRIAL, MOST_TRIALS, TRIAL_STEPS
+
+
+class _Ticks(NamedTuple):
+    steps: list[Steps]
+    inputs: Float[np.ndarray, "ticks origins inputs"]
+
+
+@dataclass(frozen=True, eq=False)
+class Trials:
+    """`view` has the most modes of any model that is tried, and `tick` is the step of their maps."""
+
+    view: ReducedProblem
+    tick: float
+    origins: tuple[Origin, ...]
+
+    @classmethod
+    def of(cls, problem: ReducedProblem, fold: Fold, tick: float) -> Self:
+        stride, held_back = tick / spacing(problem), fold.held_back(problem)
+        reach = min(forecast_length(problem) / spacing(problem), LONGEST_TRIAL * stride)
+        longest = max(int(min(reach, max(x.rows.stop - x.rows.start - 1 for x in held_back))), 1)
+        most, origins = int(min(MOST_TRIALS, TRIAL_STEPS * stride / longest)), []
+        for index, rows, _ in held_back:
+            first = rows.start or int(min(LEAD_IN * stride, rows.stop // 10))
+            last = max(rows.stop - 2 - longest // 2, first)
+            # Closer starts than the shortest horizon would repeat one another.
+            count = min(
+                -(-most // len(held_back)), int((last - first) / longest / HORIZONS[-1]) + 1
+            )
+            starts = np.unique(np.linspace(first, last, count).astype(int)).tolist()
+            origins += [Origin(index, x, min(x + 1 + longest, rows.stop)) for x in starts]
+        return cls(fold.view(problem), tick, tuple(origins[:: len(origins) // (2 * most) + 1]))
+
+    @cached_property
+    def parameters(self) -> Float[np.ndarray, "origins parameters"] | None:
+        values = [self.view.runs[x.run].parameters for x in self.origins]
+        return None if values[0] is None else np.array(values)
+
+    def windows(self, dynamics: WithMemory, view: ReducedProblem) -> np.ndarray:
+        """`view` is in the modes of the model."""
+
+        def past(origin: Origin) -> History:
+            return view.runs[origin.run].history.rows(slice(origin.start + 1))
+
+        key = ("windows", self, dynamics.memory.length, dynamics.memory.sampling.substeps)
+        return view.once(key, lambda: np.array([dynamics.window(past(x)) for x in self.origins]))
+
+    def paths(self, dynamics: WithMemory, windows: np.ndarray) -> list[Any]:
+        """From each origin: (times, *batch, r), where the windows are (*batch, origins, ...)."""
+        with np.errstate(all="ignore"):
+            ticks = dynamics.rolled(windows, self._ticks.inputs)
+            return [x.at_times(ticks[..., i, :])[1:] for i, x in enumerate(self._ticks.steps)]
+
+    def error(self, guesses: Sequence[Table]) -> Any:
+        """Of the state, for each of a batch. Users forecast near and far, so several horizons count.
+
+        The guesses may lack the last modes. A miss counts as no more than twice the data's peak.
+        """
+        longest, farthest = max(map(len, guesses)), 4 * self.view.peak**2
+        sums, counts = np.zeros((longest, *guesses[0].shape[1:-1])), np.zeros(longest)
+        for guess, run in zip(guesses, self._futures, strict=True):
+            truth = np.expand_dims(run.coefficients[1:], tuple(range(1, guess.ndim - 1)))
+            inside, outside = np.split(truth, [guess.shape[-1]], axis=-1)
+            with np.errstate(all="ignore"):
+                squares = np.fmin(np.sum((guess - inside) ** 2, axis=-1), farthest)
+            sums[: len(guess)] += squares + np.sum(outside**2, axis=-1)
+            counts[: len(guess)] += 1
+        ends = np.ceil(longest * np.array(HORIZONS)).astype(int)
+        means = [sums[:end].sum(axis=0) / counts[:end].sum() for end in ends]
+        return np.prod(np.array(means) ** (0.5 / len(ends)), axis=0)
+
+    @cached_property
+    def _futures(self) -> list[Run]:
+        return [self.view.wide_runs[x.run].rows(slice(x.start, x.stop)) for x in self.origins]
+
+    @cached_property
+    def _ticks(self) -> _Ticks:
+        count = max(tick_count(run.times, self.tick) for run in self._futures)
+        inputs = np.zeros((count, len(self.origins), self.view.needs.inputs))
+        for index, run in enumerate(self._futures):
+            if run.inputs is not None:
+                ticks = run.times[0] + self.tick * np.arange(1, count + 1)
+                inputs[:, index] = spline(run.times, run.inputs)(ticks)
+        return _Ticks([ticks_through(run.times, self.tick, count) for run in self._futures], inputs)

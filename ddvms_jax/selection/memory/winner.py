@@ -1,0 +1,79 @@
+"""A winner that has memory."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, final
+
+import jax
+import numpy as np
+
+from ddvms_jax.reduction.fold import EVERYTHING, Fold
+from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.rom.record import Selection
+from ddvms_jax.rom.table import Row, Table
+from ddvms_jax.selection.backtest import BackTest
+from ddvms_jax.selection.closures import record_of
+from ddvms_jax.selection.constants import ROOM
+from ddvms_jax.selection.memory.bounded import checked_until, starts_of, stays_bounded
+from ddvms_jax.selection.memory.recipes import MemoryCandidate
+from ddvms_jax.selection.rule import counted_errors, typical
+from ddvms_jax.selection.search import Search
+from ddvms_jax.selection.winner import Winner
+
+
+@final
+@dataclass(frozen=True, eq=False)
+class MemoryWinner(Winner):
+    """`search` is that among the models without memory."""
+
+    candidate: MemoryCandidate
+    search: Search
+
+    def parts(self, whole: ReducedProblem, rows: Sequence[Row]) -> dict[str, Any]:
+        data, method = self.candidate.data, self.candidate.method
+        memory = data._replace(problem=whole).memory(method)
+        if whole is not self.problem and not stays_bounded(memory, self.problem, self.options):
+            memory = data.memory(method)
+        return self.search.settings.scheme._asdict() | {
+            "model": jax.device_put(whole.galerkin),
+            "memory": memory,
+            "selection": self._selection(rows),
+        }
+
+    def tested(self, fold: Fold) -> BackTest:
+        contest, data = self.candidate.contest, self.candidate.data
+        paths = [path[:, 0] for path in contest.paths(data, [self.candidate.method], fold)]
+        return BackTest.along(self.problem, fold, contest.trials(self.problem, fold).origins, paths)
+
+    @property
+    def folds(self) -> list[Fold]:
+        return [fold for fold in self.candidate.contest.folds if fold != EVERYTHING]
+
+    @property
+    def forecast_folds(self) -> list[Fold]:
+        """A run that is left out counts, unless it also takes its parameters away."""
+        own = [x for x in self.folds if not (x.without and len(self.problem.settings) > 1)]
+        return sorted(own, key=lambda fold: bool(fold.without))
+
+    def _selection(self, rows: Sequence[Row]) -> Selection:
+        problem, options = self.problem, self.options
+        until = checked_until(problem, options, self.candidate.data.clock.spacing)
+        return Selection(
+            closure=options.closure,
+            r1=None,
+            large=None,
+            small=None,
+            score=f"geometric mean of the RMS errors of many forecasts, on {len(self.folds)} folds",
+            selected_on=self.search.settings.scores[0].selected_on,
+            error=float(typical(np.array(counted_errors(self.errors or [])))),
+            galerkin_error=None,
+            horizon=max(until) if options.bounded else None,
+            norm_limit=ROOM * problem.peak,
+            acceptable=True,
+            exhaustive=False,
+            notes=problem.notes,
+            candidates=record_of(self.search),
+            starts=starts_of(problem, options.perturbation),
+            table=Table(tuple(rows)),
+            memory=str(self.candidate.method),
+        )

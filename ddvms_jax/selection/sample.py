@@ -1,0 +1,43 @@
+"""A bounded sample of a long record. A model is chosen on that, and then fitted to it all."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ddvms_jax.reduction.problem import ReducedProblem, Run
+from ddvms_jax.selection.effort import MOST_SAMPLES, STRETCH
+from ddvms_jax.selection.memory.clock import stride_of
+
+
+def sample_of(problem: ReducedProblem) -> ReducedProblem:
+    """Stretches from the start to the end of the record, at each value of the parameters."""
+    if sum(map(len, problem.runs)) <= MOST_SAMPLES:
+        return problem
+    stride, picked = stride_of(problem), {}
+    for group in problem.settings.values():
+        parts = {
+            (index, place): part
+            for index in group
+            for place, part in enumerate(_stretches(problem.wide_runs[index], stride))
+        }
+        usual = np.mean(list(map(len, parts.values())))
+        count = max(round(MOST_SAMPLES / len(problem.settings) / usual), 2)
+        keys = list(parts)
+        picks = np.linspace(0, len(keys) - 1, min(count, len(keys))).round().astype(int)
+        picked |= {keys[i]: parts[keys[i]] for i in picks}
+    return replace(problem, wide_runs=tuple(picked[key] for key in sorted(picked)))
+
+
+def _stretches(run: Run, stride: int) -> list[Run]:
+    """Each is moved in time to end where the run does, so that a horizon means the same for all."""
+    thinned = (
+        run.rows(slice((len(run) - 1) % stride, None, stride)) if len(run) > 2 * stride else run
+    )
+    count = (
+        1
+        if len(thinned) <= MOST_SAMPLES // 2 and stride > 1
+        else max(round(len(thinned) / STRETCH), 1)
+    )
+    edges = np.linspace(0, len(thinned), count + 1).astype(int).tolist()
+    parts = [thinned.rows(slice(*pair)) for pair in zip(edges, edges[1:], strict=False)]
+    return [replace(part, times=part.times + (run.times[-1] - part.times[-1])) for part in parts]

@@ -1,0 +1,91 @@
+"""The candidate that the rule has picked at one r, with its back-tests."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, final
+
+import jax
+
+from ddvms_jax.dynamics.driven import Factors
+from ddvms_jax.reduction.fold import EVERYTHING, Fold
+from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.rom.table import Row
+from ddvms_jax.selection.backtest import BackTest, restarts_of
+from ddvms_jax.selection.closures import Closure
+from ddvms_jax.selection.families import drive_factors
+from ddvms_jax.selection.folds import held_back_folds, origins
+from ddvms_jax.selection.options import Options
+from ddvms_jax.selection.recipe import Candidate
+from ddvms_jax.selection.summary import selection_of
+
+
+@dataclass(frozen=True, eq=False)
+class Winner(ABC):
+    """`rows` say how each recipe did. With no `errors`, it is only the least bad candidate."""
+
+    candidate: Candidate
+    problem: ReducedProblem
+    options: Options
+    errors: Sequence[float] | None
+    rows: Sequence[Row]
+    _tests: dict[Fold, BackTest] = field(default_factory=dict, kw_only=True)
+
+    @abstractmethod
+    def parts(self, whole: ReducedProblem, rows: Sequence[Row]) -> dict[str, Any]:
+        """Those of a `FittedModel`, fitted to the record of which `problem` is all or a sample."""
+
+    @abstractmethod
+    def tested(self, fold: Fold) -> BackTest: ...
+
+    @property
+    @abstractmethod
+    def folds(self) -> list[Fold]:
+        """Those that hold something back."""
+
+    @property
+    @abstractmethod
+    def forecast_folds(self) -> list[Fold]:
+        """Those that show the error to expect of a forecast."""
+
+    @property
+    def factors(self) -> list[Factors]:
+        return drive_factors(self.problem, self.options.formulas)
+
+    def back_test(self, fold: Fold) -> BackTest:
+        if fold not in self._tests:
+            self._tests[fold] = self.tested(fold)
+        return self._tests[fold]
+
+    def followed(self) -> list[BackTest]:
+        """With too little data to hold any back, the replay stands in."""
+        return [self.back_test(fold).followed() for fold in self.folds or [EVERYTHING]]
+
+
+@final
+@dataclass(frozen=True, eq=False)
+class ClosureWinner(Winner):
+    """The best of the recipes up to `closure`."""
+
+    candidate: Closure
+    closure: str
+
+    def parts(self, whole: ReducedProblem, rows: Sequence[Row]) -> dict[str, Any]:
+        own, scheme = self.candidate, self.candidate.search.settings.scheme
+        return scheme._asdict() | {
+            "model": jax.device_put(own.model() if whole is self.problem else own.refitted(whole)),
+            "selection": selection_of(own, self.closure, self.errors, rows),
+            "smoothing": own.smoothing(),
+        }
+
+    def tested(self, fold: Fold) -> BackTest:
+        starts = restarts_of(self.problem, fold)
+        return BackTest.of(self.problem, fold, self.candidate.dynamics, starts)
+
+    @property
+    def folds(self) -> list[Fold]:
+        return held_back_folds(self.problem)
+
+    @property
+    def forecast_folds(self) -> list[Fold]:
+        return origins(self.problem)
