@@ -24,7 +24,11 @@ Weights = Float[AnyArray, "r features"]
 
 def namespace(*arrays: Any) -> Any:
     """`jax.numpy` if any of these is a JAX array, and otherwise `numpy`."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+    for array in arrays:
+        # The second test alone would take longer than most of what NumPy is then asked to do.
+        if type(array) is not np.ndarray and isinstance(array, jax.Array):
+            return jnp
+    return np
 
 
 def is_traced(*trees: Any) -> bool:

@@ -141,7 +141,7 @@ def _nudged(forecast: Forecast) -> Shapes:
 
 def _guessed(forecast: Forecast) -> Shapes | None:
     """Members have the same history, and each its own guess at what came before."""
-    memory, history = forecast.rom.memory, forecast.origin.ending.history
+    memory, history = forecast.rom.memory, forecast.start.ending.history
     if len(history.times) >= memory.length:
         return None
     window = forecast.rom.dynamics(forecast.options["parameters"]).window(history)

@@ -14,9 +14,8 @@ from ddvms_jax.dynamics.integrate import fixed_steps
 from ddvms_jax.dynamics.state_space import Dynamics
 from ddvms_jax.dynamics.stepping import Samples, Steps
 from ddvms_jax.errors import DivergenceError, InputError
-from ddvms_jax.reduction.problem import Run
 from ddvms_jax.rom.driving import Inputs, as_parameters, as_signal, input_rows, sampled
-from ddvms_jax.rom.history import Origin, origin_of
+from ddvms_jax.rom.history import Start, start_of
 
 #: A state this many times larger than any in the training data has diverged.
 DIVERGED = 1e4
@@ -30,7 +29,7 @@ class Forecast:
     """
 
     rom: Any
-    origin: Origin
+    start: Start
     grid: Float[np.ndarray, " grid"]
     path: Float[np.ndarray, "grid r"]
     first: int
@@ -42,8 +41,8 @@ class Forecast:
     ) -> Self:
         if is_traced(rom.model, rom.memory, times, parameters, inputs):
             raise InputError("forecast checks its result, so it cannot be traced. Use integrate.")
-        origin, wanted = origin_of(rom, run, after, parameters), checks.increasing_times(times)
-        ending = origin.ending
+        start, wanted = start_of(rom, run, after, parameters), checks.increasing_times(times)
+        ending = start.ending
         slack = 1e-6 * rom.training.spacing
         if wanted[0] < ending.time - slack:
             raise InputError(
@@ -64,7 +63,7 @@ class Forecast:
         check_drive(rom, grid, parameters, inputs)
         dynamics, steps, samples = course(rom, grid, **options)
         path = fixed_steps(dynamics, dynamics.start(ending.history), steps, samples)
-        return cls(rom, origin, grid, _checked(rom, np.asarray(path), grid), first, options)
+        return cls(rom, start, grid, _checked(rom, np.asarray(path), grid), first, options)
 
     @property
     def times(self) -> Float[np.ndarray, " times"]:
@@ -80,9 +79,9 @@ class Forecast:
         shape = (len(a), *self.rom.basis.field_shape)
         check_size(shape, "The forecast", "Ask for fewer times at once")
         states = np.asarray(self.rom.reconstruct(a))
-        if self.origin.remainder is not None:
+        if self.start.remainder is not None:
             left = np.exp((self.grid[0] - self.times[rows]) / decoder.fading)
-            carried = np.outer(left, self.origin.remainder)
+            carried = np.outer(left, self.start.remainder)
             states = states + (carried @ decoder.modes.T).reshape(shape)
         return states
 
@@ -97,12 +96,6 @@ def course(
         dynamics.steps(grid),
     )
     return dynamics, steps, sampled(signal, steps)
-
-
-def drive_options(rom: Any, run: Run) -> dict[str, Any]:
-    """What `integrate` needs to follow this run."""
-    drive = {"parameters": run.parameters, "inputs": run.inputs}
-    return {name: value for name, value in drive.items() if getattr(rom.needs, name)}
 
 
 def check_drive(rom: Any, times: np.ndarray, parameters: Any, inputs: Inputs) -> None:

@@ -13,17 +13,17 @@ from ddvms_jax.rom.record import Ending
 from ddvms_jax.snapshots import Snapshots
 
 
-class Origin(NamedTuple):
+class Start(NamedTuple):
     """`remainder` is what the decoder misses of the last snapshot, if a forecast carries it on."""
 
     ending: Ending
     remainder: Float[np.ndarray, " further"] | None
 
 
-def origin_of(rom: Any, run: int, after: Any, parameters: Any) -> Origin:
+def start_of(rom: Any, run: int, after: Any, parameters: Any) -> Start:
     decoder = rom.decoder if rom.decoder is not None and rom.decoder.fading else None
     if after is None:
-        return Origin(ending_of(rom.endings, run), decoder and decoder.remainders[run])
+        return Start(ending_of(rom.endings, run), decoder and decoder.remainders[run])
     _check(rom, run, after)
     parameters = after.parameters if parameters is None else parameters
     dynamics = rom.dynamics(parameters)
@@ -37,7 +37,7 @@ def origin_of(rom: Any, run: int, after: Any, parameters: Any) -> Origin:
     rom.start(last)  # warns of a state that is unlike the training data
     if rom.memory is not None:
         rom.range.check_history(len(recalled.times), rom.memory)
-    return Origin(
+    return Start(
         Ending.of(recalled, after.parameters), decoder and decoder.remainder(rom.basis, last)
     )
 

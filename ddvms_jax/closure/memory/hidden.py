@@ -43,7 +43,7 @@ class HiddenStates:
         blank = Hidden(self.length, np.empty(0), None, np.empty(0), directions, encoder)  # type: ignore[arg-type]
         now, then = (blank.encode(x, factors) for x in (samples[:, :-1], samples[:, 1:]))
         seen, forcing = samples[:, -1, :r], samples[:, -1, r:]
-        known = with_one(joined(now, forcing))
+        known = with_one(now, forcing)
         projection = standardised(np.eye(known.shape[1], known.shape[1] - 1), known)
         shape = replace(
             blank, projection=projection, nonlinearity=self.curve.over(known @ projection)

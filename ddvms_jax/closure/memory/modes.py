@@ -37,7 +37,7 @@ class HiddenModes:
         factors, vectors = np.linalg.eig(weights[:size])
         factors, vectors = factors[factors.imag >= 0], vectors[:, factors.imag >= 0]
         into = joined(vectors.real, vectors.imag)
-        known = with_one(joined(now @ into, forcing))
+        known = with_one(now @ into, forcing)
         return Modal(
             self.length,
             directions @ into,
@@ -81,7 +81,7 @@ def _read_out(own: Modal, forecasts: Forecasts) -> tuple[Modal, AnyArray, AnyArr
     states = scanned(keeping, own.encode(forecasts.windows, forecasts.factors), forecasts.forcings)[
         1
     ]
-    known = with_one(joined(states, forecasts.forcings))
+    known = with_one(states, forecasts.forcings)
     rows, truth = (x.reshape(-1, x.shape[-1]) for x in (known, forecasts.truth))
     readout = ridge_path([(rows, truth)], [_RIDGE])[0]
     return replace(own, readout=readout), known, (rows @ readout - truth) * forecasts.sizes

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.data.storable import Storable
 from ddvms_jax.dynamics.arrays import AnyArray, Coefficients, is_traced, namespace, on_host, scanned
-from ddvms_jax.dynamics.memory.map import Map, Window, joined
+from ddvms_jax.dynamics.memory.map import Factors, Map, Quick, Window, joined
 from ddvms_jax.dynamics.memory.prior import WindowPrior
 from ddvms_jax.dynamics.memory.resampling import resampled, tick_count, ticks_through, unbroken
 from ddvms_jax.dynamics.memory.sampling import Parameters, Rows, Sampling
@@ -20,7 +20,7 @@ from ddvms_jax.dynamics.term import Term
 
 
 @final
-class Memory(Storable, eqx.Module):
+class Memory(Storable, Quick):
     """A map, how it sees a run, and what it assumes of a past that it is not shown."""
 
     map: Map
@@ -52,7 +52,7 @@ class Memory(Storable, eqx.Module):
 
 
 @final
-class WithMemory(Dynamics):
+class WithMemory(Quick, Dynamics):
     """The state is the map's, with the latest row. Every step is one tick long.
 
     All but `start` also take batches, if the parameters have the same batch axes.
@@ -94,20 +94,19 @@ class WithMemory(Dynamics):
 
     def encoded(self, window: Window) -> State:
         samples = self.memory.sampling.samples(window, self.equation, self.parameters)
-        return self.memory.map.encode(samples, self._factors(window[..., -1, :])), window[
-            ..., -1, :
-        ]
+        factors = _spread_over(window[..., -1, :], self._factors)
+        return self.memory.map.encode(samples, factors), window[..., -1, :]
 
     def step(
         self, state: State, inputs: Float[AnyArray, "3 inputs"] | None, dt: Float[AnyArray, ""]
     ) -> State:
-        return self.advanced(state, np.empty(0) if inputs is None else inputs[-1])
+        own = self.memory.sampling.standard_inputs(np.empty(0) if inputs is None else inputs[-1])
+        return self._advanced(state, own, self._factors)
 
-    def advanced(self, state: State, inputs: Float[AnyArray, "*batch inputs"]) -> State:
-        (hidden, before), sampling = state, self.memory.sampling
-        inputs = _spread_over(before, sampling.standard_inputs(inputs))
-        forcing = sampling.forcing(before, inputs, self.equation, self.parameters)
-        hidden, seen = self.memory.map.advance(hidden, forcing, self._factors(before))
+    def _advanced(self, state: State, inputs: AnyArray, factors: Factors) -> State:
+        hidden, before = state
+        forcing = self.memory.sampling.forcing(before, inputs, self.equation, self.parameters)
+        hidden, seen = self.memory.map.advance(hidden, forcing, factors)
         return hidden, joined(seen, inputs)
 
     def observe(self, state: State) -> Coefficients:
@@ -118,11 +117,19 @@ class WithMemory(Dynamics):
     ) -> Float[AnyArray, "ticks+1 *batch r"]:
         """Many forecasts at once, each from the last tick of its window."""
 
+        factors, standard = self._factors, self.memory.sampling.standard_inputs(inputs)
+        standard = standard.reshape(
+            len(inputs), *[1] * (windows.ndim - inputs.ndim), *inputs.shape[1:]
+        )
+        shape = (len(inputs), *windows.shape[:-2], inputs.shape[-1])
+
         def step(state: State, own: AnyArray) -> tuple[State, Rows]:
-            state = self.advanced(state, own)
+            state = self._advanced(state, own, factors)
             return state, state[1]
 
-        later = scanned(step, self.encoded(windows), inputs)[1]
+        later = scanned(
+            step, self.encoded(windows), namespace(standard).broadcast_to(standard, shape)
+        )[1]
         rows = namespace(later).concatenate([windows[None, ..., -1, :], later])
         return self.memory.sampling.coefficients(rows)
 
@@ -140,8 +147,9 @@ class WithMemory(Dynamics):
         message = f"The times must increase and need at most {most} steps. Raise max_steps."
         return steps._replace(lengths=eqx.error_if(steps.lengths, wrong, message))
 
-    def _factors(self, rows: Rows) -> AnyArray:
-        return _spread_over(rows, self.memory.sampling.factors_at(self.parameters))
+    @property
+    def _factors(self) -> Factors:
+        return self.memory.sampling.factors_at(self.parameters)
 
 
 def _rows(a: AnyArray, inputs: AnyArray | None) -> Rows:
@@ -149,5 +157,4 @@ def _rows(a: AnyArray, inputs: AnyArray | None) -> Rows:
 
 
 def _spread_over(rows: Rows, values: AnyArray) -> AnyArray:
-    shape = (*rows.shape[:-1], values.shape[-1])
-    return values if values.shape == shape else namespace(values).broadcast_to(values, shape)
+    return namespace(values).broadcast_to(values, (*rows.shape[:-1], values.shape[-1]))

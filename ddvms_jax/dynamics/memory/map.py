@@ -5,9 +5,11 @@ of that time before the map gives its coefficients.
 """
 
 from abc import abstractmethod
+from functools import lru_cache
 from typing import Any
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.data.storable import Storable
@@ -21,7 +23,13 @@ Seen = Float[AnyArray, "*batch r"]
 Factors = Float[AnyArray, "*batch factors"]
 
 
-class Map(Storable, eqx.Module):
+class Quick(eqx.Module):
+    """Its methods are plain ones. Binding one as a pytree takes longer than a step in NumPy."""
+
+    __getattribute__ = object.__getattribute__
+
+
+class Map(Storable, Quick):
     """It finds its state from the last `length` samples."""
 
     length: eqx.AbstractVar[int]
@@ -43,15 +51,20 @@ class Map(Storable, eqx.Module):
 
 
 def flattened(window: Window) -> AnyArray:
-    return window.reshape((*window.shape[:-2], -1))
+    return window.reshape((*window.shape[:-2], window.shape[-2] * window.shape[-1]))
 
 
 def joined(*parts: AnyArray) -> AnyArray:
     return namespace(*parts).concatenate(parts, axis=-1)
 
 
-def with_one(values: AnyArray) -> AnyArray:
-    return joined(values, namespace(values).ones((*values.shape[:-1], 1)))
+def with_one(*parts: AnyArray) -> AnyArray:
+    return joined(*parts, _ones(parts[0].shape[:-1]))
+
+
+@lru_cache(8)
+def _ones(batch: tuple[int, ...]) -> np.ndarray:
+    return np.broadcast_to(1.0, (*batch, 1))
 
 
 def lifted(features: AnyArray, factors: Factors) -> Any:

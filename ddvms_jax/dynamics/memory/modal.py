@@ -38,7 +38,7 @@ class Modal(Map):
         return with_one(flattened(window)) @ self.encoder
 
     def advance(self, state: State, forcing: Forcing, factors: Factors) -> tuple[State, Seen]:
-        return self.moved(state, forcing), with_one(joined(state, forcing)) @ self.readout
+        return self.moved(state, forcing), with_one(state, forcing) @ self.readout
 
     def moved(self, state: State, forcing: Forcing) -> State:
         xp, count = namespace(state, self.turns), len(self.turns)

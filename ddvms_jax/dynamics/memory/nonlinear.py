@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from ddvms_jax.data.storable import Storable
 from ddvms_jax.dynamics.arrays import AnyArray, namespace
-from ddvms_jax.dynamics.memory.map import flattened, with_one
+from ddvms_jax.dynamics.memory.map import Quick, flattened, with_one
 from ddvms_jax.dynamics.monomials import Monomials
 from ddvms_jax.dynamics.term import UNDRIVEN
 
@@ -18,7 +18,7 @@ Weights = Float[AnyArray, "features outputs"]
 Free = Float[AnyArray, " free"]
 
 
-class Nonlinearity(Storable, eqx.Module):
+class Nonlinearity(Storable, Quick):
     """It levels off outside the data, so that it cannot make a model blow up."""
 
     @abstractmethod

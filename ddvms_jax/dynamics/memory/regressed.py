@@ -40,7 +40,7 @@ class Regressed(Map):
         """It must be linear, so that it also moves derivatives."""
 
     def features(self, state: State, forcing: Forcing, factors: Factors) -> AnyArray:
-        linear = with_one(joined(state, forcing))
+        linear = with_one(state, forcing)
         return lifted(joined(linear, self.nonlinearity(linear @ self.projection)), factors)
 
     def advance(self, state: State, forcing: Forcing, factors: Factors) -> tuple[State, Seen]:
@@ -86,7 +86,7 @@ class Regressed(Map):
         self, state: State, forcing: Forcing, factors: Factors
     ) -> tuple[Float[AnyArray, "batch state outputs"], Float[AnyArray, "batch free outputs"]]:
         xp, size, count = namespace(state), state.shape[1], self.weights.shape[1]
-        z = with_one(joined(state, forcing)) @ self.projection
+        z = with_one(state, forcing) @ self.projection
         by_state, by_inner = 0.0, 0.0
         shares = [xp.ones(len(state)), *factors.T]
         for share, weights in zip(shares, xp.split(self.weights, len(shares)), strict=True):
