@@ -18,8 +18,9 @@ from ddvms_jax.progress import progress_bar
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.report.results import Result
 from ddvms_jax.selection.execution import Execution
+from ddvms_jax.selection.markov import ClosureContest
 from ddvms_jax.selection.options import Options
-from ddvms_jax.selection.select import winners, with_decoder
+from ddvms_jax.selection.select import with_decoder
 from ddvms_jax.training.refine import refine
 
 PROTOCOLS = ("default", "paper")
@@ -31,7 +32,7 @@ _MODELS = ("galerkin", "2s", "3s")
 
 def select_in_turn(problem: ReducedProblem, **options: Any) -> list[ROM]:
     """From one search: the Galerkin model, the best 2S one, and what `select` would return."""
-    *earlier, last = map(with_decoder, winners(problem, Options.of(**options)))
+    *earlier, last = map(with_decoder, ClosureContest(problem, Options.of(**options)).winners())
     return [*(ROM.of(chosen.fitted()) for chosen in earlier), completed(last)]
 
 

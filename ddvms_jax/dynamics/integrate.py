@@ -65,15 +65,12 @@ def fixed_steps(dynamics: Dynamics, state: State, steps: Steps, inputs: Samples 
     return steps.at_times(np.vstack(parts))
 
 
-def continued(
-    dynamics: Dynamics, run: History, first: int, stop: int
-) -> Float[np.ndarray, "times r"]:
-    """From what a run shows up to the sample `first`, on to the one before `stop`."""
-    times, _, inputs = run.rows(slice(first, stop))
-    steps = dynamics.steps(np.asarray(times))
-    samples = None if inputs is None else stepping.spline(times, inputs)(steps.sample_times())
-    state = dynamics.start(run.rows(slice(first + 1)))
-    return np.asarray(fixed_steps(dynamics, state, steps, samples))
+def continued(dynamics: Dynamics, past: History, future: History) -> Float[np.ndarray, "times r"]:
+    """At the times of `future`, and with its inputs. Its first sample is the last of `past`."""
+    steps = dynamics.steps(np.asarray(future.times))
+    curve = None if future.inputs is None else stepping.spline(future.times, future.inputs)
+    samples = curve and curve(steps.sample_times())
+    return np.asarray(fixed_steps(dynamics, dynamics.start(past), steps, samples))
 
 
 def chunks(steps: Steps, inputs: Samples | None) -> Iterator[tuple[int, Any, Any]]:

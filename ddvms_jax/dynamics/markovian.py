@@ -1,6 +1,6 @@
 """Dynamics with no hidden state: the coefficients obey a differential equation of their own."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Self, final
 
@@ -14,7 +14,7 @@ from ddvms_jax.dynamics import fusion, stepping
 from ddvms_jax.dynamics.arrays import AnyArray, Coefficients, is_traced, on_host
 from ddvms_jax.dynamics.field import VectorField
 from ddvms_jax.dynamics.model import Model
-from ddvms_jax.dynamics.smoothing.last_state import FORGOTTEN, last_state
+from ddvms_jax.dynamics.smoothing.last_state import FORGOTTEN, last_states
 from ddvms_jax.dynamics.state_space import Dynamics, History, State
 from ddvms_jax.dynamics.term import Parameters, Term
 
@@ -58,12 +58,18 @@ class Markovian(Dynamics):
 
     def recalled(self, history: History) -> History:
         """One sample, with its own estimate of the coefficients there."""
-        if len(history.times) == 1 or not self.smoothing:
-            return history.last(1)
-        a = last_state(
-            self.field, self.stepper, float(self.max_step), history, float(self.smoothing)
-        )
-        return history.last(1)._replace(coefficients=a[None])
+        return self.recalled_each([history])[0]
+
+    def recalled_each(self, histories: Sequence[History]) -> list[History]:
+        own = [history.last(1) for history in histories]
+        longer = [i for i, history in enumerate(histories) if len(history.times) > 1]
+        if longer and self.smoothing:
+            scheme, some = (self.stepper, float(self.max_step)), [histories[i] for i in longer]
+            for i, a in zip(
+                longer, last_states(self.field, *scheme, some, float(self.smoothing)), strict=True
+            ):
+                own[i] = own[i]._replace(coefficients=a[None])
+        return own
 
     def start(self, history: History) -> State:
         a = self.recalled(history).coefficients[-1]

@@ -1,6 +1,7 @@
 """A model in time: a state that is started from what was seen, stepped, and observed."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -69,6 +70,9 @@ class Dynamics(eqx.Module):
     @abstractmethod
     def takes_inputs(self) -> bool:
         """Whether `step` reads them."""
+
+    def recalled_each(self, histories: Sequence[History]) -> list[History]:
+        return list(map(self.recalled, histories))
 
     def prepared(self) -> Self:
         """The same dynamics, having done once what every step of a loop would do again."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+from jaxtyping import Float
 
 from ddvms_jax.dynamics.derivatives import time_derivative
 from ddvms_jax.reduction.basis import Basis
@@ -44,6 +45,11 @@ class Fold:
         if not self.own_basis:
             return problem
         return problem.once(("view", self), lambda: self._rebased(problem))
+
+    def modes(self, problem: ReducedProblem) -> Float[np.ndarray, "width width"]:
+        """Those of the view, in the problem's own."""
+        basis = self.view(problem).wide_basis
+        return np.asarray(basis.wide_modes) if basis and self.own_basis else np.eye(problem.width)
 
     def seen(self, problem: ReducedProblem) -> ReducedProblem:
         """What a fit may learn from, in the fold's basis."""

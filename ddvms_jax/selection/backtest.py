@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -55,9 +56,12 @@ class BackTest:
         dynamics: Callable[[Fold, Parameters], Dynamics],
         origins: Sequence[Origin],
     ) -> Self:
-        runs = fold.view(problem).runs
-        own = {index: dynamics(fold, runs[index].parameters) for index in {x.run for x in origins}}
-        paths = [continued(own[x.run], runs[x.run].history, x.start, x.stop)[1:] for x in origins]
+        runs, paths = fold.view(problem).runs, []
+        for index, group in groupby(origins, lambda origin: origin.run):
+            own, run, starts = dynamics(fold, runs[index].parameters), runs[index].history, [*group]
+            pasts = own.recalled_each([run.rows(slice(x.start + 1)) for x in starts])
+            futures = (run.rows(slice(x.start, x.stop)) for x in starts)
+            paths += [continued(own, *pair)[1:] for pair in zip(pasts, futures, strict=True)]
         return cls.along(problem, fold, origins, paths)
 
     @classmethod

@@ -81,7 +81,7 @@ def short_forecast_error(rom: FittedModel, problem: ReducedProblem) -> float:
     for trial in ShortForecasts(held_back=None).trials(problem):
         dynamics = rom.dynamics(trial.segments[0].parameters)
         for run in trial.segments:
-            path = continued(dynamics, run.history, 0, len(run))
+            path = continued(dynamics, run.history.rows(slice(1)), run.history)
             misses.append(path - run.coefficients)
     with np.errstate(all="ignore"):
         return float(np.nan_to_num(np.sqrt(np.mean(np.vstack(misses) ** 2)), nan=np.inf))

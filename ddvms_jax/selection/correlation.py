@@ -22,6 +22,10 @@ class Correlation:
     window: float
     steadiness: float
 
+    @property
+    def forgets(self) -> bool:
+        return bool(self.window > MIXING_LAGS * self.echo)
+
     @classmethod
     def of(cls, run: Run) -> Self:
         grid = np.linspace(run.times[0], run.times[-1], len(run))
@@ -50,11 +54,12 @@ def correlation(problem: ReducedProblem) -> Correlation:
 def forecast_length(problem: ReducedProblem) -> float:
     """A transient, or a response to inputs, need not resemble itself, and can still be followed."""
     own = correlation(problem)
-    length, followed = FORECAST_LENGTH * own.echo, problem.needs.inputs or own.steadiness <= STEADY
-    return np.inf if followed or length >= own.window else length
+    transient = own.steadiness <= STEADY and not own.forgets
+    length = FORECAST_LENGTH * own.echo
+    return np.inf if problem.needs.inputs or transient or length >= own.window else length
 
 
 def is_mixing(problem: ReducedProblem) -> bool:
     """Whether the data forgets its state so many times over that it has statistics of its own."""
     own = correlation(problem)
-    return own.window > MIXING_LAGS * own.echo and bool(np.isfinite(forecast_length(problem)))
+    return own.forgets and own.steadiness > STEADY and not problem.needs.inputs

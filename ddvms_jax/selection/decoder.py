@@ -31,18 +31,18 @@ class DecoderRecipe:
             return None
         assert problem.wide_basis is not None
         last, r = np.array([run.coefficients[-1] for run in problem.wide_runs]), problem.r
-        remainders = last[:, r:] - self._read(problem, last[:, :r])
+        remainders = last[:, r:] - self.further(problem, last[:, :r])
         modes = problem.wide_basis.wide_modes[:, r:]
         duals = problem.wide_basis.wide_duals[:, r:] if self.fading else None
         return Decoder(modes, self._fitted(problem), remainders, self.fading, duals)
 
     def states(self, test: BackTest, path: Path) -> Table:
         """Along a path, in all the modes of the back-test's view."""
-        further, r = self._read(test.seen, path.coefficients), test.problem.r
+        further, r = self.further(test.seen, path.coefficients), test.problem.r
         if self.fading and path.start:
             before = path.before(test.view)
             last, leads = before.coefficients[-1:], path.truth(test.view).times - before.times[-1]
-            missed = last[:, r:] - self._read(test.seen, last[:, :r])
+            missed = last[:, r:] - self.further(test.seen, last[:, :r])
             further = further + np.exp(-leads / self.fading)[:, None] * missed
         return np.hstack([path.coefficients, further])
 
@@ -54,7 +54,8 @@ class DecoderRecipe:
             return None
         return problem.once(self.readout, partial(self.readout.fit, problem))
 
-    def _read(self, problem: ReducedProblem, a: Table) -> Table:
+    def further(self, problem: ReducedProblem, a: Table) -> Table:
+        """From the readout alone, as fitted to this problem."""
         readout = self._fitted(problem)
         return np.asarray(readout(a)) if readout else np.zeros((len(a), problem.width - problem.r))
 
@@ -73,6 +74,14 @@ def decoder_recipes(tests: Sequence[BackTest]) -> list[list[DecoderRecipe]]:
         for own in (None, readout)
         for group in ([0.0], fadings)
     ]
+
+
+def plain_decoder(test: BackTest) -> DecoderRecipe:
+    """The best readout on one back-test, or none. Nothing is carried on from the last snapshot."""
+    if test.problem.wide_basis is None or test.problem.width == test.problem.r:
+        return DecoderRecipe()
+    decoders = DecoderRecipe(), DecoderRecipe(choose_readout([test], _sample, _KINDS))
+    return min(decoders, key=lambda decoder: decoder.error(test))
 
 
 def _sample(runs: Sequence[Run], r: int) -> Sample:

@@ -1,6 +1,6 @@
 """Which folds test a model, when the caller names no score."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import final
 
@@ -83,8 +83,5 @@ def memory_folds(problem: ReducedProblem, tick: float) -> list[Fold]:
     if ticks < LONGEST_TRIAL:
         return folds
     parts = max(round(ticks * (BLOCKS[1] - BLOCKS[0]) / LONGEST_TRIAL), 1)
-    return folds[:2] + [
-        Fold(*pair, parts=parts)
-        for pair in pairwise(BLOCKS)
-        if Fold(*pair, parts=parts) != replace(folds[0], own_basis=False)
-    ]
+    first, second, last = (Fold(*pair, parts=parts) for pair in pairwise(BLOCKS))
+    return [first, EVERYTHING, second, *[last] * (parts > 1), folds[0]]

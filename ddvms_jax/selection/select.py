@@ -8,25 +8,24 @@ from typing import NamedTuple
 import numpy as np
 
 from ddvms_jax.errors import InputError
-from ddvms_jax.progress import progress_bar
+from ddvms_jax.progress import counted
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.range import Range
 from ddvms_jax.rom.record import Training
 from ddvms_jax.rom.table import STATE, Row
 from ddvms_jax.selection.blas import quiet_blas
-from ddvms_jax.selection.closures import Closure, closure_recipes
 from ddvms_jax.selection.constants import NEGLIGIBLE
 from ddvms_jax.selection.decoder import DecoderRecipe, decoder_recipes
+from ddvms_jax.selection.effort import FAR_BEHIND
 from ddvms_jax.selection.folds import held_back_folds
+from ddvms_jax.selection.markov import ClosureContest
 from ddvms_jax.selection.memory.choose import challenged
-from ddvms_jax.selection.options import CLOSURES, Options
+from ddvms_jax.selection.options import Options
 from ddvms_jax.selection.outputs import fit_outputs, output_recipes
 from ddvms_jax.selection.readouts import ReadoutRecipe
 from ddvms_jax.selection.rule import rule, typical
-from ddvms_jax.selection.search import Search
-from ddvms_jax.selection.settings import Settings, is_forecast
-from ddvms_jax.selection.validator import Validator
+from ddvms_jax.selection.settings import is_forecast
 from ddvms_jax.selection.winner import ClosureWinner, Winner
 
 
@@ -74,27 +73,6 @@ def check_training_data(problem: ReducedProblem) -> None:
         raise InputError("This problem is test data, with no closure targets. Give training data.")
 
 
-def winners(problem: ReducedProblem, options: Options) -> Iterator[ClosureWinner]:
-    """With no closure, with two scales and with three, as far as the options and the caller go."""
-    with quiet_blas(problem.r):
-        search = Search(Settings.of(problem, options))
-    validator = Validator(
-        list(map(str, search.settings.scores)), problem.spread, search.settings.limit
-    )
-    recipes = closure_recipes(search)
-    for closure in CLOSURES[: CLOSURES.index(options.closure) + 1]:
-        with quiet_blas(problem.r):
-            validator.add(recipes[closure])
-        if (best := validator.winner) is not None:
-            assert isinstance(best.candidate, Closure)
-            yield ClosureWinner(
-                best.candidate, problem, options, best.errors, validator.rows(), closure
-            )
-        else:
-            least_bad = Closure(search, search.least_bad(closed=closure != "none"))
-            yield ClosureWinner(least_bad, problem, options, None, validator.rows(), closure)
-
-
 def choose(problems: Sequence[ReducedProblem], options: Options) -> Chosen:
     """The problems differ in r."""
     chosen = _without_memory(problems, options)
@@ -113,26 +91,43 @@ def choose(problems: Sequence[ReducedProblem], options: Options) -> Chosen:
 def _without_memory(problems: Sequence[ReducedProblem], options: Options) -> Chosen:
     """Without folds to tell the problems apart, the last is taken."""
     if len(problems) == 1 or not held_back_folds(problems[-1]):
-        *_, winner = winners(problems[-1], options)
+        *_, winner = ClosureContest(problems[-1], options).winners()
         return with_decoder(winner)
     # Only a forecast shows when there are too many modes. Three scales wait until r is settled.
     as_asked = options.score is None and is_forecast(problems[0], options.horizon)
     forecasting = options if as_asked else replace(options, score=None, horizon=None)
-    rivals, later = [], {}
-    with progress_bar("Choosing r", len(problems)) as advance:
-        for problem in problems:
-            later[problem.r] = stages = winners(problem, forecasting)
-            rivals += _decoded(next(x for x in stages if x.closure in ("2s", options.closure)))
-            advance(1)
-            if min(map(_typical, rivals)) < NEGLIGIBLE * problem.spread:
-                break
+    rivals: list[Decoded] = []
+    later: dict[int, Iterator[ClosureWinner]] = {}
+    exact, firsts = NEGLIGIBLE * problems[-1].spread, {}
+
+    def settles(contest: ClosureContest) -> bool:
+        if contest.problem.r not in later:
+            later[contest.problem.r] = stages = contest.winners()
+            rivals.extend(_decoded(next(x for x in stages if x.closure in ("2s", options.closure))))
+        return min(map(_typical, rivals)) < exact
+
+    for problem in counted("Trying each r", problems):
+        contest = ClosureContest(problem, forecasting)
+        firsts[contest] = contest.first_errors()
+        if firsts[contest][0] < exact and settles(contest):
+            break
+    else:
+        # Not even a perfect decoder would let the others catch up.
+        bar = FAR_BEHIND * min(state for _, state in firsts.values())
+        any(
+            map(settles, counted("Choosing r", [x for x, (own, _) in firsts.items() if own <= bar]))
+        )
     (best, decoder, _), state_rows = _ruled([x for x in rivals if x.winner.errors] or rivals)
-    *_, winner = (best, *later[best.problem.r]) if as_asked else winners(best.problem, options)
-    rows: list[Row] = []
+    *_, winner = (
+        (best, *later[best.problem.r])
+        if as_asked
+        else ClosureContest(best.problem, options).winners()
+    )
+    rows = [row for x in firsts if x.problem.r not in later for row in x.dropped()]
     for own in dict.fromkeys(x.winner for x in rivals):
         outranked = (replace(x, fate=x.fate.replace("chosen", "best at its r")) for x in own.rows)
         rows += winner.rows if own is best else outranked
-    return Chosen(winner, decoder, rows + state_rows)
+    return Chosen(winner, decoder, sorted(rows, key=lambda row: row.r) + state_rows)
 
 
 def with_decoder(winner: Winner) -> Chosen:

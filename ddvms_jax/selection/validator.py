@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ddvms_jax.progress import counted, progress_bar
+from ddvms_jax.progress import counted
 from ddvms_jax.rom.table import Row
 from ddvms_jax.selection.constants import NEGLIGIBLE
 from ddvms_jax.selection.effort import FAR_BEHIND
@@ -38,22 +38,37 @@ class Validator:
         self.folds, self.spread, self.limit = folds, spread, limit
         self.winner: Finalist | None = None
         self._finalists: dict[Recipe, list[Finalist]] = {}
+        self._entered: set[Recipe] = set()
         self._spared: set[Recipe] = set()
+        self._out: set[Recipe] = set()
         self._ruled: dict[Recipe, Row] = {}
 
-    def add(self, recipes: Sequence[Recipe]) -> None:
-        with progress_bar("Racing recipes", len(recipes)) as advance:
-            for dear in (False, True):
-                own = [recipe for recipe in recipes if recipe.dear == dear]
-                if dear and len(self.folds) > 1 and self._is_exact(recipes):
-                    self._spared.update(own)
-                    continue
-                for recipe in own:
-                    recipe.enter()
-                    advance(1)
-            for recipe in recipes:
-                self._finalists[recipe] = [Finalist(recipe, x, []) for x in recipe.finalists()]
+    def entered(self, recipes: Sequence[Recipe]) -> float:
+        """Race them on the first fold, and give the least error."""
+        for recipe in counted("Racing recipes", [x for x in recipes if x not in self._entered]):
+            recipe.enter()
+            self._entered.add(recipe)
+        return min(map(_first_error, recipes), default=np.inf)
+
+    def add(self, recipes: Sequence[Recipe], places: int | None = None) -> None:
+        """With `places`, only so many of the recipes go on from the first fold."""
+        exact = self.entered([x for x in recipes if not x.dear]) < NEGLIGIBLE * self.spread
+        if exact and len(self.folds) > 1:
+            self._spared.update(x for x in recipes if x.dear)
+        else:
+            self.entered(recipes)
+        self.record(recipes)
+        self._out.update(sorted(recipes, key=_first_error)[places:] if places is not None else ())
         self._decide()
+
+    def record(self, recipes: Sequence[Recipe]) -> None:
+        """Give them rows, with what the first fold has shown."""
+        for recipe in recipes:
+            own = recipe.finalists()
+            errors = recipe.errors(own, 0).tolist() if own else []
+            self._finalists[recipe] = [
+                Finalist(recipe, x, [e]) for x, e in zip(own, errors, strict=True)
+            ]
 
     def rows(self) -> list[Row]:
         """For each recipe, its best finalist."""
@@ -82,13 +97,9 @@ class Validator:
     def _by_fold(self, finalist: Finalist) -> dict[str, float]:
         return dict(zip(self.folds, finalist.errors, strict=False))
 
-    def _is_exact(self, recipes: Sequence[Recipe]) -> bool:
-        errors = [x.errors(own, 0).min() for x in recipes if (own := x.finalists())]
-        return bool(min(errors, default=np.inf) < NEGLIGIBLE * self.spread)
-
     def _decide(self) -> None:
         """Boundedness is dear to check, so that is done only for those that the ruling rests on."""
-        alive = [x for own in self._finalists.values() for x in own]
+        alive = [x for own in self._finalists.values() for x in own if x.recipe not in self._out]
         while alive:
             best = self._best_of_each(self._completed(alive))
             errors = np.array([self._capped(x.errors) for x in best])
@@ -127,3 +138,7 @@ class Validator:
 
     def _capped(self, errors: Sequence[float]) -> np.ndarray:
         return np.nan_to_num(counted_errors(errors), posinf=self.limit)
+
+
+def _first_error(recipe: Recipe) -> float:
+    return float(recipe.errors(own, 0).min()) if (own := recipe.finalists()) else np.inf

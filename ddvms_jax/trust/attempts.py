@@ -32,8 +32,7 @@ class Attempt:
 def state_attempts(chosen: Chosen, fold: Fold) -> list[Attempt]:
     test = chosen.winner.back_test(fold)
     problem, view = test.problem, test.view
-    assert view.wide_basis is not None
-    back, attempts = view.wide_basis.wide_modes.T, []
+    back, attempts = fold.modes(problem).T, []
     for path in test.paths:
         states = (chosen.decoder.states(test, x) @ back for x in (path, _right(path, view)))
         attempts.append(Attempt(path.before(problem), path.truth(problem), *states))

@@ -26,6 +26,10 @@ class Curve(ABC):
     @abstractmethod
     def features(self, arguments: int) -> int: ...
 
+    def inner(self, arguments: int) -> int:
+        """Its own numbers that a many-step fit changes."""
+        return 0
+
     @abstractmethod
     def __str__(self) -> str: ...
 
@@ -72,6 +76,9 @@ class Layer(Curve):
 
     def features(self, arguments: int) -> int:
         return self.units
+
+    def inner(self, arguments: int) -> int:
+        return (arguments + 1) * self.units
 
     def __str__(self) -> str:
         return f"{self.units} tanh units"

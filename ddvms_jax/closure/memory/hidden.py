@@ -32,7 +32,9 @@ class HiddenStates:
         arguments = self.states + records.columns - records.r
         features = arguments + 1 + self.curve.features(arguments)
         encoder = (self.states + _FURTHER_DIRECTIONS + 1) * self.states
-        return (features * (self.states + records.r) + encoder) * (1 + records.factors.shape[1])
+        return (features * (self.states + records.r) + encoder) * (
+            1 + records.factors.shape[1]
+        ) + self.curve.inner(arguments)
 
     def fit(self, records: Records) -> Hidden:
         directions = predictive_directions(records, self.length)

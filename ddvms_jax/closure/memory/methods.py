@@ -19,7 +19,7 @@ RIDGES = tuple(10.0**-power for power in range(2, 15, 2))
 #: A map that misses by more than this share of the spread has lost the data, and a fit to longer
 #: forecasts would only damp it.
 _LOST = 0.5
-_MOST_STEPS = 25
+_MOST_STEPS = 15
 
 
 class Method(ABC):
@@ -63,7 +63,8 @@ class OneStep(Method):
         return replace(path, weights=np.where(np.arange(records.r) < self.r1, large, small))
 
     def weights(self, records: Records) -> int:
-        return self.lags.features(records) * records.r
+        inner = self.lags.curve.inner(self.lags.arguments(records))
+        return self.lags.features(records) * records.r + inner
 
     def __str__(self) -> str:
         if not self.r1:

@@ -1,6 +1,6 @@
 """A model's own estimate of the state behind the last of some noisy samples."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import diffrax
@@ -18,18 +18,23 @@ _MOST_SAMPLES = 2000
 FORGOTTEN = 8
 
 
-def last_state(
+def last_states(
     field: VectorField,
     stepper: diffrax.AbstractSolver,
     max_step: float,
-    history: History,
+    histories: Sequence[History],
     smoothing: float,
-) -> Coefficients:
-    span = smoothing / _spacing(history)
-    recent = history.last(min(int(FORGOTTEN * span) + 2, _MOST_SAMPLES))
+) -> list[Coefficients]:
+    """Of each history. Short ones are smoothed side by side, which costs no more than one."""
+    span = smoothing / _spacing(histories[0])
+    count = min(int(FORGOTTEN * span) + 2, _MOST_SAMPLES)
     spans = span / RAISE ** np.arange(max(np.log(span) / np.log(RAISE), 0) + 1 - 1e-6)[::-1]
-    *_, last = _smoothed(field, stepper, max_step, recent, spans)
-    return np.asarray(last.point.states[-1])
+    states, together = [], _MOST_SAMPLES // count
+    for first in range(0, len(histories), together):
+        recent = [history.last(count) for history in histories[first : first + together]]
+        *_, last = _smoothed(field, stepper, max_step, recent, spans)
+        states += list(np.asarray(last.point.states)[np.cumsum([len(x.times) for x in recent]) - 1])
+    return states
 
 
 def likeliest_smoothing(
@@ -38,7 +43,7 @@ def likeliest_smoothing(
     """For a model whose fit did not settle how far to believe it."""
     recent, spans = history.last(_MOST_SAMPLES), RAISE ** np.arange(-1, 4.5, 0.5)
     best, least = 0.0, np.inf
-    for span, fit in zip(spans, _smoothed(field, stepper, max_step, recent, spans), strict=True):
+    for span, fit in zip(spans, _smoothed(field, stepper, max_step, [recent], spans), strict=True):
         if not (deviance := fit.deviance()) < least:
             break
         best, least = span, deviance
@@ -49,15 +54,15 @@ def _smoothed(
     field: VectorField,
     stepper: diffrax.AbstractSolver,
     max_step: float,
-    history: History,
+    histories: Sequence[History],
     spans: Iterable[float],
 ) -> Iterator[Evaluated]:
     """At each span in turn, from the states of the one before."""
-    a, rk4_step = history.coefficients, max_step
+    a, rk4_step = np.vstack([x.coefficients for x in histories]), max_step
     if is_implicit(stepper):
-        rk4_step = min(max_step, 2 / _stiffness(field, history))
-    stretch = Stretch(history, np.arange(len(a)), field.parameters)
-    knots = make_knots([stretch], a, rk4_step, None if isinstance(stepper, RK4) else max_step)
+        rk4_step = min(max_step, *(2 / _stiffness(field, x) for x in histories))
+    stretches = [Stretch(x, np.arange(len(x.times)), field.parameters) for x in histories]
+    knots = make_knots(stretches, a, rk4_step, None if isinstance(stepper, RK4) else max_step)
     objective, point = Objective.of(knots, field, stepper), Point(a, np.empty((a.shape[1], 0)))
     for span in spans:
         yield (fit := objective.spanning(span).minimise(point))

@@ -20,7 +20,7 @@ def clock_of(problem: ReducedProblem, formulas: Sequence[str]) -> Clock:
     if len(problem.settings) > 1:
         factors = ParameterFactors.of(np.array(list(problem.settings)), formulas)
     substeps = 0 if problem.learned else int(np.ceil(tick * stiffness(problem)))
-    gap = max(BRIDGED * tick, correlation(problem).time)
+    gap = max(BRIDGED * tick, float(correlation(problem).time))
     return Clock(tick, gap, substeps * (substeps <= MOST_SUBSTEPS), factors)
 
 

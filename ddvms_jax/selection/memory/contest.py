@@ -1,6 +1,6 @@
 """What all the recipes with memory share: the data on each fold, and what has been fitted to it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,9 +10,12 @@ from ddvms_jax.closure.memory.methods import Method
 from ddvms_jax.closure.memory.observed import Clock, memory_of, records_of, sampling_of
 from ddvms_jax.closure.memory.records import Records
 from ddvms_jax.dynamics.memory.dynamics import Memory, WithMemory
+from ddvms_jax.dynamics.memory.map import joined
 from ddvms_jax.dynamics.memory.sampling import Parameters, Sampling
 from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.selection.backtest import BackTest
+from ddvms_jax.selection.decoder import DecoderRecipe, plain_decoder
 from ddvms_jax.selection.folds import memory_folds
 from ddvms_jax.selection.memory.clock import clock_of
 from ddvms_jax.selection.memory.trials import Trials
@@ -48,9 +51,15 @@ class Data(NamedTuple):
 
 
 class Contest:
-    """The problems differ in r."""
+    """The problems differ in r. `decoders` are those that have been chosen already, by r."""
 
-    def __init__(self, problems: Sequence[ReducedProblem], options: Options) -> None:
+    def __init__(
+        self,
+        problems: Sequence[ReducedProblem],
+        options: Options,
+        decoders: Mapping[int, DecoderRecipe],
+    ) -> None:
+        self._decoders = dict(decoders)
         self.options, self.widest = options, problems[-1]
         self.clock = clock_of(self.widest, options.formulas)
         self.data = {problem.r: Data(problem, self.clock) for problem in problems}
@@ -62,6 +71,25 @@ class Contest:
             ("trials", fold), lambda: Trials.of(self.widest, fold, self.clock.spacing)
         )
         return problem.once(("own trials", fold), lambda: replace(shared, view=fold.view(problem)))
+
+    def errors(self, data: Data, methods: Sequence[Method], fold: Fold) -> np.ndarray:
+        """Of the state, with the unresolved scales decoded if that helps."""
+        problem, paths = data.problem, self.paths(data, methods, fold)
+        if (decoder := self._decoder(problem)).readout is not None:
+            peak = problem.peak
+            paths = [np.clip(np.nan_to_num(x, nan=2 * peak), -2 * peak, 2 * peak) for x in paths]
+            paths = [joined(x, decoder.further(fold.seen(problem), x)) for x in paths]
+        return self.trials(problem, fold).error(paths)
+
+    def _decoder(self, problem: ReducedProblem) -> DecoderRecipe:
+        if problem.r not in self._decoders:
+            fold, origins = self.folds[0], self.trials(problem, self.folds[0]).origins
+            runs = fold.view(problem).runs
+            truths = [runs[x.run].coefficients[x.start + 1 : x.stop] for x in origins]
+            self._decoders[problem.r] = plain_decoder(
+                BackTest.along(problem, fold, origins, truths)
+            )
+        return self._decoders[problem.r]
 
     def paths(self, data: Data, methods: Sequence[Method], fold: Fold) -> list[np.ndarray]:
         """(times, methods, r) from each origin. The maps may differ only in their weights."""

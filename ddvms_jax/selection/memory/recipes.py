@@ -76,9 +76,7 @@ class MemoryRecipe(Recipe):
         return self._errors([x.method for x in finalists], score)
 
     def _errors(self, methods: Sequence[Method], score: int) -> np.ndarray:
-        fold = self.contest.folds[score]
-        paths = self.contest.paths(self.data, methods, fold)
-        return self.contest.trials(self.data.problem, fold).error(paths)
+        return self.contest.errors(self.data, methods, self.contest.folds[score])
 
     def __str__(self) -> str:
         return self.label

@@ -29,6 +29,7 @@ def first_round(contest: Contest) -> list[MemoryRecipe]:
         Lags(64),
         Lags(2, Powers(2), latest=1),
         Lags(4, Powers(3), latest=2),
+        Lags(16, Powers(3), directions=4),
     ]
     return [x for data in contest.data.values() for x in _regressions(contest, data, shapes)]
 
@@ -96,7 +97,13 @@ def many_steps(leaders: Sequence[MemoryCandidate]) -> list[MemoryRecipe]:
     return [MemoryRecipe(contest, data, (x,), str(x)) for x in methods]
 
 
-LATER_ROUNDS: tuple[Round, ...] = (more_features, many_steps, three_scales)
+#: How many recipes of each round go on from the first fold to the others.
+FIRST_PLACES = 6
+LATER_ROUNDS: tuple[tuple[Round, int], ...] = (
+    (more_features, 12),
+    (many_steps, 2),
+    (three_scales, 1),
+)
 
 
 def _polished(leaders: Sequence[MemoryCandidate], data: Data) -> Iterator[Method]:

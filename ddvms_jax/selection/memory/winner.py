@@ -53,7 +53,7 @@ class MemoryWinner(Winner):
     def forecast_folds(self) -> list[Fold]:
         """A run that is left out counts, unless it also takes its parameters away."""
         own = [x for x in self.folds if not (x.without and len(self.problem.settings) > 1)]
-        return sorted(own, key=lambda fold: bool(fold.without))
+        return sorted(own, key=lambda fold: (bool(fold.without), not fold.own_basis))
 
     def _selection(self, rows: Sequence[Row]) -> Selection:
         problem, options = self.problem, self.options
