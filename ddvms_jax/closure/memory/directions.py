@@ -8,12 +8,11 @@ import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.closure.memory.records import Records
-from ddvms_jax.closure.memory.ridge import ridge_path
+from ddvms_jax.closure.memory.ridge import ridge_path, validated_ridge
 from ddvms_jax.dynamics.memory.map import flattened, joined, with_one
 
-#: The past of clean, smooth data is nearly dependent. Weaker parts of it than this, in variance,
-#: would need more digits of a user's history than a solver writes.
-_RIDGE = 1e-9
+#: A direction with less than this share of the first one's variance is round-off.
+_WEAKEST = 1e-12
 _MOST_WINDOWS, _MOST_AHEAD = 4000, 500
 
 
@@ -29,10 +28,11 @@ def _directions(records: Records, length: int) -> np.ndarray:
     samples = records.windows(length + ahead, _MOST_WINDOWS).samples
     past, future = flattened(samples[:, :length]), samples[:, length:]
     known = with_one(joined(past, flattened(future[..., r:])))
-    weights = ridge_path([(known, flattened(future[..., :r] * records.sizes))], [_RIDGE])
+    targets = flattened(future[..., :r] * records.sizes)
+    weights = ridge_path([(known, targets)], [validated_ridge(known, targets)])
     weights, centre = weights[0, : past.shape[1]], past.mean(axis=0)
     explained = (past - centre) @ weights
     variances, vectors = (x[..., ::-1] for x in np.linalg.eigh(explained.T @ explained / len(past)))
-    count = max(int(np.sum(variances > _RIDGE * 1e-3 * variances[0])), 1)
+    count = max(int(np.sum(variances > _WEAKEST * variances[0])), 1)
     directions = weights @ vectors[:, :count] / np.sqrt(np.maximum(variances[:count], 1e-300))
     return np.vstack([directions, -centre @ directions])

@@ -13,8 +13,6 @@ from ddvms_jax.dynamics.memory.map import joined, with_one
 from ddvms_jax.dynamics.memory.regressed import Hidden
 
 _MOST_WINDOWS = 4000
-#: The regression only has to give a start that does not blow up, so it is well damped.
-_RIDGE = 1e-4
 #: The encoder may draw on so many more directions than there are states. They hold the harmonics,
 #: which it has to cancel.
 _FURTHER_DIRECTIONS = 6
@@ -27,6 +25,8 @@ class HiddenStates:
     length: int
     states: int
     curve: Curve
+    #: The regression only has to give a start that does not blow up, so it is well damped.
+    ridge: float = 1e-4
 
     def weights(self, records: Records) -> int:
         arguments = self.states + records.columns - records.r
@@ -51,7 +51,7 @@ class HiddenStates:
             blank, projection=projection, nonlinearity=self.curve.over(known @ projection)
         )
         rows = shape.features(now, forcing, factors), joined(then - now, seen)
-        return replace(shape, weights=ridge_path([rows], [_RIDGE])[0])
+        return replace(shape, weights=ridge_path([rows], [self.ridge])[0])
 
     def __str__(self) -> str:
         return f"{self.states} hidden states, {self.curve}"

@@ -4,9 +4,9 @@ A regression only asks a map to get from each sample to the next. Noise biases t
 bias in every step adds up.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -27,8 +27,8 @@ Normal = tuple[Float[AnyArray, "free free"], Float[AnyArray, " free"]]
 _MISSES, _FEWEST_FORECASTS = 6000, 8
 #: It ends once this many steps together have gained less than this fraction.
 _PATIENCE, _SETTLED = 3, 0.03
-#: Relative to the diagonal of J'J. It falls by `_EASING` after each step that helps.
-_FIRST_DAMPING, _EASING = 1e-4, 5.0
+#: The damping is relative to the diagonal of J'J. It falls by this after each step that helps.
+_EASING = 10.0
 
 
 class Forecasts(NamedTuple):
@@ -85,7 +85,10 @@ class _Iterate:
 
 
 def minimised(
-    evaluate: Callable[[Free], tuple[float, Callable[[], Normal]]], start: Free, most_steps: int
+    evaluate: Callable[[Free], tuple[float, Callable[[], Normal]]],
+    start: Free,
+    most_steps: int,
+    damping: float,
 ) -> tuple[Free, float]:
     """`evaluate` gives the mean square of the misses, and a way to get their derivatives."""
 
@@ -94,7 +97,7 @@ def minimised(
         return _Iterate(point, value if np.isfinite(value) else np.inf, normal)
 
     with np.errstate(all="ignore"):
-        best = iterate(_Point(start, _FIRST_DAMPING))
+        best = iterate(_Point(start, damping))
         values = [best.value]
         for trial in gauss_newton(iterate, best):
             if trial.value < best.value:
@@ -107,17 +110,34 @@ def minimised(
     return best.point.free, best.value
 
 
-def fitted_ahead(start: Own, records: Records, steps: int, most_steps: int) -> tuple[Own, float]:
-    """To forecasts of so many steps, with their root mean square miss."""
-    forecasts = Forecasts.of(records, start.length, steps)
+def fitted_ahead(
+    start: Own, records: Records, horizons: Sequence[int], most_steps: int, damping: float
+) -> tuple[Own, float]:
+    """With the root mean square miss of the longest forecasts.
+
+    What is made small is the geometric mean of the errors over each of the horizons. The few long
+    forecasts fix the phase, and the many short ones keep the map right all over the data.
+    """
+    sets = [Forecasts.of(records, start.length, steps) for steps in horizons]
 
     def evaluate(free: Free) -> tuple[float, Callable[[], Normal]]:
         own = placed(start.with_free(free))
-        misses = _misses(own, forecasts)
-        return float((misses**2).mean()), partial(_normal, own, forecasts, misses)
+        misses = [_misses(own, forecasts) for forecasts in sets]
+        squares = np.array([float((x**2).sum()) for x in misses]) + np.finfo(float).tiny
 
-    free, value = minimised(evaluate, np.asarray(start.free()), most_steps)
-    return on_host(start.with_free(free)), float(np.sqrt(value))
+        def normal() -> Normal:
+            each = [_normal(own, *pair) for pair in zip(sets, misses, strict=True)]
+            matrix, slope = (
+                sum(x / s for x, s in zip(part, squares, strict=True))
+                for part in zip(*each, strict=True)
+            )
+            return matrix, slope
+
+        return float(np.exp(np.log(squares).mean())), normal
+
+    fitted = start.with_free(minimised(evaluate, np.asarray(start.free()), most_steps, damping)[0])
+    with np.errstate(all="ignore"):
+        return on_host(fitted), float(np.sqrt((_misses(placed(fitted), sets[-1]) ** 2).mean()))
 
 
 @compiled

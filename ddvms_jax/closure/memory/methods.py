@@ -82,8 +82,9 @@ class ManySteps(Method):
 
     def fit(self, records: Records) -> Regressed:
         own: Regressed = self.start.fit(records)
-        for steps in _within(self.horizons, records, own.length):
-            own, miss = fitted_ahead(own, records, steps, _MOST_STEPS)
+        horizons = _within(self.horizons, records, own.length)
+        for count in range(min(2, len(horizons)), len(horizons) + 1):
+            own, miss = fitted_ahead(own, records, horizons[:count], _MOST_STEPS, self.start.ridge)
             if not miss < _LOST:
                 break
         return own

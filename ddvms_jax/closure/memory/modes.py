@@ -18,7 +18,7 @@ from ddvms_jax.dynamics.arrays import AnyArray, compiled, namespace, on_host, pl
 from ddvms_jax.dynamics.memory.map import flattened, joined, with_one
 from ddvms_jax.dynamics.memory.modal import Modal
 
-_MOST_WINDOWS, _RIDGE = 4000, 1e-10
+_MOST_WINDOWS, _RIDGE, _DAMPING = 4000, 1e-10, 1e-4
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ def modes_fitted_ahead(
         return float((misses**2).mean()), partial(_normal, own, forecasts, known, misses)
 
     free = joined(start.decays, start.turns, start.forcing.ravel())
-    free, value = minimised(evaluate, free, most_steps)
+    free, value = minimised(evaluate, free, most_steps, _DAMPING)
     return on_host(_read_out(at(free), forecasts)[0]), float(np.sqrt(value))
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ddvms_jax.closure.memory.records import Records
-from ddvms_jax.closure.memory.ridge import ridge_path
+from ddvms_jax.closure.memory.ridge import validated_ridge
 from ddvms_jax.dynamics.driven import ParameterFactors
 from ddvms_jax.dynamics.memory.dynamics import Memory
 from ddvms_jax.dynamics.memory.map import Map, flattened
@@ -17,7 +17,6 @@ from ddvms_jax.reduction.pace import spacing
 from ddvms_jax.reduction.problem import ReducedProblem, Run
 
 _MOST_WINDOWS, _BATCH = 4000, 2**14
-_PRIOR_RIDGES = np.logspace(-11, -1, 6)
 
 
 class Clock(NamedTuple):
@@ -79,15 +78,8 @@ def _with_equation(
 
 
 def _prior(windows: np.ndarray) -> WindowPrior:
-    """With the ridge at which each half of the data best recalls earlier samples of the other."""
+    """With the ridge at which the later half of a window best recalls its earliest sample."""
     mean = windows.mean(axis=0)
     rows, known = flattened(windows - mean), max(len(mean) // 2, 1) * mean.shape[1]
-    halves, misses = np.array_split(rows, 2), 0.0
-    for seen, unseen in (halves, halves[::-1]):
-        oldest = slice(-mean.shape[1], None)
-        weights = ridge_path([(seen[:, :known], seen[:, oldest])], _PRIOR_RIDGES.tolist())
-        misses = misses + np.sum(
-            (unseen[:, :known] @ weights - unseen[:, oldest]) ** 2, axis=(1, 2)
-        )
-    ridge = _PRIOR_RIDGES[np.argmin(misses)] * np.eye(rows.shape[1])
+    ridge = validated_ridge(rows[:, :known], rows[:, -mean.shape[1] :]) * np.eye(rows.shape[1])
     return WindowPrior(mean, np.linalg.cholesky(rows.T @ rows / len(rows) + ridge))

@@ -9,8 +9,7 @@ from ddvms_jax.dynamics.arrays import AnyArray, namespace
 
 Rows = tuple[Float[AnyArray, "rows features"], Float[AnyArray, "rows targets"]]
 
-#: The normal equations square the features, so a smaller ridge weight is lost in round-off.
-LEAST_RIDGE = 1e-14
+_TRIED = np.logspace(-11, -1, 6).tolist()
 
 
 def ridge_path(
@@ -27,3 +26,13 @@ def ridge_path(
     values, vectors = xp.linalg.eigh(gram / (sizes * sizes.T))
     gains = 1 / (xp.maximum(values, 0) + np.array(ridges)[:, None])
     return vectors @ (gains[..., None] * (vectors.T @ (moments / sizes))) / sizes
+
+
+def validated_ridge(features: np.ndarray, targets: np.ndarray) -> float:
+    """The weight at which each half of the rows best predicts the other."""
+    halves = list(zip(np.array_split(features, 2), np.array_split(targets, 2), strict=True))
+    misses = (
+        np.sum((rows @ ridge_path([seen], _TRIED) - values) ** 2, axis=(1, 2))
+        for seen, (rows, values) in (halves, halves[::-1])
+    )
+    return float(_TRIED[np.argmin(sum(misses))])

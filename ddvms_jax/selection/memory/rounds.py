@@ -18,7 +18,7 @@ from ddvms_jax.selection.memory.recipes import MemoryCandidate, MemoryRecipe
 Round = Callable[[Sequence[MemoryCandidate]], list[MemoryRecipe]]
 
 _LENGTHS = (2, 4, 8, 16, 32, 64, 128)
-_HORIZONS = (20, 100, 500)
+_HORIZONS = (4, 20, 100, 400)
 
 
 def first_round(contest: Contest) -> list[MemoryRecipe]:
