@@ -18,11 +18,15 @@ from ddvms_jax.selection.folds import restarts
 
 
 class Origin(NamedTuple):
-    """A forecast of a run, from the row `start` to the one before `stop`."""
+    """A forecast of a run, from the row `start` to the one before `stop`.
+
+    It is shown the rows from `since` on.
+    """
 
     run: int
     start: int
     stop: int
+    since: int = 0
 
 
 class Path(NamedTuple):
@@ -59,7 +63,7 @@ class BackTest:
         runs, paths = fold.view(problem).runs, []
         for index, group in groupby(origins, lambda origin: origin.run):
             own, run, starts = dynamics(fold, runs[index].parameters), runs[index].history, [*group]
-            pasts = own.recalled_each([run.rows(slice(x.start + 1)) for x in starts])
+            pasts = own.recalled_each([run.rows(slice(x.since, x.start + 1)) for x in starts])
             futures = (run.rows(slice(x.start, x.stop)) for x in starts)
             paths += [continued(own, *pair)[1:] for pair in zip(pasts, futures, strict=True)]
         return cls.along(problem, fold, origins, paths)
@@ -73,7 +77,7 @@ class BackTest:
         forecasts: Sequence[Table],
     ) -> Self:
         runs, paths = fold.view(problem).runs, []
-        for (index, start, stop), path in zip(origins, forecasts, strict=True):
+        for (index, start, stop, _), path in zip(origins, forecasts, strict=True):
             truth = runs[index].coefficients[start + 1 : stop]
             paths.append(Path(index, start, _capped(path, truth, 2 * problem.peak)))
         return cls(problem, fold, tuple(paths))

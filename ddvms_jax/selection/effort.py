@@ -25,8 +25,10 @@ MOST_SAMPLES, STRETCH = 12_000, 2000
 LONGEST_TRIAL, MOST_TRIALS, TRIAL_STEPS = 500, 96, 10_000
 #: Its boundedness is checked for at most so many ticks beyond the data, and on so many runs.
 LONGEST_CHECK, MOST_CHECKED_RUNS = 4000, 4
+#: Its most lags. No forecast that judges it is shown more.
+LONGEST_MEMORY = 128
 #: The most features of its regression, and the most weights that are fitted to many steps.
-MOST_FEATURES, MOST_WEIGHTS = 800, 200
+MOST_FEATURES, MOST_WEIGHTS = 1000, 200
 #: The decoder's modes: enough for several harmonics of each resolved one, within this many bytes.
 _FURTHER_MODES, _FURTHER_BYTES = 40, 2**29
 

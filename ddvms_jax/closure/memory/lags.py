@@ -1,7 +1,7 @@
 """Memory as features: the next change, regressed on the last samples."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -9,11 +9,14 @@ from ddvms_jax.closure.memory.curves import Curve, Line
 from ddvms_jax.closure.memory.directions import predictive_directions
 from ddvms_jax.closure.memory.records import Records
 from ddvms_jax.closure.memory.ridge import Rows, ridge_path
-from ddvms_jax.dynamics.arrays import on_host, placed
+from ddvms_jax.dynamics.arrays import AnyArray, on_host, placed
 from ddvms_jax.dynamics.memory.map import flattened, joined, with_one
 from ddvms_jax.dynamics.memory.regressed import Lagged
 
 _BATCH = 4096
+#: Slopes come from up to so many draws of noise on each window. It is small enough to act linearly,
+#: even on a coefficient that is as faint as the last.
+_DRAWS, _NUDGE, _FAINTEST = 4, 1e-9, 1e-4
 
 
 @dataclass(frozen=True)
@@ -22,7 +25,7 @@ class Lags:
     `directions` that predict best, and the next inputs."""
 
     length: int
-    curve: Curve = Line()
+    curve: Curve = field(default_factory=Line)
     latest: int = 0
     directions: int = 0
 
@@ -41,8 +44,8 @@ class Lags:
         known = _known(records.windows(self.length + 1, _BATCH).samples, records.r)
         projection = standardised(self._projection(records), known)
         shape = Lagged(self.length, projection, self.curve.over(known @ projection), np.empty(0))
-        weights = on_host(ridge_path(_batches(shape, records), ridges))
-        return replace(shape, weights=weights + _equation(records, self.length, weights.shape[1]))
+        weights = on_host(ridge_path(_batches(shape, records), ridges, _slopes(shape, records)))
+        return replace(shape, weights=weights + _prior(records, self.length, weights.shape[1]))
 
     def _projection(self, records: Records) -> np.ndarray:
         r, window = records.r, self.length * records.columns
@@ -79,14 +82,35 @@ def _batches(shape: Lagged, records: Records) -> Iterator[Rows]:
         placed, records.batches(shape.length + 1, records.count(1), _BATCH)
     ):
         features = own.features(flattened(samples[:, :-1]), samples[:, -1, r:], factors)
-        yield (
-            features,
-            samples[:, -1, :r] - samples[:, -2, :r] - records.by_equation(samples[:, -1]),
-        )
+        change = samples[:, -1, :r] - samples[:, -2, :r]
+        yield features, change - features @ _prior(records, shape.length, features.shape[1])
 
 
-def _equation(records: Records, length: int, features: int) -> np.ndarray:
-    """The weights that take the equation's own step. The ridge pulls towards them."""
-    newest = np.eye(features, records.columns, records.r - length * records.columns)
-    newest[:, : records.r] = 0
-    return np.zeros((features, records.r)) + records.by_equation(newest)
+def _slopes(shape: Lagged, records: Records) -> AnyArray:
+    """How the features answer to noise in their window, of one size in all the coefficients.
+
+    So a ridge weight is the variance of a noise that the map is made to withstand. A ridge on the
+    weights themselves would let it hang on combinations of samples that only clean data can show.
+    """
+    samples, factors = records.windows(shape.length + 1, _BATCH)
+    rows = np.arange(min(_DRAWS * len(samples), _BATCH)) % len(samples)
+    (samples, factors), r = (samples[rows], factors[rows]), records.r
+    noise = _NUDGE * np.random.default_rng(0).standard_normal(samples.shape)
+    noise[..., :r] /= np.maximum(records.sizes, _FAINTEST)
+    here, near = (
+        placed(shape).features(flattened(x[:, :-1]), x[:, -1, r:], placed(factors))
+        for x in placed((samples, samples + noise))
+    )
+    return (near - here) / _NUDGE
+
+
+def _prior(records: Records, length: int, features: int) -> np.ndarray:
+    """The weights that the ridge pulls towards: those that take the equation's own step.
+
+    With no equation they go straight to the mean. So what the data never excites dies out at once,
+    where it would linger, or grow, if they stood still (Kumaresan and Tufts, 1982).
+    """
+    r, window = records.r, length * records.columns
+    if records.columns > r + records.inputs:
+        return np.eye(features, r, -window - records.inputs)
+    return -np.eye(features, r, records.columns - window)

@@ -14,8 +14,8 @@ from ddvms_jax.closure.memory.records import Records
 from ddvms_jax.dynamics.memory.map import Map
 from ddvms_jax.dynamics.memory.regressed import Lagged, Regressed
 
-#: From where a ridge weight begins to matter down to the round-off of the normal equations.
-RIDGES = tuple(10.0**-power for power in range(2, 15, 2))
+#: As variances of noise: from a third of the spread down to what single precision keeps.
+RIDGES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
 #: A map that misses by more than this share of the spread has lost the data, and a fit to longer
 #: forecasts would only damp it.
 _LOST = 0.5

@@ -46,11 +46,6 @@ class Records:
     def count(self, length: int) -> int:
         return int(self._counts(length).sum())
 
-    def by_equation(self, samples: AnyArray) -> AnyArray | float:
-        """The change that the equation gives, from the sample before each of these."""
-        own = samples[..., self.r + self.inputs :]
-        return own if own.size else 0.0
-
     def windows(self, length: int, most: int) -> Windows:
         """At most so many, spread over the runs."""
         return next(self.batches(length, most, most))

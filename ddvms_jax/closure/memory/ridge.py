@@ -9,23 +9,36 @@ from ddvms_jax.dynamics.arrays import AnyArray, namespace
 
 Rows = tuple[Float[AnyArray, "rows features"], Float[AnyArray, "rows targets"]]
 
+#: The normal equations square the features, so any direction weaker than this is lost.
+_ROUND_OFF = 1e-14
 _TRIED = np.logspace(-11, -1, 6).tolist()
 
 
 def ridge_path(
-    batches: Iterable[Rows], ridges: Sequence[float]
+    batches: Iterable[Rows],
+    ridges: Sequence[float],
+    slopes: Float[AnyArray, "rows features"] | None = None,
 ) -> Float[AnyArray, "ridges features targets"]:
-    """Each feature is scaled to a mean square of 1, so the weights do not depend on units."""
-    gram, moments = 0.0, 0.0
+    """Each feature is scaled to a mean square of 1, so the weights do not depend on units.
+
+    With `slopes`, what is penalised is the mean square of slopes @ weights.
+    """
+    gram, moments, count = 0.0, 0.0, 0
     for features, targets in batches:
         gram, moments = gram + features.T @ features, moments + features.T @ targets
+        count += len(features)
     xp = namespace(gram)
     sizes = xp.sqrt(xp.diag(gram))[:, None]
     # A feature that is only round-off, as a constant input is once centred, must not be magnified.
     sizes = xp.maximum(sizes, 1e-10 * sizes.max())
-    values, vectors = xp.linalg.eigh(gram / (sizes * sizes.T))
-    gains = 1 / (xp.maximum(values, 0) + np.array(ridges)[:, None])
-    return vectors @ (gains[..., None] * (vectors.T @ (moments / sizes))) / sizes
+    gram, moments = gram / (sizes * sizes.T), moments / sizes
+    if slopes is None:
+        values, vectors = xp.linalg.eigh(gram)
+        gains = 1 / (xp.maximum(values, 0) + np.array(ridges)[:, None])
+        return vectors @ (gains[..., None] * (vectors.T @ moments)) / sizes
+    penalty = (slopes.T @ slopes) * (count / len(slopes)) / (sizes * sizes.T)
+    gram = gram + _ROUND_OFF * np.eye(len(gram))
+    return xp.stack([xp.linalg.solve(gram + x * penalty, moments) for x in ridges]) / sizes
 
 
 def validated_ridge(features: np.ndarray, targets: np.ndarray) -> float:

@@ -17,7 +17,7 @@ from ddvms_jax.selection.memory.recipes import MemoryCandidate, MemoryRecipe
 #: From the candidates with memory so far, the best first.
 Round = Callable[[Sequence[MemoryCandidate]], list[MemoryRecipe]]
 
-_LENGTHS = (2, 4, 8, 16, 32, 64, 128)
+_LENGTHS = tuple(2**n for n in range(1, effort.LONGEST_MEMORY.bit_length()))
 _HORIZONS = (4, 20, 100, 400)
 
 
@@ -27,16 +27,16 @@ def first_round(contest: Contest) -> list[MemoryRecipe]:
         Lags(4),
         Lags(16),
         Lags(64),
-        Lags(2, Powers(2), latest=1),
+        Lags(2, Powers(2), latest=2),
         Lags(4, Powers(3), latest=2),
-        Lags(16, Powers(3), directions=4),
+        Lags(24, Powers(3), directions=8),
     ]
     return [x for data in contest.data.values() for x in _regressions(contest, data, shapes)]
 
 
 def more_features(leaders: Sequence[MemoryCandidate]) -> list[MemoryRecipe]:
     shapes = [Lags(length) for length in _LENGTHS]
-    shapes += [Lags(length, Powers(degree), latest=1) for length in (4, 16) for degree in (2, 3)]
+    shapes += [Lags(length, Powers(degree), latest=1) for length in (2, 16) for degree in (2, 3)]
     shapes += [
         Lags(latest, Powers(degree), latest=latest) for latest in (2, 3) for degree in (2, 3)
     ]

@@ -18,7 +18,7 @@ from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
 from ddvms_jax.selection.backtest import Origin
 from ddvms_jax.selection.constants import HORIZONS, LEAD_IN
 from ddvms_jax.selection.correlation import forecast_length
-from ddvms_jax.selection.effort import LONGEST_TRIAL, MOST_TRIALS, TRIAL_STEPS
+from ddvms_jax.selection.effort import LONGEST_MEMORY, LONGEST_TRIAL, MOST_TRIALS, TRIAL_STEPS
 
 
 class _Ticks(NamedTuple):
@@ -40,6 +40,7 @@ class Trials:
         reach = min(forecast_length(problem) / spacing(problem), LONGEST_TRIAL * stride)
         longest = max(int(min(reach, max(x.rows.stop - x.rows.start - 1 for x in held_back))), 1)
         most, origins = int(min(MOST_TRIALS, TRIAL_STEPS * stride / longest)), []
+        shown = int((LONGEST_MEMORY + 2) * stride)
         for index, rows, _ in held_back:
             first = rows.start or int(min(LEAD_IN * stride, rows.stop // 10))
             last = max(rows.stop - 2 - longest // 2, first)
@@ -48,7 +49,9 @@ class Trials:
                 -(-most // len(held_back)), int((last - first) / longest / HORIZONS[-1]) + 1
             )
             starts = np.unique(np.linspace(first, last, count).astype(int)).tolist()
-            origins += [Origin(index, x, min(x + 1 + longest, rows.stop)) for x in starts]
+            origins += [
+                Origin(index, x, min(x + 1 + longest, rows.stop), max(x - shown, 0)) for x in starts
+            ]
         return cls(fold.view(problem), tick, tuple(origins[:: len(origins) // (2 * most) + 1]))
 
     @cached_property
