@@ -29,6 +29,11 @@ class Boundedness:
     starts: Starts | None = None
 
 
+def checked_runs(problem: ReducedProblem) -> list[int]:
+    """Runs at the same parameters test the same model, so the first and the last stand for all."""
+    return sorted({group[end] for group in problem.settings.values() for end in (0, -1)})
+
+
 def boundedness(
     problem: ReducedProblem,
     horizons: Sequence[float],
@@ -44,13 +49,14 @@ def boundedness(
         return Boundedness([])
     max_step = scheme.max_step
     random, pairs = np.random.default_rng(0), list(zip(problem.runs, horizons, strict=True))
-    steps = sum(horizon - run.times[0] for run, horizon in pairs) / max_step
-    each = moved_starts(problem.r, steps, scheme, len(pairs))
+    nudged = checked_runs(problem)
+    steps = sum(pairs[i][1] - pairs[i][0].times[0] for i in nudged) / max_step
+    each = moved_starts(problem.r, steps, scheme, len(nudged))
     typical = float(np.sqrt(np.mean(np.sum(problem.coefficients**2, axis=1))))
     noise = float(np.linalg.norm(problem.noise))
     exact, moved = [], []
-    for run, horizon in pairs:
-        for place, share in PLACES.items():
+    for number, (run, horizon) in enumerate(pairs):
+        for place, share in list(PLACES.items())[: None if number in nudged else 2]:
             index = round(place * (len(run) - 1))
             times = run.times[index:][run.times[index:] < horizon - 1e-6 * max_step]
             if len(times) == 0:
@@ -59,6 +65,8 @@ def boundedness(
             tape = blank_tape(run, np.append(times, horizon), start, max_step)[0]
             stage = Stage(tape, problem.galerkin, run.parameters)
             exact += [stage] * (place in (0, 1))
+            if number not in nudged:
+                continue
             nudges = random.standard_normal((round(share * each / 10), problem.r))
             size = max(perturbation * max(float(np.linalg.norm(start)), typical), noise)
             sizes = size * np.linspace(MARGIN, 1, len(nudges)) / np.linalg.norm(nudges, axis=1)

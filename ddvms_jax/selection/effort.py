@@ -23,8 +23,8 @@ MOST_SAMPLES, STRETCH = 12_000, 2000
 #: The forecasts that judge a model with memory, on each fold: their most ticks, how many they are
 #: at most, and their ticks in all.
 LONGEST_TRIAL, MOST_TRIALS, TRIAL_STEPS = 500, 96, 10_000
-#: Its boundedness is checked for at most so many ticks beyond the data, and on so many runs.
-LONGEST_CHECK, MOST_CHECKED_RUNS = 4000, 4
+#: Its boundedness is checked for at most so many ticks beyond the data.
+LONGEST_CHECK = 4000
 #: Its most lags. No forecast that judges it is shown more.
 LONGEST_MEMORY = 128
 #: The most features of its regression, and the most weights that are fitted to many steps.
@@ -35,6 +35,11 @@ _FURTHER_MODES, _FURTHER_BYTES = 40, 2**29
 
 def further_modes(unknowns: int) -> int:
     return int(np.clip(_FURTHER_BYTES // (16 * unknowns), 8, _FURTHER_MODES))
+
+
+def affords_cubic(problem: ReducedProblem) -> bool:
+    """Racing it costs r^4 for each snapshot. `CUBIC_R` is for up to a thousand of those."""
+    return problem.r**4 * max(len(problem.times), 1000) <= CUBIC_R**4 * 1000
 
 
 def stable_step(problem: ReducedProblem, stepper: diffrax.AbstractSolver) -> float:

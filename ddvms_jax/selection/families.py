@@ -62,7 +62,7 @@ def default_families(
         for kind in (Linear, Quadratic)
         for blocks in _drive_blocks(problem, factors, kind.degree)
     ]
-    if cubic and problem.r <= effort.CUBIC_R:
+    if cubic and effort.affords_cubic(problem):
         forms.append(Cubic(**shape))
     families = [Family(form, Ridge()) for form in forms]
     if not forecast:

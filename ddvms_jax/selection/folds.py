@@ -65,7 +65,7 @@ def default_folds(problem: ReducedProblem, forecast: bool) -> list[Fold]:
     # Without one value of the parameters, enough must remain to fix an affine model.
     varied = int(np.count_nonzero(np.ptp(points, axis=0)))
     runs = left_out(problem) if len(points) > varied + 1 or (forecast and not varied) else []
-    later = origins(problem) if forecast else []
+    later = origins(problem)[: 1 if len(runs) == MOST_LEFT_OUT else None] if forecast else []
     blocks = [Fold(*BLOCK, own_basis=True)] if later and not runs else []
     held_back = [*runs, *later, *blocks]
     return [*held_back[:1], EVERYTHING, *held_back[1:]]
@@ -78,9 +78,7 @@ def held_back_folds(problem: ReducedProblem) -> list[Fold]:
 def memory_folds(problem: ReducedProblem, tick: float) -> list[Fold]:
     """A long run has room for blocks all along it, each with a history before it to start from."""
     folds, ticks = default_folds(problem, True), min(np.ptp(x.times) for x in problem.runs) / tick
-    if folds[0].without:
-        return [x for x in folds if x.start in (1, ORIGINS[0])]
-    if ticks < LONGEST_TRIAL:
+    if folds[0].without or ticks < LONGEST_TRIAL:
         return folds
     parts = max(round(ticks * (BLOCKS[1] - BLOCKS[0]) / LONGEST_TRIAL), 1)
     first, second, last = (Fold(*pair, parts=parts) for pair in pairwise(BLOCKS))

@@ -5,9 +5,9 @@ import numpy as np
 from ddvms_jax.dynamics.memory.dynamics import Memory
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.record import Starts
-from ddvms_jax.selection.boundedness import MARGIN, PLACES
+from ddvms_jax.selection.boundedness import MARGIN, PLACES, checked_runs
 from ddvms_jax.selection.constants import ROOM
-from ddvms_jax.selection.effort import LONGEST_CHECK, MOST_CHECKED_RUNS
+from ddvms_jax.selection.effort import LONGEST_CHECK
 from ddvms_jax.selection.options import Options
 from ddvms_jax.selection.settings import horizons_of
 from ddvms_jax.selection.tape import played_back
@@ -18,7 +18,7 @@ _SWINGS = np.array([0, 1, -1, MARGIN, -MARGIN])
 
 
 def starts_of(problem: ReducedProblem, perturbation: float) -> Starts:
-    places = len(PLACES) * len(_checked(problem))
+    places = len(PLACES) * len(checked_runs(problem))
     return Starts((len(_SWINGS) - 1) * places, places, perturbation, MARGIN * perturbation, ROOM)
 
 
@@ -33,7 +33,7 @@ def stays_bounded(memory: Memory, problem: ReducedProblem, options: Options) -> 
     tick = memory.sampling.spacing
     horizons = checked_until(problem, options, tick)
     windows, inputs, parameters, counts = [], [], [], []
-    for index in _checked(problem):
+    for index in checked_runs(problem):
         run = problem.runs[index]
         dynamics = memory.dynamics(problem.galerkin, run.parameters)
         earliest = min(
@@ -57,9 +57,3 @@ def stays_bounded(memory: Memory, problem: ReducedProblem, options: Options) -> 
         norms = np.linalg.norm(paths, axis=-1)
     limits = ROOM * problem.peak * np.where(_SWINGS == 0, 1, ROOM)[:, None]
     return bool(np.all((norms <= limits) | (np.arange(len(norms))[:, None, None] > counts)))
-
-
-def _checked(problem: ReducedProblem) -> list[int]:
-    return np.unique(
-        np.linspace(0, len(problem.runs) - 1, MOST_CHECKED_RUNS).round().astype(int)
-    ).tolist()

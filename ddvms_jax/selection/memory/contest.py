@@ -16,6 +16,7 @@ from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.selection.backtest import BackTest
 from ddvms_jax.selection.decoder import DecoderRecipe, plain_decoder
+from ddvms_jax.selection.effort import FINALISTS
 from ddvms_jax.selection.folds import memory_folds
 from ddvms_jax.selection.memory.clock import clock_of
 from ddvms_jax.selection.memory.trials import Trials
@@ -73,13 +74,22 @@ class Contest:
         return problem.once(("own trials", fold), lambda: replace(shared, view=fold.view(problem)))
 
     def errors(self, data: Data, methods: Sequence[Method], fold: Fold) -> np.ndarray:
-        """Of the state, with the unresolved scales decoded if that helps."""
+        """Of the state, with the unresolved scales decoded if that helps: then only for the best."""
         problem, paths = data.problem, self.paths(data, methods, fold)
-        if (decoder := self._decoder(problem)).readout is not None:
-            peak = problem.peak
-            paths = [np.clip(np.nan_to_num(x, nan=2 * peak), -2 * peak, 2 * peak) for x in paths]
-            paths = [joined(x, decoder.further(fold.seen(problem), x)) for x in paths]
-        return self.trials(problem, fold).error(paths)
+        trials, decoder, limit = (
+            self.trials(problem, fold),
+            self._decoder(problem),
+            2 * problem.peak,
+        )
+        errors = trials.error(paths)
+        if decoder.readout is not None:
+            best = np.argsort(errors)[:FINALISTS]
+            paths = [np.fmin(np.fmax(x[:, best], -limit), limit) for x in paths]
+            errors = np.full(len(methods), np.inf)
+            errors[best] = trials.error(
+                [joined(x, decoder.further(fold.seen(problem), x)) for x in paths]
+            )
+        return errors
 
     def _decoder(self, problem: ReducedProblem) -> DecoderRecipe:
         if problem.r not in self._decoders:
