@@ -53,7 +53,10 @@ def back_test(
     ax, shown = axes(ax), _tested(rom).showcase
     checks.one_of(index, "index", range(len(shown.labels)))
     _data(ax, shown.times, shown.truth[:, index])
-    ahead, width = shown.times[shown.origin :], multiplier(level) * shown.deviation[:, index]
+    ahead, width = (
+        shown.times[shown.origin :],
+        multiplier(level, trust.curves.forecasts) * shown.deviation[:, index],
+    )
     _banded(ax, ahead, shown.forecast[:, index], width, level)
     ax.plot(ahead[[0, -1]], [shown.naive[index]] * 2, "--", color=_NAIVE, label="naive")
     ax.axvline(shown.times[shown.origin - 1], color=NEUTRAL[2], linewidth=0.8)

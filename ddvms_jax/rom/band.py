@@ -22,12 +22,14 @@ _MEMBERS = 32
 _NUDGE = 0.01
 #: The ensemble knows only errors within the modes, so it places at most this share.
 _ENSEMBLE_SHARE = 0.5
+#: There are always three back-tests. Forecasts of one record are never wholly independent.
+_FREEDOM = (2, 5)
 _BLOCK_VALUES = 2**20
 
 
-def multiplier(level: float, tests: int = 3) -> float:
-    """Student's t, since the error's size comes from so few back-tests."""
-    return float(stdtrit(max(tests - 1, 2), (1 + checks.fraction(level, "level")) / 2))
+def multiplier(level: float, forecasts: float) -> float:
+    """Student's t, since the error's size comes from so few forecasts."""
+    return float(stdtrit(np.clip(forecasts, *_FREEDOM), (1 + checks.fraction(level, "level")) / 2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +52,7 @@ class Band:
         rom = forecast.rom
         rom.trust.error(forecast.times[0])  # refuses a model with no back-tests
         factor, curves, noise = (
-            multiplier(level, rom.trust.tests),
+            multiplier(level, rom.trust.curves.forecasts),
             rom.trust.curves,
             np.zeros(len(rom.basis.mean)),
         )

@@ -27,7 +27,7 @@ class Curves(Storable):
 
     `sizes` are the norms that they are relative to. `variation` is the error of the mean over the
     training data, and `noise` that of a snapshot. `doubt` is one standard error between the
-    back-tests, as a factor.
+    back-tests, as a factor, and each is worth so many independent `forecasts`.
     """
 
     names: tuple[str, ...]
@@ -38,6 +38,7 @@ class Curves(Storable):
     variation: Float[np.ndarray, " names"]
     noise: Float[np.ndarray, " names"]
     doubt: float
+    forecasts: float = 1.0
 
     def overall(self, values: Float[np.ndarray, "*times names"]) -> Errors:
         """The root mean square over the quantities, without those that are always zero."""
@@ -45,12 +46,16 @@ class Curves(Storable):
         return np.sqrt(np.mean(values[..., alive] ** 2, axis=-1))
 
     def parts_at(self, leads: np.ndarray) -> Float[np.ndarray, "3 *times names"]:
-        """Beyond the tests, a drift grows in proportion to time until all likeness is lost."""
+        """Beyond the tests, errors go on growing as they did, until all likeness is lost.
+
+        A drift grows in proportion to time. It takes many forecasts to show that there is none.
+        """
         last, middle = self.parts[:, -1], len(self.leads) // 2
-        rise = np.log((last[0] + 1e-300) / (self.parts[0, middle - 1] + 1e-300))
-        slope = rise / max(np.log(self.leads[-1] / self.leads[middle - 1]), 0.1)
+        rises = np.log((last + 1e-300) / (self.parts[:, middle - 1] + 1e-300))
+        slopes = np.maximum(rises / max(np.log(self.leads[-1] / self.leads[middle - 1]), 0.1), 0)
         further = np.maximum(leads / self.leads[-1], 1)[..., None]
-        growth = [further ** np.clip(slope, 0, 1), further, np.ones_like(further)]
+        powers = (slopes[0], slopes[1] + 1 / self.forecasts, np.zeros(len(self.names)))
+        growth = [further ** np.minimum(power, 1) for power in powers]
         # Two unrelated states differ by root 2 times what either differs from their mean.
         lost = np.sqrt(2) * np.maximum(self.variation, self.naive[-1])
         grown = [self._between(part, leads) * g for part, g in zip(self.parts, growth, strict=True)]

@@ -45,8 +45,8 @@ class Winner(ABC):
 
     @property
     @abstractmethod
-    def forecast_folds(self) -> list[Fold]:
-        """Those that show the error to expect of a forecast."""
+    def forecast_folds(self) -> list[list[Fold]]:
+        """Those that show the error to expect of a forecast. Each group is one back-test."""
 
     @property
     def factors(self) -> list[Factors]:
@@ -87,5 +87,5 @@ class ClosureWinner(Winner):
         return held_back_folds(self.problem)
 
     @property
-    def forecast_folds(self) -> list[Fold]:
-        return origins(self.problem)
+    def forecast_folds(self) -> list[list[Fold]]:
+        return [[fold] for fold in origins(self.problem)]

@@ -27,7 +27,7 @@ def assess(rom: FittedModel, chosen: Chosen, r_was_chosen: bool) -> Trust | Unte
     if not origins(problem):
         return Untested("Too few snapshots for a back-test.", "Give more.")
     freedom, end = Freedom(r_was_chosen, options.model == "auto"), float(problem.times[-1])
-    trust = _measured(chosen, [[fold] for fold in chosen.winner.forecast_folds], end, freedom)
+    trust = _measured(chosen, chosen.winner.forecast_folds, end, freedom)
     if options.horizon is not None and (asked := options.horizon - end) > rom.training.spacing:
         note = f"Errors more than {trust.tested:.3g} ahead are extrapolated."
         trust = replace(trust, reach=float(asked), notes=(note,) * (asked > trust.tested))

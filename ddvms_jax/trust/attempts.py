@@ -19,6 +19,7 @@ class Attempt:
     `best` is what the same model would have shown, had its coefficients been right.
     """
 
+    run: int
     before: Run
     truth: Run
     forecast: Wide
@@ -35,7 +36,7 @@ def state_attempts(chosen: Chosen, fold: Fold) -> list[Attempt]:
     back, attempts = fold.modes(problem).T, []
     for path in test.paths:
         states = (chosen.decoder.states(test, x) @ back for x in (path, _right(path, view)))
-        attempts.append(Attempt(path.before(problem), path.truth(problem), *states))
+        attempts.append(Attempt(path.run, path.before(problem), path.truth(problem), *states))
     return attempts
 
 
@@ -49,7 +50,7 @@ def output_attempts(chosen: Chosen, fold: Fold) -> list[Attempt]:
             np.hstack([readout(x.coefficients, truth.drive) for readout in readouts])
             for x in (path, _right(path, test.view))
         )
-        attempts.append(Attempt(_as_outputs(before), _as_outputs(truth), *values))
+        attempts.append(Attempt(path.run, _as_outputs(before), _as_outputs(truth), *values))
     return attempts
 
 

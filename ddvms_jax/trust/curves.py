@@ -53,7 +53,23 @@ def error_curves(problem: ReducedProblem, tests: Sequence[Sequence[Attempt]]) ->
     names = tuple(quantity.name for quantity in norms.quantities)
     leads, naive = (edges[:-1] + edges[1:]) / 2, np.sqrt(np.minimum(last, mean))
     varying, white = (np.sqrt(np.maximum(x, 0) / size) for x in (variation - noise, noise))
-    return Curves(names, leads, parts, naive, np.sqrt(size), varying, white, doubt)
+    return Curves(
+        names,
+        leads,
+        parts,
+        naive,
+        np.sqrt(size),
+        varying,
+        white,
+        doubt,
+        min(map(_independent, tests)),
+    )
+
+
+def _independent(attempts: Sequence[Attempt]) -> float:
+    """How many of the longest forecasts would fit, end to end, into what these cover."""
+    covered = {(attempt.run, time) for attempt in attempts for time in attempt.truth.times.tolist()}
+    return len(covered) / max(len(attempt.truth) for attempt in attempts)
 
 
 def _noise(problem: ReducedProblem, norms: Norms, tests: Sequence[Sequence[Attempt]]) -> Quantities:
@@ -104,11 +120,9 @@ def _binned(misses: _Misses, edges: np.ndarray, usual: Quantities) -> SquaredErr
 def _joined(each: Sequence[SquaredErrors]) -> SquaredErrors:
     """The shortest back-test saw the most data, so it speaks as far as it reaches.
 
-    Beyond that, the next says how errors grow, though to no more than its own. Those that reach
-    equally far speak together, by their geometric mean.
+    Beyond that, the next says how errors grow, though to no more than its own.
     """
-    alike = ([x for x in each if x.shape[1] == n] for n in sorted({x.shape[1] for x in each}))
-    joined, *longer = (np.exp(np.mean(np.log(own), axis=0)) for own in alike)
+    joined, *longer = sorted(each, key=lambda errors: errors.shape[1])
     for own in longer:
         reached, end = joined.shape[1], joined[:, -1:]
         grown = end / own[:, reached - 1 : reached] * own[:, reached:]

@@ -15,7 +15,7 @@ from ddvms_jax.dynamics.memory.map import Map
 from ddvms_jax.dynamics.memory.regressed import Lagged, Regressed
 
 #: As variances of noise: from a third of the spread down to what single precision keeps.
-RIDGES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
+RIDGES = (1e-1, 1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12, 1e-14, 1e-16)
 #: A map that misses by more than this share of the spread has lost the data, and a fit to longer
 #: forecasts would only damp it.
 _LOST = 0.5

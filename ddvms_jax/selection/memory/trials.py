@@ -90,6 +90,10 @@ class Trials:
             counts[: len(guess)] += 1
         ends = np.ceil(longest * np.array(HORIZONS)).astype(int)
         means = [sums[:end].sum(axis=0) / counts[:end].sum() for end in ends]
+        # An error that grows faster than a drift is an instability, however small it starts.
+        means = [
+            np.maximum(x, share**2 * means[0]) for x, share in zip(means, HORIZONS, strict=True)
+        ]
         return np.prod(np.array(means) ** (0.5 / len(ends)), axis=0)
 
     @cached_property

@@ -50,10 +50,10 @@ class MemoryWinner(Winner):
         return [fold for fold in self.candidate.contest.folds if fold != EVERYTHING]
 
     @property
-    def forecast_folds(self) -> list[Fold]:
+    def forecast_folds(self) -> list[list[Fold]]:
         """A run that is left out counts, unless it also takes its parameters away."""
         own = [x for x in self.folds if not (x.without and len(self.problem.settings) > 1)]
-        return sorted(own, key=lambda fold: (bool(fold.without), not fold.own_basis))
+        return [sorted(own, key=lambda fold: (bool(fold.without), not fold.own_basis))]
 
     def _selection(self, rows: Sequence[Row]) -> Selection:
         problem, options = self.problem, self.options
