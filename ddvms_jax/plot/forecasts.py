@@ -55,7 +55,7 @@ def back_test(
     _data(ax, shown.times, shown.truth[:, index])
     ahead, width = (
         shown.times[shown.origin :],
-        multiplier(level, trust.curves.forecasts) * shown.deviation[:, index],
+        multiplier(level, _tested(rom).curves.forecasts) * shown.deviation[:, index],
     )
     _banded(ax, ahead, shown.forecast[:, index], width, level)
     ax.plot(ahead[[0, -1]], [shown.naive[index]] * 2, "--", color=_NAIVE, label="naive")

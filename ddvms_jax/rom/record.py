@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import Any, Self
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -54,8 +55,7 @@ class Ending(Storable):
 
     @classmethod
     def of(cls, recalled: History, parameters: Float[np.ndarray, " parameters"] | None) -> Self:
-        times, a, inputs = (None if x is None else np.array(x) for x in recalled)
-        assert times is not None and a is not None
+        times, a, inputs = jax.tree.map(np.array, recalled)
         past = (times - times[-1], a, inputs) if len(times) > 1 else None
         return cls(
             float(times[-1]), a[-1], parameters, None if inputs is None else inputs[-1], past

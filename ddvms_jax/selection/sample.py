@@ -1,6 +1,7 @@
 """A bounded sample of a long record. A model is chosen on that, and then fitted to it all."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -30,14 +31,7 @@ def sample_of(problem: ReducedProblem) -> ReducedProblem:
 
 def _stretches(run: Run, stride: int) -> list[Run]:
     """Each is moved in time to end where the run does, so that a horizon means the same for all."""
-    thinned = (
-        run.rows(slice((len(run) - 1) % stride, None, stride)) if len(run) > 2 * stride else run
-    )
-    count = (
-        1
-        if len(thinned) <= MOST_SAMPLES // 2 and stride > 1
-        else max(round(len(thinned) / STRETCH), 1)
-    )
-    edges = np.linspace(0, len(thinned), count + 1).astype(int).tolist()
-    parts = [thinned.rows(slice(*pair)) for pair in zip(edges, edges[1:], strict=False)]
+    thinned = run.rows(slice((len(run) - 1) % stride, None, stride)) if len(run) > stride else run
+    edges = np.linspace(0, len(thinned), max(round(len(thinned) / STRETCH), 1) + 1).astype(int)
+    parts = [thinned.rows(slice(*pair)) for pair in pairwise(edges.tolist())]
     return [replace(part, times=part.times + (run.times[-1] - part.times[-1])) for part in parts]

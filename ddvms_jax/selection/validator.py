@@ -50,15 +50,18 @@ class Validator:
             self._entered.add(recipe)
         return min(map(_first_error, recipes), default=np.inf)
 
-    def add(self, recipes: Sequence[Recipe], places: int | None = None) -> None:
-        """With `places`, only so many of the recipes go on from the first fold."""
+    def add(
+        self, recipes: Sequence[Recipe], places: int | None = None, bar: float = np.inf
+    ) -> None:
+        """Only the best `places` of them go on from the first fold, and none above the `bar`."""
         exact = self.entered([x for x in recipes if not x.dear]) < NEGLIGIBLE * self.spread
         if exact and len(self.folds) > 1:
             self._spared.update(x for x in recipes if x.dear)
         else:
             self.entered(recipes)
         self.record(recipes)
-        self._out.update(sorted(recipes, key=_first_error)[places:] if places is not None else ())
+        ahead = sorted((x for x in recipes if _first_error(x) <= bar), key=_first_error)[:places]
+        self._out.update(set(recipes) - set(ahead))
         self._decide()
 
     def record(self, recipes: Sequence[Recipe]) -> None:

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.table import FORECASTS, Row
 from ddvms_jax.selection.constants import NEGLIGIBLE, ROOM
@@ -33,14 +35,14 @@ def challenged(
         return None, [replace(own, fate="chosen"), *others]
     validator.record([rival])
     validator.add(recipes, FIRST_PLACES)
-    for later, places in LATER_ROUNDS:
+    for later in LATER_ROUNDS:
         best = validator.winner
         if best is None or best.candidate is rival or max(best.errors) < exact:
             break
         leaders = [x for x in validator.leaders() if isinstance(x, MemoryCandidate)]
         tried = {(x.r, str(x)) for x in recipes}
-        recipes += (new := [x for x in later(leaders) if (x.r, str(x)) not in tried])
-        validator.add(new, places)
+        recipes += (new := [x for x in later.recipes(leaders) if (x.r, str(x)) not in tried])
+        validator.add(new, later.places, best.errors[0] if later.dear else np.inf)
     best, rows = validator.winner, [replace(x, measure=FORECASTS) for x in validator.rows()]
     if best is None or not isinstance(found := best.candidate, MemoryCandidate):
         return None, rows

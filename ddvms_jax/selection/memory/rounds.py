@@ -1,7 +1,8 @@
 """Which recipes with memory are tried: cheap ones first, and dear ones if those lead."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +15,17 @@ from ddvms_jax.selection import effort
 from ddvms_jax.selection.memory.contest import Contest, Data
 from ddvms_jax.selection.memory.recipes import MemoryCandidate, MemoryRecipe
 
-#: From the candidates with memory so far, the best first.
-Round = Callable[[Sequence[MemoryCandidate]], list[MemoryRecipe]]
+
+class Round(NamedTuple):
+    """`recipes` are made from the candidates with memory so far, the best first.
+
+    At most `places` of them go on from the first fold. Dear ones must also take the lead there.
+    """
+
+    recipes: Callable[[Sequence[MemoryCandidate]], list[MemoryRecipe]]
+    places: int
+    dear: bool
+
 
 _LENGTHS = tuple(2**n for n in range(1, effort.LONGEST_MEMORY.bit_length()))
 _HORIZONS = (4, 20, 100, 400)
@@ -76,12 +86,11 @@ def three_scales(leaders: Sequence[MemoryCandidate]) -> list[MemoryRecipe]:
 def many_steps(leaders: Sequence[MemoryCandidate]) -> list[MemoryRecipe]:
     """The equation's steps follow the state, so these fits, which hold the forcing, go without."""
     contest, data = leaders[0].contest, leaders[0].data.without_equation()
-    methods: list[Method] = [*_polished(leaders, data)]
+    methods: list[Method] = _polished(leaders, data)
     methods += [
         ManySteps(HiddenStates(24, states, curve), _HORIZONS)
         for states, curve in (
             (2, Powers(3)),
-            (2, Powers(5)),
             (3, Powers(3)),
             (4, Powers(3)),
             (3, Layer(12)),
@@ -97,21 +106,20 @@ def many_steps(leaders: Sequence[MemoryCandidate]) -> list[MemoryRecipe]:
     return [MemoryRecipe(contest, data, (x,), str(x)) for x in methods]
 
 
-#: How many recipes of each round go on from the first fold to the others.
 FIRST_PLACES = 6
-LATER_ROUNDS: tuple[tuple[Round, int], ...] = (
-    (more_features, 12),
-    (many_steps, 2),
-    (three_scales, 1),
+LATER_ROUNDS = (
+    Round(more_features, 12, False),
+    Round(many_steps, 2, True),
+    Round(three_scales, 1, True),
 )
 
 
-def _polished(leaders: Sequence[MemoryCandidate], data: Data) -> Iterator[Method]:
-    for own in leaders:
-        if own.data == data and isinstance(own.method, OneStep):
-            if own.method.weights(data.records) <= effort.MOST_WEIGHTS:
-                yield ManySteps(own.method, _HORIZONS)
-                return
+def _polished(leaders: Sequence[MemoryCandidate], data: Data) -> list[Method]:
+    """The best regression that has few enough weights."""
+    own = [x.method for x in leaders if x.data == data and isinstance(x.method, OneStep)]
+    return [ManySteps(x, _HORIZONS) for x in own if x.weights(data.records) <= effort.MOST_WEIGHTS][
+        :1
+    ]
 
 
 def _regressions(contest: Contest, data: Data, shapes: Sequence[Lags]) -> list[MemoryRecipe]:
