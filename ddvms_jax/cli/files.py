@@ -136,13 +136,37 @@ def fit(
 
 def predict(
     model: Annotated[Path, Argument(help="A file written by `ddvms fit` or `rom.save`.")],
-    output: Annotated[Path, Option("--output", "-o", help=".h5, .npy, .mat, .xdmf or .pvd.")],
-    until: Annotated[float, Option(help="The last time to predict.")],
+    output: Annotated[
+        Path | None,
+        Option(
+            "--output",
+            "-o",
+            help=".h5, .npy, .mat, .csv, .xdmf or .pvd. With --after NAME.csv: NAME_forecast.csv.",
+        ),
+    ] = None,
+    until: Annotated[
+        float | None,
+        Option(
+            help="The last time. In a forecast: the end of the inputs, or as far as was tested."
+        ),
+    ] = None,
     every: Annotated[
         float | None, Option(help="The spacing of the output. Default: that of the training data.")
     ] = None,
     forecast: Annotated[
         bool, Option("--forecast", help="Go on from where the training data ends.")
+    ] = False,
+    after: Annotated[
+        Path | None, Option(help="Go on from the recent snapshots in this file.")
+    ] = None,
+    after_input: Annotated[
+        list[str] | None,
+        Option(
+            help="A column of that file with an input. Without it, --inputs must cover its times."
+        ),
+    ] = None,
+    with_noise: Annotated[
+        bool, Option("--with-noise", help="The band is around measurements, not the state.")
     ] = False,
     band: Annotated[
         float | None,
@@ -175,14 +199,21 @@ def predict(
     from ddvms_jax.formats.export import check_exportable
     from ddvms_jax.rom import streaming
 
-    continued, start = forecast or band is not None, None
+    continued, start = forecast or band is not None or after is not None, None
     if continued and initial is not None:
-        raise InputError("A forecast goes on from the training data. Leave out --initial.")
+        raise InputError(
+            "A forecast goes on from the training data or --after. Leave out --initial."
+        )
+    if (with_noise and band is None) or (after_input and after is None):
+        raise InputError("--with-noise needs --band, and --after-input needs --after.")
+    output = output or (after and streaming.forecast_file(after))
+    if output is None or (until is None and not continued):
+        raise InputError(f"Missing option {'--output' if output is None else '--until'}. Give it.")
     sources, rom = Sources.of([model]), dv.load(model)
     choices = _reading(states, times, dt, time_axis, run, delimiter, decimal, header)
     with dv.quiet(quiet):
-        if initial is not None:
-            start = dv.load_snapshots(initial, **choices)
+        if initial or after:
+            start = dv.load_snapshots(initial or after, inputs=after_input, **choices)
             sources += start.sources
         table = None if inputs is None else dv.load_snapshots(inputs)
         sources += Sources() if table is None else table.sources
@@ -191,13 +222,14 @@ def predict(
             check_exportable(path, rom.basis.mesh, sources)
         outputs += [streaming.outputs_file(output)] * bool(streaming.small_outputs(rom))
         sources.check_spared(*outputs)
-        grid = streaming.output_times(
-            rom, streaming.start_time(rom, start, continued), until, every
-        )
+        first = streaming.start_time(rom, start, continued)
+        last = streaming.last_time(rom, first, table) if until is None else until
+        grid = streaming.output_times(rom, first, last, every)
         signal = None if table is None else streaming.input_signal(table, grid)
         drive = {"parameters": parameter, "inputs": signal}
         if continued:
-            streaming.write_forecast(rom, output, grid, band, **drive)
+            history = None if start is None else streaming.with_inputs(start, table, rom)
+            streaming.write_forecast(rom, output, grid, history, band, with_noise, **drive)
         else:
             streaming.write_prediction(rom, output, grid, start, **drive)
     written = ", ".join(map(str, outputs))

@@ -74,7 +74,7 @@ def subdivide(times: Float[np.ndarray, " times"], max_step: float, r: int) -> St
     return Steps(times[0] + np.cumsum(lengths) - lengths, lengths, reached)
 
 
-def traced_subdivide(times: Float[Array, " times"], max_step: float, max_steps: int) -> Steps:
+def traced_subdivide(times: Float[AnyArray, " times"], max_step: float, max_steps: int) -> Steps:
     """`subdivide` for times that are not known at compile time: padded to `max_steps`."""
     intervals = jnp.diff(times)
     counts = jnp.maximum(jnp.ceil(intervals / max_step - ROUNDING), 1).astype(int)

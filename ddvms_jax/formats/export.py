@@ -1,6 +1,7 @@
 """Write predictions and modes for other programs."""
 
 import copy
+import csv
 import os
 import re
 import shutil
@@ -27,13 +28,15 @@ from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.storage import files
 
 _MATLAB_BYTES = 2**31
+#: With the times, as many as a spreadsheet opens.
+_MOST_COLUMNS = 2**14 - 1
 
 
 def export(data: Any, path: files.PathLike, *, name: str = "u", mesh: Mesh | None = None) -> None:
     """Write `Snapshots`, or the modes of a `Basis`, in the format that the suffix names.
 
-    .h5, .npy and .mat need nothing more. .xdmf and .pvd, for ParaView, need a mesh and call the
-    field `name`, unless it has several variables. Modes are a series with times 1, 2, ...
+    .h5, .npy, .mat and .csv need nothing more. .xdmf and .pvd, for ParaView, need a mesh and call
+    the field `name`, unless it has several variables. Modes are a series with times 1, 2, ...
     """
     series = _modes_as_series(data) if hasattr(data, "modes") else copy.copy(data)
     if not isinstance(series, Snapshots):
@@ -83,6 +86,27 @@ def _write_npy(series: Snapshots, path: Path, name: str) -> None:
         np.lib.format.write_array_header_1_0(file, header)
         for frame in _frames(series):
             file.write(frame.astype("<f8").tobytes())
+
+
+def _write_csv(series: Snapshots, path: Path, name: str) -> None:
+    if (count := series.states.shape[1]) > _MOST_COLUMNS:
+        raise InputError(f"A table of {count:,} columns is of no use. Use .h5 or .npy.")
+    sizes = {x.name: x.size for x in series.variables.members} or {name: count}
+    headings = [k if size == 1 else f"{k} {i}" for k, size in sizes.items() for i in range(size)]
+    write_table(path, headings, series.times, _frames(series))
+
+
+def write_table(
+    path: Path, headings: Iterable[str], times: np.ndarray, rows: Iterable[np.ndarray]
+) -> None:
+    # A spreadsheet would run a heading that starts as a formula does.
+    names = [f"'{name}" if name[:1] in "=+-@" else name for name in headings]
+    with files.atomic(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
+        table = csv.writer(file)
+        table.writerow(["time", *names])
+        table.writerows(
+            [time, *row.tolist()] for time, row in zip(times.tolist(), rows, strict=True)
+        )
 
 
 def _write_mat(series: Snapshots, path: Path, name: str) -> None:
@@ -237,6 +261,7 @@ _WRITERS: dict[str, Callable[[Snapshots, Path, str], None]] = {
     ".h5": lambda series, path, _: series.save(path),
     ".hdf5": lambda series, path, _: series.save(path),
     ".npy": _write_npy,
+    ".csv": _write_csv,
     ".mat": _write_mat,
     ".xdmf": _write_xdmf,
     ".pvd": _write_pvd,

@@ -65,6 +65,10 @@ def closure(
     run = problem.runs[0]
     signals = {"FOM target": _column(problem.targets[: len(run)], mode)}
     for label, rom in roms.items():
+        if rom.memory is not None:
+            raise InputError(
+                f"{label} has memory, so it has no rates. Fit it with model='quadratic'."
+            )
         signals[label] = _column(rates_of(list(rom.model.fitted.values()), run), mode)
     return series(run.times, signals, f"closure term of mode {mode}", ax)
 

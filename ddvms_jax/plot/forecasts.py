@@ -26,6 +26,8 @@ def forecast(
     ax: Axes | None = None,
     *,
     level: float = 0.9,
+    with_noise: bool = False,
+    after: Snapshots | None = None,
     run: int = -1,
     parameters: Float[ArrayLike, "*parameters"] | None = None,
     inputs: Inputs = None,
@@ -34,8 +36,8 @@ def forecast(
     ax, count = axes(ax), len(rom.basis.mean)
     if checks.whole_number(unknown, "unknown", minimum=0) >= count:
         raise InputError(f"unknown is {unknown}, but the state has {count}. Count from 0.")
-    band = Band.of(Forecast.of(rom, times, run, parameters, inputs), level)
-    blocks = (band.bounds(rows) for rows in spans(0, len(band.shapes), 2 * count))
+    band = Band.of(Forecast.of(rom, times, run, parameters, inputs, after), level, with_noise)
+    blocks = (band.bounds(rows) for rows in spans(0, len(band.sizes), 2 * count))
     low, high = np.hstack([[x.reshape(len(x), -1)[:, unknown] for x in block] for block in blocks])
     if data is not None:
         _data(ax, data.times, data.states[:, unknown : unknown + 1][:, 0])

@@ -12,6 +12,7 @@ from ddvms_jax.data.rows import spans
 from ddvms_jax.dynamics.derivatives import time_derivative
 from ddvms_jax.dynamics.model import Model, galerkin_model
 from ddvms_jax.dynamics.operators import Operators
+from ddvms_jax.dynamics.term import Needs
 from ddvms_jax.errors import InputError
 from ddvms_jax.progress import progress_bar
 from ddvms_jax.reduction import sharding
@@ -77,7 +78,7 @@ def reduce(
         (model, notes), systems = known_model(system, modelled, a, resolved.r), [system] * len(runs)
     if notes and target == "convective":
         raise InputError("Only a quadratic system has a convective term. Use target='residual'.")
-    _check_inputs(runs, model)
+    _check_inputs(runs, model.needs.inputs)
     wider, reduced = None if d is None else basis.truncate(d), []
     for run, seen, own in zip(runs, observed, systems, strict=True):
         projected = ProjectedSystem(own, modelled)
@@ -102,13 +103,13 @@ def observe(run: Snapshots, basis: Basis, modelled: int, probes: Probes) -> Run:
     return Run(run.times, a, rates, run.parameters, run.inputs, picked - a @ probes.modes.T)
 
 
-def observed_problem(snapshots: Any, basis: Basis, model: Model) -> ReducedProblem:
+def observed_problem(snapshots: Any, basis: Basis, model: Model, needs: Needs) -> ReducedProblem:
     """The problem that a fitted model faces on these snapshots, with no call to a system."""
     runs = as_runs(snapshots)
-    _check_inputs(runs, model)
+    _check_inputs(runs, needs.inputs)
     for run in runs:
         count = 0 if run.parameters is None else len(run.parameters)
-        if model.needs.parameters not in (0, count):
+        if needs.parameters not in (0, count):
             raise InputError("The model is parametric. Give each run its `parameters`.")
     probes = Probes.of(basis, sum(map(len, runs)))
     observed = tuple(observe(run, basis, basis.r, probes) for run in runs)
@@ -181,8 +182,7 @@ def _check_parameters(runs: Sequence[Snapshots], system: Any) -> None:
         )
 
 
-def _check_inputs(runs: Sequence[Snapshots], model: Model) -> None:
-    expected = model.needs.inputs
+def _check_inputs(runs: Sequence[Snapshots], expected: int) -> None:
     for run in runs:
         if (found := 0 if run.inputs is None else run.inputs.shape[1]) != expected:
             raise InputError(

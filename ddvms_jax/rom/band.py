@@ -59,8 +59,8 @@ class Band:
         check_size((len(forecast.grid), rom.r, rom.r), "The band", "Ask for fewer times at once")
         for own, size in zip(_unknowns(rom), with_noise * curves.noise * curves.sizes, strict=True):
             noise[own] = ndtri((1 + level) / 2) * size / np.sqrt(len(own))
-        spreads = (_nudged(forecast), None) if rom.memory is None else (None, _guessed(forecast))
-        return cls(forecast, factor, *spreads, _sizes(forecast), noise)
+        shapes, guessed = (None, _guessed(forecast)) if rom.memory else (_nudged(forecast), None)
+        return cls(forecast, factor, shapes, guessed, _sizes(forecast), noise)
 
     def bounds(self, rows: slice) -> tuple[np.ndarray, np.ndarray]:
         """(low, high), filled a few times at once, so that little else is held."""

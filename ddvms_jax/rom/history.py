@@ -63,7 +63,7 @@ def _check(rom: Any, run: int, after: Any) -> None:
     found, expected = 0 if after.inputs is None else after.inputs.shape[1], rom.needs.inputs
     if expected and found != expected:
         raise InputError(
-            f"The model takes {expected} input(s), but the history has {found}. Give it its own, as "
+            f"The model takes {expected} input(s), but the history has {found}. Give them as "
             "Snapshots(states, times, inputs=...)."
         )
     names, own = list(after.variables), list(rom.basis.variables)

@@ -190,7 +190,7 @@ class Selection(Storable):
         search = f"{len(self.candidates):,} candidates, {extent}: {counts}"
         if self.memory:
             tried = sum(row.measure == FORECASTS for row in self.table) - 1
-            search = f"{tried} recipes with memory, against the best of {len(self.candidates):,} candidates without"
+            search = f"{tried} recipes with memory, and {len(self.candidates):,} candidates without"
         return [
             ("closure", self.describe()),
             ("score", f"{self.score} ({self.selected_on} data)"),

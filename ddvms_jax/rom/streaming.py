@@ -1,6 +1,6 @@
 """A prediction written straight to a file, so that it may be larger than memory."""
 
-import csv
+import copy
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -14,12 +14,13 @@ from ddvms_jax.data.limits import check_size
 from ddvms_jax.data.stored import StoredArray, StoredStates
 from ddvms_jax.dynamics.stepping import spline
 from ddvms_jax.errors import InputError
-from ddvms_jax.formats.export import export
+from ddvms_jax.formats.export import export, write_table
 from ddvms_jax.rom.band import Band
 from ddvms_jax.rom.driving import as_drive
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.forecast import Forecast, check_drive, checked_path
 from ddvms_jax.rom.history import ending_of
+from ddvms_jax.rom.trust import Trust
 from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.storage import files
 
@@ -38,9 +39,22 @@ def output_times(rom: FittedModel, first: float, until: float, spacing: float | 
 
 
 def start_time(rom: FittedModel, start: Snapshots | None, continued: bool) -> float:
-    if continued:
+    if continued and start is None:
         return ending_of(rom.endings, -1).time
     return rom.training.start if start is None else float(start.times[-1])
+
+
+def last_time(rom: FittedModel, first: float, inputs: Snapshots | None) -> float:
+    if inputs is not None:
+        return float(inputs.times[-1])
+    if not isinstance(rom.trust, Trust):
+        raise InputError("The model was not back-tested, so say how far to go, with --until.")
+    return first + max(round(rom.trust.tested / rom.training.spacing), 1) * rom.training.spacing
+
+
+def forecast_file(history: Path) -> Path:
+    suffix = ".csv" if history.suffix.lower() == ".csv" else ".h5"
+    return Path(f"{history.stem}_forecast{suffix}")
 
 
 def band_files(path: Path) -> list[Path]:
@@ -68,6 +82,26 @@ def input_signal(table: Snapshots, times: np.ndarray) -> Callable[[Any], Any]:
     return spline(table.times, np.asarray(table.states))
 
 
+def with_inputs(history: Snapshots, table: Snapshots | None, rom: FittedModel) -> Snapshots:
+    """A history that has no inputs of its own takes them from the table."""
+    if history.inputs is not None or not rom.needs.inputs or table is None:
+        return history
+    slack = 1e-6 * rom.training.spacing
+    if (
+        not table.times[0] - slack
+        <= history.times[0]
+        <= history.times[-1]
+        <= table.times[-1] + slack
+    ):
+        raise InputError(
+            "The model also needs the inputs during the history. Name their columns in it with "
+            f"--after-input, or give --inputs from t = {history.times[0]:g} on."
+        )
+    driven = copy.copy(history)
+    driven.inputs = np.asarray(spline(table.times, np.asarray(table.states))(history.times))
+    return driven
+
+
 def write_prediction(
     rom: FittedModel, path: Path, times: np.ndarray, start: Snapshots | None, **drive: Any
 ) -> None:
@@ -80,11 +114,17 @@ def write_prediction(
 
 
 def write_forecast(
-    rom: FittedModel, path: Path, times: np.ndarray, level: float | None, **drive: Any
+    rom: FittedModel,
+    path: Path,
+    times: np.ndarray,
+    after: Snapshots | None,
+    level: float | None,
+    with_noise: bool,
+    **drive: Any,
 ) -> None:
     """With a `level`, its band goes into two files beside it."""
-    forecast = Forecast.of(rom, times, -1, drive["parameters"], drive["inputs"])
-    band = None if level is None else Band.of(forecast, level)
+    forecast = Forecast.of(rom, times, -1, drive["parameters"], drive["inputs"], after)
+    band = None if level is None else Band.of(forecast, level, with_noise)
     _write(
         rom,
         path,
@@ -121,15 +161,7 @@ def _outputs(
             for k, x in columns.items()
             for i in range(x.shape[1])
         ]
-        # A spreadsheet would run a heading that starts as a formula does.
-        names = [f"'{name}" if name[:1] in "=+-@" else name for name in names]
-        with (
-            files.atomic(outputs_file(path)) as scratch,
-            scratch.open("w", newline="", encoding="utf-8") as file,
-        ):
-            csv.writer(file).writerows(
-                [["time", *names], *np.column_stack([times, *columns.values()]).tolist()]
-            )
+        write_table(outputs_file(path), names, times, np.hstack([*columns.values()]))
     return outputs
 
 

@@ -23,6 +23,7 @@ class Row(Storable):
     `fate` is one of:
         "chosen": the simplest of those whose `ratio` is no more than their `within`.
         "best at its r": likewise, but another r was chosen.
+        "best with no memory": likewise, but a model with memory was chosen.
         "no simpler", "worse": the others with such a ratio, and those with a higher one.
         "dropped": it blew up, or fell far behind, before the last fold.
         "unbounded": fitted to all the data, it does not stay bounded.

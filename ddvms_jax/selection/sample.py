@@ -14,7 +14,8 @@ def sample_of(problem: ReducedProblem) -> ReducedProblem:
     """Stretches from the start to the end of the record, at each value of the parameters."""
     if sum(map(len, problem.runs)) <= MOST_SAMPLES:
         return problem
-    stride, picked = stride_of(problem), {}
+    stride = stride_of(problem)
+    picked: dict[tuple[int, int], Run] = {}
     for group in problem.settings.values():
         parts = {
             (index, place): part

@@ -91,8 +91,8 @@ def choose(problems: Sequence[ReducedProblem], options: Options) -> Chosen:
 def _without_memory(problems: Sequence[ReducedProblem], options: Options) -> Chosen:
     """Without folds to tell the problems apart, the last is taken."""
     if len(problems) == 1 or not held_back_folds(problems[-1]):
-        *_, winner = ClosureContest(problems[-1], options).winners()
-        return with_decoder(winner)
+        *_, only = ClosureContest(problems[-1], options).winners()
+        return with_decoder(only)
     # Only a forecast shows when there are too many modes. Three scales wait until r is settled.
     as_asked = options.score is None and is_forecast(problems[0], options.horizon)
     forecasting = options if as_asked else replace(options, score=None, horizon=None)

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from ddvms_jax.dynamics import stepping
 from ddvms_jax.dynamics.arrays import AnyArray, Coefficients
 from ddvms_jax.dynamics.ensemble import ensemble_moments
+from ddvms_jax.dynamics.markovian import Markovian
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.operators import Operators
 from ddvms_jax.dynamics.term import UNDRIVEN, Drive, Term
@@ -92,6 +93,7 @@ class Ensemble:
             inputs = stepping.spline(run.times, run.inputs)(steps.sample_times())
             starts = np.tile(a[0], (count, 1))
         dynamics = rom.dynamics(run.parameters)
+        assert isinstance(dynamics, Markovian)
         means, variances = ensemble_moments(dynamics, terms, starts, steps, inputs, BLOCKS)
         series, observed = a @ average.matrix.T, means @ average.matrix.T
         shifts = observed.mean(axis=1) - series.mean(axis=0) - average.offset

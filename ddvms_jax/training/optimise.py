@@ -1,8 +1,9 @@
 """The training loop, with whitening and early stopping."""
 
+from abc import abstractmethod
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any
+from typing import Any, final
 
 import diffrax
 import equinox as eqx
@@ -30,16 +31,43 @@ _MAX_COLUMNS, _MAX_ENTRIES, _MAX_WORK = 1000, 3e7, 3e9
 class Objective(eqx.Module):
     """The errors as functions of a flat vector of parameters."""
 
+    @abstractmethod
+    def initial(self) -> Flat: ...
+
+    @abstractmethod
+    def residuals(self, parameters: Flat) -> Array: ...
+
+    @abstractmethod
+    def held_back_error(self, parameters: Flat) -> Array: ...
+
+    @abstractmethod
+    def work(self) -> tuple[int, int]:
+        """How many residuals there are, and r."""
+
+
+@final
+class Shooting(Objective):
+    """Of a model without memory."""
+
     stepper: diffrax.AbstractSolver = eqx.field(static=True)
     build: Parametrisation
     training: Segments
     validation: Segments
+
+    def initial(self) -> Flat:
+        return ravel_pytree(self.build.initial)[0]
 
     def model(self, parameters: Flat) -> Model:
         return self.build(ravel_pytree(self.build.initial)[1](parameters))
 
     def residuals(self, parameters: Flat) -> Array:
         return residuals(self.stepper, self.model(parameters), self.training)
+
+    def held_back_error(self, parameters: Flat) -> Array:
+        return _error(self.stepper, self.model(parameters), self.validation)
+
+    def work(self) -> tuple[int, int]:
+        return self.training.reference.size, self.training.reference.shape[-1]
 
 
 @eqx.filter_jit
@@ -70,8 +98,8 @@ def _whitener(objective: Objective, parameters: Flat) -> Array | None:
 
     The damping is the one whose Gauss-Newton step does best.
     """
-    segments, steps, r = objective.training.reference.shape
-    entries = segments * steps * r * len(parameters)
+    count, r = objective.work()
+    entries = count * len(parameters)
     if len(parameters) > _MAX_COLUMNS or entries > _MAX_ENTRIES or entries * r**2 > _MAX_WORK:
         return None
     hessian, slope, squares = map(np.asarray, _linearised(objective, parameters))
@@ -114,7 +142,7 @@ def _iterates(objective: Objective, optimizer: optax.GradientTransformation) -> 
 
     Any other keeps the first one, since a restart would reset its schedule.
     """
-    parameters = ravel_pytree(objective.build.initial)[0]
+    parameters = objective.initial()
     while True:
         origin, whitener = parameters, _whitener(objective, parameters)
         position = jnp.zeros_like(origin)
@@ -141,10 +169,10 @@ def train(
     records: list[tuple[int, Flat]] = []
 
     def error_at(parameters: Flat) -> float:
-        model = eqx.filter_jit(objective.model)(parameters)
-        return validation_error(objective.stepper, model, objective.validation)
+        error = eqx.filter_jit(objective.held_back_error)(parameters)
+        return float(np.nan_to_num(error, nan=np.inf, posinf=np.inf))
 
-    best, best_step = error_at(ravel_pytree(objective.build.initial)[0]), 0
+    best, best_step = error_at(objective.initial()), 0
     with progress_bar("Training", steps) as advance:
         for step, parameters in enumerate(islice(_iterates(objective, optimizer), steps), 1):
             error = error_at(parameters)

@@ -27,6 +27,7 @@ from ddvms_jax.selection.scores import TimeAverage, averages_of
 from ddvms_jax.selection.settings import is_forecast
 from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.training import optimise, parametrise, shooting
+from ddvms_jax.training.memory import with_trained_memory
 from ddvms_jax.training.retest import Refiner, errors_before_and_after
 from ddvms_jax.trust.revised import with_revised_trust
 
@@ -63,6 +64,8 @@ def refine(
     A model whose horizon lies beyond the data is returned unchanged, with a note, unless the same
     training makes two back-tests better. The expected error and the verdict follow those tests.
 
+    Of a model with memory, the map's weights are trained, on forecasts from many starts.
+
     Args:
         data: the training snapshots, or their reduced problem.
         method: what is trained. "closure" is every weight of the closure. "ridge" is its ridge
@@ -92,15 +95,22 @@ def refine(
         checks.whole_number(count, name)
     checks.fraction(held_back, "held_back")
     problem = _as_problem(rom, data)
+    if rom.memory is not None and method != "closure":
+        return unchanged(rom, f'A model with memory is trained by method="closure", not "{method}"')
     if method == "statistics":
         with quiet(not progress):
             return _calibrated(rom, problem, average or TimeAverage())
     forecast = rom.selection.horizon is not None and is_forecast(problem, rom.selection.horizon)
+    loop = (optimizer or optimise.DEFAULT_OPTIMIZER, steps, patience)
+    validation = validation or ("tail" if forecast else "interleaved")
+    if rom.memory is not None:
+        with quiet(not progress):
+            return with_trained_memory(rom, problem, loop, validation, held_back)
     train = partial(
         _trained,
         method=method,
-        loop=(optimizer or optimise.DEFAULT_OPTIMIZER, steps, patience),
-        validation=validation or ("tail" if forecast else "interleaved"),
+        loop=loop,
+        validation=validation,
         held_back=held_back,
         duration=_duration(problem)
         if segment is None
@@ -162,14 +172,14 @@ def _trained(
         build = parametrise.RidgeWeights(rom, problem, groups)
     else:
         build = parametrise.Network(rom, problem, **network)
-    objective = final = optimise.Objective(rom.stepper, build, *segments)
+    objective = final = optimise.Shooting(rom.stepper, build, *segments)
     if (method, validation) == ("ridge", "tail"):
         # A fit that has seen the tail always asks for less ridge. So the weights are tuned on
         # a fit without it, and only then applied to all the data.
         early = Fold(1 - held_back).seen(problem)
         blind = parametrise.RidgeWeights(rom, early, groups)
         whole = shooting.cut(problem.runs, duration, rom.model, rom.max_step)
-        objective = optimise.Objective(rom.stepper, blind, whole, segments[1])
+        objective = optimise.Shooting(rom.stepper, blind, whole, segments[1])
     records = optimise.train(objective, *loop)
     what, held = f"Training {_METHODS[method]}", f"the held-back {held_back:.0%} ({validation})"
     for step, parameters in records:
@@ -197,7 +207,7 @@ def _as_problem(rom: FittedModel, data: Any) -> ReducedProblem:
     if not isinstance(rom, FittedModel):
         raise InputError("refine takes a fitted ROM first, then its training data.")
     if not isinstance(data, ReducedProblem):
-        return observed_problem(data, rom.basis, rom.model)
+        return observed_problem(data, rom.basis, rom.model, rom.needs)
     if data.r != rom.r:
         raise InputError(f"The problem has r = {data.r}, and the model {rom.r}. Truncate it.")
     return data

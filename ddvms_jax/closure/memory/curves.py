@@ -8,10 +8,11 @@ from typing import final
 import numpy as np
 from jaxtyping import Float
 
+from ddvms_jax.dynamics.arrays import AnyArray
 from ddvms_jax.dynamics.memory.nonlinear import Nonlinearity, Products, Straight, Units
 from ddvms_jax.dynamics.monomials import Monomials
 
-Arguments = Float[np.ndarray, "rows arguments"]
+Arguments = Float[AnyArray, "rows arguments"]
 
 #: A polynomial levels off at this many times its arguments' range in the data. That leaves room
 #: for a run that swings half as far again, while a quintic can grow only tenfold.

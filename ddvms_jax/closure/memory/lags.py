@@ -65,14 +65,14 @@ class Lags:
         return f"{lags}, {self.curve}" + f" in {where}" * bool(self.latest or self.directions)
 
 
-def standardised(projection: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def standardised(projection: np.ndarray, rows: AnyArray) -> np.ndarray:
     """So that rows @ projection has mean 0 and variance 1. The last column of `rows` is 1."""
     z = rows @ projection
     centred = np.vstack([projection[:-1], projection[-1] - z.mean(axis=0)])
     return centred / np.where(z.std(axis=0) > 1e-10, z.std(axis=0), np.inf)
 
 
-def _known(samples: np.ndarray, r: int) -> np.ndarray:
+def _known(samples: AnyArray, r: int) -> AnyArray:
     return with_one(joined(flattened(samples[:, :-1]), samples[:, -1, r:]))
 
 

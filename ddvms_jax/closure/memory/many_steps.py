@@ -127,11 +127,8 @@ def fitted_ahead(
 
         def normal() -> Normal:
             each = [_normal(own, *pair) for pair in zip(sets, misses, strict=True)]
-            matrix, slope = (
-                sum(x / s for x, s in zip(part, squares, strict=True))
-                for part in zip(*each, strict=True)
-            )
-            return matrix, slope
+            matrices, slopes = (np.array(on_host(part)) for part in zip(*each, strict=True))
+            return np.tensordot(1 / squares, matrices, 1), (1 / squares) @ slopes
 
         return float(np.exp(np.log(squares).mean())), normal
 

@@ -20,6 +20,8 @@ RIDGES = (1e-1, 1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12, 1e-14, 1e-16)
 #: forecasts would only damp it.
 _LOST = 0.5
 _MOST_STEPS = 15
+#: In ticks. A fit to each starts near enough to its minimum from a fit to the one before.
+HORIZONS = (4, 20, 100, 400)
 
 
 class Method(ABC):
@@ -78,11 +80,11 @@ class ManySteps(Method):
     """From `start`, fitted to its own forecasts over each of the `horizons` in turn."""
 
     start: OneStep | HiddenStates
-    horizons: tuple[int, ...]
+    horizons: tuple[int, ...] = HORIZONS
 
     def fit(self, records: Records) -> Regressed:
         own: Regressed = self.start.fit(records)
-        horizons = _within(self.horizons, records, own.length)
+        horizons = within(self.horizons, records, own.length)
         for count in range(min(2, len(horizons)), len(horizons) + 1):
             own, miss = fitted_ahead(own, records, horizons[:count], _MOST_STEPS, self.start.ridge)
             if not miss < _LOST:
@@ -93,7 +95,7 @@ class ManySteps(Method):
         return self.start.weights(records)
 
     def __str__(self) -> str:
-        return f"{self.start}, fitted up to {self.horizons[-1]} steps ahead"
+        return f"{self.start}, fitted to many steps"
 
 
 @final
@@ -102,11 +104,11 @@ class StableModes(Method):
     """Likewise, for a linear model."""
 
     start: HiddenModes
-    horizons: tuple[int, ...]
+    horizons: tuple[int, ...] = HORIZONS
 
     def fit(self, records: Records) -> Map:
         own = self.start.fit(records)
-        for steps in _within(self.horizons, records, own.length):
+        for steps in within(self.horizons, records, own.length):
             own, miss = modes_fitted_ahead(own, records, steps, _MOST_STEPS)
             if not miss < _LOST:
                 break
@@ -116,9 +118,9 @@ class StableModes(Method):
         return self.start.states * (1 + records.columns)
 
     def __str__(self) -> str:
-        return f"{self.start}, fitted up to {self.horizons[-1]} steps ahead"
+        return f"{self.start}, fitted to many steps"
 
 
-def _within(horizons: tuple[int, ...], records: Records, length: int) -> list[int]:
+def within(horizons: tuple[int, ...], records: Records, length: int) -> list[int]:
     """A forecast takes at most half of what the longest run leaves, so that starts can differ."""
     return sorted({max(min(x, (records.longest - length) // 2), 1) for x in horizons})

@@ -57,18 +57,12 @@ def modes_fitted_ahead(
     """To forecasts of so many steps, with their root mean square miss."""
     forecasts = Forecasts.of(records, start.length, steps, _MOST_WINDOWS * records.r)
 
-    def at(free: Free) -> Modal:
-        decays, turns, forcing = np.split(free, np.arange(1, 3) * len(start.turns))
-        forcing = forcing.reshape(start.forcing.shape)
-        return placed(replace(start, decays=decays, turns=turns, forcing=forcing))
-
     def evaluate(free: Free) -> tuple[float, Callable[[], Normal]]:
-        own, known, misses = _read_out(at(free), forecasts)
+        own, known, misses = _read_out(placed(start.with_free(free)), forecasts)
         return float((misses**2).mean()), partial(_normal, own, forecasts, known, misses)
 
-    free = joined(start.decays, start.turns, start.forcing.ravel())
-    free, value = minimised(evaluate, free, most_steps, _DAMPING)
-    return on_host(_read_out(at(free), forecasts)[0]), float(np.sqrt(value))
+    free, value = minimised(evaluate, np.asarray(start.free()), most_steps, _DAMPING)
+    return on_host(_read_out(placed(start.with_free(free)), forecasts)[0]), float(np.sqrt(value))
 
 
 @compiled
@@ -90,7 +84,7 @@ def _read_out(own: Modal, forecasts: Forecasts) -> tuple[Modal, AnyArray, AnyArr
 @compiled
 def _normal(own: Modal, forecasts: Forecasts, known: AnyArray, misses: AnyArray) -> Normal:
     xp, count, (steps, batch, width) = namespace(known), len(own.turns), forecasts.forcings.shape
-    factors = xp.exp(-abs(own.decays) + 1j * own.turns)
+    factors = xp.exp(-xp.abs(own.decays) + 1j * own.turns)
     amplitudes = known[..., :count] + 1j * known[..., count : 2 * count]
     pushes = xp.broadcast_to(forecasts.forcings[..., None], (steps, batch, width, count))
     sources = xp.concatenate([(factors * amplitudes)[:, :, None], pushes], axis=2)

@@ -59,7 +59,7 @@ def memory_of(own: Map, sampling: Sampling, records: Records) -> Memory:
     length = own.length + bool(sampling.substeps)
     if ("prior", length) not in records.made:
         windows = records.windows(length, _MOST_WINDOWS).samples
-        records.made["prior", length] = _prior(windows[:, ::-1, : len(sampling.centre)])
+        records.made["prior", length] = _prior(np.asarray(windows)[:, ::-1, : len(sampling.centre)])
     return Memory(own, sampling, records.made["prior", length])
 
 

@@ -1,6 +1,7 @@
 """Ridge regression at many weights, from sums that are taken a batch of rows at a time."""
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -23,7 +24,9 @@ def ridge_path(
 
     With `slopes`, what is penalised is the mean square of slopes @ weights.
     """
-    gram, moments, count = 0.0, 0.0, 0
+    gram: Any = 0.0
+    moments: Any = 0.0
+    count = 0
     for features, targets in batches:
         gram, moments = gram + features.T @ features, moments + features.T @ targets
         count += len(features)
@@ -41,7 +44,7 @@ def ridge_path(
     return xp.stack([xp.linalg.solve(gram + x * penalty, moments) for x in ridges]) / sizes
 
 
-def validated_ridge(features: np.ndarray, targets: np.ndarray) -> float:
+def validated_ridge(features: AnyArray, targets: AnyArray) -> float:
     """The weight at which each half of the rows best predicts the other."""
     halves = list(zip(np.array_split(features, 2), np.array_split(targets, 2), strict=True))
     misses = (

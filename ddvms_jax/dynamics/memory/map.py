@@ -6,7 +6,7 @@ of that time before the map gives its coefficients.
 
 from abc import abstractmethod
 from functools import lru_cache
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
@@ -19,6 +19,7 @@ Window = Float[AnyArray, "*batch length columns"]
 State = Float[AnyArray, "*batch state"]
 Forcing = Float[AnyArray, "*batch forcing"]
 Seen = Float[AnyArray, "*batch r"]
+Free = Float[AnyArray, " free"]
 #: Features of the parameters, at unit size. The map is affine in them.
 Factors = Float[AnyArray, "*batch factors"]
 
@@ -40,6 +41,13 @@ class Map(Storable, Quick):
     @abstractmethod
     def advance(self, state: State, forcing: Forcing, factors: Factors) -> tuple[State, Seen]:
         """The next state, and the coefficients there."""
+
+    @abstractmethod
+    def free(self) -> Free:
+        """The numbers that a fit to many steps changes."""
+
+    @abstractmethod
+    def with_free(self, free: Free) -> Self: ...
 
     @abstractmethod
     def __str__(self) -> str: ...

@@ -1,14 +1,17 @@
 """A linear map of many hidden states, each of which turns and decays by itself."""
 
+from dataclasses import replace
 from typing import final
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.dynamics.arrays import AnyArray, namespace
 from ddvms_jax.dynamics.memory.map import (
     Factors,
     Forcing,
+    Free,
     Map,
     Seen,
     State,
@@ -42,10 +45,20 @@ class Modal(Map):
 
     def moved(self, state: State, forcing: Forcing) -> State:
         xp, count = namespace(state, self.turns), len(self.turns)
-        size, real, imaginary = xp.exp(-abs(self.decays)), state[..., :count], state[..., count:]
+        size, real, imaginary = xp.exp(-xp.abs(self.decays)), state[..., :count], state[..., count:]
         cosine, sine = size * xp.cos(self.turns), size * xp.sin(self.turns)
         turned = joined(cosine * real - sine * imaginary, sine * real + cosine * imaginary)
         return turned + forcing @ self.forcing
+
+    def free(self) -> Free:
+        """The readout is left out, since a least-squares fit finds it for any of these."""
+        return joined(self.decays, self.turns, self.forcing.ravel())
+
+    def with_free(self, free: Free) -> "Modal":
+        decays, turns, forcing = namespace(free).split(free, np.arange(1, 3) * len(self.turns))
+        return replace(
+            self, decays=decays, turns=turns, forcing=forcing.reshape(self.forcing.shape)
+        )
 
     def __str__(self) -> str:
         return f"{len(self.turns)} hidden modes, linear and stable"

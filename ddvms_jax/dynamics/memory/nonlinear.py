@@ -9,13 +9,12 @@ from jaxtyping import Float
 
 from ddvms_jax.data.storable import Storable
 from ddvms_jax.dynamics.arrays import AnyArray, namespace
-from ddvms_jax.dynamics.memory.map import Quick, flattened, with_one
+from ddvms_jax.dynamics.memory.map import Free, Quick, flattened, with_one
 from ddvms_jax.dynamics.monomials import Monomials
 from ddvms_jax.dynamics.term import UNDRIVEN
 
 Arguments = Float[AnyArray, "*batch arguments"]
 Weights = Float[AnyArray, "features outputs"]
-Free = Float[AnyArray, " free"]
 
 
 class Nonlinearity(Storable, Quick):

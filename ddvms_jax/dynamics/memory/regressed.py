@@ -11,6 +11,7 @@ from ddvms_jax.dynamics.arrays import AnyArray, namespace, scanned
 from ddvms_jax.dynamics.memory.map import (
     Factors,
     Forcing,
+    Free,
     Map,
     Seen,
     State,
@@ -20,7 +21,7 @@ from ddvms_jax.dynamics.memory.map import (
     lifted,
     with_one,
 )
-from ddvms_jax.dynamics.memory.nonlinear import Free, Nonlinearity
+from ddvms_jax.dynamics.memory.nonlinear import Nonlinearity
 
 Outputs = Float[AnyArray, "*batch outputs"]
 
@@ -47,7 +48,6 @@ class Regressed(Map):
         return self.moved(state, self.features(state, forcing, factors) @ self.weights, forcing)
 
     def free(self) -> Free:
-        """The numbers that a many-step fit changes."""
         return joined(self.weights.T.ravel(), self.nonlinearity.free())
 
     def with_free(self, free: Free) -> Self:

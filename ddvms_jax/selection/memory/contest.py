@@ -10,7 +10,6 @@ from ddvms_jax.closure.memory.methods import Method
 from ddvms_jax.closure.memory.observed import Clock, memory_of, records_of, sampling_of
 from ddvms_jax.closure.memory.records import Records
 from ddvms_jax.dynamics.memory.dynamics import Memory, WithMemory
-from ddvms_jax.dynamics.memory.map import joined
 from ddvms_jax.dynamics.memory.sampling import Parameters, Sampling
 from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.reduction.problem import ReducedProblem
@@ -74,7 +73,7 @@ class Contest:
         return problem.once(("own trials", fold), lambda: replace(shared, view=fold.view(problem)))
 
     def errors(self, data: Data, methods: Sequence[Method], fold: Fold) -> np.ndarray:
-        """Of the state, with the unresolved scales decoded if that helps: then only for the best."""
+        """Of the state. If a decoder helps, only the best few are decoded, and go on."""
         problem, paths = data.problem, self.paths(data, methods, fold)
         trials, decoder, limit = (
             self.trials(problem, fold),
@@ -87,7 +86,10 @@ class Contest:
             paths = [np.fmin(np.fmax(x[:, best], -limit), limit) for x in paths]
             errors = np.full(len(methods), np.inf)
             errors[best] = trials.error(
-                [joined(x, decoder.further(fold.seen(problem), x)) for x in paths]
+                [
+                    np.concatenate([x, decoder.further(fold.seen(problem), x)], axis=-1)
+                    for x in paths
+                ]
             )
         return errors
 

@@ -28,7 +28,6 @@ class Round(NamedTuple):
 
 
 _LENGTHS = tuple(2**n for n in range(1, effort.LONGEST_MEMORY.bit_length()))
-_HORIZONS = (4, 20, 100, 400)
 
 
 def first_round(contest: Contest) -> list[MemoryRecipe]:
@@ -86,9 +85,9 @@ def three_scales(leaders: Sequence[MemoryCandidate]) -> list[MemoryRecipe]:
 def many_steps(leaders: Sequence[MemoryCandidate]) -> list[MemoryRecipe]:
     """The equation's steps follow the state, so these fits, which hold the forcing, go without."""
     contest, data = leaders[0].contest, leaders[0].data.without_equation()
-    methods: list[Method] = _polished(leaders, data)
+    methods: list[Method] = [*_polished(leaders, data)]
     methods += [
-        ManySteps(HiddenStates(24, states, curve), _HORIZONS)
+        ManySteps(HiddenStates(24, states, curve))
         for states, curve in (
             (2, Powers(3)),
             (3, Powers(3)),
@@ -99,7 +98,7 @@ def many_steps(leaders: Sequence[MemoryCandidate]) -> list[MemoryRecipe]:
     methods = [x for x in methods if x.weights(data.records) <= effort.MOST_WEIGHTS]
     if contest.clock.factors is None:
         methods += [
-            StableModes(HiddenModes(length, states), _HORIZONS)
+            StableModes(HiddenModes(length, states))
             for length, states in ((32, 8), (32, 16), (100, 32), (100, 64))
             if _fits(contest, data, Lags(length))
         ]
@@ -114,12 +113,10 @@ LATER_ROUNDS = (
 )
 
 
-def _polished(leaders: Sequence[MemoryCandidate], data: Data) -> list[Method]:
+def _polished(leaders: Sequence[MemoryCandidate], data: Data) -> list[ManySteps]:
     """The best regression that has few enough weights."""
     own = [x.method for x in leaders if x.data == data and isinstance(x.method, OneStep)]
-    return [ManySteps(x, _HORIZONS) for x in own if x.weights(data.records) <= effort.MOST_WEIGHTS][
-        :1
-    ]
+    return [ManySteps(x) for x in own if x.weights(data.records) <= effort.MOST_WEIGHTS][:1]
 
 
 def _regressions(contest: Contest, data: Data, shapes: Sequence[Lags]) -> list[MemoryRecipe]:

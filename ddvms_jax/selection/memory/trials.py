@@ -28,7 +28,7 @@ class _Ticks(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Trials:
-    """`view` has the most modes of any model that is tried, and `tick` is the step of their maps."""
+    """`view` is the problem in the fold's basis, and `tick` is the step of the maps."""
 
     view: ReducedProblem
     tick: float
@@ -75,7 +75,7 @@ class Trials:
             return [x.at_times(ticks[..., i, :])[1:] for i, x in enumerate(self._ticks.steps)]
 
     def error(self, guesses: Sequence[Table]) -> Any:
-        """Of the state, for each of a batch. Users forecast near and far, so several horizons count.
+        """Of the state, for each of a batch. It is a mean over several horizons.
 
         The guesses may lack the last modes. A miss counts as no more than twice the data's peak.
         """
