@@ -10,6 +10,7 @@ SCRIPTS = (
     "pod",
     "fom",
     "forecast",
+    "memory",
     "driven",
     "formats",
     "training",
