@@ -17,7 +17,7 @@ from ddvms_jax.rom.trust import percent
 Box = Float[np.ndarray, "2 values"]
 
 #: Far outside is more than this fraction of the training range beyond either end of it.
-_FAR = 0.5
+FAR = 0.5
 #: A start is badly represented if the modes miss this much of it, and twice what they missed of
 #: any training snapshot.
 _BADLY = 0.05
@@ -55,7 +55,7 @@ class Range(Storable):
                 f"{percent(self.unresolved)} of a training snapshot. Add runs like it to the fit.",
             )
         outside = np.linalg.norm(a - np.clip(a, *self.coefficients))
-        if outside > _FAR * np.linalg.norm(np.ptp(self.coefficients, axis=0)):
+        if outside > FAR * np.linalg.norm(np.ptp(self.coefficients, axis=0)):
             self._warn("start", "This start lies far outside the training data. Add runs near it.")
 
     def check_drive(self, parameters: np.ndarray | None, inputs: np.ndarray | None) -> None:
@@ -65,7 +65,7 @@ class Range(Storable):
                 continue
             rows = np.asarray(values).reshape(-1, box.shape[1])
             width = np.where(box[1] > box[0], box[1] - box[0], np.abs(box[0]))
-            for row, column in np.argwhere(np.abs(rows - np.clip(rows, *box)) > _FAR * width)[:1]:
+            for row, column in np.argwhere(np.abs(rows - np.clip(rows, *box)) > FAR * width)[:1]:
                 self._warn(
                     kind,
                     f"The {kind} at index {column} is {rows[row, column]:g}, far outside the "

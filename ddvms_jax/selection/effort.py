@@ -27,8 +27,9 @@ LONGEST_TRIAL, MOST_TRIALS, TRIAL_STEPS = 500, 96, 10_000
 LONGEST_CHECK = 4000
 #: Its most lags. No forecast that judges it is shown more.
 LONGEST_MEMORY = 128
-#: The most features of its regression, and the most weights that are fitted to many steps.
-MOST_FEATURES, MOST_WEIGHTS = 1000, 200
+#: The most features of its regression. In a fit to many steps: the most weights, and the most
+#: weights times states.
+MOST_FEATURES, MOST_WEIGHTS, MOST_SLOPES = 1000, 150, 4000
 #: The decoder's modes: enough for several harmonics of each resolved one, within this many bytes.
 _FURTHER_MODES, _FURTHER_BYTES = 40, 2**29
 

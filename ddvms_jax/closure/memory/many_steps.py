@@ -24,7 +24,7 @@ Free = Float[np.ndarray, " free"]
 Normal = tuple[Float[AnyArray, "free free"], Float[AnyArray, " free"]]
 
 #: A fit works on about so many misses, so its cost does not grow with the record.
-_MISSES, _FEWEST_FORECASTS = 6000, 8
+_MISSES, _FEWEST_FORECASTS = 4000, 8
 #: It ends once this many steps together have gained less than this fraction.
 _PATIENCE, _SETTLED = 3, 0.03
 #: The damping is relative to the diagonal of J'J. It falls by this after each step that helps.

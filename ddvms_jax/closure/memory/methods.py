@@ -19,7 +19,7 @@ RIDGES = (1e-1, 1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12, 1e-14, 1e-16)
 #: A map that misses by more than this share of the spread has lost the data, and a fit to longer
 #: forecasts would only damp it.
 _LOST = 0.5
-_MOST_STEPS = 15
+_MOST_STEPS = 12
 #: In ticks. A fit to each starts near enough to its minimum from a fit to the one before.
 HORIZONS = (4, 20, 100, 400)
 

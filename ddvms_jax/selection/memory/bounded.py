@@ -4,6 +4,7 @@ import numpy as np
 
 from ddvms_jax.dynamics.memory.dynamics import Memory
 from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.rom.range import FAR
 from ddvms_jax.rom.record import Starts
 from ddvms_jax.selection.boundedness import MARGIN, PLACES, checked_runs
 from ddvms_jax.selection.constants import ROOM
@@ -15,6 +16,8 @@ from ddvms_jax.selection.tape import played_back
 #: Each start is taken as it is, and with its swing made larger and smaller by these many times the
 #: perturbation. Moving each sample by itself would give a history that no system could have.
 _SWINGS = np.array([0, 1, -1, MARGIN, -MARGIN])
+#: The swing of the inputs, for each of those. Users are warned only of inputs stronger than these.
+_DRIVES = 1 + FAR * np.array([0, 1, 0, 0.5, 0])
 
 
 def starts_of(problem: ReducedProblem, perturbation: float) -> Starts:
@@ -50,10 +53,10 @@ def stays_bounded(memory: Memory, problem: ReducedProblem, options: Options) -> 
         problem.galerkin, None if run.parameters is None else np.array(parameters)
     )
     moved = (1 + options.perturbation * _SWINGS)[:, None, None, None] * np.array(windows)
+    recorded = np.stack([played_back(x, t + leads) for x, t in inputs], axis=1)[:, None]
+    usual = memory.sampling.centre[problem.r :]
     with np.errstate(all="ignore"):
-        paths = dynamics.rolled(
-            moved, np.stack([played_back(x, t + leads) for x, t in inputs], axis=1)
-        )
+        paths = dynamics.rolled(moved, usual + _DRIVES[:, None, None] * (recorded - usual))
         norms = np.linalg.norm(paths, axis=-1)
     limits = ROOM * problem.peak * np.where(_SWINGS == 0, 1, ROOM)[:, None]
     return bool(np.all((norms <= limits) | (np.arange(len(norms))[:, None, None] > counts)))

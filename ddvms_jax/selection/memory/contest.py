@@ -15,7 +15,6 @@ from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.selection.backtest import BackTest
 from ddvms_jax.selection.decoder import DecoderRecipe, plain_decoder
-from ddvms_jax.selection.effort import FINALISTS
 from ddvms_jax.selection.folds import memory_folds
 from ddvms_jax.selection.memory.clock import clock_of
 from ddvms_jax.selection.memory.trials import Trials
@@ -72,26 +71,13 @@ class Contest:
         )
         return problem.once(("own trials", fold), lambda: replace(shared, view=fold.view(problem)))
 
-    def errors(self, data: Data, methods: Sequence[Method], fold: Fold) -> np.ndarray:
-        """Of the state. If a decoder helps, only the best few are decoded, and go on."""
-        problem, paths = data.problem, self.paths(data, methods, fold)
-        trials, decoder, limit = (
-            self.trials(problem, fold),
-            self._decoder(problem),
-            2 * problem.peak,
-        )
-        errors = trials.error(paths)
-        if decoder.readout is not None:
-            best = np.argsort(errors)[:FINALISTS]
-            paths = [np.fmin(np.fmax(x[:, best], -limit), limit) for x in paths]
-            errors = np.full(len(methods), np.inf)
-            errors[best] = trials.error(
-                [
-                    np.concatenate([x, decoder.further(fold.seen(problem), x)], axis=-1)
-                    for x in paths
-                ]
-            )
-        return errors
+    def errors(self, problem: ReducedProblem, fold: Fold, paths: list[np.ndarray]) -> np.ndarray:
+        """Of the state, with the unresolved scales decoded if that helps."""
+        if (decoder := self._decoder(problem)).readout is not None:
+            seen, limit = fold.seen(problem), 2 * problem.peak
+            paths = [np.fmin(np.fmax(x, -limit), limit) for x in paths]
+            paths = [np.concatenate([x, decoder.further(seen, x)], axis=-1) for x in paths]
+        return self.trials(problem, fold).error(paths)
 
     def _decoder(self, problem: ReducedProblem) -> DecoderRecipe:
         if problem.r not in self._decoders:

@@ -13,11 +13,14 @@ from ddvms_jax.dynamics.term import Parameters
 from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.selection.backtest import BackTest
 from ddvms_jax.selection.decoder import DecoderRecipe
-from ddvms_jax.selection.effort import FAR_BEHIND, FINALISTS
+from ddvms_jax.selection.effort import FINALISTS
 from ddvms_jax.selection.memory.bounded import stays_bounded
 from ddvms_jax.selection.memory.contest import Contest, Data, dynamics_of
 from ddvms_jax.selection.recipe import Candidate, Recipe
 from ddvms_jax.selection.winner import Winner
+
+#: A weaker ridge that takes off less of the error than this gives the same model, in effect.
+_GAIN = 0.99
 
 
 @final
@@ -44,7 +47,10 @@ class MemoryCandidate(Candidate):
 @final
 @dataclass(frozen=True, eq=False)
 class MemoryRecipe(Recipe):
-    """The `methods` give maps that differ only in their weights, so that they race as one batch."""
+    """The `methods` give maps that differ only in their weights, so that they race as one batch.
+
+    The most regularised comes first.
+    """
 
     contest: Contest
     data: Data
@@ -63,20 +69,23 @@ class MemoryRecipe(Recipe):
 
     @cached_property
     def _raced(self) -> dict[MemoryCandidate, float]:
-        errors = self._errors(self.methods, 0)
-        return {
-            MemoryCandidate(self.contest, self.data, self.methods[i]): errors[i]
-            for i in np.argsort(errors)[:FINALISTS]
-            if errors[i] <= FAR_BEHIND * errors.min()
-        }
+        """The best, and as fallbacks some that are more regularised and did not do as well."""
+        contest, problem, fold = self.contest, self.data.problem, self.contest.folds[0]
+        paths = contest.paths(self.data, self.methods, fold)
+        rough, records = contest.trials(problem, fold).error(paths), [0]
+        for index, error in enumerate(rough):
+            records += [index] * bool(error < _GAIN * rough[records[-1]])
+        kept = records[-FINALISTS:]
+        errors = contest.errors(problem, fold, [path[:, kept] for path in paths])
+        own = (MemoryCandidate(contest, self.data, self.methods[index]) for index in kept)
+        return dict(zip(own, errors.tolist(), strict=True))
 
     def errors(self, finalists: Sequence[Any], score: int) -> np.ndarray:
         if score == 0:
             return np.array([self._raced[x] for x in finalists])
-        return self._errors([x.method for x in finalists], score)
-
-    def _errors(self, methods: Sequence[Method], score: int) -> np.ndarray:
-        return self.contest.errors(self.data, methods, self.contest.folds[score])
+        fold = self.contest.folds[score]
+        paths = self.contest.paths(self.data, [x.method for x in finalists], fold)
+        return self.contest.errors(self.data.problem, fold, paths)
 
     def __str__(self) -> str:
         return self.label

@@ -86,20 +86,16 @@ def many_steps(leaders: Sequence[MemoryCandidate]) -> list[MemoryRecipe]:
     """The equation's steps follow the state, so these fits, which hold the forcing, go without."""
     contest, data = leaders[0].contest, leaders[0].data.without_equation()
     methods: list[Method] = [*_polished(leaders, data)]
+    hidden = [HiddenStates(24, *own) for own in ((2, Powers(3)), (3, Powers(3)), (3, Layer(12)))]
     methods += [
-        ManySteps(HiddenStates(24, states, curve))
-        for states, curve in (
-            (2, Powers(3)),
-            (3, Powers(3)),
-            (4, Powers(3)),
-            (3, Layer(12)),
-        )
+        ManySteps(x)
+        for x in hidden
+        if _affordable(x, x.states, data) and _fits(contest, data, Lags(24))
     ]
-    methods = [x for x in methods if x.weights(data.records) <= effort.MOST_WEIGHTS]
     if contest.clock.factors is None:
         methods += [
             StableModes(HiddenModes(length, states))
-            for length, states in ((32, 8), (32, 16), (100, 32), (100, 64))
+            for length, states in ((32, 8), (100, 32))
             if _fits(contest, data, Lags(length))
         ]
     return [MemoryRecipe(contest, data, (x,), str(x)) for x in methods]
@@ -116,7 +112,15 @@ LATER_ROUNDS = (
 def _polished(leaders: Sequence[MemoryCandidate], data: Data) -> list[ManySteps]:
     """The best regression that has few enough weights."""
     own = [x.method for x in leaders if x.data == data and isinstance(x.method, OneStep)]
-    return [ManySteps(x) for x in own if x.weights(data.records) <= effort.MOST_WEIGHTS][:1]
+    return [
+        ManySteps(x) for x in own if _affordable(x, x.lags.length * data.records.columns, data)
+    ][:1]
+
+
+def _affordable(method: OneStep | HiddenStates, states: int, data: Data) -> bool:
+    """The derivative of each state by each weight is carried along every forecast."""
+    weights = method.weights(data.records)
+    return weights <= effort.MOST_WEIGHTS and weights * states <= effort.MOST_SLOPES
 
 
 def _regressions(contest: Contest, data: Data, shapes: Sequence[Lags]) -> list[MemoryRecipe]:

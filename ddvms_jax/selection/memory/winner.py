@@ -14,6 +14,7 @@ from ddvms_jax.rom.table import Row, Table
 from ddvms_jax.selection.backtest import BackTest
 from ddvms_jax.selection.closures import record_of
 from ddvms_jax.selection.constants import ROOM
+from ddvms_jax.selection.folds import origins
 from ddvms_jax.selection.memory.bounded import checked_until, starts_of, stays_bounded
 from ddvms_jax.selection.memory.recipes import MemoryCandidate
 from ddvms_jax.selection.rule import counted_errors, typical
@@ -51,9 +52,11 @@ class MemoryWinner(Winner):
 
     @property
     def forecast_folds(self) -> list[list[Fold]]:
-        """A run that is left out counts, unless it also takes its parameters away."""
-        own = [x for x in self.folds if not (x.without and len(self.problem.settings) > 1)]
-        return [sorted(own, key=lambda fold: (bool(fold.without), not fold.own_basis))]
+        """Blocks, and runs that are left out but not their parameters, make one large back-test."""
+        problem, later = self.problem, origins(self.problem)
+        same = len(problem.settings) == 1
+        alike = [fold for fold in self.folds if not fold.own_basis or (fold.without and same)]
+        return [later[:1] + alike] if alike else [[fold] for fold in later]
 
     def _selection(self, rows: Sequence[Row]) -> Selection:
         problem, options = self.problem, self.options
