@@ -1,0 +1,179 @@
+"""The mathematics of the maps with memory, each against something independent."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+from helpers import orders, relative
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.linalg import expm
+from scipy.signal import lfilter
+
+from ddvms_jax.closure.memory import many_steps, modes
+from ddvms_jax.closure.memory.curves import Layer, Powers
+from ddvms_jax.closure.memory.hidden import HiddenStates
+from ddvms_jax.closure.memory.lags import Lags
+from ddvms_jax.closure.memory.methods import ManySteps, OneStep, StableModes
+from ddvms_jax.closure.memory.modes import HiddenModes
+from ddvms_jax.closure.memory.records import Records
+from ddvms_jax.closure.memory.ridge import ridge_path
+from ddvms_jax.dynamics.memory.prior import WindowPrior
+from ddvms_jax.dynamics.memory.resampling import resampled, tick_count, ticks_through
+from ddvms_jax.dynamics.memory.sampling import Sampling
+from ddvms_jax.dynamics.operators import Operators
+
+seeds = st.integers(0, 1000)
+
+
+def resonance(count=1500, noise=0.0, factors=0):
+    """y[k] = 1.6 y[k-1] - 0.8 y[k-2] + 0.3 v[k], as a record."""
+    random = np.random.default_rng(0)
+    v = random.standard_normal(count)
+    y = lfilter([0.3], [1, -1.6, 0.8], v) + noise * random.standard_normal(count)
+    return Records((np.c_[y, v],), np.full((1, factors), 0.7), np.ones(1), 1)
+
+
+def free_run_error(own, records):
+    forecasts = many_steps.Forecasts.of(records, own.length, 200)
+    return np.sqrt(np.mean(forecasts.misses(own) ** 2))
+
+
+def test_a_regression_finds_the_coefficients_of_a_difference_equation():
+    weights = OneStep(Lags(2), 1e-12).fit(resonance()).weights.ravel()
+    np.testing.assert_allclose(weights, [-0.8, 0, 0.6, 0, 0.3, 0], atol=1e-8)
+
+
+def test_a_ridge_weight_acts_as_noise_of_that_variance_in_the_history():
+    clean, noisy = resonance(60_000), resonance(60_000, noise=0.1)
+    inputs = noisy.runs[0][:, 1] + 0.1 * np.random.default_rng(1).standard_normal(60_000)
+    y, v = noisy.runs[0][:, 0], inputs
+    rows = np.c_[y[:-2], v[:-2], y[1:-1], v[1:-1], v[2:], np.ones(len(y) - 2)]
+    expected = np.linalg.lstsq(rows, clean.runs[0][2:, 0])[0] - np.eye(6)[2]
+    np.testing.assert_allclose(
+        OneStep(Lags(2), 1e-2).fit(clean).weights.ravel(), expected, atol=0.01
+    )
+
+
+@given(seeds)
+def test_the_ridge_path_solves_the_penalised_problem_in_any_batches(seed):
+    random = np.random.default_rng(seed)
+    rows, targets = random.standard_normal((40, 5)) * [1, 10, 0.1, 1, 5], random.random((40, 2))
+    found = ridge_path([(rows[:15], targets[:15]), (rows[15:], targets[15:])], [0.3])[0]
+    penalty = np.diag(np.sqrt(0.3) * np.linalg.norm(rows, axis=0))
+    expected = np.linalg.lstsq(np.vstack([rows, penalty]), np.vstack([targets, np.zeros((5, 2))]))
+    np.testing.assert_allclose(found, expected[0], atol=1e-10)
+
+
+def test_three_scales_take_their_rows_from_two_ridges():
+    values = np.random.default_rng(0).standard_normal((300, 3)).cumsum(axis=0) / 10
+    records, lags = Records((values,), np.empty((1, 0)), np.ones(3), 0), Lags(2)
+    large, small = (OneStep(lags, ridge).fit(records).weights for ridge in (1e-8, 1e-1))
+    mixed = OneStep(lags, 1e-1, r1=1, large=1e-8).fit(records).weights
+    np.testing.assert_array_equal(mixed, np.c_[large[:, :1], small[:, 1:]])
+    assert relative(large, small) > 0.1
+
+
+@pytest.mark.parametrize(
+    "start",
+    [
+        OneStep(Lags(3, Powers(3), latest=1), 1e-4),
+        HiddenStates(6, 2, Powers(3)),
+        HiddenStates(6, 2, Layer(3)),
+    ],
+    ids=str,
+)
+def test_the_derivatives_of_a_free_run_are_those_that_jax_finds(start):
+    records = resonance(300, noise=0.05, factors=1)
+    own, forecasts = (
+        start.fit(records),
+        many_steps.Forecasts.of(records, 3 if isinstance(start, OneStep) else 6, 7, 50),
+    )
+    expected = jax.jit(jax.jacfwd(lambda free: forecasts.misses(own.with_free(free))))(own.free())
+    found = own.slopes(forecasts.windows, forecasts.forcings, forecasts.factors)
+    np.testing.assert_allclose(found.mT, expected, atol=1e-9)
+
+
+def test_the_gradient_of_a_fit_of_modes_is_that_of_differences():
+    records = resonance(400, noise=0.1)
+    start, forecasts = HiddenModes(8, 2).fit(records), many_steps.Forecasts.of(records, 8, 10, 300)
+
+    def value(free):
+        return np.sum(modes._read_out(start.with_free(free), forecasts)[2] ** 2) / 2
+
+    own, known, misses = modes._read_out(start, forecasts)
+    steps = 1e-6 * np.eye(len(start.free()))
+    expected = [(value(start.free() + h) - value(start.free() - h)) / 2e-6 for h in steps]
+    np.testing.assert_allclose(modes._normal(own, forecasts, known, misses)[1], expected, atol=1e-4)
+
+
+def test_hidden_modes_find_the_poles_through_noise_and_cannot_grow():
+    own = StableModes(HiddenModes(20, 2)).fit(resonance(3000, noise=0.3))
+    pole = np.roots([1, -1.6, 0.8])[0]
+    np.testing.assert_allclose(np.exp(-np.abs(own.decays) + 1j * own.turns), [pole], atol=0.01)
+    flipped = replace(own, decays=-own.decays)
+    assert np.linalg.norm(flipped.moved(np.ones(2), np.zeros(1))) < np.sqrt(2)
+
+
+def test_a_fit_to_many_steps_removes_the_bias_that_noise_gives_a_regression():
+    noisy, start = resonance(3000, noise=0.3), OneStep(Lags(2), 1e-8)
+    plain, ahead = (free_run_error(x.fit(noisy), resonance()) for x in (start, ManySteps(start)))
+    assert ahead < plain / 4
+
+
+def test_hidden_states_follow_a_nonlinear_oscillator_from_one_sensor():
+    path = [1.0, 0.9]
+    for _ in range(1200):
+        path.append(1.8 * path[-1] - 0.995 * path[-2] - 0.1 * path[-1] ** 3)
+    records = Records((np.c_[path] / np.std(path),), np.empty((1, 0)), np.ones(1), 0)
+    linear = free_run_error(OneStep(Lags(8), 1e-8).fit(records), records)
+    assert (
+        free_run_error(ManySteps(HiddenStates(8, 2, Powers(3))).fit(records), records) < linear / 10
+    )
+
+
+@given(seeds)
+def test_resampling_is_exact_for_a_quintic_and_leaves_even_samples_alone(seed):
+    random = np.random.default_rng(seed)
+    times, quintic = np.cumsum(random.uniform(0.05, 0.15, 30)), np.poly1d(random.standard_normal(6))
+    found = resampled(times, quintic(times)[:, None], 0.1)[:, 0]
+    np.testing.assert_allclose(
+        found, quintic(times[-1] - 0.1 * np.arange(len(found))[::-1]), atol=1e-8
+    )
+    noise = random.standard_normal((31, 2))
+    np.testing.assert_array_equal(resampled(7 + 0.1 * np.arange(31), noise, 0.3), noise[::3])
+
+
+def test_interpolation_between_ticks_is_of_sixth_order():
+    times, errors = np.linspace(0, 4, 400), []
+    for spacing in (0.4, 0.2, 0.1):
+        count = tick_count(times, spacing)
+        found = ticks_through(times, spacing, count).at_times(
+            np.sin(spacing * np.arange(count + 1))
+        )
+        errors.append(np.abs(found - np.sin(times))[100:300].max())
+    assert orders(errors).min() > 5.7
+
+
+@given(seeds, st.integers(1, 3))
+def test_a_short_history_is_completed_with_the_conditional_mean(seed, known):
+    random = np.random.default_rng(seed)
+    root, mean = np.tril(random.random((8, 8))) + np.eye(8), random.random((4, 2))
+    recent, covariance, k = random.standard_normal((known, 2)), root @ root.T, 2 * known
+    gain = covariance[k:, :k] @ np.linalg.inv(covariance[:k, :k])
+    earlier = mean[known:].ravel() + gain @ (recent[::-1] - mean[:known]).ravel()
+    expected = np.vstack([earlier.reshape(-1, 2)[::-1], recent])
+    np.testing.assert_allclose(WindowPrior(mean, root).completed(recent), expected, atol=1e-10)
+
+
+def test_the_equations_step_is_its_flow_in_standard_units():
+    linear, centre, scale = (
+        np.array([[-0.1, 1], [-1, -0.3]]),
+        np.array([1.0, 2]),
+        np.array([3.0, 0.5]),
+    )
+    equation = [Operators(np.zeros(2), linear, np.zeros((2, 2, 2)))]
+    sampling, a = Sampling(centre, scale, 2, 0.5, 1.0, 20, None), np.array([[0.3, -2.0]])
+    found = sampling.forcing(sampling.standard(a), np.empty((1, 0)), equation, None)
+    np.testing.assert_allclose(found, (a @ expm(0.5 * linear).T - a) / scale, atol=1e-8)
