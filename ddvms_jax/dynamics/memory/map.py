@@ -9,6 +9,7 @@ from functools import lru_cache
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -55,6 +56,7 @@ class Map(Storable, Quick):
     def rolled(
         self, state: State, forcings: Float[AnyArray, "steps *batch forcing"], factors: Factors
     ) -> Float[AnyArray, "steps *batch r"]:
+        state = namespace(state, *jax.tree.leaves(self)).asarray(state)
         return scanned(lambda x, v: self.advance(x, v, factors), state, forcings)[1]
 
 
