@@ -48,8 +48,8 @@ def fit(
         r: the number of modes. Or give `energy`, the fraction of the energy to capture. With
             neither, back-tests choose r.
         closure: "none" (Galerkin), "2s" or "3s".
-        model: "quadratic", or "auto" to allow cubic terms and a decoder of the unresolved scales.
-            Default: "auto" if r is to be chosen.
+        model: "quadratic", or "auto" to allow cubic terms, memory, and a decoder of the unresolved
+            scales. Default: "auto" if r is to be chosen.
         inner_product: weights, a mass matrix, or "mesh" for the sizes of the mesh's cells.
             Default: the system's mass matrix, if it has one.
         center: subtract the mean of the snapshots first. Default: only if the model is "auto" and
@@ -102,7 +102,7 @@ def select(problem: ReducedProblem, *, trust: bool = False, **options: Any) -> R
         max_step: the longest time step. Default: the snapshot spacing, cut until it is stable.
         bounded: False skips the boundedness check.
         perturbation: by what fraction of their size the starts of that check are moved.
-        model: "auto" allows cubic terms and a decoder, where held-back data favours them.
+        model: "auto" allows cubic terms, memory and a decoder, where held-back data favours them.
         parameter_features: formulas such as "1 / p0", in which the fitted terms are affine.
             Default: the parameters p0, p1, ... themselves.
         budget: the most three-scale candidates to try for each kind of closure. `math.inf` is

@@ -33,8 +33,8 @@ def advice(problem: ReducedProblem, fold: Fold, largest: str, freedom: Freedom) 
         return "The runs lie too far apart: add runs between them, or give parameter_features."
     if _unrelated(problem):
         return "Snapshots are unrelated to each other: sample more finely, unless this is noise."
-    if largest != "modes" and _lacks_velocities(problem):
-        return "The state does not determine its own rate: add velocities to the displacements."
+    if largest != "modes" and not freedom.model and _lacks_velocities(problem):
+        return 'The state does not determine its own rate: add velocities, or try model="auto".'
     if largest == "noise":
         return "Noise is the limit: a longer run, or finer sampling, averages more of it out."
     if modes_help and freedom.r:
