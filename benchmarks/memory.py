@@ -170,7 +170,8 @@ if __name__ == "__main__":
     parser.add_argument("--data", type=Path)
     given, sys.argv[1:] = parser.parse_known_args()
     sections = {
-        "generated": lambda: table((name, make()) for name, make in rigs.RIGS.items()),
+        "development": lambda: table((name, make()) for name, make in rigs.DEVELOPMENT.items()),
+        "unseen": lambda: table((name, make()) for name, make in rigs.UNSEEN.items()),
         "scaling": scaling,
     }
     if given.data or "public" in sys.argv:

@@ -104,7 +104,51 @@ def flame():
     return [measured(make(times)[:, [0, 7, 15, 22]], times, 0.01)]
 
 
-RIGS = {
+def spiral():
+    """Roessler's equations."""
+    times = 50 + 0.25 * np.arange(4000)
+    path = solved(
+        lambda _, u: [-u[1] - u[2], u[0] + 0.2 * u[1], 0.2 + u[2] * (u[0] - 5.7)], [1, 1, 0], times
+    )
+    return [measured(path[:, 0], times, 0.01)]
+
+
+def amplifier():
+    """A filter, a saturation, and a second filter."""
+
+    def rate(force, x, v, y, w):
+        return [v, force - 0.8 * v - x, w, 2 * (np.tanh(1.5 * x + 0.4) - y) - 0.5 * w]
+
+    return shaken(rate, [0, 0, 0, 0], 0.3 * np.arange(5000), 0.3, lambda x, v, y, w: y, 0.005)
+
+
+def swing():
+    """A pendulum with friction that saturates, pushed at random."""
+
+    def rate(force, x, v):
+        return [v, 0.3 * force - 0.15 * v - 0.05 * np.tanh(8 * v) - np.sin(x)]
+
+    return shaken(rate, [0, 0], 0.25 * np.arange(3000), 0.25, lambda x, v: x, 0.02)
+
+
+def coupled():
+    """Two self-excited oscillators that do not lock."""
+
+    def rate(_, u):
+        x, v, y, w = u
+        return [v, 0.3 * (1 - x**2) * v - x + 0.1 * y, w, 0.2 * (1 - y**2) * w - 2.7 * y + 0.1 * x]
+
+    times = 0.3 * np.arange(2500)
+    return [measured(solved(rate, [1, 0, 1, 0], times) @ [1, 0, 0.6, 0], times, 0.02)]
+
+
+UNSEEN = {
+    "spiral chaos, one sensor": spiral,
+    "saturating amplifier": amplifier,
+    "pendulum with dry friction": swing,
+    "two oscillators, one sensor": coupled,
+}
+DEVELOPMENT = {
     "driven Duffing oscillator": duffing,
     "spring with hysteresis": hysteresis,
     "chain of masses, two units": chain,

@@ -60,7 +60,7 @@ def fit(
     model: Annotated[
         str | None,
         Option(
-            help="quadratic, or auto for cubic terms, memory and a decoder. Default: auto without r."
+            help="quadratic, or auto for cubic terms, memory, a decoder. Default: auto with no r."
         ),
     ] = None,
     center: Annotated[bool, Option("--center", help="Subtract the mean first.")] = False,

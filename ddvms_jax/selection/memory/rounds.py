@@ -51,16 +51,11 @@ def more_features(leaders: Sequence[MemoryCandidate]) -> list[MemoryRecipe]:
     ]
     curves = (Powers(3), Powers(5), Layer(150))
     shapes += [Lags(16, curve, latest=latest) for latest in (2, 3, 5) for curve in curves]
+    shapes += [Lags(length, Layer(400), latest=length) for length in (8, 16, 32, 64)]
     shapes += [
-        Lags(length, curve, directions=count)
+        Lags(length, Powers(degree), directions=count)
         for length in (8, 24, 64)
-        for count, curve in (
-            (2, Powers(5)),
-            (4, Powers(3)),
-            (4, Powers(5)),
-            (8, Powers(3)),
-            (8, Layer(150)),
-        )
+        for count, degree in ((2, 5), (4, 3), (4, 5), (8, 3))
     ]
     return _regressions(leaders[0].contest, leaders[0].data, shapes)
 
