@@ -136,12 +136,13 @@ def downloaded(folder):
     for file in files:
         arrays = np.load(file)
         ends = [name.removeprefix("times") for name in arrays if name.startswith("times")]
-        runs = [
-            dv.Snapshots(arrays[f"values{x}"], arrays[f"times{x}"], inputs=arrays.get(f"inputs{x}"))
-            for x in ends
-        ]
-        if runs:
-            yield file.stem, runs
+        if not ends or np.iscomplexobj(arrays[f"values{ends[0]}"]):
+            print(f"{file.name} holds no real values in time, and is left out.", file=sys.stderr)
+            continue
+        parts = (
+            (arrays[f"values{x}"], arrays[f"times{x}"], arrays.get(f"inputs{x}")) for x in ends
+        )
+        yield file.stem, [dv.Snapshots(values, times, inputs=v) for values, times, v in parts]
 
 
 def resonance(count):
