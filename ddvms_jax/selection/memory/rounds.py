@@ -40,6 +40,8 @@ def first_round(contest: Contest) -> list[MemoryRecipe]:
         Lags(4, Powers(3), latest=2),
         Lags(24, Powers(3), directions=8),
     ]
+    # The first term of the memory that truncating a quadratic equation leaves is cubic.
+    shapes += [Lags(2, Powers(3), latest=1)] * bool(contest.clock.substeps)
     return [x for data in contest.data.values() for x in _regressions(contest, data, shapes)]
 
 
