@@ -116,8 +116,8 @@ def table(problems):
     ratios = np.array([row["over the best"] for row in rows.values()])
     title = (
         f"Ours over the best rival has a geometric mean of "
-        f"{np.exp(np.log(np.clip(ratios, 0.01, 100)).mean()):.2f}, and is "
-        f"{ratios.max():.2g} at worst"
+        f"{np.exp(np.log(np.clip(ratios, 0.01, 100)).mean()):.2f}. The worst: "
+        f"{cell(ratios.max())}"
     )
     cells = [[name, *map(cell, row.values())] for name, row in rows.items()]
     return [Table(title, ["problem", *next(iter(rows.values()))], cells)]
