@@ -119,12 +119,10 @@ def _blocks(indices: range, unknowns: int) -> Iterator[tuple[slice, slice]]:
 
 def _sizes(forecast: Forecast) -> Float[np.ndarray, "times quantities"]:
     """Averaged over a swing, since the error of a signal does not vanish where the signal does."""
-    rom, times, parts = forecast.rom, forecast.times, []
+    rom, times, parts, unknowns = forecast.rom, forecast.times, [], _unknowns(forecast.rom)
     for _, block in _blocks(range(len(times)), len(rom.basis.mean)):
         squares = forecast.states(block).reshape(-1, len(rom.basis.mean)) ** 2
-        parts.append(
-            np.column_stack([np.nansum(squares[:, own], axis=1) for own in _unknowns(rom)])
-        )
+        parts.append(np.column_stack([np.nansum(squares[:, own], axis=1) for own in unknowns]))
     sums = np.cumsum(np.vstack([0 * parts[0][:1], *parts]), axis=0)
     first = np.searchsorted(times, times - rom.trust.swing / 2)
     stop = np.searchsorted(times, times + rom.trust.swing / 2, "right")

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from ddvms_jax.closure.memory.methods import HORIZONS, within
+from ddvms_jax.closure.memory.methods import horizons_within
 from ddvms_jax.closure.memory.observed import records_of
 from ddvms_jax.dynamics.arrays import AnyArray, on_host
 from ddvms_jax.dynamics.driven import ParameterFactors
@@ -126,7 +126,7 @@ def _stretches(memory: Memory, problem: ReducedProblem, runs: tuple[Run, ...]) -
             "train it and hold some back. Give longer ones."
         )
     found = []
-    for steps in within(HORIZONS, records, memory.length):
+    for steps in horizons_within(records, memory.length):
         most = max(_MISSES // (steps * problem.r), _FEWEST_FORECASTS)
         rows, parameters = records.windows(memory.length + steps, most)
         found.append(Stretches(rows, parameters if count else None))

@@ -10,7 +10,7 @@ from ddvms_jax.closure.memory.directions import predictive_directions
 from ddvms_jax.closure.memory.records import Records
 from ddvms_jax.closure.memory.ridge import Rows, ridge_path
 from ddvms_jax.dynamics.arrays import AnyArray, on_host, placed
-from ddvms_jax.dynamics.memory.map import flattened, joined, with_one
+from ddvms_jax.dynamics.memory.map import flattened, with_one
 from ddvms_jax.dynamics.memory.regressed import Lagged
 
 _BATCH = 4096
@@ -73,7 +73,7 @@ def standardised(projection: np.ndarray, rows: AnyArray) -> np.ndarray:
 
 
 def _known(samples: AnyArray, r: int) -> AnyArray:
-    return with_one(joined(flattened(samples[:, :-1]), samples[:, -1, r:]))
+    return with_one(flattened(samples[:, :-1]), samples[:, -1, r:])
 
 
 def _batches(shape: Lagged, records: Records) -> Iterator[Rows]:

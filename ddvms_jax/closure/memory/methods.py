@@ -77,14 +77,13 @@ class OneStep(Method):
 @final
 @dataclass(frozen=True)
 class ManySteps(Method):
-    """From `start`, fitted to its own forecasts over each of the `horizons` in turn."""
+    """From `start`, fitted to its own forecasts over each of the `HORIZONS` in turn."""
 
     start: OneStep | HiddenStates
-    horizons: tuple[int, ...] = HORIZONS
 
     def fit(self, records: Records) -> Regressed:
         own: Regressed = self.start.fit(records)
-        horizons = within(self.horizons, records, own.length)
+        horizons = horizons_within(records, own.length)
         for count in range(min(2, len(horizons)), len(horizons) + 1):
             own, miss = fitted_ahead(own, records, horizons[:count], _MOST_STEPS, self.start.ridge)
             if not miss < _LOST:
@@ -104,11 +103,10 @@ class StableModes(Method):
     """Likewise, for a linear model."""
 
     start: HiddenModes
-    horizons: tuple[int, ...] = HORIZONS
 
     def fit(self, records: Records) -> Map:
         own = self.start.fit(records)
-        for steps in within(self.horizons, records, own.length):
+        for steps in horizons_within(records, own.length):
             own, miss = modes_fitted_ahead(own, records, steps, _MOST_STEPS)
             if not miss < _LOST:
                 break
@@ -121,6 +119,6 @@ class StableModes(Method):
         return f"{self.start}, fitted to many steps"
 
 
-def within(horizons: tuple[int, ...], records: Records, length: int) -> list[int]:
+def horizons_within(records: Records, length: int) -> list[int]:
     """A forecast takes at most half of what the longest run leaves, so that starts can differ."""
-    return sorted({max(min(x, (records.longest - length) // 2), 1) for x in horizons})
+    return sorted({max(min(x, (records.longest - length) // 2), 1) for x in HORIZONS})

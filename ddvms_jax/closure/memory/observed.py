@@ -12,7 +12,7 @@ from ddvms_jax.dynamics.memory.dynamics import Memory
 from ddvms_jax.dynamics.memory.map import Map, flattened
 from ddvms_jax.dynamics.memory.prior import WindowPrior
 from ddvms_jax.dynamics.memory.resampling import resampled, unbroken
-from ddvms_jax.dynamics.memory.sampling import Sampling
+from ddvms_jax.dynamics.memory.sampling import Sampling, as_rows
 from ddvms_jax.reduction.pace import spacing
 from ddvms_jax.reduction.problem import ReducedProblem, Run
 
@@ -30,7 +30,7 @@ class Clock(NamedTuple):
 
 def sampling_of(problem: ReducedProblem, clock: Clock) -> Sampling:
     def make() -> Sampling:
-        rows = np.vstack([_rows(run) for run in problem.runs])
+        rows = np.vstack([as_rows(run.coefficients, run.inputs) for run in problem.runs])
         centre, spread = rows.mean(axis=0), rows.std(axis=0)
         # What never changes has only round-off for a spread.
         scale = np.where(spread > 1e-12 * np.abs(centre), spread, np.abs(centre))
@@ -44,8 +44,9 @@ def records_of(problem: ReducedProblem, sampling: Sampling) -> Records:
     stride = max(round(sampling.spacing / spacing(problem)), 1)
     equation, runs, factors = list(problem.galerkin.known.values()), [], []
     for run in problem.runs:
+        values = np.asarray(as_rows(run.coefficients, run.inputs))
         for rows in unbroken(run.times, sampling.gap):
-            ticks = resampled(run.times[rows], _rows(run)[rows], sampling.spacing / stride)
+            ticks = resampled(run.times[rows], values[rows], sampling.spacing / stride)
             ticks = np.asarray(sampling.standard(ticks))
             if len(ticks) > stride:
                 runs.append(_with_equation(ticks, stride, sampling, equation, run))
@@ -61,10 +62,6 @@ def memory_of(own: Map, sampling: Sampling, records: Records) -> Memory:
         windows = records.windows(length, _MOST_WINDOWS).samples
         records.made["prior", length] = _prior(np.asarray(windows)[:, ::-1, : len(sampling.centre)])
     return Memory(own, sampling, records.made["prior", length])
-
-
-def _rows(run: Run) -> np.ndarray:
-    return run.coefficients if run.inputs is None else np.hstack([run.coefficients, run.inputs])
 
 
 def _with_equation(

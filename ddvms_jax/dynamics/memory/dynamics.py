@@ -12,7 +12,7 @@ from ddvms_jax.dynamics.arrays import AnyArray, Coefficients, is_traced, namespa
 from ddvms_jax.dynamics.memory.map import Factors, Map, Quick, Window, joined
 from ddvms_jax.dynamics.memory.prior import WindowPrior
 from ddvms_jax.dynamics.memory.resampling import resampled, tick_count, ticks_through, unbroken
-from ddvms_jax.dynamics.memory.sampling import Parameters, Rows, Sampling
+from ddvms_jax.dynamics.memory.sampling import Parameters, Rows, Sampling, as_rows
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.state_space import Dynamics, History, State
 from ddvms_jax.dynamics.stepping import Steps
@@ -77,7 +77,7 @@ class WithMemory(Quick, Dynamics):
             return history
         recent = history.rows(slice(int(np.searchsorted(times, times[-1] - self.lookback)), None))
         times, a, inputs = recent.rows(unbroken(np.asarray(recent.times), sampling.gap)[-1])
-        rows = resampled(np.asarray(times), np.asarray(_rows(a, inputs)), sampling.spacing)
+        rows = resampled(np.asarray(times), np.asarray(as_rows(a, inputs)), sampling.spacing)
         ticks = times[-1] - sampling.spacing * np.arange(len(rows))[::-1]
         own = History(
             ticks, rows[:, : sampling.r], None if inputs is None else rows[:, sampling.r :]
@@ -87,7 +87,7 @@ class WithMemory(Quick, Dynamics):
     def window(self, history: History) -> Window:
         """In standard units, and completed if the history is too short."""
         _, a, inputs = self.recalled(history)
-        return self.memory.prior.completed(self.memory.sampling.standard(_rows(a, inputs)))
+        return self.memory.prior.completed(self.memory.sampling.standard(as_rows(a, inputs)))
 
     def start(self, history: History) -> State:
         return self.encoded(self.window(history))
@@ -150,10 +150,6 @@ class WithMemory(Quick, Dynamics):
     @property
     def _factors(self) -> Factors:
         return self.memory.sampling.factors_at(self.parameters)
-
-
-def _rows(a: AnyArray, inputs: AnyArray | None) -> Rows:
-    return a if inputs is None else joined(a, inputs)
 
 
 def _spread_over(rows: Rows, values: AnyArray) -> AnyArray:

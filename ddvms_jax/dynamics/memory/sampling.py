@@ -21,6 +21,10 @@ Rows = Float[AnyArray, "*batch values"]
 Parameters = Float[AnyArray, "*batch parameters"] | None
 
 
+def as_rows(a: AnyArray, inputs: AnyArray | None) -> Rows:
+    return a if inputs is None else joined(a, inputs)
+
+
 @final
 class Sampling(Storable, Quick):
     """Ticks are `spacing` apart, and samples further apart than `gap` say nothing of one between.

@@ -11,14 +11,15 @@ from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.selection.constants import BRIDGED, TICK_CHANGE
 from ddvms_jax.selection.correlation import correlation
 from ddvms_jax.selection.effort import MOST_SUBSTEPS
+from ddvms_jax.selection.families import drive_factors
 
 _MOST_PAIRS = 20_000
 
 
 def clock_of(problem: ReducedProblem, formulas: Sequence[str]) -> Clock:
-    tick, factors = stride_of(problem) * _usual_interval(problem), None
-    if len(problem.settings) > 1:
-        factors = ParameterFactors.of(np.array(list(problem.settings)), formulas)
+    tick = stride_of(problem) * _usual_interval(problem)
+    found = drive_factors(problem, formulas)
+    factors = next((x for x in found if isinstance(x, ParameterFactors)), None)
     substeps = 0 if problem.learned else int(np.ceil(tick * stiffness(problem)))
     gap = max(BRIDGED * tick, float(correlation(problem).time))
     return Clock(tick, gap, substeps * (substeps <= MOST_SUBSTEPS), factors)

@@ -9,8 +9,8 @@ import numpy as np
 from ddvms_jax.closure.memory.methods import Method
 from ddvms_jax.closure.memory.observed import Clock, memory_of, records_of, sampling_of
 from ddvms_jax.closure.memory.records import Records
-from ddvms_jax.dynamics.memory.dynamics import Memory, WithMemory
-from ddvms_jax.dynamics.memory.sampling import Parameters, Sampling
+from ddvms_jax.dynamics.memory.dynamics import Memory
+from ddvms_jax.dynamics.memory.sampling import Sampling
 from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.selection.backtest import BackTest
@@ -93,13 +93,9 @@ class Contest:
         """(times, methods, r) from each origin. The maps may differ only in their weights."""
         trials = self.trials(data.problem, fold)
         first, *rest = (data.seen(fold).memory(method) for method in methods)
-        windows = trials.windows(dynamics_of(first, trials.view, None), trials.view)
+        windows = trials.windows(first.dynamics(trials.view.galerkin, None))
         if rest:
             weights = np.array([x.map.weights for x in (first, *rest)])  # type: ignore[attr-defined]
             first = replace(first, map=replace(first.map, weights=weights))  # type: ignore[call-arg]
         batch = np.broadcast_to(windows, (len(methods), *windows.shape))
-        return trials.paths(dynamics_of(first, trials.view, trials.parameters), batch)
-
-
-def dynamics_of(memory: Memory, problem: ReducedProblem, parameters: Parameters) -> WithMemory:
-    return memory.dynamics(problem.galerkin, parameters)
+        return trials.paths(first.dynamics(trials.view.galerkin, trials.parameters), batch)

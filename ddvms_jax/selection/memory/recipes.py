@@ -15,7 +15,7 @@ from ddvms_jax.selection.backtest import BackTest
 from ddvms_jax.selection.decoder import DecoderRecipe
 from ddvms_jax.selection.effort import FINALISTS
 from ddvms_jax.selection.memory.bounded import stays_bounded
-from ddvms_jax.selection.memory.contest import Contest, Data, dynamics_of
+from ddvms_jax.selection.memory.contest import Contest, Data
 from ddvms_jax.selection.recipe import Candidate, Recipe
 from ddvms_jax.selection.winner import Winner
 
@@ -36,7 +36,7 @@ class MemoryCandidate(Candidate):
 
     def dynamics(self, fold: Fold, parameters: Parameters) -> Dynamics:
         seen = self.data.seen(fold)
-        return dynamics_of(seen.memory(self.method), seen.problem, parameters)
+        return seen.memory(self.method).dynamics(seen.problem.galerkin, parameters)
 
     def is_bounded(self) -> bool:
         options = self.contest.options

@@ -59,8 +59,8 @@ class Trials:
         values = [self.view.runs[x.run].parameters for x in self.origins]
         return None if values[0] is None else np.array(values)
 
-    def windows(self, dynamics: WithMemory, view: ReducedProblem) -> np.ndarray:
-        """`view` is in the modes of the model."""
+    def windows(self, dynamics: WithMemory) -> np.ndarray:
+        view = self.view
 
         def past(origin: Origin) -> History:
             return view.runs[origin.run].history.rows(slice(origin.start + 1))
