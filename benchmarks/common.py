@@ -57,6 +57,12 @@ def rms(difference):
     return value if np.isfinite(value) else np.inf
 
 
+def cell(value):
+    if isinstance(value, str):
+        return value
+    return f"{float(f'{value:.2g}'):g}" if np.isfinite(value) else "failed"
+
+
 def error_of(rom, problem, **options):
     return rms(
         rom.integrate(problem.coefficients[0], problem.times, **options) - problem.coefficients

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import opinf
 import problems
-from common import Table, main, peak_gigabytes, timed
+from common import Table, cell, main, peak_gigabytes, timed
 from pydmd import BOPDMD
 
 import ddvms_jax as dv
@@ -95,12 +95,6 @@ def measure(problem):
         "its error": free,
         "its seconds": choosing,
     }
-
-
-def cell(value):
-    if isinstance(value, str):
-        return value
-    return f"{float(f'{value:.2g}'):g}" if np.isfinite(value) else "failed"
 
 
 def typical(ratios):

@@ -15,7 +15,7 @@ from pathlib import Path
 import delay_models
 import numpy as np
 import rigs
-from common import Table, first_and_warm, main, peak_gigabytes, timed
+from common import Table, cell, first_and_warm, main, peak_gigabytes, timed
 from scipy.signal import lfilter
 
 import ddvms_jax as dv
@@ -121,12 +121,6 @@ def table(problems):
     )
     cells = [[name, *map(cell, row.values())] for name, row in rows.items()]
     return [Table(title, ["problem", *next(iter(rows.values()))], cells)]
-
-
-def cell(value):
-    if isinstance(value, str):
-        return value
-    return f"{float(f'{value:.2g}'):g}" if value < 1e3 else "blew up"
 
 
 def downloaded(folder):

@@ -75,7 +75,7 @@ def fit(
     with quiet(not progress):
         if choose_r:
             basis = leading_modes(runs, RANKS[-1], **shape)
-            ranks = ranks_to_try(basis, sum(map(len, runs)))
+            ranks = ranks_to_try(basis, runs)
         else:
             basis = pod(runs, r, energy=energy, **shape)
             if center is None and further and r and centring_widens_the_gap(basis, runs):

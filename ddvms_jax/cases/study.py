@@ -20,7 +20,7 @@ from ddvms_jax.report.results import Result
 from ddvms_jax.selection.execution import Execution
 from ddvms_jax.selection.markov import ClosureContest
 from ddvms_jax.selection.options import Options
-from ddvms_jax.selection.select import with_decoder
+from ddvms_jax.selection.select import Chosen
 from ddvms_jax.training.refine import refine
 
 PROTOCOLS = ("default", "paper")
@@ -32,7 +32,8 @@ _MODELS = ("galerkin", "2s", "3s")
 
 def select_in_turn(problem: ReducedProblem, **options: Any) -> list[ROM]:
     """From one search: the Galerkin model, the best 2S one, and what `select` would return."""
-    *earlier, last = map(with_decoder, ClosureContest(problem, Options.of(**options)).winners())
+    winners = ClosureContest(problem, Options.of(**options)).winners()
+    *earlier, last = map(Chosen.with_decoder, winners)
     return [*(ROM.of(chosen.fitted()) for chosen in earlier), completed(last)]
 
 

@@ -6,16 +6,16 @@ import numpy as np
 
 from ddvms_jax.reduction.basis import Basis
 from ddvms_jax.reduction.reduce import coefficients_of
-from ddvms_jax.selection.constants import NEGLIGIBLE, RANKS
+from ddvms_jax.selection.constants import ALIKE, NEGLIGIBLE, RANKS
 from ddvms_jax.snapshots import Snapshots
 
 
-def ranks_to_try(basis: Basis, snapshots: int) -> list[int]:
+def ranks_to_try(basis: Basis, runs: Sequence[Snapshots]) -> list[int]:
     """One in each step of `RANKS`, up to where the modes hold only noise, or next to nothing."""
-    values = np.asarray(basis.singular_values)
+    values, snapshots = np.asarray(basis.singular_values), sum(map(len, runs))
     left = np.sqrt(np.cumsum(values[::-1] ** 2)[::-1])
     varying = left[min(1, len(left) - 1)]
-    useful = np.sum((values > basis.noise_floor) & (left > NEGLIGIBLE * varying))
+    useful = np.sum(_hold_signal(basis, runs) & (left > NEGLIGIBLE * varying))
     # Even a linear model needs a few snapshots for each mode.
     most = int(np.clip(useful, 1, max(min(basis.r, snapshots // 4), 1)))
     steps = (
@@ -23,6 +23,19 @@ def ranks_to_try(basis: Basis, snapshots: int) -> list[int]:
     )
     ranks = {max(step, key=lambda r: _gap(values, r)) for step in steps if step}
     return sorted(ranks | ({most} if useful <= most else set())) or [most]
+
+
+def _hold_signal(basis: Basis, runs: Sequence[Snapshots]) -> np.ndarray:
+    """For each mode. Channels that were made equal in size look like a floor of noise, too.
+
+    Noise, though, is unlike itself one snapshot later.
+    """
+    above = np.asarray(basis.singular_values) > basis.noise_floor
+    if not above[: basis.r].all():
+        each = [coefficients_of(run, basis.resolved()) for run in runs]
+        alike = sum(np.sum(a[1:] * a[:-1], axis=0) for a in each)
+        above[: basis.r] |= np.abs(alike) > ALIKE * sum(np.sum(a**2, axis=0) for a in each)
+    return above
 
 
 def centring_widens_the_gap(basis: Basis, snapshots: Sequence[Snapshots]) -> bool:

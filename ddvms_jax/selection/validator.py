@@ -10,7 +10,7 @@ from ddvms_jax.rom.table import Row
 from ddvms_jax.selection.constants import NEGLIGIBLE
 from ddvms_jax.selection.effort import FAR_BEHIND
 from ddvms_jax.selection.recipe import Candidate, Recipe
-from ddvms_jax.selection.rule import above_negligible, counted_errors, rule, typical
+from ddvms_jax.selection.rule import Ruling, above_negligible, counted_errors, rule, typical
 
 
 @dataclass(eq=False)
@@ -91,11 +91,20 @@ class Validator:
 
     def leaders(self) -> list[Candidate]:
         """Of each recipe that got through all the folds, its best candidate. The best is first."""
-        done = [
-            x for own in self._finalists.values() for x in own if len(x.errors) == len(self.folds)
-        ]
-        best = self._best_of_each([x for x in done if x.bounded is not False])
-        return [x.candidate for x in sorted(best, key=lambda x: self._typical(x.errors))]
+        return [x.candidate for x in sorted(self._done(), key=lambda x: self._typical(x.errors))]
+
+    def would_choose(self, candidate: Candidate) -> bool:
+        """Whether it wins, and would do so even if all the others were bounded."""
+        done, won = self._done(), self.winner is not None and self.winner.candidate is candidate
+        return won and done[self._ruling(done).chosen].candidate is candidate
+
+    def _done(self) -> list[Finalist]:
+        every = (x for own in self._finalists.values() for x in own)
+        return self._best_of_each([x for x in every if len(x.errors) == len(self.folds)])
+
+    def _ruling(self, finalists: list[Finalist]) -> Ruling:
+        errors = np.array([self._capped(x.errors) for x in finalists])
+        return rule(errors, [x.candidate.size for x in finalists], self.spread)
 
     def _by_fold(self, finalist: Finalist) -> dict[str, float]:
         return dict(zip(self.folds, finalist.errors, strict=False))
@@ -105,8 +114,7 @@ class Validator:
         alive = [x for own in self._finalists.values() for x in own if x.recipe not in self._out]
         while alive:
             best = self._best_of_each(self._completed(alive))
-            errors = np.array([self._capped(x.errors) for x in best])
-            ruling = rule(errors, [x.candidate.size for x in best], self.spread)
+            ruling = self._ruling(best)
             unbounded = next((best[i] for i in ruling[:2] if not best[i].is_bounded()), None)
             if unbounded is None:
                 self.winner = best[ruling.chosen]

@@ -72,8 +72,8 @@ class Layer(Curve):
 
     def over(self, z: Arguments) -> Units:
         random, count = np.random.default_rng(0), z.shape[1]
-        inner = random.standard_normal((count, self.units)) / np.sqrt(2 * count)
-        return Units(np.vstack([inner, random.uniform(-1.5, 1.5, self.units)]))
+        inner = random.standard_normal((count, self.units)) / np.sqrt(3 * count)
+        return Units(np.vstack([inner, random.uniform(-1.2, 1.2, self.units)]))
 
     def features(self, arguments: int) -> int:
         return self.units
@@ -82,4 +82,4 @@ class Layer(Curve):
         return (arguments + 1) * self.units
 
     def __str__(self) -> str:
-        return f"{self.units} tanh units"
+        return f"{self.units} sigmoid units"

@@ -77,12 +77,16 @@ class Products(Nonlinearity):
 
 @final
 class Units(Nonlinearity):
-    """One layer of a neural network. The last row of `inner` holds its biases."""
+    """One layer of a neural network. The last row of `inner` holds its biases.
+
+    Each unit is the sigmoid x / sqrt(1 + x^2), which NumPy evaluates far quicker than tanh.
+    """
 
     inner: Float[AnyArray, "arguments+1 units"]
 
     def __call__(self, z: Arguments) -> AnyArray:
-        return namespace(z, self.inner).tanh(z @ self.inner[:-1] + self.inner[-1])
+        x = with_one(z) @ self.inner
+        return x / namespace(x).sqrt(x * x + 1)
 
     def slopes(self, z: Arguments, weights: Weights) -> AnyArray:
         return self._by_unit(z, weights) @ self.inner[:-1].T
@@ -97,7 +101,8 @@ class Units(Nonlinearity):
         return flattened(with_one(z)[:, None, :, None] * self._by_unit(z, weights)[:, :, None])
 
     def _by_unit(self, z: Arguments, weights: Weights) -> Float[AnyArray, "batch outputs units"]:
-        return (1 - self(z) ** 2)[:, None] * weights.T
+        flat = 1 / ((with_one(z) @ self.inner) ** 2 + 1)
+        return (flat * namespace(flat).sqrt(flat))[:, None] * weights.T
 
     def __str__(self) -> str:
-        return f"{self.inner.shape[1]} tanh units"
+        return f"{self.inner.shape[1]} sigmoid units"

@@ -33,6 +33,8 @@ def checked_until(problem: ReducedProblem, options: Options, tick: float) -> lis
 
 
 def stays_bounded(memory: Memory, problem: ReducedProblem, options: Options) -> bool:
+    if not options.bounded:
+        return True
     tick = memory.sampling.spacing
     horizons = checked_until(problem, options, tick)
     windows, inputs, parameters, counts = [], [], [], []

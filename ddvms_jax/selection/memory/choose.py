@@ -37,12 +37,14 @@ def challenged(
     validator.add(recipes, FIRST_PLACES)
     for later in LATER_ROUNDS:
         best = validator.winner
-        if best is None or best.candidate is rival or max(best.errors) < exact:
-            break
         leaders = [x for x in validator.leaders() if isinstance(x, MemoryCandidate)]
+        # A recipe that leads but is not bounded still shows that memory is worth a further round.
+        needless = best and (max(best.errors) < exact or validator.would_choose(rival))
+        if needless or not leaders:
+            break
         tried = {(x.r, str(x)) for x in recipes}
         recipes += (new := [x for x in later.recipes(leaders) if (x.r, str(x)) not in tried])
-        validator.add(new, later.places, best.errors[0] if later.dear else np.inf)
+        validator.add(new, later.places, best.errors[0] if best and later.dear else np.inf)
     best, rows = validator.winner, [replace(x, measure=FORECASTS) for x in validator.rows()]
     if best is None or not isinstance(found := best.candidate, MemoryCandidate):
         return None, rows

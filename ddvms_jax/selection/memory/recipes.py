@@ -39,9 +39,8 @@ class MemoryCandidate(Candidate):
         return seen.memory(self.method).dynamics(seen.problem.galerkin, parameters)
 
     def is_bounded(self) -> bool:
-        options = self.contest.options
         memory, problem = self.data.memory(self.method), self.data.problem
-        return not options.bounded or stays_bounded(memory, problem, options)
+        return stays_bounded(memory, problem, self.contest.options)
 
 
 @final

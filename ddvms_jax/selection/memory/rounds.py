@@ -129,10 +129,13 @@ def _regressions(contest: Contest, data: Data, shapes: Sequence[Lags]) -> list[M
 
 
 def _fits(contest: Contest, data: Data, lags: Lags) -> bool:
-    """Every fold must keep most of its samples as targets, and have more of them than features."""
+    """Every fold must keep most of its samples as targets, and have two of them for each feature.
+
+    With fewer, the error of the weights is more than the noise that causes it.
+    """
     for fold in contest.folds:
         records = data.seen(fold).records
         windows, features = records.count(lags.length + 1), lags.features(records)
-        if features > min(effort.MOST_FEATURES, windows) or 2 * windows < records.count(1):
+        if features > min(effort.MOST_FEATURES, windows / 2) or 2 * windows < records.count(1):
             return False
     return True

@@ -32,13 +32,17 @@ class MemoryWinner(Winner):
 
     def parts(self, whole: ReducedProblem, rows: Sequence[Row]) -> dict[str, Any]:
         data, method = self.candidate.data, self.candidate.method
-        memory = data._replace(problem=whole).memory(method)
+        memory, selection = data._replace(problem=whole).memory(method), self._selection(rows)
         if whole is not self.problem and not stays_bounded(memory, self.problem, self.options):
             memory = data.memory(method)
+            selection = selection.noting(
+                "Fitted to the whole record the model was not bounded, so it was fitted to the "
+                "sample on which it was chosen."
+            )
         return self.search.settings.scheme._asdict() | {
             "model": jax.device_put(whole.galerkin),
             "memory": memory,
-            "selection": self._selection(rows),
+            "selection": selection,
         }
 
     def tested(self, fold: Fold) -> BackTest:
