@@ -13,15 +13,18 @@ from ddvms_jax.reduction.pod import leading_modes, pod
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.reduction.reduce import reduce
 from ddvms_jax.reduction.systems import natural_inner_product
+from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.selection.blas import quiet_blas
-from ddvms_jax.selection.calibration import calibrated, wanted_averages
 from ddvms_jax.selection.constants import RANKS
 from ddvms_jax.selection.coordinates import centring_widens_the_gap, ranks_to_try
 from ddvms_jax.selection.effort import further_modes
+from ddvms_jax.selection.noise.choose import with_noise
+from ddvms_jax.selection.noise.perturb import perturbed
 from ddvms_jax.selection.options import Options
 from ddvms_jax.selection.sample import sample_of
 from ddvms_jax.selection.select import Chosen, check_training_data, choose
 from ddvms_jax.snapshots import Snapshots, as_runs
+from ddvms_jax.training.calibration import calibrated_if_asked
 from ddvms_jax.trust.assess import assess
 
 
@@ -113,13 +116,10 @@ def select(problem: ReducedProblem, *, trust: bool = False, **options: Any) -> R
     return _fitted(problem, [], Options.of(**options), trust, r_was_chosen=False)
 
 
-def completed(chosen: Chosen, record: ReducedProblem | None = None) -> ROM:
-    """Fitted to all the data, and calibrated to its statistics if it has any."""
-    rom, problem = chosen.fitted(record), chosen.winner.problem
-    if averages := wanted_averages(rom, problem, chosen.winner.options):
-        rom = calibrated(rom, problem, averages)
-        rom = rom if record is None else rom.ending(record.truncate(rom.r).runs)
-    return ROM.of(rom)
+def completed(chosen: Chosen, record: ReducedProblem | None = None) -> FittedModel:
+    """Fitted to all the data, and calibrated to its averages if the score asks for that."""
+    winner = chosen.winner
+    return calibrated_if_asked(chosen.fitted(record), winner.problem, winner.options)
 
 
 def _fitted(
@@ -130,7 +130,9 @@ def _fitted(
     sample = sample_of(record) if options.free else record
     chosen = choose([*map(sample.truncate, fewer), sample], options)
     with quiet_blas(chosen.winner.problem.r):
+        chosen = with_noise(chosen)
         rom = completed(chosen, None if sample is record else record)
+        rom = ROM.of(perturbed(rom, chosen.winner.problem, chosen.winner.randomness))
         if not rom.selection.acceptable:
             warn(rom.selection.notes[-1], FitWarning, stacklevel=3)
         return replace(rom, trust=assess(rom, chosen, r_was_chosen)) if trust else rom

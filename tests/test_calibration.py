@@ -2,18 +2,18 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from ddvms_jax.dynamics.ensemble import ensemble_moments
 from helpers import lorenz96, random_operators
 from scipy.integrate import solve_ivp
 
 import ddvms_jax as dv
-from ddvms_jax.dynamics.ensemble import ensemble_moments
 from ddvms_jax.dynamics.markovian import Markovian
 from ddvms_jax.dynamics.model import galerkin_model
 from ddvms_jax.dynamics.stepping import subdivide
-from ddvms_jax.selection.calibration import wanted_averages
 from ddvms_jax.selection.options import Options
 from ddvms_jax.selection.sampling import sampling_error
-from ddvms_jax.selection.statistics import Correction
+from ddvms_jax.training.calibration import wanted_averages
+from ddvms_jax.training.statistics import Correction
 
 TIMES = np.linspace(10, 160, 3001)
 

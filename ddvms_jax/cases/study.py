@@ -34,7 +34,7 @@ def select_in_turn(problem: ReducedProblem, **options: Any) -> list[ROM]:
     """From one search: the Galerkin model, the best 2S one, and what `select` would return."""
     winners = ClosureContest(problem, Options.of(**options)).winners()
     *earlier, last = map(Chosen.with_decoder, winners)
-    return [*(ROM.of(chosen.fitted()) for chosen in earlier), completed(last)]
+    return [*(ROM.of(chosen.fitted()) for chosen in earlier), ROM.of(completed(last))]
 
 
 @dataclass(frozen=True, eq=False)

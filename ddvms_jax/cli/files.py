@@ -174,6 +174,11 @@ def predict(
             help="Forecast, and write a band of this level, such as 0.9, as NAME_low and _high."
         ),
     ] = None,
+    members: Annotated[
+        int | None,
+        Option(min=1, help="Write so many members of an ensemble, in place of the forecast."),
+    ] = None,
+    seed: Annotated[int, Option(min=0, help="The same seed gives the same members.")] = 0,
     initial: Annotated[
         Path | None,
         Option(help="Start from the last snapshot in this file, not the first training one."),
@@ -196,10 +201,13 @@ def predict(
 ) -> None:
     """Integrate a saved ROM, and write the full states."""
     from ddvms_jax.data.sources import Sources
+    from ddvms_jax.formats.ensembles import ensemble_files
     from ddvms_jax.formats.export import check_exportable
     from ddvms_jax.rom import streaming
 
-    continued, start = forecast or band is not None or after is not None, None
+    continued, start = forecast or any(x is not None for x in (band, after, members)), None
+    if members and band is not None:
+        raise InputError("--band goes with a forecast, not with --members. Run each by itself.")
     if continued and initial is not None:
         raise InputError(
             "A forecast goes on from the training data or --after. Leave out --initial."
@@ -217,23 +225,29 @@ def predict(
             sources += start.sources
         table = None if inputs is None else dv.load_snapshots(inputs)
         sources += Sources() if table is None else table.sources
-        outputs = [output, *(streaming.band_files(output) if band is not None else [])]
+        outputs = ensemble_files(output, members) if members else [output]
+        outputs += streaming.band_files(output) if band is not None else []
         for path in outputs:
             check_exportable(path, rom.basis.mesh, sources)
-        outputs += [streaming.outputs_file(output)] * bool(streaming.small_outputs(rom))
+        outputs += [streaming.outputs_file(output)] * bool(
+            streaming.small_outputs(rom) and not members
+        )
         sources.check_spared(*outputs)
         first = streaming.start_time(rom, start, continued)
         last = streaming.last_time(rom, first, table) if until is None else until
         grid = streaming.output_times(rom, first, last, every)
         signal = None if table is None else streaming.input_signal(table, grid)
         drive = {"parameters": parameter, "inputs": signal}
-        if continued:
-            history = None if start is None else streaming.with_inputs(start, table, rom)
+        history = streaming.with_inputs(start, table, rom) if continued and start else None
+        if members:
+            streaming.write_members(rom, output, grid, history, members, seed, **drive)
+        elif continued:
             streaming.write_forecast(rom, output, grid, history, band, with_noise, **drive)
         else:
             streaming.write_prediction(rom, output, grid, start, **drive)
-    written = ", ".join(map(str, outputs))
-    print(f"Wrote {len(grid):,} states, t = {grid[0]:g} to {grid[-1]:g}, to {written}")
+    written = ", ".join(map(str, outputs if len(outputs) < 5 else [outputs[0], "...", outputs[-1]]))
+    count = f"{members:,} members of " if members else ""
+    print(f"Wrote {count}{len(grid):,} states, t = {grid[0]:g} to {grid[-1]:g}, to {written}")
 
 
 def info(

@@ -11,11 +11,15 @@ import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.dynamics import fusion, stepping
-from ddvms_jax.dynamics.arrays import AnyArray, Coefficients, is_traced, on_host
+from ddvms_jax.dynamics.arrays import AnyArray, Coefficients, is_traced, namespace, on_host
 from ddvms_jax.dynamics.field import VectorField
 from ddvms_jax.dynamics.model import Model
+from ddvms_jax.dynamics.smoothing.flow import flow
+from ddvms_jax.dynamics.smoothing.knots import Stretch, make_knots
 from ddvms_jax.dynamics.smoothing.last_state import FORGOTTEN, last_states
-from ddvms_jax.dynamics.state_space import Dynamics, History, State
+from ddvms_jax.dynamics.smoothing.other_steppers import stepped_afresh
+from ddvms_jax.dynamics.state_space import Dynamics, History, State, Window
+from ddvms_jax.dynamics.steppers import RK4, AbstractStepper
 from ddvms_jax.dynamics.term import Parameters, Term
 
 
@@ -71,16 +75,48 @@ class Markovian(Dynamics):
                 own[i] = own[i]._replace(coefficients=a[None])
         return own
 
-    def start(self, history: History) -> State:
-        a = self.recalled(history).coefficients[-1]
-        inputs = None if history.inputs is None else history.inputs[-1]
-        return a, stepping.first_state(self.stepper, self.field, a, inputs)
+    def window(self, history: History) -> Window:
+        _, a, inputs = self.recalled(history)
+        return a if inputs is None else namespace(a, inputs).concatenate([a, inputs], axis=1)
+
+    def deviations(self, history: History, sensors: Coefficients, white: Window) -> Window:
+        return white * np.pad(sensors, (0, white.shape[-1] - self._r))
+
+    def noise_left(self, history: History) -> float:
+        """The estimate is about as good as the mean of the samples within `smoothing`."""
+        return float(np.sum(history.times >= history.times[-1] - self.smoothing)) ** -0.5
+
+    def encoded(self, window: Window) -> State:
+        a, inputs = window[-1, : self._r], window[-1, self._r :]
+        return a, stepping.first_state(self.stepper, self.field, a, inputs if len(inputs) else None)
 
     def step(
         self, state: State, inputs: Float[AnyArray, "3 inputs"] | None, dt: Float[AnyArray, ""]
     ) -> State:
         a, kept = state
         return stepping.take_step(self.stepper, self.field, a, kept, dt, inputs)
+
+    def kicked(
+        self, state: State, change: Coefficients, inputs: Float[AnyArray, " inputs"] | None
+    ) -> State:
+        a, kept = state[0] + change, state[1]
+        if isinstance(self.stepper, AbstractStepper):
+            return a, self.stepper.moved(kept, change)
+        return a, stepping.first_state(self.stepper, self.field, a, inputs)
+
+    def expected(self, ticks: History) -> Float[np.ndarray, "later r"]:
+        a, field = ticks.coefficients, self.field
+        if len(a) < 2:
+            return np.empty((0, self._r))
+        driven = ticks if self.takes_inputs else ticks._replace(inputs=None)
+        stretch = Stretch(driven, np.arange(len(a)), field.parameters)
+        grid = make_knots([stretch], a, float(self.max_step), None).grid
+        if isinstance(self.stepper, RK4):
+            return np.asarray(flow([field.operators, *field.others], a[:-1], grid).end)  # type: ignore[list-item]
+        return np.asarray(stepped_afresh(self.stepper, field, a[:-1], grid))
+
+    def substeps(self, tick: float) -> int:
+        return max(int(np.ceil(tick / self.max_step - stepping.ROUNDING)), 1)
 
     def observe(self, state: State) -> Coefficients:
         return state[0]

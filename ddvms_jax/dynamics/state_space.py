@@ -13,6 +13,8 @@ from ddvms_jax.dynamics.stepping import Steps
 
 #: Any pytree of arrays. Only the dynamics that made it know what it holds.
 State = Any
+#: The last samples, with their inputs, in the units of the dynamics that made it.
+Window = Float[AnyArray, "*batch length columns"]
 
 
 class History(NamedTuple):
@@ -34,7 +36,7 @@ class History(NamedTuple):
 
 
 class Dynamics(eqx.Module):
-    """At given parameters. Forecasts, bands, boundedness and training use nothing else."""
+    """At given parameters. Forecasts, ensembles, boundedness and training use nothing else."""
 
     @property
     @abstractmethod
@@ -46,14 +48,42 @@ class Dynamics(eqx.Module):
         """A short history that gives the same `start`."""
 
     @abstractmethod
+    def window(self, history: History) -> Window:
+        """The best estimate of what the state is made from. With one sample, JAX can trace it."""
+
+    @abstractmethod
+    def deviations(self, history: History, sensors: Coefficients, white: Window) -> Window:
+        """How far true windows may lie from that one, given standard normal numbers.
+
+        `sensors` is the standard deviation of the noise that is left in the history.
+        """
+
+    @abstractmethod
+    def encoded(self, window: Window) -> State: ...
+
     def start(self, history: History) -> State:
-        """The best estimate of the state at the last sample. With one sample, JAX can trace it."""
+        """The best estimate of the state at the last sample."""
+        return self.encoded(self.window(history))
 
     @abstractmethod
     def step(
         self, state: State, inputs: Float[AnyArray, "3 inputs"] | None, dt: Float[AnyArray, ""]
     ) -> State:
         """`inputs` are sampled at the start, the middle and the end of the step."""
+
+    @abstractmethod
+    def kicked(
+        self, state: State, change: Coefficients, inputs: Float[AnyArray, " inputs"] | None
+    ) -> State:
+        """Had the last step ended this far from where it did."""
+
+    @abstractmethod
+    def expected(self, ticks: History) -> Float[np.ndarray, "later r"]:
+        """Of even samples, each that has enough before it, as foreseen from the one before."""
+
+    @abstractmethod
+    def substeps(self, tick: float) -> int:
+        """How many steps it takes in that time."""
 
     @abstractmethod
     def observe(self, state: State) -> Coefficients: ...
@@ -70,6 +100,10 @@ class Dynamics(eqx.Module):
     @abstractmethod
     def takes_inputs(self) -> bool:
         """Whether `step` reads them."""
+
+    def noise_left(self, history: History) -> float:
+        """The share of a sample's noise that `recalled` keeps."""
+        return 1.0
 
     def recalled_each(self, histories: Sequence[History]) -> list[History]:
         return list(map(self.recalled, histories))

@@ -36,6 +36,10 @@ class AbstractStepper(diffrax.AbstractSolver):
     def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
         return terms.vf(t0, y0, args)
 
+    def moved(self, solver_state: Any, change: Any) -> Any:
+        """What it keeps, once the solution has been moved by `change`."""
+        return solver_state
+
 
 def _result(y0: Array, y1: Array, state: Any = None) -> Step:
     return y1, None, {"y0": y0, "y1": y1}, state, diffrax.RESULTS.successful
@@ -145,6 +149,9 @@ class LinearisedBDF2(AbstractStepper):
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
         return y0, np.zeros((), y0.dtype)
+
+    def moved(self, solver_state: Any, change: Any) -> Any:
+        return solver_state[0] + change, solver_state[1]
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any

@@ -81,19 +81,26 @@ def _frames(series: Snapshots, outputs: Iterable[Snapshots] = ()) -> Iterator[np
 
 
 def _write_npy(series: Snapshots, path: Path, name: str) -> None:
-    header = {"descr": "<f8", "fortran_order": False, "shape": (len(series), *series.field_shape)}
+    write_npy(path, (len(series), *series.field_shape), _frames(series))
+
+
+def write_npy(path: Path, shape: Iterable[int], pieces: Iterable[np.ndarray]) -> None:
+    header = {"descr": "<f8", "fortran_order": False, "shape": tuple(shape)}
     with files.atomic(path) as scratch, scratch.open("wb") as file:
         np.lib.format.write_array_header_1_0(file, header)
-        for frame in _frames(series):
-            file.write(frame.astype("<f8").tobytes())
+        for piece in pieces:
+            file.write(piece.astype("<f8").tobytes())
 
 
 def _write_csv(series: Snapshots, path: Path, name: str) -> None:
+    write_table(path, headings_of(series, name), series.times, _frames(series))
+
+
+def headings_of(series: Snapshots, name: str) -> list[str]:
     if (count := series.states.shape[1]) > _MOST_COLUMNS:
         raise InputError(f"A table of {count:,} columns is of no use. Use .h5 or .npy.")
     sizes = {x.name: x.size for x in series.variables.members} or {name: count}
-    headings = [k if size == 1 else f"{k} {i}" for k, size in sizes.items() for i in range(size)]
-    write_table(path, headings, series.times, _frames(series))
+    return [k if size == 1 else f"{k} {i}" for k, size in sizes.items() for i in range(size)]
 
 
 def write_table(

@@ -37,7 +37,7 @@ def read(path: Path, options: ReadOptions) -> Contents:
             arrays = datasets(path, file)
             series, about = _one_for_each_step(file, arrays)
             return Contents(series | arrays, about, files=referred(path, file))
-        if kind != "snapshots":
+        if kind not in ("snapshots", "ensemble"):
             raise InputError(f"{path} is a ddvms {kind} file, not snapshots. Try `ddvms info`.")
         mesh, times = read_mesh(file), files.read_array(file["times"])
         variables = read_storables(file["variables"]) if "variables" in file else Variables()
@@ -47,7 +47,11 @@ def read(path: Path, options: ReadOptions) -> Contents:
         beside = outputs | {name: stored(path, file[name]) for name in ["inputs"] if name in file}
         return Contents(
             {"states": stored(path, file["states"])} | beside,
-            {"states": About(0, times, mesh=lambda: mesh, variables=variables)}
+            {
+                "states": About(
+                    int(kind == "ensemble"), times, mesh=lambda: mesh, variables=variables
+                )
+            }
             | dict.fromkeys(beside, About(0, times, aside=True)),
             extras={
                 "parameters": files.read_optional(file, "parameters"),

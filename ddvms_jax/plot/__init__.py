@@ -5,6 +5,7 @@ Curves are given as a dictionary from label to array. The labels "FOM", "Galerki
 """
 
 from ddvms_jax.plot.curves import closure, coefficients, energy, error, frequencies, series
+from ddvms_jax.plot.ensembles import distribution, fan, power
 from ddvms_jax.plot.fields import animation, field, modes, space_time
 from ddvms_jax.plot.forecasts import back_test, forecast, trust
 from ddvms_jax.plot.spectra import landscape, spectrum
@@ -14,13 +15,16 @@ __all__ = [
     "back_test",
     "closure",
     "coefficients",
+    "distribution",
     "energy",
     "error",
+    "fan",
     "field",
     "forecast",
     "frequencies",
     "landscape",
     "modes",
+    "power",
     "series",
     "space_time",
     "spectrum",

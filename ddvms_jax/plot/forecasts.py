@@ -8,14 +8,14 @@ from ddvms_jax.data import checks
 from ddvms_jax.data.rows import spans
 from ddvms_jax.errors import InputError
 from ddvms_jax.plot.style import NEUTRAL, axes, finish, literal
-from ddvms_jax.rom.band import Band, multiplier
+from ddvms_jax.rom.band import Band
 from ddvms_jax.rom.driving import Inputs
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.forecast import Forecast
-from ddvms_jax.rom.trust import Trust
+from ddvms_jax.rom.trust import Trust, normal_width
 from ddvms_jax.snapshots import Snapshots
 
-_OURS, _NAIVE = "#0072B2", "#E69F00"
+OURS, _MEMBERS, _NAIVE = "#0072B2", "#56B4E9", "#E69F00"
 
 
 def forecast(
@@ -33,14 +33,12 @@ def forecast(
     inputs: Inputs = None,
 ) -> Axes:
     """One unknown of the flattened state, with its band, and beside `data` if that is given."""
-    ax, count = axes(ax), len(rom.basis.mean)
-    if checks.whole_number(unknown, "unknown", minimum=0) >= count:
-        raise InputError(f"unknown is {unknown}, but the state has {count}. Count from 0.")
+    ax, count = axes(ax), check_unknown(rom, unknown)
     band = Band.of(Forecast.of(rom, times, run, parameters, inputs, after), level, with_noise)
-    blocks = (band.bounds(rows) for rows in spans(0, len(band.sizes), 2 * count))
+    blocks = (band.bounds(rows) for rows in spans(0, len(band.forecast.times), 2 * count))
     low, high = np.hstack([[x.reshape(len(x), -1)[:, unknown] for x in block] for block in blocks])
     if data is not None:
-        _data(ax, data.times, data.states[:, unknown : unknown + 1][:, 0])
+        draw_data(ax, data.times, data.states[:, unknown : unknown + 1][:, 0])
     _banded(ax, band.forecast.times, (low + high) / 2, (high - low) / 2, level)
     return finish(ax, "time", f"unknown {unknown}")
 
@@ -50,15 +48,18 @@ def back_test(
 ) -> Axes:
     """The first back-test beside the truth and the naive guess, at one of a few unknowns.
 
-    Up to three are of the state, and those after them are of the outputs.
+    Up to three are of the state, and those after them are of the outputs. If the back-test was
+    of an ensemble, its members are drawn too.
     """
-    ax, shown = axes(ax), _tested(rom).showcase
+    ax, shown = axes(ax), tested(rom).showcase
     checks.one_of(index, "index", range(len(shown.labels)))
-    _data(ax, shown.times, shown.truth[:, index])
+    draw_data(ax, shown.times, shown.truth[:, index])
     ahead, width = (
         shown.times[shown.origin :],
-        multiplier(level, _tested(rom).curves.forecasts) * shown.deviation[:, index],
+        normal_width(level) * shown.deviation[:, index],
     )
+    if shown.members is not None and index < shown.members.shape[2]:
+        draw_members(ax, ahead, shown.members[..., index])
     _banded(ax, ahead, shown.forecast[:, index], width, level)
     ax.plot(ahead[[0, -1]], [shown.naive[index]] * 2, "--", color=_NAIVE, label="naive")
     ax.axvline(shown.times[shown.origin - 1], color=NEUTRAL[2], linewidth=0.8)
@@ -67,11 +68,11 @@ def back_test(
 
 def trust(rom: FittedModel, ax: Axes | None = None, *, variable: str | None = None) -> Axes:
     """The expected error against lead time, its parts, and the naive forecast's error."""
-    ax, tested = axes(ax), _tested(rom)
-    times = tested.span()
-    leads, total = times - tested.origin, tested.error(times, variable)
-    ax.semilogy(leads, total, color=_OURS, linewidth=2.4, label="expected error")
-    for (name, part), colour in zip(tested.parts(times, variable).items(), NEUTRAL, strict=False):
+    ax, own = axes(ax), tested(rom)
+    times = own.span()
+    leads, total = times - own.origin, own.error(times, variable)
+    ax.semilogy(leads, total, color=OURS, linewidth=2.4, label="expected error")
+    for (name, part), colour in zip(own.parts(times, variable).items(), NEUTRAL, strict=False):
         if part.max() > 0.02 * total.min():
             ax.plot(
                 leads,
@@ -80,19 +81,30 @@ def trust(rom: FittedModel, ax: Axes | None = None, *, variable: str | None = No
                 color=colour,
                 label=f"from {name}",
             )
-    ax.plot(leads, tested.naive(times, variable), "--", color=_NAIVE, label="naive")
-    if tested.reach > tested.tested:
-        ax.axvspan(tested.tested, tested.reach, color="0.92", label="not tested")
+    ax.plot(leads, own.naive(times, variable), "--", color=_NAIVE, label="naive")
+    if own.reach > own.tested:
+        ax.axvspan(own.tested, own.reach, color="0.92", label="not tested")
     return finish(ax, "lead time", "relative error")
 
 
-def _tested(rom: FittedModel) -> Trust:
+def check_unknown(rom: FittedModel, unknown: int) -> int:
+    """Returns how many there are."""
+    if checks.whole_number(unknown, "unknown", minimum=0) >= (count := len(rom.basis.mean)):
+        raise InputError(f"unknown is {unknown}, but the state has {count}. Count from 0.")
+    return count
+
+
+def draw_members(ax: Axes, times: np.ndarray, values: Float[np.ndarray, "times members"]) -> None:
+    ax.plot(times, values, color=_MEMBERS, linewidth=0.7, alpha=0.6)[0].set_label("members")
+
+
+def tested(rom: FittedModel) -> Trust:
     if not isinstance(rom.trust, Trust):
         rom.trust.error()
     return rom.trust
 
 
-def _data(ax: Axes, times: np.ndarray, values: np.ndarray) -> None:
+def draw_data(ax: Axes, times: np.ndarray, values: np.ndarray) -> None:
     style = ".-" if len(times) < 200 else "-"
     ax.plot(times, values, style, color="black", linewidth=0.7, markersize=3, label="data")
 
@@ -100,8 +112,8 @@ def _data(ax: Axes, times: np.ndarray, values: np.ndarray) -> None:
 def _banded(
     ax: Axes, times: np.ndarray, middle: np.ndarray, width: np.ndarray, level: float
 ) -> None:
-    ax.plot(times, middle, color=_OURS, linewidth=1.5, label="forecast")
+    ax.plot(times, middle, color=OURS, linewidth=1.5, label="forecast")
     label = f"{100 * level:g} % band"
     ax.fill_between(
-        times, middle - width, middle + width, color=_OURS, alpha=0.22, linewidth=0, label=label
+        times, middle - width, middle + width, color=OURS, alpha=0.22, linewidth=0, label=label
     )

@@ -26,7 +26,7 @@ def write_report(rom: FittedModel, path: files.PathLike) -> None:
     if rom.selection.table:
         headings, *rows = rom.selection.table.cells()
         tables.append(Table("Every recipe that was tried, and its errors", headings, rows))
-    pictures = [*_trust_pictures(rom), *_basis_pictures(rom)]
+    pictures = [*_trust_pictures(rom), *_climate_pictures(rom), *_basis_pictures(rom)]
     text = page.render(f"A reduced model with r = {rom.r}", [], tables, pictures, _banner(rom))
     with files.atomic(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
@@ -86,9 +86,8 @@ def _trust_pictures(rom: FittedModel) -> Iterator[Picture]:
             ax.get_legend().remove()
     yield Picture(
         figure,
-        "A back-test. The modes and weights of the chosen recipe were fitted to the data before "
-        "the vertical line, and made to forecast the rest. That rest helped to choose the recipe "
-        "and the band's width.",
+        "A back-test. The chosen recipe was fitted without the data after the vertical line, and "
+        "made to forecast it. That data helped to choose the recipe and the band's width.",
     )
     figure, ax = panels()
     plot.trust(rom, ax)
@@ -104,6 +103,18 @@ def _trust_pictures(rom: FittedModel) -> Iterator[Picture]:
         yield Picture(
             figure, "The choice of r: the fewest modes within one standard error of the best."
         )
+
+
+def _climate_pictures(rom: FittedModel) -> Iterator[Picture]:
+    if not isinstance(rom.trust, Trust) or (own := rom.trust.long_run) is None:
+        return
+    figure = Figure(figsize=(9.5, 0.3 + 2.1 * len(own.labels)), layout="constrained")
+    for index, (left, right) in enumerate(figure.subplots(len(own.labels), 2, squeeze=False)):
+        plot.distribution(rom, index, left)
+        plot.power(rom, index, right)
+    for ax in figure.axes[:1] + figure.axes[2:]:
+        ax.legend().remove()
+    yield Picture(figure, f"The distribution and the spectrum of long runs. They have {own}.")
 
 
 def _basis_pictures(rom: FittedModel) -> Iterator[Picture]:

@@ -20,6 +20,7 @@ from ddvms_jax.dynamics.memory.dynamics import Memory
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.state_space import Dynamics
 from ddvms_jax.dynamics.steppers import stepper_name
+from ddvms_jax.dynamics.stochastic.perturbations import Perturbations
 from ddvms_jax.dynamics.term import Needs
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.basis import Basis, as_array
@@ -28,6 +29,7 @@ from ddvms_jax.rom import storage
 from ddvms_jax.rom.band import Band
 from ddvms_jax.rom.driving import Inputs, as_drive, as_parameters, as_signal, sampled
 from ddvms_jax.rom.forecast import Forecast, check_drive, checked_path
+from ddvms_jax.rom.members import Members
 from ddvms_jax.rom.range import Range
 from ddvms_jax.rom.readout import Decoder, Output
 from ddvms_jax.rom.record import Ending, Selection, Training
@@ -58,6 +60,7 @@ class FittedModel(eqx.Module):
     range: Range | None = eqx.field(static=True, default=None)
     smoothing: float = eqx.field(static=True, default=0.0)
     memory: Memory | None = None
+    perturbations: Perturbations | None = None
 
     # By identity, so that `jax.jit(rom.integrate)` can look its compilation up.
     __hash__ = object.__hash__
@@ -78,10 +81,16 @@ class FittedModel(eqx.Module):
         """How many inputs and parameters it takes."""
         return self.model.needs if self.memory is None else self.memory.sampling.needs
 
+    @property
+    def noise(self) -> Float[AnyArray, "r r"]:
+        """The covariance of the random kick that drives the coefficients. Zero if there is none."""
+        own = self.perturbations
+        return np.zeros((self.r,) * 2) if own is None else own.size**2 * own.noise.covariance
+
     def ending(self, runs: Sequence[Run]) -> Self:
         """With its own estimate of where each of these runs ends."""
-        recalled = ((self.dynamics(x.parameters).recalled(x.history), x.parameters) for x in runs)
-        return replace(self, endings=tuple(Ending.of(*pair) for pair in recalled))
+        endings = (Ending.of(self.dynamics(x.parameters), x.history, x.parameters) for x in runs)
+        return replace(self, endings=tuple(endings))
 
     def dynamics(self, parameters: Float[ArrayLike, "*parameters"] | None = None) -> Dynamics:
         """The model in time. `parameters` are ignored by a model that takes none."""
@@ -216,7 +225,9 @@ class FittedModel(eqx.Module):
     ) -> Float[np.ndarray, "times *field"]:
         """The full states at later `times`, from the model's own estimate of where the data ends.
 
-        Raises `DivergenceError` if the model blows up.
+        It is the best single guess. For chaos that may be the mean of an ensemble, which fades to
+        the data's mean: `sample` gives runs that look like the system. Raises `DivergenceError` if
+        the model blows up.
 
         Args:
             after: recent snapshots to continue, with their inputs. The fit need not have seen them.
@@ -236,8 +247,35 @@ class FittedModel(eqx.Module):
         inputs: Inputs = None,
     ) -> Float[np.ndarray, "times r"]:
         """The coefficients behind `forecast`, such as for `outputs`."""
+        return Forecast.of(self, times, run, parameters, inputs, after).coefficients
+
+    def sample(
+        self,
+        times: Float[ArrayLike, " times"],
+        members: int = 32,
+        seed: int = 0,
+        *,
+        after: Snapshots | None = None,
+        run: int = -1,
+        parameters: Float[ArrayLike, "*parameters"] | None = None,
+        inputs: Inputs = None,
+    ) -> Float[np.ndarray, "members times *field"]:
+        """Runs that could each be the truth. The other arguments are those of `forecast`.
+
+        They differ in their noise, if the model has any, in their start and in their weights. They
+        are of the state, without the noise of measurement. The same call gives the same members.
+        """
         forecast = Forecast.of(self, times, run, parameters, inputs, after)
-        return forecast.path[forecast.first :]
+        shape = (
+            checks.whole_number(members, "members"),
+            len(forecast.times),
+            *self.basis.field_shape,
+        )
+        check_size(shape, "The ensemble", "Ask for less, or stream it with ddvms predict --members")
+        paths, states = Members(forecast).drawn(members, seed), np.empty(shape)
+        for index in range(members):
+            states[index] = forecast.states_along(paths[:, index], slice(None))
+        return states
 
     def band(
         self,
@@ -253,7 +291,7 @@ class FittedModel(eqx.Module):
         """(low, high) around `forecast`, meant to hold the fraction `level` of the true values.
 
         Those are the values without their noise, or `with_noise` the measurements to come. The
-        width comes from the back-tests.
+        width comes from an ensemble, calibrated on the back-tests.
         """
         forecast = Forecast.of(self, times, run, parameters, inputs, after)
         return Band.of(forecast, level, with_noise).bounds(slice(None))
@@ -278,6 +316,8 @@ class FittedModel(eqx.Module):
         )
         rows = [*self.trust.rows(), ("field", field), ("trained", window)]
         rows.append(("stepper", stepper) if self.memory is None else ("memory", str(self.memory)))
+        if self.perturbations is not None and self.perturbations.is_noisy:
+            rows.append(("noise", str(self.perturbations)))
         if self.decoder is not None:
             rows.append(("decoder", str(self.decoder)))
         rows += [("output", f"{name}: {output}") for name, output in self.readouts.items()]

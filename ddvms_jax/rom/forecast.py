@@ -1,6 +1,7 @@
 """A run continued, held as coefficients until its states are asked for."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import jax
@@ -10,12 +11,14 @@ from jaxtyping import Float
 from ddvms_jax.data import checks
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.dynamics.arrays import AnyArray, is_traced
+from ddvms_jax.dynamics.field import Signal
 from ddvms_jax.dynamics.integrate import fixed_steps
 from ddvms_jax.dynamics.state_space import Dynamics
-from ddvms_jax.dynamics.stepping import Samples, Steps
+from ddvms_jax.dynamics.stochastic.ensemble import Paths
 from ddvms_jax.errors import DivergenceError, InputError
 from ddvms_jax.rom.driving import Inputs, as_parameters, as_signal, input_rows, sampled
 from ddvms_jax.rom.history import Start, start_of
+from ddvms_jax.rom.members import MEMBERS, Members
 
 #: A state this many times larger than any in the training data has diverged.
 DIVERGED = 1e4
@@ -23,7 +26,7 @@ DIVERGED = 1e4
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """`grid` and `path` start where the run ends. The times that were asked for are `grid[first:]`.
+    """`grid` and the paths start where the run ends. The times asked for are `grid[first:]`.
 
     `options` are those of `integrate`, for that grid.
     """
@@ -31,7 +34,6 @@ class Forecast:
     rom: Any
     start: Start
     grid: Float[np.ndarray, " grid"]
-    path: Float[np.ndarray, "grid r"]
     first: int
     options: dict[str, Any]
 
@@ -61,9 +63,43 @@ class Forecast:
         grid = np.concatenate([[ending.time] * first, wanted])
         options = {"parameters": parameters, "inputs": inputs}
         check_drive(rom, grid, parameters, inputs)
-        dynamics, steps, samples = course(rom, grid, **options)
-        path = fixed_steps(dynamics, dynamics.start(ending.history), steps, samples)
-        return cls(rom, start, grid, _checked(rom, np.asarray(path), grid), first, options)
+        return cls(rom, start, grid, first, options)
+
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        count = self.rom.needs.parameters
+        return self.rom.dynamics(as_parameters(self.options["parameters"], count))
+
+    @cached_property
+    def signal(self) -> Signal | None:
+        rom = self.rom
+        return as_signal(
+            self.options["inputs"], self.grid, rom.needs.inputs, rom.training.input_order
+        )
+
+    @cached_property
+    def own_path(self) -> Float[np.ndarray, "grid r"]:
+        """With nothing perturbed."""
+        state, steps = (
+            self.dynamics.start(self.start.ending.history),
+            self.dynamics.steps(self.grid),
+        )
+        path = fixed_steps(self.dynamics, state, steps, sampled(self.signal, steps))
+        return _checked(self.rom, np.asarray(path), self.grid)
+
+    @cached_property
+    def members(self) -> Paths:
+        return Members(self).drawn(MEMBERS, 0, paired=True)
+
+    @cached_property
+    def path(self) -> Float[np.ndarray, "grid r"]:
+        """The best guess."""
+        own = self.rom.perturbations
+        return self.members.mean(axis=1) if own is not None and own.averaged else self.own_path
+
+    @property
+    def coefficients(self) -> Float[np.ndarray, "times r"]:
+        return self.path[self.first :]
 
     @property
     def times(self) -> Float[np.ndarray, " times"]:
@@ -75,27 +111,18 @@ class Forecast:
         return given is not None and not any(np.array_equal(np.ravel(given), x) for x in seen)
 
     def states(self, rows: slice) -> Float[np.ndarray, "times *field"]:
-        a, decoder = self.path[self.first :][rows], self.rom.decoder
-        shape = (len(a), *self.rom.basis.field_shape)
+        shape = (len(self.times[rows]), *self.rom.basis.field_shape)
         check_size(shape, "The forecast", "Ask for fewer times at once")
+        return self.states_along(self.path, rows)
+
+    def states_along(self, path: np.ndarray, rows: slice) -> Float[np.ndarray, "times *field"]:
+        a, decoder = path[self.first :][rows], self.rom.decoder
         states = np.asarray(self.rom.reconstruct(a))
         if self.start.remainder is not None:
             left = np.exp((self.grid[0] - self.times[rows]) / decoder.fading)
             carried = np.outer(left, self.start.remainder)
-            states = states + (carried @ decoder.modes.T).reshape(shape)
+            states = states + (carried @ decoder.modes.T).reshape(states.shape)
         return states
-
-
-def course(
-    rom: Any, grid: np.ndarray, parameters: Any, inputs: Inputs
-) -> tuple[Dynamics, Steps, Samples | None]:
-    """The dynamics, its steps through the grid, and the inputs on the way."""
-    dynamics = rom.dynamics(as_parameters(parameters, rom.needs.parameters))
-    signal, steps = (
-        as_signal(inputs, grid, rom.needs.inputs, rom.training.input_order),
-        dynamics.steps(grid),
-    )
-    return dynamics, steps, sampled(signal, steps)
 
 
 def check_drive(rom: Any, times: np.ndarray, parameters: Any, inputs: Inputs) -> None:

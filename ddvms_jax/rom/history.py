@@ -14,10 +14,16 @@ from ddvms_jax.snapshots import Snapshots
 
 
 class Start(NamedTuple):
-    """`remainder` is what the decoder misses of the last snapshot, if a forecast carries it on."""
+    """`remainder` is what the decoder misses of the last snapshot, if a forecast carries it on.
+
+    A history `is_short` if the model looks further back. It may then leave an `excess` of noise in
+    the start, as a share of one sample's.
+    """
 
     ending: Ending
     remainder: Float[np.ndarray, " further"] | None
+    is_short: bool = False
+    excess: float = 0.0
 
 
 def start_of(rom: Any, run: int, after: Any, parameters: Any) -> Start:
@@ -30,15 +36,15 @@ def start_of(rom: Any, run: int, after: Any, parameters: Any) -> Start:
     first = max(int(np.searchsorted(after.times, after.times[-1] - dynamics.lookback)) - 2, 0)
     recent = after.between(after.times[first])
     a = checks.finite_array(coefficients_of(recent, rom.basis), "the history")
-    recalled = dynamics.recalled(
-        History(recent.times, a, recent.inputs if rom.needs.inputs else None)
-    )
-    last = np.asarray(recent.states[-1:])[0]
+    history = History(recent.times, a, recent.inputs if rom.needs.inputs else None)
+    ending, last = Ending.of(dynamics, history, after.parameters), np.asarray(recent.states[-1:])[0]
     rom.start(last)  # warns of a state that is unlike the training data
-    if rom.memory is not None:
-        rom.range.check_history(len(recalled.times), rom.memory)
+    if short := rom.memory is not None and len(ending.history.times) < rom.memory.length:
+        rom.range.report_short_history(len(ending.history.times), rom.memory)
+    usual = max((x.noise_left for x in rom.endings), default=1.0)
+    excess = float(np.sqrt(max(ending.noise_left**2 - usual**2, 0)))
     return Start(
-        Ending.of(recalled, after.parameters), decoder and decoder.remainder(rom.basis, last)
+        ending, decoder and decoder.remainder(rom.basis, last), short or excess > usual, excess
     )
 
 

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from ddvms_jax.data.storable import Storable
 from ddvms_jax.dynamics.memory.dynamics import Memory
+from ddvms_jax.dynamics.stochastic.ensemble import REACH
 from ddvms_jax.errors import ExtrapolationWarning, caller_level
 from ddvms_jax.reduction.norms import Norms
 from ddvms_jax.reduction.problem import ReducedProblem
@@ -72,14 +73,20 @@ class Range(Storable):
                     f"training range, {box[0, column]:g} to {box[1, column]:g}. Add a run there.",
                 )
 
-    def check_history(self, ticks: int, memory: Memory) -> None:
-        if ticks < memory.length:
-            self._warn(
-                "history",
-                f"The model looks back over a time of {memory.duration:.3g}, but the history goes "
-                f"back only {(ticks - 1) * memory.sampling.spacing:.3g} without a gap. The rest is "
-                "guessed, so the phase may be off, and the band is wider. Give a longer history.",
-            )
+    def report_short_history(self, ticks: int, memory: Memory) -> None:
+        self._warn(
+            "history",
+            f"The model looks back over a time of {memory.duration:.3g}, but the history goes "
+            f"back only {(ticks - 1) * memory.sampling.spacing:.3g} without a gap. The rest is "
+            "guessed, so the phase may be off, and the band is wider. Give a longer history.",
+        )
+
+    def report_restarts(self, lost: int, members: int) -> None:
+        self._warn(
+            "members",
+            f"{lost} of {members} members went {REACH:g} times as far out as the data, and were "
+            "started again, so their paths jump. More data, or fewer modes, may prevent that.",
+        )
 
     def _warn(self, cause: str, message: str) -> None:
         said: set[str] = vars(self)["_said"]

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from ddvms_jax.data.storable import Storable
 from ddvms_jax.dynamics.features import Block
-from ddvms_jax.dynamics.state_space import History
+from ddvms_jax.dynamics.state_space import Dynamics, History
 from ddvms_jax.rom.table import FORECASTS, Table
 
 
@@ -45,6 +45,7 @@ class Ending(Storable):
     """Where a run ends. `coefficients` is the model's own estimate of the state there.
 
     A model with memory also keeps the `past` that it starts from, as the parts of a `History`.
+    `noise_left` is the share of a sample's noise that is still in those.
     """
 
     time: float
@@ -52,14 +53,19 @@ class Ending(Storable):
     parameters: Float[np.ndarray, " parameters"] | None
     inputs: Float[np.ndarray, " inputs"] | None
     past: tuple[Any, ...] | None = None
+    noise_left: float = 1.0
 
     @classmethod
-    def of(cls, recalled: History, parameters: Float[np.ndarray, " parameters"] | None) -> Self:
-        times, a, inputs = jax.tree.map(np.array, recalled)
+    def of(
+        cls,
+        dynamics: Dynamics,
+        history: History,
+        parameters: Float[np.ndarray, " parameters"] | None,
+    ) -> Self:
+        times, a, inputs = jax.tree.map(np.array, dynamics.recalled(history))
         past = (times - times[-1], a, inputs) if len(times) > 1 else None
-        return cls(
-            float(times[-1]), a[-1], parameters, None if inputs is None else inputs[-1], past
-        )
+        last = None if inputs is None else inputs[-1]
+        return cls(float(times[-1]), a[-1], parameters, last, past, dynamics.noise_left(history))
 
     @property
     def history(self) -> History:

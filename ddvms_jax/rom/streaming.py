@@ -14,12 +14,14 @@ from ddvms_jax.data.limits import check_size
 from ddvms_jax.data.stored import StoredArray, StoredStates
 from ddvms_jax.dynamics.stepping import spline
 from ddvms_jax.errors import InputError
+from ddvms_jax.formats.ensembles import write_ensemble
 from ddvms_jax.formats.export import export, write_table
 from ddvms_jax.rom.band import Band
 from ddvms_jax.rom.driving import as_drive
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.forecast import Forecast, check_drive, checked_path
 from ddvms_jax.rom.history import ending_of
+from ddvms_jax.rom.members import Members
 from ddvms_jax.rom.trust import Trust
 from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.storage import files
@@ -136,6 +138,25 @@ def write_forecast(
         _write(rom, file, times, partial(_side, band, side), {})
 
 
+def write_members(
+    rom: FittedModel,
+    path: Path,
+    times: np.ndarray,
+    after: Snapshots | None,
+    count: int,
+    seed: int,
+    **drive: Any,
+) -> None:
+    forecast = Forecast.of(rom, times, -1, drive["parameters"], drive["inputs"], after)
+    files.check_free_space(8 * count * len(times) * len(rom.basis.mean), path)
+    paths = Members(forecast).drawn(count, seed)
+
+    def member(index: int) -> Snapshots:
+        return _series(rom, times, partial(forecast.states_along, paths[:, index]), {})
+
+    write_ensemble(member, count, path)
+
+
 def _side(band: Any, side: int, rows: slice) -> np.ndarray:
     return band.bounds(rows)[side]
 
@@ -177,9 +198,12 @@ def _lazy(times: np.ndarray, shape: tuple[int, ...], states: States) -> StoredSt
 def _write(
     rom: FittedModel, path: Path, times: np.ndarray, states: States, outputs: dict[str, Any]
 ) -> None:
-    basis = rom.basis
-    files.check_free_space(8 * len(times) * len(basis.mean), path)
-    stored = _lazy(times, basis.field_shape, states)
-    export(
-        Snapshots(stored, times, mesh=basis.mesh, variables=basis.variables, outputs=outputs), path
-    )
+    files.check_free_space(8 * len(times) * len(rom.basis.mean), path)
+    export(_series(rom, times, states, outputs), path)
+
+
+def _series(
+    rom: FittedModel, times: np.ndarray, states: States, outputs: dict[str, Any]
+) -> Snapshots:
+    basis, stored = rom.basis, _lazy(times, rom.basis.field_shape, states)
+    return Snapshots(stored, times, mesh=basis.mesh, variables=basis.variables, outputs=outputs)

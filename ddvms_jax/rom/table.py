@@ -11,6 +11,7 @@ from ddvms_jax.data.storable import Storable
 
 #: What the errors of a row are of. Only rows with the same measure are compared.
 COEFFICIENTS, STATE, FORECASTS = "coefficients", "state", "many forecasts"
+ENSEMBLES = "ensembles (energy score)"
 
 
 @final
@@ -24,9 +25,11 @@ class Row(Storable):
         "chosen": the simplest of those whose `ratio` is no more than their `within`.
         "best at its r": likewise, but another r was chosen.
         "best with no memory": likewise, but a model with memory was chosen.
+        "best with no noise": likewise, but with noise another recipe did better.
         "no simpler", "worse": the others with such a ratio, and those with a higher one.
         "dropped": it blew up, or fell far behind, before the last fold.
         "unbounded": fitted to all the data, it does not stay bounded.
+        "wrong climate": its long runs lack the data's statistics, and another's come nearer.
         "spared": not tried, since a cheaper recipe left a negligible error.
     """
 

@@ -5,10 +5,13 @@ from typing import Any, NoReturn, final
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
+from scipy.optimize import brentq
+from scipy.special import ndtr, ndtri, stdtrit
 
 from ddvms_jax.data import checks
 from ddvms_jax.data.storable import Storable
 from ddvms_jax.errors import InputError
+from ddvms_jax.rom.long_run import LongRun
 
 Times = Float[ArrayLike, "*times"]
 Errors = Float[np.ndarray, "*times"]
@@ -27,7 +30,8 @@ class Curves(Storable):
 
     `sizes` are the norms that they are relative to. `variation` is the error of the mean over the
     training data, and `noise` that of a snapshot. `doubt` is one standard error between the
-    back-tests, as a factor, and each is worth so many independent `forecasts`.
+    back-tests, as a factor, and each is worth so many independent `forecasts`. If they were of
+    ensembles, `spread` is that of the members' coefficients, and their mean `fades` to the data's.
     """
 
     names: tuple[str, ...]
@@ -39,6 +43,8 @@ class Curves(Storable):
     noise: Float[np.ndarray, " names"]
     doubt: float
     forecasts: float = 1.0
+    spread: Float[np.ndarray, " leads"] | None = None
+    fades: bool = False
 
     def overall(self, values: Float[np.ndarray, "*times names"]) -> Errors:
         """The root mean square over the quantities, without those that are always zero."""
@@ -56,22 +62,40 @@ class Curves(Storable):
         further = np.maximum(leads / self.leads[-1], 1)[..., None]
         powers = (slopes[0], slopes[1] + 1 / self.forecasts, np.zeros(len(self.names)))
         growth = [further ** np.minimum(power, 1) for power in powers]
-        # Two unrelated states differ by root 2 times what either differs from their mean.
-        lost = np.sqrt(2) * np.maximum(self.variation, self.naive[-1])
         grown = [self._between(part, leads) * g for part, g in zip(self.parts, growth, strict=True)]
         return np.array(
-            [np.minimum(x, np.maximum(end, lost)) for x, end in zip(grown, last, strict=True)]
+            [np.minimum(x, np.maximum(end, self._lost)) for x, end in zip(grown, last, strict=True)]
         )
 
     def error_at(self, leads: np.ndarray) -> Float[np.ndarray, "*times names"]:
         return np.linalg.norm(self.parts_at(leads), axis=0)
 
-    def deviation_at(self, leads: np.ndarray) -> Float[np.ndarray, "*times names"]:
-        """For a band: with its doubt, and no variable far better off than the others."""
+    def deviation_at(self, leads: np.ndarray, level: float) -> Float[np.ndarray, "*times names"]:
+        """That of a normal error whose band of this level is the right one.
+
+        No variable is taken to be far better off than the others.
+        """
         errors = self.error_at(leads)
         shares = np.minimum(errors / np.maximum(self.variation, 1e-300), 1)
-        usual = self.overall(shares)[..., None]
-        return self.doubt * np.maximum(errors, usual * self.variation / 2)
+        errors = np.maximum(errors, self.overall(shares)[..., None] * self.variation / 2)
+        # A new forecast differs from the mean of three back-tests by twice their standard error.
+        # Even if they agree, so few forecasts give the size of an error only roughly.
+        scatter = np.hypot(2 * np.log(self.doubt), 1 / np.sqrt(6 * self.forecasts))
+        widening = _widening(scatter, 2 + 3 * self.forecasts, level)
+        return np.minimum(widening * errors, np.maximum(self._lost, errors))
+
+    @property
+    def _lost(self) -> Float[np.ndarray, " names"]:
+        """Two unrelated states differ by root 2 times what either differs from their mean."""
+        return (1 if self.fades else np.sqrt(2)) * np.maximum(self.variation, self.naive[-1])
+
+    def spread_at(self, leads: np.ndarray) -> Float[np.ndarray, "*times"] | None:
+        """Beyond the tests, it is taken to grow as the error of the dynamics does."""
+        if self.spread is None:
+            return None
+        later, last = (self.overall(self.parts_at(x)[1]) for x in (leads, self.leads[-1:]))
+        growth = np.where(leads > self.leads[-1], later / (last + 1e-300), 1)
+        return np.interp(leads, self.leads, self.spread) * growth
 
     def naive_at(self, leads: np.ndarray) -> Float[np.ndarray, "*times names"]:
         return self._between(self.naive, leads)
@@ -83,7 +107,10 @@ class Curves(Storable):
 @final
 @dataclass(frozen=True, eq=False)
 class Showcase(Storable):
-    """The first back-test at a few unknowns, with some of the data before it, for pictures."""
+    """The first back-test at a few unknowns, with some of the data before it, for pictures.
+
+    If it was of an ensemble, it has `members`, at the unknowns of the state.
+    """
 
     labels: tuple[str, ...]
     times: Float[np.ndarray, " times"]
@@ -92,6 +119,7 @@ class Showcase(Storable):
     forecast: Float[np.ndarray, "ahead shown"]
     naive: Float[np.ndarray, " shown"]
     deviation: Float[np.ndarray, "ahead shown"]
+    members: Float[np.ndarray, "ahead members fanned"] | None = None
 
     def __add__(self, other: "Showcase") -> "Showcase":
         names = ("truth", "forecast", "naive", "deviation")
@@ -131,6 +159,7 @@ class Trust(Storable):
     notes: tuple[str, ...] = ()
     trade_off: tuple[tuple[int, float], ...] = ()
     swing: float = 0.0
+    long_run: LongRun | None = None
 
     def error(self, times: Times, variable: str | None = None) -> Errors:
         """The expected |forecast - truth| / |truth| of the full state, or of a variable or output.
@@ -183,8 +212,12 @@ class Trust(Storable):
         if (unseen := self.unseen) is not None:
             errors = [percent(rms(x(unseen.span()))) for x in (unseen.error, unseen.naive)]
             rows.append(("unseen", "error {} at a parameter left out (naive: {})".format(*errors)))
+        if self.long_run is not None:
+            rows.append(("climate", f"long runs have {self.long_run}"))
         if noise:
-            rows.append(("noise", f"{percent(noise)} of each snapshot, not counted as error"))
+            rows.append(
+                ("sensors", f"noise is {percent(noise)} of each snapshot, and not counted as error")
+            )
         if self.trade_off:
             tried = ", ".join(f"{percent(error)} at r = {r}" for r, error in self.trade_off)
             rows.append(("r", f"chosen on held-back data, which gave {tried}"))
@@ -240,6 +273,22 @@ class Untested(Storable):
 
     def __repr__(self) -> str:
         return self.headline()
+
+
+def normal_width(level: float) -> float:
+    """The half width that holds this share of a standard normal variable."""
+    return float(ndtri((1 + checks.fraction(level, "level")) / 2))
+
+
+def _widening(scatter: float, freedom: float, level: float) -> float:
+    """Of the band for a normal error, if the logarithm of its size follows Student's t."""
+    logarithms = scatter * stdtrit(freedom, (np.arange(200) + 0.5) / 200)
+
+    def held(widening: float) -> float:
+        widths = normal_width(level) * np.exp(np.minimum(widening - logarithms, 10))
+        return float(np.mean(2 * ndtr(widths) - 1)) - level
+
+    return float(np.exp(min(brentq(held, logarithms[0] - 1, logarithms[-1] + 1), 100)))
 
 
 def rms(values: np.ndarray) -> float:

@@ -6,6 +6,7 @@ from itertools import groupby
 from typing import NamedTuple, Self
 
 import numpy as np
+from jaxtyping import Float
 
 from ddvms_jax.dynamics.integrate import continued
 from ddvms_jax.dynamics.state_space import Dynamics
@@ -30,11 +31,15 @@ class Origin(NamedTuple):
 
 
 class Path(NamedTuple):
-    """The model's coefficients at the snapshots of a run that come after the row `start`."""
+    """The model's coefficients at the snapshots of a run that come after the row `start`.
+
+    If an ensemble was run, `spread` is its members' mean squared distance from them.
+    """
 
     run: int
     start: int
     coefficients: Table
+    spread: Float[np.ndarray, " times"] | None = None
 
     def before(self, problem: ReducedProblem) -> Run:
         return problem.wide_runs[self.run].rows(slice(self.start + 1))
@@ -46,11 +51,12 @@ class Path(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class BackTest:
-    """The paths are in the basis of `view`."""
+    """The paths are in the basis of `view`. Any `members` are those around the first."""
 
     problem: ReducedProblem
     fold: Fold
     paths: tuple[Path, ...]
+    members: Float[np.ndarray, "times members r"] | None = None
 
     @classmethod
     def of(
@@ -81,6 +87,10 @@ class BackTest:
             truth = runs[index].coefficients[start + 1 : stop]
             paths.append(Path(index, start, _capped(path, truth, 2 * problem.peak)))
         return cls(problem, fold, tuple(paths))
+
+    def among(self, spreads: Sequence[np.ndarray], members: np.ndarray) -> Self:
+        paths = (x._replace(spread=own) for x, own in zip(self.paths, spreads, strict=True))
+        return replace(self, paths=tuple(paths), members=members)
 
     @property
     def view(self) -> ReducedProblem:

@@ -40,6 +40,17 @@ TICK_CHANGE = 0.1
 #: An interval of up to this many ticks can always be interpolated: one missing sample.
 BRIDGED = 2.5
 
+# Noise
+
+#: What a model misses in a tick gives the noise's size roughly. Held-back ensembles try multiples.
+NOISE_SIZES = (1.0, 0.7, 1.4, 0.35)
+#: With no noise, it gives no more than an upper bound on the doubt of the weights.
+DOUBT_SIZES = (1.0, 0.25, 0.06, 0.015)
+#: A long run's climate holds if its statistics are within this many times their sampling error,
+LUCK = 2.0
+#: or within this fraction, which no picture of a distribution would show.
+CLIMATE = 0.05
+
 # The rule
 
 #: An error below this fraction of the data's spread is less than a flow solver's own.
@@ -85,6 +96,3 @@ SETTLED = 0.01
 #: To beat the naive forecast is to have less than this fraction of its error: what a few
 #: back-tests can just tell from 1.
 BEATS = 0.8
-#: Statistics hold if the mean is within this fraction of the spread, and the variance within it of
-#: the data's. That is the sampling error of data with `MIXING_LAGS`.
-STATISTICS = 0.25

@@ -83,3 +83,10 @@ def memory_folds(problem: ReducedProblem, tick: float) -> list[Fold]:
     parts = max(round(ticks * (BLOCKS[1] - BLOCKS[0]) / LONGEST_TRIAL), 1)
     first, second, last = (Fold(*pair, parts=parts) for pair in pairwise(BLOCKS))
     return [first, EVERYTHING, second, *[last] * (parts > 1), folds[0]]
+
+
+def pooled(problem: ReducedProblem, folds: list[Fold]) -> list[list[Fold]]:
+    """Blocks, and runs that are left out but not their parameters, make one large back-test."""
+    later, same = origins(problem), len(problem.settings) == 1
+    alike = [fold for fold in folds if not fold.own_basis or (fold.without and same)]
+    return [later[:1] + alike] if alike else [[fold] for fold in later]

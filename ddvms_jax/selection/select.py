@@ -27,11 +27,12 @@ from ddvms_jax.selection.winner import Winner
 
 @dataclass(frozen=True, eq=False)
 class Chosen:
-    """All that the table has decided."""
+    """All that the table has decided. `runners_up` may still win, once there is noise."""
 
     winner: Winner
     decoder: DecoderRecipe
     rows: Sequence[Row]
+    runners_up: Sequence[Winner] = ()
 
     @classmethod
     def with_decoder(cls, winner: Winner, earlier: Sequence[Row] = ()) -> Self:
@@ -72,8 +73,8 @@ def choose(problems: Sequence[ReducedProblem], options: Options) -> Chosen:
     if not (options.free and held_back_folds(problems[-1])):
         return Chosen(winner, decoder, rows)
     with quiet_blas(problems[-1].r):
-        challenger, later = challenged(winner, decoder, problems)
-    if challenger is None:
+        challengers, later = challenged(winner, decoder, problems)
+    if not challengers:
         return Chosen(winner, decoder, [*rows, *later])
     beaten = [replace(x, fate=x.fate.replace("chosen", "best with no memory")) for x in rows]
-    return Chosen.with_decoder(challenger, beaten)
+    return replace(Chosen.with_decoder(challengers[0], beaten), runners_up=challengers[1:])

@@ -93,6 +93,11 @@ class Validator:
         """Of each recipe that got through all the folds, its best candidate. The best is first."""
         return [x.candidate for x in sorted(self._done(), key=lambda x: self._typical(x.errors))]
 
+    def errors(self, candidate: Candidate) -> list[float]:
+        return next(
+            x.errors for own in self._finalists.values() for x in own if x.candidate is candidate
+        )
+
     def would_choose(self, candidate: Candidate) -> bool:
         """Whether it wins, and would do so even if all the others were bounded."""
         done, won = self._done(), self.winner is not None and self.winner.candidate is candidate

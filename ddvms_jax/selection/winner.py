@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, final
+from typing import Any, NamedTuple, final
 
 import jax
 
@@ -20,6 +20,15 @@ from ddvms_jax.selection.recipe import Candidate
 from ddvms_jax.selection.summary import selection_of
 
 
+class Randomness(NamedTuple):
+    """What a model's perturbations are fitted with. See `Perturbations`."""
+
+    order: int = 0
+    size: float = 1.0
+    scored: bool = False
+    averaged: bool = False
+
+
 @dataclass(frozen=True, eq=False)
 class Winner(ABC):
     """`rows` say how each recipe did. With no `errors`, it is only the least bad candidate."""
@@ -30,6 +39,15 @@ class Winner(ABC):
     errors: Sequence[float] | None
     rows: Sequence[Row]
     _tests: dict[Fold, BackTest] = field(default_factory=dict, kw_only=True)
+
+    @property
+    @abstractmethod
+    def label(self) -> str:
+        """For the table."""
+
+    @property
+    def randomness(self) -> Randomness:
+        return Randomness()
 
     @abstractmethod
     def parts(self, whole: ReducedProblem, rows: Sequence[Row]) -> dict[str, Any]:
@@ -69,6 +87,10 @@ class ClosureWinner(Winner):
 
     candidate: Closure
     closure: str
+
+    @property
+    def label(self) -> str:
+        return "no memory"
 
     def parts(self, whole: ReducedProblem, rows: Sequence[Row]) -> dict[str, Any]:
         own, scheme = self.candidate, self.candidate.search.settings.scheme

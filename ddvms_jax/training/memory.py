@@ -20,10 +20,11 @@ from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.reduction.problem import ReducedProblem, Run
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.record import Selection, format_error
-from ddvms_jax.selection.changes import unchanged
 from ddvms_jax.selection.constants import PERTURBATION
 from ddvms_jax.selection.memory.bounded import stays_bounded
+from ddvms_jax.selection.noise.perturb import perturbed_again
 from ddvms_jax.selection.options import Options
+from ddvms_jax.training.changes import unchanged
 from ddvms_jax.training.optimise import Flat, Objective, train
 from ddvms_jax.trust.revised import with_revised_trust
 
@@ -111,7 +112,7 @@ def with_trained_memory(
             )
             selection = replace(rom.selection, score=f"RMS error on {held}", error=after)
             refined = replace(rom, memory=trained, selection=selection.noting(note))
-            return with_revised_trust(refined, problem, after / before)
+            return with_revised_trust(perturbed_again(refined, problem), problem, after / before)
     return unchanged(rom, f"{what} gave no bounded model that is better on {held}")
 
 

@@ -19,14 +19,14 @@ from ddvms_jax.reduction.reduce import observed_problem
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.record import format_error
 from ddvms_jax.selection.boundedness import stays_bounded
-from ddvms_jax.selection.calibration import calibrated, short_forecast_error
-from ddvms_jax.selection.changes import unchanged, with_model
 from ddvms_jax.selection.correlation import correlation, is_mixing
 from ddvms_jax.selection.rule import rule, typical
 from ddvms_jax.selection.scores import TimeAverage, averages_of
 from ddvms_jax.selection.settings import is_forecast
 from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.training import optimise, parametrise, shooting
+from ddvms_jax.training.calibration import calibrated, short_forecast_error
+from ddvms_jax.training.changes import unchanged, with_model
 from ddvms_jax.training.memory import with_trained_memory
 from ddvms_jax.training.retest import Refiner, errors_before_and_after
 from ddvms_jax.trust.revised import with_revised_trust

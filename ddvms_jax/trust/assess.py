@@ -12,7 +12,13 @@ from ddvms_jax.rom.trust import Trust, Untested
 from ddvms_jax.selection.correlation import correlation
 from ddvms_jax.selection.folds import left_out, origins
 from ddvms_jax.selection.select import Chosen
-from ddvms_jax.trust.attempts import output_attempts, outputs_as_state, state_attempts
+from ddvms_jax.trust.attempts import (
+    first_members,
+    output_attempts,
+    outputs_as_state,
+    state_attempts,
+)
+from ddvms_jax.trust.climate import long_run
 from ddvms_jax.trust.curves import error_curves
 from ddvms_jax.trust.diagnosis import Freedom, advice
 from ddvms_jax.trust.pattern import error_pattern, showcase
@@ -33,7 +39,8 @@ def assess(rom: FittedModel, chosen: Chosen, r_was_chosen: bool) -> Trust | Unte
         trust = replace(trust, reach=float(asked), notes=(note,) * (asked > trust.tested))
     if len(problem.settings) > 1 and (folds := left_out(problem)):
         trust = replace(trust, unseen=_measured(chosen, [folds], rom.training.start, freedom))
-    trust = judged(replace(trust, trade_off=_trade_off(chosen)), rom, problem)
+    trust = replace(trust, trade_off=_trade_off(chosen), long_run=long_run(rom, problem))
+    trust = judged(trust, rom)
     return with_doubts_of_the_drive(trust, problem)
 
 
@@ -44,7 +51,10 @@ def _measured(
     problem = chosen.winner.problem
     attempts = [[x for fold in own for x in state_attempts(chosen, fold)] for own in groups]
     curves, pattern = error_curves(problem, attempts), error_pattern(problem, attempts[0])
-    shown, output_curves = showcase(problem, attempts[0][0], curves, pattern), None
+    # A path is preferred to its ensemble's mean only where it is as good.
+    fades = chosen.winner.randomness.scored and freedom.model
+    curves, output_curves = replace(curves, fades=fades), None
+    shown = showcase(problem, attempts[0][0], curves, pattern, first_members(chosen, groups[0][0]))
     if problem.outputs:
         outputs = [[x for fold in own for x in output_attempts(chosen, fold)] for own in groups]
         view = outputs_as_state(problem)

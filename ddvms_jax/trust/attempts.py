@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from jaxtyping import Float
 
 from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.reduction.norms import Wide
@@ -24,6 +25,7 @@ class Attempt:
     truth: Run
     forecast: Wide
     best: Wide
+    spread: Float[np.ndarray, " times"] | None = None
 
     @property
     def leads(self) -> np.ndarray:
@@ -35,9 +37,18 @@ def state_attempts(chosen: Chosen, fold: Fold) -> list[Attempt]:
     problem, view = test.problem, test.view
     back, attempts = fold.modes(problem).T, []
     for path in test.paths:
-        states = (chosen.decoder.states(test, x) @ back for x in (path, _right(path, view)))
-        attempts.append(Attempt(path.run, path.before(problem), path.truth(problem), *states))
+        forecast, best = (chosen.decoder.states(test, x) @ back for x in (path, _right(path, view)))
+        data = path.before(problem), path.truth(problem)
+        attempts.append(Attempt(path.run, *data, forecast, best, path.spread))
     return attempts
+
+
+def first_members(chosen: Chosen, fold: Fold) -> list[Wide]:
+    """Those around the first attempt, if it had any."""
+    test = chosen.winner.back_test(fold)
+    members = [] if test.members is None else list(test.members.swapaxes(0, 1))
+    paths = (test.paths[0]._replace(coefficients=member) for member in members)
+    return [chosen.decoder.states(test, path) @ fold.modes(test.problem).T for path in paths]
 
 
 def output_attempts(chosen: Chosen, fold: Fold) -> list[Attempt]:

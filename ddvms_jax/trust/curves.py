@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.optimize import isotonic_regression
 
+from ddvms_jax.dynamics.stepping import ROUNDING
 from ddvms_jax.reduction.norms import Norms
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.trust import Curves
@@ -43,7 +44,8 @@ def error_curves(problem: ReducedProblem, tests: Sequence[Sequence[Attempt]]) ->
     noise = _noise(problem, norms, tests)
     noise *= noise.sum() < ALL_NOISE * variation.sum()
     misses = [_misses(norms, attempts, noise) for attempts in tests]
-    edges = _edges(np.concatenate([own.leads for own in misses]))
+    every = np.concatenate([own.leads for own in misses])
+    edges = _edges(every)
     # Each mode is fitted through the noise, and keeps a snapshot's worth of it. So do the weights.
     kept = noise / size * max(2 * problem.r / len(problem.times), VISIBLE**2)
     each = [np.maximum(_binned(own, edges, size), kept + _ZERO) for own in misses]
@@ -51,7 +53,7 @@ def error_curves(problem: ReducedProblem, tests: Sequence[Sequence[Attempt]]) ->
     modes = np.minimum(modes, total)
     parts = np.sqrt(np.maximum([modes - kept, total - modes, kept + 0 * total], 0))
     names = tuple(quantity.name for quantity in norms.quantities)
-    leads, naive = (edges[:-1] + edges[1:]) / 2, np.sqrt(np.minimum(last, mean))
+    leads, naive = _bin_means(every, every, edges), np.sqrt(np.minimum(last, mean))
     varying, white = (np.sqrt(np.maximum(x, 0) / size) for x in (variation - noise, noise))
     return Curves(
         names,
@@ -63,7 +65,22 @@ def error_curves(problem: ReducedProblem, tests: Sequence[Sequence[Attempt]]) ->
         white,
         doubt,
         min(map(_independent, tests)),
+        _spread([attempt for own in tests for attempt in own], edges),
     )
+
+
+def _spread(attempts: Sequence[Attempt], edges: np.ndarray) -> np.ndarray | None:
+    if attempts[0].spread is None:
+        return None
+    leads, squares = (
+        np.concatenate(x) for x in zip(*((x.leads, x.spread) for x in attempts), strict=True)
+    )
+    return np.sqrt(_bin_means(squares, leads, edges))
+
+
+def _bin_means(values: np.ndarray, leads: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    bins = np.searchsorted(edges, leads) - 1
+    return np.bincount(bins, values) / np.bincount(bins)
 
 
 def _independent(attempts: Sequence[Attempt]) -> float:
@@ -100,6 +117,8 @@ def _misses(norms: Norms, attempts: Sequence[Attempt], noise: Quantities) -> _Mi
 def _edges(leads: np.ndarray) -> np.ndarray:
     """Bins that are narrow where errors grow fastest, and each hold some snapshots."""
     distinct = np.unique(leads)
+    # Leads that differ only by rounding must not be parted.
+    distinct = distinct[np.append(np.diff(distinct) > ROUNDING * distinct[0], True)]
     picks = np.unique((np.linspace(0, 1, _BINS + 1)[1:] ** 2 * (len(distinct) - 1)).astype(int))
     return np.concatenate([[0], distinct[picks]])
 

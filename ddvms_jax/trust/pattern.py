@@ -1,6 +1,8 @@
 """Where in the field a back-test went wrong, and how it looked at a few unknowns."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from jaxtyping import Float
@@ -35,28 +37,57 @@ def error_pattern(
     return pattern
 
 
-def showcase(
-    problem: ReducedProblem, attempt: Attempt, curves: Curves, pattern: np.ndarray | None
-) -> Showcase:
+@dataclass(frozen=True, eq=False)
+class Shown:
     """For each variable, the probes that vary most. With no probes, the leading coefficients."""
-    width, probes = problem.width, problem.probes
-    if probes is None:
-        probes = Probes(np.arange(width), np.zeros(width), np.eye(width), ())
+
+    probes: Probes
+    chosen: list[int]
+    owners: list[int]
+
+    @classmethod
+    def of(cls, problem: ReducedProblem) -> Self:
+        width, probes = problem.width, problem.probes
+        if probes is None:
+            probes = Probes(np.arange(width), np.zeros(width), np.eye(width), ())
+        covariance = np.cov(problem.wide_runs[0].coefficients, rowvar=False).reshape(width, width)
+        variances = np.sum(probes.modes @ covariance * probes.modes, axis=1)
+        chosen: list[int] = []
+        owners: list[int] = []
+        groups = [quantity.columns for quantity in probes.quantities][:_SHOWN] or [slice(problem.r)]
+        for owner, columns in enumerate(groups):
+            order = np.arange(len(probes.mean))[columns][np.argsort(-variances[columns])]
+            picks = order[: len(order) // 2 + 2 : len(order) // 6 + 1][: _SHOWN // len(groups)]
+            chosen, owners = chosen + picks.tolist(), owners + [owner] * len(picks)
+        return cls(probes, chosen, owners)
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        names = [quantity.name for quantity in self.probes.quantities] or ["state"]
+        pairs = zip(self.owners, self.probes.unknowns[self.chosen], strict=True)
+        return tuple(f"{names[owner]} [{unknown}]" for owner, unknown in pairs)
+
+    def of_coefficients(self, a: np.ndarray) -> Float[np.ndarray, "*batch shown"]:
+        """Of as many modes as `a` has."""
+        modes = self.probes.modes[self.chosen, : a.shape[-1]]
+        return self.probes.mean[self.chosen] + a @ modes.T
+
+
+def showcase(
+    problem: ReducedProblem,
+    attempt: Attempt,
+    curves: Curves,
+    pattern: np.ndarray | None,
+    members: Sequence[np.ndarray] = (),
+) -> Showcase:
+    shown = Shown.of(problem)
+    probes, chosen, owners = shown.probes, shown.chosen, shown.owners
 
     def values(run: Run) -> np.ndarray:
-        beyond = 0 if run.beyond is None or pattern is None else run.beyond
-        return probes.mean + run.coefficients @ probes.modes.T + beyond
+        beyond = 0 if run.beyond is None or pattern is None else run.beyond[:, chosen]
+        return shown.of_coefficients(run.coefficients) + beyond
 
     before, truth = values(attempt.before), values(attempt.truth)
-    chosen: list[int] = []
-    owners: list[int] = []
-    groups = [quantity.columns for quantity in probes.quantities][:_SHOWN] or [slice(problem.r)]
-    for owner, columns in enumerate(groups):
-        order = np.arange(len(probes.mean))[columns][np.argsort(-before[:, columns].std(axis=0))]
-        picks = order[: len(order) // 2 + 2 : len(order) // 6 + 1][: _SHOWN // len(groups)].tolist()
-        chosen, owners = chosen + picks, owners + [owner] * len(picks)
-    forecast = probes.mean[chosen] + attempt.forecast @ probes.modes[chosen].T
-    before, truth = before[:, chosen], truth[:, chosen]
     guesses = (before[-1], before.mean(axis=0))
     naive = min(guesses, key=lambda guess: np.sum(((truth - guess) / curves.sizes[owners]) ** 2))
     if pattern is not None:
@@ -67,13 +98,11 @@ def showcase(
             attempt.truth.coefficients - attempt.truth.coefficients.mean(axis=0)
         )
         share = truth.var(axis=0) / np.maximum(own.mean(axis=0)[owners], 1e-300)
-    deviation = (curves.deviation_at(attempt.leads) * curves.sizes)[:, owners] * np.sqrt(share)
+    deviation = (curves.deviation_at(attempt.leads, 0.9) * curves.sizes)[:, owners] * np.sqrt(share)
     ahead = slice(None, None, len(truth) // _MOST_TIMES + 1)
     past = np.arange(len(before))[::-1][: len(truth)][ahead][::-1]
-    labels = tuple(
-        f"{curves.names[owner]} [{unknown}]"
-        for owner, unknown in zip(owners, probes.unknowns[chosen], strict=True)
-    )
     times = np.concatenate([attempt.before.times[past], attempt.truth.times[ahead]])
-    shown = np.vstack([before[past], truth[ahead]])
-    return Showcase(labels, times, shown, len(past), forecast[ahead], naive, deviation[ahead])
+    forecast = shown.of_coefficients(attempt.forecast[ahead])
+    fan = shown.of_coefficients(np.stack(members, axis=1)[ahead]) if members else None
+    data = np.vstack([before[past], truth[ahead]])
+    return Showcase(shown.labels, times, data, len(past), forecast, naive, deviation[ahead], fan)

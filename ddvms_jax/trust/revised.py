@@ -7,6 +7,7 @@ import numpy as np
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.trust import PARTS, Curves, Trust
+from ddvms_jax.trust.climate import long_run
 from ddvms_jax.trust.verdict import judged
 
 
@@ -19,7 +20,7 @@ def with_revised_trust(rom: FittedModel, problem: ReducedProblem, ratio: float) 
         "The figures allow for that. The pictured back-test is from before it."
     )
     trust = replace(_scaled(rom.trust, ratio), notes=(*rom.trust.notes, note))
-    return replace(rom, trust=judged(trust, rom, problem))
+    return replace(rom, trust=judged(replace(trust, long_run=long_run(rom, problem)), rom))
 
 
 def _scaled(trust: Trust, ratio: float) -> Trust:

@@ -4,20 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from ddvms_jax.dynamics.integrate import fixed_steps
 from ddvms_jax.reduction.excitation import excitation_faults
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.trust import PARTS, VERDICTS, Curves, Trust, percent, rms
-from ddvms_jax.selection.constants import BEATS, GOOD, SETTLED, STATISTICS
-from ddvms_jax.selection.correlation import forecast_length, is_mixing
+from ddvms_jax.selection.constants import BEATS, GOOD, SETTLED
+from ddvms_jax.selection.correlation import forecast_length
 
 
-def judged(trust: Trust, rom: FittedModel, problem: ReducedProblem) -> Trust:
+def judged(trust: Trust, rom: FittedModel) -> Trust:
     """With the verdict that its curves give. A good one needs no advice."""
     trust = replace(trust, beats_naive_until=_beats_naive_until(trust.curves, trust.tested))
-    verdict, reason = _verdict(trust, rom, problem)
-    advice, unseen = trust.advice, trust.unseen and judged(trust.unseen, rom, problem)
+    verdict, reason = _verdict(trust, rom)
+    advice, unseen = trust.advice, trust.unseen and judged(trust.unseen, rom)
     if unseen and VERDICTS.index(unseen.verdict) > VERDICTS.index(verdict):
         verdict, advice = unseen.verdict, unseen.advice
         reason = f"at a parameter that was left out, {unseen.reason}"
@@ -49,37 +48,20 @@ def _beats_naive_until(curves: Curves, tested: float) -> float:
     return tested if last == len(ours) - 1 else float(curves.leads[last : last + 2].mean())
 
 
-def _verdict(trust: Trust, rom: FittedModel, problem: ReducedProblem) -> tuple[str, str]:
+def _verdict(trust: Trust, rom: FittedModel) -> tuple[str, str]:
     error, naive = rms(trust.error(trust.span())), rms(trust.naive(trust.span()))
     variation, until = float(trust.curves.overall(trust.curves.variation)), trust.beats_naive_until
     figures = f"an error of {percent(error)}, against {percent(naive)} for the naive forecast."
     if not rom.selection.acceptable:
         return "useless", f"no model was acceptable. Back-tests give {figures}"
+    if (climate := trust.long_run) is not None:
+        lasts = f"{'at least' if until >= trust.tested else 'about'} {until:.3g}"
+        path = f"The path is good for a time of {lasts}" if until else "No path is good"
+        statistics = "the statistics hold" if climate.holds else "the statistics do not hold"
+        word = "doubtful" if until else "useless"
+        return word, f"the data looks chaotic. {path}, and {statistics}."
     if error < max(SETTLED * variation, GOOD * min(naive, variation)):
         return "good", f"expect {figures}"
     if until == 0:
         return "useless", f"it never beat the naive forecast. Expect {figures}"
-    if is_mixing(problem):
-        lasts = f"the data looks chaotic. A trajectory holds for a time of about {until:.3g}"
-        return "doubtful", f"{lasts}, and {_statistics(rom, problem)}"
     return "doubtful", f"expect {figures}"
-
-
-def _statistics(rom: FittedModel, problem: ReducedProblem) -> str:
-    """Of one free run as long as the data, from its end."""
-    run, a = problem.runs[-1], problem.runs[-1].coefficients
-    dynamics = rom.dynamics(run.parameters)
-    path = fixed_steps(
-        dynamics, dynamics.start(rom.endings[-1].history), dynamics.steps(run.times), None
-    )
-    variance = max(a.var(axis=0).sum() - np.sum(problem.noise**2), 1e-300)
-    with np.errstate(all="ignore"):
-        shift = np.linalg.norm(path.mean(axis=0) - a.mean(axis=0)) / np.sqrt(variance)
-        ratio = path.var(axis=0).sum() / variance
-    if not np.isfinite(ratio):
-        return "a long run blows up."
-    holds = "hold" if max(shift, abs(ratio - 1)) < STATISTICS else "do not hold"
-    return (
-        f"the statistics {holds}: a long run has {ratio:.2g} times the data's variance, and its "
-        f"mean is off by {percent(shift)} of the spread."
-    )

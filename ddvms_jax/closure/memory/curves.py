@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.dynamics.arrays import AnyArray
-from ddvms_jax.dynamics.memory.nonlinear import Nonlinearity, Products, Straight, Units
+from ddvms_jax.dynamics.memory.nonlinear import Nonlinearity, Products, Sigmoids, Straight
 from ddvms_jax.dynamics.monomials import Monomials
 
 Arguments = Float[AnyArray, "rows arguments"]
@@ -70,10 +70,10 @@ class Layer(Curve):
 
     units: int
 
-    def over(self, z: Arguments) -> Units:
+    def over(self, z: Arguments) -> Sigmoids:
         random, count = np.random.default_rng(0), z.shape[1]
         inner = random.standard_normal((count, self.units)) / np.sqrt(3 * count)
-        return Units(np.vstack([inner, random.uniform(-1.2, 1.2, self.units)]))
+        return Sigmoids(np.vstack([inner, random.uniform(-1.2, 1.2, self.units)]))
 
     def features(self, arguments: int) -> int:
         return self.units

@@ -18,6 +18,8 @@ from ddvms_jax.dynamics.state_space import Dynamics, History, State
 from ddvms_jax.dynamics.stepping import Steps
 from ddvms_jax.dynamics.term import Term
 
+_BATCH_VALUES = 2**20
+
 
 @final
 class Memory(Storable, Quick):
@@ -55,7 +57,7 @@ class Memory(Storable, Quick):
 class WithMemory(Quick, Dynamics):
     """The state is the map's, with the latest row. Every step is one tick long.
 
-    All but `start` also take batches, if the parameters have the same batch axes.
+    `encoded`, `step` and `observe` also take batches, if the parameters have the same batch axes.
     """
 
     memory: Memory
@@ -89,8 +91,10 @@ class WithMemory(Quick, Dynamics):
         _, a, inputs = self.recalled(history)
         return self.memory.prior.completed(self.memory.sampling.standard(as_rows(a, inputs)))
 
-    def start(self, history: History) -> State:
-        return self.encoded(self.window(history))
+    def deviations(self, history: History, sensors: Coefficients, white: Window) -> Window:
+        known, sampling = len(self.recalled(history).times), self.memory.sampling
+        measured = np.pad(sensors, (0, sampling.needs.inputs)) / sampling.scale
+        return self.memory.prior.deviations(known, measured, white)
 
     def encoded(self, window: Window) -> State:
         samples = self.memory.sampling.samples(window, self.equation, self.parameters)
@@ -108,6 +112,32 @@ class WithMemory(Quick, Dynamics):
         forcing = self.memory.sampling.forcing(before, inputs, self.equation, self.parameters)
         hidden, seen = self.memory.map.advance(hidden, forcing, factors)
         return hidden, joined(seen, inputs)
+
+    def kicked(
+        self, state: State, change: Coefficients, inputs: Float[AnyArray, " inputs"] | None
+    ) -> State:
+        """The map's state is affine in its window."""
+        (hidden, row), sampling, own = state, self.memory.sampling, self.memory.map
+        columns = len(sampling.centre) + sampling.r * bool(sampling.substeps)
+        change = change / sampling.scale[: sampling.r]
+        moved = own.moved_by(change, columns, self._factors)
+        return hidden + moved, row + namespace(change).pad(change, (0, sampling.needs.inputs))
+
+    def expected(self, ticks: History) -> Float[np.ndarray, "later r"]:
+        sampling, own, parts = self.memory.sampling, self.memory.map, []
+        if len(ticks.times) <= self.memory.length:
+            return np.empty((0, sampling.r))
+        rows = sampling.standard(as_rows(ticks.coefficients, ticks.inputs))
+        samples = sampling.samples(rows, self.equation, self.parameters)
+        windows = np.lib.stride_tricks.sliding_window_view(samples, own.length + 1, 0).mT
+        for some in np.array_split(windows, windows.size // _BATCH_VALUES + 1):
+            factors = _spread_over(some[:, -1], self._factors)
+            state = own.encode(some[:, :-1], factors)
+            parts.append(own.advance(state, some[:, -1, sampling.r :], factors)[1])
+        return np.asarray(sampling.coefficients(np.vstack(parts)))
+
+    def substeps(self, tick: float) -> int:
+        return 1
 
     def observe(self, state: State) -> Coefficients:
         return self.memory.sampling.coefficients(state[1])

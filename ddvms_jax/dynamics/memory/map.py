@@ -15,8 +15,8 @@ from jaxtyping import Float
 
 from ddvms_jax.data.storable import Storable
 from ddvms_jax.dynamics.arrays import AnyArray, namespace, scanned
+from ddvms_jax.dynamics.state_space import Window
 
-Window = Float[AnyArray, "*batch length columns"]
 State = Float[AnyArray, "*batch state"]
 Forcing = Float[AnyArray, "*batch forcing"]
 Seen = Float[AnyArray, "*batch r"]
@@ -52,6 +52,12 @@ class Map(Storable, Quick):
 
     @abstractmethod
     def __str__(self) -> str: ...
+
+    def moved_by(self, change: Seen, columns: int, factors: Factors) -> State:
+        """How far a change of the last sample's coefficients moves the state."""
+        place = ((self.length - 1, 0), (0, columns - len(change)))
+        window = namespace(change).pad(change[None], place)
+        return self.encode(window, factors) - self.encode(np.zeros(window.shape), factors)
 
     def rolled(
         self, state: State, forcings: Float[AnyArray, "steps *batch forcing"], factors: Factors

@@ -76,7 +76,7 @@ class Products(Nonlinearity):
 
 
 @final
-class Units(Nonlinearity):
+class Sigmoids(Nonlinearity):
     """One layer of a neural network. The last row of `inner` holds its biases.
 
     Each unit is the sigmoid x / sqrt(1 + x^2), which NumPy evaluates far quicker than tanh.
@@ -94,8 +94,8 @@ class Units(Nonlinearity):
     def free(self) -> Free:
         return self.inner.ravel()
 
-    def with_free(self, free: Free) -> "Units":
-        return Units(free.reshape(self.inner.shape))
+    def with_free(self, free: Free) -> "Sigmoids":
+        return Sigmoids(free.reshape(self.inner.shape))
 
     def free_slopes(self, z: Arguments, weights: Weights) -> AnyArray:
         return flattened(with_one(z)[:, None, :, None] * self._by_unit(z, weights)[:, :, None])

@@ -35,8 +35,14 @@ class WindowPrior(Storable, eqx.Module):
         earlier = self.mean[known:] + (self.root[count:, :count] @ causes).reshape(-1, columns)
         return xp.concatenate([earlier[::-1], recent])
 
-    def deviations(self, known: int, members: int, random: np.random.Generator) -> Window:
-        """Random draws of how far the true window lies from the completed one."""
-        unknown = np.asarray(self.root)[:, known * self.mean.shape[1] :]
-        draws = random.standard_normal((members, unknown.shape[1])) @ unknown.T
-        return draws.reshape(members, *self.mean.shape)[:, ::-1]
+    def deviations(
+        self, known: int, measured: Float[AnyArray, " columns"], white: Window
+    ) -> Window:
+        """Of true windows from the completed one, given standard normal numbers.
+
+        The samples that are known are off by the noise with which they were `measured`.
+        """
+        guessed = len(self.mean) - known
+        root = np.asarray(self.root)[known * len(measured) :, known * len(measured) :]
+        earlier = (flattened(white[:, :guessed]) @ root.T).reshape(len(white), -1, len(measured))
+        return np.concatenate([earlier[:, ::-1], measured * white[:, guessed:]], axis=1)

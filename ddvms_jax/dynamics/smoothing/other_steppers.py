@@ -40,6 +40,14 @@ def stepped(
     return warm[0], _crossed(stepper, field, warm, grid)[0]
 
 
+def stepped_afresh(
+    stepper: diffrax.AbstractSolver, field: VectorField, starts: Batch, grid: Grid
+) -> Batch:
+    """Where it takes each of the starts themselves, starting up at each."""
+    cold = _in_batches(_start, stepper, field, starts, grid.at(0, 0))
+    return _crossed(stepper, field, cold, grid)[0]
+
+
 def _crossed(stepper: Any, field: VectorField, states: Any, grid: Grid) -> Any:
     for step, lengths in enumerate(grid.lengths):
         inputs = None if grid.drive.inputs is None else grid.drive.inputs[step].swapaxes(0, 1)

@@ -20,19 +20,22 @@ from ddvms_jax.selection.winner import ClosureWinner
 
 def challenged(
     winner: ClosureWinner, decoder: DecoderRecipe, problems: Sequence[ReducedProblem]
-) -> tuple[MemoryWinner | None, list[Row]]:
-    """The model with memory that beats `winner`, if any does, and the rows of the table."""
+) -> tuple[list[MemoryWinner], list[Row]]:
+    """If a model with memory beats `winner`: that, and then the others at its r, the best first.
+
+    With the rows of the table.
+    """
     problem = problems[-1]
     contest = Contest(problems, winner.options, {winner.problem.r: decoder})
     rival, exact = NoMemory(contest, winner, decoder), NEGLIGIBLE * problem.spread
     validator = Validator(list(map(str, contest.folds)), problem.spread, ROOM * problem.peak)
     if validator.entered([rival]) < exact:
-        return None, []
+        return [], []
     recipes: list[Recipe] = [*first_round(contest)]
     if validator.entered([rival]) <= validator.entered(recipes) and rival.is_bounded():
         validator.record([rival, *recipes])
-        own, *others = (replace(x, measure=FORECASTS) for x in validator.rows())
-        return None, [replace(own, fate="chosen"), *others]
+        first, *rest = (replace(x, measure=FORECASTS) for x in validator.rows())
+        return [], [replace(first, fate="chosen"), *rest]
     validator.record([rival])
     validator.add(recipes, FIRST_PLACES)
     for later in LATER_ROUNDS:
@@ -47,6 +50,8 @@ def challenged(
         validator.add(new, later.places, best.errors[0] if best and later.dear else np.inf)
     best, rows = validator.winner, [replace(x, measure=FORECASTS) for x in validator.rows()]
     if best is None or not isinstance(found := best.candidate, MemoryCandidate):
-        return None, rows
-    search = winner.candidate.search
-    return MemoryWinner(found, found.data.problem, winner.options, best.errors, rows, search), rows
+        return [], rows
+    problem, options, search = found.data.problem, winner.options, winner.candidate.search
+    others = [x for x in validator.leaders() if isinstance(x, MemoryCandidate) and x is not found]
+    own = [found, *(x for x in others if x.data.problem is problem)]
+    return [MemoryWinner(x, problem, options, validator.errors(x), rows, search) for x in own], rows

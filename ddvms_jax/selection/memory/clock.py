@@ -17,12 +17,16 @@ _MOST_PAIRS = 20_000
 
 
 def clock_of(problem: ReducedProblem, formulas: Sequence[str]) -> Clock:
-    tick = stride_of(problem) * _usual_interval(problem)
-    found = drive_factors(problem, formulas)
+    clock, found = plain_clock(problem), drive_factors(problem, formulas)
     factors = next((x for x in found if isinstance(x, ParameterFactors)), None)
-    substeps = 0 if problem.learned else int(np.ceil(tick * stiffness(problem)))
-    gap = max(BRIDGED * tick, float(correlation(problem).time))
-    return Clock(tick, gap, substeps * (substeps <= MOST_SUBSTEPS), factors)
+    substeps = 0 if problem.learned else int(np.ceil(clock.spacing * stiffness(problem)))
+    return clock._replace(substeps=substeps * (substeps <= MOST_SUBSTEPS), factors=factors)
+
+
+def plain_clock(problem: ReducedProblem) -> Clock:
+    """With no equation and no parameters."""
+    tick = stride_of(problem) * _usual_interval(problem)
+    return Clock(tick, max(BRIDGED * tick, float(correlation(problem).time)), 0, None)
 
 
 def stride_of(problem: ReducedProblem) -> int:

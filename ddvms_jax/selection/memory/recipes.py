@@ -29,6 +29,7 @@ class MemoryCandidate(Candidate):
     contest: Contest
     data: Data
     method: Method
+    label: str
 
     @property
     def size(self) -> tuple[int, ...]:
@@ -76,7 +77,9 @@ class MemoryRecipe(Recipe):
             records += [index] * bool(error < _GAIN * rough[records[-1]])
         kept = records[-FINALISTS:]
         errors = contest.errors(problem, fold, [path[:, kept] for path in paths])
-        own = (MemoryCandidate(contest, self.data, self.methods[index]) for index in kept)
+        own = (
+            MemoryCandidate(contest, self.data, self.methods[index], self.label) for index in kept
+        )
         return dict(zip(own, errors.tolist(), strict=True))
 
     def errors(self, finalists: Sequence[Any], score: int) -> np.ndarray:

@@ -35,9 +35,11 @@ class Trials:
     origins: tuple[Origin, ...]
 
     @classmethod
-    def of(cls, problem: ReducedProblem, fold: Fold, tick: float) -> Self:
+    def of(cls, problem: ReducedProblem, fold: Fold, tick: float, reach: float = 0.0) -> Self:
+        """They go on until the data has forgotten its start, or as far as `reach`."""
         stride, held_back = tick / spacing(problem), fold.held_back(problem)
-        reach = min(forecast_length(problem) / spacing(problem), LONGEST_TRIAL * stride)
+        reach = max(forecast_length(problem), reach) / spacing(problem)
+        reach = min(reach, LONGEST_TRIAL * stride)
         longest = max(int(min(reach, max(x.rows.stop - x.rows.start - 1 for x in held_back))), 1)
         most, origins = int(min(MOST_TRIALS, TRIAL_STEPS * stride / longest)), []
         shown = int((LONGEST_MEMORY + 2) * stride)

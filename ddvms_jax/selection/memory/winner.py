@@ -14,7 +14,7 @@ from ddvms_jax.rom.table import Row, Table
 from ddvms_jax.selection.backtest import BackTest
 from ddvms_jax.selection.closures import record_of
 from ddvms_jax.selection.constants import ROOM
-from ddvms_jax.selection.folds import origins
+from ddvms_jax.selection.folds import pooled
 from ddvms_jax.selection.memory.bounded import checked_until, starts_of, stays_bounded
 from ddvms_jax.selection.memory.recipes import MemoryCandidate
 from ddvms_jax.selection.rule import counted_errors, typical
@@ -29,6 +29,10 @@ class MemoryWinner(Winner):
 
     candidate: MemoryCandidate
     search: Search
+
+    @property
+    def label(self) -> str:
+        return self.candidate.label
 
     def parts(self, whole: ReducedProblem, rows: Sequence[Row]) -> dict[str, Any]:
         data, method = self.candidate.data, self.candidate.method
@@ -56,11 +60,7 @@ class MemoryWinner(Winner):
 
     @property
     def forecast_folds(self) -> list[list[Fold]]:
-        """Blocks, and runs that are left out but not their parameters, make one large back-test."""
-        problem, later = self.problem, origins(self.problem)
-        same = len(problem.settings) == 1
-        alike = [fold for fold in self.folds if not fold.own_basis or (fold.without and same)]
-        return [later[:1] + alike] if alike else [[fold] for fold in later]
+        return pooled(self.problem, self.folds)
 
     def _selection(self, rows: Sequence[Row]) -> Selection:
         problem, options = self.problem, self.options

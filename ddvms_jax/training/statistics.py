@@ -10,9 +10,9 @@ from jaxtyping import Float
 
 from ddvms_jax.dynamics import stepping
 from ddvms_jax.dynamics.arrays import AnyArray, Coefficients
-from ddvms_jax.dynamics.ensemble import ensemble_moments
 from ddvms_jax.dynamics.markovian import Markovian
 from ddvms_jax.dynamics.model import Model
+from ddvms_jax.dynamics.moments import ensemble_moments
 from ddvms_jax.dynamics.operators import Operators
 from ddvms_jax.dynamics.term import UNDRIVEN, Drive, Term
 from ddvms_jax.reduction.problem import ReducedProblem, Run

@@ -1,6 +1,5 @@
-"""Many trajectories under one vmap, a stretch of the steps at once."""
+"""The means and variances of many changed models' runs, under one vmap."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -10,34 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.dynamics.arrays import AnyArray
 from ddvms_jax.dynamics.integrate import chunks, march, start_at
 from ddvms_jax.dynamics.markovian import Markovian
-from ddvms_jax.dynamics.state_space import Dynamics, State
 from ddvms_jax.dynamics.stepping import Samples, Steps
 from ddvms_jax.dynamics.term import Term
 
 Members = Float[np.ndarray, "members r"]
-
-
-def ensemble_steps(
-    dynamics: Dynamics,
-    start: Callable[[Any, AnyArray, Samples | None], State],
-    seeds: Float[np.ndarray, "members ..."],
-    speeds: Float[np.ndarray, " members"],
-    steps: Steps,
-    inputs: Samples | None,
-) -> Iterator[tuple[slice, Float[np.ndarray, "times members r"]]]:
-    """What is observed at some of the later times, and which those are.
-
-    `start` makes a member's state from its seed, as `start_at` does. Each has its own clock.
-    """
-    carry = None
-    for first, lengths, samples in chunks(steps, inputs):
-        carry, paths = _march_all(dynamics, start, seeds, carry, speeds, lengths, samples)
-        ends = np.searchsorted(steps.reached, [first, first + len(lengths)], "right")
-        rows = slice(*ends.tolist())
-        yield rows, np.asarray(paths)[:, steps.reached[rows] - first - 1].swapaxes(0, 1)
 
 
 def ensemble_moments(
@@ -61,17 +38,6 @@ def ensemble_moments(
     with np.errstate(all="ignore"):
         first, second = np.asarray(sums)
         return starts[:, None] + first, second.mean(axis=1) - first.mean(axis=1) ** 2
-
-
-@eqx.filter_jit
-def _march_all(
-    dynamics: Dynamics, start: Any, seeds: Any, states: Any, speeds: Any, lengths: Any, inputs: Any
-) -> Any:
-    def one(seed: Any, state: Any, speed: Any) -> Any:
-        state = start(dynamics, seed, inputs) if state is None else state
-        return march(dynamics, state, speed * lengths, inputs)
-
-    return jax.vmap(one)(seeds, states, speeds)
 
 
 @eqx.filter_jit

@@ -16,12 +16,12 @@ from ddvms_jax.progress import counted
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.selection.boundedness import stays_bounded
-from ddvms_jax.selection.changes import unchanged, with_model
 from ddvms_jax.selection.correlation import is_mixing
 from ddvms_jax.selection.effort import can_calibrate, ensemble_size
 from ddvms_jax.selection.options import Options
-from ddvms_jax.selection.scores import Average, ShortForecasts, TimeAverage, averages_of
-from ddvms_jax.selection.statistics import Changes, Ensemble, Misses
+from ddvms_jax.selection.scores import Average, ShortForecasts, averages_of
+from ddvms_jax.training.changes import unchanged, with_model
+from ddvms_jax.training.statistics import Changes, Ensemble, Misses
 
 #: Rounds end at this squared miss, near the 1 of a second run of the flow itself.
 _ROUNDS, _ENOUGH = 10, 1.3
@@ -39,20 +39,16 @@ _WORSE = 1.5
 _PRICE = 1.1
 
 
-def wanted_averages(rom: FittedModel, problem: ReducedProblem, options: Options) -> list[Average]:
-    """What a fit is calibrated to unasked, if anything.
+def calibrated_if_asked(rom: FittedModel, problem: ReducedProblem, options: Options) -> FittedModel:
+    """A score of time averages asks for it, on data that has statistics of its own.
 
-    A caller's own families are left as they are, since a correction may break their form. A model
-    with memory has no rates to correct.
+    A caller's own families are left as they are, since a correction may break their form.
     """
-    own = options.families is not None or rom.selection.closure == "none" or rom.memory is not None
-    if own or not (rom.selection.acceptable and is_mixing(problem)):
-        return []
-    averages = averages_of(options.score or TimeAverage(forgiving=True), problem)
-    if not (averages and can_calibrate(problem, rom.scheme)):
-        return []
-    ensemble = Ensemble(rom, problem, averages, np.random.default_rng(0))
-    return [] if any(x.forgiven for x in averages) and _within_luck(ensemble) else averages
+    if options.score is None or options.families is not None or rom.selection.closure == "none":
+        return rom
+    able = rom.selection.acceptable and is_mixing(problem) and can_calibrate(problem, rom.scheme)
+    averages = averages_of(options.score, problem) if able else []
+    return calibrated(rom, problem, averages) if averages else rom
 
 
 def calibrated(
@@ -85,13 +81,6 @@ def short_forecast_error(rom: FittedModel, problem: ReducedProblem) -> float:
             misses.append(path - run.coefficients)
     with np.errstate(all="ignore"):
         return float(np.nan_to_num(np.sqrt(np.mean(np.vstack(misses) ** 2)), nan=np.inf))
-
-
-def _within_luck(ensemble: Ensemble) -> bool:
-    """Calibrating such a model would only teach it the luck of the data."""
-    r = ensemble.rom.r
-    parts = ensemble.misses(np.zeros((ensemble_size(r) // 4, 2 * r)))[:2]
-    return all(np.linalg.norm(np.median(misses, axis=0)) < 2 for misses in parts)
 
 
 @dataclass(frozen=True, eq=False)

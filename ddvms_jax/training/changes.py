@@ -6,11 +6,13 @@ from ddvms_jax.dynamics.model import Model
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.selection.closures import smoothing_of
+from ddvms_jax.selection.noise.perturb import perturbed_again
 
 
 def with_model(rom: FittedModel, model: Model, problem: ReducedProblem, note: str) -> FittedModel:
     smoothing, selection = smoothing_of(model, problem, rom.scheme), rom.selection.noting(note)
-    return replace(rom, model=model, smoothing=smoothing, selection=selection).ending(problem.runs)
+    changed = replace(rom, model=model, smoothing=smoothing, selection=selection)
+    return perturbed_again(changed.ending(problem.runs), problem)
 
 
 def unchanged(rom: FittedModel, reason: str) -> FittedModel:

@@ -1,0 +1,1 @@
+"""Ensembles: how their members differ, and how they are run."""

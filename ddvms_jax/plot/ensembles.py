@@ -1,0 +1,78 @@
+"""Members of an ensemble, and the statistics of long runs, against the data."""
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+from matplotlib.axes import Axes
+
+from ddvms_jax.data import checks
+from ddvms_jax.data.rows import spans
+from ddvms_jax.errors import InputError
+from ddvms_jax.plot.forecasts import OURS, check_unknown, draw_data, draw_members, tested
+from ddvms_jax.plot.style import axes, finish, literal
+from ddvms_jax.rom.driving import Inputs
+from ddvms_jax.rom.fitted import FittedModel
+from ddvms_jax.rom.forecast import Forecast
+from ddvms_jax.rom.long_run import LongRun
+from ddvms_jax.rom.members import Members
+from ddvms_jax.snapshots import Snapshots
+
+
+def fan(
+    rom: FittedModel,
+    times: Float[ArrayLike, " times"],
+    unknown: int = 0,
+    data: Snapshots | None = None,
+    ax: Axes | None = None,
+    *,
+    members: int = 16,
+    seed: int = 0,
+    after: Snapshots | None = None,
+    run: int = -1,
+    parameters: Float[ArrayLike, "*parameters"] | None = None,
+    inputs: Inputs = None,
+) -> Axes:
+    """The members of `rom.sample` and the forecast at one unknown, beside `data` if it is given."""
+    ax, count = axes(ax), check_unknown(rom, unknown)
+    forecast = Forecast.of(rom, times, run, parameters, inputs, after)
+
+    def values(path: np.ndarray) -> np.ndarray:
+        blocks = (forecast.states_along(path, x) for x in spans(0, len(forecast.times), count))
+        return np.concatenate([x.reshape(len(x), -1)[:, unknown].copy() for x in blocks])
+
+    paths = Members(forecast).drawn(checks.whole_number(members, "members"), seed)
+    draw_members(ax, forecast.times, np.column_stack([values(x) for x in paths.swapaxes(0, 1)]))
+    ax.plot(forecast.times, values(forecast.path), color=OURS, linewidth=2, label="forecast")
+    if data is not None:
+        draw_data(ax, data.times, data.states[:, unknown : unknown + 1][:, 0])
+    return finish(ax, "time", f"unknown {unknown}")
+
+
+def distribution(rom: FittedModel, index: int = 0, ax: Axes | None = None) -> Axes:
+    """How often long runs and the training data take each value, at one of up to three unknowns.
+
+    Both are as far as the modes hold them, and with the noise of measurement.
+    """
+    ax, own = axes(ax), _long_run(rom, index)
+    data, model = own.densities[:, index]
+    ax.stairs(data, own.edges[index], fill=True, color="0.8", label="data")
+    ax.stairs(model, own.edges[index], color=OURS, linewidth=1.8, label="long runs")
+    return finish(ax, literal(own.labels[index]), "density")
+
+
+def power(rom: FittedModel, index: int = 0, ax: Axes | None = None) -> Axes:
+    """Their power spectra, likewise. Frequencies are in cycles for each unit of time."""
+    ax, own = axes(ax), _long_run(rom, index)
+    data, model = own.powers[:, index]
+    ax.loglog(own.frequencies, data, color="black", linewidth=1, label="data")
+    ax.loglog(own.frequencies, model, color=OURS, linewidth=1.8, alpha=0.8, label="long runs")
+    return finish(ax, "frequency", f"power of {literal(own.labels[index])}")
+
+
+def _long_run(rom: FittedModel, index: int) -> LongRun:
+    if (own := tested(rom).long_run) is None:
+        raise InputError(
+            "The data does not forget its state often enough to have statistics of its own. "
+            "Draw runs from rom.sample with dv.plot.frequencies, or fit a longer record."
+        )
+    checks.one_of(index, "index", range(len(own.labels)))
+    return own

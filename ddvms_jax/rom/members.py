@@ -1,0 +1,86 @@
+"""The members of an ensemble around a forecast, as coefficients."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from ddvms_jax.data import checks
+from ddvms_jax.data.limits import check_size
+from ddvms_jax.dynamics.stochastic.ensemble import Draws, Ensemble, Origin, Paths, Run
+from ddvms_jax.dynamics.stochastic.perturbations import Perturbations
+from ddvms_jax.errors import InputError
+from ddvms_jax.rom.driving import sampled
+from ddvms_jax.rom.trust import Trust
+
+#: The mean of so many has 1.5 % more error than that of endlessly many.
+MEMBERS = 32
+#: As a fraction of the data's spread: a drift that is small enough to act linearly.
+_SLIGHT = 1e-7
+
+
+class Members:
+    """Of one `Forecast`. Paths are at the times of its grid."""
+
+    def __init__(self, forecast: Any) -> None:
+        self._forecast, self._rom = forecast, forecast.rom
+        if self._rom.perturbations is None:
+            raise InputError(
+                "This model is from a file of an older release, which kept nothing to draw members "
+                "from. Fit it again."
+            )
+        self._own: Perturbations = self._rom.perturbations
+
+    def drawn(self, count: int, seed: int, paired: bool = False) -> Paths:
+        self._check_size(count)
+        checks.whole_number(seed, "seed", minimum=0)
+        size = self._own.size if self._own.scored else self._calibrated_size()
+        sensors = self._forecast.start.ending.noise_left
+        paths, restarts = self._run(np.full(count, size), sensors, seed, paired)
+        if restarts.any():
+            self._rom.range.report_restarts(int(np.count_nonzero(restarts)), count)
+        return paths
+
+    def guessing(self) -> Paths:
+        """They differ only by what a longer history would have shown."""
+        return self._run(np.zeros(MEMBERS), self._forecast.start.excess).paths
+
+    def _calibrated_size(self) -> float:
+        """That at which the drifts give the error that the back-tests expect of the dynamics."""
+        trust, forecast, own = self._rom.trust, self._forecast, self._own
+        if not (isinstance(trust, Trust) and own.drifts.any()):
+            return own.size
+        slight = _SLIGHT * np.linalg.norm(own.scale) / np.linalg.norm(own.drifts)
+        leads = forecast.grid - forecast.grid[0]
+        tested = slice(max(int(np.searchsorted(leads, trust.tested, "right")), 2))
+        paths = self._run(np.full(MEMBERS, slight), None).paths[tested]
+        apart = (paths - paths.mean(axis=1, keepdims=True)).reshape(-1, self._rom.r)
+        found = trust.curves.overall(self._norms(apart.T @ apart / len(apart)) / trust.curves.sizes)
+        expected = trust.curves.overall(trust.curves.parts_at(leads[tested])[1])
+        return float(slight * np.sqrt(np.mean(expected**2)) / found) if found > 0 else 0.0
+
+    def _norms(self, covariance: Float[np.ndarray, "r r"]) -> Float[np.ndarray, " quantities"]:
+        modes = np.asarray(self._rom.basis.modes)
+        variances = np.sum(modes @ covariance * modes, axis=1).clip(0)
+        return np.sqrt([variances[own].sum() for own in unknowns_of(self._rom)])
+
+    def _run(
+        self, sizes: np.ndarray, sensors: float | None, seed: int = 0, paired: bool = True
+    ) -> Run:
+        forecast, own = self._forecast, self._own
+        ensemble, history = Ensemble(forecast.dynamics, own), forecast.start.ending.history
+        steps = ensemble.steps(forecast.grid)
+        # Data that is not steady may go on to anywhere that the model's own path does.
+        extent = 0 if own.steady else np.linalg.norm(forecast.own_path - own.centre, axis=1).max()
+        origin = Origin(history, sensors, sampled(forecast.signal, steps), extent)
+        return ensemble.run([origin], sizes, steps, Draws(np.random.default_rng(seed), paired))
+
+    def _check_size(self, count: int) -> None:
+        shape = (len(self._forecast.grid), max(count, MEMBERS), self._rom.r)
+        check_size(shape, "The ensemble's coefficients", "Ask for fewer members or times")
+
+
+def unknowns_of(rom: Any) -> list[np.ndarray]:
+    """Those of each quantity that the model has an expected error for."""
+    quantities = rom.basis.variables.quantities(len(rom.basis.mean))
+    return [quantities[name].ravel() for name in rom.trust.curves.names]

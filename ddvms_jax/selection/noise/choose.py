@@ -1,0 +1,74 @@
+"""Whether noise makes a model's ensembles score better on held-back data, and keep its climate."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ddvms_jax.closure.noise.autoregression import likeliest_order
+from ddvms_jax.reduction.fold import EVERYTHING
+from ddvms_jax.reduction.problem import Run
+from ddvms_jax.rom.table import ENSEMBLES, Row
+from ddvms_jax.selection.constants import NEGLIGIBLE, ROOM, STEADY
+from ddvms_jax.selection.correlation import Correlation
+from ddvms_jax.selection.effort import NOISY_RECIPES
+from ddvms_jax.selection.folds import held_back_folds
+from ddvms_jax.selection.memory.clock import plain_clock
+from ddvms_jax.selection.noise.contest import Contest, Fits
+from ddvms_jax.selection.noise.recipes import NoiseRecipe, Perturbed
+from ddvms_jax.selection.noise.winner import NoisyWinner
+from ddvms_jax.selection.select import Chosen
+from ddvms_jax.selection.validator import Validator
+from ddvms_jax.selection.winner import Winner
+
+
+def with_noise(chosen: Chosen) -> Chosen:
+    """Ensembles are scored only if the data is chaotic, or what the model misses looks random."""
+    winner, problem = chosen.winner, chosen.winner.problem
+    if winner.errors is None or winner.options.closure == "none" or not held_back_folds(problem):
+        return chosen
+    fits = Fits(problem, plain_clock(problem))
+    order = _order(fits, winner)
+    if not (order or fits.climate):
+        return chosen
+    ensemble = fits.ensemble(winner.candidate, order, EVERYTHING, -1)
+    contest = Contest(fits, fits.climate.predictable_for(ensemble) if fits.climate else 0.0)
+    others = chosen.runners_up[: NOISY_RECIPES - 1] if fits.climate else []
+    orders = {x: _order(fits, x) for x in (winner, *others)}
+    recipes = [NoiseRecipe(contest, winner, 0)]
+    recipes += [NoiseRecipe(contest, own, order) for own, order in orders.items() if order]
+    best, errors, rows = _contested(contest, recipes)
+    noisy = NoisyWinner(best, problem, winner.options, errors, rows)
+    earlier = [
+        replace(x, fate=x.fate.replace("chosen", "best with no noise"))
+        if x.recipe == winner.label and best.recipe.winner is not winner
+        else x
+        for x in chosen.rows
+    ]
+    return Chosen(noisy, chosen.decoder, [*earlier, *rows])
+
+
+def _contested(
+    contest: Contest, recipes: list[NoiseRecipe]
+) -> tuple[Perturbed, list[float], list[Row]]:
+    """Those that keep the climate go first. The others follow in turn, until one is bounded."""
+    problem, waiting = contest.fits.problem, sorted(recipes, key=lambda x: x.distance)
+    validator = Validator(list(map(str, contest.folds)), problem.spread, ROOM * problem.peak)
+    while validator.winner is None:
+        count = max(sum(x.distance <= 1 for x in waiting), 1)
+        validator.add(waiting[:count])
+        waiting = waiting[count:]
+    rows = [*validator.rows(), *(Row(x.r, str(x), "wrong climate") for x in waiting)]
+    best = validator.winner.candidate
+    assert isinstance(best, Perturbed)
+    return best, validator.winner.errors, [replace(x, measure=ENSEMBLES) for x in rows]
+
+
+def _order(fits: Fits, winner: Winner) -> int:
+    """Of its noise, or 0 if what it misses is too small to matter, or repeats, or dies away."""
+    kicks = fits.residuals(winner.candidate, EVERYTHING).kicks
+    # Independent kicks add up in squares, so this is how far they could take a run of that length.
+    if np.linalg.norm(kicks) < NEGLIGIBLE * fits.problem.spread:
+        return 0
+    own = Correlation.of(Run(np.arange(float(len(kicks))), kicks, kicks))
+    random = fits.climate or (own.forgets and own.steadiness > STEADY)
+    return likeliest_order(kicks) if random else 0

@@ -1,0 +1,139 @@
+"""What all the recipes with noise share: the folds, and the ensembles that are run on them."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ddvms_jax.closure.memory.observed import Clock
+from ddvms_jax.closure.noise.perturb import perturbations_of
+from ddvms_jax.closure.noise.residuals import Residuals, residuals_of
+from ddvms_jax.dynamics.memory.resampling import tick_count, ticks_through
+from ddvms_jax.dynamics.state_space import History
+from ddvms_jax.dynamics.stepping import spline
+from ddvms_jax.dynamics.stochastic.ensemble import Draws, Ensemble, Origin, Paths
+from ddvms_jax.reduction.fold import Fold
+from ddvms_jax.reduction.problem import ReducedProblem, Table
+from ddvms_jax.selection.constants import HORIZONS
+from ddvms_jax.selection.correlation import is_mixing
+from ddvms_jax.selection.effort import TRIAL_MEMBERS
+from ddvms_jax.selection.folds import memory_folds
+from ddvms_jax.selection.memory.trials import Trials
+from ddvms_jax.selection.noise.climate import Climate
+from ddvms_jax.selection.noise.energy_score import energy_score
+from ddvms_jax.selection.recipe import Candidate
+
+
+class Outcome(NamedTuple):
+    """From each origin: the members' `means`, and their mean `squares` about those.
+
+    The members themselves are kept of the `first` origin.
+    """
+
+    score: float
+    means: list[Table]
+    squares: list[Float[np.ndarray, " times"]]
+    first: Paths
+
+
+@dataclass(frozen=True, eq=False)
+class Fits:
+    """Candidates at one r, with their perturbations."""
+
+    problem: ReducedProblem
+    clock: Clock
+
+    @cached_property
+    def climate(self) -> Climate | None:
+        """Only data that forgets its state many times over has one."""
+        own = self.clock.spacing, self.clock.gap
+        return Climate.of(self.problem, *own) if is_mixing(self.problem) else None
+
+    def residuals(self, candidate: Candidate, fold: Fold) -> Residuals:
+        seen, dynamics = fold.seen(self.problem), partial(candidate.dynamics, fold)
+        return seen.once(("residuals", candidate), lambda: residuals_of(dynamics, seen, self.clock))
+
+    def ensemble(self, candidate: Candidate, order: int, fold: Fold, run: int) -> Ensemble:
+        seen, residuals = fold.seen(self.problem), self.residuals(candidate, fold)
+        own = perturbations_of(residuals, seen, self.clock.spacing, order)
+        return Ensemble(candidate.dynamics(fold, self.problem.runs[run].parameters), own)
+
+
+@dataclass(frozen=True, eq=False)
+class Contest:
+    """`reach` is how far ahead the ensembles are run."""
+
+    fits: Fits
+    reach: float
+
+    @cached_property
+    def folds(self) -> list[Fold]:
+        return memory_folds(self.fits.problem, self.fits.clock.spacing)
+
+    def trials(self, fold: Fold) -> Trials:
+        problem, tick = self.fits.problem, self.fits.clock.spacing
+        return problem.once((self, fold), lambda: Trials.of(problem, fold, tick, self.reach))
+
+    def outcome(self, candidate: Candidate, order: int, size: float, fold: Fold) -> Outcome:
+        """A `size` of zero gives the one path with nothing perturbed."""
+
+        def made() -> Outcome:
+            sizes = np.full(TRIAL_MEMBERS if size else 1, size)
+            return self._scored(self._members(candidate, order, sizes, fold), fold)
+
+        return self.fits.problem.once((self, candidate, order, size, fold), made)
+
+    def _members(
+        self, candidate: Candidate, order: int, sizes: np.ndarray, fold: Fold
+    ) -> list[Paths]:
+        """Every candidate gets the same random numbers, so that luck does not part them."""
+        trials, draws, found = self.trials(fold), Draws(np.random.default_rng(0), True), []
+        runs = trials.view.runs
+        for _, group in groupby(trials.origins, lambda x: repr(runs[x.run].parameters)):
+            own = list(group)
+            ensemble = self.fits.ensemble(candidate, order, fold, own[0].run)
+            pasts = [runs[x.run].history.rows(slice(x.since, x.start + 1)) for x in own]
+            futures = [runs[x.run].history.rows(slice(x.start, x.stop)) for x in own]
+            found += _continued(ensemble, pasts, futures, sizes, draws)
+        return found
+
+    def _scored(self, members: list[Paths], fold: Fold) -> Outcome:
+        """The score is a geometric mean over several horizons, of the coefficients as measured."""
+        trials, draws = self.trials(fold), Draws(np.random.default_rng(1), False)
+        sums, counts = np.zeros((2, max(map(len, members))))
+        for origin, own in zip(trials.origins, members, strict=True):
+            truth = trials.view.runs[origin.run].coefficients[origin.start + 1 : origin.stop]
+            measured = own + self.fits.problem.noise * draws.normal(*own.shape)
+            sums[: len(own)] += energy_score(measured, truth)
+            counts[: len(own)] += 1
+        ends = np.ceil(len(sums) * np.array(HORIZONS)).astype(int)
+        scores = np.maximum([sums[:end].sum() / counts[:end].sum() for end in ends], 0)
+        squares = [x.var(axis=1).sum(axis=1) for x in members]
+        means = [x.mean(axis=1) for x in members]
+        return Outcome(float(np.prod(scores ** (1 / len(ends)))), means, squares, members[0])
+
+
+def _continued(
+    ensemble: Ensemble,
+    pasts: list[History],
+    futures: list[History],
+    sizes: np.ndarray,
+    draws: Draws,
+) -> list[Paths]:
+    """At the later times of each future. Those may differ, so they are read from the ticks."""
+    tick, origins = ensemble.perturbations.tick, []
+    count = max(tick_count(np.asarray(future.times), tick) for future in futures)
+    steps = ensemble.steps(tick * np.arange(count + 1))
+    dynamics = ensemble.dynamics
+    for past, recalled, future in zip(pasts, dynamics.recalled_each(pasts), futures, strict=True):
+        curve = (
+            None if future.inputs is None else spline(future.times - future.times[0], future.inputs)
+        )
+        noise_left = dynamics.noise_left(past) if sizes.any() else None
+        origins.append(Origin(recalled, noise_left, curve and curve(steps.sample_times())))
+    paths = np.split(ensemble.run(origins, sizes, steps, draws).paths, len(origins), axis=1)
+    pairs = zip(paths, futures, strict=True)
+    return [np.asarray(ticks_through(x.times, tick, count).at_times(own))[1:] for own, x in pairs]

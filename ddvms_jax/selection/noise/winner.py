@@ -1,0 +1,60 @@
+"""A winner whose ensembles have been scored."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, final
+
+import numpy as np
+
+from ddvms_jax.reduction.fold import EVERYTHING, Fold
+from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.rom.table import Row
+from ddvms_jax.selection.backtest import BackTest
+from ddvms_jax.selection.folds import pooled
+from ddvms_jax.selection.noise.contest import Outcome
+from ddvms_jax.selection.noise.recipes import Perturbed
+from ddvms_jax.selection.rule import rule
+from ddvms_jax.selection.winner import Randomness, Winner
+
+
+@final
+@dataclass(frozen=True, eq=False)
+class NoisyWinner(Winner):
+    candidate: Perturbed
+
+    @property
+    def label(self) -> str:
+        return str(self.candidate.recipe)
+
+    def parts(self, whole: ReducedProblem, rows: Sequence[Row]) -> dict[str, Any]:
+        return self.candidate.recipe.winner.parts(whole, rows)
+
+    @cached_property
+    def randomness(self) -> Randomness:
+        """A model of a given form forecasts by its one path, as its user expects."""
+        own = Randomness(self.candidate.recipe.order, self.candidate.factor, scored=True)
+        if self.options.model != "auto":
+            return own
+        trials, choices = self.candidate.recipe.contest.trials, (self._path, self.candidate.outcome)
+        errors = np.array([[trials(x).error(own(x).means) for x in self.folds] for own in choices])
+        return own._replace(averaged=rule(errors, (0, 1), self.problem.spread).chosen == 1)
+
+    def tested(self, fold: Fold) -> BackTest:
+        members = self.candidate.outcome(fold)
+        forecasts = members.means if self.randomness.averaged else self._path(fold).means
+        rows = zip(members.squares, members.means, forecasts, strict=True)
+        squares = [own + np.sum((mean - forecast) ** 2, axis=1) for own, mean, forecast in rows]
+        origins = self.candidate.recipe.contest.trials(fold).origins
+        return BackTest.along(self.problem, fold, origins, forecasts).among(squares, members.first)
+
+    @property
+    def folds(self) -> list[Fold]:
+        return [fold for fold in self.candidate.recipe.contest.folds if fold != EVERYTHING]
+
+    @property
+    def forecast_folds(self) -> list[list[Fold]]:
+        return pooled(self.problem, self.folds)
+
+    def _path(self, fold: Fold) -> Outcome:
+        return Perturbed(self.candidate.recipe, 0.0).outcome(fold)

@@ -1,0 +1,52 @@
+"""Whether long runs of a fitted model have the statistics of chaotic data."""
+
+import numpy as np
+from scipy.signal import welch
+
+from ddvms_jax.dynamics.stochastic.ensemble import Ensemble
+from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.rom.fitted import FittedModel
+from ddvms_jax.rom.long_run import LongRun
+from ddvms_jax.selection.memory.clock import plain_clock
+from ddvms_jax.selection.noise.climate import Climate
+from ddvms_jax.trust.pattern import Shown
+
+_BINS = 30
+
+
+def long_run(rom: FittedModel, problem: ReducedProblem) -> LongRun | None:
+    if (own := rom.perturbations) is None or not own.steady:
+        return None
+    climate = Climate.of(problem, own.tick, plain_clock(problem).gap)
+    (paths,) = climate.long_runs(
+        Ensemble(rom.dynamics(problem.runs[-1].parameters), own), [own.size]
+    )
+    misses, both = climate.misses(paths), (climate.blocks, climate.settled(paths))
+    data, model = (x.reshape(-1, rom.r).var(axis=0).sum() for x in both)
+    shown = Shown.of(problem)
+    values = [np.moveaxis(shown.of_coefficients(x), 2, 0) for x in both]
+    edges = np.array([np.linspace(*_span(*pair), _BINS + 1) for pair in zip(*values, strict=True)])
+    densities = [[_density(x, e) for x, e in zip(side, edges, strict=True)] for side in values]
+    spectra = [welch(x, 1 / own.tick, nperseg=min(x.shape[1], 512), axis=1) for x in values]
+    return LongRun(
+        holds=climate.distance(misses) <= 1,
+        mean=misses.mean,
+        variance=float(model / data),
+        autocorrelation=misses.autocorrelation,
+        labels=shown.labels,
+        edges=edges,
+        densities=np.array(densities),
+        frequencies=spectra[0][0][1:],
+        powers=np.array([power.mean(axis=2)[:, 1:] for _, power in spectra]),
+    )
+
+
+def _span(data: np.ndarray, model: np.ndarray) -> tuple[float, float]:
+    """All of the data, and all but the rarest of the model's many more values."""
+    low, high = np.quantile(model, [0.001, 0.999])
+    low, high = min(low, data.min()), max(high, data.max())
+    return (low, high) if high > low else (low - 1, high + 1)
+
+
+def _density(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    return np.histogram(values, edges)[0] / values.size / np.diff(edges)
