@@ -2,17 +2,17 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from ddvms_jax.dynamics.ensemble import ensemble_moments
 from helpers import lorenz96, random_operators
 from scipy.integrate import solve_ivp
 
 import ddvms_jax as dv
 from ddvms_jax.dynamics.markovian import Markovian
 from ddvms_jax.dynamics.model import galerkin_model
+from ddvms_jax.dynamics.moments import ensemble_moments
 from ddvms_jax.dynamics.stepping import subdivide
 from ddvms_jax.selection.options import Options
 from ddvms_jax.selection.sampling import sampling_error
-from ddvms_jax.training.calibration import wanted_averages
+from ddvms_jax.training.calibration import calibrated_if_asked
 from ddvms_jax.training.statistics import Correction
 
 TIMES = np.linspace(10, 160, 3001)
@@ -64,14 +64,19 @@ def test_calibration_repairs_the_statistics_of_a_wrong_forcing(chaos, tmp_path):
     assert "Calibration took" in str(better)
 
 
-def test_the_rule_leaves_the_true_equation_and_a_callers_families_alone(chaos):
-    (exact, problem), (wrong, _) = galerkin(chaos, 8.0), galerkin(chaos, 6.0)
-    wrong, exact = (
-        replace(x, selection=replace(x.selection, closure="2s")) for x in (wrong, exact)
+def test_a_fit_is_calibrated_only_if_its_score_asks_and_its_form_allows(chaos):
+    wrong, problem = galerkin(chaos, 6.0)
+    wrong, score = (
+        replace(wrong, selection=replace(wrong.selection, closure="2s")),
+        dv.TimeAverage(),
     )
-    assert not wanted_averages(exact, problem, Options())
-    assert not wanted_averages(wrong, problem, Options(families=dv.Linear()))
-    assert wanted_averages(wrong, problem, Options())
+    for options in (
+        Options(),
+        Options(score=dv.HeldBackTail()),
+        Options(score=score, families=dv.Linear()),
+    ):
+        assert calibrated_if_asked(wrong, problem, options) is wrong
+    assert "Calibration took" in str(calibrated_if_asked(wrong, problem, Options(score=score)))
 
 
 def test_a_model_that_always_blows_up_comes_back_unchanged(chaos):

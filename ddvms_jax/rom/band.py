@@ -13,12 +13,10 @@ from ddvms_jax.data.limits import check_size
 from ddvms_jax.dynamics.stochastic.ensemble import Paths
 from ddvms_jax.rom.forecast import Forecast
 from ddvms_jax.rom.members import Members, unknowns_of
-from ddvms_jax.rom.trust import normal_width
+from ddvms_jax.rom.trust import ENSEMBLE_SHARE, normal_width
 
 Variances = Float[np.ndarray, "times unknowns"]
 
-#: An ensemble knows only the errors that it was given, and is small, so it places only this share.
-_ENSEMBLE_SHARE = 0.5
 _BLOCK_VALUES = 2**20
 
 
@@ -70,7 +68,7 @@ class Band:
         )
         if trust.unseen is not None and self.forecast.at_new_parameters:
             total = np.maximum(total, trust.unseen.curves.deviation_at(leads, self.level) ** 2)
-        shares = _ENSEMBLE_SHARE * squares[1] / np.maximum(squares.sum(axis=0), 1e-300)
+        shares = ENSEMBLE_SHARE * squares[1] / np.maximum(squares.sum(axis=0), 1e-300)
         variances = self._scatter(self.members, rows)
         pattern = np.ones(variances.shape[1]) if trust.pattern is None else trust.pattern
         # A forecast that has lost the truth may shrink, while the truth keeps its size.

@@ -316,7 +316,7 @@ class FittedModel(eqx.Module):
         )
         rows = [*self.trust.rows(), ("field", field), ("trained", window)]
         rows.append(("stepper", stepper) if self.memory is None else ("memory", str(self.memory)))
-        if self.perturbations is not None and self.perturbations.is_noisy:
+        if self.perturbations is not None and self.perturbations.noise.order:
             rows.append(("noise", str(self.perturbations)))
         if self.decoder is not None:
             rows.append(("decoder", str(self.decoder)))

@@ -21,6 +21,11 @@ VERDICTS = ("good", "doubtful", "useless")
 PARTS = ("modes", "dynamics", "noise")
 #: As a fraction of the size of another variable, in any units.
 NOTHING = 1e-50
+#: Beyond the last, the back-tests hold too few errors to say more.
+LEVELS = (0.25, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99, 0.997)
+#: An ensemble knows only the errors that it was given, and is small. So it places only this share
+#: of a band's variance, and the back-tests the rest.
+ENSEMBLE_SHARE = 0.5
 
 
 @final
@@ -32,6 +37,8 @@ class Curves(Storable):
     training data, and `noise` that of a snapshot. `doubt` is one standard error between the
     back-tests, as a factor, and each is worth so many independent `forecasts`. If they were of
     ensembles, `spread` is that of the members' coefficients, and their mean `fades` to the data's.
+    `tails` then holds, for each of the `LEVELS`, how much wider than a normal error's the band had
+    to be.
     """
 
     names: tuple[str, ...]
@@ -45,6 +52,7 @@ class Curves(Storable):
     forecasts: float = 1.0
     spread: Float[np.ndarray, " leads"] | None = None
     fades: bool = False
+    tails: Float[np.ndarray, " levels"] | None = None
 
     def overall(self, values: Float[np.ndarray, "*times names"]) -> Errors:
         """The root mean square over the quantities, without those that are always zero."""
@@ -82,7 +90,8 @@ class Curves(Storable):
         # Even if they agree, so few forecasts give the size of an error only roughly.
         scatter = np.hypot(2 * np.log(self.doubt), 1 / np.sqrt(6 * self.forecasts))
         widening = _widening(scatter, 2 + 3 * self.forecasts, level)
-        return np.minimum(widening * errors, np.maximum(self._lost, errors))
+        shape = 1.0 if self.tails is None else np.interp(level, LEVELS, self.tails)
+        return shape * np.minimum(widening * errors, np.maximum(self._lost, errors))
 
     @property
     def _lost(self) -> Float[np.ndarray, " names"]:

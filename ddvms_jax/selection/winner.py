@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, final
 
 import jax
 
+from ddvms_jax.closure.noise.autoregression import Shape
 from ddvms_jax.dynamics.driven import Factors
 from ddvms_jax.reduction.fold import EVERYTHING, Fold
 from ddvms_jax.reduction.problem import ReducedProblem
@@ -23,10 +24,12 @@ from ddvms_jax.selection.summary import selection_of
 class Randomness(NamedTuple):
     """What a model's perturbations are fitted with. See `Perturbations`."""
 
-    order: int = 0
+    shape: Shape = Shape()
     size: float = 1.0
+    corrected: bool = False
     scored: bool = False
     averaged: bool = False
+    sensors: Any = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,6 +21,7 @@ from ddvms_jax.trust.attempts import (
 from ddvms_jax.trust.climate import long_run
 from ddvms_jax.trust.curves import error_curves
 from ddvms_jax.trust.diagnosis import Freedom, advice
+from ddvms_jax.trust.ensembles import with_ensembles
 from ddvms_jax.trust.pattern import error_pattern, showcase
 from ddvms_jax.trust.verdict import judged, leading_part, with_doubts_of_the_drive
 
@@ -52,8 +53,8 @@ def _measured(
     attempts = [[x for fold in own for x in state_attempts(chosen, fold)] for own in groups]
     curves, pattern = error_curves(problem, attempts), error_pattern(problem, attempts[0])
     # A path is preferred to its ensemble's mean only where it is as good.
-    fades = chosen.winner.randomness.scored and freedom.model
-    curves, output_curves = replace(curves, fades=fades), None
+    every, output_curves = [x for own in attempts for x in own], None
+    curves = with_ensembles(curves, every, problem.r, fades=freedom.model)
     shown = showcase(problem, attempts[0][0], curves, pattern, first_members(chosen, groups[0][0]))
     if problem.outputs:
         outputs = [[x for fold in own for x in output_attempts(chosen, fold)] for own in groups]

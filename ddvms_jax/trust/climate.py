@@ -18,10 +18,8 @@ def long_run(rom: FittedModel, problem: ReducedProblem) -> LongRun | None:
     if (own := rom.perturbations) is None or not own.steady:
         return None
     climate = Climate.of(problem, own.tick, plain_clock(problem).gap)
-    (paths,) = climate.long_runs(
-        Ensemble(rom.dynamics(problem.runs[-1].parameters), own), [own.size]
-    )
-    misses, both = climate.misses(paths), (climate.blocks, climate.settled(paths))
+    (run,) = climate.long_runs(Ensemble(rom.dynamics(problem.runs[-1].parameters), own), [own.size])
+    misses, both = climate.misses(run.paths), (climate.blocks, climate.settled(run.paths))
     data, model = (x.reshape(-1, rom.r).var(axis=0).sum() for x in both)
     shown = Shown.of(problem)
     values = [np.moveaxis(shown.of_coefficients(x), 2, 0) for x in both]
@@ -29,7 +27,7 @@ def long_run(rom: FittedModel, problem: ReducedProblem) -> LongRun | None:
     densities = [[_density(x, e) for x, e in zip(side, edges, strict=True)] for side in values]
     spectra = [welch(x, 1 / own.tick, nperseg=min(x.shape[1], 512), axis=1) for x in values]
     return LongRun(
-        holds=climate.distance(misses) <= 1,
+        holds=climate.distance(run) <= 1,
         mean=misses.mean,
         variance=float(model / data),
         autocorrelation=misses.autocorrelation,

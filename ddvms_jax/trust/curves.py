@@ -45,7 +45,7 @@ def error_curves(problem: ReducedProblem, tests: Sequence[Sequence[Attempt]]) ->
     noise *= noise.sum() < ALL_NOISE * variation.sum()
     misses = [_misses(norms, attempts, noise) for attempts in tests]
     every = np.concatenate([own.leads for own in misses])
-    edges = _edges(every)
+    edges = bin_edges(every)
     # Each mode is fitted through the noise, and keeps a snapshot's worth of it. So do the weights.
     kept = noise / size * max(2 * problem.r / len(problem.times), VISIBLE**2)
     each = [np.maximum(_binned(own, edges, size), kept + _ZERO) for own in misses]
@@ -53,7 +53,7 @@ def error_curves(problem: ReducedProblem, tests: Sequence[Sequence[Attempt]]) ->
     modes = np.minimum(modes, total)
     parts = np.sqrt(np.maximum([modes - kept, total - modes, kept + 0 * total], 0))
     names = tuple(quantity.name for quantity in norms.quantities)
-    leads, naive = _bin_means(every, every, edges), np.sqrt(np.minimum(last, mean))
+    leads, naive = bin_means(every, every, edges), np.sqrt(np.minimum(last, mean))
     varying, white = (np.sqrt(np.maximum(x, 0) / size) for x in (variation - noise, noise))
     return Curves(
         names,
@@ -65,20 +65,10 @@ def error_curves(problem: ReducedProblem, tests: Sequence[Sequence[Attempt]]) ->
         white,
         doubt,
         min(map(_independent, tests)),
-        _spread([attempt for own in tests for attempt in own], edges),
     )
 
 
-def _spread(attempts: Sequence[Attempt], edges: np.ndarray) -> np.ndarray | None:
-    if attempts[0].spread is None:
-        return None
-    leads, squares = (
-        np.concatenate(x) for x in zip(*((x.leads, x.spread) for x in attempts), strict=True)
-    )
-    return np.sqrt(_bin_means(squares, leads, edges))
-
-
-def _bin_means(values: np.ndarray, leads: np.ndarray, edges: np.ndarray) -> np.ndarray:
+def bin_means(values: np.ndarray, leads: np.ndarray, edges: np.ndarray) -> np.ndarray:
     bins = np.searchsorted(edges, leads) - 1
     return np.bincount(bins, values) / np.bincount(bins)
 
@@ -114,7 +104,7 @@ def _misses(norms: Norms, attempts: Sequence[Attempt], noise: Quantities) -> _Mi
     return _Misses(*map(np.concatenate, zip(*rows, strict=True)))
 
 
-def _edges(leads: np.ndarray) -> np.ndarray:
+def bin_edges(leads: np.ndarray) -> np.ndarray:
     """Bins that are narrow where errors grow fastest, and each hold some snapshots."""
     distinct = np.unique(leads)
     # Leads that differ only by rounding must not be parted.

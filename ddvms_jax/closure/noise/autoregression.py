@@ -1,38 +1,73 @@
-"""A noise with the covariance of some kicks, between modes and over the last few ticks."""
+"""A noise with the covariance of some kicks: between modes, in time, and perhaps with the state.
+
+A kick that lasts is felt by the state, and the unresolved scales answer to that. Where kicks are
+large, a noise that left this out would go on pushing, and give the state far too much energy. So a
+kick may be regressed on the state too, as Kondrashov, Chekroun and Ghil (2015) do.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from ddvms_jax.closure.memory.ridge import ridge_path
+from ddvms_jax.closure.noise.residuals import Residuals
 from ddvms_jax.dynamics.stochastic.perturbations import Noise
 
-Series = Float[np.ndarray, "ticks r"]
+Series = Float[np.ndarray, "ticks columns"]
 
 #: Four pairs of poles. Each weight also needs so many kicks to be fitted to.
 _MOST_LAGS, _TICKS_PER_WEIGHT = 8, 10
-#: A white part of this share of the variance keeps the equations well posed for smooth kicks.
-_NUGGET = 1e-6
+#: A ridge of this share of the variance keeps the regression well posed for smooth kicks.
+_RIDGE = 1e-6
 
 
-def autoregression(kicks: Series, order: int) -> Noise:
-    """By the equations of Yule and Walker, whose solution is always stable."""
-    (count, r), sizes = kicks.shape, np.sqrt(np.mean(kicks**2, axis=0))
-    padded = np.pad(kicks / (sizes + 1e-300), ((order, order), (0, 0)))
-    rows = np.hstack([padded[order - lag : len(padded) - lag] for lag in range(order + 1)])
-    covariance = rows.T @ rows / count + _NUGGET * np.eye(rows.shape[1])
-    earlier, across = covariance[r:, r:], covariance[r:, :r]
-    feedback = np.linalg.solve(earlier, across)
-    root, each = np.linalg.cholesky(covariance[:r, :r] - across.T @ feedback), np.tile(sizes, order)
-    feedback = feedback * sizes / np.where(each > 0, each, np.inf)[:, None]
-    return Noise(feedback, root.T * sizes, np.linalg.cholesky(earlier).T * each)
+class Shape(NamedTuple):
+    """A noise looks back over `order` kicks, and is none at 0. It may respond to the state."""
+
+    order: int = 0
+    responds: bool = False
+
+    def __str__(self) -> str:
+        return "noise that responds" if self.responds else "noise" if self.order else "no noise"
 
 
-def likeliest_order(kicks: Series) -> int:
-    """By Schwarz's criterion."""
-    count, r = kicks.shape
+def autoregression(residuals: Residuals, features: Series, shape: Shape) -> Noise:
+    """`features` are those of the states."""
+    rows = np.flatnonzero(residuals.ages >= shape.order)
+    recent, features = _recent(residuals, rows, shape.order), features[rows]
+    features[:, :-1] *= shape.responds
+    weights, root = _regressed(np.hstack([recent, features]), residuals.kicks[rows])
+    feedback, response = np.split(weights, [recent.shape[1]])
+    recall, settled = _regressed(features, recent)
+    return Noise(feedback, response, root, recall, settled)
+
+
+def likeliest_order(residuals: Residuals) -> int:
+    """By Schwarz's criterion. It is 0 if there are too few kicks to fit any."""
+    r = residuals.kicks.shape[1]
+    enough = (
+        np.sum(residuals.ages >= x) >= _TICKS_PER_WEIGHT * r * x for x in range(1, _MOST_LAGS + 1)
+    )
+    most = sum(enough)
+    rows = np.flatnonzero(residuals.ages >= most)
 
     def criterion(order: int) -> float:
-        white = np.diag(autoregression(kicks, order).root)
-        return float(2 * count * np.log(white[white > 0]).sum() + order * r**2 * np.log(count))
+        white = np.abs(
+            np.diag(_regressed(_recent(residuals, rows, order), residuals.kicks[rows])[1])
+        )
+        fit = 2 * len(rows) * np.log(white[residuals.kicks.any(axis=0)] + 1e-300).sum()
+        return float(fit + order * r**2 * np.log(len(rows)))
 
-    most = int(np.clip(count // (_TICKS_PER_WEIGHT * r), 1, _MOST_LAGS))
-    return min(range(1, most + 1), key=criterion)
+    return min(range(1, most + 1), key=criterion, default=0)
+
+
+def _recent(residuals: Residuals, rows: np.ndarray, order: int) -> Series:
+    return np.hstack([residuals.kicks[rows - lag] for lag in range(1, order + 1)])
+
+
+def _regressed(known: Series, targets: Series) -> tuple[np.ndarray, np.ndarray]:
+    """The weights, and a square root of the covariance of what they leave."""
+    weights = np.asarray(ridge_path([(known, targets)], [_RIDGE]))[0]
+    left = np.vstack([targets - known @ weights, np.zeros((targets.shape[1],) * 2)])
+    return weights, np.linalg.qr(left, "r") / np.sqrt(len(known))

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.closure.noise.autoregression import autoregression
+from ddvms_jax.closure.noise.autoregression import Shape, autoregression
 from ddvms_jax.closure.noise.residuals import Residuals
+from ddvms_jax.dynamics.arrays import AnyArray
 from ddvms_jax.dynamics.stochastic.perturbations import Noise, Perturbations
 from ddvms_jax.reduction.problem import ReducedProblem, Table
 
@@ -17,20 +18,24 @@ _FAINT = 0.1
 
 
 def perturbations_of(
-    residuals: Residuals, problem: ReducedProblem, tick: float, order: int
+    residuals: Residuals, problem: ReducedProblem, tick: float, shape: Shape
 ) -> Perturbations:
-    """`order` is that of the noise, or 0 for none."""
-    a, noisy = problem.coefficients, order > 0 and bool(residuals.kicks.any())
+    a, noisy = (
+        problem.coefficients,
+        shape.order and residuals.kicks[residuals.ages >= shape.order].any(),
+    )
     centre, scale = a.mean(axis=0), np.maximum(a.std(axis=0), 1e-12 * problem.peak)
-    noise = autoregression(residuals.kicks, order) if noisy else Noise.none(problem.r)
-    radius = np.array(np.linalg.norm(a - centre, axis=1).max())
-    own = Perturbations(tick, residuals.sensors, noise, np.empty(0), centre, scale, radius)
+    radius, r = np.array(np.linalg.norm(a - centre, axis=1).max()), problem.r
+    own = Perturbations(
+        tick, residuals.sensors, Noise.none(r), np.empty(0), centre, scale, radius, np.zeros((2, r))
+    )
     features = np.asarray(own.features(residuals.states))
-    drifts = _drifts(features, residuals.kicks if noisy else residuals.misses)
-    return replace(own, drifts=np.sqrt(residuals.share) * drifts)
+    noise = autoregression(residuals, features, shape) if noisy else own.noise
+    drifts = _drifts(own.levelled(features), residuals.kicks if noisy else residuals.misses)
+    return replace(own, noise=noise, drifts=np.sqrt(residuals.share) * drifts)
 
 
-def _drifts(features: Table, misses: Table) -> Float[np.ndarray, "drifts r+1 r"]:
+def _drifts(features: AnyArray, misses: Table) -> Float[np.ndarray, "drifts r+1 r"]:
     """Their covariance is that of the weights in a regression of the misses on the features.
 
     It is the sandwich estimate, with sums under sine tapers, so the misses may be correlated.

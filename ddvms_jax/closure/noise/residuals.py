@@ -18,49 +18,63 @@ from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
 _MOST_TICKS, _STRETCH = 6000, 1500
 #: The sets of artificial noise that show what measurement does to the misses.
 _DRAWS = 2
+#: They are scaled down, or they would take a curved model beyond the data that it was fitted to.
+_SLIGHT = 0.01
 
 
 class Residuals(NamedTuple):
     """The stretches of the data stand one after another, and are this `share` of all of it.
 
     `misses` are of the tick after each of the `states`. `kicks` are what the noise of the
-    `sensors` leaves unexplained of them.
+    `sensors` leaves unexplained of them. `ages` count the ticks since each stretch began.
     """
 
     states: Table
     misses: Table
     kicks: Table
+    ages: np.ndarray
     sensors: Float[np.ndarray, " r"]
     share: float
 
 
 def residuals_of(
-    dynamics: Callable[[Parameters], Dynamics], problem: ReducedProblem, clock: Clock
+    dynamics: Callable[[Parameters], Dynamics],
+    problem: ReducedProblem,
+    clock: Clock,
+    sensors: Float[np.ndarray, " r"] | None = None,
 ) -> Residuals:
+    """Without the noise of the `sensors`, that is estimated."""
     stretches, random = list(_stretches(problem, clock)), np.random.default_rng(0)
     total = sum(float(np.ptp(x.times)) for x in stretches)
     count = int(np.ceil(len(stretches) * min(_MOST_TICKS * clock.spacing / total, 1)))
     stretches = [stretches[i] for i in np.linspace(0, len(stretches) - 1, count).astype(int)]
     models = [dynamics(run.parameters) for run in stretches]
 
-    def measured(sensors: np.ndarray) -> Table:
+    def measured(sensors: np.ndarray) -> list[Table]:
         """The states and the misses side by side, with this much more noise."""
-        pairs = zip(models, stretches, strict=True)
+        pairs, limit = zip(models, stretches, strict=True), 2 * problem.peak
         with np.errstate(all="ignore"):
-            rows = np.vstack([_missed(x, _ticks(run, clock, sensors, random)) for x, run in pairs])
-        return np.clip(np.nan_to_num(rows), -2 * problem.peak, 2 * problem.peak)
+            parts = [_missed(x, _ticks(run, clock, sensors, random)) for x, run in pairs]
+        return [np.clip(np.nan_to_num(x), -limit, limit) for x in parts]
 
     def effect(sensors: np.ndarray) -> Table:
-        return measured(sensors)[:, problem.r :] - misses
+        return (np.vstack(measured(_SLIGHT * sensors))[:, problem.r :] - misses) / _SLIGHT
 
-    states, misses = np.hsplit(measured(np.zeros(problem.r)), 2)
-    variances = [noise_variances(run.times, run.coefficients) for run in stretches]
-    sensors = np.sqrt(np.average(variances, axis=0, weights=list(map(len, stretches))))
-    sensors = problem.noise if problem.noise.any() else sensors
-    sensors = sensors * np.sqrt(most_explained(misses, effect(sensors)))
+    parts = measured(np.zeros(problem.r))
+    states, misses = np.hsplit(np.vstack(parts), 2)
+    ages = np.concatenate([np.arange(len(part)) for part in parts])
+    if sensors is None:
+        white = problem.noise if problem.noise.any() else _roughness(stretches)
+        sensors = white * np.sqrt(most_explained(misses, effect(white)))
     kicks = unexplained(misses, [effect(sensors) for _ in range(_DRAWS)])
     share = sum(float(np.ptp(x.times)) for x in stretches) / total
-    return Residuals(states, misses, kicks, sensors, share)
+    return Residuals(states, misses, kicks, ages, sensors, share)
+
+
+def _roughness(stretches: list[Run]) -> Float[np.ndarray, " r"]:
+    """Noise that is too small to matter to a fit, such as rounding, may still be all it misses."""
+    variances = [noise_variances(run.times, run.coefficients) for run in stretches]
+    return np.sqrt(np.average(variances, axis=0, weights=list(map(len, stretches))))
 
 
 def _stretches(problem: ReducedProblem, clock: Clock) -> Iterator[Run]:

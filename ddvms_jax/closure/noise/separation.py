@@ -17,6 +17,8 @@ _BROAD_BANDS = 4
 _PER_MODE = 4
 #: Chance alone lets one of the bands through once in about e to this power records.
 _CONFIDENCE = 4.0
+#: No short autoregression has a spectrum with empty bands, so a hundredth of their power stays.
+_LEFT_IN = 0.1
 
 
 def most_explained(misses: Series, effect: Series) -> Float[np.ndarray, " r"]:
@@ -46,7 +48,9 @@ def unexplained(misses: Series, effects: Sequence[Series]) -> Series:
         luck *= np.sqrt(1 + 1 / len(effects))
         measurement = added[:, rows].reshape(-1, r) / np.sqrt(len(effects))
         own[rows] = _above(own[rows], measurement, (1 + luck) ** 2)
-    return np.fft.irfft(own, count, axis=0) * sizes
+    kicks = np.fft.irfft(own, count, axis=0) * sizes
+    rest = misses - misses.mean(axis=0) - kicks
+    return (kicks + _LEFT_IN * rest + misses.mean(axis=0)) * kicks.any()
 
 
 def _above(own: np.ndarray, measurement: np.ndarray, least_ratio: float) -> np.ndarray:

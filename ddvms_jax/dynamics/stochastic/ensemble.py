@@ -1,7 +1,8 @@
 """Many perturbed runs of a model, under one vmap and a stretch of ticks at a time."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,11 +12,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ddvms_jax.data.limits import check_size
-from ddvms_jax.dynamics.arrays import AnyArray
+from ddvms_jax.dynamics.arrays import on_host
 from ddvms_jax.dynamics.memory.resampling import tick_count, ticks_through
-from ddvms_jax.dynamics.state_space import Dynamics, History, State
+from ddvms_jax.dynamics.state_space import Dynamics, History
 from ddvms_jax.dynamics.stepping import Samples, Steps
-from ddvms_jax.dynamics.stochastic.perturbations import Perturbations, Recent
+from ddvms_jax.dynamics.stochastic.member import Member, started, ticked
+from ddvms_jax.dynamics.stochastic.perturbations import Perturbations
+from ddvms_jax.progress import counted
 
 Paths = Float[np.ndarray, "times members r"]
 
@@ -25,8 +28,6 @@ REACH = 2.0
 #: Members are run in batches of a power of two, up to this, so that few sizes are compiled.
 BATCH = 256
 _TICKS = 128
-#: What the loop does not read must not make it compile again.
-_COMPILED_AS: dict[str, Any] = {"steady": False, "size": 1.0, "scored": False, "averaged": False}
 
 
 class Draws(NamedTuple):
@@ -44,6 +45,9 @@ class Draws(NamedTuple):
         half = self.random.standard_normal((-(-members // 2), *shape))
         return np.stack([half, -half], axis=1).reshape(-1, *shape)[:members]
 
+    def scaled(self, sizes: np.ndarray, *shape: int) -> Float[np.ndarray, "members ..."]:
+        return (self.normal(len(sizes), *shape).T * sizes).T
+
 
 class Origin(NamedTuple):
     """Where some members start, and the inputs that drive them.
@@ -59,19 +63,10 @@ class Origin(NamedTuple):
 
 
 class Run(NamedTuple):
-    """A member that is lost starts again, without its drift. `restarts` counts how often."""
+    """`restarts` counts how often each member was lost, and started again."""
 
     paths: Paths
     restarts: Int[np.ndarray, " members"]
-
-
-class _Member(NamedTuple):
-    window: AnyArray
-    state: State
-    recent: Recent
-    drift: Float[AnyArray, "r+1 r"]
-    limit: Float[AnyArray, ""]
-    restarts: Int[AnyArray, ""]
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,63 +96,67 @@ class Ensemble:
 
         A size multiplies the member's noise and drift.
         """
-        owners = np.repeat(np.arange(len(origins)), len(sizes))
-        windows = np.vstack([self._windows(x, len(sizes), draws) for x in origins])
-        centre, radius = self.perturbations.centre, float(self.perturbations.radius)
-        starts = [np.linalg.norm(x.history.coefficients[-1] - centre) for x in origins]
-        limits = REACH * np.maximum([max(x.extent, radius) for x in origins], starts)
-        inputs = None
-        if self.dynamics.takes_inputs:
-            inputs = np.array([x.inputs for x in origins])
-        run = Run(np.empty((len(steps.reached), len(owners), len(centre))), np.empty_like(owners))
-        for first in range(0, len(owners), BATCH):
-            count = min(BATCH, len(owners) - first)
+        windows, limits = self.starts(origins, len(sizes), draws)
+        total, r = len(windows), len(self.perturbations.centre)
+        inputs = np.array([x.inputs for x in origins]) if self.dynamics.takes_inputs else None
+        run = Run(np.empty((len(steps.reached), total, r)), np.empty(total, int))
+        for first in range(0, total, BATCH):
+            own = slice(first, first + (count := min(BATCH, total - first)))
             some = first + np.arange(1 << (count - 1).bit_length()) % count
-            batch = _Batch(self, sizes[some % len(sizes)], inputs, owners[some], draws)
-            own = slice(first, first + count)
-            for rows, path in _at_times(steps, batch.chunks(windows[some], limits, steps)):
+            owners, places = np.divmod(some, len(sizes))
+            members = self.started(windows[some], limits[some], sizes[places], draws)
+            batch = _Batch(self, members, sizes[places], inputs, owners, draws)
+            for rows, path in _at_times(steps, batch.chunks(len(steps.lengths))):
                 run.paths[rows, own] = path[:, :count]
-            run.restarts[own] = batch.restarts[:count]
+            run.restarts[own] = np.asarray(batch.members.restarts)[:count]
         return run
 
-    def _windows(self, origin: Origin, count: int, draws: Draws) -> np.ndarray:
-        window = np.asarray(self.dynamics.window(origin.history))
-        white = (origin.noise_left is not None) * draws.normal(count, *window.shape)
-        sensors = (origin.noise_left or 0) * self.perturbations.sensors
-        return window + self.dynamics.deviations(origin.history, sensors, white)
+    def starts(
+        self, origins: Sequence[Origin], count: int, draws: Draws
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The windows of so many members from each origin, and their limits."""
+        own, windows, limits = self.perturbations, [], []
+        for history, noise_left, _, extent in origins:
+            window = np.asarray(self.dynamics.window(history))
+            white = (noise_left is not None) * draws.normal(count, *window.shape)
+            sensors = (noise_left or 0) * own.sensors
+            windows.append(window + self.dynamics.deviations(history, sensors, white))
+            start = float(np.linalg.norm(history.coefficients[-1] - own.centre))
+            limits.append(REACH * max(extent, float(own.radius), start))
+        return np.vstack(windows), np.repeat(limits, count)
+
+    def started(
+        self, windows: np.ndarray, limits: np.ndarray, sizes: np.ndarray, draws: Draws
+    ) -> Member:
+        own = self.perturbations
+        recent = draws.scaled(sizes, len(own.noise.settled)) @ own.noise.settled
+        drifts = np.tensordot(draws.scaled(sizes, len(own.drifts)), own.drifts, 1)
+        return _started(self.dynamics, own.plain(), windows, recent, drifts, limits)
 
 
 @dataclass(eq=False)
 class _Batch:
     ensemble: Ensemble
+    members: Member
     sizes: Float[np.ndarray, " batch"]
     inputs: Float[np.ndarray, "origins steps 3 inputs"] | None
     owners: Int[np.ndarray, " batch"]
     draws: Draws
-    restarts: Any = None
 
-    def chunks(self, windows: np.ndarray, limits: np.ndarray, steps: Steps) -> Iterator[Paths]:
+    def chunks(self, steps: int) -> Iterator[Paths]:
         """The start, and then what is observed after each step."""
-        dynamics, own = self.ensemble.dynamics, self.ensemble.perturbations
-        own, substeps = replace(own, **_COMPILED_AS), self.ensemble.substeps
-        states, first = _started(dynamics, windows)
-        recent = self._normal(len(own.noise.settled)) @ own.noise.settled
-        drifts = np.tensordot(self._normal(len(own.drifts)), own.drifts, 1)
-        members = _Member(windows, states, recent, drifts, limits[self.owners], 0 * self.owners)
-        yield np.asarray(first)[None]
-        for done in range(0, len(steps.lengths), _TICKS * substeps):
-            count = min(_TICKS, (len(steps.lengths) - done) // substeps)
-            white, inputs = self._normal(_TICKS, len(own.centre)), None
+        dynamics, own = self.ensemble.dynamics, self.ensemble.perturbations.plain()
+        substeps, shape = self.ensemble.substeps, (len(self.sizes), len(own.centre))
+        yield np.asarray(dynamics.observe(on_host(self.members.state)))[None]
+        for done in counted("Ensemble", range(0, steps, _TICKS * substeps)):
+            count = np.array(min(_TICKS, (steps - done) // substeps))
+            white, inputs = self.draws.scaled(self.sizes, _TICKS, shape[1]).swapaxes(0, 1), None
             if self.inputs is not None:
-                rows = np.minimum(done + np.arange(_TICKS * substeps), len(steps.lengths) - 1)
-                inputs = self.inputs[self.owners[:, None], rows.reshape(_TICKS, substeps)[:, None]]
-            given = (white.swapaxes(0, 1), inputs)
-            members, path = _advanced(dynamics, own, substeps, members, given, np.array(count))
-            self.restarts = np.asarray(members.restarts)
-            yield np.asarray(path)[:count].swapaxes(1, 2).reshape(-1, *first.shape)
-
-    def _normal(self, *shape: int) -> np.ndarray:
-        return (self.draws.normal(len(self.sizes), *shape).T * self.sizes).T
+                rows = np.minimum(done + np.arange(_TICKS * substeps), steps - 1)
+                inputs = self.inputs[self.owners[:, None], rows.reshape(_TICKS, 1, substeps)]
+            given = self.members, (white, inputs), count
+            self.members, path = _advanced(dynamics, own, substeps, *given)
+            yield np.asarray(path)[:count].swapaxes(1, 2).reshape(-1, *shape)
 
 
 def _at_times(steps: Steps, chunks: Iterator[Paths]) -> Iterator[tuple[slice, Paths]]:
@@ -174,9 +173,8 @@ def _at_times(steps: Steps, chunks: Iterator[Paths]) -> Iterator[tuple[slice, Pa
 
 
 @eqx.filter_jit
-def _started(dynamics: Dynamics, windows: Any) -> Any:
-    states = jax.vmap(dynamics.encoded)(windows)
-    return states, jax.vmap(dynamics.observe)(states)
+def _started(dynamics: Dynamics, own: Perturbations, *each: Any) -> Member:
+    return jax.vmap(partial(started, dynamics, own))(*each)
 
 
 @eqx.filter_jit
@@ -184,27 +182,10 @@ def _advanced(
     dynamics: Dynamics, own: Perturbations, substeps: int, members: Any, rows: Any, count: Any
 ) -> Any:
     """By the first `count` of the ticks that the `rows` are for."""
-    dynamics, dt = dynamics.prepared(), jnp.asarray(own.tick / substeps)
-    firsts = jax.vmap(dynamics.encoded)(members.window)
-
-    def step(state: State, inputs: Any) -> tuple[State, AnyArray]:
-        state = dynamics.step(state, inputs, dt)
-        return state, dynamics.observe(state)
-
-    def tick(member: _Member, first: State, white: Any, inputs: Any) -> tuple[_Member, AnyArray]:
-        before, recent = dynamics.observe(member.state), own.noise.after(member.recent, white)
-        kick = recent[: len(white)] + own.features(before) @ member.drift
-        state, path = jax.lax.scan(step, member.state, inputs, substeps)
-        state = dynamics.kicked(state, kick, None if inputs is None else inputs[-1, -1])
-        path = jnp.asarray(path).at[-1].set(dynamics.observe(state))
-        kept = jnp.all(jnp.sum((path - own.centre) ** 2, axis=1) <= member.limit**2)
-        state = jax.tree.map(lambda x, y: jnp.where(kept, x, y), state, first)
-        later = {"drift": kept * member.drift, "restarts": member.restarts + ~kept}
-        member = member._replace(state=state, recent=recent, **later)
-        return member, jnp.where(kept, path, dynamics.observe(first))
+    tick = jax.vmap(partial(ticked, dynamics.prepared(), own, substeps))
 
     def turn(index: Any, carry: Any) -> Any:
-        members, path = jax.vmap(tick)(carry[0], firsts, *jax.tree.map(lambda x: x[index], rows))
+        members, path = tick(carry[0], *jax.tree.map(lambda x: x[index], rows))
         return members, carry[1].at[index].set(path)
 
     paths = jnp.zeros((_TICKS, len(members.limit), substeps, len(own.centre)))

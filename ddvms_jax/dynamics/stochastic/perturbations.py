@@ -1,5 +1,6 @@
 """The three ways in which members of an ensemble differ: their start, weights and noise."""
 
+from dataclasses import replace
 from typing import Self, final
 
 import equinox as eqx
@@ -12,46 +13,48 @@ from ddvms_jax.dynamics.arrays import AnyArray, namespace
 Vector = Float[AnyArray, " r"]
 #: The last kicks, the latest first.
 Recent = Float[AnyArray, "*batch order*r"]
+#: The standard coefficients, and then 1.
+Features = Float[AnyArray, "*batch r+1"]
+
+#: In standard deviations. Few samples of any data lie further out.
+_LEVEL = 3.0
 
 
 @final
 class Noise(Storable, eqx.Module):
-    """A random kick to the coefficients after each tick. It is a vector autoregression.
+    """A random kick to the coefficients after each tick. It is linear in the kicks before, by
+    `feedback`, and in the state, by `response`. `root` is a square root of the rest's covariance.
 
-    `root` is a square root of the covariance of its white part, and `settled` one of `Recent`.
+    Where a run starts, the kicks before it have the mean that `recall` gives, and a covariance with
+    the root `settled`.
     """
 
     feedback: Float[AnyArray, "order*r r"]
+    response: Float[AnyArray, "r+1 r"]
     root: Float[AnyArray, "r r"]
+    recall: Float[AnyArray, "r+1 order*r"]
     settled: Float[AnyArray, "order*r order*r"]
 
     @classmethod
     def none(cls, r: int) -> Self:
-        return cls(*np.zeros((3, r, r)))
+        return cls(*(np.zeros((r + extra, r)) for extra in (0, 1, 0, 1, 0)))
 
     @property
     def order(self) -> int:
-        return len(self.feedback) // len(self.root)
+        """How many kicks it looks back over. It is 0 if there is no noise."""
+        return len(self.feedback) // len(self.root) * bool(np.any(self.root))
 
     @property
     def covariance(self) -> Float[AnyArray, "r r"]:
-        """Of one kick."""
+        """Of one kick, given the state."""
         latest = self.settled[:, : len(self.root)]
         return latest.T @ latest
 
-    def after(self, recent: Recent, draws: Float[AnyArray, "*batch r"]) -> Recent:
-        kick = recent @ self.feedback + draws @ self.root
+    def after(
+        self, recent: Recent, features: Features, white: Float[AnyArray, "*batch r"]
+    ) -> Recent:
+        kick = recent @ self.feedback + features @ self.response + white @ self.root
         return namespace(kick).concatenate([kick, recent[..., : -len(self.root)]], axis=-1)
-
-    def correlation_time(self, most: int = 1000) -> int:
-        """The ticks after which the kicks' autocorrelation has fallen below 1/e."""
-        recent, r = np.asarray(self.settled), len(self.root)
-        first = recent[:, :r]
-        for ticks in range(1, most):
-            recent = np.asarray(self.after(recent, np.zeros(r)))
-            if np.sum(first * recent[:, :r]) < np.sum(first**2) / np.e:
-                return ticks
-        return most
 
 
 @final
@@ -60,7 +63,8 @@ class Perturbations(Storable, eqx.Module):
 
     A member's weights are off by a random sum of the `drifts`, each an affine map from the standard
     coefficients to a kick. `radius` is the data's greatest distance from its `centre`. If the
-    data is `steady`, it has a climate, which no run should leave.
+    data is `steady`, it has a climate, which no run should leave. The `correction` is a push and a
+    rate of growth for each mode, which bring long runs to it.
 
     `size` multiplies the noise and the drifts. With `scored`, it was set by held-back ensembles.
     With `averaged`, their mean was also the better forecast.
@@ -73,30 +77,29 @@ class Perturbations(Storable, eqx.Module):
     centre: Vector
     scale: Vector
     radius: Float[AnyArray, ""]
+    correction: Float[AnyArray, "2 r"]
     steady: bool = eqx.field(static=True, default=False)
     size: float = eqx.field(static=True, default=1.0)
     scored: bool = eqx.field(static=True, default=False)
     averaged: bool = eqx.field(static=True, default=False)
 
-    @property
-    def is_noisy(self) -> bool:
-        return bool(np.any(self.noise.root))
+    def features(self, a: Float[AnyArray, "*batch r"]) -> Features:
+        z = (a - self.centre) / self.scale
+        return namespace(z).concatenate([z, np.ones((*z.shape[:-1], 1))], axis=-1)
 
-    def features(self, a: Float[AnyArray, "*batch r"]) -> Float[AnyArray, "*batch r+1"]:
-        """They level off outside the data, so that no drift can make a member blow up."""
-        xp = namespace(a, self.centre)
-        z = xp.clip((a - self.centre) / self.scale, -_LEVEL, _LEVEL)
-        return xp.concatenate([z, xp.ones_like(z[..., :1])], axis=-1)
+    def levelled(self, features: Features) -> Features:
+        """For the drifts, so that none can make a member blow up."""
+        return namespace(features).clip(features, -_LEVEL, _LEVEL)
+
+    def plain(self) -> Self:
+        """Without what a compiled loop does not read, which would make it compile again."""
+        return replace(self, steady=False, size=1.0, scored=False, averaged=False)
 
     def __str__(self) -> str:
         size = self.size * np.sqrt(np.trace(self.noise.covariance) / np.sum(self.scale**2))
-        lasts = self.noise.correlation_time() * self.tick
+        corrected = ", corrected to the data's climate" * bool(np.any(self.correction))
         mean = ". The forecast is the mean of an ensemble" * self.averaged
         return (
             f"a random kick of {100 * size:.2g} % of the spread after each time of "
-            f"{self.tick:.3g}, correlated over a time of {lasts:.3g}{mean}"
+            f"{self.tick:.3g}, which depends on the last {self.noise.order}{corrected}{mean}"
         )
-
-
-#: In standard deviations. Few samples of any data lie further out.
-_LEVEL = 3.0

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ddvms_jax.closure.noise.autoregression import likeliest_order
+from ddvms_jax.closure.noise.autoregression import Shape, likeliest_order
 from ddvms_jax.reduction.fold import EVERYTHING
 from ddvms_jax.reduction.problem import Run
 from ddvms_jax.rom.table import ENSEMBLES, Row
@@ -16,6 +16,7 @@ from ddvms_jax.selection.memory.clock import plain_clock
 from ddvms_jax.selection.noise.contest import Contest, Fits
 from ddvms_jax.selection.noise.recipes import NoiseRecipe, Perturbed
 from ddvms_jax.selection.noise.winner import NoisyWinner
+from ddvms_jax.selection.scores import averages_of
 from ddvms_jax.selection.select import Chosen
 from ddvms_jax.selection.validator import Validator
 from ddvms_jax.selection.winner import Winner
@@ -26,16 +27,16 @@ def with_noise(chosen: Chosen) -> Chosen:
     winner, problem = chosen.winner, chosen.winner.problem
     if winner.errors is None or winner.options.closure == "none" or not held_back_folds(problem):
         return chosen
-    fits = Fits(problem, plain_clock(problem))
+    fits = Fits(problem, plain_clock(problem), winner.candidate)
     order = _order(fits, winner)
     if not (order or fits.climate):
         return chosen
-    ensemble = fits.ensemble(winner.candidate, order, EVERYTHING, -1)
+    ensemble = fits.ensemble(winner.candidate, Shape(order), EVERYTHING, -1)
     contest = Contest(fits, fits.climate.predictable_for(ensemble) if fits.climate else 0.0)
     others = chosen.runners_up[: NOISY_RECIPES - 1] if fits.climate else []
-    orders = {x: _order(fits, x) for x in (winner, *others)}
-    recipes = [NoiseRecipe(contest, winner, 0)]
-    recipes += [NoiseRecipe(contest, own, order) for own, order in orders.items() if order]
+    shapes = [(winner, Shape()), *[(winner, Shape(order, True))] * bool(order)]
+    shapes += [(x, Shape(own)) for x in (winner, *others) if (own := _order(fits, x))]
+    recipes = [NoiseRecipe(contest, *pair) for pair in shapes]
     best, errors, rows = _contested(contest, recipes)
     noisy = NoisyWinner(best, problem, winner.options, errors, rows)
     earlier = [
@@ -50,8 +51,17 @@ def with_noise(chosen: Chosen) -> Chosen:
 def _contested(
     contest: Contest, recipes: list[NoiseRecipe]
 ) -> tuple[Perturbed, list[float], list[Row]]:
-    """Those that keep the climate go first. The others follow in turn, until one is bounded."""
-    problem, waiting = contest.fits.problem, sorted(recipes, key=lambda x: x.distance)
+    """Those that keep the climate go first. The others follow in turn, until one is bounded.
+
+    A correction to the climate also learns the data's luck, so it is a last resort, unless the
+    caller's score asks for the data's averages.
+    """
+    problem, score = contest.fits.problem, recipes[0].winner.options.score
+    if (score and averages_of(score, problem)) or min(x.distance for x in recipes) > 1:
+        recipes = [
+            replace(x, corrected=bool(x.shape.order and contest.fits.climate)) for x in recipes
+        ]
+    waiting = sorted(recipes, key=lambda x: x.distance)
     validator = Validator(list(map(str, contest.folds)), problem.spread, ROOM * problem.peak)
     while validator.winner is None:
         count = max(sum(x.distance <= 1 for x in waiting), 1)
@@ -65,10 +75,10 @@ def _contested(
 
 def _order(fits: Fits, winner: Winner) -> int:
     """Of its noise, or 0 if what it misses is too small to matter, or repeats, or dies away."""
-    kicks = fits.residuals(winner.candidate, EVERYTHING).kicks
+    kicks = (residuals := fits.residuals(winner.candidate, EVERYTHING)).kicks
     # Independent kicks add up in squares, so this is how far they could take a run of that length.
     if np.linalg.norm(kicks) < NEGLIGIBLE * fits.problem.spread:
         return 0
     own = Correlation.of(Run(np.arange(float(len(kicks))), kicks, kicks))
     random = fits.climate or (own.forgets and own.steadiness > STEADY)
-    return likeliest_order(kicks) if random else 0
+    return likeliest_order(residuals) if random else 0

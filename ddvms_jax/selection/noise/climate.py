@@ -1,14 +1,14 @@
 """The climate of a long run, beside the data's: its mean, variance and autocorrelation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.dynamics.memory.resampling import resampled, unbroken
-from ddvms_jax.dynamics.state_space import History
-from ddvms_jax.dynamics.stochastic.ensemble import Draws, Ensemble, Origin, Paths
+from ddvms_jax.dynamics.stochastic.ensemble import Draws, Ensemble, Origin, Paths, Run
+from ddvms_jax.dynamics.stochastic.pinning import pinning_correction
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.selection.constants import CLIMATE, LUCK
 from ddvms_jax.selection.correlation import forecast_length
@@ -17,7 +17,7 @@ from ddvms_jax.selection.sampling import BLOCKS
 
 #: The first part of a run is left out, so that a slow drift from the data's climate shows.
 _SPIN_UP = 0.25
-_STARTS = 4
+_STARTS, _PINNED_STARTS, _PINNED_TICKS = 4, 32, 600
 
 
 class Misses(NamedTuple):
@@ -82,29 +82,45 @@ class Climate:
 
     def predictable_for(self, ensemble: Ensemble) -> float:
         """The time until all but 1/e of the spread is within ensembles from all along the data."""
-        run = self.problem.runs[-1].history
-        ends = np.linspace(1, len(run.times), _STARTS + 1)[1:].astype(int)
-        paths = self._from(ensemble, [run.rows(slice(end)) for end in ends], [1.0], LONGEST_TRIAL)
+        paths = self._from(ensemble, _STARTS, [1.0], LONGEST_TRIAL).paths
         apart = np.mean([x.var(axis=1, ddof=1).sum(axis=1) for x in np.split(paths, _STARTS, 1)], 0)
         variance = self.problem.spread**2 - np.sum(ensemble.perturbations.sensors**2)
         return self.tick * int(np.argmax(np.append(apart, np.inf) > (1 - np.e**-2) * variance))
 
-    def _from(
-        self, ensemble: Ensemble, pasts: list[History], sizes: list[float], ticks: int
-    ) -> Paths:
-        dynamics, steps = ensemble.dynamics, ensemble.steps(self.tick * np.arange(ticks))
-        origins = [Origin(dynamics.recalled(past), dynamics.noise_left(past)) for past in pasts]
-        draws = Draws(np.random.default_rng(0), False)
-        return ensemble.run(origins, np.repeat(sizes, LONG_RUNS), steps, draws).paths
+    def corrected(self, ensemble: Ensemble) -> Ensemble:
+        """So that its long runs have the data's means and variances."""
+        ticks = max(_PINNED_TICKS, 2 * len(self.statistics.covariances))
+        correction = pinning_correction(ensemble, self._origins(ensemble, _PINNED_STARTS), ticks)
+        return replace(
+            ensemble, perturbations=replace(ensemble.perturbations, correction=correction)
+        )
 
-    def long_runs(self, ensemble: Ensemble, sizes: list[float]) -> list[Paths]:
+    def distance_of(self, ensemble: Ensemble) -> float:
+        return self.distance(self.long_runs(ensemble, [ensemble.perturbations.size])[0])
+
+    def _from(self, ensemble: Ensemble, starts: int, sizes: list[float], ticks: int) -> Run:
+        steps, draws = (
+            ensemble.steps(self.tick * np.arange(ticks)),
+            Draws(np.random.default_rng(0), False),
+        )
+        return ensemble.run(
+            self._origins(ensemble, starts), np.repeat(sizes, LONG_RUNS), steps, draws
+        )
+
+    def _origins(self, ensemble: Ensemble, count: int) -> list[Origin]:
+        """All along the last run, up to its end."""
+        run, dynamics = self.problem.runs[-1].history, ensemble.dynamics
+        pasts = [run.rows(slice(round(x))) for x in np.linspace(1, len(run.times), count + 1)[1:]]
+        return list(map(Origin, dynamics.recalled_each(pasts), map(dynamics.noise_left, pasts)))
+
+    def long_runs(self, ensemble: Ensemble, sizes: list[float]) -> list[Run]:
         """Some members at each size, from where the data ends, as they would be measured."""
         ticks = max(min(self.blocks[..., 0].size, LONG_RUN), 2 * len(self.blocks))
-        paths = self._from(ensemble, [self.problem.runs[-1].history], sizes, ticks)
+        paths, restarts = self._from(ensemble, 1, sizes, ticks)
         paths += ensemble.perturbations.sensors * np.random.default_rng(1).standard_normal(
             paths.shape
         )
-        return np.split(paths, len(sizes), axis=1)
+        return list(map(Run, np.split(paths, len(sizes), axis=1), np.split(restarts, len(sizes))))
 
     def settled(self, paths: Paths) -> Paths:
         """In blocks like the data's."""
@@ -114,10 +130,10 @@ class Climate:
         own = Statistics.of(self.settled(paths), len(self.statistics.covariances))
         return own.misses(self.statistics)
 
-    def distance(self, misses: Misses) -> float:
-        """Up to 1, the climate holds."""
-        ratios = np.array(misses) / np.maximum(LUCK * np.array(self.luck), CLIMATE)
-        return float(np.sqrt(np.mean(ratios**2)))
+    def distance(self, run: Run) -> float:
+        """Up to 1, the climate holds. It does not if each member has to be started again."""
+        ratios = np.array(self.misses(run.paths)) / np.maximum(LUCK * np.array(self.luck), CLIMATE)
+        return float(np.sqrt(np.mean(ratios**2)) + run.restarts.mean())
 
 
 def _in_blocks(paths: Paths, length: int) -> Paths:

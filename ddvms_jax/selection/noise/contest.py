@@ -9,15 +9,16 @@ import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.closure.memory.observed import Clock
+from ddvms_jax.closure.noise.autoregression import Shape
 from ddvms_jax.closure.noise.perturb import perturbations_of
 from ddvms_jax.closure.noise.residuals import Residuals, residuals_of
 from ddvms_jax.dynamics.memory.resampling import tick_count, ticks_through
 from ddvms_jax.dynamics.state_space import History
 from ddvms_jax.dynamics.stepping import spline
 from ddvms_jax.dynamics.stochastic.ensemble import Draws, Ensemble, Origin, Paths
-from ddvms_jax.reduction.fold import Fold
+from ddvms_jax.reduction.fold import EVERYTHING, Fold
 from ddvms_jax.reduction.problem import ReducedProblem, Table
-from ddvms_jax.selection.constants import HORIZONS
+from ddvms_jax.selection.constants import DOUBT_SIZES, HORIZONS, NOISE_SIZES
 from ddvms_jax.selection.correlation import is_mixing
 from ddvms_jax.selection.effort import TRIAL_MEMBERS
 from ddvms_jax.selection.folds import memory_folds
@@ -41,10 +42,11 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Fits:
-    """Candidates at one r, with their perturbations."""
+    """Candidates at one r, with their perturbations. The `leader` shows the noise of measurement."""
 
     problem: ReducedProblem
     clock: Clock
+    leader: Candidate
 
     @cached_property
     def climate(self) -> Climate | None:
@@ -53,13 +55,35 @@ class Fits:
         return Climate.of(self.problem, *own) if is_mixing(self.problem) else None
 
     def residuals(self, candidate: Candidate, fold: Fold) -> Residuals:
-        seen, dynamics = fold.seen(self.problem), partial(candidate.dynamics, fold)
-        return seen.once(("residuals", candidate), lambda: residuals_of(dynamics, seen, self.clock))
+        def made() -> Residuals:
+            sensors = None if (candidate, fold) == (self.leader, EVERYTHING) else self.sensors
+            return residuals_of(partial(candidate.dynamics, fold), seen, self.clock, sensors)
 
-    def ensemble(self, candidate: Candidate, order: int, fold: Fold, run: int) -> Ensemble:
+        return (seen := fold.seen(self.problem)).once(("residuals", candidate), made)
+
+    @property
+    def sensors(self) -> Float[np.ndarray, " r"]:
+        return self.residuals(self.leader, EVERYTHING).sensors
+
+    def ensemble(self, candidate: Candidate, shape: Shape, fold: Fold, run: int) -> Ensemble:
         seen, residuals = fold.seen(self.problem), self.residuals(candidate, fold)
-        own = perturbations_of(residuals, seen, self.clock.spacing, order)
+        own = perturbations_of(residuals, seen, self.clock.spacing, shape)
         return Ensemble(candidate.dynamics(fold, self.problem.runs[run].parameters), own)
+
+    def distances(self, candidate: Candidate, shape: Shape, corrected: bool) -> dict[float, float]:
+        """Of long runs from the climate, by size. A correction sets the variance at any size."""
+        sizes, climate = list(NOISE_SIZES if shape.order else DOUBT_SIZES), self.climate
+        if climate is None:
+            return dict.fromkeys(sizes, 0.0)
+
+        def measured() -> dict[float, float]:
+            ensemble = self.ensemble(candidate, shape, EVERYTHING, -1)
+            if corrected:
+                return {1.0: climate.distance_of(climate.corrected(ensemble))}
+            pairs = zip(sizes, climate.long_runs(ensemble, sizes), strict=True)
+            return {size: climate.distance(own) for size, own in pairs}
+
+        return self.problem.once(("climate", candidate, shape, corrected), measured)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,24 +101,24 @@ class Contest:
         problem, tick = self.fits.problem, self.fits.clock.spacing
         return problem.once((self, fold), lambda: Trials.of(problem, fold, tick, self.reach))
 
-    def outcome(self, candidate: Candidate, order: int, size: float, fold: Fold) -> Outcome:
+    def outcome(self, candidate: Candidate, shape: Shape, size: float, fold: Fold) -> Outcome:
         """A `size` of zero gives the one path with nothing perturbed."""
 
         def made() -> Outcome:
             sizes = np.full(TRIAL_MEMBERS if size else 1, size)
-            return self._scored(self._members(candidate, order, sizes, fold), fold)
+            return self._scored(self._members(candidate, shape, sizes, fold), fold)
 
-        return self.fits.problem.once((self, candidate, order, size, fold), made)
+        return self.fits.problem.once((self, candidate, shape, size, fold), made)
 
     def _members(
-        self, candidate: Candidate, order: int, sizes: np.ndarray, fold: Fold
+        self, candidate: Candidate, shape: Shape, sizes: np.ndarray, fold: Fold
     ) -> list[Paths]:
         """Every candidate gets the same random numbers, so that luck does not part them."""
         trials, draws, found = self.trials(fold), Draws(np.random.default_rng(0), True), []
         runs = trials.view.runs
         for _, group in groupby(trials.origins, lambda x: repr(runs[x.run].parameters)):
             own = list(group)
-            ensemble = self.fits.ensemble(candidate, order, fold, own[0].run)
+            ensemble = self.fits.ensemble(candidate, shape, fold, own[0].run)
             pasts = [runs[x.run].history.rows(slice(x.since, x.start + 1)) for x in own]
             futures = [runs[x.run].history.rows(slice(x.start, x.stop)) for x in own]
             found += _continued(ensemble, pasts, futures, sizes, draws)
@@ -106,7 +130,7 @@ class Contest:
         sums, counts = np.zeros((2, max(map(len, members))))
         for origin, own in zip(trials.origins, members, strict=True):
             truth = trials.view.runs[origin.run].coefficients[origin.start + 1 : origin.stop]
-            measured = own + self.fits.problem.noise * draws.normal(*own.shape)
+            measured = own + self.fits.sensors * draws.normal(*own.shape)
             sums[: len(own)] += energy_score(measured, truth)
             counts[: len(own)] += 1
         ends = np.ceil(len(sums) * np.array(HORIZONS)).astype(int)

@@ -2,12 +2,17 @@
 
 from dataclasses import replace
 
+import numpy as np
+
+from ddvms_jax.closure.noise.autoregression import Shape
 from ddvms_jax.closure.noise.perturb import perturbations_of
 from ddvms_jax.closure.noise.residuals import residuals_of
+from ddvms_jax.dynamics.stochastic.ensemble import Ensemble
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.selection.correlation import is_mixing
 from ddvms_jax.selection.memory.clock import plain_clock
+from ddvms_jax.selection.noise.climate import Climate
 from ddvms_jax.selection.winner import Randomness
 
 
@@ -16,11 +21,15 @@ def perturbed(rom: FittedModel, problem: ReducedProblem, how: Randomness) -> Fit
     clock = plain_clock(problem)
     if rom.memory is not None:
         clock = clock._replace(spacing=rom.memory.sampling.spacing, gap=rom.memory.sampling.gap)
-    residuals = residuals_of(rom.dynamics, problem, clock)
-    own = perturbations_of(residuals, problem, clock.spacing, how.order)
+    residuals = residuals_of(rom.dynamics, problem, clock, how.sensors)
+    own = perturbations_of(residuals, problem, clock.spacing, how.shape)
     own = replace(
         own, steady=is_mixing(problem), size=how.size, scored=how.scored, averaged=how.averaged
     )
+    if how.corrected and own.steady and own.noise.order:
+        plain = Ensemble(rom.dynamics(problem.runs[-1].parameters), own)
+        climate = Climate.of(problem, clock.spacing, clock.gap)
+        own = min(plain, climate.corrected(plain), key=climate.distance_of).perturbations
     return replace(rom, perturbations=own)
 
 
@@ -28,5 +37,10 @@ def perturbed_again(rom: FittedModel, problem: ReducedProblem) -> FittedModel:
     """After a change to the model, which changes what it misses."""
     if (own := rom.perturbations) is None:
         return rom
-    order = own.noise.order * own.is_noisy
-    return perturbed(rom, problem, Randomness(order, own.size, own.scored, own.averaged))
+    shape = Shape(own.noise.order, bool(np.any(own.noise.response[:-1])))
+    corrected = bool(np.any(own.correction))
+    return perturbed(
+        rom,
+        problem,
+        Randomness(shape, own.size, corrected, own.scored, own.averaged, np.asarray(own.sensors)),
+    )

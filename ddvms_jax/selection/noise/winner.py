@@ -1,12 +1,13 @@
 """A winner whose ensembles have been scored."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, final
 
 import numpy as np
 
+from ddvms_jax.closure.noise.autoregression import Shape
 from ddvms_jax.reduction.fold import EVERYTHING, Fold
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.table import Row
@@ -33,7 +34,14 @@ class NoisyWinner(Winner):
     @cached_property
     def randomness(self) -> Randomness:
         """A model of a given form forecasts by its one path, as its user expects."""
-        own = Randomness(self.candidate.recipe.order, self.candidate.factor, scored=True)
+        recipe = self.candidate.recipe
+        own = Randomness(
+            recipe.shape,
+            self.candidate.factor,
+            recipe.corrected,
+            True,
+            sensors=recipe.contest.fits.sensors,
+        )
         if self.options.model != "auto":
             return own
         trials, choices = self.candidate.recipe.contest.trials, (self._path, self.candidate.outcome)
@@ -57,4 +65,4 @@ class NoisyWinner(Winner):
         return pooled(self.problem, self.folds)
 
     def _path(self, fold: Fold) -> Outcome:
-        return Perturbed(self.candidate.recipe, 0.0).outcome(fold)
+        return Perturbed(replace(self.candidate.recipe, shape=Shape()), 0.0).outcome(fold)
