@@ -105,7 +105,12 @@ def test_a_short_history_warns_and_widens_the_band_enough(noisy):
     with pytest.warns(dv.ExtrapolationWarning, match="Give a longer history"):
         lower, higher = noisy.band(later, after=heard(past[-1:], 0.05))
     assert np.mean(higher - lower) > 5 * np.mean(high - low)
-    assert np.mean((lower <= tones(later)) & (tones(later) <= higher)) > 0.8
+    held = []
+    for time in 500 + 3.25 * np.arange(12):
+        later = time + 0.25 * np.arange(1, 100)
+        lower, higher = noisy.band(later, after=heard(np.array([time])))
+        held.append((lower <= tones(later)) & (tones(later) <= higher))
+    assert np.mean(held) > 0.85
 
 
 def test_what_lies_before_a_gap_is_not_taken_for_recent(clean):

@@ -71,8 +71,8 @@ def power(rom: FittedModel, index: int = 0, ax: Axes | None = None) -> Axes:
 def _long_run(rom: FittedModel, index: int) -> LongRun:
     if (own := tested(rom).long_run) is None:
         raise InputError(
-            "The data does not forget its state often enough to have statistics of its own. "
-            "Draw runs from rom.sample with dv.plot.frequencies, or fit a longer record."
+            "The data is not both steady and random, so it has no statistics of its own. "
+            "Draw runs from rom.sample with dv.plot.frequencies."
         )
     checks.one_of(index, "index", range(len(own.labels)))
     return own

@@ -42,8 +42,12 @@ class Members:
         return paths
 
     def guessing(self) -> Paths:
-        """They differ only by what a longer history would have shown."""
-        return self._run(np.zeros(MEMBERS), self._forecast.start.excess).paths
+        """They differ only by what a longer history would have shown.
+
+        No back-test calibrates their spread, so there are more of them.
+        """
+        self._check_size(2 * MEMBERS)
+        return self._run(np.zeros(2 * MEMBERS), self._forecast.start.excess, paired=False).paths
 
     def _calibrated_size(self) -> float:
         """That at which the drifts give the error that the back-tests expect of the dynamics."""

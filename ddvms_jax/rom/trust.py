@@ -37,7 +37,7 @@ class Curves(Storable):
     training data, and `noise` that of a snapshot. `doubt` is one standard error between the
     back-tests, as a factor, and each is worth so many independent `forecasts`. If they were of
     ensembles, `spread` is that of the members' coefficients, and their mean `fades` to the data's.
-    `tails` then holds, for each of the `LEVELS`, how much wider than a normal error's the band had
+    `tails` then holds, by lead and by `LEVELS`, how much wider than a normal error's the band had
     to be.
     """
 
@@ -52,7 +52,7 @@ class Curves(Storable):
     forecasts: float = 1.0
     spread: Float[np.ndarray, " leads"] | None = None
     fades: bool = False
-    tails: Float[np.ndarray, " levels"] | None = None
+    tails: Float[np.ndarray, "leads levels"] | None = None
 
     def overall(self, values: Float[np.ndarray, "*times names"]) -> Errors:
         """The root mean square over the quantities, without those that are always zero."""
@@ -90,8 +90,11 @@ class Curves(Storable):
         # Even if they agree, so few forecasts give the size of an error only roughly.
         scatter = np.hypot(2 * np.log(self.doubt), 1 / np.sqrt(6 * self.forecasts))
         widening = _widening(scatter, 2 + 3 * self.forecasts, level)
-        shape = 1.0 if self.tails is None else np.interp(level, LEVELS, self.tails)
-        return shape * np.minimum(widening * errors, np.maximum(self._lost, errors))
+        deviations = np.minimum(widening * errors, np.maximum(self._lost, errors))
+        if self.tails is None:
+            return deviations
+        tails = np.array([[np.interp(level, LEVELS, row)] for row in self.tails])
+        return self._between(tails, leads) * deviations
 
     @property
     def _lost(self) -> Float[np.ndarray, " names"]:

@@ -61,5 +61,9 @@ def forecast_length(problem: ReducedProblem) -> float:
 
 def is_mixing(problem: ReducedProblem) -> bool:
     """Whether the data forgets its state so many times over that it has statistics of its own."""
-    own = correlation(problem)
-    return own.forgets and own.steadiness > STEADY and not problem.needs.inputs
+    return is_steady(problem) and correlation(problem).forgets
+
+
+def is_steady(problem: ReducedProblem) -> bool:
+    """Neither a transient, nor a response to inputs."""
+    return correlation(problem).steadiness > STEADY and not problem.needs.inputs

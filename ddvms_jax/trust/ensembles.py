@@ -22,5 +22,6 @@ def with_ensembles(curves: Curves, attempts: Sequence[Attempt], r: int, fades: b
     difficulty = 1 + ENSEMBLE_SHARE * (squares / (usual[bins] + 1e-300) - 1)
     expected = np.column_stack([bin_means(mode, leads, edges) for mode in misses.T])
     standard = np.sqrt(misses / (expected[bins] * difficulty[:, None] + 1e-300))
-    tails = np.quantile(standard, LEVELS) / list(map(normal_width, LEVELS))
+    widths = [np.quantile(standard[bins == own], LEVELS) for own in range(len(usual))]
+    tails = np.array(widths) / list(map(normal_width, LEVELS))
     return replace(curves, spread=np.sqrt(usual), fades=fades, tails=tails)

@@ -54,14 +54,15 @@ def _verdict(trust: Trust, rom: FittedModel) -> tuple[str, str]:
     figures = f"an error of {percent(error)}, against {percent(naive)} for the naive forecast."
     if not rom.selection.acceptable:
         return "useless", f"no model was acceptable. Back-tests give {figures}"
-    if (climate := trust.long_run) is not None:
+    climate = trust.long_run
+    statistics = f"the statistics {'hold' if climate and climate.holds else 'do not hold'}."
+    if error < max(SETTLED * variation, GOOD * min(naive, variation)):
+        return "good", f"expect {figures}" + f" In a long run {statistics}" * bool(climate)
+    if climate:
         lasts = f"{'at least' if until >= trust.tested else 'about'} {until:.3g}"
         path = f"The path is good for a time of {lasts}" if until else "No path is good"
-        statistics = "the statistics hold" if climate.holds else "the statistics do not hold"
         word = "doubtful" if until else "useless"
-        return word, f"the data looks chaotic. {path}, and {statistics}."
-    if error < max(SETTLED * variation, GOOD * min(naive, variation)):
-        return "good", f"expect {figures}"
+        return word, f"the data looks chaotic, or random. {path}, and {statistics}"
     if until == 0:
         return "useless", f"it never beat the naive forecast. Expect {figures}"
     return "doubtful", f"expect {figures}"

@@ -87,13 +87,13 @@ def many_steps(leaders: Sequence[MemoryCandidate]) -> list[MemoryRecipe]:
     methods += [
         ManySteps(x)
         for x in hidden
-        if _affordable(x, x.states, data) and _fits(contest, data, Lags(24))
+        if _affordable(x, x.states, data) and _fits(contest, data, Lags(24), 1)
     ]
     if contest.clock.factors is None:
         methods += [
             StableModes(HiddenModes(length, states))
             for length, states in ((32, 8), (100, 32))
-            if _fits(contest, data, Lags(length))
+            if _fits(contest, data, Lags(length), 1)
         ]
     return [MemoryRecipe(contest, data, (x,), str(x)) for x in methods]
 
@@ -124,18 +124,19 @@ def _regressions(contest: Contest, data: Data, shapes: Sequence[Lags]) -> list[M
     return [
         MemoryRecipe(contest, data, tuple(OneStep(lags, ridge) for ridge in RIDGES), str(lags))
         for lags in dict.fromkeys(shapes)
-        if _fits(contest, data, lags)
+        if _fits(contest, data, lags, 2)
     ]
 
 
-def _fits(contest: Contest, data: Data, lags: Lags) -> bool:
-    """Every fold must keep most of its samples as targets, and have two of them for each feature.
+def _fits(contest: Contest, data: Data, lags: Lags, each: int) -> bool:
+    """Every fold must keep most of its samples as targets, and have so many for `each` feature.
 
-    With fewer, the error of the weights is more than the noise that causes it.
+    With fewer than two, the weights of a regression are off by more than the noise that does it.
+    One will do for a regression that only starts a fit.
     """
     for fold in contest.folds:
         records = data.seen(fold).records
         windows, features = records.count(lags.length + 1), lags.features(records)
-        if features > min(effort.MOST_FEATURES, windows / 2) or 2 * windows < records.count(1):
+        if features > min(effort.MOST_FEATURES, windows / each) or 2 * windows < records.count(1):
             return False
     return True

@@ -9,7 +9,7 @@ from ddvms_jax.reduction.fold import EVERYTHING
 from ddvms_jax.reduction.problem import Run
 from ddvms_jax.rom.table import ENSEMBLES, Row
 from ddvms_jax.selection.constants import NEGLIGIBLE, ROOM, STEADY
-from ddvms_jax.selection.correlation import Correlation
+from ddvms_jax.selection.correlation import Correlation, is_mixing
 from ddvms_jax.selection.effort import NOISY_RECIPES
 from ddvms_jax.selection.folds import held_back_folds
 from ddvms_jax.selection.memory.clock import plain_clock
@@ -29,11 +29,11 @@ def with_noise(chosen: Chosen) -> Chosen:
         return chosen
     fits = Fits(problem, plain_clock(problem), winner.candidate)
     order = _order(fits, winner)
-    if not (order or fits.climate):
+    if not (order or is_mixing(problem)):
         return chosen
     ensemble = fits.ensemble(winner.candidate, Shape(order), EVERYTHING, -1)
     contest = Contest(fits, fits.climate.predictable_for(ensemble) if fits.climate else 0.0)
-    others = chosen.runners_up[: NOISY_RECIPES - 1] if fits.climate else []
+    others = chosen.runners_up[: NOISY_RECIPES - 1] if is_mixing(problem) else []
     shapes = [(winner, Shape()), *[(winner, Shape(order, True))] * bool(order)]
     shapes += [(x, Shape(own)) for x in (winner, *others) if (own := _order(fits, x))]
     recipes = [NoiseRecipe(contest, *pair) for pair in shapes]
@@ -80,5 +80,5 @@ def _order(fits: Fits, winner: Winner) -> int:
     if np.linalg.norm(kicks) < NEGLIGIBLE * fits.problem.spread:
         return 0
     own = Correlation.of(Run(np.arange(float(len(kicks))), kicks, kicks))
-    random = fits.climate or (own.forgets and own.steadiness > STEADY)
+    random = is_mixing(fits.problem) or (own.forgets and own.steadiness > STEADY)
     return likeliest_order(residuals) if random else 0

@@ -19,7 +19,7 @@ from ddvms_jax.dynamics.stochastic.ensemble import Draws, Ensemble, Origin, Path
 from ddvms_jax.reduction.fold import EVERYTHING, Fold
 from ddvms_jax.reduction.problem import ReducedProblem, Table
 from ddvms_jax.selection.constants import DOUBT_SIZES, HORIZONS, NOISE_SIZES
-from ddvms_jax.selection.correlation import is_mixing
+from ddvms_jax.selection.correlation import is_steady
 from ddvms_jax.selection.effort import TRIAL_MEMBERS
 from ddvms_jax.selection.folds import memory_folds
 from ddvms_jax.selection.memory.trials import Trials
@@ -42,7 +42,7 @@ class Outcome(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Fits:
-    """Candidates at one r, with their perturbations. The `leader` shows the noise of measurement."""
+    """Candidates at one r, with their perturbations. The `leader` shows the sensors' noise."""
 
     problem: ReducedProblem
     clock: Clock
@@ -50,9 +50,9 @@ class Fits:
 
     @cached_property
     def climate(self) -> Climate | None:
-        """Only data that forgets its state many times over has one."""
+        """Only steady data has one."""
         own = self.clock.spacing, self.clock.gap
-        return Climate.of(self.problem, *own) if is_mixing(self.problem) else None
+        return Climate.of(self.problem, *own) if is_steady(self.problem) else None
 
     def residuals(self, candidate: Candidate, fold: Fold) -> Residuals:
         def made() -> Residuals:

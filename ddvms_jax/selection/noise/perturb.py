@@ -10,7 +10,7 @@ from ddvms_jax.closure.noise.residuals import residuals_of
 from ddvms_jax.dynamics.stochastic.ensemble import Ensemble
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.fitted import FittedModel
-from ddvms_jax.selection.correlation import is_mixing
+from ddvms_jax.selection.correlation import is_mixing, is_steady
 from ddvms_jax.selection.memory.clock import plain_clock
 from ddvms_jax.selection.noise.climate import Climate
 from ddvms_jax.selection.winner import Randomness
@@ -23,9 +23,8 @@ def perturbed(rom: FittedModel, problem: ReducedProblem, how: Randomness) -> Fit
         clock = clock._replace(spacing=rom.memory.sampling.spacing, gap=rom.memory.sampling.gap)
     residuals = residuals_of(rom.dynamics, problem, clock, how.sensors)
     own = perturbations_of(residuals, problem, clock.spacing, how.shape)
-    own = replace(
-        own, steady=is_mixing(problem), size=how.size, scored=how.scored, averaged=how.averaged
-    )
+    steady = is_steady(problem) if own.noise.order else is_mixing(problem)
+    own = replace(own, steady=steady, size=how.size, scored=how.scored, averaged=how.averaged)
     if how.corrected and own.steady and own.noise.order:
         plain = Ensemble(rom.dynamics(problem.runs[-1].parameters), own)
         climate = Climate.of(problem, clock.spacing, clock.gap)
