@@ -1,4 +1,4 @@
-"""Long-time statistics of chaotic flows, before and after calibration."""
+"""Long-time statistics of chaotic flows, with and without noise and calibration."""
 
 from dataclasses import replace
 
@@ -38,7 +38,7 @@ def medians(means, variances, test, observable, reference):
 
 
 def compare(training, test, observable, reference, **options):
-    """Rows for the search's winner, and for what the default rule makes of it."""
+    """Rows for the search's winner, and for what calibration makes of it."""
     chosen, searching = timed(lambda: choose([training], Options(**options)))
     winner, (rom, calibrating) = chosen.fitted(), timed(lambda: completed(chosen))
     floor = f"{sampling_error(test.coefficients @ observable.T) ** 2:.2g}"
@@ -52,7 +52,7 @@ def compare(training, test, observable, reference, **options):
         ]
         for name, model, seconds in (
             ("the search", winner, searching),
-            ("the default", rom, searching + calibrating),
+            ("calibrated", rom, searching + calibrating),
         )
     ]
 
@@ -79,8 +79,18 @@ def split(problem, observable, **options):
     own = medians(
         early.coefficients.mean(axis=0)[None], early.coefficients.var(axis=0)[None], late, *target
     )
-    rows = compare(early, late, *target, **options)
-    return [[str(problem.r), "the flow's first half", rows[0][2], *own, ""], *rows]
+    rom, seconds = timed(lambda: dv.select(early, **options))
+    members = rom.project(rom.sample(late.times, RUNS))
+    floor = f"{sampling_error(late.coefficients @ observable.T) ** 2:.2g}"
+    rows = {
+        "the flow's first half": [*own, ""],
+        "integrate": [*medians(*fresh_runs(rom, late), late, *target), ""],
+        "sample": [
+            *medians(members.mean(axis=1), members.var(axis=1), late, *target),
+            f"{seconds:.0f}",
+        ],
+    }
+    return [[str(problem.r), name, floor, *cells] for name, cells in rows.items()]
 
 
 def halves():

@@ -31,9 +31,9 @@ def split(runs, share):
     return [run.between(stop=run.times[cut - 1])], [run.between(run.times[cut - HISTORY])]
 
 
-def windows(runs):
+def windows(runs, ahead=AHEAD):
     """Pairs of a history and what follows it."""
-    ahead, pairs = min(AHEAD, min(map(len, runs)) - HISTORY), []
+    ahead, pairs = min(ahead, min(map(len, runs)) - HISTORY), []
     for run in runs:
         starts = np.linspace(HISTORY, len(run) - ahead, max(STARTS // len(runs), 1)).astype(int)
         for k in np.unique(starts):
@@ -75,12 +75,12 @@ def rival_errors(fit, units, runs, pairs):
     return [error(model(signals, inputs), truth) for model in fit([units(run) for run in runs])]
 
 
-def rival(fits, units, runs, pairs):
+def rival(fits, units, runs, pairs, ahead=AHEAD):
     early, late = split(runs, 0.75)
     tried = [
         (score, index, ridge)
         for index, fit in enumerate(fits)
-        for ridge, score in enumerate(rival_errors(fit, units, early, windows(late)))
+        for ridge, score in enumerate(rival_errors(fit, units, early, windows(late, ahead)))
     ]
     if not tried:
         return np.inf

@@ -15,6 +15,7 @@ SCRIPTS = (
     "formats",
     "training",
     "chaos",
+    "turbulence",
     "paper",
 )
 

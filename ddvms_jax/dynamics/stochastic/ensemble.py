@@ -26,7 +26,7 @@ Paths = Float[np.ndarray, "times members r"]
 #: possible. A longer record holds larger peaks, but not twice as large.
 REACH = 2.0
 #: Members are run in batches of a power of two, up to this, so that few sizes are compiled.
-BATCH = 256
+_BATCH = 128
 _TICKS = 128
 
 
@@ -100,8 +100,8 @@ class Ensemble:
         total, r = len(windows), len(self.perturbations.centre)
         inputs = np.array([x.inputs for x in origins]) if self.dynamics.takes_inputs else None
         run = Run(np.empty((len(steps.reached), total, r)), np.empty(total, int))
-        for first in range(0, total, BATCH):
-            own = slice(first, first + (count := min(BATCH, total - first)))
+        for first in range(0, total, _BATCH):
+            own = slice(first, first + (count := min(_BATCH, total - first)))
             some = first + np.arange(1 << (count - 1).bit_length()) % count
             owners, places = np.divmod(some, len(sizes))
             members = self.started(windows[some], limits[some], sizes[places], draws)

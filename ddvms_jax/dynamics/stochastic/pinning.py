@@ -17,12 +17,14 @@ import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.dynamics.state_space import Dynamics
-from ddvms_jax.dynamics.stochastic.ensemble import BATCH, Draws, Ensemble, Origin
+from ddvms_jax.dynamics.stochastic.ensemble import Draws, Ensemble, Origin
 from ddvms_jax.dynamics.stochastic.member import Member, ticked
 from ddvms_jax.dynamics.stochastic.perturbations import Perturbations
 
 #: The first part is left out, while the members take on the model's own shape of distribution.
 _SPIN_UP = 1 / 3
+#: Pinning the mean of so many takes less than 1 % of their variance away.
+_MEMBERS = 256
 
 
 def pinning_correction(
@@ -30,9 +32,9 @@ def pinning_correction(
 ) -> Float[np.ndarray, "2 r"]:
     """A push and a rate of growth for each mode, as `Perturbations.correction` holds them."""
     own, draws = ensemble.perturbations, Draws(np.random.default_rng(0), False)
-    sizes = np.full(BATCH // len(origins) * len(origins), own.size)
+    sizes = np.full(_MEMBERS // len(origins) * len(origins), own.size)
     members = ensemble.started(
-        *ensemble.starts(origins, BATCH // len(origins), draws), sizes, draws
+        *ensemble.starts(origins, _MEMBERS // len(origins), draws), sizes, draws
     )
     members = members._replace(drift=0 * members.drift)
     white = own.size * draws.normal(ticks, len(sizes), len(own.centre))

@@ -8,7 +8,7 @@ from ddvms_jax.closure.noise.autoregression import Shape, likeliest_order
 from ddvms_jax.reduction.fold import EVERYTHING
 from ddvms_jax.reduction.problem import Run
 from ddvms_jax.rom.table import ENSEMBLES, Row
-from ddvms_jax.selection.constants import NEGLIGIBLE, ROOM, STEADY
+from ddvms_jax.selection.constants import NEGLIGIBLE, ROOM, SETTLED, STEADY
 from ddvms_jax.selection.correlation import Correlation, is_mixing
 from ddvms_jax.selection.effort import NOISY_RECIPES
 from ddvms_jax.selection.folds import held_back_folds
@@ -16,6 +16,7 @@ from ddvms_jax.selection.memory.clock import plain_clock
 from ddvms_jax.selection.noise.contest import Contest, Fits
 from ddvms_jax.selection.noise.recipes import NoiseRecipe, Perturbed
 from ddvms_jax.selection.noise.winner import NoisyWinner
+from ddvms_jax.selection.rule import typical
 from ddvms_jax.selection.scores import averages_of
 from ddvms_jax.selection.select import Chosen
 from ddvms_jax.selection.validator import Validator
@@ -23,9 +24,11 @@ from ddvms_jax.selection.winner import Winner
 
 
 def with_noise(chosen: Chosen) -> Chosen:
-    """Ensembles are scored only if the data is chaotic, or what the model misses looks random."""
+    """Ensembles are scored only if the data is chaotic, or the model misses much, and at random."""
     winner, problem = chosen.winner, chosen.winner.problem
     if winner.errors is None or winner.options.closure == "none" or not held_back_folds(problem):
+        return chosen
+    if not is_mixing(problem) and typical(np.array(winner.errors)) < SETTLED * problem.spread:
         return chosen
     fits = Fits(problem, plain_clock(problem), winner.candidate)
     order = _order(fits, winner)
