@@ -50,7 +50,7 @@ def waves(sites=10, kept=7):
     return series(path @ modes, 0.05), lambda a: (advected(modes @ a) + 8) @ modes, 20
 
 
-def flame(length=27.0, kept=6, resolved=16):
+def flame(length=23.0, kept=5, resolved=14):
     """Kuramoto and Sivashinsky's equation, in sines and cosines."""
 
     def galerkin(count):
@@ -74,10 +74,13 @@ def buffeted(step=0.02, every=15):
     return series(np.c_[np.real(path), np.imag(path)][::every], step * every, 0.1), None, 40
 
 
-SYSTEMS = {
+DEVELOPMENT = {
     "two-scale weather": weather,
     "the same, 5 % noise": lambda: weather(0.05),
     "long waves": waves,
-    "flame front": flame,
     "buffeted wake, 10 % noise": buffeted,
+}
+UNSEEN = {
+    "weather with quick eddies": lambda: weather(sites=9, eddies=12, forcing=11.0, speed=12.0),
+    "flame front": flame,
 }

@@ -57,12 +57,15 @@ def rows_of(name, run, equation, ahead):
         }
 
 
-def systems():
+def table(systems):
     warnings.simplefilter("ignore")
-    rows = [row for name, make in flows.SYSTEMS.items() for row in rows_of(name, *make())]
+    rows = [row for name, make in systems.items() for row in rows_of(name, *make())]
     cells = [list(map(cell, row.values())) for row in rows]
     return [Table("Fitted to 3,500 samples, and judged on the next 3,500", list(rows[0]), cells)]
 
 
 if __name__ == "__main__":
-    main(__file__, {"systems": systems})
+    main(
+        __file__,
+        {"unseen": lambda: table(flows.UNSEEN), "development": lambda: table(flows.DEVELOPMENT)},
+    )

@@ -44,12 +44,16 @@ BRIDGED = 2.5
 
 #: What a model misses in a tick gives the noise's size roughly. Held-back ensembles try multiples.
 NOISE_SIZES = (1.0, 0.7, 1.4, 0.35)
+#: Where noise makes most of the variance, those steps are too coarse. These lie between them.
+FINER_SIZES = (0.8, 0.9, 1.1, 1.22)
 #: With no noise, it gives no more than an upper bound on the doubt of the weights.
 DOUBT_SIZES = (1.0, 0.25, 0.06, 0.015)
 #: A long run's climate holds if its statistics are within this many times their sampling error,
 LUCK = 2.0
 #: or within this fraction, which no picture of a distribution would show.
 CLIMATE = 0.05
+#: A distance from the climate, measured again with other random numbers, may differ by this factor.
+AS_NEAR = 1.25
 
 # The rule
 

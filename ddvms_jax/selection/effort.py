@@ -30,7 +30,7 @@ LONGEST_MEMORY = 128
 #: The most features of its regression. In a fit to many steps: the most weights, and the most
 #: weights times states.
 MOST_FEATURES, MOST_WEIGHTS, MOST_SLOPES = 1000, 150, 4000
-#: Ensembles are scored for so many of the leading recipes, with so many members from each start.
+#: Ensembles are scored for so many recipes with memory, with so many members from each start.
 NOISY_RECIPES, TRIAL_MEMBERS = 3, 8
 #: A climate is read from so many runs, of at most so many ticks.
 LONG_RUNS, LONG_RUN = 8, 4000

@@ -30,6 +30,11 @@ class Method(ABC):
         """Of two methods with as many weights, the one with fewer stages is the simpler."""
         return 3
 
+    @property
+    def shape(self) -> object:
+        """Equal for methods that differ only in how they regularise."""
+        return self
+
     @abstractmethod
     def fit(self, records: Records) -> Map: ...
 
@@ -54,6 +59,10 @@ class OneStep(Method):
     @property
     def stages(self) -> int:
         return 2 if self.r1 else 1
+
+    @property
+    def shape(self) -> Lags:
+        return self.lags
 
     def fit(self, records: Records) -> Lagged:
         if self.lags not in records.made:

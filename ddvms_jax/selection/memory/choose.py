@@ -9,19 +9,20 @@ from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.table import FORECASTS, Row
 from ddvms_jax.selection.constants import NEGLIGIBLE, ROOM
 from ddvms_jax.selection.decoder import DecoderRecipe
+from ddvms_jax.selection.effort import NOISY_RECIPES
 from ddvms_jax.selection.memory.contest import Contest
 from ddvms_jax.selection.memory.recipes import MemoryCandidate, NoMemory
 from ddvms_jax.selection.memory.rounds import FIRST_PLACES, LATER_ROUNDS, first_round
 from ddvms_jax.selection.memory.winner import MemoryWinner
 from ddvms_jax.selection.recipe import Recipe
 from ddvms_jax.selection.validator import Validator
-from ddvms_jax.selection.winner import ClosureWinner
+from ddvms_jax.selection.winner import ClosureWinner, Winner
 
 
 def challenged(
     winner: ClosureWinner, decoder: DecoderRecipe, problems: Sequence[ReducedProblem]
-) -> tuple[list[MemoryWinner], list[Row]]:
-    """If a model with memory beats `winner`: that, and then the others at its r, the best first.
+) -> tuple[list[Winner], list[Row]]:
+    """If a model with memory beats `winner`: that, and then the runners-up at its r.
 
     With the rows of the table.
     """
@@ -52,6 +53,11 @@ def challenged(
     if best is None or not isinstance(found := best.candidate, MemoryCandidate):
         return [], rows
     problem, options, search = found.data.problem, winner.options, winner.candidate.search
-    others = [x for x in validator.leaders() if isinstance(x, MemoryCandidate) and x is not found]
-    own = [found, *(x for x in others if x.data.problem is problem)]
-    return [MemoryWinner(x, problem, options, validator.errors(x), rows, search) for x in own], rows
+    done = validator.leaders()
+    others = [x for x in done if isinstance(x, MemoryCandidate) and x.data.problem is problem]
+    # Those that differ only in their regularisation would give much the same ensembles.
+    unlike = {x.method.shape: x for x in reversed([found, *others])}.values()
+    own = [x for x in dict.fromkeys([found, *others]) if x in unlike][:NOISY_RECIPES]
+    winners = [MemoryWinner(x, problem, options, validator.errors(x), rows, search) for x in own]
+    close = rival in done and winner.problem.r == problem.r and winner.errors is not None
+    return [*winners, *[winner] * close], rows

@@ -10,9 +10,9 @@ from ddvms_jax.reduction.problem import Run
 from ddvms_jax.rom.table import ENSEMBLES, Row
 from ddvms_jax.selection.constants import NEGLIGIBLE, ROOM, SETTLED, STEADY
 from ddvms_jax.selection.correlation import Correlation, is_mixing
-from ddvms_jax.selection.effort import NOISY_RECIPES
 from ddvms_jax.selection.folds import held_back_folds
 from ddvms_jax.selection.memory.clock import plain_clock
+from ddvms_jax.selection.noise.climate import good_enough
 from ddvms_jax.selection.noise.contest import Contest, Fits
 from ddvms_jax.selection.noise.recipes import NoiseRecipe, Perturbed
 from ddvms_jax.selection.noise.winner import NoisyWinner
@@ -36,7 +36,7 @@ def with_noise(chosen: Chosen) -> Chosen:
         return chosen
     ensemble = fits.ensemble(winner.candidate, Shape(order), EVERYTHING, -1)
     contest = Contest(fits, fits.climate.predictable_for(ensemble) if fits.climate else 0.0)
-    others = chosen.runners_up[: NOISY_RECIPES - 1] if is_mixing(problem) else []
+    others = chosen.runners_up if fits.climate else []
     shapes = [(winner, Shape()), *[(winner, Shape(order, True))] * bool(order)]
     shapes += [(x, Shape(own)) for x in (winner, *others) if (own := _order(fits, x))]
     recipes = [NoiseRecipe(contest, *pair) for pair in shapes]
@@ -60,14 +60,18 @@ def _contested(
     caller's score asks for the data's averages.
     """
     problem, score = contest.fits.problem, recipes[0].winner.options.score
-    if (score and averages_of(score, problem)) or min(x.distance for x in recipes) > 1:
-        recipes = [
-            replace(x, corrected=bool(x.shape.order and contest.fits.climate)) for x in recipes
-        ]
+    corrected = [
+        replace(x, corrected=True) for x in recipes if x.shape.order and contest.fits.climate
+    ]
+    if score and averages_of(score, problem):
+        recipes = recipes[:1] + (corrected or recipes[1:])
+    elif min(x.distance for x in recipes) > 1:
+        recipes = recipes + corrected
     waiting = sorted(recipes, key=lambda x: x.distance)
     validator = Validator(list(map(str, contest.folds)), problem.spread, ROOM * problem.peak)
     while validator.winner is None:
-        count = max(sum(x.distance <= 1 for x in waiting), 1)
+        bar = good_enough(x.distance for x in waiting)
+        count = sum(x.distance <= bar for x in waiting)
         validator.add(waiting[:count])
         waiting = waiting[count:]
     rows = [*validator.rows(), *(Row(x.r, str(x), "wrong climate") for x in waiting)]

@@ -1,5 +1,6 @@
 """The climate of a long run, beside the data's: its mean, variance and autocorrelation."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -10,7 +11,7 @@ from ddvms_jax.dynamics.memory.resampling import resampled, unbroken
 from ddvms_jax.dynamics.stochastic.ensemble import Draws, Ensemble, Origin, Paths, Run
 from ddvms_jax.dynamics.stochastic.pinning import pinning_correction
 from ddvms_jax.reduction.problem import ReducedProblem
-from ddvms_jax.selection.constants import CLIMATE, LUCK
+from ddvms_jax.selection.constants import AS_NEAR, CLIMATE, LUCK
 from ddvms_jax.selection.correlation import forecast_length
 from ddvms_jax.selection.effort import LONG_RUN, LONG_RUNS, LONGEST_TRIAL
 from ddvms_jax.selection.sampling import BLOCKS
@@ -95,6 +96,9 @@ class Climate:
             ensemble, perturbations=replace(ensemble.perturbations, correction=correction)
         )
 
+    def distances(self, ensemble: Ensemble, sizes: list[float]) -> dict[float, float]:
+        return dict(zip(sizes, map(self.distance, self.long_runs(ensemble, sizes)), strict=True))
+
     def distance_of(self, ensemble: Ensemble) -> float:
         return self.distance(self.long_runs(ensemble, [ensemble.perturbations.size])[0])
 
@@ -134,6 +138,11 @@ class Climate:
         """Up to 1, the climate holds. It does not if each member has to be started again."""
         ratios = np.array(self.misses(run.paths)) / np.maximum(LUCK * np.array(self.luck), CLIMATE)
         return float(np.sqrt(np.mean(ratios**2)) + run.restarts.mean())
+
+
+def good_enough(distances: Iterable[float]) -> float:
+    """The greatest distance that holds, or else is as near as the nearest."""
+    return max(1, AS_NEAR * min(distances))
 
 
 def _in_blocks(paths: Paths, length: int) -> Paths:

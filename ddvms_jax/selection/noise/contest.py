@@ -18,7 +18,7 @@ from ddvms_jax.dynamics.stepping import spline
 from ddvms_jax.dynamics.stochastic.ensemble import Draws, Ensemble, Origin, Paths
 from ddvms_jax.reduction.fold import EVERYTHING, Fold
 from ddvms_jax.reduction.problem import ReducedProblem, Table
-from ddvms_jax.selection.constants import DOUBT_SIZES, HORIZONS, NOISE_SIZES
+from ddvms_jax.selection.constants import DOUBT_SIZES, FINER_SIZES, HORIZONS, NOISE_SIZES
 from ddvms_jax.selection.correlation import is_steady
 from ddvms_jax.selection.effort import TRIAL_MEMBERS
 from ddvms_jax.selection.folds import memory_folds
@@ -80,8 +80,10 @@ class Fits:
             ensemble = self.ensemble(candidate, shape, EVERYTHING, -1)
             if corrected:
                 return {1.0: climate.distance_of(climate.corrected(ensemble))}
-            pairs = zip(sizes, climate.long_runs(ensemble, sizes), strict=True)
-            return {size: climate.distance(own) for size, own in pairs}
+            found = climate.distances(ensemble, sizes)
+            if shape.order and found[nearest := min(sizes, key=found.__getitem__)] > 1:
+                found |= climate.distances(ensemble, [nearest * x for x in FINER_SIZES])
+            return found
 
         return self.problem.once(("climate", candidate, shape, corrected), measured)
 

@@ -11,6 +11,7 @@ from ddvms_jax.closure.noise.autoregression import Shape
 from ddvms_jax.dynamics.state_space import Dynamics
 from ddvms_jax.dynamics.term import Parameters
 from ddvms_jax.reduction.fold import Fold
+from ddvms_jax.selection.noise.climate import good_enough
 from ddvms_jax.selection.noise.contest import Contest, Outcome
 from ddvms_jax.selection.recipe import Candidate, Recipe
 from ddvms_jax.selection.winner import Winner
@@ -76,8 +77,8 @@ class NoiseRecipe(Recipe):
 
     @cached_property
     def _best(self) -> Perturbed:
-        """Of the sizes that keep the climate, or else the one that comes nearest."""
-        bar = max(self.distance, 1)
+        """Of the sizes that keep the climate, or else come nearest to it."""
+        bar = good_enough(self.distances.values())
         own = [Perturbed(self, x) for x, distance in self.distances.items() if distance <= bar]
         return min(own, key=lambda x: x.outcome(self.contest.folds[0]).score)
 
