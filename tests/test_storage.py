@@ -122,3 +122,15 @@ def test_a_killed_run_resumes_with_the_same_result(tmp_path, solver):
 
 def test_a_model_is_a_pytree_of_arrays(rom):
     assert all(eqx.is_array(leaf) for leaf in jax.tree.leaves(rom))
+
+
+def test_a_stored_model_with_noise_and_its_stored_members_open_whole():
+    rom, member = (
+        dv.load(FORMATS / "rom-v3-noise.h5"),
+        dv.load_snapshots(FORMATS / "ensemble-v1.h5", run=1),
+    )
+    np.testing.assert_allclose(rom.sample(member.times, 2)[1], member.states, atol=1e-9)
+    # It was fitted to z' = 0.8 exp(0.4 i) z + 0.2 w.
+    variance = rom.sample(300 + np.arange(500.0)).var(axis=(0, 1)).sum()
+    assert variance == pytest.approx(0.2**2 / (1 - 0.8**2), rel=0.2)
+    assert rom.trust.long_run.holds

@@ -147,6 +147,11 @@ class ReducedProblem:
         return self.wide_runs[0].coefficients.shape[1]
 
     @property
+    def has_further_modes(self) -> bool:
+        """Whether the full state has a place for the coefficients beyond the first r."""
+        return self.wide_basis is not None and min(self.wide_basis.width, self.width) > self.r
+
+    @property
     def times(self) -> Float[np.ndarray, " times"]:
         """Of all runs, one after another, like `coefficients` and `targets`."""
         return np.concatenate([run.times for run in self.runs])

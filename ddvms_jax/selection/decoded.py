@@ -31,7 +31,7 @@ def best_decoder(winner: Winner) -> tuple[DecoderRecipe, list[Row]]:
 
 def _decodes(winner: Winner) -> bool:
     problem = winner.problem
-    further = problem.wide_basis is not None and problem.width > problem.r
+    further = problem.has_further_modes
     return winner.options.model == "auto" and further and bool(held_back_folds(problem))
 
 

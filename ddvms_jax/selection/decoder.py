@@ -78,7 +78,7 @@ def decoder_recipes(tests: Sequence[BackTest]) -> list[list[DecoderRecipe]]:
 
 def plain_decoder(test: BackTest) -> DecoderRecipe:
     """The best readout on one back-test, or none. Nothing is carried on from the last snapshot."""
-    if test.problem.wide_basis is None or test.problem.width == test.problem.r:
+    if not test.problem.has_further_modes:
         return DecoderRecipe()
     decoders = DecoderRecipe(), DecoderRecipe(choose_readout([test], _sample, _KINDS))
     return min(decoders, key=lambda decoder: decoder.error(test))
