@@ -108,6 +108,14 @@ def test_measurement_is_told_from_the_noise_that_drives_the_state():
     assert np.diff(paths, axis=0).var() < 0.3 * np.diff(measured, axis=0).var()
 
 
+@pytest.mark.parametrize("size", [0.0, 0.15, 0.5])
+def test_a_random_force_is_not_taken_for_measurement(size):
+    states = kicked(white(3000))
+    measured = states + size * np.random.default_rng(2).standard_normal(states.shape)
+    noise = replace(as_problem(measured), known_noise=None).noise
+    assert noise.all() == noise.any() == (size > 0)
+
+
 def test_measurement_alone_hardly_ever_leaves_kicks():
     random, found = np.random.default_rng(0), 0
     for r, count in product((1, 3, 8), (200, 700, 2000) * 15):

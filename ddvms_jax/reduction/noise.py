@@ -2,11 +2,12 @@
 
 import numpy as np
 from jaxtyping import Float
+from scipy.special import chdtri
 
 Series = Float[np.ndarray, "times columns"]
 Variances = Float[np.ndarray, " columns"]
 
-_STENCIL = 7
+_STENCIL, _LAGS = 7, 4
 # The median of the square of a standard normal variable.
 _MEDIAN_SQUARE = 0.455
 
@@ -48,6 +49,29 @@ def unpredicted(before: Series, after: Series) -> Variances:
     known = np.column_stack([np.ones(len(before)), before[:, : len(before) // 3]])
     left = after - known @ np.linalg.lstsq(known, after)[0]
     return np.sum(left**2, axis=0) / max(len(known) - known.shape[1], 1)
+
+
+def drives_the_state(before: Series, after: Series, variances: Variances) -> bool:
+    """Whether what looks like noise of measurement is a random force instead.
+
+    Noise in one sample spoils two successive misses of a linear map from `before` to `after`. So if
+    the misses are unrelated, though that would have shown clearly, there is no such noise. The
+    first columns of `before` are the state.
+    """
+    (count, r), known = after.shape, np.column_stack([before, np.ones(len(before))])
+    weights = np.linalg.lstsq(known, after)[0]
+    white, sizes, turn = np.linalg.svd(after - known @ weights, full_matrices=False)
+    if count < 10 * _LAGS * r or not sizes.any():
+        return False
+    # A force may act in fewer directions than there are modes.
+    forced = sizes > 1e-6 * sizes.max()
+    white, whitening = white[:, forced], turn[forced].T / sizes[forced] * np.sqrt(count)
+    freedom = _LAGS * forced.sum() ** 2
+    found = count * sum(np.sum((white[x:].T @ white[:-x]) ** 2) for x in range(1, _LAGS + 1))
+    expected = count * np.sum((whitening.T @ (variances[:, None] * weights[:r]) @ whitening) ** 2)
+    # For unrelated misses, `found` follows the chi-square distribution (Box and Pierce).
+    luck = chdtri(freedom, 1e-3)
+    return bool(found < luck and expected > 4 * (luck - freedom))
 
 
 def _differences(times: Float[np.ndarray, " times"], values: Series) -> Series:

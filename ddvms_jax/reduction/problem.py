@@ -16,7 +16,7 @@ from ddvms_jax.dynamics.state_space import History
 from ddvms_jax.dynamics.term import Drive, Needs, Term
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.basis import Basis, default_spare, identity_basis
-from ddvms_jax.reduction.noise import noise_variances, unpredicted
+from ddvms_jax.reduction.noise import drives_the_state, noise_variances, unpredicted
 from ddvms_jax.reduction.outputs import OutputBasis
 from ddvms_jax.reduction.probes import Probes
 from ddvms_jax.snapshots import Snapshots
@@ -24,7 +24,7 @@ from ddvms_jax.snapshots import Snapshots
 Table = Float[np.ndarray, "times r"]
 
 #: Noise below this fraction of the data's spread is less than the error of any closure.
-_NEGLIGIBLE_NOISE = 1e-3
+NEGLIGIBLE_NOISE = 1e-3
 #: Samples that differ by this fraction of the spread may not resolve the higher modes.
 _COARSE = 0.2
 
@@ -206,7 +206,7 @@ class ReducedProblem:
 
     @cached_property
     def noise(self) -> Float[np.ndarray, " r"]:
-        """The standard deviation of the noise in each resolved mode. Zero if it is negligible."""
+        """The standard deviation of the noise of measurement in each mode. Zero if negligible."""
         if self.known_noise is not None:
             return self.known_noise
         each = [noise_variances(run.times, run.coefficients) for run in self.wide_runs]
@@ -221,7 +221,16 @@ class ReducedProblem:
             after = np.vstack([run.coefficients[1:] for run in self.wide_runs])
             variances = np.minimum(variances, 2 * unpredicted(before, after))
         noise = np.sqrt(variances[: self.r])
-        return noise * (np.linalg.norm(noise) > _NEGLIGIBLE_NOISE * self.spread)
+        if np.linalg.norm(noise) <= NEGLIGIBLE_NOISE * self.spread:
+            return 0 * noise
+        known = [
+            (x.coefficients[:-1], *(() if x.inputs is None else (x.inputs[:-1], x.inputs[1:])))
+            for x in self.runs
+        ]
+        later = np.vstack([run.coefficients[1:] for run in self.runs])
+        return noise * (
+            not drives_the_state(np.vstack([np.hstack(x) for x in known]), later, noise**2)
+        )
 
     def once(self, key: Any, make: Callable[[], Any]) -> Any:
         """Keep what is derived from this problem, so that it is made once."""

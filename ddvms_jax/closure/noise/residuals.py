@@ -12,7 +12,7 @@ from ddvms_jax.dynamics.memory.resampling import resampled, unbroken
 from ddvms_jax.dynamics.state_space import Dynamics, History
 from ddvms_jax.dynamics.term import Parameters
 from ddvms_jax.reduction.noise import noise_variances
-from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
+from ddvms_jax.reduction.problem import NEGLIGIBLE_NOISE, ReducedProblem, Run, Table
 
 #: So many ticks give a variance to 2 %. A longer record is sampled, in stretches of the second.
 _MOST_TICKS, _STRETCH = 6000, 1500
@@ -64,17 +64,18 @@ def residuals_of(
     states, misses = np.hsplit(np.vstack(parts), 2)
     ages = np.concatenate([np.arange(len(part)) for part in parts])
     if sensors is None:
-        white = problem.noise if problem.noise.any() else _roughness(stretches)
+        white = problem.noise if problem.noise.any() else _rounding(stretches, problem.spread)
         sensors = white * np.sqrt(most_explained(misses, effect(white)))
     kicks = unexplained(misses, [effect(sensors) for _ in range(_DRAWS)])
     share = sum(float(np.ptp(x.times)) for x in stretches) / total
     return Residuals(states, misses, kicks, ages, sensors, share)
 
 
-def _roughness(stretches: list[Run]) -> Float[np.ndarray, " r"]:
+def _rounding(stretches: list[Run], spread: float) -> Float[np.ndarray, " r"]:
     """Noise that is too small to matter to a fit, such as rounding, may still be all it misses."""
     variances = [noise_variances(run.times, run.coefficients) for run in stretches]
-    return np.sqrt(np.average(variances, axis=0, weights=list(map(len, stretches))))
+    noise = np.sqrt(np.average(variances, axis=0, weights=list(map(len, stretches))))
+    return noise * (np.linalg.norm(noise) <= NEGLIGIBLE_NOISE * spread)
 
 
 def _stretches(problem: ReducedProblem, clock: Clock) -> Iterator[Run]:

@@ -5,7 +5,7 @@ nearly vanishes at the frequencies that the model passes on to its state, so tha
 little driving noise stands out.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -42,15 +42,21 @@ def unexplained(misses: Series, effects: Sequence[Series]) -> Series:
         return np.zeros_like(misses)
     own, added = _transform(misses / sizes), np.array([_transform(x / sizes) for x in effects])
     bands = max(len(own) // max(_PER_MODE * r, int(np.sqrt(len(own)))), 1)
-    for rows in np.array_split(np.arange(len(own)), bands):
-        # The largest singular value of white numbers is within this of what is expected of one.
-        luck = (np.sqrt(r) + np.sqrt(np.log(bands) + _CONFIDENCE)) / np.sqrt(len(rows))
-        luck *= np.sqrt(1 + 1 / len(effects))
-        measurement = added[:, rows].reshape(-1, r) / np.sqrt(len(effects))
-        own[rows] = _above(own[rows], measurement, (1 + luck) ** 2)
-    kicks = np.fft.irfft(own, count, axis=0) * sizes
+    parts = np.array_split(np.arange(len(own)), bands)
+
+    def above(confidence: float) -> Iterator[np.ndarray]:
+        for rows in parts:
+            # The largest singular value of white numbers is within this of what is expected of one.
+            luck = (np.sqrt(r) + np.sqrt(confidence)) * np.sqrt((1 + 1 / len(effects)) / len(rows))
+            measurement = added[:, rows].reshape(-1, r) / np.sqrt(len(effects))
+            yield _above(own[rows], measurement, (1 + luck) ** 2)
+
+    # It takes strong evidence to show that there is any such noise, and less to say where.
+    if not any(band.any() for band in above(np.log(bands) + _CONFIDENCE)):
+        return np.zeros_like(misses)
+    kicks = np.fft.irfft(np.vstack([*above(0)]), count, axis=0) * sizes
     rest = misses - misses.mean(axis=0) - kicks
-    return (kicks + _LEFT_IN * rest + misses.mean(axis=0)) * kicks.any()
+    return kicks + _LEFT_IN * rest + misses.mean(axis=0)
 
 
 def _above(own: np.ndarray, measurement: np.ndarray, least_ratio: float) -> np.ndarray:
