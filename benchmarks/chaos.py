@@ -81,6 +81,7 @@ def split(problem, observable, **options):
     )
     rom, seconds = timed(lambda: dv.select(early, **options))
     members = rom.project(rom.sample(late.times, RUNS))
+    pooled = members.reshape(1, -1, rom.r)
     floor = f"{sampling_error(late.coefficients @ observable.T) ** 2:.2g}"
     rows = {
         "the flow's first half": [*own, ""],
@@ -88,6 +89,10 @@ def split(problem, observable, **options):
         "sample": [
             *medians(members.mean(axis=1), members.var(axis=1), late, *target),
             f"{seconds:.0f}",
+        ],
+        "all members together": [
+            *medians(pooled.mean(axis=1), pooled.var(axis=1), late, *target),
+            "",
         ],
     }
     return [[str(problem.r), name, floor, *cells] for name, cells in rows.items()]

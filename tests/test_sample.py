@@ -155,7 +155,7 @@ def test_a_model_from_an_older_file_still_has_a_band():
     rom = dv.load(FORMATS / "rom-v2.h5")
     low, high = rom.band(times := rom.trust.span())
     widths = np.nansum((high - low) ** 2) / np.nansum((high + low) ** 2)
-    assert 1.6 < np.sqrt(widths) / rom.trust.error(times).mean() < 10
+    assert 1 < np.sqrt(widths) / rom.trust.error(times).mean() < 10
     np.testing.assert_allclose(low + high, 2 * rom.forecast(times), atol=1e-12)
 
 

@@ -40,9 +40,15 @@ def first_round(contest: Contest) -> list[MemoryRecipe]:
         Lags(4, Powers(3), latest=2),
         Lags(24, Powers(3), directions=8),
     ]
-    # The first term of the memory that truncating a quadratic equation leaves is cubic.
-    shapes += [Lags(2, Powers(3), latest=1)] * bool(contest.clock.substeps)
-    return [x for data in contest.data.values() for x in _regressions(contest, data, shapes)]
+    every = list(contest.data.values())
+    recipes = [x for data in every for x in _regressions(contest, data, shapes)]
+    if contest.clock.substeps:
+        # The first term of the memory that truncating a quadratic equation leaves is cubic. And a
+        # truncated equation may be so unstable that a model does better without its steps.
+        every += [data.without_equation() for data in every]
+        cubic = [Lags(2, Powers(3), latest=1)]
+        recipes += [x for data in every for x in _regressions(contest, data, cubic)]
+    return recipes
 
 
 def more_features(leaders: Sequence[MemoryCandidate]) -> list[MemoryRecipe]:
@@ -76,7 +82,9 @@ def three_scales(leaders: Sequence[MemoryCandidate]) -> list[MemoryRecipe]:
         for small in near
         if large != small and best.ridge in (large, small)
     )
-    return [MemoryRecipe(contest, data, methods, f"{best.lags}, three scales")] * bool(methods)
+    return [
+        MemoryRecipe(contest, data, methods, f"{_label(contest, data, best.lags)}, three scales")
+    ] * bool(methods)
 
 
 def many_steps(leaders: Sequence[MemoryCandidate]) -> list[MemoryRecipe]:
@@ -122,10 +130,19 @@ def _affordable(method: OneStep | HiddenStates, states: int, data: Data) -> bool
 
 def _regressions(contest: Contest, data: Data, shapes: Sequence[Lags]) -> list[MemoryRecipe]:
     return [
-        MemoryRecipe(contest, data, tuple(OneStep(lags, ridge) for ridge in RIDGES), str(lags))
+        MemoryRecipe(
+            contest,
+            data,
+            tuple(OneStep(lags, ridge) for ridge in RIDGES),
+            _label(contest, data, lags),
+        )
         for lags in dict.fromkeys(shapes)
         if _fits(contest, data, lags, 2)
     ]
+
+
+def _label(contest: Contest, data: Data, lags: Lags) -> str:
+    return str(lags) + ", without the equation" * (data.clock != contest.clock)
 
 
 def _fits(contest: Contest, data: Data, lags: Lags, each: int) -> bool:
