@@ -30,8 +30,8 @@ def first_round_only():
 
 @pytest.fixture(scope="module")
 def flow():
-    """Three of five chaotic variables."""
-    states = solved(lorenz96, 8 + np.sin(np.arange(5.0)), np.r_[-20, TIMES])[1:]
+    """Three of six chaotic variables."""
+    states = solved(lorenz96, 8 + np.sin(np.arange(6.0)), np.r_[-20, TIMES])[1:]
     return dv.Snapshots(states[:, :3], TIMES)
 
 
