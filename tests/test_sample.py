@@ -137,6 +137,16 @@ def test_a_lost_member_is_never_silent(chaos):
         assert np.isfinite(wild.sample(TIMES[LATER], 4)).all()
 
 
+def test_members_stay_bounded_where_the_models_own_path_does_not(cycle):
+    closure = replace(cycle.model.closure, linear=cycle.model.closure.linear + np.eye(2))
+    wild = replace(cycle, model=replace(cycle.model, closure=closure), range=replace(cycle.range))
+    later = 30 + np.arange(100.0)
+    with pytest.raises(dv.DivergenceError):
+        wild.forecast(later)
+    with pytest.warns(dv.ExtrapolationWarning, match="2 of 2 members"):
+        assert np.abs(wild.sample(later, 2)).max() < 3
+
+
 def test_bad_requests_name_their_cause(chaos, monkeypatch):
     for options, cause in (
         ({"members": 0}, "members"),

@@ -1,5 +1,6 @@
 """The members of an ensemble around a forecast, as coefficients."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from ddvms_jax.data import checks
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.dynamics.stochastic.ensemble import Draws, Ensemble, Origin, Paths, Run
 from ddvms_jax.dynamics.stochastic.perturbations import Perturbations
-from ddvms_jax.errors import InputError
+from ddvms_jax.errors import DivergenceError, InputError
 from ddvms_jax.rom.driving import sampled
 from ddvms_jax.rom.trust import Trust
 
@@ -74,10 +75,18 @@ class Members:
         forecast, own = self._forecast, self._own
         ensemble, history = Ensemble(forecast.dynamics, own), forecast.start.ending.history
         steps = ensemble.steps(forecast.grid)
-        # Data that is not steady may go on to anywhere that the model's own path does.
-        extent = 0 if own.steady else np.linalg.norm(forecast.own_path - own.centre, axis=1).max()
-        origin = Origin(history, sensors, sampled(forecast.signal, steps), extent)
+        origin = Origin(history, sensors, sampled(forecast.signal, steps), self._extent)
         return ensemble.run([origin], sizes, steps, Draws(np.random.default_rng(seed), paired))
+
+    @cached_property
+    def _extent(self) -> float:
+        """Unless the data is steady, it may go as far as the model's own path does."""
+        if self._own.steady:
+            return 0.0
+        try:
+            return float(np.linalg.norm(self._forecast.own_path - self._own.centre, axis=1).max())
+        except DivergenceError:
+            return 0.0
 
     def _check_size(self, count: int) -> None:
         shape = (len(self._forecast.grid), max(count, MEMBERS), self._rom.r)
