@@ -51,7 +51,7 @@ class Members:
         return self._run(np.zeros(2 * MEMBERS), self._forecast.start.excess, paired=False).paths
 
     def _calibrated_size(self) -> float:
-        """That at which the drifts give the error that the back-tests expect of the dynamics."""
+        """That at which the drifts give the expected error, less what the modes miss."""
         trust, forecast, own = self._rom.trust, self._forecast, self._own
         if not (isinstance(trust, Trust) and own.drifts.any()):
             return own.size
@@ -61,7 +61,7 @@ class Members:
         paths = self._run(np.full(MEMBERS, slight), None).paths[tested]
         apart = (paths - paths.mean(axis=1, keepdims=True)).reshape(-1, self._rom.r)
         found = trust.curves.overall(self._norms(apart.T @ apart / len(apart)) / trust.curves.sizes)
-        expected = trust.curves.overall(trust.curves.parts_at(leads[tested])[1])
+        expected = trust.curves.overall(np.hypot(*trust.curves.parts_at(leads[tested])[1:]))
         return float(slight * np.sqrt(np.mean(expected**2)) / found) if found > 0 else 0.0
 
     def _norms(self, covariance: Float[np.ndarray, "r r"]) -> Float[np.ndarray, " quantities"]:
