@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fom.qge import QGE
+from fom.qge.coarse_start import CoarseStart
 
 
 def grid(solver):
@@ -92,3 +93,14 @@ def test_gradients_through_the_solver():
     slope = float(enstrophy(50.001) - enstrophy(49.999)) / 0.002
     assert jax.grad(enstrophy)(50.0) == pytest.approx(slope, rel=1e-6)
     assert jax.vmap(jax.jacfwd(enstrophy))(jnp.array([50.0]))[0] == pytest.approx(slope, rel=1e-6)
+
+
+def test_a_coarse_start_is_the_coarse_flow_until_the_switch_and_the_fine_one_after():
+    coarse, fine = QGE((17, 33)), QGE((33, 65))
+    both = CoarseStart(coarse, fine, 0.05)
+    switched = both.advance(both.start(), 0.05)
+    expected = coarse.observe(coarse.advance(coarse.start(), 0.05))["states"]
+    np.testing.assert_allclose(both.observe(switched)["states"][::2, ::2], expected, atol=1e-10)
+    later = both.advance(both.start(), 0.08)["spectrum"]
+    np.testing.assert_allclose(later, fine.advance(switched, 0.08)["spectrum"], atol=1e-10)
+    assert np.abs(later[..., 6:, :]).max() > 1e-3

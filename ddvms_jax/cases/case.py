@@ -99,6 +99,10 @@ class Case(ABC):
     def solver(self, settings: RunSettings, mesh: Mesh | None = None) -> tuple[Any, Mesh]:
         """The full-order solver and its mesh. `mesh` is that of a stored run."""
 
+    def simulation(self, settings: RunSettings) -> tuple[Any, Mesh]:
+        """What `ddvms simulate` records, and its mesh."""
+        return self.solver(settings)
+
     @abstractmethod
     def extras(self, solver: Any, snapshots: Snapshots, basis: Basis) -> dict[str, np.ndarray]:
         """The small arrays that the figures, the scores and `measure` need."""

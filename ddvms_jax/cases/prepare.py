@@ -30,7 +30,7 @@ def simulate(case: Case, settings: RunSettings, path: Path) -> None:
     checks.one_of(settings.precision, f"The precision for {case.name}", case.precisions)
     times = settings.times
     files.check_writable(path)
-    solver, mesh = case.solver(settings)
+    solver, mesh = case.simulation(settings)
     record(solver, times, path, asdict(settings), mesh)
 
 

@@ -1,6 +1,7 @@
 """The wind-driven ocean basin, scored on its time-averaged stream function."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,11 +25,15 @@ from ddvms_jax.rom.forecast import checked_path
 from ddvms_jax.selection.scores import Score, TimeAverage
 from ddvms_jax.snapshots import Snapshots
 from fom.qge import QGE
+from fom.qge.coarse_start import CoarseStart
 
 FRESH_STARTS = 9
 # Not the seed that the search perturbs its starts with.
 _FRESH_SEED = 2
 _PICTURE_POINTS = 64
+_SPIN_UP_RESOLUTION = 129
+# Over a hundred viscous times of the smallest scale that the spin-up's grid keeps.
+_SETTLING_TIME = 1.0
 
 
 class OceanCase(Case):
@@ -64,6 +69,13 @@ class OceanCase(Case):
         with solver_errors():
             solver = QGE((settings.resolution, 2 * settings.resolution - 1), dtype=precision)
         return solver, Mesh.grid(*solver.grid)
+
+    def simulation(self, settings: RunSettings) -> tuple[Any, Mesh]:
+        solver, mesh = self.solver(settings)
+        if settings.resolution <= _SPIN_UP_RESOLUTION:
+            return solver, mesh
+        coarse, _ = self.solver(replace(settings, resolution=_SPIN_UP_RESOLUTION))
+        return CoarseStart(coarse, solver, settings.start - _SETTLING_TIME), mesh
 
     def extras(self, solver: Any, snapshots: Snapshots, basis: Basis) -> dict[str, np.ndarray]:
         weights = np.full((len(snapshots), 1), 1 / len(snapshots))
