@@ -7,11 +7,13 @@ import jax
 import numpy as np
 import pytest
 from helpers import python, relative, wave
+from scipy import stats
 
 import ddvms_jax as dv
 from ddvms_jax.cases.reduced import load_reduced
 from ddvms_jax.storage import files
 from ddvms_jax.storage.recording import record
+from ddvms_jax.storage.storables import read_storables
 
 FORMATS = Path(__file__).with_name("formats")
 
@@ -91,6 +93,7 @@ RUN = """
 import os, signal, sys
 import numpy as np
 from ddvms_jax.storage.recording import record
+from ddvms_jax.storage.storables import read_storables
 from fom import navier_stokes as ns
 
 class Mortal(ns.NavierStokes):
@@ -134,3 +137,10 @@ def test_a_stored_model_with_noise_and_its_stored_members_open_whole():
     variance = rom.sample(300 + np.arange(500.0)).var(axis=(0, 1)).sum()
     assert variance == pytest.approx(0.2**2 / (1 - 0.8**2), rel=0.2)
     assert rom.trust.long_run.holds
+
+
+def test_a_version_2_model_pictures_the_band_that_its_release_drew():
+    with files.open_hdf5(FORMATS / "rom-v2.h5", "rom") as file:
+        stored = read_storables(file)["trust"].showcase.deviation
+    loaded = dv.load(FORMATS / "rom-v2.h5").trust.showcase.deviation
+    np.testing.assert_allclose(stats.norm.ppf(0.95) * loaded, stats.t.ppf(0.95, 2) * stored)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from functools import wraps
+from functools import lru_cache, wraps
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
@@ -73,6 +73,24 @@ def mapped(function: Callable[..., AnyArray], *stacks: AnyArray) -> AnyArray:
     if namespace(*stacks) is np:
         return np.array(list(map(function, *stacks)))
     return jax.vmap(function)(*stacks)
+
+
+def joined(*parts: AnyArray) -> AnyArray:
+    return namespace(*parts).concatenate(parts, axis=-1)
+
+
+def as_rows(a: AnyArray, inputs: AnyArray | None) -> AnyArray:
+    """The coefficients, and then the inputs."""
+    return a if inputs is None else joined(a, inputs)
+
+
+def with_one(*parts: AnyArray) -> AnyArray:
+    return joined(*parts, _ones(parts[0].shape[:-1]))
+
+
+@lru_cache(8)
+def _ones(batch: tuple[int, ...]) -> np.ndarray:
+    return np.broadcast_to(1.0, (*batch, 1))
 
 
 def updated(array: AnyArray, index: Any, values: Any) -> AnyArray:

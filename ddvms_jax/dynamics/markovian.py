@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.dynamics import fusion, stepping
-from ddvms_jax.dynamics.arrays import AnyArray, Coefficients, is_traced, namespace, on_host
+from ddvms_jax.dynamics.arrays import AnyArray, Coefficients, as_rows, is_traced, on_host
 from ddvms_jax.dynamics.field import VectorField
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.smoothing.flow import flow
@@ -77,7 +77,7 @@ class Markovian(Dynamics):
 
     def window(self, history: History) -> Window:
         _, a, inputs = self.recalled(history)
-        return a if inputs is None else namespace(a, inputs).concatenate([a, inputs], axis=1)
+        return as_rows(a, inputs)
 
     def deviations(self, history: History, sensors: Coefficients, white: Window) -> Window:
         return white * np.pad(sensors, (0, white.shape[-1] - self._r))

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from ddvms_jax.data import checks
 from ddvms_jax.data.rows import spans
 from ddvms_jax.errors import InputError
-from ddvms_jax.plot.forecasts import OURS, check_unknown, draw_data, draw_members, tested
+from ddvms_jax.plot.forecasts import OURS, check_unknown, draw_members, draw_unknown, tested
 from ddvms_jax.plot.style import axes, finish, literal
 from ddvms_jax.rom.driving import Inputs
 from ddvms_jax.rom.fitted import FittedModel
@@ -42,8 +42,7 @@ def fan(
     paths = Members(forecast).drawn(checks.whole_number(members, "members"), seed)
     draw_members(ax, forecast.times, np.column_stack([values(x) for x in paths.swapaxes(0, 1)]))
     ax.plot(forecast.times, values(forecast.path), color=OURS, linewidth=2, label="forecast")
-    if data is not None:
-        draw_data(ax, data.times, data.states[:, unknown : unknown + 1][:, 0])
+    draw_unknown(ax, data, unknown)
     return finish(ax, "time", f"unknown {unknown}")
 
 

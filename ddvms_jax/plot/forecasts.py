@@ -37,8 +37,7 @@ def forecast(
     band = Band.of(Forecast.of(rom, times, run, parameters, inputs, after), level, with_noise)
     blocks = (band.bounds(rows) for rows in spans(0, len(band.forecast.times), 2 * count))
     low, high = np.hstack([[x.reshape(len(x), -1)[:, unknown] for x in block] for block in blocks])
-    if data is not None:
-        draw_data(ax, data.times, data.states[:, unknown : unknown + 1][:, 0])
+    draw_unknown(ax, data, unknown)
     _banded(ax, band.forecast.times, (low + high) / 2, (high - low) / 2, level)
     return finish(ax, "time", f"unknown {unknown}")
 
@@ -102,6 +101,11 @@ def tested(rom: FittedModel) -> Trust:
     if not isinstance(rom.trust, Trust):
         rom.trust.error()
     return rom.trust
+
+
+def draw_unknown(ax: Axes, data: Snapshots | None, unknown: int) -> None:
+    if data is not None:
+        draw_data(ax, data.times, data.states[:, unknown : unknown + 1][:, 0])
 
 
 def draw_data(ax: Axes, times: np.ndarray, values: np.ndarray) -> None:

@@ -59,9 +59,11 @@ def drives_the_state(before: Series, after: Series, variances: Variances) -> boo
     first columns of `before` are the state.
     """
     (count, r), known = after.shape, np.column_stack([before, np.ones(len(before))])
+    if count < 10 * _LAGS * r:
+        return False
     weights = np.linalg.lstsq(known, after)[0]
     white, sizes, turn = np.linalg.svd(after - known @ weights, full_matrices=False)
-    if count < 10 * _LAGS * r or not sizes.any():
+    if not sizes.any():
         return False
     # A force may act in fewer directions than there are modes.
     forced = sizes > 1e-6 * sizes.max()

@@ -209,8 +209,7 @@ class ReducedProblem:
         """The standard deviation of the noise of measurement in each mode. Zero if negligible."""
         if self.known_noise is not None:
             return self.known_noise
-        each = [noise_variances(run.times, run.coefficients) for run in self.wide_runs]
-        variances = np.average(each, axis=0, weights=list(map(len, self.runs)))
+        variances = white_variances(self.wide_runs)
         changes = np.vstack([np.diff(run.coefficients, axis=0) for run in self.runs])
         if np.linalg.norm(changes.std(axis=0)) > _COARSE * self.spread:
             # Clean but coarse samples look like noise too. Noise, though, reaches every mode, so
@@ -260,6 +259,12 @@ class ReducedProblem:
 
     def __repr__(self) -> str:
         return f"ReducedProblem(r={self.r}, {len(self.times)} snapshots in {len(self.runs)} run(s))"
+
+
+def white_variances(runs: Sequence[Run]) -> Float[np.ndarray, " modes"]:
+    """Of what looks like noise in these runs."""
+    each = [noise_variances(run.times, run.coefficients) for run in runs]
+    return np.average(each, axis=0, weights=list(map(len, runs)))
 
 
 def drive_of(runs: Sequence[Run]) -> Drive:

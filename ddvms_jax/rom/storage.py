@@ -14,6 +14,7 @@ from ddvms_jax.dynamics.steppers import as_stepper, stepper_name
 from ddvms_jax.dynamics.term import Drive
 from ddvms_jax.errors import InputError
 from ddvms_jax.rom.version_1 import read_version_1
+from ddvms_jax.rom.version_2 import upgraded
 from ddvms_jax.storage import files
 from ddvms_jax.storage.storables import read_storables, write_storables
 
@@ -34,7 +35,9 @@ def write_rom(path: files.PathLike, rom: Any) -> None:
 def read_rom(path: files.PathLike) -> dict[str, Any]:
     """The fields of a ROM."""
     with files.open_hdf5(path, "rom") as file:
-        parts = read_version_1(file) if file.attrs["version"] == 1 else read_storables(file)
+        version = file.attrs["version"]
+        parts = read_version_1(file) if version == 1 else read_storables(file)
+        parts = upgraded(parts) if version == 2 else parts
         _check_shapes(parts["basis"], parts["model"])
         model = jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, parts["model"])
         return parts | {"model": model, "stepper": as_stepper(parts["stepper"])}

@@ -1,7 +1,7 @@
 """The validator's table: a row for each recipe that was tried, and its error on each fold."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from html import escape
 from typing import Any, final
 
@@ -41,6 +41,10 @@ class Row(Storable):
     ratio: float = np.nan
     within: float = np.nan
     measure: str = COEFFICIENTS
+
+    def outdone(self, fate: str) -> "Row":
+        """If it was chosen in its own contest, and a later one chose another."""
+        return replace(self, fate=fate) if self.fate == "chosen" else self
 
 
 @final

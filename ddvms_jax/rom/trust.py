@@ -1,6 +1,7 @@
 """How wrong a model expects to be, as measured by forecasts of data that it had not seen."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, NoReturn, final
 
 import numpy as np
@@ -292,6 +293,7 @@ def normal_width(level: float) -> float:
     return float(ndtri((1 + checks.fraction(level, "level")) / 2))
 
 
+@lru_cache(64)
 def _widening(scatter: float, freedom: float, level: float) -> float:
     """Of the band for a normal error, if the logarithm of its size follows Student's t."""
     logarithms = scatter * stdtrit(freedom, (np.arange(200) + 0.5) / 200)

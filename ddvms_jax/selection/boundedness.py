@@ -9,9 +9,10 @@ from ddvms_jax.dynamics.integrate import fixed_steps, start_at
 from ddvms_jax.dynamics.stepping import Scheme, Steps
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.fitted import FittedModel
-from ddvms_jax.rom.record import Starts
+from ddvms_jax.rom.record import Selection, Starts
 from ddvms_jax.selection.constants import PERTURBATION, ROOM
 from ddvms_jax.selection.effort import moved_starts
+from ddvms_jax.selection.options import Options
 from ddvms_jax.selection.tape import Stage, blank_tape
 
 #: Where along a run the perturbed starts lie, and how many of every ten lie there. Users start
@@ -79,12 +80,19 @@ def boundedness(
     return Boundedness([*exact, *first, *rest], starts)
 
 
+def as_checked(selection: Selection) -> Options:
+    """Those that repeat a model's own check."""
+    size = PERTURBATION if selection.starts is None else selection.starts.smallest
+    horizon = selection.horizon
+    return Options(horizon=horizon, bounded=horizon is not None, perturbation=size)
+
+
 def stays_bounded(rom: FittedModel, problem: ReducedProblem) -> bool:
     """Whether a model that has been changed still passes the check that it was given."""
     chosen = rom.selection
     if chosen.horizon is None:
         return True
-    size = PERTURBATION if chosen.starts is None else chosen.starts.smallest
+    size = as_checked(chosen).perturbation
     horizons = [max(chosen.horizon, run.times[-1]) for run in problem.runs]
     for stage in boundedness(problem, horizons, rom.scheme, size).stages:
         dynamics, tape = rom.dynamics(stage.parameters), stage.tape

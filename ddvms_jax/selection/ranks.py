@@ -64,8 +64,7 @@ class _Rank:
         """If another r wins."""
         if not self.rivals:
             return self.contest.dropped()
-        rows = self._two_scales.rows
-        return [replace(x, fate=x.fate.replace("chosen", "best at its r")) for x in rows]
+        return [row.outdone("best at its r") for row in self._two_scales.rows]
 
 
 def _ranks(problems: Sequence[ReducedProblem], options: Options) -> list[_Rank]:

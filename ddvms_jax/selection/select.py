@@ -76,5 +76,5 @@ def choose(problems: Sequence[ReducedProblem], options: Options) -> Chosen:
         challengers, later = challenged(winner, decoder, problems)
     if not challengers:
         return Chosen(winner, decoder, [*rows, *later])
-    beaten = [replace(x, fate=x.fate.replace("chosen", "best with no memory")) for x in rows]
+    beaten = [row.outdone("best with no memory") for row in rows]
     return replace(Chosen.with_decoder(challengers[0], beaten), runners_up=challengers[1:])

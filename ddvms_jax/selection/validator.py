@@ -1,6 +1,6 @@
 """Recipes race on the first fold, their finalists meet on the rest, and the rule picks one."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,7 +39,7 @@ class Validator:
         self.winner: Finalist | None = None
         self._finalists: dict[Recipe, list[Finalist]] = {}
         self._entered: set[Recipe] = set()
-        self._spared: set[Recipe] = set()
+        self._untried: dict[Recipe, str] = {}
         self._out: set[Recipe] = set()
         self._ruled: dict[Recipe, Row] = {}
 
@@ -56,13 +56,22 @@ class Validator:
         """Only the best `places` of them go on from the first fold, and none above the `bar`."""
         exact = self.entered([x for x in recipes if not x.dear]) < NEGLIGIBLE * self.spread
         if exact and len(self.folds) > 1:
-            self._spared.update(x for x in recipes if x.dear)
+            self._untried |= {x: "spared" for x in recipes if x.dear}
         else:
             self.entered(recipes)
         self.record(recipes)
         ahead = sorted((x for x in recipes if _first_error(x) <= bar), key=_first_error)[:places]
         self._out.update(set(recipes) - set(ahead))
         self._decide()
+
+    def add_in_turn(self, groups: Iterable[Sequence[Recipe]], fate: str) -> None:
+        """A group is tried only while none before it is bounded. The others get this `fate`."""
+        for recipes in groups:
+            if self.winner is None:
+                self.add(recipes)
+            else:
+                self._untried |= dict.fromkeys(recipes, fate)
+                self._finalists |= {recipe: [] for recipe in recipes}
 
     def record(self, recipes: Sequence[Recipe]) -> None:
         """Give them rows, with what the first fold has shown."""
@@ -84,9 +93,7 @@ class Validator:
                 fate = "unbounded" if shown.bounded is False else "dropped"
                 rows.append(Row(recipe.r, str(recipe), fate, self._by_fold(shown)))
             else:
-                rows.append(
-                    Row(recipe.r, str(recipe), "spared" if recipe in self._spared else "dropped")
-                )
+                rows.append(Row(recipe.r, str(recipe), self._untried.get(recipe, "dropped")))
         return rows
 
     def leaders(self) -> list[Candidate]:

@@ -15,7 +15,7 @@ from ddvms_jax.rom.table import Row
 from ddvms_jax.selection.backtest import BackTest, restarts_of
 from ddvms_jax.selection.closures import Closure
 from ddvms_jax.selection.families import drive_factors
-from ddvms_jax.selection.folds import held_back_folds, origins
+from ddvms_jax.selection.folds import held_back_folds, origins, pooled
 from ddvms_jax.selection.options import Options
 from ddvms_jax.selection.recipe import Candidate
 from ddvms_jax.selection.summary import selection_of
@@ -81,6 +81,22 @@ class Winner(ABC):
     def followed(self) -> list[BackTest]:
         """With too little data to hold any back, the replay stands in."""
         return [self.back_test(fold).followed() for fold in self.folds or [EVERYTHING]]
+
+
+class ManyForecastsWinner(Winner):
+    """It was tested from many starts within each of the `contest_folds`."""
+
+    @property
+    @abstractmethod
+    def contest_folds(self) -> list[Fold]: ...
+
+    @property
+    def folds(self) -> list[Fold]:
+        return [fold for fold in self.contest_folds if fold != EVERYTHING]
+
+    @property
+    def forecast_folds(self) -> list[list[Fold]]:
+        return pooled(self.problem, self.folds)
 
 
 @final

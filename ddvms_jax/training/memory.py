@@ -19,11 +19,10 @@ from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.reduction.problem import ReducedProblem, Run
 from ddvms_jax.rom.fitted import FittedModel
-from ddvms_jax.rom.record import Selection, format_error
-from ddvms_jax.selection.constants import PERTURBATION
+from ddvms_jax.rom.record import format_error
+from ddvms_jax.selection.boundedness import as_checked
 from ddvms_jax.selection.memory.bounded import stays_bounded
 from ddvms_jax.selection.noise.perturb import perturbed_again
-from ddvms_jax.selection.options import Options
 from ddvms_jax.training.changes import unchanged
 from ddvms_jax.training.optimise import Flat, Objective, train
 from ddvms_jax.trust.revised import with_revised_trust
@@ -104,7 +103,7 @@ def with_trained_memory(
     before, held = float(error(start)), f"the held-back {held_back:.0%} ({validation})"
     for step, parameters in train(objective, *loop):
         trained = on_host(objective.trained(parameters))
-        if stays_bounded(trained, problem, _as_checked(rom.selection)):
+        if stays_bounded(trained, problem, as_checked(rom.selection)):
             after = float(error(parameters))
             note = (
                 f"{what} for {step} steps took the error from {format_error(before)} to "
@@ -114,13 +113,6 @@ def with_trained_memory(
             refined = replace(rom, memory=trained, selection=selection.noting(note))
             return with_revised_trust(perturbed_again(refined, problem), problem, after / before)
     return unchanged(rom, f"{what} gave no bounded model that is better on {held}")
-
-
-def _as_checked(selection: Selection) -> Options:
-    """Those that repeat the model's own check of boundedness."""
-    size = PERTURBATION if selection.starts is None else selection.starts.smallest
-    horizon = selection.horizon
-    return Options(horizon=horizon, bounded=horizon is not None, perturbation=size)
 
 
 def _stretches(memory: Memory, problem: ReducedProblem, runs: tuple[Run, ...]) -> list[Stretches]:

@@ -9,7 +9,8 @@ from jaxtyping import Float
 
 from ddvms_jax.closure.memory.records import Records
 from ddvms_jax.closure.memory.ridge import ridge_path, validated_ridge
-from ddvms_jax.dynamics.memory.map import flattened, joined, with_one
+from ddvms_jax.dynamics.arrays import joined, with_one
+from ddvms_jax.dynamics.memory.map import flattened
 
 #: A direction with less than this share of the first one's variance is round-off.
 _WEAKEST = 1e-12

@@ -9,7 +9,7 @@ from ddvms_jax.closure.memory.directions import predictive_directions
 from ddvms_jax.closure.memory.lags import standardised
 from ddvms_jax.closure.memory.records import Records
 from ddvms_jax.closure.memory.ridge import ridge_path
-from ddvms_jax.dynamics.memory.map import joined, with_one
+from ddvms_jax.dynamics.arrays import joined, with_one
 from ddvms_jax.dynamics.memory.regressed import Hidden
 
 _MOST_WINDOWS = 4000

@@ -9,8 +9,8 @@ from ddvms_jax.closure.memory.curves import Curve, Line
 from ddvms_jax.closure.memory.directions import predictive_directions
 from ddvms_jax.closure.memory.records import Records
 from ddvms_jax.closure.memory.ridge import Rows, ridge_path
-from ddvms_jax.dynamics.arrays import AnyArray, on_host, placed
-from ddvms_jax.dynamics.memory.map import flattened, with_one
+from ddvms_jax.dynamics.arrays import AnyArray, on_host, placed, with_one
+from ddvms_jax.dynamics.memory.map import flattened
 from ddvms_jax.dynamics.memory.regressed import Lagged
 
 _BATCH = 4096

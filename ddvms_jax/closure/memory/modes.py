@@ -14,8 +14,17 @@ from ddvms_jax.closure.memory.directions import predictive_directions
 from ddvms_jax.closure.memory.many_steps import Forecasts, Free, Normal, minimised
 from ddvms_jax.closure.memory.records import Records
 from ddvms_jax.closure.memory.ridge import ridge_path
-from ddvms_jax.dynamics.arrays import AnyArray, compiled, namespace, on_host, placed, scanned
-from ddvms_jax.dynamics.memory.map import flattened, joined, with_one
+from ddvms_jax.dynamics.arrays import (
+    AnyArray,
+    compiled,
+    joined,
+    namespace,
+    on_host,
+    placed,
+    scanned,
+    with_one,
+)
+from ddvms_jax.dynamics.memory.map import flattened
 from ddvms_jax.dynamics.memory.modal import Modal
 
 _MOST_WINDOWS, _RIDGE, _DAMPING = 4000, 1e-10, 1e-4

@@ -7,12 +7,13 @@ import numpy as np
 
 from ddvms_jax.closure.memory.records import Records
 from ddvms_jax.closure.memory.ridge import validated_ridge
+from ddvms_jax.dynamics.arrays import as_rows
 from ddvms_jax.dynamics.driven import ParameterFactors
 from ddvms_jax.dynamics.memory.dynamics import Memory
 from ddvms_jax.dynamics.memory.map import Map, flattened
 from ddvms_jax.dynamics.memory.prior import WindowPrior
 from ddvms_jax.dynamics.memory.resampling import resampled, unbroken
-from ddvms_jax.dynamics.memory.sampling import Sampling, as_rows
+from ddvms_jax.dynamics.memory.sampling import Sampling
 from ddvms_jax.reduction.pace import spacing
 from ddvms_jax.reduction.problem import ReducedProblem, Run
 

@@ -11,8 +11,13 @@ from ddvms_jax.closure.noise.separation import most_explained, unexplained
 from ddvms_jax.dynamics.memory.resampling import resampled, unbroken
 from ddvms_jax.dynamics.state_space import Dynamics, History
 from ddvms_jax.dynamics.term import Parameters
-from ddvms_jax.reduction.noise import noise_variances
-from ddvms_jax.reduction.problem import NEGLIGIBLE_NOISE, ReducedProblem, Run, Table
+from ddvms_jax.reduction.problem import (
+    NEGLIGIBLE_NOISE,
+    ReducedProblem,
+    Run,
+    Table,
+    white_variances,
+)
 
 #: So many ticks give a variance to 2 %. A longer record is sampled, in stretches of the second.
 _MOST_TICKS, _STRETCH = 6000, 1500
@@ -58,6 +63,8 @@ def residuals_of(
         return [np.clip(np.nan_to_num(x), -limit, limit) for x in parts]
 
     def effect(sensors: np.ndarray) -> Table:
+        if not sensors.any():
+            return np.zeros_like(misses)
         return (np.vstack(measured(_SLIGHT * sensors))[:, problem.r :] - misses) / _SLIGHT
 
     parts = measured(np.zeros(problem.r))
@@ -73,8 +80,7 @@ def residuals_of(
 
 def _rounding(stretches: list[Run], spread: float) -> Float[np.ndarray, " r"]:
     """Noise that is too small to matter to a fit, such as rounding, may still be all it misses."""
-    variances = [noise_variances(run.times, run.coefficients) for run in stretches]
-    noise = np.sqrt(np.average(variances, axis=0, weights=list(map(len, stretches))))
+    noise = np.sqrt(white_variances(stretches))
     return noise * (np.linalg.norm(noise) <= NEGLIGIBLE_NOISE * spread)
 
 

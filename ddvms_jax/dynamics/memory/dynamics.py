@@ -8,11 +8,20 @@ from jaxtyping import Float
 
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.data.storable import Storable
-from ddvms_jax.dynamics.arrays import AnyArray, Coefficients, is_traced, namespace, on_host, scanned
-from ddvms_jax.dynamics.memory.map import Factors, Map, Quick, Window, joined
+from ddvms_jax.dynamics.arrays import (
+    AnyArray,
+    Coefficients,
+    as_rows,
+    is_traced,
+    joined,
+    namespace,
+    on_host,
+    scanned,
+)
+from ddvms_jax.dynamics.memory.map import Factors, Map, Quick, Window
 from ddvms_jax.dynamics.memory.prior import WindowPrior
 from ddvms_jax.dynamics.memory.resampling import resampled, tick_count, ticks_through, unbroken
-from ddvms_jax.dynamics.memory.sampling import Parameters, Rows, Sampling, as_rows
+from ddvms_jax.dynamics.memory.sampling import Parameters, Rows, Sampling
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.state_space import Dynamics, History, State
 from ddvms_jax.dynamics.stepping import Steps

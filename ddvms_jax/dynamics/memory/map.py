@@ -5,7 +5,6 @@ of that time before the map gives its coefficients.
 """
 
 from abc import abstractmethod
-from functools import lru_cache
 from typing import Any, Self
 
 import equinox as eqx
@@ -14,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.data.storable import Storable
-from ddvms_jax.dynamics.arrays import AnyArray, namespace, scanned
+from ddvms_jax.dynamics.arrays import AnyArray, joined, namespace, scanned
 from ddvms_jax.dynamics.state_space import Window
 
 State = Float[AnyArray, "*batch state"]
@@ -68,19 +67,6 @@ class Map(Storable, Quick):
 
 def flattened(window: Window) -> AnyArray:
     return window.reshape((*window.shape[:-2], window.shape[-2] * window.shape[-1]))
-
-
-def joined(*parts: AnyArray) -> AnyArray:
-    return namespace(*parts).concatenate(parts, axis=-1)
-
-
-def with_one(*parts: AnyArray) -> AnyArray:
-    return joined(*parts, _ones(parts[0].shape[:-1]))
-
-
-@lru_cache(8)
-def _ones(batch: tuple[int, ...]) -> np.ndarray:
-    return np.broadcast_to(1.0, (*batch, 1))
 
 
 def lifted(features: AnyArray, factors: Factors) -> Any:

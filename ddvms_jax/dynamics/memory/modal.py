@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.dynamics.arrays import AnyArray, namespace
+from ddvms_jax.dynamics.arrays import AnyArray, joined, namespace, with_one
 from ddvms_jax.dynamics.memory.map import (
     Factors,
     Forcing,
@@ -17,8 +17,6 @@ from ddvms_jax.dynamics.memory.map import (
     State,
     Window,
     flattened,
-    joined,
-    with_one,
 )
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.data.storable import Storable
-from ddvms_jax.dynamics.arrays import AnyArray, namespace
-from ddvms_jax.dynamics.memory.map import Free, Quick, flattened, with_one
+from ddvms_jax.dynamics.arrays import AnyArray, namespace, with_one
+from ddvms_jax.dynamics.memory.map import Free, Quick, flattened
 from ddvms_jax.dynamics.monomials import Monomials
 from ddvms_jax.dynamics.term import UNDRIVEN
 

@@ -7,7 +7,7 @@ from typing import Self, final
 import equinox as eqx
 from jaxtyping import Float
 
-from ddvms_jax.dynamics.arrays import AnyArray, namespace, scanned
+from ddvms_jax.dynamics.arrays import AnyArray, joined, namespace, scanned, with_one
 from ddvms_jax.dynamics.memory.map import (
     Factors,
     Forcing,
@@ -17,9 +17,7 @@ from ddvms_jax.dynamics.memory.map import (
     State,
     Window,
     flattened,
-    joined,
     lifted,
-    with_one,
 )
 from ddvms_jax.dynamics.memory.nonlinear import Nonlinearity
 

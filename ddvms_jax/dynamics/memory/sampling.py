@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.data.storable import Storable
-from ddvms_jax.dynamics.arrays import AnyArray, namespace, scanned
+from ddvms_jax.dynamics.arrays import AnyArray, joined, namespace, scanned
 from ddvms_jax.dynamics.driven import ParameterFactors
-from ddvms_jax.dynamics.memory.map import Factors, Quick, joined
+from ddvms_jax.dynamics.memory.map import Factors, Quick
 from ddvms_jax.dynamics.model import sum_of_rates
 from ddvms_jax.dynamics.steppers import runge_kutta
 from ddvms_jax.dynamics.term import Drive, Needs, Term
@@ -19,10 +19,6 @@ from ddvms_jax.dynamics.term import Drive, Needs, Term
 #: The coefficients, and then the inputs.
 Rows = Float[AnyArray, "*batch values"]
 Parameters = Float[AnyArray, "*batch parameters"] | None
-
-
-def as_rows(a: AnyArray, inputs: AnyArray | None) -> Rows:
-    return a if inputs is None else joined(a, inputs)
 
 
 @final

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.data.storable import Storable
-from ddvms_jax.dynamics.arrays import AnyArray, namespace
+from ddvms_jax.dynamics.arrays import AnyArray, joined, namespace, with_one
 
 Vector = Float[AnyArray, " r"]
 #: The last kicks, the latest first.
@@ -54,7 +54,7 @@ class Noise(Storable, eqx.Module):
         self, recent: Recent, features: Features, white: Float[AnyArray, "*batch r"]
     ) -> Recent:
         kick = recent @ self.feedback + features @ self.response + white @ self.root
-        return namespace(kick).concatenate([kick, recent[..., : -len(self.root)]], axis=-1)
+        return joined(kick, recent[..., : -len(self.root)])
 
 
 @final
@@ -84,8 +84,7 @@ class Perturbations(Storable, eqx.Module):
     averaged: bool = eqx.field(static=True, default=False)
 
     def features(self, a: Float[AnyArray, "*batch r"]) -> Features:
-        z = (a - self.centre) / self.scale
-        return namespace(z).concatenate([z, np.ones((*z.shape[:-1], 1))], axis=-1)
+        return with_one((a - self.centre) / self.scale)
 
     def levelled(self, features: Features) -> Features:
         """For the drifts, so that none can make a member blow up."""

@@ -25,7 +25,7 @@ def clock_of(problem: ReducedProblem, formulas: Sequence[str]) -> Clock:
 
 def plain_clock(problem: ReducedProblem) -> Clock:
     """With no equation and no parameters."""
-    tick = stride_of(problem) * _usual_interval(problem)
+    tick = problem.once("tick", lambda: stride_of(problem) * _usual_interval(problem))
     return Clock(tick, max(BRIDGED * tick, float(correlation(problem).time)), 0, None)
 
 

@@ -81,22 +81,19 @@ class Trials:
 
         The guesses may lack the last modes. A miss counts as no more than twice the data's peak.
         """
-        longest, farthest = max(map(len, guesses)), 4 * self.view.peak**2
-        sums, counts = np.zeros((longest, *guesses[0].shape[1:-1])), np.zeros(longest)
+        squares = []
         for guess, run in zip(guesses, self._futures, strict=True):
             truth = np.expand_dims(run.coefficients[1:], tuple(range(1, guess.ndim - 1)))
             inside, outside = np.split(truth, [guess.shape[-1]], axis=-1)
             with np.errstate(all="ignore"):
-                squares = np.fmin(np.sum((guess - inside) ** 2, axis=-1), farthest)
-            sums[: len(guess)] += squares + np.sum(outside**2, axis=-1)
-            counts[: len(guess)] += 1
-        ends = np.ceil(longest * np.array(HORIZONS)).astype(int)
-        means = [sums[:end].sum(axis=0) / counts[:end].sum() for end in ends]
+                own = np.fmin(np.sum((guess - inside) ** 2, axis=-1), 4 * self.view.peak**2)
+            squares.append(own + np.sum(outside**2, axis=-1))
+        means = by_horizon(squares)
         # An error that grows faster than a drift is an instability, however small it starts.
         means = [
             np.maximum(x, share**2 * means[0]) for x, share in zip(means, HORIZONS, strict=True)
         ]
-        return np.prod(np.array(means) ** (0.5 / len(ends)), axis=0)
+        return np.prod(np.array(means) ** (0.5 / len(means)), axis=0)
 
     @cached_property
     def _futures(self) -> list[Run]:
@@ -111,3 +108,14 @@ class Trials:
                 ticks = run.times[0] + self.tick * np.arange(1, count + 1)
                 inputs[:, index] = spline(run.times, run.inputs)(ticks)
         return _Ticks([ticks_through(run.times, self.tick, count) for run in self._futures], inputs)
+
+
+def by_horizon(values: Sequence[Float[np.ndarray, "leads *batch"]]) -> list[Any]:
+    """Their mean up to each of the `HORIZONS`. Each forecast has its own number of leads."""
+    longest = max(map(len, values))
+    sums, counts = np.zeros((longest, *values[0].shape[1:])), np.zeros(longest)
+    for own in values:
+        sums[: len(own)] += own
+        counts[: len(own)] += 1
+    ends = np.ceil(longest * np.array(HORIZONS)).astype(int)
+    return [sums[:end].sum(axis=0) / counts[:end].sum() for end in ends]

@@ -7,24 +7,23 @@ from typing import Any, final
 import jax
 import numpy as np
 
-from ddvms_jax.reduction.fold import EVERYTHING, Fold
+from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.record import Selection
 from ddvms_jax.rom.table import Row, Table
 from ddvms_jax.selection.backtest import BackTest
 from ddvms_jax.selection.closures import record_of
 from ddvms_jax.selection.constants import ROOM
-from ddvms_jax.selection.folds import pooled
 from ddvms_jax.selection.memory.bounded import checked_until, starts_of, stays_bounded
 from ddvms_jax.selection.memory.recipes import MemoryCandidate
 from ddvms_jax.selection.rule import counted_errors, typical
 from ddvms_jax.selection.search import Search
-from ddvms_jax.selection.winner import Winner
+from ddvms_jax.selection.winner import ManyForecastsWinner
 
 
 @final
 @dataclass(frozen=True, eq=False)
-class MemoryWinner(Winner):
+class MemoryWinner(ManyForecastsWinner):
     """`search` is that among the models without memory."""
 
     candidate: MemoryCandidate
@@ -55,12 +54,8 @@ class MemoryWinner(Winner):
         return BackTest.along(self.problem, fold, contest.trials(self.problem, fold).origins, paths)
 
     @property
-    def folds(self) -> list[Fold]:
-        return [fold for fold in self.candidate.contest.folds if fold != EVERYTHING]
-
-    @property
-    def forecast_folds(self) -> list[list[Fold]]:
-        return pooled(self.problem, self.folds)
+    def contest_folds(self) -> list[Fold]:
+        return self.candidate.contest.folds
 
     def _selection(self, rows: Sequence[Row]) -> Selection:
         problem, options = self.problem, self.options

@@ -1,5 +1,6 @@
 """Whether noise makes a model's ensembles score better on held-back data, and keep its climate."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -43,7 +44,7 @@ def with_noise(chosen: Chosen) -> Chosen:
     best, errors, rows = _contested(contest, recipes)
     noisy = NoisyWinner(best, problem, winner.options, errors, rows)
     earlier = [
-        replace(x, fate=x.fate.replace("chosen", "best with no noise"))
+        x.outdone("best with no noise")
         if x.recipe == winner.label and best.recipe.winner is not winner
         else x
         for x in chosen.rows
@@ -67,17 +68,22 @@ def _contested(
         recipes = recipes[:1] + (corrected or recipes[1:])
     elif min(x.distance for x in recipes) > 1:
         recipes = recipes + corrected
-    waiting = sorted(recipes, key=lambda x: x.distance)
     validator = Validator(list(map(str, contest.folds)), problem.spread, ROOM * problem.peak)
-    while validator.winner is None:
-        bar = good_enough(x.distance for x in waiting)
-        count = sum(x.distance <= bar for x in waiting)
-        validator.add(waiting[:count])
-        waiting = waiting[count:]
-    rows = [*validator.rows(), *(Row(x.r, str(x), "wrong climate") for x in waiting)]
+    validator.add_in_turn(_by_climate(recipes), "wrong climate")
+    assert validator.winner is not None, "the winner so far is among them, and is bounded"
     best = validator.winner.candidate
     assert isinstance(best, Perturbed)
-    return best, validator.winner.errors, [replace(x, measure=ENSEMBLES) for x in rows]
+    return best, validator.winner.errors, [replace(x, measure=ENSEMBLES) for x in validator.rows()]
+
+
+def _by_climate(recipes: list[NoiseRecipe]) -> Iterator[list[NoiseRecipe]]:
+    """In groups that are about as near to it, the nearest first."""
+    waiting = sorted(recipes, key=lambda x: x.distance)
+    while waiting:
+        bar = good_enough(x.distance for x in waiting)
+        count = sum(x.distance <= bar for x in waiting)
+        yield waiting[:count]
+        waiting = waiting[count:]
 
 
 def _order(fits: Fits, winner: Winner) -> int:

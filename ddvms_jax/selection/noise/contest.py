@@ -18,11 +18,11 @@ from ddvms_jax.dynamics.stepping import spline
 from ddvms_jax.dynamics.stochastic.ensemble import Draws, Ensemble, Origin, Paths
 from ddvms_jax.reduction.fold import EVERYTHING, Fold
 from ddvms_jax.reduction.problem import ReducedProblem, Table
-from ddvms_jax.selection.constants import DOUBT_SIZES, FINER_SIZES, HORIZONS, NOISE_SIZES
+from ddvms_jax.selection.constants import DOUBT_SIZES, FINER_SIZES, NOISE_SIZES
 from ddvms_jax.selection.correlation import is_steady
 from ddvms_jax.selection.effort import TRIAL_MEMBERS
 from ddvms_jax.selection.folds import memory_folds
-from ddvms_jax.selection.memory.trials import Trials
+from ddvms_jax.selection.memory.trials import Trials, by_horizon
 from ddvms_jax.selection.noise.climate import Climate
 from ddvms_jax.selection.noise.energy_score import energy_score
 from ddvms_jax.selection.recipe import Candidate
@@ -129,17 +129,14 @@ class Contest:
     def _scored(self, members: list[Paths], fold: Fold) -> Outcome:
         """The score is a geometric mean over several horizons, of the coefficients as measured."""
         trials, draws = self.trials(fold), Draws(np.random.default_rng(1), False)
-        sums, counts = np.zeros((2, max(map(len, members))))
+        each = []
         for origin, own in zip(trials.origins, members, strict=True):
             truth = trials.view.runs[origin.run].coefficients[origin.start + 1 : origin.stop]
-            measured = own + self.fits.sensors * draws.normal(*own.shape)
-            sums[: len(own)] += energy_score(measured, truth)
-            counts[: len(own)] += 1
-        ends = np.ceil(len(sums) * np.array(HORIZONS)).astype(int)
-        scores = np.maximum([sums[:end].sum() / counts[:end].sum() for end in ends], 0)
+            each.append(energy_score(own + self.fits.sensors * draws.normal(*own.shape), truth))
+        scores = np.maximum(by_horizon(each), 0)
         squares = [x.var(axis=1).sum(axis=1) for x in members]
         means = [x.mean(axis=1) for x in members]
-        return Outcome(float(np.prod(scores ** (1 / len(ends)))), means, squares, members[0])
+        return Outcome(float(np.prod(scores ** (1 / len(scores)))), means, squares, members[0])
 
 
 def _continued(

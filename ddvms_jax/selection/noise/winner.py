@@ -8,20 +8,19 @@ from typing import Any, final
 import numpy as np
 
 from ddvms_jax.closure.noise.autoregression import Shape
-from ddvms_jax.reduction.fold import EVERYTHING, Fold
+from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.table import Row
 from ddvms_jax.selection.backtest import BackTest
-from ddvms_jax.selection.folds import pooled
 from ddvms_jax.selection.noise.contest import Outcome
 from ddvms_jax.selection.noise.recipes import Perturbed
 from ddvms_jax.selection.rule import rule
-from ddvms_jax.selection.winner import Randomness, Winner
+from ddvms_jax.selection.winner import ManyForecastsWinner, Randomness
 
 
 @final
 @dataclass(frozen=True, eq=False)
-class NoisyWinner(Winner):
+class NoisyWinner(ManyForecastsWinner):
     candidate: Perturbed
 
     @property
@@ -57,12 +56,8 @@ class NoisyWinner(Winner):
         return BackTest.along(self.problem, fold, origins, forecasts).among(squares, members.first)
 
     @property
-    def folds(self) -> list[Fold]:
-        return [fold for fold in self.candidate.recipe.contest.folds if fold != EVERYTHING]
-
-    @property
-    def forecast_folds(self) -> list[list[Fold]]:
-        return pooled(self.problem, self.folds)
+    def contest_folds(self) -> list[Fold]:
+        return self.candidate.recipe.contest.folds
 
     def _path(self, fold: Fold) -> Outcome:
         return Perturbed(replace(self.candidate.recipe, shape=Shape()), 0.0).outcome(fold)
