@@ -20,7 +20,7 @@ from .errors import ExtrapolationWarning as ExtrapolationWarning
 from .errors import FitWarning as FitWarning
 from .errors import InputError as InputError
 from .errors import ReadWarning as ReadWarning
-from .formats.export import export as export
+from .formats.export.write import export as export
 from .formats.load import load_snapshots as load_snapshots
 from .formats.runs import load_runs as load_runs
 from .front import ROM as ROM

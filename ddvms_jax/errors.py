@@ -1,6 +1,7 @@
 """The errors and the warning that the library raises on purpose."""
 
 import sys
+import warnings
 
 
 class InputError(ValueError):
@@ -9,6 +10,10 @@ class InputError(ValueError):
 
 class AmbiguousError(InputError):
     """A file is sound, but can be read in several ways. The message names the option to use."""
+
+
+class AmbiguousDatesError(AmbiguousError):
+    """The day or the month may come first."""
 
 
 class DivergenceError(RuntimeError):
@@ -34,7 +39,12 @@ class ExtrapolationWarning(UserWarning):
 
 
 class ReadWarning(UserWarning):
-    """A file was read with a guess that could be wrong. The message says how to settle it."""
+    """Data was read with a guess that could be wrong. The message says how to settle it."""
+
+
+def say(guess: str) -> None:
+    """Report a guess that could be wrong."""
+    warnings.warn(guess, ReadWarning, stacklevel=caller_level())
 
 
 def first_line(error: BaseException) -> str:

@@ -5,6 +5,8 @@ from dataclasses import replace
 from typing import Any
 from warnings import warn
 
+from ddvms_jax.data import checks
+from ddvms_jax.data.dates import on_clock
 from ddvms_jax.errors import FitWarning
 from ddvms_jax.front import ROM
 from ddvms_jax.progress import quiet
@@ -12,18 +14,23 @@ from ddvms_jax.reduction.mesh_weights import grading_note
 from ddvms_jax.reduction.pod import leading_modes, pod
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.reduction.reduce import reduce
+from ddvms_jax.reduction.runs import as_runs
 from ddvms_jax.reduction.systems import natural_inner_product
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.selection.blas import quiet_blas
 from ddvms_jax.selection.constants import RANKS
-from ddvms_jax.selection.coordinates import centring_widens_the_gap, ranks_to_try
+from ddvms_jax.selection.coordinates import (
+    centring_widens_the_gap,
+    mean_hides_the_motion,
+    ranks_to_try,
+)
 from ddvms_jax.selection.effort import further_modes
 from ddvms_jax.selection.noise.choose import with_noise
 from ddvms_jax.selection.noise.perturb import perturbed
 from ddvms_jax.selection.options import Options
 from ddvms_jax.selection.sample import sample_of
 from ddvms_jax.selection.select import Chosen, check_training_data, choose
-from ddvms_jax.snapshots import Snapshots, as_runs
+from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.training.calibration import calibrated_if_asked
 from ddvms_jax.trust.assess import assess
 
@@ -46,7 +53,7 @@ def fit(
     """Fit a reduced model: `pod`, then `reduce`, then `select`.
 
     Args:
-        snapshots: one trajectory, or a list of them.
+        snapshots: one trajectory, or a list of them. Each may be a pandas or xarray object.
         system: a solver object (see `System`), a function u -> du/dt, or None to learn it all.
         r: the number of modes. Or give `energy`, the fraction of the energy to capture. With
             neither, back-tests choose r.
@@ -55,25 +62,27 @@ def fit(
             scales. Default: "auto" if r is to be chosen.
         inner_product: weights, a mass matrix, or "mesh" for the sizes of the mesh's cells.
             Default: the system's mass matrix, if it has one.
-        center: subtract the mean of the snapshots first. Default: only if the model is "auto" and
-            r would otherwise split a pair of modes.
-        horizon: the time up to which the model must stay bounded. Default: as far again beyond
-            the training window as that is long.
+        center: subtract the mean of the snapshots first. Default: only if the mean would hide
+            the motion, or if the model is "auto" and r would otherwise split a pair of modes.
+        horizon: the time or date up to which the model must stay bounded. Default: as far again
+            beyond the training window as that is long.
         trust: False leaves out `rom.trust` and `rom.band`.
         progress: False shows no progress bars.
         **options: passed on to `select`, such as `stepper`, `score` and `families`.
     """
-    if hasattr(snapshots, "to_dict"):  # an xarray object or a pandas frame
-        from ddvms_jax.formats.load import load_snapshots  # the readers are slow to import
-
-        snapshots = load_snapshots(snapshots)
-    runs, choose_r = as_runs(snapshots), r is None and energy is None
+    with quiet(not progress):
+        runs, choose_r = as_runs(_loaded(snapshots)), r is None and energy is None
+    horizon = None if horizon is None else on_clock(horizon, runs[-1].epoch)
     model = model or ("auto" if choose_r else "quadratic")
     asked = Options.of(closure=closure, horizon=horizon, model=model, **options)
     if inner_product is None:
         inner_product = natural_inner_product(system, runs[0].parameters)
     further = further_modes(runs[0].states.shape[1]) if model == "auto" else 0
     holds_back = trust or choose_r or horizon is None or any(horizon > x.times[-1] for x in runs)
+    if center is None and mean_hides_the_motion(
+        runs, r, energy and checks.fraction(energy, "energy")
+    ):
+        center = True
     shape = {"inner_product": inner_product, "center": bool(center), "spare": further or holds_back}
     with quiet(not progress):
         if choose_r:
@@ -88,6 +97,17 @@ def fit(
         if inner_product is None:
             widest = replace(widest, notes=widest.notes + grading_note(runs[0]))
         return _fitted(widest, ranks[:-1], asked, trust, choose_r)
+
+
+def _loaded(source: Any) -> Any:
+    """Each xarray object or pandas frame is one run."""
+    if isinstance(source, list | tuple):
+        return [_loaded(own) if hasattr(own, "to_dict") else own for own in source]
+    if not hasattr(source, "to_dict"):
+        return source
+    from ddvms_jax.formats.load import load_snapshots  # the readers are slow to import
+
+    return load_snapshots(source)
 
 
 def select(problem: ReducedProblem, *, trust: bool = False, **options: Any) -> ROM:

@@ -3,82 +3,97 @@
 import copy
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Bool, Float, Inexact
 
 from ddvms_jax.data import checks
+from ddvms_jax.data.dates import Epoch, is_dates, moment, on_clock, with_epoch
+from ddvms_jax.data.gaps import Gaps
+from ddvms_jax.data.labels import NO_LABELS, Labels
+from ddvms_jax.data.layout import Layout, unknown_order
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.data.mesh import Mesh
-from ddvms_jax.data.rows import window
+from ddvms_jax.data.named import Named
+from ddvms_jax.data.rows import spans, window
 from ddvms_jax.data.sources import NO_SOURCES, Sources
-from ddvms_jax.data.stored import StoredStates
+from ddvms_jax.data.stored import Slab, StoredArray, StoredStates
 from ddvms_jax.data.variables import as_variables
 from ddvms_jax.errors import InputError
 from ddvms_jax.storage.snapshots import write_snapshots
+from ddvms_jax.storage.spool import spooled
+
+States = Inexact[np.ndarray, "times unknowns"] | StoredStates
 
 
 class Snapshots:
     """States at increasing times.
 
-    `states` is (times, unknowns), or (times, *field_shape), and is kept as (times, unknowns).
-    `parameters` are the physical parameters of this run, and `inputs` its controls at each time.
-    `variables` names the blocks of unknowns, in order, each with its size or its shape.
-    `outputs` are what a model should also give, by name: each an array (times, ...), or snapshots.
-
-    Unknowns that are NaN at all times are `missing`. They are left out of a fit.
+    Args:
+        states: (times, unknowns), or (times, *field_shape). They are kept as (times, unknowns), and
+            may be complex. A value that is NaN or masked is missing. An unknown that has no value
+            at any time is left out of a fit, and other gaps are filled.
+        times: numbers, or dates. Dates become seconds since the first, and stay as `dates`.
+        parameters: the physical parameters of this run.
+        inputs: its controls at each time. A dictionary or a pandas frame gives them names.
+        variables: names the blocks of unknowns, in order, each with its size or its shape.
+        outputs: what a model should also give, by name: each an array (times, ...), or snapshots.
+        like: snapshots or a model, whose mesh, names, coordinates and clock these take.
     """
 
-    states: Float[np.ndarray, "times unknowns"] | StoredStates
+    states: States
     times: Float[np.ndarray, " times"]
     field_shape: tuple[int, ...]
+    epoch: Epoch | None
+    labels: Labels
     sources: Sources = NO_SOURCES
+    #: Whether a state is the real parts of a complex one, and then its imaginary parts.
+    paired = False
+    #: What was done to the data to make it fit for a model.
+    notes: tuple[str, ...] = ()
 
     def __init__(
         self,
-        states: Float[ArrayLike, "times *field"] | StoredStates,
-        times: Float[ArrayLike, " times"],
+        states: Inexact[ArrayLike, "times *field"] | StoredStates,
+        times: Any,
         *,
         parameters: Float[ArrayLike, "*parameters"] | None = None,
-        inputs: Float[ArrayLike, "times *inputs"] | None = None,
+        inputs: Any = None,
         mesh: Mesh | None = None,
         variables: Mapping[str, int | tuple[int, ...]] | None = None,
         outputs: Mapping[str, Any] | None = None,
+        like: Any = None,
     ) -> None:
+        if like is not None and not hasattr(like, "layout"):
+            raise InputError(f"like is {type(like).__name__}. Give snapshots, or a fitted model.")
+        times, self.epoch = with_epoch(times, None if like is None else like.epoch)
         self.times = checks.increasing_times(times)
-        if isinstance(states, StoredStates):
-            self.states, shape = states, (len(states), *states.array.shape[1:])
-            _check_shape(shape, len(self.times))
-            self.missing = states.missing
-        else:
-            if hasattr(states, "shape"):
-                check_size(states.shape, "The states", "Open them with load_snapshots")
-            array = checks.real_array(states, "the states")
-            shape = array.shape
-            _check_shape(shape, len(self.times))
-            self.states = array.reshape(len(array), -1)
-            self.missing = checks.missing_in(self.states[0])
-            checks.check_finite_states(self.states, self.missing)
-        self.field_shape = shape[1:]
-        self.mesh = mesh
+        self.states, self.field_shape = _flattened(states, len(self.times))
+        self.labels, self.mesh = Labels.of_array(states, timed=True), mesh
+        if isinstance(self.states, np.ndarray):
+            _ = self.gaps  # which refuses what is infinite
+        if like is not None:
+            if (own := like.layout).size != self.states.shape[1]:
+                raise InputError(
+                    f"The states have {self.states.shape[1]} unknowns, but those of like= have "
+                    f"{own.size}. Give whole states."
+                )
+            self.field_shape, self.labels, self.mesh = own.shape, own.labels, mesh or own.mesh
+            variables = variables or own.variables
         self.variables = as_variables(variables, self.states.shape[1])
         self.parameters = self.inputs = None
+        self.input_names: tuple[str, ...] = ()
         if parameters is not None:
             self.parameters = checks.finite_array(parameters, "the parameters").ravel()
         if inputs is not None:
-            values = checks.finite_array(inputs, "the inputs")
-            if values.shape[:1] != self.times.shape:
-                raise InputError(
-                    f"The inputs have shape {values.shape}. Give a row for each of the "
-                    f"{len(self.times)} times."
-                )
-            self.inputs = values.reshape(len(values), -1)
+            self.inputs, self.input_names = self._input_table(Named.of(inputs))
         if not isinstance(outputs, Mapping | None):
             raise InputError('Give the outputs by name, such as outputs={"drag": drag}.')
         self.output_series = {
-            str(name): _output_series(name, values, self.times)
+            str(name): _output_series(name, values, self)
             for name, values in (outputs or {}).items()
         }
 
@@ -92,91 +107,180 @@ class Snapshots:
             for name, x in self.output_series.items()
         }
 
+    @property
+    def dates(self) -> Any:
+        """The times as dates, or None if they came as numbers."""
+        return self.epoch.dates(self.times) if self.epoch and self.epoch.has_dates else None
+
+    @property
+    def missing(self) -> Bool[np.ndarray, " unknowns"] | None:
+        """The unknowns that have no value at any time, if there are some."""
+        return self.gaps.missing
+
+    @cached_property
+    def gaps(self) -> Gaps:
+        return Gaps.of(self.states[rows] for rows in spans(0, len(self), self.states.shape[1]))
+
+    @property
+    def dtype(self) -> type:
+        own = self.states
+        is_complex = own.is_complex if isinstance(own, StoredStates) else own.dtype.kind == "c"
+        return complex if is_complex else float
+
+    @property
+    def layout(self) -> Layout:
+        """As its user knows it, even if it is `paired`."""
+        own = Layout(self.field_shape, self.variables, self.mesh, self.labels)
+        return own.unpaired() if self.paired else own
+
     def __len__(self) -> int:
         return len(self.times)
 
     def __repr__(self) -> str:
         named = f", variables {self.variables}" if self.variables else ""
+        first, last = (moment(t, self.epoch).removeprefix("t = ") for t in self.times[[0, -1]])
         return (
-            f"Snapshots({len(self)} times from {self.times[0]:g} to {self.times[-1]:g}, "
-            f"field of shape {self.field_shape}{named})"
+            f"Snapshots({len(self)} times from {first} to {last}, "
+            f"{'complex ' * (self.dtype is complex)}field of shape {self.field_shape}{named})"
         )
 
-    def variable(self, name: str) -> Float[np.ndarray, "times *shape"]:
-        """One variable's values."""
+    def variable(self, name: str) -> Inexact[np.ndarray, "times *shape"]:
+        """One variable's values, or one column's."""
+        if name in self.labels.columns:
+            return self.states[:, self.labels.columns.index(name)]
+        if name == self.labels.name and not self.variables:
+            return self.states[:].reshape((len(self), *self.field_shape))
         variable = self.variables.named(name)
         return self.states[:, variable.unknowns].reshape((len(self), *variable.shape))
 
-    def between(self, start: float = -math.inf, stop: float = math.inf, every: int = 1) -> Self:
+    def between(self, start: Any = -math.inf, stop: Any = math.inf, every: int = 1) -> Self:
         """Every `every`-th snapshot from `start` to `stop`, both included. Nothing is copied."""
+        start, stop = (float(on_clock(end, self.epoch)) for end in (start, stop))
         rows = window(self.times, start, stop, checks.whole_number(every, "every"))
         if len(self.times[rows]) == 0:
             raise InputError(f"There are no snapshots from t = {start:g} to {stop:g}. Widen it.")
-        return self._at(rows)
-
-    def _at(self, rows: slice) -> Self:
-        part = copy.copy(self)
-        part.times = self.times[rows]
-        part.output_series = {name: x._at(rows) for name, x in self.output_series.items()}
-        part.inputs = None if self.inputs is None else self.inputs[rows]
-        if isinstance(self.states, StoredStates):
-            part.states = self.states.at(rows)
-        else:
-            part.states = self.states[rows]
-        return part
+        return self.rows(rows)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned HDF5 file, which `load_snapshots` reads with no options."""
         write_snapshots(path, self)
 
+    def changed(self, **parts: Any) -> Self:
+        """A copy with other attributes. Those are not checked."""
+        other = copy.copy(self)
+        if "states" in parts:
+            vars(other).pop("gaps", None)
+        vars(other).update(parts)
+        return other
 
-def _output_series(name: str, values: Any, times: np.ndarray) -> Snapshots:
+    def rows(self, rows: slice | np.ndarray) -> Self:
+        own = self.states
+        part = self.changed(
+            times=self.times[rows],
+            states=own.at(rows) if isinstance(own, StoredStates) else own[rows],
+            inputs=None if self.inputs is None else self.inputs[rows],
+            output_series={name: x.rows(rows) for name, x in self.output_series.items()},
+        )
+        known = vars(self).get("gaps")
+        return part.changed(gaps=known) if known is not None and not known.count else part
+
+    def matched(self, wanted: Layout, who: str) -> Self:
+        """With its unknowns in the wanted order. `who` names these snapshots in an error."""
+        if self.paired or (order := unknown_order(self.layout, wanted, who)) is None:
+            return self
+        own = self.states
+        if isinstance(own, StoredStates):
+            array = spooled(own.array.taking(own.rows).arranged(order, wanted.shape))
+            states: States = StoredStates(array, np.arange(len(own)), own.is_complex)
+        else:
+            states = own[:, order]
+        return self.changed(states=states, field_shape=wanted.shape, **_described(wanted))
+
+    def in_pairs(self) -> Self:
+        """As real numbers, which is how complex data is fitted."""
+        if self.paired:
+            return self
+        own, shape = self.states, (2, *self.field_shape)
+        if isinstance(own, StoredStates):
+
+            def read(slab: Slab) -> np.ndarray:
+                return np.stack(parts_of(own.array.read((slab[0], *slab[2:]))), axis=1)[:, slab[1]]
+
+            states: States = StoredStates(StoredArray((own.array.shape[0], *shape), read), own.rows)
+        else:
+            states = np.hstack(parts_of(own))
+        variables = self.variables.paired(own.shape[1])
+        return self.changed(states=states, field_shape=shape, variables=variables, paired=True)
+
+    def in_unit_of(self, epoch: Epoch | None) -> Self:
+        """Its times still count from their own origin."""
+        if epoch is None or self.epoch is None or epoch.unit == self.epoch.unit:
+            return self
+        own = self.epoch.in_unit_of(epoch)
+        return self.changed(times=own.converted(self.times, self.epoch), epoch=own)
+
+    def _input_table(self, given: Named) -> tuple[np.ndarray, tuple[str, ...]]:
+        values = checks.real_array(given.values, "the inputs")
+        if self.epoch and is_dates(given.clock):
+            values = values[_rows_at(self.times, self.epoch.times(given.clock), "The inputs")]
+        if values.shape[:1] != self.times.shape:
+            raise InputError(
+                f"The inputs have shape {values.shape}. Give a row for each of the "
+                f"{len(self.times)} times."
+            )
+        values = values.reshape(len(values), -1)
+        if np.isinf(values).any() or np.isnan(values).all(axis=0).any():
+            raise InputError("An input holds inf, or is NaN at all times. Remove or replace it.")
+        return values, given.names
+
+
+def parts_of(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The real and the imaginary ones. Where a value is missing, both are."""
+    gaps = np.isnan(values)
+    return np.where(gaps, np.nan, values.real), np.where(gaps, np.nan, values.imag)
+
+
+def _described(layout: Layout) -> dict[str, Any]:
+    return {"variables": layout.variables, "mesh": layout.mesh, "labels": layout.labels}
+
+
+def _flattened(states: Any, count: int) -> tuple[States, tuple[int, ...]]:
+    if isinstance(states, StoredStates):
+        _check_shape(shape := (len(states), *states.array.shape[1:]), count)
+        return states, shape[1:]
+    if hasattr(states, "shape"):
+        check_size(states.shape, "The states", "Open them with load_snapshots")
+    array = checks.number_array(states, "the states")
+    _check_shape(array.shape, count)
+    flat = (array if checks.is_complex(array) else array.real).reshape(len(array), -1)
+    return flat, array.shape[1:]
+
+
+def _rows_at(wanted: np.ndarray, own: np.ndarray, who: str) -> np.ndarray:
+    slack, order = 1e-3 * np.diff(wanted).min(initial=np.ptp(own) or 1), np.argsort(own)
+    rows = order[np.searchsorted(own[order], wanted - slack).clip(max=len(own) - 1)]
+    if np.abs(own[rows] - wanted).max() > slack:
+        raise InputError(f"{who} lack some of the states' times. Cut both with between().")
+    return rows
+
+
+def _output_series(name: str, values: Any, states: Snapshots) -> Snapshots:
+    times, epoch = states.times, states.epoch
     try:
         if isinstance(values, Snapshots):
-            if len(values) != len(times) or np.abs(values.times - times).max() > 1e-6 * np.ptp(
-                times
-            ):
-                raise InputError("It has other times than the states. Cut both with between().")
-            return values
+            own = epoch.converted(values.times, values.epoch) if epoch else values.times
+            same = len(own) == len(times) and np.abs(own - times).max() <= 1e-6 * np.ptp(times)
+            return values if same else values.rows(_rows_at(times, own, "Its values"))
+        if epoch and hasattr(values, "iloc") and is_dates(values.index):
+            values = values.iloc[_rows_at(times, epoch.times(values.index), "Its values")]
         scalar = not isinstance(values, StoredStates) and np.ndim(values) == 1
-        series = Snapshots(np.asarray(values)[:, None] if scalar else values, times)
+        series = Snapshots(checks.number_array(values, "it")[:, None] if scalar else values, times)
     except InputError as error:
         cause = (
             str(error).replace("The states", "Its values").replace("the states: time", "them: time")
         )
         raise InputError(f"The output {name!r} cannot be used. {cause}") from None
-    series.field_shape = () if scalar else series.field_shape
-    return series
-
-
-def as_runs(snapshots: Any) -> tuple[Snapshots, ...]:
-    """One or several trajectories of the same field."""
-    runs = tuple(snapshots) if isinstance(snapshots, Sequence) else (snapshots,)
-    if not runs or not all(isinstance(run, Snapshots) for run in runs):
-        raise InputError(
-            f"Expected snapshots, got {type(snapshots).__name__}. Use Snapshots(states, times) or "
-            "load_snapshots(path), or a list of those."
-        )
-    if min(map(len, runs)) < 2:
-        raise InputError("Too few snapshots: a trajectory has only 1. Give more than r.")
-    shapes = sorted({run.field_shape for run in runs})
-    if len(shapes) > 1:
-        raise InputError(f"The trajectories have fields of shapes {shapes}. Put them on one mesh.")
-    if len({run.variables.members for run in runs}) > 1:
-        raise InputError("The trajectories name different variables. Give each the same ones.")
-    if len({None if run.missing is None else run.missing.tobytes() for run in runs}) > 1:
-        raise InputError("The trajectories lack different unknowns. Mask the same ones in each.")
-    if (
-        len(
-            {
-                tuple((k, x.field_shape) for k, x in sorted(run.output_series.items()))
-                for run in runs
-            }
-        )
-        > 1
-    ):
-        raise InputError("The trajectories have different outputs. Give each the same ones.")
-    return runs
+    return series.changed(field_shape=() if scalar else series.field_shape, labels=NO_LABELS)
 
 
 def _check_shape(shape: tuple[int, ...], times: int) -> None:

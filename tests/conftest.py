@@ -57,3 +57,8 @@ def problem(solver, snapshots, basis):
 @pytest.fixture(scope="session")
 def rom(problem):
     return dv.select(problem, horizon=1.0, budget=200)
+
+
+@pytest.fixture
+def in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)

@@ -1,10 +1,12 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 from scipy.integrate import solve_ivp
 
+import ddvms_jax as dv
 from ddvms_jax.dynamics.operators import Operators
 
 
@@ -80,3 +82,19 @@ def wave(times, harmonics=1, points=24):
     """A travelling wave. Each harmonic is a third of the one before."""
     phase = np.linspace(0, 2 * np.pi, points, endpoint=False) - 2 * np.asarray(times)[:, None]
     return sum(np.cos(k * phase + k) / 3 ** (k - 1) for k in range(1, harmonics + 1))
+
+
+def linear_fit(snapshots, r=2, **options):
+    """For tests of what goes into a fit and comes out, which need no search."""
+    family = dv.Family(dv.Linear(), dv.Ridge(), dv.StableLinear())
+    quick = {"families": family, "closure": "2s", "trust": False, "bounded": False}
+    return dv.fit(snapshots, r=r, **quick | options)
+
+
+def put(name, *rows, end="\n", gap=","):
+    """A text file. A row is a line, or its cells."""
+    path = Path(name)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    lines = (row if isinstance(row, str) else gap.join(map(str, row)) for row in rows)
+    path.write_text("\n".join(lines) + end)
+    return str(name)

@@ -24,12 +24,12 @@ def fit(snapshots=DATA, system=np.negative, r=2, **options):
 @pytest.mark.parametrize(
     ("action", "message"),
     [
-        (lambda: dv.Snapshots(spoiled(np.nan), TIMES), "NaN or inf.*snapshot 3 at unknown 2"),
-        (lambda: dv.Snapshots(spoiled(np.inf), TIMES), "NaN or inf"),
+        (lambda: dv.Snapshots(np.nan * STATES, TIMES), "Every value.*missing"),
+        (lambda: dv.Snapshots(spoiled(np.inf), TIMES), "inf.*snapshot 3 at unknown 2"),
         (lambda: dv.Snapshots(STATES, TIMES[::-1]), "must increase"),
         (lambda: dv.Snapshots(STATES.T, TIMES), "Transpose"),
         (lambda: dv.Snapshots(STATES, TIMES[1:]), "11 times"),
-        (lambda: dv.Snapshots(STATES * 1j, TIMES), "imaginary"),
+        (lambda: dv.Snapshots(STATES, TIMES, inputs=1j * TIMES), "imaginary"),
         (lambda: dv.Snapshots("run.h5", TIMES), "Expected numbers"),
         (lambda: dv.Snapshots(np.broadcast_to(0.0, (12, 10**10)), TIMES), "above the limit"),
         (lambda: fit(STATES), "Expected snapshots"),

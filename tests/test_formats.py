@@ -29,20 +29,19 @@ from vtkmodules import (
 from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
 
 import ddvms_jax as dv
-from ddvms_jax.formats import load, vtk
-from ddvms_jax.formats.numbering import numbering
+from ddvms_jax.formats import load
+from ddvms_jax.formats.align.numbering import numbering
+from ddvms_jax.formats.vtk import files as vtk
 from ddvms_jax.reduction.mesh_weights import mesh_weights
 
 TIMES = 0.5 * np.arange(6)
 P, Q = np.random.default_rng(4).integers(10, 999, (2, 6, 15)) / 8
 X, Y = np.tile(np.arange(5.0), 3), np.repeat(np.arange(3.0), 5)
 
-pytestmark = pytest.mark.filterwarnings("error::ddvms_jax.errors.ReadWarning")
-
-
-@pytest.fixture(autouse=True)
-def _in_a_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = [
+    pytest.mark.usefixtures("in_a_folder"),
+    pytest.mark.filterwarnings("error::ddvms_jax.errors.ReadWarning"),
+]
 
 
 def check(source, values=P, at=TIMES, **options):

@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ddvms_jax as dv
-from ddvms_jax.formats import clock, load
+from ddvms_jax.formats import load
+from ddvms_jax.formats.align import clock
 from ddvms_jax.formats.matrices import load_matrix
 
 TIMES = 0.25 * np.arange(12)
@@ -56,6 +57,7 @@ LAYOUTS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*as at a restart")
 @pytest.mark.parametrize("on_disk", [False, True])
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("name", WRITERS)
@@ -72,15 +74,14 @@ def test_components_from_several_variables(tmp_path):
     assert_loaded(dv.load_snapshots(tmp_path / "a.h5", states=["u", "v"]), FIELD)
 
 
-def test_packed_netcdf_values_are_unpacked_and_gaps_refused(tmp_path):
+def test_packed_netcdf_values_are_unpacked_and_gaps_kept(tmp_path):
     with h5py.File(tmp_path / "a.nc", "w") as file:
         file["time"], file["u"] = TIMES, ((STATES - 1) * 64).astype("i2")
         file["u"].attrs.update(scale_factor=[1 / 64], add_offset=[1.0], _FillValue=[-32767])
     assert_loaded(dv.load_snapshots(tmp_path / "a.nc"))
     with h5py.File(tmp_path / "a.nc", "r+") as file:
         file["u"][2, 1] = -32767
-    with pytest.raises(dv.InputError, match="masked"):
-        dv.load_snapshots(tmp_path / "a.nc")
+    assert np.argwhere(np.isnan(dv.load_snapshots(tmp_path / "a.nc").states)).tolist() == [[2, 1]]
 
 
 def test_a_bare_array_takes_its_times_from_the_caller(tmp_path):
@@ -117,14 +118,14 @@ def test_pickles_are_not_loaded(tmp_path):
 @given(st.floats(0.01, 3), st.integers(20, 300), st.sampled_from(["%.4f", "%.6g", "%.5e"]))
 def test_times_rounded_in_print_become_even_again(step, count, pattern):
     exact = step * np.arange(count)
-    times, _ = clock.repaired(np.array([float(pattern % t) for t in exact]))
+    times, _ = clock.Clock("").repaired(np.array([float(pattern % t) for t in exact]))
     assert np.ptp(np.diff(times)) < 1e-9 * step
     np.testing.assert_allclose(times, exact, atol=1e-4 + 1e-5 * exact[-1])
 
 
 @pytest.mark.parametrize("times", [[0, 1, 2, 4, 5, 6], [0, 0.1, 0.21, 0.3, 0.42], [0, 1, 2.001, 3]])
 def test_truly_uneven_times_are_left_alone(times):
-    np.testing.assert_array_equal(clock.repaired(np.array(times, float))[0], times)
+    np.testing.assert_array_equal(clock.Clock("").repaired(np.array(times, float))[0], times)
 
 
 def table(separator=",", pattern="%.8e"):
@@ -162,7 +163,7 @@ def test_text_as_people_save_it(tmp_path, content):
         ("t,a,b\nn/a,1,2\n1,2,3\n2,3,4\n", "line 2: 'n/a'"),
         ("t,a,b\n0,1,2\n#DIV/0!,2,3\n2,3,4\n", "line 3: '#DIV/0!'"),
         ("t,a,b\n0,1,2\n1,2\n", "line 3: 2 values"),
-        ("t,a,b\n0,1,2\n1,,3\n", "line 3: value 2 is missing"),
+        ("t,a,b\n0,1,2\n1,inf,3\n", "line 3: value 2 is inf"),
         ("t;a\n0;1,234\n1;2,500\n", "decimals or thousands"),
         ("0 1 2\n1 2 3\n", "times="),
         ("hello\n", "no rows of numbers"),

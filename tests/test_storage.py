@@ -144,3 +144,13 @@ def test_a_version_2_model_pictures_the_band_that_its_release_drew():
         stored = read_storables(file)["trust"].showcase.deviation
     loaded = dv.load(FORMATS / "rom-v2.h5").trust.showcase.deviation
     np.testing.assert_allclose(stats.norm.ppf(0.95) * loaded, stats.t.ppf(0.95, 2) * stored)
+
+
+def test_version_3_snapshots_open_whole():
+    snapshots = dv.load_snapshots(FORMATS / "snapshots-v3.h5")
+    expected = np.arange(30).reshape(5, 6) * (1 + 2j)
+    expected[1, 1] = np.nan
+    np.testing.assert_array_equal(snapshots.states, expected)
+    assert snapshots.dates[-1].isoformat() == "2024-03-31T03:00:00+02:00"
+    assert (snapshots.input_names, snapshots.labels.name) == (("heater", "fan"), "psi")
+    assert snapshots.labels.coordinates["lat"].values.tolist() == [10, 20]

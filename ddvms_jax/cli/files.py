@@ -1,9 +1,8 @@
 """`ddvms fit`, `predict` and `info`: users' own files."""
 
 import importlib.util
-import math
+import re
 import sys
-import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,7 +10,7 @@ from typer import Argument, Option
 
 import ddvms_jax as dv
 from ddvms_jax.cli.shared import Output, Quiet, print_rows, printable
-from ddvms_jax.errors import InputError
+from ddvms_jax.errors import AmbiguousError, InputError
 
 States = Annotated[
     list[str] | None, Option(help="The variable with the states. Repeat it for several.")
@@ -24,6 +23,11 @@ TimeAxis = Annotated[int | None, Option(help="Which axis of the states is time."
 Run = Annotated[int | None, Option(help="Which run to read, of an array that holds several.")]
 Delimiter = Annotated[str | None, Option(help="The separator in a text file.")]
 Decimal = Annotated[str | None, Option(help="The decimal mark in a text file.")]
+DayFirst = Annotated[
+    bool | None,
+    Option("--dayfirst/--monthfirst", help="Which comes first in a date like 3/1/2024."),
+]
+Zone = Annotated[str | None, Option(help="The time zone of dates that state none.")]
 Header = Annotated[bool | None, Option(help="Whether a first row of numbers is a heading.")]
 
 
@@ -64,18 +68,18 @@ def fit(
         ),
     ] = None,
     center: Annotated[bool, Option("--center", help="Subtract the mean first.")] = False,
-    horizon: Annotated[float | None, Option(help="Stay bounded up to this time.")] = None,
+    horizon: Annotated[str | None, Option(help="Stay bounded up to this time or date.")] = None,
     stepper: Annotated[
         str, Option(help="rk4, backward-euler, bdf2, crank-nicolson, or a diffrax name.")
     ] = "rk4",
     trust: Annotated[bool, Option(help="Back-test the fit, for a verdict and a band.")] = True,
     report: Annotated[Path | None, Option(help="Also write an HTML page on the fit.")] = None,
     start: Annotated[
-        float, Option(help="Leave out the snapshots before this time.", show_default=False)
-    ] = -math.inf,
+        str, Option(help="Leave out the snapshots before this time or date.", show_default=False)
+    ] = "-inf",
     stop: Annotated[
-        float, Option(help="Leave out the snapshots after this time.", show_default=False)
-    ] = math.inf,
+        str, Option(help="Leave out those after this one.", show_default=False)
+    ] = "inf",
     states: States = None,
     times: Times = None,
     dt: Spacing = None,
@@ -84,6 +88,8 @@ def fit(
     delimiter: Delimiter = None,
     decimal: Decimal = None,
     header: Header = None,
+    dayfirst: DayFirst = None,
+    timezone: Zone = None,
     quiet: Quiet = False,
 ) -> None:
     """Fit a ROM to your snapshots. Without --rhs, all operators are learned from them."""
@@ -101,9 +107,10 @@ def fit(
     Sources.of([*(file or []), *(matrix_file(x)[0] for x in (mass, rhs) if x)]).check_spared(
         *written
     )
-    choices = _reading(states, times, dt, time_axis, run, delimiter, decimal, header)
-    if start > 0:
-        warnings.filterwarnings("ignore", ".* is uniform at time 0:", dv.ReadWarning)
+    choices = _reading(
+        states, times, dt, time_axis, run, delimiter, decimal, header, dayfirst, timezone
+    )
+    choices |= {"start": _time(start, "--start"), "stop": _time(stop, "--stop")}
     with dv.quiet(quiet):
         choices |= {"inputs": inputs, "outputs": outputs}
         if file:
@@ -114,7 +121,7 @@ def fit(
             snapshots.sources.check_spared(*written)
         from_file = mass is not None and (mass != "mesh" or Path(mass).is_file())
         rom = dv.fit(
-            [snapshots.between(start, stop) for snapshots in data],
+            data,
             None if rhs is None else _import_system(rhs),
             r,
             energy=energy,
@@ -122,7 +129,7 @@ def fit(
             model=model,
             inner_product=load_matrix(str(mass)) if from_file else mass,
             center=center or None,
-            horizon=horizon,
+            horizon=_time(horizon, "--horizon"),
             stepper=stepper,
             trust=trust,
             parameter_features=parameter_feature,
@@ -141,13 +148,14 @@ def predict(
         Option(
             "--output",
             "-o",
-            help=".h5, .npy, .mat, .csv, .xdmf or .pvd. With --after NAME.csv: NAME_forecast.csv.",
+            help=".h5, .npy, .mat, .csv, .nc, .xdmf, .pvd or .foam. With --after NAME.csv: "
+            "NAME_forecast.csv.",
         ),
     ] = None,
     until: Annotated[
-        float | None,
+        str | None,
         Option(
-            help="The last time. In a forecast: the end of the inputs, or as far as was tested."
+            help="The last time or date. In a forecast: the inputs' end, or as far as was tested."
         ),
     ] = None,
     every: Annotated[
@@ -197,12 +205,15 @@ def predict(
     delimiter: Delimiter = None,
     decimal: Decimal = None,
     header: Header = None,
+    dayfirst: DayFirst = None,
+    timezone: Zone = None,
     quiet: Quiet = False,
 ) -> None:
     """Integrate a saved ROM, and write the full states."""
+    from ddvms_jax.data.dates import moment
     from ddvms_jax.data.sources import Sources
-    from ddvms_jax.formats.ensembles import ensemble_files
-    from ddvms_jax.formats.export import check_exportable
+    from ddvms_jax.formats.export.ensembles import ensemble_files
+    from ddvms_jax.formats.export.write import check_exportable
     from ddvms_jax.rom import streaming
 
     continued, start = forecast or any(x is not None for x in (band, after, members)), None
@@ -218,12 +229,14 @@ def predict(
     if output is None or (until is None and not continued):
         raise InputError(f"Missing option {'--output' if output is None else '--until'}. Give it.")
     sources, rom = Sources.of([model]), dv.load(model)
-    choices = _reading(states, times, dt, time_axis, run, delimiter, decimal, header)
+    choices = _reading(
+        states, times, dt, time_axis, run, delimiter, decimal, header, dayfirst, timezone
+    )
     with dv.quiet(quiet):
         if initial or after:
             start = dv.load_snapshots(initial or after, inputs=after_input, **choices)
-            sources += start.sources
-        table = None if inputs is None else dv.load_snapshots(inputs)
+            sources, start = sources + start.sources, start.in_unit_of(rom.epoch)
+        table = None if inputs is None else _input_table(inputs, rom, choices)
         sources += Sources() if table is None else table.sources
         outputs = ensemble_files(output, members) if members else [output]
         outputs += streaming.band_files(output) if band is not None else []
@@ -233,11 +246,9 @@ def predict(
             streaming.small_outputs(rom) and not members
         )
         sources.check_spared(*outputs)
-        first = streaming.start_time(rom, start, continued)
-        last = streaming.last_time(rom, first, table) if until is None else until
-        grid = streaming.output_times(rom, first, last, every)
-        signal = None if table is None else streaming.input_signal(table, grid)
-        drive = {"parameters": parameter, "inputs": signal}
+        span = streaming.Span.of(rom, start, continued)
+        grid = span.times(rom, span.last(rom, _time(until, "--until"), table), every)
+        drive = {"parameters": parameter, "inputs": table}
         history = streaming.with_inputs(start, table, rom) if continued and start else None
         if members:
             streaming.write_members(rom, output, grid, history, members, seed, **drive)
@@ -247,7 +258,10 @@ def predict(
             streaming.write_prediction(rom, output, grid, start, **drive)
     written = ", ".join(map(str, outputs if len(outputs) < 5 else [outputs[0], "...", outputs[-1]]))
     count = f"{members:,} members of " if members else ""
-    print(f"Wrote {count}{len(grid):,} states, t = {grid[0]:g} to {grid[-1]:g}, to {written}")
+    first, last = (moment(float(time), span.epoch) for time in grid[[0, -1]])
+    print(
+        f"Wrote {count}{len(grid):,} states, {first} to {last.removeprefix('t = ')}, to {written}"
+    )
 
 
 def info(
@@ -260,24 +274,60 @@ def info(
     delimiter: Delimiter = None,
     decimal: Decimal = None,
     header: Header = None,
+    dayfirst: DayFirst = None,
+    timezone: Zone = None,
 ) -> None:
     """Describe a file, and how it will be read. With no file, show versions and devices."""
     from ddvms_jax.formats import describe
-    from ddvms_jax.formats.contents import ReadOptions
-    from ddvms_jax.formats.resolve import Choices
+    from ddvms_jax.formats.align.resolve import Choices
+    from ddvms_jax.formats.load import reading_options
 
     if file is None:
         print_rows(describe.environment())
     elif describe.own_format(file) == "rom":
         _print_model(dv.load(file))
     else:
-        options = ReadOptions(delimiter, decimal, header, times)
-        print_rows(describe.data_file(file, options, Choices(states, times, dt, time_axis, run)))
+        choices = Choices(states, times, dt, time_axis, run, timezone=timezone)
+        options = reading_options(choices, delimiter, decimal, header, dayfirst)
+        print_rows(describe.data_file(file, options, choices))
+
+
+def _time(text: str | None, option: str) -> Any:
+    """A number, or a date as it was typed."""
+    if text is None or re.match(r"\d{4}-\d\d-\d\d", text):
+        return text
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(
+            f"{option} is {text!r}. Give a number, or a date like 2024-03-01T13:00."
+        ) from None
+
+
+def _input_table(path: Path, rom: Any, choices: dict[str, Any]) -> Any:
+    """A file of several arrays gives those that the model names."""
+    dates = {key: choices[key] for key in ("dayfirst", "timezone")}
+    try:
+        return dv.load_snapshots(path, **dates)
+    except AmbiguousError:
+        if not rom.training.input_names:
+            raise
+        return dv.load_snapshots(path, states=list(rom.training.input_names), **dates)
 
 
 def _reading(*values: Any) -> dict[str, Any]:
     """The options that say how to read a file, by their names in `load_snapshots`."""
-    names = ("states", "times", "dt", "time_axis", "run", "delimiter", "decimal", "header")
+    names: tuple[str, ...] = (
+        "states",
+        "times",
+        "dt",
+        "time_axis",
+        "run",
+        "delimiter",
+        "decimal",
+        "header",
+    )
+    names += ("dayfirst", "timezone")
     return dict(zip(names, values, strict=True))
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -23,6 +24,12 @@ _FACES = {
         [2, 3, 7, 6],
         [3, 0, 4, 7],
     ],
+}
+#: The corners that lie next to the first, and the order of all in a mirror image.
+_MIRRORED = {
+    "tetra": ([1, 2, 3], [0, 2, 1, 3]),
+    "pyramid": ([1, 3, 4], [0, 3, 2, 1, 4]),
+    "hexahedron": ([1, 3, 4], [0, 3, 2, 1, 4, 7, 6, 5]),
 }
 _OUTLINES = {"triangle": 3, "quad": 4, "polygon": None}
 _DIMENSIONS = {"vertex": 0, "line": 1, "triangle_strip": 2, "polyhedron": 3}
@@ -66,7 +73,7 @@ def faces(kind: str, rows: Rows) -> Iterator[tuple[Int[np.ndarray, " cells"], Ro
 
 def cell_sizes(mesh: Mesh) -> Float[np.ndarray, " cells"]:
     """Lengths, areas or volumes. Cells of a lower dimension, such as a boundary's, get zero."""
-    points = np.pad(np.asarray(mesh.points, float), ((0, 0), (0, 3 - mesh.points.shape[1])))
+    points = in_three_dimensions(mesh)
     sizes, highest = np.zeros(mesh.cell_count), dimension(mesh)
     for kind, rows, positions in mesh.by_kind():
         if highest == 0 or _DIMENSIONS[shape_of(kind)] < highest:
@@ -94,6 +101,32 @@ def point_sizes(mesh: Mesh) -> Float[np.ndarray, " points"]:
         for own, ids in parts:
             np.add.at(lumped, ids, (sizes[positions] / counts)[own, None])
     return lumped
+
+
+def cell_centres(mesh: Mesh) -> Float[np.ndarray, "cells 3"]:
+    """The mean of each cell's points, which is enough to tell cells apart."""
+    points, centres = in_three_dimensions(mesh), np.zeros((mesh.cell_count, 3))
+    for kind, rows, positions in mesh.by_kind():
+        plain = kind != "polyhedron"
+        centres[positions] = points[rows].mean(axis=1) if plain else _centres(points, kind, rows)
+    return centres
+
+
+def right_handed(mesh: Mesh) -> Mesh:
+    """A solid cell whose corners go round the wrong way would have a negative volume."""
+    points, cells = in_three_dimensions(mesh), []
+    for kind, block in mesh.cells:
+        rows = np.asarray(block)
+        if kind in _MIRRORED:
+            edges, mirrored = _MIRRORED[kind]
+            inverted = np.linalg.det(points[rows[:, edges]] - points[rows[:, :1]]) < 0
+            rows = np.where(inverted[:, None], rows[:, mirrored], rows)
+        cells.append((kind, rows))
+    return replace(mesh, cells=cells)
+
+
+def in_three_dimensions(mesh: Mesh) -> Float[np.ndarray, "points 3"]:
+    return np.pad(np.asarray(mesh.points, float), ((0, 0), (0, 3 - mesh.points.shape[1])))
 
 
 def _centres(points: np.ndarray, kind: str, rows: Rows) -> Float[np.ndarray, "cells 3"]:

@@ -1,10 +1,11 @@
 """Checks on the arrays and numbers that users pass in."""
 
 import numbers
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from ddvms_jax.errors import InputError
 
@@ -12,23 +13,39 @@ from ddvms_jax.errors import InputError
 _NEGLIGIBLE_IMAGINARY = 1e-4
 
 
-def real_array(values: Any, name: str) -> np.ndarray:
-    """Float64 values. An imaginary part is dropped only if it is round-off."""
+def number_array(values: Any, name: str) -> np.ndarray:
+    """Float64 or complex128 values, with NaN for those that are masked."""
+    if isinstance(values, list | tuple) and values and np.ma.isMaskedArray(values[0]):
+        values = np.ma.stack(values)
+    elif hasattr(values, "iloc") and np.asarray(values[:1]).dtype.kind == "O":
+        with suppress(ValueError, TypeError):
+            values = values.to_numpy(float, na_value=np.nan)
     try:
         array = np.asarray(values)
     except ValueError:
         raise InputError(f"The rows of {name} differ in length. Give one array.") from None
-    if array.dtype.kind == "c":
-        imaginary, real = np.abs(array.imag).max(initial=0), np.abs(array.real).max(initial=0)
-        if not imaginary <= _NEGLIGIBLE_IMAGINARY * real:
-            raise InputError(
-                f"The imaginary part of {name} reaches {imaginary:.3g}, which is not negligible. "
-                "Stack the real and imaginary parts as two components."
-            )
-        array = array.real
-    if array.dtype.kind not in "fiub":
+    if array.dtype.kind not in "fiubc":
         raise InputError(f"Expected numbers for {name}, got {array.dtype} values. Give an array.")
-    return array.astype(np.float64, copy=False)
+    array = array.astype(complex if array.dtype.kind == "c" else float, copy=False)
+    return np.where(values.mask, np.nan, array) if np.ma.is_masked(values) else array
+
+
+def is_complex(array: np.ndarray) -> bool:
+    """Whether it has an imaginary part that is more than round-off."""
+    if array.dtype.kind != "c":
+        return False
+    imaginary, real = (np.nanmax(np.abs(part), initial=0) for part in (array.imag, array.real))
+    return bool(imaginary > _NEGLIGIBLE_IMAGINARY * real)
+
+
+def real_array(values: Any, name: str) -> np.ndarray:
+    """Float64 values. An imaginary part is dropped only if it is round-off."""
+    if is_complex(array := number_array(values, name)):
+        raise InputError(
+            f"The imaginary part of {name} reaches {np.nanmax(np.abs(array.imag)):.3g}, where real "
+            "values are expected. Give the real and imaginary parts as two of them."
+        )
+    return array.real
 
 
 def finite_array(values: Any, name: str) -> np.ndarray:
@@ -36,35 +53,6 @@ def finite_array(values: Any, name: str) -> np.ndarray:
     if not np.isfinite(array).all():
         raise InputError(f"There is a NaN or inf in {name}. Remove or replace it.")
     return array
-
-
-def missing_in(state: np.ndarray) -> Bool[np.ndarray, " unknowns"] | None:
-    """Which unknowns are NaN, if some are. A state with no value at all is an error, not a mask."""
-    missing = np.isnan(state)
-    return missing if 0 < missing.sum() < len(missing) else None
-
-
-def check_finite_states(
-    block: np.ndarray, missing: np.ndarray | None, first_time: int = 0, first_unknown: int = 0
-) -> None:
-    """Every value is finite, apart from the `missing` unknowns, which are NaN throughout."""
-    if missing is None:
-        # A sum is NaN or inf if any term is, and needs no array of flags.
-        with np.errstate(all="ignore"):
-            suspects = np.flatnonzero(~np.isfinite(block.sum(axis=1)))
-        missing = np.zeros(block.shape[1], bool)
-    else:
-        suspects = np.arange(len(block))
-    for time in suspects:
-        wrong = np.where(missing, ~np.isnan(block[time]), ~np.isfinite(block[time]))
-        for unknown in np.flatnonzero(wrong)[:1]:
-            where = 0 if missing[unknown] else first_time + time
-            raise InputError(
-                f"The states hold NaN or inf, first in snapshot {where} at unknown "
-                f"{first_unknown + unknown}, which has values at other times. Drop the snapshots "
-                "after a blow-up, or fill the gaps. Only unknowns that are masked at all times "
-                "can be left out."
-            )
 
 
 def increasing_times(values: Any) -> Float[np.ndarray, " times"]:

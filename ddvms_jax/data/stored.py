@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
-from ddvms_jax.data.checks import check_finite_states, missing_in, real_array
+from ddvms_jax.data.checks import is_complex, number_array, real_array
+from ddvms_jax.data.gaps import check_no_inf
 from ddvms_jax.data.limits import check_size
 
 Slab = tuple[slice, ...]
@@ -43,6 +44,32 @@ class StoredArray:
         pieces = [piece.reshape(len(piece), -1) for piece in pieces]
         return pieces[0] if len(pieces) == 1 else np.hstack(pieces)
 
+    def step(self, row: int) -> np.ndarray:
+        return self.read((slice(row, row + 1), *[slice(None)] * (len(self.shape) - 1)))[0]
+
+    def taking(self, rows: Int[np.ndarray, " rows"]) -> Self:
+        """These snapshots, in this order."""
+        if np.array_equal(rows, np.arange(self.shape[0])):
+            return self
+
+        def read(slab: Slab) -> np.ndarray:
+            own = rows[slab[0]]
+            if not self.by_step and np.ptp(own) < 2 * len(own):
+                return self.read((slice(own.min(), own.max() + 1), *slab[1:]))[own - own.min()]
+            return np.concatenate([self.read((run, *slab[1:])) for run in _runs(own)])
+
+        return replace(self, shape=(len(rows), *self.shape[1:]), read=read)
+
+    def arranged(self, order: Int[np.ndarray, " unknowns"], shape: tuple[int, ...]) -> Self:
+        """These of each flattened snapshot's values, as a field of this shape."""
+
+        def read(slab: Slab) -> np.ndarray:
+            wanted = order.reshape(shape)[slab[1:]]
+            first, last = int(wanted.min()), int(wanted.max())
+            return self.flat(slab[0], first, last + 1)[:, wanted - first]
+
+        return replace(self, shape=(self.shape[0], *shape), read=read, by_step=True)
+
     def load(self, name: str) -> np.ndarray:
         check_size(self.shape, name)
         return self.read((slice(None),) * len(self.shape))
@@ -54,14 +81,16 @@ class StoredStates:
 
     array: StoredArray
     rows: Int[np.ndarray, " times"]
-    missing: Bool[np.ndarray, " unknowns"] | None
+    is_complex: bool = False
 
     @classmethod
-    def of(cls, array: StoredArray, rows: Int[np.ndarray, " times"]) -> Self:
-        first = array.read((slice(rows[0], rows[0] + 1), *[slice(None)] * (len(array.shape) - 1)))
-        return cls(array, rows, missing_in(real_array(first, "the states").ravel()))
+    def of(cls, array: StoredArray) -> Self:
+        """Complex data may start real, so a few of its snapshots are looked at."""
+        count = array.shape[0]
+        rows = (0, count // 3, count - 1) if array.step(0).dtype.kind == "c" else ()
+        return cls(array, np.arange(count), any(is_complex(array.step(row)) for row in rows))
 
-    def at(self, rows: slice) -> Self:
+    def at(self, rows: slice | np.ndarray) -> Self:
         return replace(self, rows=self.rows[rows])
 
     @property
@@ -86,13 +115,15 @@ class StoredStates:
         check_size((len(rows), stop - start), "These snapshots", "Read fewer at a time")
         if len(rows) == 0 or stop <= start:
             return np.empty((len(rows), max(stop - start, 0)))
-        runs = np.split(rows, np.flatnonzero(np.diff(rows) != 1) + 1)
-        parts = [self.array.flat(slice(run[0], run[-1] + 1), start, stop) for run in runs]
+        parts = [self.array.flat(run, start, stop) for run in _runs(rows)]
         joined = parts[0] if len(parts) == 1 else np.vstack(parts)
-        block = real_array(joined, "the states")
-        missing = None if self.missing is None else self.missing[start:stop]
-        check_finite_states(block, missing, int(rows[0]), start)
+        block = (number_array if self.is_complex else real_array)(joined, "the states")
+        check_no_inf(block, int(rows[0]), start)
         return block
+
+
+def _runs(rows: np.ndarray) -> list[slice]:
+    return [slice(x[0], x[-1] + 1) for x in np.split(rows, np.flatnonzero(np.diff(rows) != 1) + 1)]
 
 
 def _slabs(shape: tuple[int, ...], start: int, stop: int) -> Iterator[Slab]:

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self, final
 
@@ -66,6 +66,14 @@ class Variables(Storable, Mapping[str, int]):
         return cls(
             tuple(Variable(name, shape, k, len(names), vector) for k, (name, vector) in rows)
         )
+
+    def paired(self, unknowns: int) -> "Variables":
+        """For the real parts of so many unknowns, followed by the imaginary ones."""
+        later = (replace(x, name=f"Im {x.name}", start=x.start + unknowns) for x in self.members)
+        return Variables((*self.members, *later))
+
+    def unpaired(self) -> "Variables":
+        return Variables(self.members[: len(self) // 2])
 
     def named(self, name: str) -> Variable:
         for variable in self.members:

@@ -1,1 +1,1 @@
-"""Other programs' files: one module for each format, the exporters, and `load_snapshots`."""
+"""Other programs' files: readers by family, the one step that aligns them, and the exporters."""

@@ -2,7 +2,6 @@
 
 import importlib
 import re
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from ddvms_jax.data.dates import Epoch
+from ddvms_jax.data.labels import Labels
 from ddvms_jax.data.mesh import Mesh
 from ddvms_jax.data.stored import StoredArray
 from ddvms_jax.data.variables import Variables
-from ddvms_jax.errors import InputError, ReadWarning
+from ddvms_jax.errors import InputError
 
 #: A capital T is not here, since it is as often a temperature. With a unit of time, it is.
 TIME_NAME = re.compile(
@@ -26,12 +27,17 @@ INSTALL = 'Install its reader with: pip install "ddvms-jax[formats]", or in a cl
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """What the caller says of the file. With `gaps`, any cell of a table may be NaN."""
+    """What the caller says of the file. With `gaps`, missing values are no news.
+
+    With `times_across`, the times are to be found in the heading of a table.
+    """
 
     delimiter: str | None = None
     decimal: str | None = None
     header: bool | None = None
     times: str | None = None
+    dayfirst: bool | None = None
+    times_across: bool = False
     gaps: bool = False
 
 
@@ -41,7 +47,8 @@ class About:
 
     `axis` is its time axis, and `times` are its own. `steps` place its snapshots on an even grid
     that has gaps. An array that is `aside` is taken for the states only if it is named. `note` is
-    a guess to report if the array is used.
+    a guess to report if the array is used, and `caveats` are others, if those of its snapshots are.
+    With no `labels`, it is known by its name.
     """
 
     axis: int | None = None
@@ -51,6 +58,8 @@ class About:
     variables: Variables = field(default_factory=Variables)
     aside: bool = False
     note: str = ""
+    caveats: dict[int, str] = field(default_factory=dict)
+    labels: Labels | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +67,7 @@ class Contents:
     """Named numeric arrays, and whatever else the format records.
 
     A file that is one bare array is a `table`, whose columns may have `headings`. `files` are the
-    other files that it refers to. `epoch` is the unit and the calendar of its times.
+    other files that it refers to. `epoch` says how its times count.
     """
 
     arrays: dict[str, StoredArray]
@@ -66,22 +75,21 @@ class Contents:
     table: bool = False
     headings: tuple[str, ...] = ()
     files: tuple[Path, ...] = ()
-    epoch: tuple[str, str] | None = None
+    epoch: Epoch | None = None
     extras: dict[str, Any] = field(default_factory=dict)
     kind: str = ""
 
     def of(self, name: str) -> About:
         return self.about.get(name, About())
 
+    def only(self) -> StoredArray:
+        """The one array of a table."""
+        return next(iter(self.arrays.values()))
+
     def listing(self, names: Sequence[str] | None = None) -> str:
         shown = list(self.arrays if names is None else names)
         more = f", and {len(shown) - 30} more" if len(shown) > 30 else ""
         return ", ".join(f"{name!r} {self.arrays[name].shape}" for name in shown[:30]) + more
-
-
-def say(guess: str) -> None:
-    """Report a guess that could be wrong."""
-    warnings.warn(guess, ReadWarning, stacklevel=2)
 
 
 def library(name: str) -> Any:

@@ -8,11 +8,12 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from ddvms_jax.data.dates import moment
 from ddvms_jax.errors import AmbiguousError
+from ddvms_jax.formats.align.resolve import Choices
+from ddvms_jax.formats.arrays.hdf5 import datasets, is_hdf5
 from ddvms_jax.formats.contents import Contents, ReadOptions
-from ddvms_jax.formats.hdf5 import datasets, is_hdf5
-from ddvms_jax.formats.load import collected, open_source, to_snapshots
-from ddvms_jax.formats.resolve import Choices
+from ddvms_jax.formats.load import collected, open_source, to_snapshots, with_plain_dates
 from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.storage import files
 
@@ -59,13 +60,19 @@ def data_file(path: Path, options: ReadOptions, choices: Choices) -> Rows:
             rows += [("settings", str(file.attrs[key])) for key in file.attrs if key == "settings"]
             if kind != "snapshots":
                 return rows + [("array", f"{k} {a.shape}") for k, a in datasets(path, file).items()]
-    with collected(guesses):
+    listing: Rows = []
+
+    def read(options: ReadOptions) -> Snapshots:
         contents, name = open_source(path, options)
-        rows += [("format", contents.kind)] * (kind is None) + _variables(contents)
+        listing[:] = [("format", contents.kind)] * (kind is None) + _variables(contents)
+        return to_snapshots(contents, name, options, choices, lazy=True)
+
+    with collected(guesses):
         try:
-            rows += _as_read(to_snapshots(contents, name, choices, lazy=True))
+            snapshots = with_plain_dates(read, options)
+            rows += listing + _as_read(snapshots)
         except AmbiguousError as error:
-            rows.append(("to load", str(error)))
+            rows += [*listing, ("to load", str(error))]
     return rows + [("guess", guess) for guess in guesses]
 
 
@@ -79,23 +86,30 @@ def _variables(contents: Contents) -> Rows:
         rows.append(("variable", f"and {more:,} more"))
     if contents.headings:
         rows.append(("columns", ", ".join(contents.headings[:_MOST_LISTED])))
-    return rows + ([("time unit", ", ".join(contents.epoch))] if contents.epoch else [])
+    return rows + ([("time unit", str(contents.epoch))] if contents.epoch else [])
 
 
 def _as_read(snapshots: Snapshots) -> Rows:
     times, steps = snapshots.times, np.diff(snapshots.times)
     rows = [("snapshots", f"{len(times):,}, from t = {times[0]:.10g} to {times[-1]:.10g}")]
+    if snapshots.dates is not None:
+        rows.append(("dates", " to ".join(moment(t, snapshots.epoch) for t in times[[0, -1]])))
     if len(steps):
         even = np.ptp(steps) <= 1e-6 * steps.max()
         spacing = f"{steps.mean():g}" if even else f"uneven, {steps.min():g} to {steps.max():g}"
         rows.append(("spacing", spacing))
-    masked = "" if snapshots.missing is None else f", {snapshots.missing.sum():,} of them masked"
+    in_memory = isinstance(snapshots.states, np.ndarray)
+    seen, where = (snapshots, "") if in_memory else (snapshots.rows(slice(-1, None)), " at the end")
+    masked = "" if seen.missing is None else f", {seen.missing.sum():,} of them masked{where}"
     unknowns = f"{snapshots.states.shape[1]:,} unknowns{masked}"
     rows.append(("field", f"shape {snapshots.field_shape}, {unknowns}"))
+    rows += [("gaps", f"{seen.gaps.count:,} further values are missing")] * bool(seen.gaps.count)
     if snapshots.variables:
         rows.append(("states", ", ".join(list(snapshots.variables)[:_MOST_LISTED])))
-    in_memory = isinstance(snapshots.states, np.ndarray)
-    values, where = (snapshots.states, "") if in_memory else (snapshots.states[-1], " at the end")
+    values = seen.states[:]
+    values, where = (
+        (np.abs(values), f" in size{where}") if seen.dtype is complex else (values, where)
+    )
     rows.append(("values", f"{np.nanmin(values):g} to {np.nanmax(values):g}{where}"))
     if (mesh := snapshots.mesh) is not None:
         counts: Counter[str] = Counter()

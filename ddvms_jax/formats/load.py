@@ -3,8 +3,8 @@
 import math
 import os
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -13,22 +13,32 @@ from typing import Any
 import numpy as np
 
 from ddvms_jax.data import checks
+from ddvms_jax.data.dates import moment, on_clock
+from ddvms_jax.data.labels import Labels
 from ddvms_jax.data.limits import memory_limit
+from ddvms_jax.data.named import numbered
+from ddvms_jax.data.rows import window
 from ddvms_jax.data.sources import Sources
 from ddvms_jax.data.stored import StoredArray, StoredStates
-from ddvms_jax.errors import InputError, ReadWarning
-from ddvms_jax.formats import frames, openfoam, resolve, series, steps, tables
-from ddvms_jax.formats.clock import MAX_TIMES
-from ddvms_jax.formats.contents import Contents, ReadOptions
-from ddvms_jax.formats.fields import joined
+from ddvms_jax.errors import AmbiguousDatesError, InputError, ReadWarning, say
+from ddvms_jax.formats import series
+from ddvms_jax.formats.align import resolve, steps, stretches, tables
+from ddvms_jax.formats.align.beside import as_input_at, shared_times
+from ddvms_jax.formats.align.clock import MAX_TIMES
+from ddvms_jax.formats.align.fields import joined
+from ddvms_jax.formats.align.resolve import Choices
+from ddvms_jax.formats.contents import About, Contents, ReadOptions
+from ddvms_jax.formats.gridded import frames
 from ddvms_jax.formats.matrices import load_matrix, matrix_file
+from ddvms_jax.formats.openfoam import case as openfoam
 from ddvms_jax.formats.registry import read_contents
-from ddvms_jax.formats.resolve import Choices
 from ddvms_jax.snapshots import Snapshots
+from ddvms_jax.storage.spool import spooled
 
 #: Larger states stay on disk.
 IN_MEMORY_BYTES = 2**28
 MAX_UNKNOWNS, MAX_VALUES = 10**8, 10**12
+_DAY = 86400
 
 
 def load_snapshots(
@@ -45,6 +55,10 @@ def load_snapshots(
     delimiter: str | None = None,
     decimal: str | None = None,
     header: bool | None = None,
+    dayfirst: bool | None = None,
+    timezone: str | None = None,
+    start: Any = -math.inf,
+    stop: Any = math.inf,
 ) -> Snapshots:
     """Read one trajectory. Where the file is ambiguous, the error lists the choices.
 
@@ -52,30 +66,75 @@ def load_snapshots(
 
     Args:
         source: a file; an OpenFOAM case; a folder, a pattern or a list of files of one run; an
-            xarray object; or a pandas frame.
+            xarray object or a pandas frame, or a list of them.
         states: the variable that holds the states. Several become the state's variables.
-        times: the variable, column or file that holds the times, or the times themselves.
+        times: the variable, column or file that holds the times, or the times or dates themselves.
         dt: the spacing of the snapshots, from t = 0, in place of any times.
         time_axis: which axis of the states is time, if the length of the times does not tell.
-        run: which run to read, if the first axis of the states is a batch of them.
+        run: which run to read, of a batch along the first axis, or of several in one table.
         parameters: the physical parameters of this run, for a parametric model.
         inputs: the variables or columns that drive the run. Each may also be FILE or FILE:NAME.
         outputs: those that a model should give beside the states, named in the same ways.
         delimiter: the character between the values of a text file.
         decimal: the decimal mark of a text file, "." or ",".
         header: whether a text file's first row of numbers is its heading.
+        dayfirst: whether 3/1/2024 is in January.
+        timezone: that of dates which state none, such as "Europe/Paris".
+        start, stop: the times or dates between which to read.
     """
     named = ([x] if isinstance(x, str | os.PathLike) else x or [] for x in (inputs, outputs))
     driving, given = (list(map(str, names)) for names in named)
-    choices = Choices(states, times, dt, time_axis, run, driving, given)
-    options = ReadOptions(delimiter, decimal, header, times if isinstance(times, str) else None)
+    choices = Choices(states, times, dt, time_axis, run, driving, given, timezone, start, stop)
+    options = reading_options(choices, delimiter, decimal, header, dayfirst)
+
+    def read(options: ReadOptions) -> Snapshots:
+        return to_snapshots(*open_source(source, options), options, choices, parameters)
+
     guesses: list[str] = []
     try:
         with collected(guesses):
-            return to_snapshots(*open_source(source, options), choices, parameters)
+            return with_plain_dates(read, options)
     finally:
         for guess in guesses:
-            warnings.warn(guess, ReadWarning, stacklevel=2)
+            say(guess)
+
+
+def reading_options(
+    choices: Choices,
+    delimiter: str | None,
+    decimal: str | None,
+    header: bool | None,
+    dayfirst: bool | None,
+) -> ReadOptions:
+    times = str(choices.times) if isinstance(choices.times, str | int) else None
+    across = choices.time_axis in (1, -1) and choices.times is None and choices.dt is None
+    return ReadOptions(delimiter, decimal, header, times, dayfirst, across)
+
+
+def with_plain_dates(read: Callable[[ReadOptions], Snapshots], options: ReadOptions) -> Snapshots:
+    """Dates that could have the day or the month first are plain if only one way is even."""
+    try:
+        return read(options)
+    except AmbiguousDatesError:
+        found = []
+        for dayfirst in (True, False):
+            guesses: list[str] = []
+            with suppress(InputError), collected(guesses):
+                found.append((dayfirst, read(replace(options, dayfirst=dayfirst)), guesses))
+        jumps = [np.diff(own.times).max(initial=0) for _, own, _ in found]
+        # The wrong order leaps by a month where the right one goes on by less than a day.
+        if len(found) == 2 and min(jumps) < _DAY and max(jumps) > 27 * _DAY:
+            found = [found[int(np.argmin(jumps))]]
+        if len(found) != 1:
+            raise
+    dayfirst, snapshots, guesses = found[0]
+    for guess in (
+        *guesses,
+        f"The dates were read with the {'day' if dayfirst else 'month'} first, since only that "
+        "order fits.",
+    ):
+        say(guess)
+    return snapshots
 
 
 @contextmanager
@@ -95,6 +154,9 @@ def open_source(source: Any, options: ReadOptions) -> tuple[Contents, str]:
     """What the source holds, and a name for it in messages."""
     if frames.is_frame(source):
         return frames.read(source), f"the {type(source).__name__}"
+    if isinstance(source, list | tuple) and source and all(map(frames.is_frame, source)):
+        parts = [(f"Item {index}", frames.read(own)) for index, own in enumerate(source)]
+        return stretches.joined(parts, options), "the list"
     if isinstance(source, str | os.PathLike):
         path, name = Path(source), str(source)
         paths = None if openfoam.is_case(path) else series.members(path)
@@ -113,7 +175,12 @@ def open_source(source: Any, options: ReadOptions) -> tuple[Contents, str]:
 
 
 def to_snapshots(
-    contents: Contents, name: str, choices: Choices, parameters: Any = None, lazy: bool = False
+    contents: Contents,
+    name: str,
+    options: ReadOptions,
+    choices: Choices,
+    parameters: Any = None,
+    lazy: bool = False,
 ) -> Snapshots:
     """With `lazy`, a series is left in its files however small it is."""
     sources, times = Sources.of(contents.files), choices.times
@@ -135,7 +202,11 @@ def to_snapshots(
         [*own] or contents.extras.get(kind, [])
         for kind, own in (("inputs", choices.inputs), ("outputs", choices.outputs))
     ]
-    elsewhere = {key: _side_file(key) for key in chain(*wanted) if _is_side_file(key, contents)}
+    elsewhere = {
+        key: _side_file(key, options, choices)
+        for key in chain(*wanted)
+        if _is_side_file(key, contents)
+    }
     inside = [key for key in chain(*wanted) if key not in elsewhere]
     if contents.table:
         contents, choices = _by_columns(contents, choices, name, inside)
@@ -145,29 +216,60 @@ def to_snapshots(
         key: resolve.timed(contents, found.get(key, key), choices, name)
         for key in [*names, *inside]
     }
-    parts |= elsewhere
-    stamps, about = resolve.shared_times(parts), contents.of(names[0])
-    array, variables = joined({key: parts[key].at(stamps) for key in names})
-    if len(array.shape) < 2:
-        raise InputError(
-            f"{names[0]!r} has shape {array.shape}. States need a time and a space axis."
-        )
+    epoch, about = parts[names[0]].epoch, contents.of(names[0])
+    parts |= {key: part.on_clock(epoch) for key, part in elsewhere.items()}
+    parts[names[0]] = _in_window(parts[names[0]], choices)
+    for key in set(wanted[0]) - set(names):
+        parts[key] = as_input_at(parts[key], parts[names[0]].times, key)
+    stamps = shared_times(parts)
+    for caveat in chain.from_iterable(part.caveats(stamps) for part in parts.values()):
+        say(caveat)
+    array, variables, labels = joined(
+        {key: (parts[key].at(stamps), parts[key].about) for key in names}
+    )
     _check_declared_size(array, name)
     beside = {key: parts[key].at(stamps) for key in chain(*wanted)}
     states, *others = _held([array, *beside.values()], lazy)
     held = dict(zip(beside, others, strict=True))
-    inputs = [np.asarray(held[key]).reshape(len(stamps), -1) for key in wanted[0]]
+    inputs = {key: np.asarray(held[key]).reshape(len(stamps), -1) for key in wanted[0]}
     snapshots = Snapshots(
-        states,
+        states if len(array.shape) > 1 else states[:, None],
         stamps,
         parameters=contents.extras.get("parameters") if parameters is None else parameters,
-        inputs=np.hstack(inputs) if inputs else None,
+        inputs=np.hstack(list(inputs.values())) if inputs else None,
         mesh=about.mesh(),
         variables=variables or about.variables,
-        outputs={_output_name(key, key in elsewhere): held[key] for key in wanted[1]},
+        outputs={_short_name(key, key in elsewhere): held[key] for key in wanted[1]},
     )
-    snapshots.sources = sources + Sources.of(matrix_file(key)[0] for key in elsewhere)
-    return snapshots
+    input_names = [
+        _column_names(_short_name(key, key in elsewhere), parts[key].about, own.shape[1])
+        for key, own in inputs.items()
+    ]
+    return snapshots.changed(
+        epoch=epoch,
+        labels=labels,
+        input_names=Labels.of_columns(chain(*input_names)).columns if all(input_names) else (),
+        sources=sources + Sources.of(matrix_file(key)[0] for key in elsewhere),
+    )
+
+
+def _in_window(part: resolve.Timed, choices: Choices) -> resolve.Timed:
+    start, stop = (float(on_clock(end, part.epoch)) for end in (choices.start, choices.stop))
+    if not len(times := part.times[rows := window(part.times, start, stop)]):
+        first, last = (moment(float(x), part.epoch) for x in part.times[[0, -1]])
+        raise InputError(
+            f"There are no snapshots from start to stop, only from {first} to {last}. Widen it."
+        )
+    return replace(part, times=times, rows=part.rows[rows])
+
+
+def _column_names(name: str, about: About, count: int) -> Sequence[str]:
+    """Of an input. A table's have their own, or none."""
+    return (
+        numbered(name, count)
+        if about.labels is None or about.labels.fields
+        else about.labels.columns
+    )
 
 
 def _is_side_file(key: str, contents: Contents) -> bool:
@@ -175,10 +277,13 @@ def _is_side_file(key: str, contents: Contents) -> bool:
     return not own and matrix_file(key)[0].is_file()
 
 
-def _side_file(key: str) -> resolve.Timed:
+def _side_file(key: str, options: ReadOptions, choices: Choices) -> resolve.Timed:
     """FILE or FILE:NAME, with times of its own."""
     path, column = matrix_file(key)
-    contents, own = read_contents(path, ReadOptions()), Choices(column)
+    contents, own = (
+        read_contents(path, ReadOptions(dayfirst=options.dayfirst)),
+        Choices(column, timezone=choices.timezone),
+    )
     if contents.table:
         contents, own = _by_columns(contents, own, str(path), [])
     (name,) = resolve.state_names(contents, own, str(path))
@@ -188,7 +293,7 @@ def _side_file(key: str) -> resolve.Timed:
     return part
 
 
-def _output_name(key: str, elsewhere: bool) -> str:
+def _short_name(key: str, elsewhere: bool) -> str:
     path, column = matrix_file(key)
     return (column or path.stem) if elsewhere else key.removeprefix("outputs/")
 
@@ -196,11 +301,9 @@ def _output_name(key: str, elsewhere: bool) -> str:
 def _by_columns(
     contents: Contents, choices: Choices, name: str, others: Sequence[str]
 ) -> tuple[Contents, Choices]:
-    split = tables.split(
-        contents, choices.states, choices.times, choices.dt, choices.time_axis, name, others
-    )
-    if split is contents:
-        return contents, choices
+    split = tables.split(contents, choices, name, others)
+    if split.table:
+        return split, choices
     times = None if isinstance(choices.times, str | int) else choices.times
     states = None if "columns" in split.arrays else choices.states
     return split, replace(choices, times=times, states=states)
@@ -222,11 +325,11 @@ def _held(arrays: Sequence[StoredArray], lazy: bool) -> list[Any]:
         if len(array.shape) == 1 and index not in held:
             held[index] = array.load("A series")
         elif index not in held:
-            stored = StoredStates.of(
-                steps.spooled(array) if array.by_step else array, np.arange(array.shape[0])
-            )
+            stored = spooled(array) if array.by_step else array
             whole = small[index] and not array.by_step
-            held[index] = np.ascontiguousarray(stored).reshape(array.shape) if whole else stored
+            held[index] = (
+                np.ascontiguousarray(array.load("The data")) if whole else StoredStates.of(stored)
+            )
     return [held[index] for index in range(len(arrays))]
 
 

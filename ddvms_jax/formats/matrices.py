@@ -11,7 +11,8 @@ import scipy.sparse as sp
 
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.errors import InputError
-from ddvms_jax.formats import hdf5, resolve
+from ddvms_jax.formats.align import resolve
+from ddvms_jax.formats.arrays import hdf5
 from ddvms_jax.formats.contents import ReadOptions
 from ddvms_jax.formats.registry import read_contents
 from ddvms_jax.storage import files

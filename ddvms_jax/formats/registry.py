@@ -5,21 +5,15 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ddvms_jax.errors import InputError
-from ddvms_jax.formats import (
-    comsol,
-    hdf5,
-    matlab,
-    netcdf,
-    npy,
-    openfoam,
-    su2,
-    tecplot,
-    text,
-    vtk,
-    vtk_databases,
-    xdmf,
-)
+from ddvms_jax.formats.arrays import hdf5, matlab, npy, su2
 from ddvms_jax.formats.contents import Contents, ReadOptions
+from ddvms_jax.formats.gridded import netcdf
+from ddvms_jax.formats.openfoam import case as openfoam
+from ddvms_jax.formats.text import comsol, insight, tecplot
+from ddvms_jax.formats.text import table as text
+from ddvms_jax.formats.vtk import cgns, exodus, xdmf
+from ddvms_jax.formats.vtk import databases as vtk_databases
+from ddvms_jax.formats.vtk import files as vtk
 from ddvms_jax.storage.files import reading
 
 
@@ -33,7 +27,7 @@ class Format:
     claims: Callable[[bytes], bool] | None = None
 
 
-_TEXT = (".csv", ".tsv", ".txt", ".dat", ".out", ".asc", ".raw", ".xy")
+_TEXT = (".csv", ".tsv", ".txt", ".dat", ".out", ".asc", ".raw", ".xy", ".vec")
 
 #: The first that fits is taken.
 FORMATS = [
@@ -44,6 +38,7 @@ FORMATS = [
     Format("a NumPy archive", (".npz",), npy.read_archive),
     Format("a MATLAB file", (".mat",), matlab.read),
     Format("an SU2 restart file", (".dat",), su2.read, su2.claims),
+    Format("Insight vectors", (".vec", ".v3d"), insight.read, insight.claims),
     Format("Tecplot", (*_TEXT, ".tec", ".tp", ".plt"), tecplot.read, tecplot.claims),
     Format("a COMSOL export", _TEXT, comsol.read, comsol.claims),
     Format("a text table", _TEXT, text.read),
@@ -51,9 +46,9 @@ FORMATS = [
     Format("a ParaView collection", (".pvd",), vtk.read_collection),
     Format("a ParaView series", (".series",), vtk.read_index),
     Format("VTK", vtk.SUFFIXES, vtk.read_one),
-    Format("Exodus", (".e", ".exo", ".ex2", ".exii"), vtk_databases.read_exodus),
+    Format("Exodus", (".e", ".exo", ".ex2", ".exii"), exodus.read),
     Format("EnSight", (".case", ".encas"), vtk_databases.read_ensight),
-    Format("CGNS", (".cgns",), vtk_databases.read_cgns),
+    Format("CGNS", (".cgns",), cgns.read),
     Format("VTKHDF", (".vtkhdf",), vtk_databases.read_vtkhdf),
 ]
 

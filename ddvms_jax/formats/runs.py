@@ -8,8 +8,8 @@ from typing import Any
 
 from ddvms_jax.data.sources import Sources
 from ddvms_jax.errors import InputError
-from ddvms_jax.formats.decoding import read_text
 from ddvms_jax.formats.load import load_snapshots
+from ddvms_jax.formats.text.decoding import read_text
 from ddvms_jax.progress import progress_bar
 from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.storage.files import reading

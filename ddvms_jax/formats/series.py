@@ -11,12 +11,16 @@ from pathlib import Path
 import numpy as np
 
 from ddvms_jax.data.stored import StoredArray
-from ddvms_jax.errors import InputError
-from ddvms_jax.formats import columns, stretches, vtk
-from ddvms_jax.formats.contents import Contents, ReadOptions, say
-from ddvms_jax.formats.numbering import Numbering, numbering, skeleton
+from ddvms_jax.errors import InputError, say
+from ddvms_jax.formats.align import columns, stretches
+from ddvms_jax.formats.align.numbering import Numbering, numbering, skeleton
+from ddvms_jax.formats.align.resolve import named_clocks
+from ddvms_jax.formats.align.steps import Step, stepwise
+from ddvms_jax.formats.align.tables import columns_like
+from ddvms_jax.formats.contents import Contents, ReadOptions
 from ddvms_jax.formats.registry import SUFFIXES, read_contents
-from ddvms_jax.formats.steps import Step, stepwise
+from ddvms_jax.formats.vtk import files as vtk
+from ddvms_jax.progress import counted
 
 #: The name under which the numbers in the files' names are offered as times.
 NAMES = "file names"
@@ -96,23 +100,36 @@ def read(paths: Sequence[Path], options: ReadOptions) -> Contents:
         contents = vtk.read_series([[path] for path in paths])
     else:
         first = read_contents(paths[0], replace(options, gaps=True))
-        if stretches.has_times(first, options):
-            return stretches.read(paths, first, options)
-        contents = _snapshots(paths, first, replace(options, gaps=True))
+        if not stretches.has_times(first, options):
+            contents = _snapshots(paths, first, replace(options, gaps=True))
+        else:
+            later = [
+                read_contents(path, replace(options, gaps=True))
+                for path in counted("Opening", paths[1:])
+            ]
+            contents = stretches.joined(
+                list(zip(map(str, paths), [first, *later], strict=True)), options
+            )
     contents = replace(contents, files=(*paths, *contents.files))
     if found is None or found.values is None or found.order != list(range(len(paths))):
+        return contents
+    # The numbers place only files of one snapshot each.
+    if contents.table or all(x.shape[0] != len(paths) for x in contents.arrays.values()):
         return contents
     # Solvers name a folder after its time, and seldom after its step.
     in_folders = all(re.fullmatch(r"[-+\d.e]+", path.parent.name) for path in paths)
     times = found.values if in_folders and paths[0].parent != paths[-1].parent else None
-    steps = found.steps()
+    steps, epoch = found.steps(), contents.epoch
+    untimed = all(own.times is None for own in contents.about.values())
+    if found.epoch and (options.times == NAMES or (untimed and not named_clocks(contents))):
+        times, epoch = found.values, found.epoch
     about = {
         name: replace(own, steps=steps, times=times if own.times is None else own.times)
         for name, own in contents.about.items()
     }
     uneven = {"uneven": True} if steps is None and found.unevenness > 1.5 else {}
     arrays = contents.arrays | {NAMES: StoredArray.of(found.values)}
-    return replace(contents, arrays=arrays, about=about, extras=uneven)
+    return replace(contents, arrays=arrays, about=about, extras=uneven, epoch=epoch)
 
 
 def _snapshots(paths: Sequence[Path], first: Contents, options: ReadOptions) -> Contents:
@@ -120,11 +137,10 @@ def _snapshots(paths: Sequence[Path], first: Contents, options: ReadOptions) -> 
 
     def arrays_of(index: int) -> dict[str, np.ndarray]:
         contents = read_contents(paths[index], options) if index else first
-        if contents.headings != first.headings:
-            raise InputError(
-                f"{paths[index]} has other columns than {paths[0]}. Make them the same."
-            )
-        return {name: array.load(str(paths[index])) for name, array in contents.arrays.items()}
+        who = str(paths[index])
+        if first.table:
+            return {"table": columns_like(contents.only().load(who), contents.headings, first, who)}
+        return {name: _like_the_first(contents, name, first, who) for name in contents.arrays}
 
     kept, labels = cache(arrays_of), [str(path) for path in paths]
     if first.table:
@@ -135,8 +151,32 @@ def _snapshots(paths: Sequence[Path], first: Contents, options: ReadOptions) -> 
         arrays = kept(index) if index in ends else arrays_of(index)
         if first.table:
             return layout.step(next(iter(arrays.values())))
-        return Step({name: values.squeeze() for name, values in arrays.items()}, about=first.about)
+        fields = {name: values.squeeze() for name, values in arrays.items()}
+        return Step(fields, points=_points_among(fields), about=first.about)
 
     return replace(
         stepwise(load, labels), kind=f"a series of {len(paths):,} files, each {first.kind}"
     )
+
+
+def _like_the_first(contents: Contents, name: str, first: Contents, who: str) -> np.ndarray:
+    """Where its axes have names."""
+    values = contents.arrays[name].load(who)
+    if name not in first.arrays or contents.of(name).labels is None or contents.of(name).aside:
+        return values
+    shapes = contents.of(name), first.arrays[name].shape, first.of(name)
+    return stretches.matched(StoredArray.of(values[None]), *shapes, who).step(0)
+
+
+def _points_among(fields: dict[str, np.ndarray]) -> np.ndarray | None:
+    """Arrays named as coordinates, with a value for each point."""
+    named = [
+        x.ravel()
+        for name, x in sorted(fields.items())
+        if x.size > 1 and columns.leading_positions([name])
+    ]
+    if len(set(map(len, named))) != 1 or any(
+        x.shape == (len(named[0]),) * 2 for x in fields.values()
+    ):
+        return None
+    return np.column_stack(named).real

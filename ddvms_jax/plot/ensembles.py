@@ -7,7 +7,15 @@ from matplotlib.axes import Axes
 from ddvms_jax.data import checks
 from ddvms_jax.data.rows import spans
 from ddvms_jax.errors import InputError
-from ddvms_jax.plot.forecasts import OURS, check_unknown, draw_members, draw_unknown, tested
+from ddvms_jax.plot.forecasts import (
+    OURS,
+    check_unknown,
+    draw_members,
+    draw_unknown,
+    tested,
+    time_label,
+    unknown_label,
+)
 from ddvms_jax.plot.style import axes, finish, literal
 from ddvms_jax.rom.driving import Inputs
 from ddvms_jax.rom.fitted import FittedModel
@@ -36,14 +44,14 @@ def fan(
     forecast = Forecast.of(rom, times, run, parameters, inputs, after)
 
     def values(path: np.ndarray) -> np.ndarray:
-        blocks = (forecast.states_along(path, x) for x in spans(0, len(forecast.times), count))
-        return np.concatenate([x.reshape(len(x), -1)[:, unknown].copy() for x in blocks])
+        blocks = (forecast.expanded(path, x) for x in spans(0, len(forecast.times), count))
+        return np.concatenate([x[:, unknown].copy() for x in blocks])
 
     paths = Members(forecast).drawn(checks.whole_number(members, "members"), seed)
     draw_members(ax, forecast.times, np.column_stack([values(x) for x in paths.swapaxes(0, 1)]))
     ax.plot(forecast.times, values(forecast.path), color=OURS, linewidth=2, label="forecast")
-    draw_unknown(ax, data, unknown)
-    return finish(ax, "time", f"unknown {unknown}")
+    draw_unknown(ax, data, forecast, unknown)
+    return finish(ax, time_label(forecast), unknown_label(rom, unknown))
 
 
 def distribution(rom: FittedModel, index: int = 0, ax: Axes | None = None) -> Axes:

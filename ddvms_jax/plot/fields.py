@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.tri import Triangulation
 
+from ddvms_jax.data.checks import number_array
 from ddvms_jax.data.mesh import Mesh
 from ddvms_jax.errors import InputError
 from ddvms_jax.plot.flat import flat, varying_axes
@@ -82,7 +83,7 @@ def space_time(
     limits: Limits = None,
 ) -> Axes:
     """A one-dimensional field against space and time."""
-    ax, array = axes(ax), np.asarray(states, float)
+    ax, array = axes(ax), _real(states)
     if array.ndim != 2 or array.shape[:1] != np.shape(times):
         raise InputError(f"The states have shape {array.shape}. Give an array (times, x).")
     low, high = limits or _range(array)
@@ -130,8 +131,14 @@ def animation(
     return FuncAnimation(figure, show, len(rows), interval=80)
 
 
+def _real(values: ArrayLike) -> np.ndarray:
+    """A complex field shows its magnitude."""
+    array = number_array(values, "the field")
+    return np.abs(array) if array.dtype.kind == "c" else array
+
+
 def _scalar(values: ArrayLike, mesh: Mesh | None) -> np.ndarray:
-    array = np.asarray(values, float)
+    array = _real(values)
     if mesh is None:
         if array.ndim not in (1, 2):
             raise InputError(f"The field has shape {array.shape}. Give a 1D or 2D slice of it.")

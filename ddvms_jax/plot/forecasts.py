@@ -5,7 +5,6 @@ from jaxtyping import ArrayLike, Float
 from matplotlib.axes import Axes
 
 from ddvms_jax.data import checks
-from ddvms_jax.data.rows import spans
 from ddvms_jax.errors import InputError
 from ddvms_jax.plot.style import NEUTRAL, axes, finish, literal
 from ddvms_jax.rom.band import Band
@@ -32,14 +31,17 @@ def forecast(
     parameters: Float[ArrayLike, "*parameters"] | None = None,
     inputs: Inputs = None,
 ) -> Axes:
-    """One unknown of the flattened state, with its band, and beside `data` if that is given."""
-    ax, count = axes(ax), check_unknown(rom, unknown)
+    """One unknown of the flattened state, with its band, and beside `data` if that is given.
+
+    Of complex states, the real parts are counted first, and then the imaginary ones.
+    """
+    ax, _ = axes(ax), check_unknown(rom, unknown)
     band = Band.of(Forecast.of(rom, times, run, parameters, inputs, after), level, with_noise)
-    blocks = (band.bounds(rows) for rows in spans(0, len(band.forecast.times), 2 * count))
-    low, high = np.hstack([[x.reshape(len(x), -1)[:, unknown] for x in block] for block in blocks])
-    draw_unknown(ax, data, unknown)
-    _banded(ax, band.forecast.times, (low + high) / 2, (high - low) / 2, level)
-    return finish(ax, "time", f"unknown {unknown}")
+    blocks = [(x[:, unknown].copy(), y[:, unknown].copy()) for _, x, y in band.blocks(slice(None))]
+    draw_unknown(ax, data, band.forecast, unknown)
+    middle, width = np.hstack(blocks)
+    _banded(ax, band.forecast.times, middle, width, level)
+    return finish(ax, time_label(band.forecast), unknown_label(rom, unknown))
 
 
 def back_test(
@@ -103,9 +105,26 @@ def tested(rom: FittedModel) -> Trust:
     return rom.trust
 
 
-def draw_unknown(ax: Axes, data: Snapshots | None, unknown: int) -> None:
-    if data is not None:
-        draw_data(ax, data.times, data.states[:, unknown : unknown + 1][:, 0])
+def draw_unknown(ax: Axes, data: Snapshots | None, forecast: Forecast, unknown: int) -> None:
+    """On the forecast's clock."""
+    if data is None:
+        return
+    rom, epoch = forecast.rom, forecast.start.ending.epoch
+    own = data.matched(rom.layout, "The data")
+    states = (own.in_pairs() if rom.basis.paired else own).states
+    times = epoch.converted(data.times, data.epoch) if epoch else data.times
+    draw_data(ax, times, states[:, unknown : unknown + 1][:, 0])
+
+
+def time_label(forecast: Forecast) -> str:
+    epoch = forecast.start.ending.epoch
+    return "time" if epoch is None else literal(f"time, in {epoch}")
+
+
+def unknown_label(rom: FittedModel, unknown: int) -> str:
+    part, index = divmod(unknown, rom.layout.size)
+    name = literal(rom.layout.columns[index]) if rom.layout.columns else f"unknown {index}"
+    return f"{name}, {('real', 'imaginary')[part]} part" if rom.basis.paired else name
 
 
 def draw_data(ax: Axes, times: np.ndarray, values: np.ndarray) -> None:

@@ -1,21 +1,25 @@
 """A reduced basis, and the maps to and from its coefficients."""
 
-import math
 from dataclasses import replace
 from typing import Any, final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float
+from jaxtyping import ArrayLike, Bool, Float, Inexact
 
-from ddvms_jax.data.checks import real_array, whole_number
+from ddvms_jax.data.checks import number_array, real_array, whole_number
+from ddvms_jax.data.labels import NO_LABELS, Labels
+from ddvms_jax.data.layout import Layout, unknown_order
 from ddvms_jax.data.mesh import Mesh
 from ddvms_jax.data.sources import NO_SOURCES, Sources
 from ddvms_jax.data.storable import Storable
 from ddvms_jax.data.variables import Variables
-from ddvms_jax.dynamics.arrays import AnyArray, is_traced, namespace
+from ddvms_jax.dynamics.arrays import AnyArray, is_traced, joined, namespace
 from ddvms_jax.errors import InputError
+
+#: A combination of modes that shows less than this share of its energy would be mostly noise.
+_FAINT = 1e-2
 
 
 @final
@@ -24,7 +28,8 @@ class Basis(Storable, eqx.Module):
 
     The first `r` are resolved: a state is `mean + modes @ a`. The others are spare, for testing
     forecasts and for a decoder. `singular_values` may go on beyond them all. The `missing`
-    unknowns are zero in these arrays, and NaN in a reconstruction.
+    unknowns are zero in these arrays, and NaN in a reconstruction. For complex data they are
+    `paired`: first the real parts of all unknowns, and then the imaginary ones.
     """
 
     wide_modes: Float[AnyArray, "unknowns width"]
@@ -38,9 +43,17 @@ class Basis(Storable, eqx.Module):
     missing: Bool[AnyArray, " unknowns"] | None = None
     noise_floor: float = eqx.field(static=True, default=0.0)
     sources: Sources = eqx.field(static=True, default=NO_SOURCES)
+    labels: Labels = eqx.field(static=True, default=NO_LABELS)
+    paired: bool = eqx.field(static=True, default=False)
 
     def stored(self) -> dict[str, Any]:
         return {name: part for name, part in super().stored().items() if name != "sources"}
+
+    @property
+    def layout(self) -> Layout:
+        """Of the states that it takes and gives."""
+        own = Layout(self.field_shape, self.variables, self.mesh, self.labels)
+        return own.unpaired() if self.paired else own
 
     @property
     def width(self) -> int:
@@ -66,46 +79,76 @@ class Basis(Storable, eqx.Module):
         modes, duals = self.wide_modes[:, :r], self.wide_duals[:, :r]
         return replace(self, wide_modes=modes, wide_duals=duals, r=r)
 
-    def project(self, states: Float[ArrayLike, "..."]) -> Float[AnyArray, "*batch r"]:
-        """The coefficients of one state or many, in the field's shape or flattened."""
-        u = as_array(states, "the state")
-        axes, unknowns = len(self.field_shape), math.prod(self.field_shape)
-        if u.shape[-axes:] == self.field_shape:
-            u = u.reshape(*u.shape[:-axes], unknowns)
-        elif u.shape[-1:] != (unknowns,):
+    def project(self, states: Inexact[ArrayLike, "..."]) -> Float[AnyArray, "*batch r"]:
+        """The coefficients of one state or many, in the field's shape or flattened.
+
+        Those of a state with gaps are fitted to the values that it has.
+        """
+        u = self.flattened(states)
+        a = (u - self.mean) @ self.duals
+        if is_traced(a) or not np.isnan(a).any():
+            return a
+        return (self.completed(np.asarray(u)) - self.mean) @ self.duals
+
+    def flattened(self, states: Inexact[ArrayLike, "..."]) -> Float[AnyArray, "*batch unknowns"]:
+        """The inverse of `as_fields`. A pandas or xarray object is matched by its names."""
+        layout, u = self.layout, as_array(states, "the state", self.paired)
+        if hasattr(states, "iloc") or hasattr(states, "coords"):
+            timed = u.ndim > len(layout.shape)
+            given = Layout(u.shape[timed:], labels=Labels.of_array(states, timed))
+            if (order := unknown_order(given, layout, "The state")) is not None:
+                u = u.reshape(*u.shape[:timed], -1)[..., order]
+        if (axes := len(layout.shape)) and u.shape[-axes:] == layout.shape:
+            u = u.reshape(*u.shape[:-axes], layout.size)
+        elif u.shape[-1:] != (layout.size,):
             raise InputError(
-                f"The state has shape {u.shape}, but the field has shape {self.field_shape}. "
+                f"The state has shape {u.shape}, but the field has shape {layout.shape}. "
                 "Give one state, or many with time first."
             )
-        if self.missing is not None:
-            u = namespace(u, self.missing).where(self.missing, 0, u)
-        return (u - self.mean) @ self.duals
+        u = joined(u.real, u.imag + 0 * u.real) if self.paired else u
+        return u if self.missing is None else namespace(u, self.missing).where(self.missing, 0, u)
 
-    def reconstruct(self, coefficients: Float[ArrayLike, "*batch r"]) -> Float[AnyArray, "..."]:
+    def completed(self, flat: Float[np.ndarray, "*batch unknowns"]) -> np.ndarray:
+        """With its gaps filled by the modes. A state that shows too little of them stays NaN."""
+        states = flat.reshape(-1, len(self.mean)) - self.mean
+        for u in states:
+            if (gaps := np.isnan(u)).any():
+                seen = np.eye(self.r) - self.duals[gaps].T @ self.modes[gaps]
+                if np.linalg.svd(seen, compute_uv=False)[-1] > _FAINT:
+                    u[gaps] = self.modes[gaps] @ np.linalg.solve(seen, u[~gaps] @ self.duals[~gaps])
+        return (states + self.mean).reshape(flat.shape)
+
+    def reconstruct(self, coefficients: Float[ArrayLike, "*batch r"]) -> Inexact[AnyArray, "..."]:
         """The states of one set of coefficients or many, in the field's shape."""
+        return self.as_fields(self.expanded(coefficients))
+
+    def expanded(self, coefficients: Float[ArrayLike, "*batch r"]) -> Float[AnyArray, "..."]:
+        """The same, flattened and real."""
         a = as_array(coefficients, "the coefficients")
         if a.shape[-1:] != (self.r,):
             raise InputError(f"The coefficients have shape {a.shape}. End it with r = {self.r}.")
         states = a @ self.modes.T
         states += self.mean
-        return self.as_fields(states)
+        return states
 
-    def as_fields(self, flat: Float[AnyArray, "*batch unknowns"]) -> Float[AnyArray, "..."]:
+    def as_fields(self, flat: Float[AnyArray, "*batch unknowns"]) -> Inexact[AnyArray, "..."]:
         """In the field's shape, with NaN where unknowns are missing."""
         if self.missing is not None:
             flat = namespace(flat, self.missing).where(self.missing, np.nan, flat)
-        return flat.reshape((*flat.shape[:-1], *self.field_shape))
+        if self.paired:
+            flat = flat[..., : len(self.mean) // 2] + 1j * flat[..., len(self.mean) // 2 :]
+        return flat.reshape((*flat.shape[:-1], *self.field_shape[self.paired :]))
 
 
 def default_spare(r: int) -> int:
     return min(r, 20)
 
 
-def as_array(values: Any, name: str) -> AnyArray:
-    """Float64, in NumPy unless the values are being traced."""
+def as_array(values: Any, name: str, may_be_complex: bool = False) -> AnyArray:
+    """In double precision, and in NumPy unless the values are being traced."""
     if is_traced(values):
-        return jnp.asarray(values, float)
-    return real_array(values, name)
+        return jnp.asarray(values, complex if may_be_complex else float)
+    return (number_array if may_be_complex else real_array)(values, name)
 
 
 def identity_basis(r: int) -> Basis:

@@ -19,13 +19,12 @@ def mesh_weights(snapshots: Snapshots, word: str = "mesh") -> Float[np.ndarray, 
     checks.one_of(word, "The inner product", ["mesh"])
     if (mesh := snapshots.mesh) is None:
         raise InputError("The snapshots have no mesh to take weights from. Give weights, or mesh=.")
-    weights, found = np.empty(snapshots.states.shape[1]), {}
-    parts = [(variable.unknowns, variable.shape) for variable in snapshots.variables.members]
-    for unknowns, shape in parts or [(slice(None), snapshots.field_shape)]:
-        if shape not in found:
-            found[shape] = _on_field(mesh, shape)
-        weights[unknowns] = found[shape]
-    return weights
+    weights, found = np.empty(snapshots.layout.size), {}
+    for part in snapshots.layout.parts:
+        if part.shape not in found:
+            found[part.shape] = _on_field(mesh, part.shape)
+        weights[part.unknowns] = found[part.shape]
+    return np.tile(weights, 1 + snapshots.paired)
 
 
 def grading_note(snapshots: Snapshots) -> tuple[str, ...]:

@@ -31,14 +31,15 @@ def output_bases(runs: Sequence[Snapshots]) -> tuple[OutputBasis, ...]:
         size = series.states.shape[1]
         if size <= _MODES:
             basis = replace(
-                identity_basis(size), field_shape=series.field_shape, missing=series.missing
+                identity_basis(size),
+                field_shape=series.field_shape,
+                missing=series.missing,
+                paired=series.paired,
             )
         else:
             own = [run.output_series[name] for run in runs]
             try:
-                basis = leading_modes(
-                    own, _MODES, inner_product=np.ones(size), center=False, spare=False
-                )
+                basis = leading_modes(own, _MODES, inner_product=1.0, center=False, spare=False)
             except InputError as error:
                 raise InputError(f"The output {name!r} cannot be used. {error}") from None
         found.append(

@@ -16,9 +16,11 @@ from ddvms_jax.reduction.basis import Basis, default_spare
 from ddvms_jax.reduction.inner_product import InnerProduct, as_inner_product
 from ddvms_jax.reduction.mesh_weights import mesh_weights
 from ddvms_jax.reduction.noise import noise_floor
+from ddvms_jax.reduction.paired import paired_product
+from ddvms_jax.reduction.runs import as_runs
 from ddvms_jax.reduction.scaling import variable_weights
 from ddvms_jax.reduction.snapshot_matrix import SnapshotMatrix
-from ddvms_jax.snapshots import Snapshots, as_runs
+from ddvms_jax.snapshots import Snapshots
 
 Energies = Float[np.ndarray, " values"]
 Vectors = Float[np.ndarray, "_ _"]
@@ -78,6 +80,8 @@ def leading_modes(
     matrix, first = SnapshotMatrix(runs), runs[0]
     volumes = mesh_weights(first, inner_product) if isinstance(inner_product, str) else None
     given = inner_product if volumes is None else None
+    if first.paired and given is not None:
+        given = paired_product(given, first.layout.shape)
     product = as_inner_product(given, first.field_shape, first.missing)
     mean = np.zeros(matrix.unknowns)
     if center:
@@ -110,7 +114,8 @@ def leading_modes(
     layout = (first.field_shape, r, first.mesh, first.variables, first.missing)
     present = len(mean) - (0 if first.missing is None else int(first.missing.sum()))
     floor = noise_floor(singular_values, sum(map(len, runs)), present)
-    return Basis(modes, product(modes), mean, singular_values, *layout, floor, sources)
+    described = first.labels, first.paired
+    return Basis(modes, product(modes), mean, singular_values, *layout, floor, sources, *described)
 
 
 def _check_count(r: int, snapshots: int, unknowns: int) -> None:

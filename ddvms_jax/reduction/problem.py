@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ddvms_jax.data import checks
+from ddvms_jax.data.dates import Epoch
 from ddvms_jax.data.rows import window
 from ddvms_jax.dynamics.model import Model, galerkin_model, sum_of_rates
 from ddvms_jax.dynamics.operators import Operators
@@ -31,7 +32,10 @@ _COARSE = 0.2
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """One trajectory. `rates` is the true da/dt. `beyond` is what no mode holds, at the probes."""
+    """One trajectory. `rates` is the true da/dt. `beyond` is what no mode holds, at the probes.
+
+    A run that `pauses` is a burst of a longer record, which the next run continues.
+    """
 
     times: Float[np.ndarray, " times"]
     coefficients: Table
@@ -41,6 +45,8 @@ class Run:
     beyond: Float[np.ndarray, "times probes"] | None = None
     outputs: Float[np.ndarray, "times coefficients"] | None = None
     outputs_beyond: Float[np.ndarray, "times outputs"] | None = None
+    epoch: Epoch | None = None
+    pauses: bool = False
 
     def __len__(self) -> int:
         return len(self.times)
@@ -92,6 +98,7 @@ class ReducedProblem:
     notes: tuple[str, ...] = ()
     outputs: tuple[OutputBasis, ...] = ()
     known_noise: Float[np.ndarray, " r"] | None = None
+    input_names: tuple[str, ...] = ()
     _made: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @classmethod

@@ -10,9 +10,8 @@ import numpy as np
 from ddvms_jax.data import checks
 from ddvms_jax.data.rows import spans
 from ddvms_jax.dynamics.derivatives import time_derivative
-from ddvms_jax.dynamics.model import Model, galerkin_model
+from ddvms_jax.dynamics.model import galerkin_model
 from ddvms_jax.dynamics.operators import Operators
-from ddvms_jax.dynamics.term import Needs
 from ddvms_jax.errors import InputError
 from ddvms_jax.progress import progress_bar
 from ddvms_jax.reduction import sharding
@@ -20,12 +19,15 @@ from ddvms_jax.reduction.basis import Basis, default_spare
 from ddvms_jax.reduction.excitation import excitation_faults
 from ddvms_jax.reduction.galerkin import ProjectedSystem
 from ddvms_jax.reduction.known import known_family, known_model
+from ddvms_jax.reduction.outliers import outliers
 from ddvms_jax.reduction.outputs import output_bases, output_coefficients
+from ddvms_jax.reduction.paired import paired_system
 from ddvms_jax.reduction.probes import Probes
 from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
+from ddvms_jax.reduction.runs import as_runs, bursts, with_inputs_named
 from ddvms_jax.reduction.snapshot_matrix import SnapshotMatrix
 from ddvms_jax.reduction.systems import Parametric
-from ddvms_jax.snapshots import Snapshots, as_runs
+from ddvms_jax.snapshots import Snapshots
 
 Target = Literal["residual", "convective"]
 
@@ -45,7 +47,9 @@ def reduce(
     from the whole residual or from its convective, that is quadratic, term alone. With
     `system=None` they are the time derivatives of the coefficients.
     """
-    runs = as_runs(snapshots)
+    whole = as_runs(snapshots, basis)
+    runs, pauses = _in_bursts(whole)
+    system = paired_system(system) if basis.paired else system
     checks.one_of(target, "target", ("residual", "convective"))
     resolved = basis if r is None else basis.truncate(r)
     if d is not None and not resolved.r <= checks.whole_number(d, "d") <= basis.r:
@@ -54,7 +58,9 @@ def reduce(
     exact = (d, target) == (None, "residual")
     modelled = resolved.resolved(resolved.r + exact * default_spare(resolved.r))
     probes = Probes.of(resolved, sum(map(len, runs)))
-    observed = [observe(run, resolved, modelled.r, probes) for run in runs]
+    observed = [
+        observe(*own, resolved, modelled.r, probes) for own in zip(runs, pauses, strict=True)
+    ]
     if outputs := output_bases(runs):
         tables = (output_coefficients(run, outputs) for run in runs)
         observed = [
@@ -62,13 +68,19 @@ def reduce(
             for x, (y, z) in zip(observed, tables, strict=True)
         ]
     problem = partial(
-        ReducedProblem, r=resolved.r, wide_basis=resolved, probes=probes, outputs=outputs
+        ReducedProblem,
+        r=resolved.r,
+        wide_basis=resolved,
+        probes=probes,
+        outputs=outputs,
+        input_names=runs[0].input_names,
     )
+    prepared = tuple(note for run in whole for note in run.notes)
     if system is None:
         learned = problem(
             tuple(observed), galerkin_model(Operators.zeros(modelled.r)), learned=True
         )
-        return replace(learned, notes=excitation_faults(learned))
+        return replace(learned, notes=prepared + outliers(learned) + excitation_faults(learned))
     a = np.vstack([run.coefficients[:, : modelled.r] for run in observed])
     if isinstance(system, Parametric):
         values = np.array([run.parameters for run in runs])
@@ -91,36 +103,58 @@ def reduce(
         if run.inputs is not None:
             rates = rates + run.inputs @ np.asarray(model.input_matrix).T
         reduced.append(replace(seen, rates=rates))
-    return problem(tuple(reduced), model, notes=notes)
+    known = problem(tuple(reduced), model)
+    return replace(known, notes=prepared + outliers(known) + notes)
 
 
-def observe(run: Snapshots, basis: Basis, modelled: int, probes: Probes) -> Run:
+def _in_bursts(runs: Sequence[Snapshots]) -> tuple[list[Snapshots], list[bool]]:
+    """And whether another burst of the same run follows each."""
+    parts = list(map(bursts, runs))
+    return [x for own in parts for x in own], [x is not own[-1] for own in parts for x in own]
+
+
+def observe(run: Snapshots, pauses: bool, basis: Basis, modelled: int, probes: Probes) -> Run:
     """A run in all modes of the basis. Its rates come from differences, not from a system."""
     _check_field(run, basis)
     matrix = SnapshotMatrix([run], np.asarray(basis.mean))
     a, picked = matrix.project_and_pick(np.asarray(basis.wide_duals), probes.unknowns)
     rates = np.asarray(time_derivative(run.times, a[:, :modelled]))
-    return Run(run.times, a, rates, run.parameters, run.inputs, picked - a @ probes.modes.T)
+    beyond = picked - a @ probes.modes.T
+    return Run(
+        run.times, a, rates, run.parameters, run.inputs, beyond, epoch=run.epoch, pauses=pauses
+    )
 
 
-def observed_problem(snapshots: Any, basis: Basis, model: Model, needs: Needs) -> ReducedProblem:
+def observed_problem(snapshots: Any, rom: Any) -> ReducedProblem:
     """The problem that a fitted model faces on these snapshots, with no call to a system."""
-    runs = as_runs(snapshots)
+    basis, model, needs, training = rom.basis, rom.model, rom.needs, rom.training
+    runs, pauses = _in_bursts(
+        [
+            with_inputs_named(run.in_unit_of(training.epoch), training.input_names, "The data")
+            for run in as_runs(snapshots, basis)
+        ]
+    )
     _check_inputs(runs, needs.inputs)
     for run in runs:
         count = 0 if run.parameters is None else len(run.parameters)
         if needs.parameters not in (0, count):
             raise InputError("The model is parametric. Give each run its `parameters`.")
     probes = Probes.of(basis, sum(map(len, runs)))
-    observed = tuple(observe(run, basis, basis.r, probes) for run in runs)
+    observed = tuple(
+        observe(*own, basis, basis.r, probes) for own in zip(runs, pauses, strict=True)
+    )
     return ReducedProblem(observed, model.unclosed(), basis.r, basis, probes=probes)
 
 
 def _check_field(run: Snapshots, basis: Basis) -> None:
+    if run.paired and not basis.paired:
+        raise InputError(
+            "The snapshots are complex, and the basis is real. Use one of complex data."
+        )
     if run.field_shape != basis.field_shape:
         raise InputError(
-            f"The snapshots have fields of shape {run.field_shape}, and the basis "
-            f"{basis.field_shape}. Use a basis from the same mesh."
+            f"The snapshots have fields of shape {run.layout.shape}, and the basis "
+            f"{basis.layout.shape}. Use a basis from the same mesh."
         )
 
 
@@ -135,7 +169,7 @@ def true_rates(
     """The Galerkin rates plus the closure targets, from the modes of `wider` or whole snapshots."""
 
     def states(rows: slice) -> np.ndarray:
-        return run.states[rows] if wider is None else np.asarray(wider.reconstruct(a[rows]))
+        return run.states[rows] if wider is None else np.asarray(wider.expanded(a[rows]))
 
     if target == "residual":
         return _each_state(system.rate, states, len(run), system)

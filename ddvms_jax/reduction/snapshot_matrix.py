@@ -41,11 +41,12 @@ class SnapshotMatrix:
             part += np.einsum("ij,ij->", *self._halves(product.matrix, columns, block))
         return float(sharding.total(np.array(part)))
 
-    def mean_squares(self) -> Float[np.ndarray, " unknowns"]:
-        squares = np.zeros(self.unknowns)
+    def moments(self) -> Float[np.ndarray, "2 unknowns"]:
+        """The mean square of each unknown, and its variance."""
+        found = np.zeros((2, self.unknowns))
         for columns, block in self._blocks("POD: scales"):
-            squares[columns] = np.einsum("ij,ij->j", block, block) / self.count
-        return sharding.total(squares)
+            found[:, columns] = np.einsum("ij,ij->j", block, block) / self.count, block.var(axis=0)
+        return sharding.total(found)
 
     def covariance(self) -> Float[np.ndarray, "unknowns unknowns"]:
         """X' X. Here the processes share out the snapshots."""

@@ -49,16 +49,20 @@ class Band:
 
     def bounds(self, rows: slice) -> tuple[np.ndarray, np.ndarray]:
         """(low, high), filled a few times at once, so that little else is held."""
-        basis, indices = self.forecast.rom.basis, range(len(self.forecast.times))[rows]
-        shape = (len(indices), *basis.field_shape)
-        check_size((2, *shape), "The band", "Ask for fewer times at once")
-        low, high = np.empty(shape), np.empty(shape)
-        for part, block in _blocks(indices, len(basis.mean)):
-            states = self.forecast.states(block)
-            variances = self._errors(block) + self._scatter(self.guessing, block) + self._noise
-            width = normal_width(self.level) * np.sqrt(variances).reshape(states.shape)
-            low[part], high[part] = states - width, states + width
+        basis, count = self.forecast.rom.basis, len(self.forecast.times[rows])
+        check_size((2, count, len(basis.mean)), "The band", "Ask for fewer times at once")
+        low, high = np.empty((2, count, *basis.layout.shape), complex if basis.paired else float)
+        for part, states, width in self.blocks(rows):
+            low[part], high[part] = basis.as_fields(states - width), basis.as_fields(states + width)
         return low, high
+
+    def blocks(self, rows: slice) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """Some of the rows, with the forecast and the half width there, flattened and real."""
+        forecast = self.forecast
+        for part, block in _blocks(range(len(forecast.times))[rows], len(forecast.rom.basis.mean)):
+            variances = self._errors(block) + self._scatter(self.guessing, block) + self._noise
+            width = normal_width(self.level) * np.sqrt(variances)
+            yield part, forecast.expanded(forecast.path, block), width
 
     def _errors(self, rows: slice) -> Variances:
         trust, leads = self.forecast.rom.trust, self._leads[rows]
@@ -86,10 +90,10 @@ class Band:
         rom, a = self.forecast.rom, self.forecast.coefficients[rows]
         variances = np.zeros((len(a), len(rom.basis.mean)))
         if members is not None:
-            states = np.asarray(rom.reconstruct(a))
+            states = np.asarray(rom.expanded(a))
             for member in members[rows].swapaxes(0, 1):
-                apart = np.asarray(rom.reconstruct(member)) - states
-                variances += apart.reshape(len(a), -1) ** 2 / members.shape[1]
+                apart = np.asarray(rom.expanded(member)) - states
+                variances += apart**2 / members.shape[1]
         return variances
 
     @cached_property
@@ -110,8 +114,8 @@ class Band:
             return np.tile(rom.trust.curves.sizes**2, (len(self._leads), 1))
         count, parts = len(rom.basis.mean), []
         for _, block in _blocks(range(len(self._leads)), count):
-            squares = self.forecast.states(block).reshape(-1, count) ** 2
-            parts.append([np.nansum(squares[:, own], axis=1) for own in self._unknowns])
+            squares = self.forecast.expanded(self.forecast.path, block) ** 2
+            parts.append([np.sum(squares[:, own], axis=1) for own in self._unknowns])
         return np.column_stack([self._over_a_swing(own) for own in np.hstack(parts)])
 
     @cached_property

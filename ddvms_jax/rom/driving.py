@@ -1,6 +1,7 @@
 """Check the parameters and the inputs that a model is given."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,14 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from ddvms_jax.data import checks
+from ddvms_jax.data.dates import Epoch, is_dates, moment, on_clock
+from ddvms_jax.data.matching import name_order
+from ddvms_jax.data.named import Named
 from ddvms_jax.dynamics import stepping
-from ddvms_jax.dynamics.arrays import AnyArray, is_traced, namespace
+from ddvms_jax.dynamics.arrays import AnyArray, is_traced, joined, namespace
 from ddvms_jax.dynamics.field import Signal
 from ddvms_jax.dynamics.term import Drive, Needs, Parameters
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.basis import as_array
+from ddvms_jax.rom.record import Ending, Training
+from ddvms_jax.snapshots import Snapshots
 
-Inputs = Callable[[Any], Any] | Float[ArrayLike, "times *inputs"] | None
+Inputs = Callable[[Any], Any] | Float[ArrayLike, "times *inputs"] | Mapping[str, Any] | None
 
 
 @dataclass(frozen=True)
@@ -27,6 +34,73 @@ class Tabulated:
 
     def __call__(self, t: Any) -> AnyArray:
         return self.curve(t)
+
+
+def in_order(inputs: Any, names: Sequence[str]) -> Named:
+    """Those that have names, in the order of the model's. Others stay as they are."""
+    if isinstance(inputs, Snapshots):
+        times = inputs.times if inputs.dates is None else inputs.dates
+        own = Named(inputs.inputs, inputs.input_names, times)
+        if not set(names) & set(inputs.input_names):
+            own = Named(inputs.states[:], inputs.layout.columns, times)
+    elif isinstance(inputs, Mapping) and not hasattr(inputs, "coords") and names:
+        return Named(_of_each(inputs, names))
+    elif hasattr(inputs, "iloc") and inputs.ndim == 2 and names:
+        # Its other columns need not hold numbers.
+        wanted = [x for x in inputs.columns if str(x) in names]
+        own = Named.of(inputs[wanted] if len(wanted) == len(names) else inputs)
+    else:
+        own = Named.of(inputs)
+    if not (own.names and names):
+        return own
+    values = as_array(own.values, "the inputs").reshape(len(own.values), -1)
+    return own._replace(values=values[:, name_order(own.names, names, "inputs=", "input")])
+
+
+def _of_each(inputs: Mapping[str, Any], names: Sequence[str]) -> Any:
+    """JAX may be tracing these values, and they may be functions of time."""
+    stems = list(dict.fromkeys(re.sub(r" \d+$", "", x) if x not in inputs else x for x in names))
+    order = name_order(list(map(str, inputs)), stems, "inputs=", "input")
+    parts = [list(inputs.values())[index] for index in order]
+    if all(map(callable, parts)):
+        return lambda t: jnp.concatenate([jnp.ravel(jnp.asarray(own(t), float)) for own in parts])
+    arrays = [as_array(own, "the inputs") for own in parts]
+    if len({own.shape[:1] for own in arrays}) > 1:
+        raise InputError("Give each of the named inputs a row for each time.")
+    return joined(*(own.reshape(*own.shape[:1], -1) for own in arrays))
+
+
+def as_inputs(
+    inputs: Any,
+    training: Training,
+    times: AnyArray,
+    epoch: Epoch | None,
+    ending: Ending | None = None,
+) -> Any:
+    """A function of time, or rows in the model's order. A table with times is read at `times`.
+
+    One that starts just after the `ending` of a run goes on from the inputs there.
+    """
+    values, _, index = in_order(inputs, training.input_names)
+    # A frame's index of plain numbers may mean anything.
+    by_row = not (isinstance(inputs, Snapshots) or is_dates(index)) and index is not None
+    if index is None or is_traced(times) or (by_row and len(index) == len(times)):
+        return values
+    if isinstance(inputs, Snapshots):
+        own = epoch.converted(inputs.times, inputs.epoch) if epoch else inputs.times
+    else:
+        own = checks.increasing_times(on_clock(index, epoch))
+    rows, slack = input_rows(values, own), 1e-6 * training.spacing
+    if own[0] > times[0] + slack or own[-1] < times[-1] - slack or len(own) + bool(ending) < 2:
+        have, need = ([moment(float(t), epoch) for t in (x[0], x[-1])] for x in (own, times))
+        raise InputError(
+            f"The inputs cover {have[0]} to {have[1]}, but the prediction needs {need[0]} to "
+            f"{need[1]}. Give them for all of it."
+        )
+    if ending and ending.inputs is not None and own[0] > ending.time + slack:
+        _check_count(rows.shape[1], len(ending.inputs))
+        own, rows = np.append(ending.time, own), np.vstack([ending.inputs, rows])
+    return Tabulated(stepping.spline(own, rows, training.input_order))
 
 
 def as_parameters(parameters: Any, expected: int) -> Parameters:
@@ -50,6 +124,9 @@ def as_signal(inputs: Inputs, times: AnyArray, expected: int, order: int = 6) ->
         raise InputError(f"The model has {'' if expected else 'no '}inputs. {fix}.")
     if inputs is None:
         return None
+    if isinstance(inputs, Tabulated) and not is_traced(times):
+        _check_count(inputs(times[:1]).shape[1], expected)
+        return inputs
     if not callable(inputs):
         rows = input_rows(inputs, times)
         _check_count(rows.shape[1], expected)

@@ -12,6 +12,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ddvms_jax.data import checks
+from ddvms_jax.data.dates import Epoch, moment, on_clock
+from ddvms_jax.data.layout import Layout
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.dynamics import integrate, stepping
 from ddvms_jax.dynamics.arrays import AnyArray, is_traced
@@ -27,7 +29,15 @@ from ddvms_jax.reduction.basis import Basis, as_array
 from ddvms_jax.reduction.problem import Run
 from ddvms_jax.rom import storage
 from ddvms_jax.rom.band import Band
-from ddvms_jax.rom.driving import Inputs, as_drive, as_parameters, as_signal, sampled
+from ddvms_jax.rom.driving import (
+    Inputs,
+    as_drive,
+    as_inputs,
+    as_parameters,
+    as_signal,
+    in_order,
+    sampled,
+)
 from ddvms_jax.rom.forecast import Forecast, check_drive, checked_path
 from ddvms_jax.rom.members import Members
 from ddvms_jax.rom.range import Range
@@ -87,9 +97,22 @@ class FittedModel(eqx.Module):
         own = self.perturbations
         return np.zeros((self.r,) * 2) if own is None else own.size**2 * own.noise.covariance
 
+    @property
+    def layout(self) -> Layout:
+        return self.basis.layout
+
+    @property
+    def epoch(self) -> Epoch | None:
+        """Of the run that a forecast continues."""
+        return self.endings[-1].epoch if self.endings else None
+
     def ending(self, runs: Sequence[Run]) -> Self:
         """With its own estimate of where each of these runs ends."""
-        endings = (Ending.of(self.dynamics(x.parameters), x.history, x.parameters) for x in runs)
+        endings = (
+            Ending.of(self.dynamics(run.parameters), run.history, run.parameters, run.epoch)
+            for run in runs
+            if not run.pauses
+        )
         return replace(self, endings=tuple(endings))
 
     def dynamics(self, parameters: Float[ArrayLike, "*parameters"] | None = None) -> Dynamics:
@@ -106,10 +129,15 @@ class FittedModel(eqx.Module):
 
     def reconstruct(self, coefficients: Float[ArrayLike, "*batch r"]) -> Float[AnyArray, "..."]:
         """The full states of one set of coefficients or many, with what the decoder adds."""
-        states = self.basis.reconstruct(coefficients)
+        return self.basis.as_fields(self.expanded(coefficients))
+
+    def expanded(self, coefficients: Float[ArrayLike, "*batch r"]) -> Float[AnyArray, "..."]:
+        """The same, flattened and real."""
+        states = self.basis.expanded(coefficients)
         if self.decoder is not None:
-            further = self.decoder(as_array(coefficients, "the coefficients"))
-            states += (further @ self.decoder.modes.T).reshape(states.shape)
+            states += (
+                self.decoder(as_array(coefficients, "the coefficients")) @ self.decoder.modes.T
+            )
         return states
 
     def outputs(
@@ -128,6 +156,7 @@ class FittedModel(eqx.Module):
             raise InputError("The model has no outputs. Fit it to Snapshots(..., outputs={...}).")
         if a.shape[-1:] != (self.r,):
             raise InputError(f"The coefficients have shape {a.shape}. End it with r = {self.r}.")
+        inputs = in_order(inputs, self.training.input_names).values
         a = jnp.asarray(a) if is_traced(parameters, inputs, self.readouts) else a
         return {
             name: own(
@@ -153,7 +182,8 @@ class FittedModel(eqx.Module):
 
         Args:
             parameters: the physical parameters, for a parametric model.
-            inputs: a function t -> v that JAX can trace, or its values at `times`.
+            inputs: a function t -> v that JAX can trace, or its values at `times`. Those in a
+                dictionary or a pandas frame are matched by name, and by the frame's times.
             controller: a diffrax controller, for adaptive steps with a stepper such as Tsit5. A
                 model with memory keeps its own steps.
             max_steps: the most steps, when their number is not known at compile time: with a
@@ -166,8 +196,8 @@ class FittedModel(eqx.Module):
                 "rom.project(u0) for a full state, and jax.vmap for several."
             )
         traced = is_traced(times)
-        grid: Any = jnp.asarray(times, float) if traced else checks.increasing_times(times)
-        needs = self.needs
+        grid: Any = jnp.asarray(times, float) if traced else self._grid(times)
+        needs, inputs = self.needs, as_inputs(inputs, self.training, grid, self.training.epoch)
         values = as_parameters(parameters, needs.parameters)
         signal = as_signal(inputs, grid, needs.inputs, self.training.input_order)
         dynamics = self.dynamics(values)
@@ -196,7 +226,10 @@ class FittedModel(eqx.Module):
         """
         if is_traced(self.model, self.memory, u0, times, options):
             raise InputError("predict checks its result, so it cannot be traced. Use integrate.")
-        grid = checks.increasing_times(times)
+        grid = self._grid(times)
+        options["inputs"] = as_inputs(
+            options.get("inputs"), self.training, grid, self.training.epoch
+        )
         shape = (len(grid), *self.basis.field_shape)
         check_size(shape, "The prediction", "Use integrate, and reconstruct a few times at once")
         a0 = self.start(u0)
@@ -205,14 +238,16 @@ class FittedModel(eqx.Module):
 
     def start(self, u0: Float[ArrayLike, "..."]) -> Float[np.ndarray, " r"]:
         """The coefficients of an initial state, checked."""
-        a0 = checks.finite_array(self.project(u0), "the initial state")
-        if a0.ndim > 1:
+        flat = np.asarray(self.basis.flattened(u0))
+        if flat.ndim > 1:
             raise InputError(f"u0 has shape {np.shape(u0)}. Give one state, the one at times[0].")
+        a0 = checks.finite_array(self.project(u0), "the initial state")
         if self.range is not None:
-            self.range.check_start(
-                np.asarray(u0).real.ravel(), np.ravel(self.basis.reconstruct(a0)), a0
-            )
+            self.range.check_start(flat, np.asarray(self.basis.expanded(a0)), a0)
         return a0
+
+    def _grid(self, times: Any) -> Float[np.ndarray, " times"]:
+        return checks.increasing_times(on_clock(times, self.training.epoch))
 
     def forecast(
         self,
@@ -225,6 +260,9 @@ class FittedModel(eqx.Module):
     ) -> Float[np.ndarray, "times *field"]:
         """The full states at later `times`, from the model's own estimate of where the data ends.
 
+        The times may be dates, if the data's were. Numbers are on the clock of the run that is
+        continued.
+
         It is the best single guess. For chaos that may be the mean of an ensemble, which fades to
         the data's mean: `sample` gives runs that look like the system. Raises `DivergenceError` if
         the model blows up.
@@ -233,7 +271,8 @@ class FittedModel(eqx.Module):
             after: recent snapshots to continue, with their inputs. The fit need not have seen them.
             run: or which training run to continue. Default: the last.
             parameters: default: those of that run.
-            inputs: a function t -> v that JAX can trace, or its values at `times`.
+            inputs: a function t -> v that JAX can trace, or its values at `times`. Those in a
+                dictionary or a pandas frame are matched by name, and by the frame's times.
         """
         return Forecast.of(self, times, run, parameters, inputs, after).states(slice(None))
 
@@ -272,7 +311,8 @@ class FittedModel(eqx.Module):
             *self.basis.field_shape,
         )
         check_size(shape, "The ensemble", "Ask for less, or stream it with ddvms predict --members")
-        paths, states = Members(forecast).drawn(members, seed), np.empty(shape)
+        paths = Members(forecast).drawn(members, seed)
+        states = np.empty((*shape[:2], *self.layout.shape), complex if self.basis.paired else float)
         for index in range(members):
             states[index] = forecast.states_along(paths[:, index], slice(None))
         return states
@@ -291,7 +331,8 @@ class FittedModel(eqx.Module):
         """(low, high) around `forecast`, meant to hold the fraction `level` of the true values.
 
         Those are the values without their noise, or `with_noise` the measurements to come. The
-        width comes from an ensemble, calibrated on the back-tests.
+        width comes from an ensemble, calibrated on the back-tests. Of complex states, the real and
+        the imaginary parts are bounded, each by itself.
         """
         forecast = Forecast.of(self, times, run, parameters, inputs, after)
         return Band.of(forecast, level, with_noise).bounds(slice(None))
@@ -309,12 +350,16 @@ class FittedModel(eqx.Module):
     def rows(self) -> list[tuple[str, str]]:
         """The labelled lines that `print` shows."""
         stepper = f"{stepper_name(self.stepper)}, steps of at most {self.max_step:.3g}"
-        window = f"t = {self.training.start:g} to {self.training.stop:g}"
-        names = list(self.basis.variables)
-        field = ", ".join(
-            [f"shape {self.basis.field_shape}", *names[:12], *["..."] * (len(names) > 12)]
+        first, last = (
+            moment(x, self.training.epoch) for x in (self.training.start, self.training.stop)
         )
+        window = f"{first} to {last.removeprefix('t = ')}"
+        layout = self.layout
+        shape = f"{'complex, ' * self.basis.paired}shape {layout.shape}"
+        field = _some([shape, *(layout.columns or layout.variables)])
         rows = [*self.trust.rows(), ("field", field), ("trained", window)]
+        if self.training.input_names:
+            rows.append(("inputs", _some(self.training.input_names)))
         rows.append(("stepper", stepper) if self.memory is None else ("memory", str(self.memory)))
         if self.perturbations is not None and self.perturbations.noise.order:
             rows.append(("noise", str(self.perturbations)))
@@ -322,3 +367,7 @@ class FittedModel(eqx.Module):
             rows.append(("decoder", str(self.decoder)))
         rows += [("output", f"{name}: {output}") for name, output in self.readouts.items()]
         return rows + self.selection.rows()
+
+
+def _some(names: Sequence[str]) -> str:
+    return ", ".join([*names[:13], *["..."] * (len(names) > 13)])

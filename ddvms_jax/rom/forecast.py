@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.data import checks
+from ddvms_jax.data.dates import moment
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.dynamics.arrays import AnyArray, is_traced
 from ddvms_jax.dynamics.field import Signal
@@ -16,7 +16,15 @@ from ddvms_jax.dynamics.integrate import fixed_steps
 from ddvms_jax.dynamics.state_space import Dynamics
 from ddvms_jax.dynamics.stochastic.ensemble import Paths
 from ddvms_jax.errors import DivergenceError, InputError
-from ddvms_jax.rom.driving import Inputs, as_parameters, as_signal, input_rows, sampled
+from ddvms_jax.rom.driving import (
+    Inputs,
+    Tabulated,
+    as_inputs,
+    as_parameters,
+    as_signal,
+    input_rows,
+    sampled,
+)
 from ddvms_jax.rom.history import Start, start_of
 from ddvms_jax.rom.members import MEMBERS, Members
 
@@ -43,13 +51,16 @@ class Forecast:
     ) -> Self:
         if is_traced(rom.model, rom.memory, times, parameters, inputs):
             raise InputError("forecast checks its result, so it cannot be traced. Use integrate.")
-        start, wanted = start_of(rom, run, after, parameters), checks.increasing_times(times)
-        ending = start.ending
+        start = start_of(rom, run, after, parameters)
+        ending, wanted = start.ending, start.on_clock(times)
+        inputs = as_inputs(inputs, rom.training, wanted, ending.epoch, ending)
         slack = 1e-6 * rom.training.spacing
         if wanted[0] < ending.time - slack:
             raise InputError(
-                f"A forecast goes on from t = {ending.time:g}, where the run ends, but the times "
-                f"start at {wanted[0]:g}. Give later times, or use predict."
+                f"A forecast goes on from {moment(ending.time, ending.epoch)}, where the run ends, "
+                "but "
+                f"the times start at {moment(wanted[0], ending.epoch)}. Give later times, or use "
+                "predict."
             )
         first = int(wanted[0] > ending.time + slack)
         if first and not (inputs is None or callable(inputs) or ending.inputs is None):
@@ -116,12 +127,14 @@ class Forecast:
         return self.states_along(self.path, rows)
 
     def states_along(self, path: np.ndarray, rows: slice) -> Float[np.ndarray, "times *field"]:
-        a, decoder = path[self.first :][rows], self.rom.decoder
-        states = np.asarray(self.rom.reconstruct(a))
+        return np.asarray(self.rom.basis.as_fields(self.expanded(path, rows)))
+
+    def expanded(self, path: np.ndarray, rows: slice) -> Float[np.ndarray, "times unknowns"]:
+        """Flattened and real."""
+        states, decoder = np.asarray(self.rom.expanded(path[self.first :][rows])), self.rom.decoder
         if self.start.remainder is not None:
             left = np.exp((self.grid[0] - self.times[rows]) / decoder.fading)
-            carried = np.outer(left, self.start.remainder)
-            states = states + (carried @ decoder.modes.T).reshape(states.shape)
+            states = states + np.outer(left, self.start.remainder) @ decoder.modes.T
         return states
 
 
@@ -130,7 +143,8 @@ def check_drive(rom: Any, times: np.ndarray, parameters: Any, inputs: Inputs) ->
         values = as_parameters(parameters, rom.needs.parameters)
         signal = as_signal(inputs, times, rom.needs.inputs)
         rom.range.check_drive(
-            values, signal and (jax.vmap(signal)(times) if callable(inputs) else inputs)
+            values,
+            signal and (signal if isinstance(signal, Tabulated) else jax.vmap(signal))(times),
         )
 
 

@@ -1,14 +1,20 @@
 """Where a forecast starts: the end of a training run, or of a recent history."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.data import checks
+from ddvms_jax.data.dates import is_dates, on_clock
+from ddvms_jax.data.matching import name_order
 from ddvms_jax.dynamics.state_space import History
 from ddvms_jax.errors import InputError
+from ddvms_jax.reduction.basis import Basis
+from ddvms_jax.reduction.gaps.fill import SENSORS, with_some_value, with_whole_inputs, without_gaps
 from ddvms_jax.reduction.reduce import coefficients_of
+from ddvms_jax.reduction.runs import with_inputs_named
 from ddvms_jax.rom.record import Ending
 from ddvms_jax.snapshots import Snapshots
 
@@ -24,28 +30,40 @@ class Start(NamedTuple):
     remainder: Float[np.ndarray, " further"] | None
     is_short: bool = False
     excess: float = 0.0
+    #: The model's units of time in one of the history's.
+    pace: float = 1.0
+
+    def on_clock(self, times: Any) -> Float[np.ndarray, " times"]:
+        """Dates, or numbers that count as the history's did."""
+        own = checks.increasing_times(on_clock(times, self.ending.epoch))
+        return own if is_dates(times) else self.pace * own
 
 
 def start_of(rom: Any, run: int, after: Any, parameters: Any) -> Start:
     decoder = rom.decoder if rom.decoder is not None and rom.decoder.fading else None
     if after is None:
         return Start(ending_of(rom.endings, run), decoder and decoder.remainders[run])
-    _check(rom, run, after)
+    if run != -1:
+        raise InputError("Give after=, or else the training run to continue as run=, not both.")
+    given = as_history(after)
+    after = _with_inputs(rom, given.in_unit_of(rom.epoch))
+    after = _without_gaps(after.matched(rom.layout, "The history"), rom.basis)
     parameters = after.parameters if parameters is None else parameters
     dynamics = rom.dynamics(parameters)
     first = max(int(np.searchsorted(after.times, after.times[-1] - dynamics.lookback)) - 2, 0)
-    recent = after.between(after.times[first])
-    a = checks.finite_array(coefficients_of(recent, rom.basis), "the history")
+    recent = _completed(after.rows(slice(first, None)), rom.basis)
+    a = coefficients_of(recent, rom.basis)
     history = History(recent.times, a, recent.inputs if rom.needs.inputs else None)
-    ending, last = Ending.of(dynamics, history, after.parameters), np.asarray(recent.states[-1:])[0]
-    rom.start(last)  # warns of a state that is unlike the training data
+    ending = Ending.of(dynamics, history, after.parameters, after.epoch or rom.epoch)
+    last = np.asarray(recent.states[-1:])[0]
+    rom.start(rom.basis.as_fields(last))  # warns of a state that is unlike the training data
     if short := rom.memory is not None and len(ending.history.times) < rom.memory.length:
         rom.range.report_short_history(len(ending.history.times), rom.memory)
     usual = max((x.noise_left for x in rom.endings), default=1.0)
     excess = float(np.sqrt(max(ending.noise_left**2 - usual**2, 0)))
-    return Start(
-        ending, decoder and decoder.remainder(rom.basis, last), short or excess > usual, excess
-    )
+    remainder = decoder and decoder.remainder(rom.basis, last)
+    pace = float(after.epoch.converted(np.ones(1), given.epoch)[0]) if after.epoch else 1.0
+    return Start(ending, remainder, short or excess > usual, excess, pace)
 
 
 def ending_of(endings: tuple[Ending, ...], run: int) -> Ending:
@@ -59,25 +77,60 @@ def ending_of(endings: tuple[Ending, ...], run: int) -> Ending:
     return endings[run]
 
 
-def _check(rom: Any, run: int, after: Any) -> None:
+def as_history(after: Any) -> Snapshots:
+    if hasattr(after, "to_dict"):  # an xarray object or a pandas frame
+        from ddvms_jax.formats.load import load_snapshots  # the readers are slow to import
+
+        return load_snapshots(after)
     if not isinstance(after, Snapshots):
         raise InputError(
             f"after is {type(after).__name__}. Give the recent history as Snapshots(states, times)."
         )
-    if run != -1:
-        raise InputError("Give after=, or else the training run to continue as run=, not both.")
-    found, expected = 0 if after.inputs is None else after.inputs.shape[1], rom.needs.inputs
-    if expected and found != expected:
+    return after
+
+
+def with_input_columns(after: Snapshots, names: Sequence[str]) -> Snapshots:
+    """A log may hold the inputs among its columns."""
+    columns = after.layout.columns
+    if after.inputs is not None or not names or not set(names) <= set(columns):
+        return after
+    inputs = after.states[:][:, name_order(columns, names, "The history")]
+    return after.changed(inputs=inputs, input_names=tuple(names))
+
+
+def _with_inputs(rom: Any, after: Snapshots) -> Snapshots:
+    names, expected = rom.training.input_names, rom.needs.inputs
+    after = with_inputs_named(with_input_columns(after, names), names, "The history")
+    if expected and (found := 0 if after.inputs is None else after.inputs.shape[1]) != expected:
         raise InputError(
             f"The model takes {expected} input(s), but the history has {found}. Give them as "
             "Snapshots(states, times, inputs=...)."
         )
-    names, own = list(after.variables), list(rom.basis.variables)
-    if names and own and names != own:
+    return after
+
+
+def _without_gaps(after: Snapshots, basis: Basis) -> Snapshots:
+    """Sensors are filled from their own course in time. A field is left to the modes."""
+    after = after.in_pairs() if basis.paired or after.dtype is complex else after
+    after = with_some_value(after.changed(output_series={}))
+    return (
+        without_gaps([after])[0]
+        if after.states.shape[1] <= SENSORS
+        else with_whole_inputs([after])[0]
+    )
+
+
+def _completed(recent: Snapshots, basis: Basis) -> Snapshots:
+    if recent.field_shape != basis.field_shape or not (
+        recent.gaps.count or recent.missing is not None
+    ):
+        return recent
+    states = recent.states[:]
+    states = basis.completed(
+        states if basis.missing is None else np.where(basis.missing, 0, states)
+    )
+    if np.isnan(states).any():
         raise InputError(
-            f"The history has the variables {names[:12]}, and the model {own[:12]}. Give the same "
-            "ones, in the same order."
+            "The history is NaN at unknowns that the model cannot do without. Give their values."
         )
-    lacks = np.zeros(1, bool) if after.missing is None else after.missing
-    if np.any(lacks if rom.basis.missing is None else lacks & ~rom.basis.missing):
-        raise InputError("The history is NaN at unknowns that the model uses. Give their values.")
+    return recent.changed(states=states)

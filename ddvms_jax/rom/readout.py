@@ -99,7 +99,7 @@ class Output(Storable, eqx.Module):
         return self.basis.reconstruct(self.readout(a, drive))
 
     def __str__(self) -> str:
-        shape = f"shape {self.basis.field_shape}, " * bool(self.basis.field_shape)
+        shape = f"shape {self.basis.layout.shape}, " * bool(self.basis.layout.shape)
         return f"{shape}{self.readout.encoding}"
 
 
@@ -125,7 +125,8 @@ class Decoder(Storable, eqx.Module):
     def remainder(self, basis: Basis, state: Float[AnyArray, " unknowns"]) -> AnyArray | None:
         if self.duals is None:
             return None
-        return np.nan_to_num(state - basis.mean) @ self.duals - self(basis.project(state))
+        varying = np.nan_to_num(state - basis.mean)
+        return varying @ self.duals - self(varying @ basis.duals)
 
     def __str__(self) -> str:
         parts = [] if self.readout is None else [f"from the state ({self.readout.encoding})"]

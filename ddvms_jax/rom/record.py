@@ -8,9 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from ddvms_jax.data.dates import Epoch
 from ddvms_jax.data.storable import Storable
 from ddvms_jax.dynamics.features import Block
 from ddvms_jax.dynamics.state_space import Dynamics, History
+from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.table import FORECASTS, Table
 
 
@@ -38,6 +40,15 @@ class Training(Storable):
     first_coefficients: tuple[float, ...]
     largest_norm: float
     input_order: int = 6
+    input_names: tuple[str, ...] = ()
+    epoch: Epoch | None = None
+
+    @classmethod
+    def of(cls, problem: ReducedProblem) -> Self:
+        first, last = problem.runs[0], next(run for run in problem.runs if not run.pauses)
+        window = float(first.times[0]), float(last.times[-1]), float(np.diff(first.times).mean())
+        start = tuple(first.coefficients[0].tolist())
+        return cls(*window, start, problem.peak, input_names=problem.input_names, epoch=first.epoch)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +65,7 @@ class Ending(Storable):
     inputs: Float[np.ndarray, " inputs"] | None
     past: tuple[Any, ...] | None = None
     noise_left: float = 1.0
+    epoch: Epoch | None = None
 
     @classmethod
     def of(
@@ -61,11 +73,14 @@ class Ending(Storable):
         dynamics: Dynamics,
         history: History,
         parameters: Float[np.ndarray, " parameters"] | None,
+        epoch: Epoch | None,
     ) -> Self:
         times, a, inputs = jax.tree.map(np.array, dynamics.recalled(history))
         past = (times - times[-1], a, inputs) if len(times) > 1 else None
         last = None if inputs is None else inputs[-1]
-        return cls(float(times[-1]), a[-1], parameters, last, past, dynamics.noise_left(history))
+        return cls(
+            float(times[-1]), a[-1], parameters, last, past, dynamics.noise_left(history), epoch
+        )
 
     @property
     def history(self) -> History:

@@ -10,6 +10,7 @@ from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri, stdtrit
 
 from ddvms_jax.data import checks
+from ddvms_jax.data.dates import Epoch, moment, on_clock
 from ddvms_jax.data.storable import Storable
 from ddvms_jax.errors import InputError
 from ddvms_jax.rom.long_run import LongRun
@@ -22,6 +23,8 @@ VERDICTS = ("good", "doubtful", "useless")
 PARTS = ("modes", "dynamics", "noise")
 #: As a fraction of the size of another variable, in any units.
 NOTHING = 1e-50
+#: A variable that varies by less than this fraction of its size is constant.
+_ROUND_OFF = 1e-12
 #: Beyond the last, the back-tests hold too few errors to say more.
 LEVELS = (0.25, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99, 0.997)
 #: An ensemble knows only the errors that it was given, and is small. So it places only this share
@@ -59,6 +62,13 @@ class Curves(Storable):
         """The root mean square over the quantities, without those that are always zero."""
         alive = self.sizes > NOTHING * self.sizes.max()
         return np.sqrt(np.mean(values[..., alive] ** 2, axis=-1))
+
+    def of_variation(self, values: Float[np.ndarray, "*times names"]) -> Errors:
+        """Likewise, with each relative to how much it varies. No offset changes that."""
+        varying = (self.sizes > NOTHING * self.sizes.max()) & (self.variation > _ROUND_OFF)
+        if not varying.any():
+            return self.overall(values) / _ROUND_OFF
+        return np.sqrt(np.mean((values[..., varying] / self.variation[varying]) ** 2, axis=-1))
 
     def parts_at(self, leads: np.ndarray) -> Float[np.ndarray, "3 *times names"]:
         """Beyond the tests, errors go on growing as they did, until all likeness is lost.
@@ -173,6 +183,7 @@ class Trust(Storable):
     trade_off: tuple[tuple[int, float], ...] = ()
     swing: float = 0.0
     long_run: LongRun | None = None
+    epoch: Epoch | None = None
 
     def error(self, times: Times, variable: str | None = None) -> Errors:
         """The expected |forecast - truth| / |truth| of the full state, or of a variable or output.
@@ -205,7 +216,8 @@ class Trust(Storable):
         rows = [
             (
                 "expected",
-                f"error {percent(rms(self.error(times)))} up to t = {times[-1]:g}: {parts}",
+                f"error {percent(rms(self.error(times)))} up to {moment(times[-1], self.epoch)}: "
+                f"{parts}",
             ),
             (
                 "naive",
@@ -253,7 +265,9 @@ class Trust(Storable):
         )
 
     def _leads(self, times: Times) -> np.ndarray:
-        return np.maximum(checks.finite_array(times, "the times") - self.origin, 0)
+        return np.maximum(
+            checks.finite_array(on_clock(times, self.epoch), "the times") - self.origin, 0
+        )
 
     def _pick(self, values: np.ndarray, variable: str | None) -> Errors:
         if variable is None:

@@ -12,8 +12,6 @@ ORIGINS = (0.7, 0.85, 0.55)
 BLOCK = (0.35, 0.55)
 #: Runs are left out at no more values of the parameters than there are origins.
 MOST_LEFT_OUT = len(ORIGINS)
-#: In a shorter run, some fold would hold back a single snapshot or none.
-FEWEST_SNAPSHOTS = 10
 #: Data resembles itself at a lag if their correlation is this high. Below it, weather services
 #: count a forecast as lost.
 ALIKE = 0.6

@@ -4,10 +4,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ddvms_jax.data.rows import BLOCK_BYTES
 from ddvms_jax.reduction.basis import Basis
 from ddvms_jax.reduction.reduce import coefficients_of
 from ddvms_jax.selection.constants import ALIKE, NEGLIGIBLE, RANKS
 from ddvms_jax.snapshots import Snapshots
+
+#: So many snapshots show the size of an offset.
+_GLANCED = 16
+#: As shares of the energy. Below the first, the POD's round-off takes the weak modes of the motion,
+#: and below the second all of them. Below the third there is no motion.
+_BLURRED, _LOST, _CONSTANT = 1e-7, 1e-14, 1e-26
 
 
 def ranks_to_try(basis: Basis, runs: Sequence[Snapshots]) -> list[int]:
@@ -36,6 +43,21 @@ def _hold_signal(basis: Basis, runs: Sequence[Snapshots]) -> np.ndarray:
         alike = sum(np.sum(a[1:] * a[:-1], axis=0) for a in each)
         above[: basis.r] |= np.abs(alike) > ALIKE * sum(np.sum(a**2, axis=0) for a in each)
     return above
+
+
+def mean_hides_the_motion(runs: Sequence[Snapshots], r: int | None, energy: float | None) -> bool:
+    """Uncentred, the mean would nearly hold the `energy`, or the rest be lost in round-off."""
+    run = runs[0]
+    count = min(_GLANCED, len(run), max(BLOCK_BYTES // (8 * run.states.shape[1]), 3))
+    # Unevenly spread, so that no period of the data falls between them.
+    rows = (len(run) - 1) * np.linspace(0, 1, count) ** 1.5
+    states = np.nan_to_num(run.states[np.unique(rows.round().astype(int))])
+    moments = np.array([states.var(axis=0), np.mean(states**2, axis=0)])
+    groups = run.variables.quantities(states.shape[1]).values()
+    variances, squares = np.transpose([moments[:, own.ravel()].sum(axis=1) for own in groups])
+    # A given r counts the mean among its modes, so that is changed only if it cannot work.
+    least = _LOST if r else max(_BLURRED, 0 if energy is None else min(10 * (1 - energy), 0.01))
+    return bool(np.any((variances > _CONSTANT * squares) & (variances < least * squares)))
 
 
 def centring_widens_the_gap(basis: Basis, snapshots: Sequence[Snapshots]) -> bool:

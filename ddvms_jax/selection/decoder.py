@@ -30,7 +30,10 @@ class DecoderRecipe:
         if not self.size:
             return None
         assert problem.wide_basis is not None
-        last, r = np.array([run.coefficients[-1] for run in problem.wide_runs]), problem.r
+        last, r = (
+            np.array([run.coefficients[-1] for run in problem.wide_runs if not run.pauses]),
+            problem.r,
+        )
         remainders = last[:, r:] - self.further(problem, last[:, :r])
         modes = problem.wide_basis.wide_modes[:, r:]
         duals = problem.wide_basis.wide_duals[:, r:] if self.fading else None

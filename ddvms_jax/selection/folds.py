@@ -8,7 +8,8 @@ import numpy as np
 
 from ddvms_jax.reduction.fold import EVERYTHING, Fold
 from ddvms_jax.reduction.problem import ReducedProblem
-from ddvms_jax.selection.constants import BLOCK, BLOCKS, FEWEST_SNAPSHOTS, MOST_LEFT_OUT, ORIGINS
+from ddvms_jax.reduction.runs import FEWEST_SNAPSHOTS
+from ddvms_jax.selection.constants import BLOCK, BLOCKS, MOST_LEFT_OUT, ORIGINS
 from ddvms_jax.selection.correlation import forecast_length
 from ddvms_jax.selection.effort import LONGEST_TRIAL
 from ddvms_jax.selection.scores import Score, Trial

@@ -47,11 +47,9 @@ class Chosen:
     def fitted(self, record: ReducedProblem | None = None) -> FittedModel:
         """To all the data: that of `record`, if the winner was chosen on a sample of it."""
         problem = self.winner.problem if record is None else record.truncate(self.winner.problem.r)
-        times, first = problem.runs[0].times, tuple(problem.runs[0].coefficients[0].tolist())
-        spacing = float(np.diff(times).mean())
         model = FittedModel(
             basis=problem.basis,
-            training=Training(float(times[0]), float(times[-1]), spacing, first, problem.peak),
+            training=Training.of(problem),
             decoder=self.decoder.fit(problem),
             readouts=fit_outputs(problem, self.outputs),
             range=Range.of(problem),

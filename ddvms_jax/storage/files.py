@@ -17,7 +17,7 @@ from ddvms_jax.errors import InputError, first_line
 
 PathLike = str | os.PathLike[str]
 
-FORMAT_VERSIONS = {"snapshots": 2, "rom": 3, "reduced": 1, "checkpoint": 1, "ensemble": 1}
+FORMAT_VERSIONS = {"snapshots": 3, "rom": 3, "reduced": 1, "checkpoint": 1, "ensemble": 1}
 _PREFIX = "ddvms-"
 _LOCKED = re.compile("unable to lock|already open for write")
 

@@ -3,7 +3,6 @@
 from typing import Any
 
 import h5py
-import numpy as np
 
 from ddvms_jax.data.rows import spans
 from ddvms_jax.storage import files
@@ -18,15 +17,22 @@ def write_snapshots(path: files.PathLike, snapshots: Any) -> None:
         files.write_arrays(
             file, times=snapshots.times, parameters=snapshots.parameters, inputs=snapshots.inputs
         )
-        write_mesh(file, snapshots.mesh)
+        write_description(file, snapshots)
         for index, (name, series) in enumerate(snapshots.output_series.items()):
             _write_states(file, f"outputs/{index}", series).attrs["name"] = name
-        if snapshots.variables:
-            write_storables(file.create_group("variables"), snapshots.variables)
+
+
+def write_description(file: h5py.File, snapshots: Any) -> None:
+    """What the unknowns, the inputs and the times stand for."""
+    write_mesh(file, snapshots.mesh)
+    if snapshots.variables:
+        write_storables(file.create_group("variables"), snapshots.variables)
+    names = {key: getattr(snapshots, key) for key in ("labels", "epoch", "input_names")}
+    write_storables(file.create_group("names"), names)
 
 
 def _write_states(file: h5py.File, name: str, series: Any) -> h5py.Dataset:
-    stored = file.create_dataset(name, (len(series), *series.field_shape), np.float64)
+    stored = file.create_dataset(name, (len(series), *series.field_shape), series.dtype)
     for rows in spans(0, len(series), series.states.shape[1]):
         stored[rows] = series.states[rows].reshape((-1, *series.field_shape))
     return stored

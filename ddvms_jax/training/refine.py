@@ -207,7 +207,7 @@ def _as_problem(rom: FittedModel, data: Any) -> ReducedProblem:
     if not isinstance(rom, FittedModel):
         raise InputError("refine takes a fitted ROM first, then its training data.")
     if not isinstance(data, ReducedProblem):
-        return observed_problem(data, rom.basis, rom.model, rom.needs)
+        return observed_problem(data, rom)
     if data.r != rom.r:
         raise InputError(f"The problem has r = {data.r}, and the model {rom.r}. Truncate it.")
     return data

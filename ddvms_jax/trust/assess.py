@@ -75,6 +75,7 @@ def _measured(
         pattern=pattern,
         showcase=shown,
         output_curves=output_curves,
+        epoch=problem.runs[-1].epoch,
         swing=_SWING * float(correlation(problem).time),
     )
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.reduction.norms import Norms
+from ddvms_jax.reduction.outliers import outliers
 from ddvms_jax.reduction.pace import pace, spacing
 from ddvms_jax.reduction.problem import ReducedProblem, Run
 from ddvms_jax.selection.constants import RANKS
@@ -27,6 +28,8 @@ class Freedom(NamedTuple):
 
 def advice(problem: ReducedProblem, fold: Fold, largest: str, freedom: Freedom) -> str:
     """`largest` is the largest part of the error on this fold."""
+    if named := outliers(problem):
+        return named[0]
     more_on_offer = freedom.r and problem.r <= RANKS[-2]
     modes_help = largest == "modes" and not more_on_offer and _more_modes_help(problem, fold)
     if fold.without and not modes_help:

@@ -11,6 +11,9 @@ from ddvms_jax.rom.trust import PARTS, VERDICTS, Curves, Trust, percent, rms
 from ddvms_jax.selection.constants import BEATS, GOOD, SETTLED
 from ddvms_jax.selection.correlation import forecast_length
 
+#: Where data varies by less than this share of its size, any error is a small share of that.
+_OFFSET = 0.05
+
 
 def judged(trust: Trust, rom: FittedModel) -> Trust:
     """With the verdict that its curves give. A good one needs no advice."""
@@ -35,12 +38,12 @@ def with_doubts_of_the_drive(trust: Trust, problem: ReducedProblem) -> Trust:
 def leading_part(curves: Curves, problem: ReducedProblem, tested: float) -> str:
     """Of the error, for as long as the data can be followed at all."""
     parts = curves.parts_at(np.linspace(0, min(tested, forecast_length(problem)), 20))
-    return PARTS[int(np.argmax([rms(part) for part in parts]))]
+    return PARTS[int(np.argmax([rms(curves.of_variation(part)) for part in parts]))]
 
 
 def _beats_naive_until(curves: Curves, tested: float) -> float:
     """The end of the first stretch of leads over which it does."""
-    ours, naive = (np.linalg.norm(x, axis=1) for x in (curves.error_at(curves.leads), curves.naive))
+    ours, naive = map(curves.of_variation, (curves.error_at(curves.leads), curves.naive))
     wins = np.flatnonzero(ours < BEATS * naive)
     if len(wins) == 0:
         return 0.0
@@ -49,14 +52,20 @@ def _beats_naive_until(curves: Curves, tested: float) -> float:
 
 
 def _verdict(trust: Trust, rom: FittedModel) -> tuple[str, str]:
-    error, naive = rms(trust.error(trust.span())), rms(trust.naive(trust.span()))
-    variation, until = float(trust.curves.overall(trust.curves.variation)), trust.beats_naive_until
-    figures = f"an error of {percent(error)}, against {percent(naive)} for the naive forecast."
+    curves, leads, until = trust.curves, trust.span() - trust.origin, trust.beats_naive_until
+    both = curves.error_at(leads), curves.naive_at(leads)
+    error, naive = (rms(curves.of_variation(x)) for x in both)
+    shown, of = [rms(curves.overall(x)) for x in both], ""
+    if curves.variation[curves.variation > 0].min(initial=1) < _OFFSET:
+        shown, of = [error, naive], " of the variation"
+    figures = (
+        f"an error of {percent(shown[0])}{of}, against {percent(shown[1])} for the naive forecast."
+    )
     if not rom.selection.acceptable:
         return "useless", f"no model was acceptable. Back-tests give {figures}"
     climate = trust.long_run
     statistics = f"the statistics {'hold' if climate and climate.holds else 'do not hold'}."
-    if error < max(SETTLED * variation, GOOD * min(naive, variation)):
+    if error < max(SETTLED, GOOD * min(naive, 1)):
         return "good", f"expect {figures}" + f" In a long run {statistics}" * bool(climate)
     if climate:
         lasts = f"{'at least' if until >= trust.tested else 'about'} {until:.3g}"

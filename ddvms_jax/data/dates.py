@@ -1,0 +1,252 @@
+"""Dates as times: numbers that count some unit from an origin."""
+
+import datetime
+import re
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self, final
+
+import numpy as np
+from jaxtyping import Float
+
+from ddvms_jax.data.storable import Storable
+from ddvms_jax.errors import InputError, first_line, say
+
+Times = Float[np.ndarray, "*times"]
+
+_MICROSECONDS = {
+    "nanoseconds": 1e-3,
+    "microseconds": 1,
+    "milliseconds": 1e3,
+    "seconds": 1e6,
+    "minutes": 6e7,
+    "hours": 3.6e9,
+    "days": 8.64e10,
+}
+_SHORT = {"ns": "nanoseconds", "us": "microseconds", "\u03bcs": "microseconds"}
+_SHORT |= {"ms": "milliseconds", "s": "seconds", "sec": "seconds", "min": "minutes"}
+_SHORT |= {"h": "hours", "hr": "hours", "d": "days"}
+_ZERO = "1970-01-01 00:00:00"
+_REAL = ("standard", "gregorian", "proleptic_gregorian")
+#: The calendar of a stopwatch, which has a unit but no dates.
+ELAPSED = "elapsed"
+
+
+@final
+@dataclass(frozen=True)
+class Epoch(Storable):
+    """What t = 0 and t = 1 mean. With a time `zone`, the origin is in UTC."""
+
+    unit: str
+    origin: str = _ZERO
+    calendar: str = ELAPSED
+    zone: str | None = None
+
+    @classmethod
+    def parse(cls, units: str, calendar: str = "") -> Self | None:
+        """From "hours since 2024-03-01", or a unit alone. None if it has no fixed length."""
+        unit, since, origin = (part.strip() for part in units.partition(" since "))
+        unit = _SHORT.get(unit) or _SHORT.get(unit.lower().removesuffix("s"), unit.lower())
+        if (unit := unit.removesuffix("s") + "s") not in _MICROSECONDS:
+            return None
+        epoch = cls(unit, origin, calendar.lower() or "standard") if since else cls(unit)
+        try:
+            return epoch if np.isfinite(epoch._offset) else None
+        except (ValueError, TypeError):
+            return None
+
+    @classmethod
+    def starting(cls, dates: Any, unit: str = "seconds") -> Self:
+        """Counts from the first of these."""
+        if calendar := getattr(_first(dates), "calendar", ""):
+            return cls(unit, _first(dates).isoformat(" "), calendar)
+        index = _index(dates)
+        elapsed = index.dtype.kind == "m"
+        origin = str(np.datetime64(int(_microseconds(index[:1])[0]), "us")).replace("T", " ")
+        zone = None if elapsed or index.tz is None else _zone_name(index)
+        calendar = ELAPSED if elapsed else "proleptic_gregorian"
+        return cls(unit, origin.removesuffix(".000000"), calendar, zone)
+
+    @property
+    def has_dates(self) -> bool:
+        return self.calendar != ELAPSED
+
+    def times(self, dates: Any) -> Times:
+        """Dates, or durations from the origin, as numbers."""
+        shape = np.shape(dates)
+        if self.has_dates and self.calendar not in _REAL:
+            each = [self._own_microseconds(date) - self._offset for date in np.ravel(dates)]
+            return np.reshape(each, shape) / _MICROSECONDS[self.unit]
+        index = _index(dates)
+        offset = self._offset
+        if index.dtype.kind == "m":
+            offset, rest = offset * (not self.has_dates), index.nanoseconds
+        elif self.has_dates:
+            index, rest = self._in_utc(index), index.nanosecond
+        else:
+            raise _no_dates()
+        spans = _microseconds(index) - offset + np.asarray(rest) / 1e3
+        return spans.reshape(shape) / _MICROSECONDS[self.unit]
+
+    def dates(self, times: Float[np.ndarray, " times"]) -> Any:
+        """As datetime64; with a zone, as a pandas index; in a model's calendar, as cftime's."""
+        instants = self._offset + np.round(times * _MICROSECONDS[self.unit]).astype(np.int64)
+        if self.calendar not in _REAL:
+            import cftime
+
+            return cftime.num2date(instants, f"microseconds since {_ZERO}", self.calendar)
+        dates = instants.astype("datetime64[us]")
+        return _index(dates).tz_localize("UTC").tz_convert(self.zone) if self.zone else dates
+
+    def texts(self, times: Float[np.ndarray, " times"]) -> list[str]:
+        dates = self.dates(times)
+        return [x.isoformat() for x in (dates.tolist() if dates.dtype.kind == "M" else dates)]
+
+    def converted(self, times: Times, source: "Epoch | None") -> Times:
+        """Times that count as `source` does, on this clock. Bare numbers stay as they are."""
+        if source is None or source == self:
+            return times
+        shift = source._offset - self._offset if self.has_dates == source.has_dates else 0
+        if self.has_dates and source.has_dates:
+            if self.calendar != source.calendar and not {self.calendar, source.calendar} <= {
+                *_REAL
+            }:
+                raise InputError(
+                    f"The calendars {self.calendar} and {source.calendar} differ. Give data in one."
+                )
+            if self.zone and not source.zone:
+                return self.times(source.dates(times))
+            if source.zone and not self.zone:
+                _say_utc(source.zone)
+        return (times * _MICROSECONDS[source.unit] + shift) / _MICROSECONDS[self.unit]
+
+    def in_unit_of(self, other: "Epoch") -> Self:
+        return replace(self, unit=other.unit)
+
+    def __str__(self) -> str:
+        return f"{self.unit} since {self.origin}" if self.has_dates else self.unit
+
+    @cached_property
+    def _offset(self) -> int:
+        """Of the origin, in microseconds from the start of 1970."""
+        if self.origin == _ZERO:
+            return 0
+        import cftime
+
+        calendar = self.calendar if self.has_dates else "proleptic_gregorian"
+        zero = cftime.num2date(0, f"microseconds since {_ZERO}", calendar)
+        return -int(cftime.date2num(zero, f"microseconds since {self.origin}", calendar))
+
+    def _own_microseconds(self, date: Any) -> int:
+        text = date.isoformat() if hasattr(date, "isoformat") else str(date)
+        try:
+            return replace(self, origin=text.replace("T", " ")[:26])._offset
+        except (ValueError, TypeError):
+            raise InputError(f"{text} is no date of the {self.calendar} calendar.") from None
+
+    def _in_utc(self, index: Any) -> Any:
+        if index.tz is not None:
+            if not self.zone:
+                _say_utc(_zone_name(index))
+            return index
+        if self.zone in (None, "UTC"):
+            return index
+        say(f"Dates with no time zone were taken to be in {self.zone}, as the data's are.")
+        return localised(index, str(self.zone))
+
+
+def is_dates(values: Any) -> bool:
+    """Dates or durations: of NumPy, pandas, xarray, cftime or Python, or as ISO 8601 text."""
+    kind = getattr(getattr(values, "dtype", None), "kind", "O")
+    if kind not in "OU":
+        return kind in "Mm"
+    first = _first(values)
+    if isinstance(first, str):
+        return bool(re.match(r"\d{4}-\d\d-\d\d", first))
+    moments = datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
+    return isinstance(first, moments) or hasattr(first, "calendar")
+
+
+def with_epoch(values: Any, epoch: Epoch | None = None) -> tuple[Any, Epoch | None]:
+    """Dates as numbers, on the clock of `epoch` or else from the first. Numbers pass through."""
+    if not is_dates(values):
+        return values, epoch
+    epoch = epoch or Epoch.starting(values)
+    return epoch.times(values), epoch
+
+
+def on_clock(values: Any, epoch: Epoch | None) -> Any:
+    """Likewise, for data that has its clock already."""
+    if epoch is None and is_dates(values):
+        raise _no_dates()
+    return with_epoch(values, epoch)[0]
+
+
+def moment(time: float, epoch: Epoch | None) -> str:
+    """For messages."""
+    if not (epoch and epoch.has_dates):
+        return f"t = {time:g}"
+    return re.sub(r"\.\d+", "", epoch.texts(np.array([time]))[0])
+
+
+def localised(index: Any, zone: str) -> Any:
+    """Clock times in this zone. Their order tells the two passes of the hour that repeats."""
+    try:
+        return index.tz_localize(zone, ambiguous="infer")
+    except KeyError:
+        raise InputError(f"{zone!r} is no time zone. Give one such as Europe/Paris.") from None
+    except Exception as error:  # pandas 2 raises the errors of pytz
+        raise InputError(
+            f"The dates do not fit the time zone {zone}: {first_line(error)}. Give them in UTC, "
+            "or with their offsets."
+        ) from None
+
+
+def _first(values: Any) -> Any:
+    while isinstance(values, list | tuple) and values:
+        values = values[0]
+    if getattr(values, "ndim", 0) and hasattr(values, "__array__"):
+        return next(iter(np.asarray(values, object).flat), None)
+    return values.item() if hasattr(values, "shape") and values.dtype.kind in "OU" else values
+
+
+def _index(dates: Any) -> Any:
+    import pandas as pd
+
+    flat = dates if isinstance(dates, pd.Index | pd.Series) else np.ravel(np.asarray(dates))
+    try:
+        if flat.dtype.kind == "m" or isinstance(_first(flat[:1]), datetime.timedelta):
+            index = pd.TimedeltaIndex(flat)
+        elif flat.dtype.kind == "M":
+            index = pd.DatetimeIndex(flat)
+        else:
+            # The offset changes within a year, so the dates meet in UTC.
+            texts = [x.isoformat() if hasattr(x, "calendar") else x for x in flat.tolist()]
+            zone = pd.Timestamp(texts[-1]).tz
+            index = pd.to_datetime(texts, utc=zone is not None, format="ISO8601")
+            index = index if zone is None else index.tz_convert(zone)
+    except (ValueError, TypeError) as error:
+        raise InputError(
+            f"Cannot read the dates: {first_line(error)}. Write them as 2024-03-01T13:00."
+        ) from None
+    if index.hasnans:
+        raise InputError(f"Date {np.argmax(index.isna())} is missing. Remove that row.")
+    return index
+
+
+def _microseconds(index: Any) -> np.ndarray:
+    return index.values.astype(f"{index.dtype.kind}8[us]").astype(np.int64)
+
+
+def _zone_name(index: Any) -> str:
+    name = getattr(index.tz, "key", None) or getattr(index.tz, "zone", None)
+    return name or str(datetime.timezone(index[-1].utcoffset()))
+
+
+def _say_utc(zone: str) -> None:
+    if zone != "UTC":
+        say(f"Dates with no time zone were taken to be in UTC, beside others in {zone}.")
+
+
+def _no_dates() -> InputError:
+    return InputError("The data's times are not dates. Give numbers, or load data that has dates.")

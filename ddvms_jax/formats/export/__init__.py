@@ -1,0 +1,1 @@
+"""Snapshots, modes and ensembles, written for other programs."""

@@ -1,0 +1,85 @@
+"""Write predictions and modes for other programs."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ddvms_jax.data import checks
+from ddvms_jax.data.mesh import Mesh
+from ddvms_jax.data.sources import Sources
+from ddvms_jax.errors import InputError
+from ddvms_jax.formats.export import arrays, netcdf, openfoam, paraview
+from ddvms_jax.formats.openfoam.case import is_case
+from ddvms_jax.snapshots import Snapshots
+from ddvms_jax.storage import files
+
+_WRITERS: dict[str, Callable[[Snapshots, Path, str | None], None]] = {
+    ".h5": lambda series, path, _: series.save(path),
+    ".hdf5": lambda series, path, _: series.save(path),
+    ".npy": arrays.write_array,
+    ".csv": arrays.write_csv,
+    ".mat": arrays.write_mat,
+    ".nc": netcdf.write,
+    ".xdmf": paraview.write_xdmf,
+    ".pvd": paraview.write_pvd,
+    ".foam": openfoam.write,
+}
+
+
+def export(
+    data: Any, path: files.PathLike, *, name: str | None = None, mesh: Mesh | None = None
+) -> None:
+    """Write `Snapshots`, or the modes of a `Basis`, in the format that the suffix names.
+
+    .h5, .npy, .mat, .csv and .nc need nothing more. .xdmf and .pvd, for ParaView, need a mesh.
+    CASE/NAME.foam, or the folder of an OpenFOAM case, gets time folders. A single field is called
+    `name`: by default what its source called it, or "u". Modes are a series with times 1, 2, ...
+    """
+    series = _modes_as_series(data) if hasattr(data, "modes") else data
+    if not isinstance(series, Snapshots):
+        raise InputError(
+            "Export Snapshots(prediction, times, like=rom), or rom.basis for the modes."
+        )
+    series, target = series.changed(mesh=mesh or series.mesh), target_of(Path(path))
+    check_exportable(target, series.mesh, data.sources)
+    _WRITERS[target.suffix.lower()](series.changed(sources=data.sources), target, name)
+
+
+def target_of(path: Path) -> Path:
+    """A case's folder stands for the empty file by which ParaView opens it."""
+    return path / f"{path.resolve().name}.foam" if is_case(path) else path
+
+
+def beside(path: Path, ending: str) -> Path:
+    """Where a further series goes. An OpenFOAM case holds only one."""
+    if (path := target_of(path)).suffix.lower() == ".foam":
+        case = path.resolve().parent
+        return case.with_name(f"{case.name}_{ending}") / path.name
+    return path.with_stem(f"{path.stem}_{ending}")
+
+
+def _modes_as_series(basis: Any) -> Snapshots:
+    modes, layout = np.asarray(basis.as_fields(basis.modes.T)), basis.layout
+    series = Snapshots(
+        modes, np.arange(1, len(modes) + 1), mesh=layout.mesh, variables=layout.variables
+    )
+    return series.changed(labels=layout.labels)
+
+
+def check_exportable(path: Path, mesh: Mesh | None, sources: Sources) -> None:
+    checks.one_of(
+        suffix := (path := target_of(path)).suffix.lower(), "The output's suffix", _WRITERS
+    )
+    if suffix == ".foam":
+        openfoam.check_case(path.parent, mesh)
+        return
+    files.check_writable(path)
+    beside = {
+        ".xdmf": [paraview.heavy_file(path)],
+        ".pvd": paraview.piece_folder(path).glob("*.vtu"),
+    }
+    sources.check_spared(path, *beside.get(suffix, []))
+    if mesh is None and suffix in beside:
+        raise InputError(f"{path.suffix} needs a mesh, and none is known. Pass mesh=, or use .h5.")

@@ -1,0 +1,1 @@
+"""Data with named axes: NetCDF, xarray and pandas."""

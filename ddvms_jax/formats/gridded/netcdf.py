@@ -1,0 +1,48 @@
+"""NetCDF, as xarray opens it."""
+
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ddvms_jax.data.stored import Slab, StoredArray
+from ddvms_jax.formats.arrays import hdf5
+from ddvms_jax.formats.arrays.packing import unpacker
+from ddvms_jax.formats.contents import Contents, ReadOptions
+from ddvms_jax.formats.gridded.variables import Gridded, contents_of
+from ddvms_jax.storage.files import reading
+
+#: Values and times are decoded when they are used, so that one odd variable spoils no other.
+_RAW: dict[str, Any] = dict.fromkeys(
+    ("mask_and_scale", "decode_times", "decode_timedelta", "decode_coords", "concat_characters"),
+    False,
+)
+
+
+def read(path: Path, options: ReadOptions) -> Contents:
+    import xarray as xr
+
+    path, variables, declared = path.resolve(), {}, 0
+    with ExitStack() as stack:
+        groups = xr.open_groups(path, engine="netcdf4", cache=False, auto_complex=True, **_RAW)
+        for group, data in groups.items():
+            stack.enter_context(data)
+            for name, own in data.variables.items():
+                if own.dtype.kind in "fiuc":
+                    array = StoredArray(own.shape, partial(_values, path, data, own))
+                    key = f"{group}/{name}".lstrip("/")
+                    variables[key] = Gridded(array, tuple(map(str, own.dims)), own.attrs)
+                    declared += own.nbytes
+    # For NetCDF-3, the library gives zeros for what is beyond the end of a file.
+    if not hdf5.is_hdf5(path) and declared > path.stat().st_size:
+        raise ValueError("it is shorter than its variables")
+    return contents_of(variables)
+
+
+def _values(path: Path, data: Any, variable: Any, slab: Slab) -> np.ndarray:
+    """The file is closed after each read, so that nothing holds it open in between."""
+    with reading(path, "NetCDF"), data:
+        values = np.asarray(variable[slab].values)
+    return unpacker(variable.attrs, values.dtype, netcdf=True)(values)

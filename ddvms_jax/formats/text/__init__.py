@@ -1,0 +1,1 @@
+"""Tables of numbers, as solvers, instruments, spreadsheets and people write them."""

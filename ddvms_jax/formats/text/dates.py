@@ -1,0 +1,149 @@
+"""Dates and times of day in a table. They are found here, and pandas reads them."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ddvms_jax.data.dates import Epoch
+from ddvms_jax.errors import AmbiguousDatesError, InputError, say
+from ddvms_jax.formats.text.cells import COMMENT, Line
+
+_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DAY = (
+    r"(?P<day>\d{4}(?P<a>[-/.])\d\d?(?P=a)\d\d?|\d\d?(?P<b>[-/.])\d\d?(?P=b)(?:\d{4}|\d\d)"
+    rf"|\d\d?[- ]{_MONTH}[- ](?:\d{{4}}|\d\d)|{_MONTH} \d\d?,? \d{{4}})"
+)
+_CLOCK = (
+    r"(?P<clock>\d\d?:\d\d(?::\d\d)?(?:%s\d+)?)(?: ?(?P<half>[ap]m))?"
+    r"(?: ?(?P<offset>Z|UTC|GMT|[+-]\d\d:\d\d|(?<! )[+-]\d\d(?:\d\d)?))?"
+)
+_BETWEEN = r"""(?(day)(?:T|,? +|["']?[,;\t|]["']?))"""
+_STAMP = rf"(?<![\w.+:-])(?=\w){_DAY}?(?:{_BETWEEN}{_CLOCK})?(?<=\w)(?![\w.:])"
+#: A comma marks the decimals of seconds only where it does not part the cells.
+_STAMPS = {
+    comma: re.compile(_STAMP % ("[.,]" if comma else r"\."), re.I) for comma in (False, True)
+}
+_FORMATS = {"year first": "%Y-%m-%d", "day first": "%d-%m-%Y", "month first": "%m-%d-%Y"}
+_DAY_SECONDS = 86400
+
+
+class Marked(NamedTuple):
+    """Each of the `stamps` is replaced by its number, and comes after text like `prefix`."""
+
+    lines: list[Line]
+    stamps: list[re.Match[str]]
+    prefix: str
+
+
+def marked(lines: list[Line]) -> Marked | None:
+    """None unless the last rows have a date or a time of day, in one and the same column."""
+    last = [line for _, line in lines[-6:] if not COMMENT.match(line)]
+    pattern = _STAMPS[any(";" in line or "\t" in line for line in last[-2:])]
+    found = [match for line in last if (match := _search(pattern, line))]
+    places = [_place(match) for match in found]
+    if not found or places.count(places[-1]) < min(2, len(last) - 1):
+        return None
+    stamps: list[re.Match[str]] = []
+    result = []
+    for number, line in lines:
+        match = None if COMMENT.match(line) else _search(pattern, line)
+        if (
+            match
+            and _place(match) == places[-1]
+            and re.search(r"[\d,;\t]", line[: match.start()] + line[match.end() :])
+        ):
+            line = f"{line[: match.start()]}{len(stamps)}e0{line[match.end() :]}"
+            stamps.append(match)
+        result.append((number, line))
+    return Marked(result, stamps, found[-1].string[: found[-1].start()]) if stamps else None
+
+
+def in_heading(cells: Sequence[str]) -> list[re.Match[str]]:
+    """The stamps at its end."""
+    matches = [_STAMPS[False].fullmatch(cell) for cell in cells][::-1]
+    return [x for x in matches[: [*matches, None].index(None)] if x][::-1]
+
+
+def _search(pattern: re.Pattern[str], line: str) -> re.Match[str] | None:
+    return next((match for match in pattern.finditer(line) if match[0]), None)
+
+
+def _place(match: re.Match[str]) -> int:
+    """How many cells lie before it, whatever parts them."""
+    before = match.string[: match.start()]
+    mark = next((x for x in ";|\t," if x in before), None)
+    return before.count(mark) if mark else len(before.strip("\"' ").split())
+
+
+def parsed(
+    stamps: Sequence[re.Match[str]], dayfirst: bool | None, path: Path
+) -> tuple[np.ndarray, Epoch]:
+    """As seconds since the first, or since midnight if they are only times of day."""
+    import pandas as pd
+
+    seconds = np.array([_seconds(stamp) for stamp in stamps])
+    if not all(stamp["day"] for stamp in stamps):
+        if any(stamp["day"] for stamp in stamps):
+            raise InputError(f"Some times in {path} have a date, and some have none. Add it.")
+        return np.unwrap(seconds, period=_DAY_SECONDS), Epoch("seconds")
+    days = _days([stamp["day"] for stamp in stamps], dayfirst, path)
+    dates = days + pd.to_timedelta(np.round(seconds * 1e9).astype(np.int64))
+    if any(offsets := [stamp["offset"] for stamp in stamps]):
+        if not all(offsets):
+            raise InputError(f"Some dates in {path} have a time zone, and some have none. Add it.")
+        zones = {
+            x: pd.Timestamp("2000-01-01T00:00" + ("Z" if x.isalpha() else x)) for x in {*offsets}
+        }
+        dates -= pd.to_timedelta([zones[x].utcoffset() for x in offsets])
+        dates = dates.tz_localize("UTC").tz_convert(zones[offsets[-1]].tz)
+    epoch = Epoch.starting(dates.sort_values())
+    return epoch.times(dates), epoch
+
+
+def _seconds(stamp: re.Match[str]) -> float:
+    parts = [float(x) for x in (stamp["clock"] or "0:0").replace(",", ".").split(":")]
+    # Spreadsheets show fractions of a second as minutes:seconds.
+    hours, minutes, seconds = (
+        [0, *parts][-3:] if re.search("[.,]", stamp["clock"] or "") else [*parts, 0][:3]
+    )
+    if stamp["half"]:
+        hours = hours % 12 + 12 * (stamp["half"].lower() == "pm")
+    return 3600 * hours + 60 * minutes + seconds
+
+
+def _days(texts: list[str], dayfirst: bool | None, path: Path) -> Any:
+    import pandas as pd
+
+    rows, distinct = pd.factorize(np.array(texts, object))
+    if re.search("[a-z]", texts[0], re.I):
+        readings = {
+            "named": pd.to_datetime(distinct, format="mixed", dayfirst=True, errors="coerce")
+        }
+    else:
+        plain = pd.Index(distinct).str.replace(r"[/.]", "-", regex=True)
+        year = "%Y" if re.search(r"\d{4}", texts[0]) else "%y"
+        orders = {None: ["day first", "month first"], True: ["day first"], False: ["month first"]}
+        readings = {
+            order: pd.to_datetime(
+                plain, format=_FORMATS[order].replace("%Y", year), errors="coerce"
+            )
+            for order in (["year first"] if re.match(r"\d{4}", texts[0]) else orders[dayfirst])
+        }
+    valid = [own for own in readings.values() if not own.hasnans]
+    if not valid:
+        order, own = min(readings.items(), key=lambda item: item[1].isna().sum())
+        raise InputError(
+            f"{distinct[np.argmax(own.isna())]!r} in {path} is no date, {order}. Correct it."
+        )
+    if len(valid) > 1 and not valid[0].equals(valid[1]):
+        example = distinct[np.argmax(valid[0] != valid[1])]
+        if "." not in example:
+            raise AmbiguousDatesError(
+                f"The date {example} in {path} may have the day or the month first. Settle it with "
+                "dayfirst=True or False (--dayfirst or --monthfirst)."
+            )
+        say("Dates with dots were read with the day first. If the month is, give dayfirst=False.")
+    return valid[0][rows]

@@ -1,0 +1,85 @@
+"""Where a table's numbers start, and what its columns are called."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from ddvms_jax.errors import InputError, say
+from ddvms_jax.formats.contents import TIME_NAME, ReadOptions
+from ddvms_jax.formats.text.cells import COMMENT, MISSING, NUMBER, TRAILING_COMMENT, Line, split
+
+#: How many times further than later rows lie from each other it must lie from the next row, if it
+#: is evenly spaced, and if it only rises. A state may be either, but the next one is then near it.
+_EVEN, _RISING = 1.5, 10.0
+
+
+def first_row(lines: list[Line], path: Path) -> int:
+    """Titles and headings come before the first line that is all numbers.
+
+    If every row starts with a label, that is the first that is mostly numbers.
+    """
+    labelled = None
+    for index, (_, line) in enumerate(lines):
+        cells = [x for x in re.split(r"""[\s,;|"']+""", TRAILING_COMMENT.sub("", line)) if x]
+        if COMMENT.match(line) or not cells:
+            continue
+        numeric = [bool(NUMBER.fullmatch(cell)) for cell in cells]
+        fitting = [own or bool(MISSING.fullmatch(x)) for own, x in zip(numeric, cells, strict=True)]
+        # A row with a bad value is still a row: it is reported later, not skipped as a title.
+        mostly = 2 * sum(numeric) >= max(len(numeric), 3)
+        if numeric[0] and (all(fitting) or mostly):
+            return index
+        labelled = index if mostly and labelled is None else labelled
+    if labelled is None or labelled == len(lines) - 1:
+        raise InputError(
+            f"{path} has no rows of numbers. Give a table with one number in each cell."
+        )
+    return labelled
+
+
+def heading_of(preamble: list[Line], delimiter: str, width: int) -> tuple[str, list[Line]]:
+    """The column names, and any lines below them that are not units but rows with a bad cell."""
+    texts = [
+        COMMENT.sub("", line, count=1) if COMMENT.match(line) else line for _, line in preamble
+    ]
+    damaged: list[Line] = []
+    for line, text in zip(preamble[::-1], texts[::-1], strict=True):
+        cells = split(text, delimiter)
+        if len(cells) != width and not (
+            len(cells) > width and delimiter != " " and text == line[1]
+        ):
+            break
+        if any(map(TIME_NAME.fullmatch, cells)):
+            return text, damaged
+        if text == line[1] and 2 * sum(bool(NUMBER.fullmatch(cell)) for cell in cells) >= width:
+            damaged.insert(0, line)
+    return (texts[-1] if texts else ""), []
+
+
+def is_heading(table: np.ndarray, cells: list[str], options: ReadOptions, path: Path) -> bool:
+    if options.header is not None or min(table.shape) < 2:
+        return bool(options.header)
+    rising = np.diff(table[0][np.isfinite(table[0])][1:]) > 0
+    if options.times_across and len(rising) and rising.all():
+        return True
+    if not cells[0] and np.isfinite(table[1:, 0]).all():
+        return True
+    first, counted = table[0], cells == [str(k) for k in range(len(cells))]
+    steps, jumps = (
+        np.diff(first),
+        np.linalg.norm(np.nan_to_num(np.diff(table[:12], axis=0)), axis=1),
+    )
+    if len(table) < 3 or not np.all(steps > 0):
+        return False
+    whole = np.array_equal(table[1:], table[1:].round())
+    even = np.ptp(steps) <= 1e-3 * steps.mean()
+    far = len(first) > 2 and jumps[0] > (_EVEN if even else _RISING) * jumps[1:].max()
+    if not (far or (counted and not whole and (len(first) > 3 or options.gaps))):
+        return False
+    name = "each file" if options.gaps else path
+    say(
+        f"The first row of {name} was taken for a header. If it is data, use header=False "
+        "(--no-header)."
+    )
+    return True

@@ -1,0 +1,1 @@
+"""Fields on meshes, in the formats that ParaView opens."""

@@ -1,0 +1,1 @@
+"""Fill the missing values of snapshots, by whichever method best recovers known ones."""

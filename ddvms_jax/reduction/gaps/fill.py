@@ -1,0 +1,210 @@
+"""Snapshots with gaps become snapshots without."""
+
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+
+import numpy as np
+from scipy.ndimage import binary_opening
+
+from ddvms_jax.data.rows import spans
+from ddvms_jax.data.stored import StoredStates
+from ddvms_jax.errors import InputError, say
+from ddvms_jax.progress import counted
+from ddvms_jax.reduction.gaps.gappy_pod import GappyPOD
+from ddvms_jax.reduction.gaps.record import Interpolation, Method, Record, Values
+from ddvms_jax.reduction.gaps.smoothing import Smoothing
+from ddvms_jax.snapshots import Snapshots
+from ddvms_jax.storage.spool import Spool
+
+#: Up to so many unknowns are sensors: too few for modes alone, and few enough to model jointly.
+SENSORS = 40
+#: Sensors that all fail for this many samples in a row leave a gap in time, not one to fill.
+_OUTAGE = 4
+#: Methods are compared on about so many values, which give their errors to a few per cent.
+_SAMPLE, _FEWEST_COLUMNS, _FEWEST_ROWS = 300_000, 128, 2000
+_RANKS, _ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48), (2, 6, 16, 32)
+#: A linear model needs so many windows for each of its weights.
+_WINDOWS = 4
+_MOST_BAND = 10**8
+
+
+def without_gaps(runs: Sequence[Snapshots]) -> list[Snapshots]:
+    """What is missing in every run stays so. The first run gets a note of what was done."""
+    runs = with_whole_inputs([with_some_value(run) for run in runs])
+    for name in runs[0].output_series:
+        own = _filled([run.output_series[name] for run in runs], f"values of {name!r}")
+        runs = [
+            run.changed(
+                output_series=run.output_series | {name: x.changed(notes=())},
+                notes=run.notes + x.notes,
+            )
+            for run, x in zip(runs, own, strict=True)
+        ]
+    return _filled(runs, "values")
+
+
+def with_whole_inputs(runs: Sequence[Snapshots]) -> list[Snapshots]:
+    if not any(run.inputs is not None and np.isnan(run.inputs).any() for run in runs):
+        return list(runs)
+    own = _filled([Snapshots(np.asarray(x.inputs), x.times) for x in runs], "inputs' values")
+    pairs = zip(runs, own, strict=True)
+    return [run.changed(inputs=x.states, notes=run.notes + x.notes) for run, x in pairs]
+
+
+def with_some_value(run: Snapshots) -> Snapshots:
+    """Without the snapshots that have none."""
+    if not run.gaps.count:
+        return run
+    blocks = (run.states[rows] for rows in spans(0, len(run), run.states.shape[1]))
+    empty = np.concatenate([np.isnan(block).all(axis=1) for block in blocks])
+    if run.states.shape[1] <= SENSORS:
+        empty = binary_opening(np.pad(empty, _OUTAGE, constant_values=True), np.ones(_OUTAGE))
+        empty = empty[_OUTAGE:-_OUTAGE]
+    if not empty.any():
+        return run
+    note = f"{empty.sum():,} of {len(run):,} snapshots have no value at all, and were left out."
+    if empty[-1] and run.states.shape[1] > 1:
+        say(f"{note} If the run blew up, cut it off before that, with between() or --stop.")
+    return run.rows(np.flatnonzero(~empty)).changed(notes=(*run.notes, note))
+
+
+def _filled(runs: Sequence[Snapshots], what: str) -> list[Snapshots]:
+    unknowns = runs[0].states.shape[1]
+    absent = [np.zeros(unknowns, bool) if x.missing is None else x.missing for x in runs]
+    present = np.flatnonzero(~np.all(absent, axis=0))
+    pairs = zip(runs, absent, strict=True)
+    if not (
+        count := sum(run.gaps.count + len(run) * int(own[present].sum()) for run, own in pairs)
+    ):
+        return list(runs)
+    total = sum(map(len, runs))
+    size = min(max(_SAMPLE // total, _FEWEST_COLUMNS), len(present))
+    sample = np.sort(np.random.default_rng(0).choice(present, size, replace=False))
+    blocks = list(spans(0, unknowns, 8 * total)) if len(present) > SENSORS else [slice(0, unknowns)]
+    values = np.hstack(
+        [
+            _read(runs, x)[:, sample[(sample >= x.start) & (sample < x.stop)] - x.start]
+            for x in blocks
+        ]
+    )
+    scales = _scales(runs[0], values, sample)
+    record = _record(runs, (values - np.nanmean(values, axis=0)) / scales[sample])
+    method, miss = _best(record.head(max(_SAMPLE // size, _FEWEST_ROWS)), len(present))
+    fill, results = method.learned(record), [_Result(run) for run in runs]
+    for columns in counted("Filling gaps", blocks):
+        block = _read(runs, columns)
+        own = ~np.isnan(block).all(axis=0)
+        if np.isnan(part := block[:, own]).any():
+            centre, scale = np.nanmean(part, axis=0), scales[columns][own]
+            guess = centre + scale * fill((part - centre) / scale)
+            block[:, own] = np.where(np.isnan(part), guess, part)
+        for result, rows in zip(results, _rows_of(runs), strict=True):
+            result.write(columns, block[rows])
+    note = (
+        f"{100 * count / total / len(present):.2g} % of the {what} are missing. They were filled "
+        f"by {method}, which recovered known ones to {100 * miss:.2g} % of their spread."
+    )
+    first, *others = (result.snapshots() for result in results)
+    return [first.changed(notes=(*first.notes, note)), *others]
+
+
+class _Result:
+    """A run that is too large for memory is filled into a temporary file."""
+
+    def __init__(self, run: Snapshots) -> None:
+        on_disk, self._run = isinstance(run.states, StoredStates), run
+        self._place = Spool((len(run), *run.field_shape)) if on_disk else np.empty(run.states.shape)
+
+    def write(self, columns: slice, block: Values) -> None:
+        if isinstance(self._place, np.ndarray):
+            self._place[:, columns] = block
+            return
+        for index, row in enumerate(block):
+            self._place.write(index, columns.start, row)
+
+    def snapshots(self) -> Snapshots:
+        own = self._place
+        return self._run.changed(
+            states=StoredStates.of(own.array()) if isinstance(own, Spool) else own
+        )
+
+
+def _read(runs: Sequence[Snapshots], columns: slice) -> Values:
+    return np.vstack([run.states[:, columns] for run in runs])
+
+
+def _rows_of(runs: Sequence[Snapshots]) -> Iterator[slice]:
+    return (slice(*pair) for pair in pairwise(np.cumsum([0, *map(len, runs)]).tolist()))
+
+
+def _scales(run: Snapshots, values: Values, sample: np.ndarray) -> np.ndarray:
+    """The spread of each variable, so that units do not matter. Each sensor is a variable."""
+    unknowns = run.states.shape[1]
+    variances, scales = np.full(unknowns, np.nan), np.ones(unknowns)
+    variances[sample] = np.nanvar(values, axis=0)
+    groups = run.variables.quantities(unknowns).values()
+    for own in range(unknowns) if unknowns <= SENSORS else groups:
+        if np.nansum(variances[own]) > 0:
+            scales[own] = np.sqrt(np.nanmean(variances[own]))
+    return scales
+
+
+def _record(runs: Sequence[Snapshots], values: Values) -> Record:
+    steps = [np.diff(run.times) for run in runs]
+    breaks = [np.append(True, own > 1.5 * np.median(own) if len(own) else own > 0) for own in steps]
+    # With steps that vary all along, only the runs' own ends part the record.
+    breaks = [own if own.mean() < 0.1 else np.arange(len(own)) == 0 for own in breaks]
+    inputs = np.vstack([np.empty((len(x), 0)) if x.inputs is None else x.inputs for x in runs])
+    inputs = (inputs - inputs.mean(axis=0)) / np.where(
+        inputs.std(axis=0) > 0, inputs.std(axis=0), 1
+    )
+    times = np.concatenate([run.times for run in runs])
+    return Record(values, times, np.cumsum(np.concatenate(breaks)), inputs)
+
+
+def _best(record: Record, unknowns: int) -> tuple[Method, float]:
+    """Known values are hidden in the pattern of the real gaps, and the methods try to find them."""
+    values, count = record.values, len(record.values)
+    gaps, random = np.isnan(values), np.random.default_rng(0)
+    shifted = np.roll(gaps, count // 3, axis=0) & (np.arange(count) * 6 // count % 2 == 1)[:, None]
+    hidden = ~gaps & (shifted | (random.random(gaps.shape) < max(0.01, min(30 / gaps.size, 0.2))))
+    trial, errors = record.of(np.where(hidden, np.nan, values)), {}
+    spread = max(np.nanmean(values**2), 1e-300)
+
+    def error(method: Method) -> float:
+        misses = (method.learned(trial)(trial.values) - values)[hidden]
+        return float(np.sqrt(np.sum(misses**2) / max(len(misses), 1) / spread))
+
+    for family in counted("Comparing ways to fill gaps", _families(trial, unknowns)):
+        own: list[float] = []
+        for method in family:
+            errors[method] = error(method)
+            own.append(errors[method])
+            # A pair of modes may help where one alone did not.
+            if len(own) > 2 and min(own[-2:]) > 0.98 * min(own[:-2]):
+                break
+    if not np.isfinite(errors[best := min(errors, key=errors.__getitem__)]):
+        raise InputError("Too few values are known to fill the gaps. Give more.")
+    return best, errors[best]
+
+
+def _families(record: Record, unknowns: int) -> list[list[Method]]:
+    """Each from simple to rich."""
+    (rows, columns), gaps = record.values.shape, int(np.isnan(record.values).sum())
+    lengths = np.array([part.stop - part.start for part in record.parts])
+    joint = columns + record.inputs.shape[1]
+
+    def affordable(order: int, series: int, width: int) -> bool:
+        windows = series * (lengths - order).clip(0).sum()
+        return windows > _WINDOWS * (order * width + 1) and gaps * order * width < _MOST_BAND
+
+    return [
+        [Interpolation(1), Interpolation(5)],
+        [GappyPOD(rank) for rank in _RANKS if rank < min(rows, columns)],
+        [Smoothing(x, False) for x in _ORDERS if columns > 1 and affordable(x, columns, 1)],
+        [
+            Smoothing(x, True)
+            for x in (1, *_ORDERS)
+            if unknowns <= SENSORS and affordable(x, 1, joint)
+        ],
+    ]

@@ -1,0 +1,62 @@
+"""Snapshots that lie far off the course of their neighbours."""
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from ddvms_jax.data.dates import moment
+from ddvms_jax.reduction.problem import ReducedProblem, Run
+
+#: Times the usual step from one snapshot to the next. White noise gets there once in 1e13 values.
+_FAR = 8.0
+#: A smaller fraction of the data's spread changes no fit.
+_HARMLESS = 0.1
+#: A median of so many is not moved by two bad values in a row, and one of the second by a few more.
+_NEIGHBOURS, _STEPS = 5, 21
+_NAMED = 3
+
+
+def outliers(problem: ReducedProblem) -> tuple[str, ...]:
+    """A sentence that names the worst, if there are any."""
+    return problem.once("outliers", lambda: _described(problem))
+
+
+def _described(problem: ReducedProblem) -> tuple[str, ...]:
+    found = []
+    for run in problem.wide_runs:
+        excess = _excess(run.coefficients, problem.spread)
+        found += [(run, int(row), excess[row]) for row in np.flatnonzero(excess.any(axis=1))]
+    # What happens in many of the snapshots is the system's own doing.
+    if not 0 < len(found) <= len(problem.times) / 10:
+        return ()
+    worst = sorted(found, key=lambda own: -np.linalg.norm(own[2]))[:_NAMED]
+    places = ", ".join(_place(problem, *own) for own in worst) + ", ..." * (len(found) > _NAMED)
+    return (
+        f"{len(found):,} snapshot(s) hold what look like outliers: {places}. If they are faults, "
+        "set them to NaN, and the fit will fill them.",
+    )
+
+
+def _excess(a: np.ndarray, spread: float) -> np.ndarray:
+    """How far each snapshot is off, if that is far in some mode. Otherwise zero."""
+    if len(a) < 2 * _NEIGHBOURS:
+        return np.zeros(a.shape)
+    steps = np.abs(np.diff(a, axis=0, prepend=a[1:2]))
+    usual, middle = (
+        np.column_stack([median_filter(column, size, mode="mirror") for column in values.T])
+        for values, size in ((steps, _STEPS), (a, _NEIGHBOURS))
+    )
+    usual = np.maximum(usual, np.median(steps, axis=0))
+    far = np.abs(a - middle) > _FAR * usual
+    # A transient is steepest at its start, where a median has nothing before it.
+    far[:2] &= np.abs(a - middle)[:2] > _FAR * steps[3]
+    harmful = np.linalg.norm(far * (a - middle), axis=1) > _HARMLESS * spread
+    return (a - middle) * harmful[:, None]
+
+
+def _place(problem: ReducedProblem, run: Run, row: int, excess: np.ndarray) -> str:
+    when, basis = moment(float(run.times[row]), run.epoch), problem.wide_basis
+    if basis is None:
+        return when
+    layout = basis.layout
+    unknown = int(np.argmax(np.abs(basis.wide_modes[:, : len(excess)] @ excess))) % layout.size
+    return f"{when} in {repr(layout.columns[unknown]) if layout.columns else f'unknown {unknown}'}"

@@ -1,0 +1,173 @@
+"""Dates are times, and keep their origin from file to file and from a fit to its forecast."""
+
+import datetime
+
+import cftime
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from helpers import ddvms, linear_fit, put, relative, wave
+from hypothesis import given
+from hypothesis import strategies as st
+
+import ddvms_jax as dv
+
+pytestmark = [
+    pytest.mark.usefixtures("in_a_folder"),
+    pytest.mark.filterwarnings("error::ddvms_jax.errors.ReadWarning"),
+]
+U = wave(0.1 * np.arange(72), points=3)
+HOURS = pd.date_range("2024-03-13T05:00", periods=72, freq="h")
+
+
+def log(name, texts, values=U, heading="when,a,b,c", gap=","):
+    return put(name, heading, *([x, *row] for x, row in zip(texts, values, strict=False)), gap=gap)
+
+
+@pytest.mark.parametrize(
+    ("form", "heading", "gap"),
+    [
+        ("%Y-%m-%dT%H:%M:%S", "time,a,b,c", ","),
+        ("%Y/%m/%d %H:%M", "time,a,b,c", ","),
+        ('"%Y-%m-%d %H:%M:%S.%f"', '"TIMESTAMP","a","b","c"', ","),
+        ("%d.%m.%Y %H:%M", "Zeit;a;b;c", ";"),
+        ("%d.%m.%Y;%H:%M:%S,000", "Datum;Uhrzeit;a;b;c", ";"),
+        ("%d/%m/%y %H:%M", "time\ta\tb\tc", "\t"),
+        ("%-m/%-d/%Y %-I:%M:%S %p", "time,a,b,c", ","),
+        ("%m/%d/%Y,%H:%M", "Date,Time,a,b,c", ","),
+        ("%Y-%m-%d %H:%M:%S", "# date time a b c", " "),
+        ("%d-%b-%Y %H:%M:%S", "time,a,b,c", ","),
+        ('"%b %d, %Y %H:%M"', "time,a,b,c", ","),
+    ],
+)
+def test_dates_as_loggers_and_spreadsheets_write_them(form, heading, gap):
+    snapshots = dv.load_snapshots(
+        log("a.csv", HOURS.strftime(form), U, f"Saved on 01/02/2024\n{heading}", gap)
+    )
+    np.testing.assert_array_equal(snapshots.dates, HOURS)
+    np.testing.assert_array_equal(snapshots.times, 3600 * np.arange(72))
+    np.testing.assert_array_equal(snapshots.states, U)
+    assert snapshots.labels.columns == ("a", "b", "c")
+
+
+def test_a_date_may_follow_other_columns_and_a_time_of_day_may_pass_midnight():
+    rows = ([f"rig{k % 2}", *u, when] for k, (u, when) in enumerate(zip(U, HOURS, strict=True)))
+    with pytest.warns(dv.ReadWarning, match="'rig'.*text"):
+        np.testing.assert_array_equal(
+            dv.load_snapshots(put("a.csv", "rig,a,b,c,at", *rows)).dates, HOURS
+        )
+    times = dv.load_snapshots(log("b.csv", HOURS.strftime("%H:%M:%S"))).times
+    np.testing.assert_array_equal(times, 3600 * (5 + np.arange(72)))
+
+
+@pytest.mark.parametrize("step", ["D", "MS", "min"])
+def test_day_and_month_are_asked_for_if_both_orders_fit(step):
+    dates = pd.date_range("2024-03-01", periods=9, freq=step)
+    path = log("a.csv", dates.strftime("%m/%d/%Y %H:%M"))
+    with pytest.raises(dv.InputError, match="day or the month first.*dayfirst="):
+        dv.load_snapshots(path)
+    np.testing.assert_array_equal(dv.load_snapshots(path, dayfirst=False).dates, dates)
+
+
+def test_the_other_files_of_a_log_settle_the_order_of_day_and_month():
+    dates = pd.date_range("2024-03-01", periods=72, freq="h")
+    for day in range(3):
+        rows = slice(24 * day, 24 * day + 24)
+        log(f"day_{3 - day}.csv", dates[rows].strftime("%-m/%-d/%Y %H:%M"), U[rows])
+    with pytest.warns(dv.ReadWarning, match="month first"):
+        snapshots = dv.load_snapshots("day_*.csv", states=["c", "a"])
+    np.testing.assert_array_equal(snapshots.dates, dates)
+    np.testing.assert_array_equal(snapshots.states, U[:, [2, 0]])
+
+
+@pytest.mark.parametrize("step", ["h", "15min"])
+def test_the_autumn_clock_change_loses_no_row(step):
+    dates = pd.date_range("2024-10-26T20:00", periods=40, freq=step, tz="Europe/Berlin")
+    even = (dates - dates[0]).total_seconds()
+    plain, offsets = log("a.csv", dates.strftime("%d.%m.%Y %H:%M")), log("b.csv", dates.astype(str))
+    with pytest.warns(dv.ReadWarning, match="summer time"):
+        np.testing.assert_array_equal(dv.load_snapshots(plain).times, even)
+    frame = pd.DataFrame(U[:40], dates)
+    for snapshots in (
+        dv.load_snapshots(plain, timezone="Europe/Berlin"),
+        *map(dv.load_snapshots, (offsets, frame)),
+    ):
+        np.testing.assert_array_equal(snapshots.times, even)
+        assert (snapshots.dates == dates).all()
+
+
+def test_inputs_and_outputs_from_other_files_are_matched_by_date_and_by_unit():
+    states, earlier = (
+        log("run.csv", HOURS.tz_localize("UTC").astype(str)[6:30], U[6:30]),
+        HOURS.tz_localize("UTC"),
+    )
+    log(
+        "in.csv", earlier.tz_convert("Asia/Tokyo").astype(str), np.arange(72)[:, None], "time,valve"
+    )
+    minutes = xr.DataArray(np.arange(72.0), {"time": HOURS}, name="drag")
+    minutes.to_netcdf("out.nc", encoding={"time": {"units": "minutes since 2020-01-01"}})
+    snapshots = dv.load_snapshots(states, inputs="in.csv", outputs="out.nc:drag")
+    assert (
+        snapshots.inputs.ravel().tolist() == snapshots.outputs["drag"].tolist() == [*range(6, 30)]
+    )
+    assert snapshots.input_names == ("valve",)
+    fine = log("fine.csv", 0.5 * np.arange(9), U, "t [s],a,b,c")
+    log("slow.csv", 1000 * np.arange(5), np.arange(5)[:, None], "time (ms),valve")
+    with pytest.warns(dv.ReadWarning, match="interpolated"):
+        assert dv.load_snapshots(fine, inputs="slow.csv").inputs.ravel().tolist() == [
+            x / 2 for x in range(9)
+        ]
+
+
+def test_dates_in_the_names_of_files_and_in_an_archive():
+    days = pd.date_range("2024-02-27", periods=5)
+    for day, state in zip(days, U, strict=False):
+        np.save(f"sst_{day:%Y%m%d}.npy", state)
+    np.savez("all.npz", u=U[:5], when=days.values)
+    for source in ("sst_*.npy", "all.npz"):
+        np.testing.assert_array_equal(dv.load_snapshots(source).dates, days)
+    np.testing.assert_array_equal(dv.load_snapshots("sst_*.npy", dt=2).times, [0, 2, 4, 6, 8])
+
+
+@given(st.integers(-40_000, 40_000), st.sampled_from(["us", "s", "h", "D"]))
+def test_shifting_the_dates_or_changing_their_step_leaves_the_forecast(days, unit):
+    dates = (
+        np.datetime64("2000-01-01")
+        + np.timedelta64(days, "D")
+        + np.arange(72) * np.timedelta64(5, unit)
+    )
+    rom = linear_fit(dv.Snapshots(U[:50], dates[:50]))
+    assert relative(rom.forecast(dates[50:]), U[50:]) < 1e-4
+    recent = dv.Snapshots(U[55:60], pd.DatetimeIndex(dates[55:60]))
+    assert relative(rom.forecast(dates[60:].astype(str).tolist(), after=recent), U[60:]) < 1e-4
+
+
+def test_a_model_keeps_its_clock_in_its_file_and_in_a_models_calendar():
+    dates = cftime.num2date(np.arange(72), "days since 1850-01-10", "360_day")
+    data = xr.DataArray(U, {"time": dates}, ("time", "x"), name="h")
+    data[:50].to_netcdf("a.nc")
+    data[55:60].to_netcdf("b.nc", encoding={"time": {"units": "hours since 1850-03-01"}})
+    linear_fit(dv.load_snapshots("a.nc"), trust=True).save("rom.h5")
+    rom, recent = dv.load("rom.h5"), dv.load_snapshots("b.nc")
+    assert relative(rom.forecast(["1850-02-30", "1850-03-01"]), U[50:52]) < 1e-4
+    np.testing.assert_array_equal(rom.trust.error(dates[50:]), rom.trust.error(np.arange(50.0, 72)))
+    for times in (dates[60:], recent.times[-1] + 24 * np.arange(1, 13)):
+        assert relative(rom.forecast(times, after=recent), U[60:]) < 1e-4
+    assert len(recent.between("1850-03-06", cftime.datetime(1850, 3, 8, calendar="360_day"))) == 3
+
+
+def test_dates_are_refused_by_data_that_has_none(rom, snapshots):
+    for action in (rom.forecast, snapshots.between):
+        with pytest.raises(dv.InputError, match="not dates"):
+            action([datetime.date(2024, 3, 1)])
+
+
+def test_the_command_line_takes_dates_and_gives_them_back():
+    linear_fit(dv.load_snapshots(log("a.csv", HOURS.astype(str)), stop=HOURS[40])).save("rom.h5")
+    log("new.csv", HOURS[50:60].strftime("%d.%m.%Y %H:%M"), U[50:60, ::-1], "time,c,b,a")
+    done = ddvms("predict", "rom.h5", "--after", "new.csv", "--until", HOURS[-1].isoformat())
+    assert done.returncode == 0, done.stderr
+    written = pd.read_csv("new_forecast.csv", index_col=0, parse_dates=True)
+    np.testing.assert_array_equal(written.index, HOURS[59:])
+    assert relative(written[["a", "b", "c"]].to_numpy(), U[59:]) < 1e-4

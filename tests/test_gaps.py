@@ -1,0 +1,175 @@
+"""Missing values, outliers, long pauses and large offsets."""
+
+import numpy as np
+import pytest
+from helpers import lifted, linear_fit, put, relative, solved, wave, with_noise
+from hypothesis import given
+from hypothesis import strategies as st
+
+import ddvms_jax as dv
+from ddvms_jax.formats import load
+from ddvms_jax.reduction.gaps.smoothing import Smoothing, _Filter
+from ddvms_jax.reduction.runs import as_runs
+
+TIMES, AHEAD = 0.1 * np.arange(120), 12 + 0.1 * np.arange(30)
+U = wave(TIMES, 2)
+
+
+def holed(values, share=0.1, seed=0):
+    return np.where(np.random.default_rng(seed).random(values.shape) < share, np.nan, values)
+
+
+def lorenz(u):
+    return [10 * (u[1] - u[0]), u[0] * (28 - u[2]) - u[1], u[0] * u[1] - 8 / 3 * u[2]]
+
+
+CLEAN = {
+    "a field of white noise in time": lambda: lifted(
+        np.random.default_rng(0).standard_normal((120, 3)), 60
+    ),
+    "one sensor": lambda: (np.sin(2 * TIMES) + np.sin(5.3 * TIMES))[:, None],
+    "three sensors in chaos": lambda: (
+        solved(lorenz, [1, 1, 20], 0.01 * np.arange(600)) * [1, 1e-6, 1e6]
+    ),
+}
+
+
+@pytest.mark.parametrize("make", CLEAN.values(), ids=CLEAN)
+def test_gaps_in_clean_data_are_filled_with_the_true_values(make):
+    truth = make()
+    (run,) = as_runs(dv.Snapshots(holed(truth), np.arange(len(truth))))
+    assert len(run) > 0.97 * len(truth)
+    assert np.abs((run.states - truth[run.times.astype(int)]) / truth.std(axis=0)).max() < 1e-3
+
+
+@given(st.integers(0, 999), st.integers(1, 3))
+def test_the_banded_equations_are_those_of_the_dense_least_squares_problem(seed, order):
+    random = np.random.default_rng(seed)
+    x, gaps = random.standard_normal((40, 2)), random.random((40, 2)) < 0.3
+    ages = np.r_[:25, :15]
+    left = np.r_[:15, :25][::-1]
+    filters = _Filter.of(x, ages, order), _Filter.of(x[::-1], left[::-1], order)
+
+    def gradient(own):
+        return filters[0].gradient(own, ages) + filters[1].gradient(own[::-1], left[::-1])[::-1]
+
+    units = np.eye(80)[gaps.ravel()].reshape(-1, 40, 2)
+    dense = np.array([(gradient(unit) - gradient(0 * unit))[gaps] for unit in units])
+    rows, columns = np.nonzero(gaps)
+    band = Smoothing(order, True)._band(*filters, rows, columns, ages[rows], left[rows])
+    lower = sum(np.diag(own[: len(rows) - k], -k) for k, own in enumerate(band))
+    np.testing.assert_allclose(lower, np.tril(dense), atol=1e-9)
+
+
+@pytest.mark.parametrize("points", [4, 60])
+def test_a_tenth_missing_costs_less_than_twice_the_error(points):
+    errors = np.zeros(2)
+    for seed in range(4):
+        data = with_noise(wave(TIMES, points=points), 0.02, seed)
+        for index, states in enumerate((data, holed(data, seed=seed))):
+            errors[index] += relative(
+                linear_fit(dv.Snapshots(states, TIMES)).forecast(AHEAD), wave(AHEAD, points=points)
+            )
+    assert errors[1] < 2 * errors[0] < 0.2
+
+
+def test_masks_land_a_dead_sensor_and_lost_frames_on_disk(tmp_path, monkeypatch):
+    monkeypatch.setattr(load, "IN_MEMORY_BYTES", 0)
+    truth, land = wave(TIMES, points=48), np.arange(48) % 9 == 2
+    states = np.where(land, np.nan, holed(truth))
+    states[:60, 5] = states[[30, 31, 90]] = np.nan
+    masked = np.ma.masked_equal(np.nan_to_num(states, nan=-999), -999)
+    dv.Snapshots(masked, TIMES).save(tmp_path / "a.h5")
+    snapshots = dv.load_snapshots(tmp_path / "a.h5")
+    np.testing.assert_array_equal(snapshots.missing, land)
+    rom = linear_fit([snapshots.between(stop=5.9), snapshots.between(6)], trust=True)
+    assert "2 of 60 snapshots have no value" in str(rom)
+    expected = np.where(land, np.nan, wave(AHEAD, points=48))
+    for found in (rom.forecast(AHEAD), rom.forecast(AHEAD, after=snapshots), *rom.band(AHEAD)):
+        np.testing.assert_allclose(found, expected, atol=2e-3)
+    np.testing.assert_allclose(rom.project(states[:9]), rom.project(truth[:9]), atol=1e-9)
+
+
+def test_gaps_in_inputs_and_outputs_are_filled_too():
+    drive, drag = np.sin(1.3 * TIMES), np.cos(4 * TIMES)
+    drive[[7, 50]] = drag[[9, 60]] = np.nan
+    (run,) = as_runs(dv.Snapshots(U, TIMES, inputs={"valve": drive}, outputs={"drag": drag}))
+    np.testing.assert_allclose(run.inputs[:, 0], np.sin(1.3 * TIMES), atol=1e-5)
+    np.testing.assert_allclose(run.outputs["drag"], np.cos(4 * TIMES), atol=1e-5)
+
+
+def test_a_history_that_shows_too_little_is_refused():
+    rom, states = linear_fit(dv.Snapshots(U[:, :2], TIMES)), U[:, :2] * [1, np.nan]
+    with pytest.raises(dv.InputError, match="cannot do without"):
+        rom.forecast(AHEAD, after=dv.Snapshots(states, TIMES))
+
+
+@pytest.mark.parametrize(
+    ("heading", "marks"),
+    [
+        ("# x y u v flags mask", lambda bad: [bad, 0 * bad]),
+        ("x y u v isValid", lambda bad: [1 - bad]),
+        (
+            'TITLE="b" VARIABLES="X mm", "Y mm", "U m/s", "V m/s", "CHC", ZONE I=4, J=3, F=POINT',
+            lambda bad: [1 - 2 * bad],
+        ),
+    ],
+)
+def test_vectors_that_piv_flags_are_missing(tmp_path, heading, marks):
+    bad = (np.random.default_rng(0).random((5, 12)) < 0.2).astype(int)
+    vectors = U[:5].reshape(5, 12, 2)
+    for k in range(5):
+        table = np.column_stack([np.arange(12) % 4, np.arange(12) // 4, vectors[k], *marks(bad[k])])
+        put(tmp_path / f"jet{k:03}.vec", heading, *table, gap=" ")
+    with pytest.warns(dv.ReadWarning, match="flags"):
+        snapshots = dv.load_snapshots(tmp_path, dt=1)
+    np.testing.assert_array_equal(
+        snapshots.states, np.where(bad[..., None], np.nan, vectors).reshape(5, 24)
+    )
+    assert list(snapshots.variables.vectors()) == ["velocity"]
+
+
+def test_outliers_are_named_and_rough_data_has_none():
+    states = with_noise(wave(TIMES), 0.01)
+    states[37, 5], states[80, 11] = -999, 9
+    rom = linear_fit(dv.Snapshots(states, TIMES), trust=True)
+    assert "2 snapshot(s) hold what look like outliers: t = 3.7 in unknown 5" in rom.trust.advice
+    noise = np.random.default_rng(0).standard_normal((120, 6))
+    for rough in (
+        noise,
+        noise.cumsum(axis=0),
+        U * (TIMES[:, None] > 5),
+        U * np.exp(-9 * TIMES)[:, None] + 1,
+    ):
+        data = dv.Snapshots(rough, TIMES)
+        assert not dv.reduce(data, None, dv.pod(data, 2)).notes
+
+
+def test_bursts_are_fitted_as_separate_runs_and_forecast_as_one():
+    times = np.concatenate([500 * k + TIMES[:30] for k in range(3)])
+    runs = [dv.Snapshots(wave(times), times), dv.Snapshots(wave(TIMES), TIMES)]
+    assert list(map(len, dv.reduce(runs, None, dv.pod(runs, 2)).runs)) == [30, 30, 30, 120]
+    rom = linear_fit(runs)
+    for run, later in enumerate((times[-1] + TIMES[1:20], AHEAD)):
+        assert relative(rom.forecast(later, run=run), wave(later)) < 1e-4
+    spread_out = dv.Snapshots(U, np.geomspace(1e-9, 1e3, 120))
+    assert len(dv.reduce(spread_out, None, dv.pod(spread_out, 2)).runs) == 1
+
+
+def test_the_verdict_sees_a_bad_variable_behind_any_offset():
+    noise = np.random.default_rng(0).standard_normal((120, 1)).cumsum(axis=0)
+    found = []
+    for scale, offset in ((1, 0), (1e-9, 0), (1e3, 1e8)):
+        states = np.hstack([wave(TIMES), offset + scale * noise])
+        trust = linear_fit(
+            dv.Snapshots(states, TIMES, variables={"u": 24, "p": 1}), 3, trust=True, center=True
+        ).trust
+        found.append((trust.verdict, trust.advice, round(trust.naive(AHEAD, "u").mean(), 6)))
+    assert found[0] == found[1] == found[2]
+    assert found[0][0] != "good"
+
+
+@pytest.mark.parametrize(("offset", "options"), [(1e5, {"r": None, "energy": 0.999}), (1e9, {})])
+def test_a_mean_that_would_hide_the_motion_is_taken_out(offset, options):
+    rom = linear_fit(dv.Snapshots(offset + wave(TIMES), TIMES), **options)
+    assert relative(rom.forecast(AHEAD) - offset, wave(AHEAD)) < 1e-4
