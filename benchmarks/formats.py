@@ -1,12 +1,14 @@
-"""Time and memory for a series of VTK files, at a usual size and at ten times that."""
+"""What it costs to read a long series of files, and to fit data that has gaps."""
 
 import subprocess
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
 from common import Table, main
+from problems import DEVELOPMENT, TONES
 
 import ddvms_jax as dv
 
@@ -45,5 +47,36 @@ def series():
     return [Table("Reading a series of .vtu files, and reducing it to 8 modes", headings, rows)]
 
 
+GAPPY = (
+    "two tones, 10 % noise, coarse",
+    "harmonics, six samples a period",
+    "onset of a limit cycle, 10 % noise",
+    "Burgers wave, 5 % noise",
+    "Fisher front",
+    "Duffing ring-down, 3 % noise",
+)
+
+
+def gaps():
+    warnings.simplefilter("ignore")
+    times, rows = 0.2 * np.arange(500), []
+    cases = {
+        name: ((x := DEVELOPMENT[name]).make(x.times), x.times, x.r, x.noise) for name in GAPPY
+    }
+    cases["two tones at one sensor, 5 % noise"] = TONES(times)[:, :1], times, None, 0.05
+    cases["two tones at three sensors, clean"] = TONES(times)[:, :30:10], times, None, 0.0
+    for name, (truth, times, r, noise) in cases.items():
+        random, seen, errors = np.random.default_rng(0), int(0.7 * len(times)), []
+        spread = np.sqrt(truth.var(axis=0).mean())
+        whole = (truth + noise * spread * random.standard_normal(truth.shape))[:seen]
+        for states in (whole, np.where(random.random(whole.shape) < 0.1, np.nan, whole)):
+            rom = dv.fit(dv.Snapshots(states, times[:seen]), r=r, trust=False)
+            errors.append(np.linalg.norm(rom.forecast(times[seen:]) - truth[seen:]))
+        cells = [f"{x / np.linalg.norm(truth[seen:]):.2g}" for x in errors]
+        rows.append([name, *cells, f"{errors[1] / errors[0]:.2f}"])
+    headings = ["problem", "complete", "10 % missing at random", "ratio"]
+    return [Table("Relative error of a forecast of the last 30 %", headings, rows)]
+
+
 if __name__ == "__main__":
-    main(__file__, {"series": series})
+    main(__file__, {"series": series, "gaps": gaps})

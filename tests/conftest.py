@@ -24,12 +24,14 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import numpy as np  # noqa: E402
 import pytest  # noqa: E402
-from hypothesis import settings  # noqa: E402
+from hypothesis import Phase, settings  # noqa: E402
 
 import ddvms_jax as dv  # noqa: E402
 from fom.burgers import Burgers  # noqa: E402
 
-settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)
+# Shrinking a failure would take a hundred fits.
+_quick = {"max_examples": 12, "phases": (Phase.explicit, Phase.generate), "deadline": None}
+settings.register_profile("quick", derandomize=True, database=None, **_quick)
 settings.load_profile("quick")
 
 

@@ -86,7 +86,7 @@ def wave(times, harmonics=1, points=24):
 
 def linear_fit(snapshots, r=2, **options):
     """For tests of what goes into a fit and comes out, which need no search."""
-    family = dv.Family(dv.Linear(), dv.Ridge(), dv.StableLinear())
+    family = dv.Family(dv.Linear(constant=True), dv.Ridge(), dv.StableLinear())
     quick = {"families": family, "closure": "2s", "trust": False, "bounded": False}
     return dv.fit(snapshots, r=r, **quick | options)
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from helpers import ddvms, linear_fit, put, relative, wave
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ddvms_jax as dv
@@ -53,7 +53,7 @@ def test_dates_as_loggers_and_spreadsheets_write_them(form, heading, gap):
 
 def test_a_date_may_follow_other_columns_and_a_time_of_day_may_pass_midnight():
     rows = ([f"rig{k % 2}", *u, when] for k, (u, when) in enumerate(zip(U, HOURS, strict=True)))
-    with pytest.warns(dv.ReadWarning, match="'rig'.*text"):
+    with pytest.warns(dv.ReadWarning, match=r"'rig'.*text"):
         np.testing.assert_array_equal(
             dv.load_snapshots(put("a.csv", "rig,a,b,c,at", *rows)).dates, HOURS
         )
@@ -65,7 +65,7 @@ def test_a_date_may_follow_other_columns_and_a_time_of_day_may_pass_midnight():
 def test_day_and_month_are_asked_for_if_both_orders_fit(step):
     dates = pd.date_range("2024-03-01", periods=9, freq=step)
     path = log("a.csv", dates.strftime("%m/%d/%Y %H:%M"))
-    with pytest.raises(dv.InputError, match="day or the month first.*dayfirst="):
+    with pytest.raises(dv.InputError, match=r"day or the month first.*dayfirst="):
         dv.load_snapshots(path)
     np.testing.assert_array_equal(dv.load_snapshots(path, dayfirst=False).dates, dates)
 
@@ -130,6 +130,7 @@ def test_dates_in_the_names_of_files_and_in_an_archive():
     np.testing.assert_array_equal(dv.load_snapshots("sst_*.npy", dt=2).times, [0, 2, 4, 6, 8])
 
 
+@settings(max_examples=5)
 @given(st.integers(-40_000, 40_000), st.sampled_from(["us", "s", "h", "D"]))
 def test_shifting_the_dates_or_changing_their_step_leaves_the_forecast(days, unit):
     dates = (

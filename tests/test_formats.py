@@ -185,8 +185,8 @@ def test_frames_are_taken_directly():
     check(pd.DataFrame(P, index=pd.Index(TIMES, name="t")))
     days = pd.date_range("2001-02-27", periods=6, freq="D")
     array = xr.DataArray(P.reshape(6, 3, 5), {"time": days}, ("time", "y", "x"))
-    with pytest.warns(dv.ReadWarning, match="seconds since"):
-        check(array.transpose("y", "x", "time"), at=86400 * np.arange(6))
+    found = check(array.transpose("y", "x", "time"), at=86400 * np.arange(6))
+    np.testing.assert_array_equal(found.dates, days)
 
 
 # Containers
@@ -373,7 +373,7 @@ def test_a_moving_mesh_and_a_name_on_points_and_cells_are_said_once():
 
 WITHOUT_THE_EXTRA = """
 import sys
-sys.modules.update(vtkmodules=None, netCDF4=None)
+sys.modules.update(vtkmodules=None)
 import ddvms_jax as dv
 for source in sys.argv[1:]:
     try:
@@ -388,8 +388,8 @@ def test_without_the_extra_files_load_rightly_or_name_the_command():
     sources = [raw, netcdf("4.nc", P), netcdf("3.nc", P, form="NETCDF3_CLASSIC")]
     sources.append(series("vti", grid(), vtkIOXML.vtkXMLImageDataWriter()))
     answers = python(WITHOUT_THE_EXTRA, *sources).stdout.splitlines()
-    assert [float(x) for x in answers[:2]] == [P.sum()] * 2
-    assert [x.count("pip install") for x in answers[2:]] == [1, 1]
+    assert [float(x) for x in answers[:3]] == [P.sum()] * 3
+    assert "pip install" in answers[3]
 
 
 @pytest.mark.parametrize("in_memory", [2**28, 0])

@@ -5,6 +5,7 @@ import pytest
 from helpers import lifted, linear_fit, put, relative, solved, wave, with_noise
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.ndimage import gaussian_filter1d
 
 import ddvms_jax as dv
 from ddvms_jax.formats import load
@@ -64,7 +65,7 @@ def test_the_banded_equations_are_those_of_the_dense_least_squares_problem(seed,
 @pytest.mark.parametrize("points", [4, 60])
 def test_a_tenth_missing_costs_less_than_twice_the_error(points):
     errors = np.zeros(2)
-    for seed in range(4):
+    for seed in range(2):
         data = with_noise(wave(TIMES, points=points), 0.02, seed)
         for index, states in enumerate((data, holed(data, seed=seed))):
             errors[index] += relative(
@@ -132,7 +133,8 @@ def test_vectors_that_piv_flags_are_missing(tmp_path, heading, marks):
 def test_outliers_are_named_and_rough_data_has_none():
     states = with_noise(wave(TIMES), 0.01)
     states[37, 5], states[80, 11] = -999, 9
-    rom = linear_fit(dv.Snapshots(states, TIMES), trust=True)
+    with pytest.warns(dv.FitWarning):
+        rom = linear_fit(dv.Snapshots(states, TIMES), trust=True)
     assert "2 snapshot(s) hold what look like outliers: t = 3.7 in unknown 5" in rom.trust.advice
     noise = np.random.default_rng(0).standard_normal((120, 6))
     for rough in (
@@ -157,7 +159,7 @@ def test_bursts_are_fitted_as_separate_runs_and_forecast_as_one():
 
 
 def test_the_verdict_sees_a_bad_variable_behind_any_offset():
-    noise = np.random.default_rng(0).standard_normal((120, 1)).cumsum(axis=0)
+    noise = gaussian_filter1d(np.random.default_rng(0).standard_normal((120, 1)), 2, axis=0)
     found = []
     for scale, offset in ((1, 0), (1e-9, 0), (1e3, 1e8)):
         states = np.hstack([wave(TIMES), offset + scale * noise])

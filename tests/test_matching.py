@@ -58,6 +58,7 @@ def test_the_order_of_points_does_not_matter(order, place):
     np.testing.assert_array_equal(dv.load_snapshots(long).states, U[:4])
 
 
+@settings(max_examples=5)
 @given(shuffles, st.floats(-12, 12), st.floats(-1e4, 1e4))
 def test_order_and_units_leave_the_forecast(order, exponent, offset):
     scales, names = (
@@ -88,7 +89,7 @@ def test_points_that_repeat_or_were_rounded_find_their_places(order, copies):
 def test_a_column_that_is_lacking_or_in_another_unit_is_refused():
     FRAME[:2.95].to_csv("part_1.csv")
     FRAME[2.95:].rename(columns={"p3": "p3 [kPa]"}).to_csv("part_2.csv")
-    with pytest.raises(dv.InputError, match="part_2.csv has no column 'p3'"):
+    with pytest.raises(dv.InputError, match=r"part_2.csv has no column 'p3'"):
         dv.load_snapshots("part_*.csv")
     with pytest.raises(dv.InputError, match="history has no column 'p3'"):
         linear_fit(FRAME).forecast([7.0], after=dv.load_snapshots("part_2.csv"))

@@ -66,13 +66,13 @@ def test_rows_in_another_order_are_sorted(rows):
 @pytest.mark.parametrize("start", [0, 0.05, 0.25])
 def test_two_runs_in_one_table_are_no_restart(start):
     path = table(np.append(TIMES, start + TIMES[:50]), np.vstack([U, -U[:50]]))
-    with pytest.raises(dv.InputError, match="2 runs.*run="):
+    with pytest.raises(dv.InputError, match=r"2 runs.*run="):
         dv.load_snapshots(path)
     np.testing.assert_array_equal(dv.load_snapshots(path, run=1).states, -U[:50])
 
 
 def test_a_last_row_that_goes_back_undoes_nothing():
-    with pytest.raises(dv.InputError, match="row 59.*no plain restart"):
+    with pytest.raises(dv.InputError, match=r"row 59.*no plain restart"):
         dv.load_snapshots(table(np.append(TIMES[:-1], 3), U))
 
 

@@ -28,6 +28,7 @@ _FACES = {
 #: The corners that lie next to the first, and the order of all in a mirror image.
 _MIRRORED = {
     "tetra": ([1, 2, 3], [0, 2, 1, 3]),
+    "wedge": ([2, 1, 3], [0, 2, 1, 3, 5, 4]),
     "pyramid": ([1, 3, 4], [0, 3, 2, 1, 4]),
     "hexahedron": ([1, 3, 4], [0, 3, 2, 1, 4, 7, 6, 5]),
 }

@@ -126,10 +126,14 @@ def by_mesh(
 ) -> Order:
     """For a field with its components last. Cells are known by their centres."""
     sizes, own = np.cumprod(wanted_shape), np.cumprod(shape)
-    if len(wanted.points) in sizes and len(given.points) in own:
-        order, count = point_order(given.points, wanted.points, who), len(given.points)
-    elif wanted.cell_count in sizes and given.cell_count in own:
-        order, count = point_order(cell_centres(given), cell_centres(wanted), who), given.cell_count
-    else:
+    if not (
+        {len(wanted.points), wanted.cell_count} & {*sizes}
+        and {len(given.points), given.cell_count} & {*own}
+    ):
         return None
+    ours, theirs = (
+        mesh.points if mesh.holds_on_points(field) else cell_centres(mesh)
+        for mesh, field in ((given, shape), (wanted, wanted_shape))
+    )
+    order, count = point_order(ours, theirs, who), len(ours)
     return None if order is None else np.arange(own[-1]).reshape(count, -1)[order].ravel()

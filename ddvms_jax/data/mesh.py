@@ -45,7 +45,9 @@ class Mesh(Storable):
                 f"A field of shape {shape} fits neither the mesh's {len(self.points)} points nor "
                 f"its {self.cell_count} cells. Put components last, or pass the right mesh."
             )
-        return len(self.points) in sizes
+        return next(x for x in sizes if x in (len(self.points), self.cell_count)) == len(
+            self.points
+        )
 
     def stored(self) -> dict[str, Any]:
         """In a few arrays, since a mixed mesh can have as many blocks as cells."""

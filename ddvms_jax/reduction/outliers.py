@@ -23,7 +23,7 @@ def outliers(problem: ReducedProblem) -> tuple[str, ...]:
 def _described(problem: ReducedProblem) -> tuple[str, ...]:
     found = []
     for run in problem.wide_runs:
-        excess = _excess(run.coefficients, problem.spread)
+        excess = _excess(run.coefficients)
         found += [(run, int(row), excess[row]) for row in np.flatnonzero(excess.any(axis=1))]
     # What happens in many of the snapshots is the system's own doing.
     if not 0 < len(found) <= len(problem.times) / 10:
@@ -36,7 +36,7 @@ def _described(problem: ReducedProblem) -> tuple[str, ...]:
     )
 
 
-def _excess(a: np.ndarray, spread: float) -> np.ndarray:
+def _excess(a: np.ndarray) -> np.ndarray:
     """How far each snapshot is off, if that is far in some mode. Otherwise zero."""
     if len(a) < 2 * _NEIGHBOURS:
         return np.zeros(a.shape)
@@ -49,7 +49,9 @@ def _excess(a: np.ndarray, spread: float) -> np.ndarray:
     far = np.abs(a - middle) > _FAR * usual
     # A transient is steepest at its start, where a median has nothing before it.
     far[:2] &= np.abs(a - middle)[:2] > _FAR * steps[3]
-    harmful = np.linalg.norm(far * (a - middle), axis=1) > _HARMLESS * spread
+    harmful = np.linalg.norm(far * (a - middle), axis=1) > _HARMLESS * np.linalg.norm(
+        middle.std(axis=0)
+    )
     return (a - middle) * harmful[:, None]
 
 

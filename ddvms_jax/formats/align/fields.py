@@ -79,11 +79,14 @@ def column_variables(headings: Sequence[str]) -> Variables:
     return Variables.blocks(dict.fromkeys(headings, ()), names)
 
 
+def short_name(name: str) -> str:
+    """Without the groups that it lies in. The slash in a unit such as [m/s] parts none."""
+    return re.sub(r"^[^(\[]*/", "", name)
+
+
 def vectors(names: Sequence[str]) -> list[str]:
     """In a file, u, v and w together are a velocity."""
-    short = [
-        _UNIT.sub("", name.rpartition("/")[2]).lower().removeprefix("velocity ") for name in names
-    ]
+    short = [short_name(_UNIT.sub("", name)).lower().removeprefix("velocity ") for name in names]
     letters = [name for name in short if name in ("u", "v", "w")]
     together = set(letters) in _VELOCITY and len(set(letters)) == len(letters)
     pairs = zip(short, vector_names([_UNIT.sub("", name) for name in names]), strict=True)

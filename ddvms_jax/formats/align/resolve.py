@@ -13,6 +13,7 @@ from ddvms_jax.data.dates import Epoch, is_dates, with_epoch
 from ddvms_jax.data.stored import Slab, StoredArray
 from ddvms_jax.errors import AmbiguousError, InputError, say
 from ddvms_jax.formats.align import clock
+from ddvms_jax.formats.align.columns import leading_positions
 from ddvms_jax.formats.contents import TIME_NAME, About, Contents
 
 
@@ -128,7 +129,9 @@ def timed(contents: Contents, name: str, choices: Choices, source: str) -> Timed
     elif choices.run is not None:
         array = _one_run(array, choices.run, axis, name)
         about = _without_axis(about, name, 0, len(array.shape))
-    elif min(before, after) > 1:
+    elif min(before, after) > 1 and not leading_positions(
+        about.labels.of(name).dimensions if about.labels else ()
+    ):
         say(
             f"Time is a middle axis of {name!r} {contents.arrays[name].shape}, which was read as "
             "one run. If it is a batch of runs, load each with run= (--run)."

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ddvms_jax.data.rows import spans
+from ddvms_jax.formats.align.fields import short_name
 from ddvms_jax.progress import progress_bar
 from ddvms_jax.snapshots import Snapshots
 
@@ -39,7 +40,7 @@ def name_of(series: Snapshots, name: str | None) -> str:
     """Of a state that is one field."""
     vectors = series.variables.vectors()
     own = next(iter(vectors)) if len(vectors) == 1 else series.labels.name
-    return name or (own or "u").rpartition("/")[2]
+    return name or short_name(own or "u")
 
 
 def real_parts(series: Snapshots, name: str) -> dict[str, Callable[[np.ndarray], np.ndarray]]:

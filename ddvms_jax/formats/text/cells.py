@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ddvms_jax.errors import InputError
+from ddvms_jax.formats.contents import TIME_NAME
 
 #: With its number in the file.
 Line = tuple[int, str]
@@ -80,8 +81,9 @@ def is_cut_short(body: list[Line], delimiter: str) -> bool:
         return False
     if not NUMBER.fullmatch(last[-1]):
         return True
+    *exponents, exponent = (len(re.split("[eEdD]", cell + "e")[1]) for cell in (*column, last[-1]))
     *usual, own = (len(re.sub(r"^[+-]?\d*", "", cell)) for cell in (*column, last[-1]))
-    if own >= min(usual) or (not own and not max(usual)):
+    if exponent >= min(exponents) and own >= min(usual):
         return False
     # Where the number of digits varies, a short number is cut only if it is also out of line.
     with suppress(ValueError):
@@ -92,7 +94,7 @@ def is_cut_short(body: list[Line], delimiter: str) -> bool:
     return True
 
 
-def delimiter_of(body: list[Line], path: Path, decimal: str | None) -> str:
+def delimiter_of(body: list[Line], heading: str, path: Path, decimal: str | None) -> str:
     sample = [re.sub(r'"[^"]*"', "0", line).strip() for _, line in body[:200]]
     for candidate in ";|":
         if candidate in sample[0]:
@@ -103,7 +105,8 @@ def delimiter_of(body: list[Line], path: Path, decimal: str | None) -> str:
     if re.search(r"\d\s+[-+\d]", sample[0]):
         return spaced
     if all(re.fullmatch(r"[+-]?\d+(,\d+([eEdD][+-]?\d+)?)?", line) for line in sample):
-        if decimal == ".":
+        two_names = heading.count(",") == 1 and TIME_NAME.fullmatch(heading.partition(",")[0])
+        if decimal == "." or two_names:
             return ","
         raise InputError(
             f"{path}, line {body[0][0]}: {sample[0]!r} is one number with a decimal comma, or two "

@@ -49,7 +49,9 @@ def _contents(lines: list[Line], unfinished: bool, path: Path, options: ReadOpti
         for n, x in lines[start:]
         if not COMMENT.match(x.lstrip('"'))
     ]
-    delimiter = options.delimiter or cells.delimiter_of(body, path, options.decimal)
+    delimiter = options.delimiter or cells.delimiter_of(
+        body, lines[start - 1][1] * (start > 0), path, options.decimal
+    )
     if unfinished and body[-1] == lines[-1] and cells.is_cut_short(body, delimiter):
         say(
             f"The last row of {path}, line {body.pop()[0]}, is only half written, and was left out."

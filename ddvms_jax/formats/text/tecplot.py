@@ -74,6 +74,8 @@ def _moments(zones: list[Zone], path: Path) -> tuple[list[list[Zone]], np.ndarra
             moments.append(own := [])
             latest[zone.time] = own
         own.append(zone)
+    first = sorted(moments[0], key=lambda zone: zone.strand)
+    moments = [_like(first, own) for own in moments]
     times = [own[0].time for own in moments]
     if len(moments) > 1 and (None in times or len(set(times)) == 1):
         say(
@@ -81,8 +83,13 @@ def _moments(zones: list[Zone], path: Path) -> tuple[list[list[Zone]], np.ndarra
             "snapshots."
         )
         return moments, None
-    moments = [sorted(own, key=lambda zone: zone.strand) for own in moments]
     return moments, None if None in times else np.array(times, float)
+
+
+def _like(first: list[Zone], zones: list[Zone]) -> list[Zone]:
+    """In the order of the first snapshot's blocks, unless some have moved."""
+    found = [next((zone for zone in zones if zone.same_grid(block)), None) for block in first]
+    return [x for x in found if x] if None not in found and len(zones) == len(first) else zones
 
 
 def _step(zones: Sequence[Zone]) -> Step:
