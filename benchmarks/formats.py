@@ -57,6 +57,18 @@ GAPPY = (
 )
 
 
+def errors_with_gaps(truth, times, r, noise, seed):
+    random, seen = np.random.default_rng(seed), int(0.7 * len(times))
+    spread = np.sqrt(truth.var(axis=0).mean())
+    whole = (truth + noise * spread * random.standard_normal(truth.shape))[:seen]
+    roms = (
+        dv.fit(dv.Snapshots(states, times[:seen]), r=r, trust=False)
+        for states in (whole, np.where(random.random(whole.shape) < 0.1, np.nan, whole))
+    )
+    misses = [np.linalg.norm(rom.forecast(times[seen:]) - truth[seen:]) for rom in roms]
+    return np.array(misses) / np.linalg.norm(truth[seen:])
+
+
 def gaps():
     warnings.simplefilter("ignore")
     times, rows = 0.2 * np.arange(500), []
@@ -66,16 +78,19 @@ def gaps():
     cases["two tones at one sensor, 5 % noise"] = TONES(times)[:, :1], times, None, 0.05
     cases["two tones at three sensors, clean"] = TONES(times)[:, :30:10], times, None, 0.0
     for name, (truth, times, r, noise) in cases.items():
-        random, seen, errors = np.random.default_rng(0), int(0.7 * len(times)), []
-        spread = np.sqrt(truth.var(axis=0).mean())
-        whole = (truth + noise * spread * random.standard_normal(truth.shape))[:seen]
-        for states in (whole, np.where(random.random(whole.shape) < 0.1, np.nan, whole)):
-            rom = dv.fit(dv.Snapshots(states, times[:seen]), r=r, trust=False)
-            errors.append(np.linalg.norm(rom.forecast(times[seen:]) - truth[seen:]))
-        cells = [f"{x / np.linalg.norm(truth[seen:]):.2g}" for x in errors]
-        rows.append([name, *cells, f"{errors[1] / errors[0]:.2f}"])
+        errors = np.median([errors_with_gaps(truth, times, r, noise, x) for x in range(3)], axis=0)
+        # Below this, an error is round-off.
+        ratio = max(errors[1], 1e-9) / max(errors[0], 1e-9)
+        rows.append([name, *(f"{x:.2g}" for x in errors), f"{ratio:.2f}"])
     headings = ["problem", "complete", "10 % missing at random", "ratio"]
-    return [Table("Relative error of a forecast of the last 30 %", headings, rows)]
+    return [
+        Table(
+            "Relative error of a forecast of the last 30 %: medians of three draws of the noise "
+            "and the gaps",
+            headings,
+            rows,
+        )
+    ]
 
 
 if __name__ == "__main__":

@@ -46,7 +46,9 @@ def _excess(a: np.ndarray) -> np.ndarray:
         for values, size in ((steps, _STEPS), (a, _NEIGHBOURS))
     )
     usual = np.maximum(usual, np.median(steps, axis=0))
-    far = np.abs(a - middle) > _FAR * usual
+    # After a jump the state stays, and after a fault it comes back.
+    around = np.pad(a, ((2, 2), (0, 0)), "reflect")
+    far = np.abs([a - middle, a - around[:-4], a - around[4:]]).min(axis=0) > _FAR * usual
     # A transient is steepest at its start, where a median has nothing before it.
     far[:2] &= np.abs(a - middle)[:2] > _FAR * steps[3]
     harmful = np.linalg.norm(far * (a - middle), axis=1) > _HARMLESS * np.linalg.norm(

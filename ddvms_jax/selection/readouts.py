@@ -99,10 +99,12 @@ def _errors(kind: Kind, seen: Sample, held_back: Sample) -> list[float]:
     noise = np.random.default_rng(0).standard_normal(states.shape)
     size = _NUDGE * np.linalg.norm(seen.states.std(axis=0)) / np.sqrt(noise.shape[1])
     here, near = (readouts[0].encoding(states + s * noise, drive) for s in (0, size))
-    errors = []
+    # A true readout answers a nudge in proportion, so it is no merit to answer less.
+    errors, due = [], _NUDGE * np.linalg.norm(seen.values.std(axis=0)) * np.sqrt(len(here))
     for own in readouts:
         misses = np.clip(here @ own.weights.T, own.lowest, own.highest) - values
-        errors.append(np.linalg.norm([misses, (near - here) @ own.weights.T]) / np.sqrt(len(here)))
+        answer = max(np.linalg.norm((near - here) @ own.weights.T), due)
+        errors.append(np.hypot(np.linalg.norm(misses), answer) / np.sqrt(len(here)))
     return errors
 
 
