@@ -1,16 +1,16 @@
 """Snapshots that lie far off the course of their neighbours."""
 
 import numpy as np
-from scipy.ndimage import median_filter
+from scipy.ndimage import median_filter, percentile_filter
 
 from ddvms_jax.data.dates import moment
 from ddvms_jax.reduction.problem import ReducedProblem, Run
 
-#: Times the usual step from one snapshot to the next. White noise gets there once in 1e13 values.
-_FAR = 8.0
+#: Times a large step from one snapshot to the next. That is eight deviations of white noise.
+_FAR = 5.0
 #: A smaller fraction of the data's spread changes no fit.
 _HARMLESS = 0.1
-#: A median of so many is not moved by two bad values in a row, and one of the second by a few more.
+#: Two bad values in a row move neither the median of so many, nor the upper quartile of the steps.
 _NEIGHBOURS, _STEPS = 5, 21
 _NAMED = 3
 
@@ -41,10 +41,8 @@ def _excess(a: np.ndarray) -> np.ndarray:
     if len(a) < 2 * _NEIGHBOURS:
         return np.zeros(a.shape)
     steps = np.abs(np.diff(a, axis=0, prepend=a[1:2]))
-    usual, middle = (
-        np.column_stack([median_filter(column, size, mode="mirror") for column in values.T])
-        for values, size in ((steps, _STEPS), (a, _NEIGHBOURS))
-    )
+    middle = np.column_stack([median_filter(x, _NEIGHBOURS, mode="mirror") for x in a.T])
+    usual = np.column_stack([percentile_filter(x, 75, _STEPS, mode="mirror") for x in steps.T])
     usual = np.maximum(usual, np.median(steps, axis=0))
     # After a jump the state stays, and after a fault it comes back.
     around = np.pad(a, ((2, 2), (0, 0)), "reflect")
