@@ -48,7 +48,8 @@ def _excess(a: np.ndarray) -> np.ndarray:
     around = np.pad(a, ((2, 2), (0, 0)), "reflect")
     far = np.abs([a - middle, a - around[:-4], a - around[4:]]).min(axis=0) > _FAR * usual
     # A transient is steepest at its start, where a median has nothing before it.
-    far[:2] &= np.abs(a - middle)[:2] > _FAR * steps[3]
+    first, following = np.linalg.norm([(a - middle)[:2], steps[2:4]], axis=2, keepdims=True)
+    far[:2] &= first > _FAR * following
     harmful = np.linalg.norm(far * (a - middle), axis=1) > _HARMLESS * np.linalg.norm(
         middle.std(axis=0)
     )
