@@ -16,6 +16,7 @@ SCRIPTS = (
     "training",
     "chaos",
     "turbulence",
+    "control",
     "paper",
 )
 

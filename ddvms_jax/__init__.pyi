@@ -20,10 +20,10 @@ from .errors import ExtrapolationWarning as ExtrapolationWarning
 from .errors import FitWarning as FitWarning
 from .errors import InputError as InputError
 from .errors import ReadWarning as ReadWarning
-from .formats.export.write import export as export
 from .formats.load import load_snapshots as load_snapshots
 from .formats.runs import load_runs as load_runs
 from .front import ROM as ROM
+from .front import export as export
 from .front import load as load
 from .pipeline import fit as fit
 from .pipeline import select as select

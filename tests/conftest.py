@@ -22,6 +22,7 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
+import models  # noqa: E402
 import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 from hypothesis import Phase, settings  # noqa: E402
@@ -59,6 +60,16 @@ def problem(solver, snapshots, basis):
 @pytest.fixture(scope="session")
 def rom(problem):
     return dv.select(problem, horizon=1.0, budget=200)
+
+
+@pytest.fixture(scope="session")
+def oscillator():
+    return models.oscillator()
+
+
+@pytest.fixture(scope="session")
+def resonator():
+    return models.resonator()
 
 
 @pytest.fixture

@@ -236,7 +236,7 @@ def predict(
         if initial or after:
             start = dv.load_snapshots(initial or after, inputs=after_input, **choices)
             sources, start = sources + start.sources, start.in_unit_of(rom.epoch)
-        table = None if inputs is None else _input_table(inputs, rom, choices)
+        table = None if inputs is None else input_table(inputs, rom, choices)
         sources += Sources() if table is None else table.sources
         outputs = ensemble_files(output, members) if members else [output]
         outputs += streaming.band_files(output) if band is not None else []
@@ -304,7 +304,7 @@ def _time(text: str | None, option: str) -> Any:
         ) from None
 
 
-def _input_table(path: Path, rom: Any, choices: dict[str, Any]) -> Any:
+def input_table(path: Path, rom: Any, choices: dict[str, Any]) -> Any:
     """A file of several arrays gives those that the model names."""
     dates = {key: choices[key] for key in ("dayfirst", "timezone")}
     try:

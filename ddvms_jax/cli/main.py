@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from ddvms_jax import __version__
-from ddvms_jax.cli import cases, check, files
+from ddvms_jax.cli import apply, cases, check, files
 from ddvms_jax.errors import DivergenceError, InputError
 
 app = typer.Typer(
@@ -19,7 +19,16 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (cases.run, cases.simulate, files.fit, files.predict, files.info, check.check):
+for command in (
+    cases.run,
+    cases.simulate,
+    files.fit,
+    files.predict,
+    apply.assimilate,
+    apply.export,
+    files.info,
+    check.check,
+):
     app.command()(command)
 
 

@@ -131,6 +131,18 @@ class Markovian(Dynamics):
     def takes_inputs(self) -> bool:
         return any(term.needs.inputs for term in self.field.others)
 
+    @property
+    def period(self) -> float:
+        return 0.0
+
+    def flattened(self, state: State) -> Coefficients:
+        return state[0]
+
+    def motion(
+        self, flat: Coefficients, inputs: Float[AnyArray, " inputs"]
+    ) -> tuple[Coefficients, Coefficients]:
+        return replace(self.field, inputs=lambda t: inputs)(0.0, flat), flat
+
     def fusible(self, platform: str) -> bool:
         return fusion.can_fuse(self.stepper, self._r, self.field.others, platform)
 

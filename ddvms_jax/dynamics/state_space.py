@@ -101,6 +101,21 @@ class Dynamics(eqx.Module):
     def takes_inputs(self) -> bool:
         """Whether `step` reads them."""
 
+    @property
+    @abstractmethod
+    def period(self) -> float:
+        """The length of every step, or zero if it obeys a differential equation."""
+
+    @abstractmethod
+    def flattened(self, state: State) -> Float[AnyArray, " state"]:
+        """Without what only a stepper needs."""
+
+    @abstractmethod
+    def motion(
+        self, flat: Float[AnyArray, " state"], inputs: Float[AnyArray, " inputs"]
+    ) -> tuple[Float[AnyArray, " state"], Coefficients]:
+        """Its rate of change, over a `period` if there is one, and what is observed of it."""
+
     def noise_left(self, history: History) -> float:
         """The share of a sample's noise that `recalled` keeps."""
         return 1.0

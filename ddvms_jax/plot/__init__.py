@@ -9,6 +9,7 @@ from ddvms_jax.plot.ensembles import distribution, fan, power
 from ddvms_jax.plot.fields import animation, field, modes, space_time
 from ddvms_jax.plot.forecasts import back_test, forecast, trust
 from ddvms_jax.plot.spectra import landscape, spectrum
+from ddvms_jax.plot.stability import eigenvalues, response
 
 __all__ = [
     "animation",
@@ -16,6 +17,7 @@ __all__ = [
     "closure",
     "coefficients",
     "distribution",
+    "eigenvalues",
     "energy",
     "error",
     "fan",
@@ -25,6 +27,7 @@ __all__ = [
     "landscape",
     "modes",
     "power",
+    "response",
     "series",
     "space_time",
     "spectrum",

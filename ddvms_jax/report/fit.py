@@ -1,5 +1,6 @@
 """A report on a model of the user's own data, as a page and as a notebook's display."""
 
+import warnings
 from collections.abc import Iterator
 from html import escape
 
@@ -7,7 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ddvms_jax import plot
-from ddvms_jax.errors import InputError
+from ddvms_jax.analysis.linearisation import Linearisation
+from ddvms_jax.errors import ExtrapolationWarning, InputError
 from ddvms_jax.report import page
 from ddvms_jax.report.page import Picture, panels
 from ddvms_jax.report.results import Table
@@ -23,10 +25,12 @@ def write_report(rom: FittedModel, path: files.PathLike) -> None:
     files.check_writable(path)
     rom.basis.sources.check_spared(path)
     tables = [*_trust_tables(rom), Table("What was chosen", ["", ""], _chosen(rom))]
+    stability, modes = _stability(rom)
+    tables += stability
     if rom.selection.table:
         headings, *rows = rom.selection.table.cells()
         tables.append(Table("Every recipe that was tried, and its errors", headings, rows))
-    pictures = [*_trust_pictures(rom), *_climate_pictures(rom), *_basis_pictures(rom)]
+    pictures = [*_trust_pictures(rom), *_climate_pictures(rom), *modes, *_basis_pictures(rom)]
     text = page.render(f"A reduced model with r = {rom.r}", [], tables, pictures, _banner(rom))
     with files.atomic(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
@@ -115,6 +119,26 @@ def _climate_pictures(rom: FittedModel) -> Iterator[Picture]:
     for ax in figure.axes[:1] + figure.axes[2:]:
         ax.legend().remove()
     yield Picture(figure, f"The distribution and the spectrum of long runs. They have {own}.")
+
+
+def _stability(rom: FittedModel) -> tuple[list[Table], list[Picture]]:
+    """Nothing, if no equilibrium is found."""
+    with warnings.catch_warnings(record=True, action="always") as doubts:
+        try:
+            local = Linearisation.of(rom, None, None, None)
+        except InputError:
+            return [], []
+    (headings, *rows), (figure, ax) = local.cells(), panels()
+    plot.eigenvalues(local, ax)
+    said = [str(x.message) for x in doubts if issubclass(x.category, ExtrapolationWarning)]
+    caption = ["The eigenvalues at the equilibrium nearest to the mean of the data.", *said]
+    pictures = [Picture(figure, " ".join(caption))]
+    if rom.needs.inputs:
+        figure, ax = panels()
+        plot.response(local, ax=ax)
+        pictures.append(Picture(figure, "The response of the state to small inputs there."))
+    where = "an equilibrium outside the data" if said else "the equilibrium"
+    return [Table(f"The least stable modes at {where}", headings, rows)] * bool(rows), pictures
 
 
 def _basis_pictures(rom: FittedModel) -> Iterator[Picture]:

@@ -98,7 +98,7 @@ def as_inputs(
             f"{need[1]}. Give them for all of it."
         )
     if ending and ending.inputs is not None and own[0] > ending.time + slack:
-        _check_count(rows.shape[1], len(ending.inputs))
+        check_count(rows.shape[1], len(ending.inputs))
         own, rows = np.append(ending.time, own), np.vstack([ending.inputs, rows])
     return Tabulated(stepping.spline(own, rows, training.input_order))
 
@@ -113,6 +113,25 @@ def as_parameters(parameters: Any, expected: int) -> Parameters:
     return values
 
 
+def usual_parameters(rom: Any, parameters: Any) -> Parameters:
+    """By default, those of the last training run."""
+    if parameters is None and rom.needs.parameters and rom.endings:
+        parameters = rom.endings[-1].parameters
+    return as_parameters(parameters, rom.needs.parameters)
+
+
+def held_inputs(rom: Any, inputs: Any) -> Float[np.ndarray, " inputs"]:
+    """One value of each. By default zero, or its mean if the training data never came to zero."""
+    count, seen = rom.needs.inputs, rom.range
+    if inputs is not None:
+        values = checks.finite_array(in_order(inputs, rom.training.input_names).values, "inputs")
+        check_count(values.size, count)
+        return values.ravel()
+    if not count or seen is None or seen.moments is None:
+        return np.zeros(count)
+    return np.where(seen.inputs[0] * seen.inputs[1] <= 0, 0.0, seen.moments.mean[rom.r :])
+
+
 def as_signal(inputs: Inputs, times: AnyArray, expected: int, order: int = 6) -> Signal | None:
     """The inputs as a function of time that JAX can trace."""
     if (expected == 0) != (inputs is None):
@@ -125,14 +144,14 @@ def as_signal(inputs: Inputs, times: AnyArray, expected: int, order: int = 6) ->
     if inputs is None:
         return None
     if isinstance(inputs, Tabulated) and not is_traced(times):
-        _check_count(inputs(times[:1]).shape[1], expected)
+        check_count(inputs(times[:1]).shape[1], expected)
         return inputs
     if not callable(inputs):
         rows = input_rows(inputs, times)
-        _check_count(rows.shape[1], expected)
+        check_count(rows.shape[1], expected)
         return Tabulated(stepping.spline(times, rows, order))
     try:
-        _check_count(jax.eval_shape(lambda t: jnp.asarray(inputs(t)), times[0]).size, expected)
+        check_count(jax.eval_shape(lambda t: jnp.asarray(inputs(t)), times[0]).size, expected)
     except jax.errors.JAXTypeError:
         raise InputError(
             "JAX cannot trace the function that gives the inputs. Write it with jax.numpy, or "
@@ -141,7 +160,7 @@ def as_signal(inputs: Inputs, times: AnyArray, expected: int, order: int = 6) ->
     return lambda t: jnp.ravel(jnp.asarray(inputs(t), float))
 
 
-def _check_count(count: int, expected: int) -> None:
+def check_count(count: int, expected: int) -> None:
     if count != expected:
         raise InputError(f"The model takes {expected} input(s), not {count}.")
 

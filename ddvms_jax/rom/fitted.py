@@ -39,6 +39,8 @@ from ddvms_jax.rom.driving import (
     sampled,
 )
 from ddvms_jax.rom.forecast import Forecast, check_drive, checked_path
+from ddvms_jax.rom.history import Estimated
+from ddvms_jax.rom.landmarks import landmarks_of
 from ddvms_jax.rom.members import Members
 from ddvms_jax.rom.range import Range
 from ddvms_jax.rom.readout import Decoder, Output
@@ -71,6 +73,7 @@ class FittedModel(eqx.Module):
     smoothing: float = eqx.field(static=True, default=0.0)
     memory: Memory | None = None
     perturbations: Perturbations | None = None
+    landmarks: Float[AnyArray, "landmarks length columns"] | None = None
 
     # By identity, so that `jax.jit(rom.integrate)` can look its compilation up.
     __hash__ = object.__hash__
@@ -107,13 +110,14 @@ class FittedModel(eqx.Module):
         return self.endings[-1].epoch if self.endings else None
 
     def ending(self, runs: Sequence[Run]) -> Self:
-        """With its own estimate of where each of these runs ends."""
+        """With its own estimate of where each of these runs ends, and some states on the way."""
         endings = (
             Ending.of(self.dynamics(run.parameters), run.history, run.parameters, run.epoch)
             for run in runs
             if not run.pauses
         )
-        return replace(self, endings=tuple(endings))
+        landmarks = landmarks_of(self.dynamics(runs[0].parameters), runs)
+        return replace(self, endings=tuple(endings), landmarks=landmarks)
 
     def dynamics(self, parameters: Float[ArrayLike, "*parameters"] | None = None) -> Dynamics:
         """The model in time. `parameters` are ignored by a model that takes none."""
@@ -253,7 +257,7 @@ class FittedModel(eqx.Module):
         self,
         times: Float[ArrayLike, " times"],
         *,
-        after: Snapshots | None = None,
+        after: Snapshots | Estimated | None = None,
         run: int = -1,
         parameters: Float[ArrayLike, "*parameters"] | None = None,
         inputs: Inputs = None,
@@ -269,6 +273,7 @@ class FittedModel(eqx.Module):
 
         Args:
             after: recent snapshots to continue, with their inputs. The fit need not have seen them.
+                Or an estimate from `assimilate`.
             run: or which training run to continue. Default: the last.
             parameters: default: those of that run.
             inputs: a function t -> v that JAX can trace, or its values at `times`. Those in a
@@ -280,7 +285,7 @@ class FittedModel(eqx.Module):
         self,
         times: Float[ArrayLike, " times"],
         *,
-        after: Snapshots | None = None,
+        after: Snapshots | Estimated | None = None,
         run: int = -1,
         parameters: Float[ArrayLike, "*parameters"] | None = None,
         inputs: Inputs = None,
@@ -294,7 +299,7 @@ class FittedModel(eqx.Module):
         members: int = 32,
         seed: int = 0,
         *,
-        after: Snapshots | None = None,
+        after: Snapshots | Estimated | None = None,
         run: int = -1,
         parameters: Float[ArrayLike, "*parameters"] | None = None,
         inputs: Inputs = None,
@@ -322,7 +327,7 @@ class FittedModel(eqx.Module):
         times: Float[ArrayLike, " times"],
         level: float = 0.9,
         *,
-        after: Snapshots | None = None,
+        after: Snapshots | Estimated | None = None,
         run: int = -1,
         parameters: Float[ArrayLike, "*parameters"] | None = None,
         inputs: Inputs = None,

@@ -1,5 +1,6 @@
 """Where a forecast starts: the end of a training run, or of a recent history."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -32,11 +33,20 @@ class Start(NamedTuple):
     excess: float = 0.0
     #: The model's units of time in one of the history's.
     pace: float = 1.0
+    #: The standard deviation of estimated coefficients. It takes the place of the noise.
+    doubt: Float[np.ndarray, " r"] | None = None
 
     def on_clock(self, times: Any) -> Float[np.ndarray, " times"]:
         """Dates, or numbers that count as the history's did."""
         own = checks.increasing_times(on_clock(times, self.ending.epoch))
         return own if is_dates(times) else self.pace * own
+
+
+class Estimated(ABC):
+    """A past that was inferred, and not seen."""
+
+    @abstractmethod
+    def start(self, rom: Any) -> Start: ...
 
 
 def start_of(rom: Any, run: int, after: Any, parameters: Any) -> Start:
@@ -45,6 +55,8 @@ def start_of(rom: Any, run: int, after: Any, parameters: Any) -> Start:
         return Start(ending_of(rom.endings, run), decoder and decoder.remainders[run])
     if run != -1:
         raise InputError("Give after=, or else the training run to continue as run=, not both.")
+    if isinstance(after, Estimated):
+        return after.start(rom)
     given = as_history(after)
     after = _with_inputs(rom, given.in_unit_of(rom.epoch))
     after = _without_gaps(after.matched(rom.layout, "The history"), rom.basis)

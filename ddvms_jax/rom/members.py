@@ -1,5 +1,6 @@
 """The members of an ensemble around a forecast, as coefficients."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -31,6 +32,8 @@ class Members:
                 "from. Fit it again."
             )
         self._own: Perturbations = self._rom.perturbations
+        if forecast.start.doubt is not None:
+            self._own = replace(self._own, sensors=forecast.start.doubt)
 
     def drawn(self, count: int, seed: int, paired: bool = False) -> Paths:
         self._check_size(count)

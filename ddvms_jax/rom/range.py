@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.data.storable import Storable
+from ddvms_jax.dynamics.arrays import as_rows
 from ddvms_jax.dynamics.memory.dynamics import Memory
 from ddvms_jax.dynamics.stochastic.ensemble import REACH
 from ddvms_jax.errors import ExtrapolationWarning, caller_level
@@ -22,6 +23,17 @@ FAR = 0.5
 #: A start is badly represented if the modes miss this much of it, and twice what they missed of
 #: any training snapshot.
 _BADLY = 0.05
+#: Few samples of any data lie further from their mean.
+_DEVIATIONS = 4.0
+
+
+@final
+@dataclass(frozen=True, eq=False)
+class Moments(Storable):
+    """Of the coefficients and then the inputs, over the training data."""
+
+    mean: Float[np.ndarray, " columns"]
+    covariance: Float[np.ndarray, "columns columns"]
 
 
 @final
@@ -33,6 +45,7 @@ class Range(Storable):
     parameters: Box | None
     inputs: Box | None
     unresolved: float
+    moments: Moments | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "_said", set())
@@ -45,7 +58,9 @@ class Range(Storable):
             worst = max(worst, np.max(missed / np.maximum(norms.sizes(run).sum(axis=1), 1e-300)))
         tables = (problem.coefficients, problem.drive.parameters, problem.drive.inputs)
         boxes: list[Any] = [x if x is None else np.array([x.min(0), x.max(0)]) for x in tables]
-        return cls(boxes[0], boxes[1], boxes[2], float(np.sqrt(worst)))
+        rows = as_rows(problem.coefficients, problem.drive.inputs)
+        moments = Moments(np.mean(rows, axis=0), np.atleast_2d(np.cov(rows.T, bias=True)))
+        return cls(boxes[0], boxes[1], boxes[2], float(np.sqrt(worst)), moments)
 
     def check_start(self, state: np.ndarray, resolved: np.ndarray, a: np.ndarray) -> None:
         missed = np.sqrt(np.nansum((state - resolved) ** 2) / max(np.nansum(state**2), 1e-300))
@@ -58,6 +73,21 @@ class Range(Storable):
         outside = np.linalg.norm(a - np.clip(a, *self.coefficients))
         if outside > FAR * np.linalg.norm(np.ptp(self.coefficients, axis=0)):
             self._warn("start", "This start lies far outside the training data. Add runs near it.")
+
+    def check_equilibrium(self, a: np.ndarray) -> None:
+        """The range of each mode says too little: the data may fill a thin sheet within them."""
+        assert self.moments is not None
+        covariance = self.moments.covariance[: len(a), : len(a)]
+        covariance = covariance + _BADLY**2 * np.trace(covariance) * np.eye(len(a))
+        apart = a - self.moments.mean[: len(a)]
+        if (distance := np.sqrt(apart @ np.linalg.solve(covariance, apart))) > _DEVIATIONS:
+            warnings.warn(
+                f"The equilibrium lies outside the training data, {distance:.2g} standard "
+                "deviations from its mean, so it and its eigenvalues may be wrong. Add a run that "
+                "starts near it.",
+                ExtrapolationWarning,
+                stacklevel=caller_level(),
+            )
 
     def check_drive(self, parameters: np.ndarray | None, inputs: np.ndarray | None) -> None:
         pairs = (("parameter", parameters, self.parameters), ("input", inputs, self.inputs))

@@ -1,6 +1,6 @@
 """A prediction written straight to a file, so that it may be larger than memory."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -164,6 +164,19 @@ def write_members(
         return target.series(partial(forecast.states_along, paths[:, index]), {})
 
     write_ensemble(member, count, path)
+
+
+def write_estimate(rom: FittedModel, paths: Sequence[Path], estimate: Any) -> None:
+    """Its states, and then their spread."""
+    target, inputs = _Target(rom, estimate.times, rom.epoch), estimate.inputs
+    drive = {
+        "parameters": estimate.parameters,
+        "inputs": (lambda _: inputs) if inputs.size else None,
+    }
+    target.write(
+        paths[0], estimate.states_at, target.outputs(paths[0], estimate.coefficients, drive)
+    )
+    target.write(paths[1], estimate.spread_at, {})
 
 
 def _check_room(states: int, rom: FittedModel, path: Path) -> None:

@@ -151,6 +151,21 @@ class WithMemory(Quick, Dynamics):
     def observe(self, state: State) -> Coefficients:
         return self.memory.sampling.coefficients(state[1])
 
+    @property
+    def period(self) -> float:
+        return self.memory.sampling.spacing
+
+    def flattened(self, state: State) -> Float[AnyArray, " state"]:
+        return joined(*state)
+
+    def motion(
+        self, flat: Float[AnyArray, " state"], inputs: Float[AnyArray, " inputs"]
+    ) -> tuple[Float[AnyArray, " state"], Coefficients]:
+        columns = len(self.memory.sampling.centre)
+        state = flat[:-columns], flat[-columns:]
+        later = self.flattened(self.step(state, inputs[None], np.array(self.period)))
+        return (later - flat) / self.period, self.observe(state)
+
     def rolled(
         self, windows: Window, inputs: Float[AnyArray, "ticks *batch inputs"]
     ) -> Float[AnyArray, "ticks+1 *batch r"]:

@@ -31,12 +31,7 @@ _WRITERS: dict[str, Callable[[Snapshots, Path, str | None], None]] = {
 def export(
     data: Any, path: files.PathLike, *, name: str | None = None, mesh: Mesh | None = None
 ) -> None:
-    """Write `Snapshots`, or the modes of a `Basis`, in the format that the suffix names.
-
-    .h5, .npy, .mat, .csv and .nc need nothing more. .xdmf and .pvd, for ParaView, need a mesh.
-    CASE/NAME.foam, or the folder of an OpenFOAM case, gets time folders. A single field is called
-    `name`: by default what its source called it, or "u". Modes are a series with times 1, 2, ...
-    """
+    """`Snapshots`, or the modes of a `Basis`, in the format that the suffix names."""
     series = _modes_as_series(data) if hasattr(data, "modes") else data
     if not isinstance(series, Snapshots):
         raise InputError(

@@ -1,0 +1,1 @@
+"""A fitted model put to work: linearisation, estimation from sensors, and their placement."""

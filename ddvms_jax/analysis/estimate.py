@@ -1,0 +1,222 @@
+"""The whole state, estimated from the readings of a few sensors."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from ddvms_jax.analysis.events import Clock
+from ddvms_jax.analysis.kalman import FILTERS, Bank, Event, Kalman, Normal
+from ddvms_jax.analysis.readings import Readings, deviations_of, input_curve
+from ddvms_jax.analysis.spread import Variances, state_spread
+from ddvms_jax.analysis.track import STRETCH, Compiled, Stretch, stacked
+from ddvms_jax.analysis.transition import Transition
+from ddvms_jax.data.dates import moment
+from ddvms_jax.data.limits import check_size
+from ddvms_jax.dynamics.arrays import AnyArray
+from ddvms_jax.dynamics.state_space import History
+from ddvms_jax.dynamics.stepping import ROUNDING
+from ddvms_jax.dynamics.term import Parameters
+from ddvms_jax.errors import InputError
+from ddvms_jax.progress import counted
+from ddvms_jax.rom.driving import usual_parameters
+from ddvms_jax.rom.fitted import FittedModel
+from ddvms_jax.rom.history import Estimated, Start
+from ddvms_jax.rom.record import Ending
+from ddvms_jax.rom.sensors import Channel, Sensors, Wanted, channels_of
+
+
+class Setup(NamedTuple):
+    """What stays the same while an estimate is continued."""
+
+    rom: FittedModel
+    channels: tuple[Channel, ...]
+    variances: Variances
+    kalman: Kalman
+    compiled: Compiled
+
+    @classmethod
+    def of(cls, rom: FittedModel, channels: tuple[Channel, ...], parameters: Parameters) -> Self:
+        transition = Transition.of(rom, parameters)
+        mean, root = state_spread(rom, transition.dynamics, transition.flattened)
+        shape = (2 * STRETCH, len(mean), len(mean))
+        check_size(shape, "The filter's covariances", "Fit with a lower r, or model='quadratic'")
+        prior = Normal(mean, root @ root.T)
+        states = jax.jit(jax.vmap(lambda x: transition.flattened(transition.dynamics.encoded(x))))
+        landmarks = states(rom.landmarks)
+        kalman = Kalman(transition, Sensors.of(rom, channels), parameters, prior, landmarks)
+        return cls(rom, channels, Variances.of(rom, channels), kalman, Compiled.of(kalman))
+
+    @property
+    def lookback(self) -> float:
+        return 0.0 if self.rom.memory is None else self.kalman.transition.dynamics.lookback
+
+
+class Position(NamedTuple):
+    """Where the filter has got to. `recent` reaches back as far as the model's memory."""
+
+    setup: Setup
+    deviations: Float[np.ndarray, " channels"]
+    clock: Clock
+    bank: Bank
+    recent: tuple[Stretch, ...] = ()
+
+    @property
+    def latest(self) -> tuple[float, np.ndarray] | None:
+        """The time of the last readings, and the inputs there."""
+        events = self.recent[-1].events if self.recent else None
+        return events and (float(events.time[-1]), events.inputs[-1])
+
+    def through(self, events: Event, keep: bool) -> tuple["Position", list[Stretch], Normal]:
+        """With the stretches, if they are to be kept, and the coefficients at the events."""
+        bank, recent, kept, parts = self.bank, list(self.recent), [], []
+        firsts = range(0, len(events.time), STRETCH)
+        for first in counted("Filtering", firsts) if len(firsts) > 1 else firsts:
+            some = Event(*(x[first : first + STRETCH] for x in events))
+            bank, stretch = self.setup.compiled.filtered(bank, some)
+            parts.append(stretch.record.coefficients)
+            kept += [stretch] * keep
+            if recent and len(recent[-1].events.time) + len(some.time) <= STRETCH:
+                stretch = recent.pop().plus(stretch)
+            recent.append(stretch)
+            while recent[1:] and recent[1].events.time[0] < some.time[-1] - self.setup.lookback:
+                del recent[0]
+        return self._replace(bank=bank, recent=tuple(recent)), kept, stacked(parts)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate(Estimated):
+    """What `rom.assimilate` returns. It can be continued, or start a forecast, as `after=`."""
+
+    times: Float[np.ndarray, " times"]
+    coefficients: Float[np.ndarray, "times r"]
+    covariance: Float[np.ndarray, "times r r"]
+    inputs: Float[np.ndarray, "times inputs"]
+    _position: Position
+
+    @cached_property
+    def states(self) -> Float[np.ndarray, "times *field"]:
+        self._check_size()
+        return self.states_at(slice(None))
+
+    @cached_property
+    def spread(self) -> Float[np.ndarray, "times *field"]:
+        """The standard deviation of the error of `states`."""
+        self._check_size()
+        return self.spread_at(slice(None))
+
+    @cached_property
+    def outputs(self) -> dict[str, AnyArray]:
+        return self._rom.outputs(self.coefficients, parameters=self.parameters, inputs=self.inputs)
+
+    @property
+    def parameters(self) -> Parameters:
+        return self._position.setup.kalman.parameters
+
+    def states_at(self, rows: slice) -> Float[np.ndarray, "times *field"]:
+        return np.asarray(self._rom.reconstruct(self.coefficients[rows]))
+
+    def spread_at(self, rows: slice) -> Float[np.ndarray, "times *field"]:
+        """From states that are one deviation away along each axis of the covariance."""
+        rom, a = self._rom, self.coefficients[rows]
+        values, axes = np.linalg.eigh(self.covariance[rows])
+        variances = np.tile(Variances.of_state(rom).unresolved, (len(a), 1))
+        for change in np.moveaxis(axes * np.sqrt(values.clip(0))[:, None], 2, 0):
+            variances += (np.asarray(rom.expanded(a + change)) - rom.expanded(a - change)) ** 2 / 4
+        return np.asarray(rom.basis.as_fields(np.sqrt(variances)))
+
+    def start(self, rom: FittedModel) -> Start:
+        """A memory is filled with the smoothed past, which agrees with the latest estimate."""
+        setup, recent = self.position(rom).setup, self._position.recent
+        now, driven = self.times[-1], bool(rom.needs.inputs)
+        history = History(self.times, self.coefficients, self.inputs if driven else None).last(1)
+        if rom.memory is not None:
+            events, clock = stacked([x.events for x in recent]), self._position.clock
+            rows = events.is_tick & (events.time < now - ROUNDING * clock.tick)
+            rows[-1], a = True, setup.compiled.smoothed(recent).mean
+            history = History(events.time[rows], a[rows], events.inputs[rows] if driven else None)
+        kalman = setup.kalman
+        ending = Ending.of(kalman.transition.dynamics, history, kalman.parameters, rom.epoch)
+        doubt = np.sqrt(np.diag(self.covariance[-1]).clip(0))
+        return Start(replace(ending, noise_left=1.0), None, True, 1.0, doubt=doubt)
+
+    def position(self, rom: FittedModel) -> Position:
+        if rom is not self._rom:
+            raise InputError("That estimate is of another model. Use the model that made it.")
+        return self._position
+
+    @property
+    def _rom(self) -> FittedModel:
+        return self._position.setup.rom
+
+    def _check_size(self) -> None:
+        shape = (len(self.times), 3 * len(self._rom.basis.mean))
+        check_size(shape, "The estimate", "Use its states_at and spread_at, with a slice of rows")
+
+    def __repr__(self) -> str:
+        return (
+            f"An estimate at {len(self.times):,} time(s) up to "
+            f"{moment(self.times[-1], self._rom.epoch)}, from "
+            f"{len(self._position.setup.channels)} channel(s)"
+        )
+
+
+def assimilate(
+    rom: FittedModel,
+    given: Readings,
+    sensors: Wanted | None,
+    noise: Any,
+    inputs: Any,
+    parameters: Any,
+    smooth: bool,
+    after: Any,
+) -> Estimate:
+    at = _position(rom, given, sensors, noise, parameters, after)
+    if (latest := at.latest) and given.times[0] <= latest[0]:
+        raise InputError(
+            f"The estimate goes up to {moment(latest[0], rom.epoch)}, but the readings start at "
+            f"{moment(given.times[0], rom.epoch)}. Give only later ones."
+        )
+    values = given.of_channels(at.setup.channels, rom.training.input_names)
+    curve = input_curve(rom, inputs, given.times, latest)
+    events, clock = at.clock.events(given.times, values, at.deviations, curve)
+    banks = smooth * FILTERS * at.setup.kalman.prior.covariance.size // STRETCH
+    shape = (len(events.time), 2 * rom.r**2 + banks)
+    check_size(shape, "The estimate", "Give fewer readings at once, and go on with after=")
+    at, stretches, path = at._replace(clock=clock).through(events, smooth)
+    path = at.setup.compiled.smoothed(stretches) if smooth else path
+    a, covariance, inputs = (x[~events.is_tick] for x in (*path, events.inputs))
+    return Estimate(given.times, a, covariance, inputs, at)
+
+
+def _position(
+    rom: FittedModel, given: Readings, sensors: Any, noise: Any, parameters: Any, after: Any
+) -> Position:
+    """What is not given again stays as it was."""
+    if after is None:
+        read = [name for name in given.names if name not in rom.training.input_names]
+        every = read or np.arange(rom.layout.size)
+        channels = channels_of(rom, every if sensors is None else sensors)
+        setup = Setup.of(rom, channels, usual_parameters(rom, parameters))
+        own = setup.kalman.transition
+        clock = Clock(float(given.times[0]), own.perturbations.tick, own.substeps)
+        deviations = deviations_of(setup.variances, noise, channels)
+        return Position(setup, deviations, clock, jax.device_put(setup.kalman.first_bank()))
+    if not isinstance(after, Estimate):
+        raise InputError(f"after is {type(after).__name__}. Give an earlier estimate.")
+    at = after.position(rom)
+    setup, channels = at.setup, at.setup.channels
+    if sensors is not None and channels_of(rom, sensors) != channels:
+        raise InputError(
+            "An estimate goes on with the same sensors. Name them all from the start, and give NaN "
+            "while one has no reading."
+        )
+    values: Any = setup.kalman.parameters, usual_parameters(rom, parameters)
+    if parameters is not None and not np.array_equal(*values):
+        at = at._replace(setup=Setup.of(rom, channels, values[1]))
+    if noise is None:
+        return at
+    return at._replace(deviations=deviations_of(setup.variances, noise, channels))

@@ -1,0 +1,96 @@
+"""How the data was spread: over a model's state, and over what its modes cannot show."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from ddvms_jax.dynamics.state_space import Dynamics, History, State, Window
+from ddvms_jax.errors import InputError
+from ddvms_jax.rom.fitted import FittedModel
+from ddvms_jax.rom.members import unknowns_of
+from ddvms_jax.rom.range import Moments
+from ddvms_jax.rom.sensors import Channel, basis_of
+from ddvms_jax.rom.trust import Trust
+
+
+def moments_of(rom: FittedModel) -> Moments:
+    if rom.range is None or rom.range.moments is None or rom.landmarks is None:
+        raise InputError(
+            "This model is from a file of an older release, which did not keep how its data was "
+            "spread. Fit it again."
+        )
+    return rom.range.moments
+
+
+def history_at(row: Float[np.ndarray, " columns"], r: int) -> History:
+    return History.of_one(row[:r], row[r:] if len(row) > r else None)
+
+
+def state_spread(
+    rom: FittedModel, dynamics: Dynamics, flattened: Callable[[State], Array]
+) -> tuple[Float[np.ndarray, " state"], Float[np.ndarray, "state causes"]]:
+    """The mean of the flattened state over the data, and a square root of its covariance."""
+    moments, columns = moments_of(rom), rom.r + rom.needs.inputs
+    mean, history = moments.mean[:columns], history_at(moments.mean[:columns], rom.r)
+    variances, directions = np.linalg.eigh(moments.covariance[:columns, :columns])
+    window = np.asarray(dynamics.window(history))
+    latest = [
+        dynamics.window(history_at(mean + change, rom.r)) - window
+        for change in (directions * np.sqrt(variances.clip(0))).T
+    ]
+    white = np.eye(window.size).reshape(-1, *window.shape)
+    changes = np.vstack([latest, dynamics.deviations(history, np.zeros(rom.r), white)])
+
+    def pushed(change: Window) -> tuple[Array, Array]:
+        return jax.jvp(lambda own: flattened(dynamics.encoded(own)), (window,), (change,))
+
+    state, root = jax.jit(jax.vmap(pushed, out_axes=(None, 1)))(changes)
+    return np.asarray(state), np.asarray(root)
+
+
+class Variances(NamedTuple):
+    """Of each real unknown: over the data, of what the model cannot show, and of the noise."""
+
+    data: Float[np.ndarray, " unknowns"]
+    unresolved: Float[np.ndarray, " unknowns"]
+    noise: Float[np.ndarray, " unknowns"]
+
+    @classmethod
+    def of_state(cls, rom: FittedModel) -> Self:
+        moments, modes, trust = moments_of(rom), np.asarray(rom.basis.modes), rom.trust
+        data = np.sum(modes @ moments.covariance[: rom.r, : rom.r] * modes, axis=1).clip(0)
+        unresolved, noise = np.zeros((2, len(data)))
+        if not isinstance(trust, Trust):
+            assert rom.range is not None
+            squares = data + np.asarray(rom.basis.expanded(moments.mean[: rom.r])) ** 2
+            return cls(data, unresolved + rom.range.unresolved**2 * squares.mean(), noise)
+        curves, pattern = trust.curves, trust.pattern
+        missed = np.mean(curves.parts[0] ** 2, axis=0) * curves.sizes**2
+        for index, own in enumerate(unknowns_of(rom)):
+            shares = np.ones(len(own)) if pattern is None else pattern[own]
+            unresolved[own] = missed[index] * shares / max(shares.sum(), 1e-300)
+            noise[own] = (curves.noise * curves.sizes)[index] ** 2 / len(own)
+        return cls(data, unresolved, noise)
+
+    @classmethod
+    def of_output(cls, rom: FittedModel, name: str) -> Self:
+        """What the readout misses is the error of the shortest back-tests."""
+        basis, readout, trust = basis_of(rom, name), rom.readouts[name].readout, rom.trust
+        spread = np.nan_to_num((readout.highest - readout.lowest) / 4, posinf=0)
+        data, missed, noise = np.asarray(basis.modes) ** 2 @ spread**2, 0.0, 0.0
+        if isinstance(trust, Trust) and trust.output_curves and name in trust.output_names:
+            curves, index = trust.output_curves, trust.output_names.index(name)
+            missed = curves.error_at(curves.leads[0])[index] * curves.sizes[index]
+            noise = curves.noise[index] * curves.sizes[index]
+        return cls(data, *(np.full(len(data), x**2 / len(data)) for x in (missed, noise)))
+
+    @classmethod
+    def of(cls, rom: FittedModel, channels: Sequence[Channel]) -> Self:
+        sources = {
+            name: np.array(cls.of_state(rom) if name is None else cls.of_output(rom, name))
+            for name in {channel.output for channel in channels}
+        }
+        return cls(*np.array([sources[x.output][:, x.row] for x in channels]).T)

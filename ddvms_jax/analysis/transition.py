@@ -1,0 +1,97 @@
+"""A model's way through one tick, as a function of a flat vector, which a filter differentiates."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from ddvms_jax.analysis.spread import history_at, moments_of
+from ddvms_jax.dynamics.arrays import AnyArray
+from ddvms_jax.dynamics.state_space import Dynamics, State
+from ddvms_jax.dynamics.stochastic.member import Member, ticked
+from ddvms_jax.dynamics.stochastic.perturbations import Perturbations
+from ddvms_jax.dynamics.term import Parameters
+from ddvms_jax.rom.fitted import FittedModel
+
+Vector = Float[AnyArray, " state"]
+Inputs = Float[AnyArray, "substeps 3 inputs"]
+
+#: A cubic through the coefficients at the last four ticks gives those between the last two.
+NODES = 4
+
+
+class Transition(eqx.Module):
+    """The vector holds the coefficients at the ticks before, and then the model's state.
+
+    `example` is any such state. `noise` is the covariance of the model's own kick, which is taken
+    to be independent of those before. The coefficients are `seen` times the state, plus `offset`.
+    """
+
+    dynamics: Dynamics
+    perturbations: Perturbations
+    noise: Float[AnyArray, "r r"]
+    example: State
+    seen: Float[AnyArray, "r own"]
+    offset: Float[AnyArray, " r"]
+    substeps: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, rom: FittedModel, parameters: Parameters) -> Self:
+        typical = history_at(moments_of(rom).mean[: rom.r + rom.needs.inputs], rom.r)
+        dynamics, own = rom.dynamics(parameters), rom.perturbations
+        assert own is not None
+        example = jax.tree.map(np.asarray, dynamics.start(typical))
+        flat, unflattened = ravel_pytree(example)
+
+        def observed(x: Array) -> AnyArray:
+            return dynamics.observe(unflattened(x))
+
+        affine = jax.jit(lambda x: (jax.jacrev(observed)(x), observed(x)))(np.zeros(len(flat)))
+        seen, offset = map(np.asarray, affine)
+        substeps = dynamics.substeps(own.tick)
+        return cls(dynamics, own.plain(), rom.noise, example, seen, offset, substeps)
+
+    def flattened(self, state: State) -> Array:
+        """As if it had stood still."""
+        trail = jnp.tile(self.dynamics.observe(state), NODES - 1)
+        return jnp.concatenate([trail, ravel_pytree(state)[0]])
+
+    def latest(self, x: Float[AnyArray, "*batch state"]) -> Float[AnyArray, "*batch r"]:
+        """The coefficients at the last tick."""
+        return x[..., -self.seen.shape[1] :] @ self.seen.T + self.offset
+
+    def between(self, x: Vector, weights: Float[AnyArray, " nodes"]) -> tuple[Array, Array]:
+        """A weighted mean of the coefficients at the last ticks, and its derivatives by `x`."""
+        earlier = jnp.kron(weights[:-1], np.eye(len(self.seen)))
+        slopes = jnp.hstack([earlier, weights[-1] * self.seen])
+        return slopes @ x + weights[-1] * self.offset, slopes
+
+    def linearised(self, x: Vector, inputs: Inputs) -> tuple[Array, Array, Array]:
+        """The next vector, and its derivatives by this one and by a kick."""
+        r, size = self.seen.shape
+
+        def twice(both: Array) -> tuple[Array, Array]:
+            return (self._ticked(both[:size], both[size:], inputs),) * 2
+
+        slopes, later = jax.jacfwd(twice, has_aux=True)(jnp.pad(x[-size:], (0, r)))
+        count = len(x) - size
+        kept, own = np.eye(count - r, len(x), r), jnp.vstack([self.seen, slopes[:, :size]])
+        return (
+            jnp.concatenate([x[r:count], self.latest(x), later]),
+            jnp.vstack([kept, jnp.pad(own, ((0, 0), (count, 0)))]),
+            jnp.pad(slopes[:, size:], ((count, 0), (0, 0))),
+        )
+
+    def _ticked(self, flat: Array, kick: Array, inputs: Inputs) -> Array:
+        own, state = self.perturbations, ravel_pytree(self.example)[1](flat)
+        expected = own.features(self.dynamics.observe(state)) @ own.noise.recall
+        drift = jnp.vstack([np.zeros((len(kick),) * 2), kick])
+        member = Member(state, expected, (state, expected), drift, np.array(np.inf), np.array(0))
+        given: Any = inputs if inputs.shape[-1] else None
+        later = ticked(self.dynamics, own, self.substeps, member, np.zeros(len(kick)), given)[0]
+        # A member that is lost goes back to its start, which would hide a blow-up.
+        return jnp.where(later.restarts, np.nan, ravel_pytree(later.state)[0])

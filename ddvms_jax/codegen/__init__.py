@@ -1,0 +1,1 @@
+"""A fitted model as plain C, and as a Functional Mock-up Unit (FMU) that wraps it."""

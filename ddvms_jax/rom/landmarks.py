@@ -1,0 +1,31 @@
+"""Some states that the system is known to have taken, from which a lost filter can start again."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from ddvms_jax.dynamics.arrays import as_rows
+from ddvms_jax.dynamics.state_space import Dynamics
+from ddvms_jax.reduction.problem import Run
+
+#: On a cycle, neighbours are then a degree or two apart.
+_COUNT = 256
+
+
+def landmarks_of(
+    dynamics: Dynamics, runs: Sequence[Run]
+) -> Float[np.ndarray, "landmarks length columns"]:
+    """As windows. They are drawn at random, since even ones could all fall on one phase."""
+    histories = [run.history for run in runs]
+    edges = np.cumsum([0, *(len(x.times) for x in histories)])
+    windows = []
+    for index in np.random.default_rng(0).choice(edges[-1], min(edges[-1], _COUNT), replace=False):
+        owner = int(np.searchsorted(edges, index, "right")) - 1
+        history, row = histories[owner], index - edges[owner]
+        if not dynamics.period:
+            windows.append(as_rows(*history.rows(slice(row, row + 1))[1:]))
+            continue
+        first = np.searchsorted(history.times, history.times[0] + dynamics.lookback)
+        windows.append(dynamics.window(history.rows(slice(max(row, first) + 1))))
+    return np.array(windows)
