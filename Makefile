@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-lowest lint benchmarks
+.PHONY: demo test validate test-lowest lint benchmarks
 
 demo: $(VENV)/.installed
 	$(BIN)/ddvms run burgers
 
 test: $(VENV)/.installed-test
 	$(BIN)/pytest -n 2
+
+validate: $(VENV)/.installed-test
+	$(BIN)/pytest -n 2 -m sweep
 
 # All tests, the sweeps too, with the lowest version of each dependency that pyproject.toml allows.
 test-lowest:

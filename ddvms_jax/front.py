@@ -1,5 +1,6 @@
 """The model as users hold it: its fitted parts, their analysis, and the pages made from them."""
 
+from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, final
@@ -31,7 +32,7 @@ class ROM(FittedModel):
     def linearise(
         self,
         inputs: Any = None,
-        parameters: Float[ArrayLike, "*parameters"] | None = None,
+        parameters: Float[ArrayLike, "*parameters"] | Sequence[float] | None = None,
         near: Float[ArrayLike, "..."] | None = None,
     ) -> "Linearisation":
         """The model near an equilibrium, stable or not. Warns if that lies outside the data.
@@ -51,9 +52,9 @@ class ROM(FittedModel):
         times: Float[ArrayLike, " times"] | None = None,
         *,
         sensors: "Wanted | None" = None,
-        noise: Float[ArrayLike, "*sensors"] | None = None,
+        noise: Float[ArrayLike, "*sensors"] | Sequence[float] | None = None,
         inputs: "Inputs" = None,
-        parameters: Float[ArrayLike, "*parameters"] | None = None,
+        parameters: Float[ArrayLike, "*parameters"] | Sequence[float] | None = None,
         smooth: bool = False,
         after: "Estimate | None" = None,
     ) -> "Estimate":
@@ -80,8 +81,8 @@ class ROM(FittedModel):
         count: int,
         *,
         among: Any = None,
-        noise: Float[ArrayLike, "*places"] | None = None,
-        parameters: Float[ArrayLike, "*parameters"] | None = None,
+        noise: Float[ArrayLike, "*places"] | Sequence[float] | None = None,
+        parameters: Float[ArrayLike, "*parameters"] | Sequence[float] | None = None,
     ) -> Int[np.ndarray, " count"]:
         """The flattened unknowns whose course in time tells most of the state, the best first.
 
@@ -119,7 +120,7 @@ def export(
     mesh: Mesh | None = None,
     initial: Any = None,
     sensors: "Wanted | None" = None,
-    parameters: Float[ArrayLike, "*parameters"] | None = None,
+    parameters: Float[ArrayLike, "*parameters"] | Sequence[float] | None = None,
 ) -> None:
     """Write `Snapshots`, the modes of a `Basis`, or a `ROM`, in the format that the suffix names.
 

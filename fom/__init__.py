@@ -1,5 +1,5 @@
-"""Full-order solvers that make snapshots: `burgers`, `qge` and `navier_stokes`.
+"""Full-order solvers that make snapshots: `burgers`, `qge`, `navier_stokes` and `ginzburg_landau`.
 
-Each solver offers `mass`, `residual` and `bilinear` for model reduction, and `start`, `advance`
+The first three offer `mass`, `residual` and `bilinear` for model reduction, and `start`, `advance`
 and `observe` for long runs that are streamed to disk.
 """

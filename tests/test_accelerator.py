@@ -148,6 +148,7 @@ def test_searches_that_overlap_give_blas_its_threads_back():
         assert threads() == before != {1}
 
 
+@pytest.mark.sweep
 def test_check_compares_an_accelerators_path_with_the_cpus(monkeypatch):
     from ddvms_jax.cases import check
 

@@ -117,7 +117,7 @@ def test_a_model_that_is_wild_off_its_data_is_started_from_a_landmark():
     wild = replace(rom, model=replace(rom.model, closure=closure))
     readings = truth[:, [0, 7]] + 0.1 * RANDOM.standard_normal((200, 2))
     found = wild.assimilate(readings, times, sensors=[0, 7], noise=0.1)
-    assert relative(found.states[50:], truth[50:]) < 0.05
+    assert relative(found.states, truth) < 0.15  # with no fresh starts it is 0.25
 
 
 def test_a_complex_field_is_estimated_from_complex_readings():

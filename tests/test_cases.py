@@ -77,6 +77,7 @@ def test_an_example_gives_a_blind_forecast_that_does_not_drift():
         dv.select(example.test)
 
 
+@pytest.mark.sweep
 def test_the_ocean_keeps_its_four_gyres(tmp_path):
     _, _, three = run_case("qge", tmp_path, ranks=[10])
     assert three.gyres == 4

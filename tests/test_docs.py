@@ -12,9 +12,8 @@ import ddvms_jax as dv
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-# The ocean's fit is slow, and test_cases.py always makes it.
 NOTEBOOKS = [
-    pytest.param(path, marks=[pytest.mark.sweep] * ("ocean" in path.name))
+    pytest.param(path, marks=[pytest.mark.sweep] * ("first" not in path.name))
     for path in sorted(ROOT.glob("notebooks/*.ipynb"))
 ]
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)

@@ -118,6 +118,7 @@ def test_fast_convection_matrix_equals_a_general_assembly(small_mesh):
     np.testing.assert_array_equal(unrefined(space.nodes, space.cells).t, small_mesh.t)
 
 
+@pytest.mark.sweep
 def test_steady_drag_and_pressure_are_near_the_benchmark():
     flow = ns.cylinder_flow(20, ns.cylinder_mesh(4000), free_outflow=True, mean_inflow=0.2)
     solver = ns.NavierStokes(flow, 0.5)

@@ -68,7 +68,7 @@ class Position(NamedTuple):
     def latest(self) -> tuple[float, np.ndarray] | None:
         """The time of the last readings, and the inputs there."""
         events = self.recent[-1].events if self.recent else None
-        return events and (float(events.time[-1]), events.inputs[-1])
+        return events and (float(events.time[-1]), np.asarray(events.inputs[-1]))
 
     def through(self, events: Event, keep: bool) -> tuple["Position", list[Stretch], Normal]:
         """With the stretches, if they are to be kept, and the coefficients at the events."""
@@ -113,7 +113,7 @@ class Estimate(Estimated):
         return self._rom.outputs(self.coefficients, parameters=self.parameters, inputs=self.inputs)
 
     @property
-    def parameters(self) -> Parameters:
+    def parameters(self) -> Any:
         return self._position.setup.kalman.parameters
 
     def states_at(self, rows: slice) -> Float[np.ndarray, "times *field"]:
@@ -138,8 +138,7 @@ class Estimate(Estimated):
             rows = events.is_tick & (events.time < now - ROUNDING * clock.tick)
             rows[-1], a = True, setup.compiled.smoothed(recent).mean
             history = History(events.time[rows], a[rows], events.inputs[rows] if driven else None)
-        kalman = setup.kalman
-        ending = Ending.of(kalman.transition.dynamics, history, kalman.parameters, rom.epoch)
+        ending = Ending.of(setup.kalman.transition.dynamics, history, self.parameters, rom.epoch)
         doubt = np.sqrt(np.diag(self.covariance[-1]).clip(0))
         return Start(replace(ending, noise_left=1.0), None, True, 1.0, doubt=doubt)
 
@@ -188,7 +187,7 @@ def assimilate(
     check_size(shape, "The estimate", "Give fewer readings at once, and go on with after=")
     at, stretches, path = at._replace(clock=clock).through(events, smooth)
     path = at.setup.compiled.smoothed(stretches) if smooth else path
-    a, covariance, inputs = (x[~events.is_tick] for x in (*path, events.inputs))
+    a, covariance, inputs = (np.asarray(x)[~events.is_tick] for x in (*path, events.inputs))
     return Estimate(given.times, a, covariance, inputs, at)
 
 

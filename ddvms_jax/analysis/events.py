@@ -14,6 +14,9 @@ from ddvms_jax.dynamics.stepping import ROUNDING
 #: The inputs at any array of times, along a last axis.
 Curve = Callable[[np.ndarray], np.ndarray]
 
+#: From the powers of a time, in ticks after the last, to the weights of the last ticks.
+_LAGRANGE = np.linalg.inv(np.vander(np.arange(1 - NODES, 1), increasing=True))
+
 
 class Clock(NamedTuple):
     """Ticks are counted from the first reading, at `origin`. The filter has come as far as `done`.
@@ -50,13 +53,11 @@ class Clock(NamedTuple):
         ends = self.origin + self.tick * np.arange(self.done + 1, reached[-1] + 1)
         within = (np.arange(self.substeps)[:, None] + [0, 0.5, 1]) / self.substeps - 1
         samples = inputs(ends[:, None, None] + self.tick * within)
-        nodes, own = np.arange(1 - NODES, 1), np.eye(NODES)
-        factors = ((at - reached)[:, None, None] - nodes) / (nodes[:, None] - nodes + own)
         events = Event(
             merged(ends, times),
             is_tick,
             merged(samples, np.zeros((len(times), *samples.shape[1:]))),
-            merged(own[-1], np.prod(np.where(own, 1, factors), axis=2)),
+            merged(_LAGRANGE[0], (at - reached)[:, None] ** np.arange(NODES) @ _LAGRANGE),
             merged(np.nan, readings),
             np.broadcast_to(deviations, (len(is_tick), len(deviations))),
             merged(samples[:, -1, -1], given),

@@ -162,7 +162,7 @@ class Kalman(eqx.Module):
         apart = nearest - nearest[0]
         return Normal(nearest[0], apart.T @ apart / len(apart))
 
-    def _misses(self, a: Array, event: Event) -> Float[Array, " channels"]:
+    def _misses(self, a: AnyArray, event: Event) -> Float[Array, " channels"]:
         misses = event.readings - self.sensors(a, Drive(event.inputs, self.parameters))
         return jnp.where(jnp.isnan(event.readings), 0, misses) / event.deviations
 

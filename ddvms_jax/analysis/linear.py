@@ -98,7 +98,8 @@ def _delays(omega: np.ndarray, wanted: np.ndarray, count: int, pole: float) -> L
     (_, r, inputs), s = wanted.shape, 1j * omega[:, None]
     filters = pole / (s + pole) * ((s - pole) / (s + pole)) ** np.arange(count)
     design, wanted = np.hstack([np.ones_like(s), filters]), wanted.reshape(len(omega), -1)
-    weights = np.linalg.lstsq(*(np.vstack([x.real, x.imag]) for x in (design, wanted)), 1e-9)[0]
+    design, wanted = (np.vstack([x.real, x.imag]) for x in (design, wanted))
+    weights = np.linalg.lstsq(design, wanted, 1e-9)[0]
     weights, each = weights.reshape(-1, r, inputs), np.eye(inputs)
     chain = -pole * (np.eye(count) + 2 * np.tri(count, k=-1))
     seen = weights[1:].swapaxes(0, 1).reshape(r, count * inputs)

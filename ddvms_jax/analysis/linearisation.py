@@ -43,15 +43,15 @@ class Linearisation:
 
     @classmethod
     def of(cls, rom: FittedModel, inputs: Any, parameters: Any, near: Any) -> Self:
-        drive = Drive(held_inputs(rom, inputs), usual_parameters(rom, parameters))
-        dynamics, training = rom.dynamics(drive.parameters), rom.training
+        held, values = held_inputs(rom, inputs), usual_parameters(rom, parameters)
+        dynamics, training = rom.dynamics(values), rom.training
         spread = state_spread(rom, dynamics, dynamics.flattened)[1]
         duration = training.stop - training.start
-        newton = Newton(dynamics, np.asarray(drive.inputs), spread, duration, _floor(rom))
+        newton = Newton(dynamics, held, spread, duration, _floor(rom))
         at = _equilibrium(rom, newton, near)
         assert rom.range is not None
-        rom.range.check_drive(drive.parameters, newton.inputs if len(newton.inputs) else None)
-        direct = np.zeros((rom.r, len(newton.inputs)))
+        rom.range.check_drive(values, held if len(held) else None)
+        direct = np.zeros((rom.r, len(held)))
         system = LinearSystem(at.by_state, at.by_inputs, at.seen, direct, dynamics.period)
         modes = newton.modes(at)
         rates = system.rates(modes.values)
@@ -60,7 +60,7 @@ class Linearisation:
         order = order[system.outlasts_a_step(rates[order])]
         rom.range.check_equilibrium(at.a)
         shapes = at.seen @ modes.right[:, order]
-        return cls(rom, drive, at.a, rates[order], physical[order], shapes, system)
+        return cls(rom, Drive(held, values), at.a, rates[order], physical[order], shapes, system)
 
     @cached_property
     def equilibrium(self) -> Float[np.ndarray, "*field"]:

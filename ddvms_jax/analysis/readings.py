@@ -69,7 +69,7 @@ class Readings(NamedTuple):
             )
         if checks.is_complex(values) and len(names) == len(channels):
             raise InputError("The readings are complex, but the model is real. Give real ones.")
-        paired = values[:, [x.imaginary_of for x in channels[len(names) :]]]  # type: ignore[misc]
+        paired = values[:, [x.imaginary_of for x in channels if x.imaginary_of is not None]]
         return np.hstack([values.real, paired.imag + 0 * paired.real])
 
 

@@ -30,7 +30,7 @@ def history_at(row: Float[np.ndarray, " columns"], r: int) -> History:
 
 
 def state_spread(
-    rom: FittedModel, dynamics: Dynamics, flattened: Callable[[State], Array]
+    rom: FittedModel, dynamics: Dynamics, flattened: Callable[[State], Any]
 ) -> tuple[Float[np.ndarray, " state"], Float[np.ndarray, "state causes"]]:
     """The mean of the flattened state over the data, and a square root of its covariance."""
     moments, columns = moments_of(rom), rom.r + rom.needs.inputs

@@ -78,7 +78,7 @@ _called = jax.jit(_call, static_argnums=(0, 1))
 
 
 def stacked(trees: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *trees)
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *trees) if trees[1:] else trees[0]
 
 
 def _padded(events: Event) -> Event:

@@ -46,7 +46,7 @@ def _run(program: Program, traced: Any, arguments: Sequence[Value]) -> list[Valu
 
     def read(variable: Any) -> Value:
         if isinstance(variable, Literal):
-            return np.asarray(variable.val, variable.aval.dtype)
+            return np.asarray(variable.val, getattr(variable.aval, "dtype", None))
         return values[variable]
 
     for equation in jaxpr.eqns:

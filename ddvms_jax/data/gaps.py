@@ -20,17 +20,28 @@ class Gaps:
     @classmethod
     def of(cls, blocks: Iterable[np.ndarray]) -> Self:
         """From all the snapshots, some at a time. An infinite value is an error."""
-        counts: np.ndarray | int = 0
-        times = 0
-        for block in blocks:
-            check_no_inf(block, times)
-            if len(rows := suspects(block)):
-                counts = counts + np.isnan(block[rows]).sum(axis=0)
-            times += len(block)
+        return cls.counted(*count_missing(blocks))
+
+    @classmethod
+    def counted(cls, counts: np.ndarray | int, times: int) -> Self:
         missing = np.asarray(counts == times)
         if missing.all():
             raise InputError("Every value of the states is missing or NaN. Give some.")
         return cls(missing if missing.any() else None, int(np.sum(counts * ~missing)))
+
+
+def count_missing(
+    blocks: Iterable[np.ndarray], first_unknown: int = 0
+) -> tuple[np.ndarray | int, int]:
+    """At how many times each unknown is missing, and of how many."""
+    counts: np.ndarray | int = 0
+    times = 0
+    for block in blocks:
+        check_no_inf(block, times, first_unknown)
+        if len(rows := suspects(block)):
+            counts = counts + np.isnan(block[rows]).sum(axis=0)
+        times += len(block)
+    return counts, times
 
 
 def suspects(block: np.ndarray) -> np.ndarray:

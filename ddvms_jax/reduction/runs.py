@@ -5,11 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from ddvms_jax.data.gaps import Gaps, count_missing
 from ddvms_jax.data.layout import Layout
 from ddvms_jax.data.matching import ElsewhereError, name_order
+from ddvms_jax.data.rows import spans
+from ddvms_jax.data.stored import StoredStates
 from ddvms_jax.errors import InputError, say
 from ddvms_jax.reduction.basis import Basis
 from ddvms_jax.reduction.gaps.fill import without_gaps
+from ddvms_jax.reduction.sharding import my_share, total
 from ddvms_jax.snapshots import Snapshots
 
 #: An interval parts two bursts only if it is this many times the steps beside it.
@@ -34,10 +38,21 @@ def as_runs(snapshots: Any, basis: Basis | None = None) -> tuple[Snapshots, ...]
     for name in runs[0].output_series:
         if any(run.output_series[name].dtype is complex for run in runs):
             runs = [_with_output(run, name, run.output_series[name].in_pairs()) for run in runs]
-    runs = without_gaps(runs)
+    runs = without_gaps([_scanned(run) for run in runs])
     if min(map(len, runs)) < 2:
         raise InputError("Too few snapshots: a trajectory has only 1. Give more than r.")
     return tuple(runs)
+
+
+def _scanned(run: Snapshots) -> Snapshots:
+    """Of states on disk, each of several processes looks for gaps only in its own share."""
+    size = run.states.shape[1]
+    first, stop = my_share(size)
+    if stop - first == size or not isinstance(run.states, StoredStates):
+        return run
+    counts, blocks = np.zeros(size), spans(0, len(run), size)
+    counts[first:stop] = count_missing((run.states[rows, first:stop] for rows in blocks), first)[0]
+    return run.changed(gaps=Gaps.counted(total(counts), len(run)))
 
 
 def with_inputs_named(run: Snapshots, names: Sequence[str], who: str) -> Snapshots:

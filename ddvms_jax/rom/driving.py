@@ -113,7 +113,7 @@ def as_parameters(parameters: Any, expected: int) -> Parameters:
     return values
 
 
-def usual_parameters(rom: Any, parameters: Any) -> Parameters:
+def usual_parameters(rom: Any, parameters: Any) -> Any:
     """By default, those of the last training run."""
     if parameters is None and rom.needs.parameters and rom.endings:
         parameters = rom.endings[-1].parameters
