@@ -18,9 +18,15 @@ from models import push, rung
 from test_terms import every_kind_of_term
 
 import ddvms_jax as dv
+from ddvms_jax.closure.memory.curves import Layer
+from ddvms_jax.closure.memory.hidden import HiddenStates
+from ddvms_jax.closure.memory.modes import HiddenModes
+from ddvms_jax.closure.memory.records import Records
 from ddvms_jax.codegen.program import Program
 from ddvms_jax.codegen.translate import write_function
 from ddvms_jax.dynamics.features import Weighted
+from ddvms_jax.dynamics.memory.dynamics import Memory
+from ddvms_jax.dynamics.memory.prior import WindowPrior
 from ddvms_jax.dynamics.model import galerkin_model
 from ddvms_jax.dynamics.operators import ParametricOperators
 from ddvms_jax.dynamics.steppers import as_stepper
@@ -115,7 +121,14 @@ def test_an_fmu_with_memory_matches_predict_at_its_ticks_and_between(resonator):
 
 
 @needs_a_compiler
-def test_a_recent_history_is_a_start(resonator):
+@pytest.mark.parametrize("method", [HiddenStates(8, 2, Layer(3)), HiddenModes(8, 2)], ids=str)
+def test_hidden_states_start_from_a_recent_history(resonator, method):
+    data, memory = rung(300, 0), resonator.memory
+    rows = memory.sampling.standard(np.c_[resonator.project(data.states), data.inputs])
+    own = method.fit(Records((rows,), np.empty((1, 0)), np.ones(1), 1))
+    resonator = replace(
+        resonator, memory=Memory(own, memory.sampling, WindowPrior(np.zeros((8, 2)), np.eye(16)))
+    )
     recent, times = rung(40, 3), 19.5 + 0.5 * np.arange(20)
     expected = resonator.forecast(times, after=recent, inputs=np.zeros(20))
     assert relative(run_in_c(resonator, times, initial=recent), expected) < 1e-10

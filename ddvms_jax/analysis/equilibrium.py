@@ -68,6 +68,8 @@ class Newton(NamedTuple):
 
     def _constants(self, at: Tangent) -> Float[np.ndarray, "state constants"]:
         """Directions that neither the data nor the model moves, like a mean left in the data."""
+        if not np.isfinite(at.by_state).all():
+            return np.empty((len(at.x), 0))
         values, left, _, shares = self.modes(at)
         still = left[:, (np.abs(values) * self.duration < 1) & (shares < self.floor)]
         return scipy.linalg.orth(np.hstack([still.real, still.imag])) if still.size else still.real

@@ -13,7 +13,7 @@ from ddvms_jax.analysis.kalman import FILTERS, Bank, Event, Kalman, Normal
 from ddvms_jax.analysis.readings import Readings, deviations_of, input_curve
 from ddvms_jax.analysis.spread import Variances, state_spread
 from ddvms_jax.analysis.track import STRETCH, Compiled, Stretch, stacked
-from ddvms_jax.analysis.transition import Transition
+from ddvms_jax.analysis.transition import Transition, vectors_at
 from ddvms_jax.data.dates import moment
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.dynamics.arrays import AnyArray
@@ -41,12 +41,11 @@ class Setup(NamedTuple):
     @classmethod
     def of(cls, rom: FittedModel, channels: tuple[Channel, ...], parameters: Parameters) -> Self:
         transition = Transition.of(rom, parameters)
-        mean, root = state_spread(rom, transition.dynamics, transition.flattened)
+        mean, root = state_spread(rom, transition.dynamics, transition)
         shape = (2 * STRETCH, len(mean), len(mean))
         check_size(shape, "The filter's covariances", "Fit with a lower r, or model='quadratic'")
         prior = Normal(mean, root @ root.T)
-        states = jax.jit(jax.vmap(lambda x: transition.flattened(transition.dynamics.encoded(x))))
-        landmarks = states(rom.landmarks)
+        landmarks = vectors_at(transition, rom.landmarks)
         kalman = Kalman(transition, Sensors.of(rom, channels), parameters, prior, landmarks)
         return cls(rom, channels, Variances.of(rom, channels), kalman, Compiled.of(kalman))
 

@@ -45,7 +45,7 @@ class Linearisation:
     def of(cls, rom: FittedModel, inputs: Any, parameters: Any, near: Any) -> Self:
         held, values = held_inputs(rom, inputs), usual_parameters(rom, parameters)
         dynamics, training = rom.dynamics(values), rom.training
-        spread = state_spread(rom, dynamics, dynamics.flattened)[1]
+        spread = state_spread(rom, dynamics, dynamics)[1]
         duration = training.stop - training.start
         newton = Newton(dynamics, held, spread, duration, _floor(rom))
         at = _equilibrium(rom, newton, near)

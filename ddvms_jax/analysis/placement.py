@@ -83,7 +83,7 @@ def _joint_covariance(rom: FittedModel, parameters: Any) -> tuple[Joint, np.ndar
     own, held = Transition.of(rom, parameters), moments_of(rom).mean[rom.r :][: rom.needs.inputs]
     swing = rom.trust.swing if isinstance(rom.trust, Trust) else 0.0
     stride = max(round(2 * swing / own.perturbations.tick / _MOMENTS), 1)
-    root, history = state_spread(rom, own.dynamics, own.flattened)[1], rom.endings[-1].history
+    root, history = state_spread(rom, own.dynamics, own)[1], rom.endings[-1].history
     x = np.asarray(own.flattened(own.dynamics.start(history)))
     seen, inputs = (
         np.pad(own.seen, ((0, 0), (len(x) - own.seen.shape[1], 0))),

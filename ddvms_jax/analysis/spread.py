@@ -1,13 +1,14 @@
 """How the data was spread: over a model's state, and over what its modes cannot show."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ddvms_jax.dynamics.state_space import Dynamics, History, State, Window
+from ddvms_jax.dynamics.state_space import Dynamics, History, Window
 from ddvms_jax.errors import InputError
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.members import unknowns_of
@@ -30,9 +31,12 @@ def history_at(row: Float[np.ndarray, " columns"], r: int) -> History:
 
 
 def state_spread(
-    rom: FittedModel, dynamics: Dynamics, flattened: Callable[[State], Any]
+    rom: FittedModel, dynamics: Dynamics, owner: Any
 ) -> tuple[Float[np.ndarray, " state"], Float[np.ndarray, "state causes"]]:
-    """The mean of the flattened state over the data, and a square root of its covariance."""
+    """The mean of the state over the data, and a square root of its covariance.
+
+    The state is `encoded` and `flattened` by the `owner`.
+    """
     moments, columns = moments_of(rom), rom.r + rom.needs.inputs
     mean, history = moments.mean[:columns], history_at(moments.mean[:columns], rom.r)
     variances, directions = np.linalg.eigh(moments.covariance[:columns, :columns])
@@ -44,11 +48,16 @@ def state_spread(
     white = np.eye(window.size).reshape(-1, *window.shape)
     changes = np.vstack([latest, dynamics.deviations(history, np.zeros(rom.r), white)])
 
-    def pushed(change: Window) -> tuple[Array, Array]:
-        return jax.jvp(lambda own: flattened(dynamics.encoded(own)), (window,), (change,))
-
-    state, root = jax.jit(jax.vmap(pushed, out_axes=(None, 1)))(changes)
+    state, root = _pushed(owner, window, changes)
     return np.asarray(state), np.asarray(root)
+
+
+@eqx.filter_jit
+def _pushed(owner: Any, window: Window, changes: Window) -> tuple[Array, Array]:
+    def pushed(change: Window) -> tuple[Array, Array]:
+        return jax.jvp(lambda own: owner.flattened(owner.encoded(own)), (window,), (change,))
+
+    return jax.vmap(pushed, out_axes=(None, 1))(changes)
 
 
 class Variances(NamedTuple):

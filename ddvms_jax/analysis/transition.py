@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from ddvms_jax.analysis.spread import history_at, moments_of
 from ddvms_jax.dynamics.arrays import AnyArray
-from ddvms_jax.dynamics.state_space import Dynamics, State
+from ddvms_jax.dynamics.state_space import Dynamics, State, Window
 from ddvms_jax.dynamics.stochastic.member import Member, ticked
 from ddvms_jax.dynamics.stochastic.perturbations import Perturbations
 from ddvms_jax.dynamics.term import Parameters
@@ -45,15 +45,12 @@ class Transition(eqx.Module):
         dynamics, own = rom.dynamics(parameters), rom.perturbations
         assert own is not None
         example = jax.tree.map(np.asarray, dynamics.start(typical))
-        flat, unflattened = ravel_pytree(example)
-
-        def observed(x: Array) -> AnyArray:
-            return dynamics.observe(unflattened(x))
-
-        affine = jax.jit(lambda x: (jax.jacrev(observed)(x), observed(x)))(np.zeros(len(flat)))
-        seen, offset = map(np.asarray, affine)
+        seen, offset = map(np.asarray, _observation(dynamics, example))
         substeps = dynamics.substeps(own.tick)
         return cls(dynamics, own.plain(), rom.noise, example, seen, offset, substeps)
+
+    def encoded(self, window: Window) -> State:
+        return self.dynamics.encoded(window)
 
     def flattened(self, state: State) -> Array:
         """As if it had stood still."""
@@ -95,3 +92,19 @@ class Transition(eqx.Module):
         later = ticked(self.dynamics, own, self.substeps, member, np.zeros(len(kick)), given)[0]
         # A member that is lost goes back to its start, which would hide a blow-up.
         return jnp.where(later.restarts, np.nan, ravel_pytree(later.state)[0])
+
+
+@eqx.filter_jit
+def vectors_at(transition: Transition, windows: Any) -> Float[Array, "windows state"]:
+    return jax.vmap(lambda x: transition.flattened(transition.encoded(x)))(windows)
+
+
+@eqx.filter_jit
+def _observation(dynamics: Dynamics, example: State) -> tuple[Array, AnyArray]:
+    """It is affine in the flattened state."""
+    flat, unflattened = ravel_pytree(example)
+
+    def observed(x: Array) -> AnyArray:
+        return dynamics.observe(unflattened(x))
+
+    return jax.jacrev(observed)(flat), observed(jnp.zeros_like(flat))
