@@ -36,5 +36,5 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
-	touch $@
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
+	touch $@ $(if $(filter dev,$*),$(VENV)/.installed-test)

@@ -33,6 +33,7 @@ def test_convection_conserves_energy(solver):
     assert abs(u @ solver.bilinear(u, u)) < 1e-12
 
 
+@pytest.mark.sweep
 def test_both_modes_of_differentiation_match_finite_differences():
     def energy(viscosity):
         return jnp.sum(Burgers(viscosity, 32, dt=0.01).solve([0, 0.2])[-1] ** 2)

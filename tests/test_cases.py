@@ -67,6 +67,7 @@ def test_the_cylinder_runs_from_its_bundled_data(tmp_path):
     assert (tmp_path / "report.html").read_text().count("<figure>") == 9
 
 
+@pytest.mark.sweep
 def test_an_example_gives_a_blind_forecast_that_does_not_drift():
     example = dv.Example("cylinder-re100", 6, "cross-validation")
     galerkin = dv.select(example.training, closure="none", bounded=False, **example.options)

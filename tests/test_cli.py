@@ -31,6 +31,7 @@ def test_from_a_file_to_a_prediction(tmp_path, snapshots, solver):
     assert np.abs(rom.project(prediction.states) - rom.project(snapshots.states)).max() < 2e-3
 
 
+@pytest.mark.sweep
 def test_simulate_then_run_from_that_file_whose_name_stays_text(tmp_path):
     path = tmp_path / "<img src=x>.h5"
     assert ddvms("simulate", "burgers", "--resolution", 256, "-o", path).returncode == 0

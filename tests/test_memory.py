@@ -225,6 +225,7 @@ def test_a_stored_model_with_memory_still_forecasts():
     assert relative(rom.forecast(later), tones(later)) < 1e-3
 
 
+@pytest.mark.sweep
 def test_refine_trains_the_map_on_new_data(clean):
     faster = dv.Snapshots(tones(1.01 * 0.25 * np.arange(400)), 0.25 * np.arange(400))
     refined, past, future = (

@@ -28,6 +28,7 @@ def manufactured_vorticity(x, y):
     return -d(d(manufactured_stream, 0), 0)(x, y) - d(d(manufactured_stream, 1), 1)(x, y)
 
 
+@pytest.mark.sweep
 def test_spectral_convergence_on_a_manufactured_solution():
     reynolds, rossby, psi, w = 20.0, 0.5, manufactured_stream, manufactured_vorticity
 
@@ -85,6 +86,7 @@ def test_cfl_steps_and_float32_agree_with_small_fixed_steps():
         assert np.abs(states - reference).max() < 1e-4 * np.abs(reference).max()
 
 
+@pytest.mark.sweep
 def test_gradients_through_the_solver():
     def enstrophy(reynolds):
         solver = QGE((9, 17), reynolds)

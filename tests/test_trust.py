@@ -191,6 +191,7 @@ def test_a_model_that_is_worse_than_the_mean_is_not_acceptable():
     assert not rom.selection.acceptable
 
 
+@pytest.mark.sweep
 def test_refining_does_not_spoil_a_forecast(solver, snapshots):
     seen, rest = snapshots.between(stop=0.7), snapshots.between(0.7)
     rom = dv.fit(seen, solver, r=4, horizon=1.0, closure="2s", trust=False)
@@ -200,6 +201,7 @@ def test_refining_does_not_spoil_a_forecast(solver, snapshots):
     assert ("nothing was changed" in refined.selection.notes[-1]) == (refined.model is rom.model)
 
 
+@pytest.mark.sweep
 def test_a_refined_model_has_a_claim_of_its_own():
     times = np.linspace(0, 40, 121)
     truth = solved(predator_prey, [2.5, 1.0], times)
