@@ -71,7 +71,8 @@ def modes(
     for index, (number, mode) in enumerate(zip(chosen, shaped, strict=True)):
         curve, colour = _scalar(mode, basis.mesh), NEUTRAL[index % len(NEUTRAL)]
         ax.plot(_positions(curve, basis.mesh), curve, color=colour, label=f"mode {number}")
-    return finish(ax, "x" if basis.mesh else "index", literal(f"value{of}"))
+    shown = "magnitude" if basis.paired else "value"
+    return finish(ax, "x" if basis.mesh else "index", literal(f"{shown}{of}"))
 
 
 def space_time(
