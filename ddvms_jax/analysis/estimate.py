@@ -35,6 +35,7 @@ class Setup(NamedTuple):
     rom: FittedModel
     channels: tuple[Channel, ...]
     variances: Variances
+    unresolved: Float[np.ndarray, " unknowns"]
     kalman: Kalman
     compiled: Compiled
 
@@ -47,7 +48,8 @@ class Setup(NamedTuple):
         prior = Normal(mean, root @ root.T)
         landmarks = vectors_at(transition, rom.landmarks)
         kalman = Kalman(transition, Sensors.of(rom, channels), parameters, prior, landmarks)
-        return cls(rom, channels, Variances.of(rom, channels), kalman, Compiled.of(kalman))
+        variances, unresolved = Variances.of(rom, channels), Variances.of_state(rom).unresolved
+        return cls(rom, channels, variances, unresolved, kalman, Compiled.of(kalman))
 
     @property
     def lookback(self) -> float:
@@ -122,7 +124,7 @@ class Estimate(Estimated):
         """From states that are one deviation away along each axis of the covariance."""
         rom, a = self._rom, self.coefficients[rows]
         values, axes = np.linalg.eigh(self.covariance[rows])
-        variances = np.tile(Variances.of_state(rom).unresolved, (len(a), 1))
+        variances = np.tile(self._position.setup.unresolved, (len(a), 1))
         for change in np.moveaxis(axes * np.sqrt(values.clip(0))[:, None], 2, 0):
             variances += (np.asarray(rom.expanded(a + change)) - rom.expanded(a - change)) ** 2 / 4
         return np.asarray(rom.basis.as_fields(np.sqrt(variances)))
@@ -212,9 +214,10 @@ def _position(
             "An estimate goes on with the same sensors. Name them all from the start, and give NaN "
             "while one has no reading."
         )
-    values: Any = setup.kalman.parameters, usual_parameters(rom, parameters)
-    if parameters is not None and not np.array_equal(*values):
-        at = at._replace(setup=Setup.of(rom, channels, values[1]))
+    if parameters is not None:
+        values = usual_parameters(rom, parameters)
+        if not np.array_equal(values, after.parameters):
+            at = at._replace(setup=Setup.of(rom, channels, values))
     if noise is None:
         return at
     return at._replace(deviations=deviations_of(setup.variances, noise, channels))

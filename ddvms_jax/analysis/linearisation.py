@@ -137,11 +137,14 @@ class Linearisation:
         return "\n".join([headline, *("".join(f"{x:>19}" for x in row) for row in self.cells())])
 
 
+def _spread(rom: FittedModel) -> float:
+    return float(np.sqrt(np.trace(moments_of(rom).covariance[: rom.r, : rom.r])))
+
+
 def _floor(rom: FittedModel) -> float:
     """Noise gives each mode a share of about one coefficient's noise."""
-    spread = np.sqrt(np.trace(moments_of(rom).covariance[: rom.r, : rom.r]))
     noise = 0.0 if rom.perturbations is None else float(np.median(rom.perturbations.sensors))
-    return max(FAINT, 2 * noise / spread)
+    return max(FAINT, 2 * noise / _spread(rom))
 
 
 def _equilibrium(rom: FittedModel, newton: Newton, near: Any) -> Tangent:
@@ -160,7 +163,7 @@ def _equilibrium(rom: FittedModel, newton: Newton, near: Any) -> Tangent:
     for at in newton.roots(starts):
         if (distance := float(np.linalg.norm(at.a - a))) < nearest:
             found, nearest = at, distance
-        if nearest < _CLOSE * np.sqrt(np.trace(moments.covariance[: rom.r, : rom.r])):
+        if nearest < _CLOSE * _spread(rom):
             break
     if found is None:
         raise InputError(

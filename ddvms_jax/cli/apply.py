@@ -16,13 +16,8 @@ from ddvms_jax.cli.files import (
     Zone,
     input_table,
 )
-from ddvms_jax.cli.shared import Output, Quiet
+from ddvms_jax.cli.shared import Model, Output, Parameters, Quiet
 from ddvms_jax.errors import InputError
-
-Model = Annotated[Path, Argument(help="A file written by `ddvms fit` or `rom.save`.")]
-Parameters = Annotated[
-    list[float] | None, Option(help="A parametric model's value. Repeat it for several.")
-]
 
 
 def assimilate(

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import ddvms_jax as dv
-from ddvms_jax.cli.shared import Output, Quiet, print_rows, printable
+from ddvms_jax.cli.shared import Model, Output, Parameters, Quiet, print_rows, printable
 from ddvms_jax.errors import AmbiguousError, InputError
 
 States = Annotated[
@@ -142,7 +142,7 @@ def fit(
 
 
 def predict(
-    model: Annotated[Path, Argument(help="A file written by `ddvms fit` or `rom.save`.")],
+    model: Model,
     output: Annotated[
         Path | None,
         Option(
@@ -191,9 +191,7 @@ def predict(
         Path | None,
         Option(help="Start from the last snapshot in this file, not the first training one."),
     ] = None,
-    parameter: Annotated[
-        list[float] | None, Option(help="A parametric model's value. Repeat it for several.")
-    ] = None,
+    parameter: Parameters = None,
     inputs: Annotated[
         Path | None, Option(help="A table with a column of times, and one for each input.")
     ] = None,

@@ -6,6 +6,10 @@ from typing import Annotated
 
 import typer
 
+Model = Annotated[Path, typer.Argument(help="A file written by `ddvms fit` or `rom.save`.")]
+Parameters = Annotated[
+    list[float] | None, typer.Option(help="A parametric model's value. Repeat it for several.")
+]
 Output = Annotated[Path, typer.Option("--output", "-o", help="The file to write.")]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")]
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import jax
@@ -11,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from ddvms_jax.data.named import numbered
-from ddvms_jax.dynamics.state_space import Dynamics, History, State
+from ddvms_jax.dynamics.state_space import History, State
 from ddvms_jax.dynamics.term import Drive
 from ddvms_jax.errors import InputError
 from ddvms_jax.rom.driving import held_inputs, usual_parameters
@@ -65,22 +66,22 @@ class Plant:
 
     @property
     def period(self) -> float:
-        return self._dynamics(self._defaults).period
+        return self.rom.dynamics(self._defaults).period
 
     @property
     def size(self) -> int:
-        return len(ravel_pytree(self._example())[0])
+        return len(ravel_pytree(self._example)[0])
 
     def start(self, parameters: Any, inputs: Any) -> Array:
         window = self.window + jnp.dot(self.by_inputs, inputs)
-        return ravel_pytree(self._dynamics(parameters).encoded(window))[0]
+        return ravel_pytree(self.rom.dynamics(parameters).encoded(window))[0]
 
     def advance(self, state: Any, parameters: Any, samples: Any, dt: Any) -> Array:
-        dynamics, given = self._dynamics(parameters).prepared(), samples if self.inputs else None
+        dynamics, given = self.rom.dynamics(parameters).prepared(), samples if self.inputs else None
         return ravel_pytree(dynamics.step(self._unflattened(state), given, dt))[0]
 
     def observe(self, state: Any) -> Any:
-        return self._dynamics(self._defaults).observe(self._unflattened(state))
+        return self.rom.dynamics(self._defaults).observe(self._unflattened(state))
 
     def read(self, a: Any, parameters: Any, inputs: Any) -> Array:
         return self.sensors(a, Drive(inputs, parameters))
@@ -89,15 +90,13 @@ class Plant:
     def _defaults(self) -> np.ndarray:
         return np.array(list(self.parameters.values()))
 
-    def _dynamics(self, parameters: Any) -> Dynamics:
-        return self.rom.dynamics(parameters)
-
+    @cached_property
     def _example(self) -> State:
-        shapes = jax.eval_shape(lambda x: self._dynamics(self._defaults).encoded(x), self.window)
+        shapes = jax.eval_shape(lambda x: self.rom.dynamics(self._defaults).encoded(x), self.window)
         return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
 
     def _unflattened(self, state: Any) -> State:
-        return ravel_pytree(self._example())[1](state)
+        return ravel_pytree(self._example)[1](state)
 
 
 def _shown(rom: FittedModel, sensors: Wanted | None) -> list[Any]:
@@ -110,8 +109,7 @@ def _shown(rom: FittedModel, sensors: Wanted | None) -> list[Any]:
     if len(unknowns) > _MOST_UNKNOWNS and not small:
         raise InputError(
             f"The model has {len(unknowns):,} unknowns, and at most {_MOST_UNKNOWNS} become "
-            "outputs "
-            "unasked. Say which you want, with sensors= (--sensor)."
+            "outputs unasked. Say which you want, with sensors= (--sensor)."
         )
     return [*unknowns[: len(unknowns) * (len(unknowns) <= _MOST_UNKNOWNS)], *small]
 
