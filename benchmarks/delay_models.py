@@ -4,6 +4,7 @@ Each takes runs in standard units, as (signals, inputs). It gives a function fro
 and the inputs over past and future, to the forecasts.
 """
 
+import math
 from functools import partial
 from itertools import combinations_with_replacement, product
 
@@ -80,6 +81,42 @@ def reservoirs(gain, leak, runs, units=300, warm_up=20):
 
     return [partial(forecast, x) for x in regression(np.vstack(rows), np.vstack(targets))]
 
+
+def sparse_regressions(lags, degree, runs):
+    """PySINDy's discrete-time model in the last samples, at three thresholds."""
+    import pysindy
+
+    def rows(signals, inputs):
+        return np.hstack([x.reshape(len(signals), -1) for x in (signals, inputs)])
+
+    signals, inputs = (
+        np.vstack([sliding_window_view(x, lags + 1, axis=0).mT for x in part])
+        for part in zip(*runs, strict=True)
+    )
+    known, library = rows(signals[:, :-1], inputs), pysindy.PolynomialLibrary(degree)
+    if math.comb(known.shape[1] + degree, degree) > MOST_FEATURES // 4:
+        return []
+
+    def forecast(model, past, inputs):
+        window, path = past[:, -lags:], []
+        for now in range(past.shape[1], inputs.shape[1]):
+            given = np.nan_to_num(rows(window, inputs[:, now - lags : now + 1])).clip(-1e3, 1e3)
+            path.append(np.asarray(model.predict(given[:, :width], u=_or_none(given[:, width:]))))
+            window = path[-1].reshape(window.shape)
+        return np.stack(path, axis=1)[..., -past.shape[2] :]
+
+    width, later = signals[0, :-1].size, signals[:, 1:].reshape(len(signals), -1)
+    models = [pysindy.DiscreteSINDy(pysindy.STLSQ(x), library) for x in (1e-3, 1e-2, 1e-1)]
+    for model in models:
+        model.fit(known[:, :width], 1, x_next=later, u=_or_none(known[:, width:]))
+    return [partial(forecast, model) for model in models]
+
+
+def _or_none(columns):
+    return columns if columns.size else None
+
+
+SINDY = [partial(sparse_regressions, *pair) for pair in product((2, 4, 8, 16), (1, 2, 3))]
 
 #: For each kind, ways to fit. Each gives a model for every ridge weight.
 KINDS = {

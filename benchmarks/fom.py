@@ -181,7 +181,7 @@ def peaks(signal, dt=0.002):
 
 def runs():
     def bundled(case):
-        return prepare.reduced_data(case, case.regimes["reconstructive"], case.ranks, None)
+        return prepare.reduced_data(case, case.regimes["reconstructive"], case.ranks)
 
     rows = []
     for case in map(get_case, ("cylinder-re100", "cylinder-re500", "cylinder-re1000")):

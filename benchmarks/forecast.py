@@ -1,6 +1,7 @@
 """Blind forecasts of the last 30 % of a run, beside DMD, BOP-DMD, opinf and the naive guess."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import opinf
@@ -24,18 +25,17 @@ def optimised_dmd(a, times, ahead):
     return fitted.forecast(ahead - times[0]).T.real
 
 
-def inferred(a, times, ahead):
-    model, size = (
-        opinf.models.ContinuousModel("cAH", solver=opinf.lstsq.L2Solver()),
-        np.abs(a).max(),
-    )
+def inferred(a, times, ahead, operators="cAH", ridges=19):
+    model = opinf.models.ContinuousModel(operators, solver=opinf.lstsq.L2Solver())
+    size = np.abs(a).max()
     rom = opinf.ROM(model=model, ddt_estimator=opinf.ddt.UniformFiniteDifferencer(times, "ord6"))
     search = {"test_time_length": np.ptp(times), "gridsearch_only": True}
-    rom.fit_regselect_continuous(np.logspace(-7, 2, 19), times, a.T / size, **search)
+    rom.fit_regselect_continuous(np.logspace(-7, 2, ridges), times, a.T / size, **search)
     return size * rom.predict(a[-1] / size, np.append(times[-1], ahead)).T[1:]
 
 
 PEERS = {"DMD": exact_dmd, "BOP-DMD": optimised_dmd, "opinf": inferred}
+PEERS["cubic opinf"] = partial(inferred, operators="cAHG")
 
 
 class Trial:

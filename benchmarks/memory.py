@@ -123,6 +123,23 @@ def table(problems):
     return [Table(title, ["problem", *next(iter(rows.values()))], cells)]
 
 
+def peer():
+    """PySINDy's time includes its tuning, over 2 to 16 lags, three degrees and three thresholds."""
+    warnings.simplefilter("ignore")
+    rows = []
+    for name, make in rigs.UNSEEN.items():
+        training, tests = split(make(), 0.7)
+        units, pairs = Units(training), windows(tests)
+        theirs = timed(lambda: rival(delay_models.SINDY, units, training, pairs))
+        rom, seconds = timed(lambda: dv.fit(training, progress=False))
+        found = np.array([rom.forecast(b.times, after=a, inputs=b.inputs) for a, b in pairs])
+        truth = np.array([units(future)[0] for _, future in pairs])
+        ours = error((found - units.centres[0]) / units.scales[0], truth)
+        rows.append([name, *map(cell, [*theirs, ours, seconds])])
+    headings = ["problem", "PySINDy's error", "its seconds", "our error", "our seconds"]
+    return [Table("Beside PySINDy, in delay coordinates", headings, rows)]
+
+
 def downloaded(folder):
     files = sorted(folder.glob("*.npz")) if folder else []
     if not files:
@@ -167,6 +184,7 @@ if __name__ == "__main__":
     sections = {
         "development": lambda: table((name, make()) for name, make in rigs.DEVELOPMENT.items()),
         "unseen": lambda: table((name, make()) for name, make in rigs.UNSEEN.items()),
+        "peer": peer,
         "scaling": scaling,
     }
     if given.data or "public" in sys.argv:

@@ -16,7 +16,7 @@ from ddvms_jax.report.results import error_tables
 
 
 def study_of(case, regime, protocol="default"):
-    data = prepare.reduced_data(case, case.regimes[regime], case.ranks, None)
+    data = prepare.reduced_data(case, case.regimes[regime], case.ranks)
     return Study(case, data, regime, protocol)
 
 
@@ -119,7 +119,7 @@ def step_forecast():
 def gain():
     """Change the paper's Burgers recipe into the default one, a piece at a time."""
     case, family = CASES["burgers"], CASES["burgers"].paper_families[0]
-    data = prepare.reduced_data(case, case.regimes["reconstructive"], case.ranks, None)
+    data = prepare.reduced_data(case, case.regimes["reconstructive"], case.ranks)
     paper = {"families": family, "bounded": False}
     recipes = [
         (

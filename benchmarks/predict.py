@@ -79,7 +79,7 @@ def speedup():
         (name, 8, 25) for name in CASES if name.startswith("cylinder")
     ]:
         case = CASES[name]
-        problem = prepare.reduced_data(case, case.regimes["reconstructive"], [r], None).training(r)
+        problem = prepare.reduced_data(case, case.regimes["reconstructive"], [r]).training(r)
         family = dv.Family(dv.Quadratic(normalize=True), dv.Ridge(1e-6))
         if name == "qge":
             family = dv.Family(dv.Conserving(normalize=True), dv.Ridge(1e-4))

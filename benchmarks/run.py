@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 SCRIPTS = (
+    "startup",
     "search",
     "predict",
     "pod",

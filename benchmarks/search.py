@@ -2,9 +2,6 @@
 
 import math
 import os
-import subprocess
-import sys
-import tempfile
 from dataclasses import replace
 from itertools import product
 from types import SimpleNamespace
@@ -13,7 +10,6 @@ from unittest.mock import patch
 import jax
 import jax.numpy as jnp
 import numpy as np
-import problems
 from common import (
     PAPER_FAMILY,
     Table,
@@ -30,6 +26,7 @@ from ddvms_jax.cases import get_case, prepare
 from ddvms_jax.closure.candidates import StackedSpace
 from ddvms_jax.dynamics.operators import monomial_pairs
 from ddvms_jax.reduction.fold import EVERYTHING
+from ddvms_jax.rom.record import Status
 from ddvms_jax.selection import execution
 from ddvms_jax.selection.tape import trial_stage
 from fom.burgers import Burgers
@@ -84,17 +81,22 @@ def pruning():
     times = {n: first_and_warm(lambda n=n: score(weights[:n]), 2)[2] / n for n in (32, 128, 256)}
     batch = min(times, key=times.get)
     total = times[batch] * count
+    status = rom.selection.candidates.status
+    whole = int(np.isin(status, [Status.FINISHED, Status.UNBOUNDED]).sum())
     rows = [
-        [f"unpruned vmap, best batch ({batch}), extrapolated from a sample", total],
-        ["pruned search, with compilation", first],
-        ["pruned search, warm", warm],
+        [f"every candidate under vmap, in batches of {batch}; from a sample", count, total],
+        ["our search, with compilation", whole, first],
+        ["our search, warm", whole, warm],
     ]
     title = (
         f"Exhaustive 3S search, Burgers, r = 17: {count:,} candidates, best error "
         f"{rom.selection.error:.2e}, peak memory {memory:.2f} GB"
     )
-    cells = [[name, f"{t:.1f}", f"{count / t:,.0f}", f"{total / t:.0f}"] for name, t in rows]
-    return [Table(title, ["method", "seconds", "candidates a second", "speed-up"], cells)]
+    cells = [
+        [name, f"{n:,}", f"{count - n:,}", f"{t:.1f}", f"{total / t:.0f}"] for name, n, t in rows
+    ]
+    headings = ["method", "fully integrated", "stopped early", "seconds", "speed-up"]
+    return [Table(title, headings, cells)]
 
 
 def kernel():
@@ -161,7 +163,7 @@ def opinf():
 
 def profile():
     case = get_case("step")
-    step = prepare.reduced_data(case, case.regimes["reconstructive"], case.ranks, None).training(60)
+    step = prepare.reduced_data(case, case.regimes["reconstructive"], case.ranks).training(60)
     rows = []
     for name, problem in (
         ("Burgers", burgers_problem(7)),
@@ -206,98 +208,9 @@ def scaling():
     ]
 
 
-FIT = """
-import numpy as np, ddvms_jax as dv
-from fom.burgers import Burgers
-solver, times = Burgers(), np.linspace(0, 1, 1001)
-dv.fit(dv.Snapshots(solver.solve(times), times), solver, r=7)
-"""
-
-
-def cold():
-    rows = []
-    with tempfile.TemporaryDirectory() as folder:
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": f"{folder}/cache"}
-        run = ["-m", "ddvms_jax", "run", "burgers", "--out", folder]
-        for name, arguments in (
-            ("`ddvms --help`", ["-m", "ddvms_jax", "--help"]),
-            ("a script: imports, the Burgers FOM, and the default `dv.fit` at r = 7", ["-c", FIT]),
-            ("`ddvms run burgers`, empty compilation cache", run),
-            ("`ddvms run burgers` again", run),
-        ):
-            command = [sys.executable, *arguments]
-            env = environment if arguments is run else None
-            _, seconds = timed(
-                lambda c=command, e=env: subprocess.run(c, env=e, check=True, capture_output=True)
-            )
-            rows.append([name, f"{seconds:.1f}"])
-    return [Table("Whole processes", ["command", "seconds"], rows)]
-
-
-LOAD = """
-import sys, numpy as np
-data = np.load(sys.argv[1])
-u, t, ahead = data["u"], data["t"], data["ahead"]
-"""
-OURS = """
-import ddvms_jax as dv
-forecast = dv.fit(dv.Snapshots(u, t), r=6{}).forecast(ahead)
-"""
-THEIRS = """
-import opinf
-modes = np.linalg.svd(u, full_matrices=False)[2][:6]
-size = np.abs(u @ modes.T).max()
-a = modes @ u.T / size
-model = opinf.models.ContinuousModel("cAH", solver=opinf.lstsq.L2Solver())
-rom = opinf.ROM(model=model, ddt_estimator=opinf.ddt.UniformFiniteDifferencer(t, "ord6"))
-search = {"test_time_length": np.ptp(t), "gridsearch_only": True}
-rom.fit_regselect_continuous(np.logspace(-7, 2, 19), t, a, **search)
-forecast = size * rom.predict(a[:, -1], np.append(t[-1], ahead)).T[1:] @ modes
-"""
-SCORE = """
-print(np.linalg.norm(forecast - data["truth"]) / np.linalg.norm(data["truth"]))
-"""
-
-
-def script():
-    """Whole processes with no compilation cache, taken in turn, the best of three each."""
-    scripts = {
-        "opinf": THEIRS,
-        "ours": OURS.format(""),
-        "`trust=False`": OURS.format(",trust=False"),
-    }
-    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    times, rows = np.linspace(0, 100, 1000), []
-    for name, make, noise in (
-        ("a periodic flow", problems.HARMONICS, 0),
-        ("the same with 5 % noise", problems.HARMONICS, 0.05),
-        ("a decaying Burgers wave", lambda t: problems.BURGERS(t / 5), 0),
-    ):
-        truth, seconds, errors = make(times), dict.fromkeys(scripts, np.inf), {}
-        seen = truth + noise * truth.std(0) * np.random.default_rng(0).standard_normal(truth.shape)
-        with tempfile.TemporaryDirectory() as folder:
-            path = f"{folder}/run.npz"
-            np.savez(path, u=seen[:700], t=times[:700], ahead=times[700:], truth=truth[700:])
-            for label in [*scripts] * 3:
-                command = [sys.executable, "-c", LOAD + scripts[label] + SCORE, path]
-                output, taken = timed(
-                    lambda: subprocess.check_output(
-                        command, env=environment, stderr=subprocess.PIPE
-                    )
-                )
-                seconds[label], errors[label] = min(seconds[label], taken), float(output)
-        figures = [
-            *(f"{x:.1f}" for x in seconds.values()),
-            f"{seconds['ours'] / seconds['opinf']:.2f}",
-        ]
-        rows.append([name, *figures, *(f"{errors[x]:.2g}" for x in ("opinf", "ours"))])
-    headings = ["data", *(f"{x}, s" for x in scripts), "ours / opinf", "its error", "our error"]
-    return [Table("From the imports to a forecast at r = 6, on 700 snapshots", headings, rows)]
-
-
 def wide():
     case = get_case("step")
-    problem = prepare.reduced_data(case, case.regimes["reconstructive"], [60], None).training(60)
+    problem = prepare.reduced_data(case, case.regimes["reconstructive"], [60]).training(60)
     rows = [
         [name, f"{timed(lambda: dv.select(replace(problem), trust=trust))[1]:.0f}"]
         for name, trust in (("the search", False), ("with its back-tests", True))
@@ -340,5 +253,5 @@ def lanes():
 
 
 if __name__ == "__main__":
-    sections = (pruning, kernel, opinf, profile, scaling, cold, script, wide, lanes)
+    sections = (pruning, kernel, opinf, profile, scaling, wide, lanes)
     main(__file__, {section.__name__: section for section in sections})

@@ -18,7 +18,7 @@ FAMILIES = (((0.001, 0.002, 0.003, 0.004), 2048, 1001), ((0.002, 0.004, 0.006, 0
 
 def data_of(name, regime, ranks):
     case = get_case(name)
-    return case, prepare.reduced_data(case, case.regimes[regime], ranks, None)
+    return case, prepare.reduced_data(case, case.regimes[regime], ranks)
 
 
 def burgers():

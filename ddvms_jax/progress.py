@@ -1,20 +1,21 @@
 """Progress bars for terminals and notebooks."""
 
 import os
+import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
-from rich.console import Console
-from rich.markup import escape
-from rich.progress import Progress
+if TYPE_CHECKING:  # a script whose output goes to a file need not load these
+    from rich.console import Console
+    from rich.progress import Progress
 
 Item = TypeVar("Item")
 
 _silenced: ContextVar[bool] = ContextVar("silenced", default=False)
-_display: ContextVar[Progress | None] = ContextVar("display", default=None)
+_display: ContextVar["Progress | None"] = ContextVar("display", default=None)
 _REFRESH_SECONDS = 0.2
 
 
@@ -31,11 +32,10 @@ def quiet(silence: bool = True) -> Iterator[None]:
 @contextmanager
 def progress_bar(label: str, total: float | None) -> Iterator[Callable[[float], None]]:
     """Yield a function that advances the bar. Nested bars share one display."""
-    console = Console(stderr=True)
-    wanted = not (_silenced.get() or os.environ.get("DDVMS_QUIET", "0") not in ("", "0"))
-    if wanted and console.is_jupyter:
+    console = _console()
+    if console and console.is_jupyter:
         yield from _notebook_bar(label, total)
-    elif wanted and console.is_terminal:
+    elif console and console.is_terminal:
         yield from _terminal_bar(console, label, total)
     else:
         yield lambda _: None
@@ -49,9 +49,24 @@ def counted(label: str, items: Sequence[Item]) -> Iterator[Item]:
             advance(1)
 
 
+def _console() -> "Console | None":
+    """None if progress is silenced, or if nobody can be watching."""
+    if _silenced.get() or os.environ.get("DDVMS_QUIET", "0") not in ("", "0"):
+        return None
+    forced = "FORCE_COLOR" in os.environ or "TTY_COMPATIBLE" in os.environ
+    if not (forced or "IPython" in sys.modules or getattr(sys.stderr, "isatty", bool)()):
+        return None
+    from rich.console import Console
+
+    return Console(stderr=True)
+
+
 def _terminal_bar(
-    console: Console, label: str, total: float | None
+    console: "Console", label: str, total: float | None
 ) -> Iterator[Callable[[float], None]]:
+    from rich.markup import escape
+    from rich.progress import Progress
+
     outer = _display.get()
     display = outer or Progress(console=console, transient=True, redirect_stdout=False)
     token = _display.set(display)

@@ -1,19 +1,26 @@
 import json
 import os
 import socket
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from types import SimpleNamespace
+from unittest.mock import patch
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
 from helpers import python
 
 import ddvms_jax as dv
+from ddvms_jax.analysis import track
+from ddvms_jax.cases import check
+from ddvms_jax.closure.memory import many_steps
 from ddvms_jax.dynamics.integrate import march
 from ddvms_jax.dynamics.markovian import Markovian
 from ddvms_jax.dynamics.steppers import as_stepper
+from ddvms_jax.dynamics.stochastic import ensemble
 from ddvms_jax.reduction.sharding import _product
 from ddvms_jax.selection.execution import default_lanes
 from ddvms_jax.selection.kernel import Lane, Shared, run_batch
@@ -113,6 +120,53 @@ def test_the_reduced_model_lowers_for_cuda(rom, problem, name):
         return shooting.mean_square_error(stepper, rom.model, segments._replace(start=starts))
 
     assert_lowers_for_cuda(jax.grad(loss), segments.start)
+
+
+class Reached(Exception):
+    pass
+
+
+def assert_its_call_lowers_for_cuda(module, name, job):
+    """`job` runs as far as its first call of that compiled function."""
+
+    def stop(*arguments):
+        raise Reached(*arguments)
+
+    with patch.object(module, name, stop), pytest.raises(Reached) as call:
+        job()
+    leaves, structure = jax.tree.flatten(call.value.args)
+    places = [index for index, leaf in enumerate(leaves) if eqx.is_array(leaf)]
+
+    def function(arrays):
+        traced = dict(enumerate(leaves)) | dict(zip(places, arrays, strict=True))
+        return jax.tree.leaves(getattr(module, name)(*structure.unflatten(traced.values())))
+
+    assert_lowers_for_cuda(function, [leaves[index] for index in places])
+
+
+@pytest.mark.parametrize("kind", ["oscillator", "resonator"])
+def test_ensembles_filters_and_traced_times_lower_for_cuda(kind, request):
+    model = request.getfixturevalue(kind)
+    times = model.training.spacing * np.arange(1000.0, 1004.0)
+    history = dv.Snapshots(np.zeros((1, model.layout.size)), times[:1], inputs=np.zeros((1, 1)))
+
+    def sample():
+        with warnings.catch_warnings(action="ignore"):
+            model.sample(times[1:], after=history, inputs=np.zeros(3), members=2)
+
+    def assimilate():
+        model.assimilate(np.zeros((4, 1)), times, sensors=[0], noise=0.1, inputs=np.zeros(4))
+
+    assert_its_call_lowers_for_cuda(ensemble, "_advanced", sample)
+    assert_its_call_lowers_for_cuda(track, "_called", assimilate)
+    assert_lowers_for_cuda(
+        lambda t: model.integrate(np.ones(model.r), t, inputs=jax.numpy.sin), times
+    )
+
+
+@pytest.mark.parametrize("name", ["_misses", "_normal"])
+def test_a_fit_to_many_steps_lowers_for_cuda(name):
+    assert_its_call_lowers_for_cuda(many_steps, name, check.many_steps)
 
 
 def test_the_solvers_and_pod_lower_for_cuda(solver):

@@ -33,7 +33,7 @@ def test_noise_in_the_test_window_leaves_the_default_model_identical(snapshots, 
             states[141:] = np.random.default_rng(0).standard_normal(states[141:].shape)
         data = prepare.reduce_run(
             case,
-            settings,
+            [settings],
             Burgers(5e-3, 128),
             dv.Snapshots(states, snapshots.times),
             case.regimes["predictive"],

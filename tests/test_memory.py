@@ -203,6 +203,7 @@ def test_integrate_starts_from_one_state_and_is_traceable(driven):
     plain = path(a0, times)
     np.testing.assert_allclose(plain[0], a0, atol=1e-12)
     np.testing.assert_allclose(jax.jit(path)(a0, times), plain, atol=1e-9)
+    assert np.isnan(jax.jit(path)(a0, 1e6 * times)).all()
     slopes, h = jax.jacrev(path)(a0, times)[-1, :, 0], np.array([1e-6, 0])
     np.testing.assert_allclose(
         slopes, (path(a0 + h, times) - path(a0 - h, times))[-1] / 2e-6, atol=1e-5

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ddvms_jax as dv
+from ddvms_jax.dynamics.smoothing.banded import Banded
 from ddvms_jax.dynamics.smoothing.flow import derivatives, flow
 from ddvms_jax.dynamics.smoothing.knots import Grid
 from ddvms_jax.dynamics.smoothing.tridiagonal import Tridiagonal
@@ -15,8 +16,9 @@ from ddvms_jax.reduction.noise import noise_variances
 QUADRATIC = dv.Quadratic(constant=True, normalize=True)
 
 
-@given(st.integers(0, 999), st.integers(1, 12))
-def test_cyclic_reduction_equals_a_dense_solve(seed, count):
+@pytest.mark.parametrize("kind", [Tridiagonal, Banded])
+@given(st.integers(0, 999), st.integers(1, 35))
+def test_a_block_tridiagonal_solve_equals_a_dense_one(kind, seed, count):
     random = np.random.default_rng(seed)
     below, columns = random.standard_normal((count - 1, 3, 3)), random.random((count, 3, 2))
     diagonal = np.tile(12 * np.eye(3) + 1, (count, 1, 1))
@@ -25,7 +27,7 @@ def test_cyclic_reduction_equals_a_dense_solve(seed, count):
     dense[range(1, count), :, range(count - 1)] = below
     dense[range(count - 1), :, range(1, count)] = below.mT
     dense, flat = dense.reshape(3 * count, -1), columns.reshape(-1, 2)
-    matrix, expected = Tridiagonal(diagonal, below), np.linalg.solve(dense, flat)
+    matrix, expected = kind(diagonal, below), np.linalg.solve(dense, flat)
     np.testing.assert_allclose(matrix.solve(columns).reshape(-1, 2), expected, atol=1e-12)
     np.testing.assert_allclose(matrix.gram(columns), flat.T @ expected, atol=1e-12)
     assert matrix.log_determinant() == pytest.approx(np.linalg.slogdet(dense)[1])

@@ -201,8 +201,7 @@ def _position(
         every = read or np.arange(rom.layout.size)
         channels = channels_of(rom, every if sensors is None else sensors)
         setup = Setup.of(rom, channels, usual_parameters(rom, parameters))
-        own = setup.kalman.transition
-        clock = Clock(float(given.times[0]), own.perturbations.tick, own.substeps)
+        clock = Clock.of(setup.kalman.transition.tick, float(given.times[0]))
         deviations = deviations_of(setup.variances, noise, channels)
         return Position(setup, deviations, clock, jax.device_put(setup.kalman.first_bank()))
     if not isinstance(after, Estimate):

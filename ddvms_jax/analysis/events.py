@@ -10,6 +10,7 @@ from ddvms_jax.analysis.kalman import Event
 from ddvms_jax.analysis.transition import NODES
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.dynamics.stepping import ROUNDING
+from ddvms_jax.dynamics.stochastic.member import Tick
 
 #: The inputs at any array of times, along a last axis.
 Curve = Callable[[np.ndarray], np.ndarray]
@@ -28,6 +29,10 @@ class Clock(NamedTuple):
     tick: float
     substeps: int
     done: int = 1 - NODES
+
+    @classmethod
+    def of(cls, tick: Tick, origin: float) -> "Clock":
+        return cls(origin, tick.duration, tick.substeps)
 
     def events(
         self,

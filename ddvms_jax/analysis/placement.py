@@ -82,12 +82,12 @@ def _joint_covariance(rom: FittedModel, parameters: Any) -> tuple[Joint, np.ndar
     """
     own, held = Transition.of(rom, parameters), moments_of(rom).mean[rom.r :][: rom.needs.inputs]
     swing = rom.trust.swing if isinstance(rom.trust, Trust) else 0.0
-    stride = max(round(2 * swing / own.perturbations.tick / _MOMENTS), 1)
+    stride = max(round(2 * swing / own.tick.duration / _MOMENTS), 1)
     root, history = state_spread(rom, own.dynamics, own)[1], rom.endings[-1].history
     x = np.asarray(own.flattened(own.dynamics.start(history)))
     seen, inputs = (
         np.pad(own.seen, ((0, 0), (len(x) - own.seen.shape[1], 0))),
-        np.tile(held, (own.substeps, 3, 1)),
+        np.tile(held, (own.tick.substeps, 3, 1)),
     )
     noise = own.noise + np.diag((np.median(DOUBTS) * own.perturbations.scale) ** 2)
     covariance, cross = root @ root.T, np.empty((len(x), 0))

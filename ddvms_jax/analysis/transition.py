@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from ddvms_jax.analysis.spread import history_at, moments_of
 from ddvms_jax.dynamics.arrays import AnyArray
 from ddvms_jax.dynamics.state_space import Dynamics, State, Window
-from ddvms_jax.dynamics.stochastic.member import Member, ticked
+from ddvms_jax.dynamics.stochastic.member import Member, Tick, ticked
 from ddvms_jax.dynamics.stochastic.perturbations import Perturbations
 from ddvms_jax.dynamics.term import Parameters
 from ddvms_jax.rom.fitted import FittedModel
@@ -37,7 +37,7 @@ class Transition(eqx.Module):
     example: State
     seen: Float[AnyArray, "r own"]
     offset: Float[AnyArray, " r"]
-    substeps: int = eqx.field(static=True)
+    tick: Tick
 
     @classmethod
     def of(cls, rom: FittedModel, parameters: Parameters) -> Self:
@@ -46,8 +46,9 @@ class Transition(eqx.Module):
         assert own is not None
         example = jax.tree.map(np.asarray, dynamics.start(typical))
         seen, offset = map(np.asarray, _observation(dynamics, example))
-        substeps = dynamics.substeps(own.tick)
-        return cls(dynamics, own.plain(), rom.noise, example, seen, offset, substeps)
+        return cls(
+            dynamics, own.plain(), rom.noise, example, seen, offset, Tick.of(dynamics, own.tick)
+        )
 
     def encoded(self, window: Window) -> State:
         return self.dynamics.encoded(window)
@@ -89,7 +90,7 @@ class Transition(eqx.Module):
         drift = jnp.vstack([np.zeros((len(kick),) * 2), kick])
         member = Member(state, expected, (state, expected), drift, np.array(np.inf), np.array(0))
         given: Any = inputs if inputs.shape[-1] else None
-        later = ticked(self.dynamics, own, self.substeps, member, np.zeros(len(kick)), given)[0]
+        later = ticked(self.dynamics, own, self.tick, member, np.zeros(len(kick)), given)[0]
         # A member that is lost goes back to its start, which would hide a blow-up.
         return jnp.where(later.restarts, np.nan, ravel_pytree(later.state)[0])
 

@@ -11,6 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from ddvms_jax.closure.memory.lags import Lags
+from ddvms_jax.closure.memory.methods import RIDGES, ManySteps, OneStep
+from ddvms_jax.closure.memory.records import Records
 from ddvms_jax.dynamics.arrays import algebra
 from ddvms_jax.pipeline import fit
 from ddvms_jax.snapshots import Snapshots
@@ -19,7 +22,8 @@ from fom.qge import QGE
 
 #: Round-off may decide a near tie, and two tied models forecast alike only to about this.
 TOLERANCES = {"forecast with the equation": 1e-3, "forecast from noisy data": 1e-2}
-TOLERANCES |= {"gradient": 1e-2, "float32 ocean steps": 1e-4}
+TOLERANCES |= dict.fromkeys(("gradient", "ensemble", "filter", "fit to many steps"), 1e-2)
+TOLERANCES |= {"float32 ocean steps": 1e-4}
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,15 @@ def run_jobs() -> Outcome:
         start = roms[-1].project(clean.states[0])
         return jax.grad(lambda a: (roms[-1].integrate(a, times[:20])[-1] ** 2).sum())(start)
 
+    def ensemble() -> Any:
+        return roms[-1].sample(ahead, members=8)
+
+    def filtered() -> Any:
+        sensors = [20, 60, 100]
+        return (
+            roms[-1].assimilate(noisy.states[:, sensors], times, sensors=sensors, noise=0.01).states
+        )
+
     def ocean() -> Any:
         basin = QGE((33, 65), dtype="float32")
         return basin.observe(basin.advance(basin.start(), 0.02))["states"]
@@ -56,7 +69,8 @@ def run_jobs() -> Outcome:
 
     results: dict[str, list[float]] = {}
     seconds: dict[str, list[float]] = {}
-    for name, job in zip(TOLERANCES, (with_equation, from_noise, gradient, ocean), strict=True):
+    jobs = (with_equation, from_noise, gradient, ensemble, filtered, many_steps, ocean)
+    for name, job in zip(TOLERANCES, jobs, strict=True):
         seconds[name] = []
         for _ in range(2):
             start = time.perf_counter()
@@ -64,6 +78,14 @@ def run_jobs() -> Outcome:
             seconds[name].append(time.perf_counter() - start)
     device = jax.local_devices()[0]
     return Outcome(f"{device.device_kind}, fits in {algebra().__name__}", results, seconds)
+
+
+def many_steps() -> Any:
+    """The weights of a model with memory, for one noisy sensor on a slowly dying swing."""
+    ticks, noise = np.arange(120.0), np.random.default_rng(0).standard_normal(120)
+    swing = np.exp(-0.005 * ticks) * np.cos(0.5 * ticks) + 0.01 * noise
+    records = Records((swing[:, None],), np.empty((1, 0)), np.ones(1), inputs=0)
+    return ManySteps(OneStep(Lags(2), RIDGES[-1])).fit(records).free()
 
 
 def on_the_cpu() -> Outcome:

@@ -29,7 +29,7 @@ class Example:
 
     def __init__(self, case: str, r: int, regime: str = "reconstructive") -> None:
         chosen, r = get_case(case), checks.whole_number(r, "r")
-        data = prepare.reduced_data(chosen, chosen.regime(regime), [r], None)
+        data = prepare.reduced_data(chosen, chosen.regime(regime), [r])
         self._study = Study(chosen, data, regime, "default")
         self.training, self.test = self._study.training(r), self._study.test(r)
         self.options: dict[str, Any] = self._study.options(r)

@@ -2,7 +2,8 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -35,20 +36,20 @@ def simulate(case: Case, settings: RunSettings, path: Path) -> None:
 
 
 def reduced_data(
-    case: Case, regime: Regime, ranks: Sequence[int], snapshots: Path | None
+    case: Case, regime: Regime, ranks: Sequence[int], stored: Sequence[Path] = ()
 ) -> ReducedData:
-    """From a stored run if there is one, else the bundled data. A quick solver is simply run."""
-    if snapshots is not None:
-        settings = _settings_of(snapshots, case)
-        stored = load_snapshots(snapshots)
-        solver, _ = case.solver(settings, stored.mesh)
-        return reduce_run(case, settings, solver, stored, regime, ranks)
+    """From stored runs if there are some, else the bundled data. A quick solver is simply run."""
+    if stored:
+        runs = _in_turn({path: _settings_of(path, case) for path in stored})
+        snapshots = load_snapshots(list(runs) if len(runs) > 1 else stored[0])
+        solver, _ = case.solver(runs[stored[0]], snapshots.mesh)
+        return reduce_run(case, list(runs.values()), solver, snapshots, regime, ranks)
     if case.bundled:
         return load_reduced(BUNDLED / f"{case.name}.h5")
     solver, mesh = case.solver(case.settings)
     times = case.settings.times
     fresh = Snapshots(solver.solve(times), times, mesh=mesh)
-    return reduce_run(case, case.settings, solver, fresh, regime, ranks)
+    return reduce_run(case, [case.settings], solver, fresh, regime, ranks)
 
 
 def _settings_of(path: Path, case: Case) -> RunSettings:
@@ -62,14 +63,42 @@ def _settings_of(path: Path, case: Case) -> RunSettings:
     return RunSettings(**settings)
 
 
+def _in_turn(runs: dict[Path, RunSettings]) -> dict[Path, RunSettings]:
+    """Runs that share a window, so that each can have a core of its own, in the order of time."""
+    ordered = sorted(runs.items(), key=lambda run: run[1].start)
+    for (first, early), (second, late) in pairwise(ordered):
+        if replace(late, start=early.start, until=early.until) != early:
+            raise InputError(
+                f"{first} and {second} differ in resolution or precision. Simulate them alike."
+            )
+        follows = early.times[-1] + early.spacing
+        if abs(late.start - follows) > 1e-6 * early.spacing:
+            raise InputError(
+                f"{first} ends at t = {early.times[-1]:g}, but {second} starts at {late.start:g}. "
+                f"Simulate that one with --start {follows:g}."
+            )
+    return dict(ordered)
+
+
+def _command(runs: Sequence[RunSettings]) -> str:
+    made = [
+        f"ddvms simulate {run.case} -o run{n}.h5 --resolution {run.resolution} "
+        f"--precision {run.precision} --start {run.start:g} --until {run.until:g}"
+        for n, run in enumerate(runs)
+    ]
+    given = "".join(f" --snapshots run{n}.h5" for n in range(len(runs)))
+    return " && ".join([*made, f"ddvms run {runs[0].case}{given}"])
+
+
 def reduce_run(
     case: Case,
-    settings: RunSettings,
+    runs: Sequence[RunSettings],
     solver: Any,
     snapshots: Snapshots,
     regime: Regime,
     ranks: Sequence[int],
 ) -> ReducedData:
+    settings = replace(runs[0], until=runs[-1].until)
     first, last, slack = regime.training[0], regime.test[1], settings.spacing / 2
     if snapshots.times[0] > first + slack or snapshots.times[-1] < last - slack:
         raise InputError(
@@ -90,15 +119,13 @@ def reduce_run(
         wider = basis.truncate(case.depth * r) if case.depth else None
         system = ProjectedSystem(solver, basis.truncate(r))
         paper_rates[r] = true_rates(fitted, system, a[:, : (wider or basis).r], wider, "convective")
-    command = (
-        f"ddvms simulate {case.name} -o run.h5 --resolution {settings.resolution} "
-        f"--precision {settings.precision} && ddvms run {case.name} --snapshots run.h5"
-    )
     about = {"stride": case.stride, "unknowns": len(basis.mean), "largest_r": most}
     coefficients = coefficients_of(snapshots, kept)
     remainder = _sizes(snapshots, kept, solver.mass) - np.sum(coefficients**2, axis=1)
     return ReducedData(
-        settings=asdict(settings) | about | {"command": command},
+        settings=asdict(settings)
+        | about
+        | {"command": _command(runs), "seams": [run.start for run in runs[1:]]},
         times=snapshots.times,
         coefficients=coefficients,
         rates=problem.runs[0].rates,

@@ -39,6 +39,7 @@ _SETTLING_TIME = 1.0
 class OceanCase(Case):
     name = "qge"
     title = "Quasi-geostrophic ocean basin, Re = 450, Ro = 0.0036"
+    # The quick default of `ddvms simulate`. The bundled runs have the paper's 257.
     settings = RunSettings(name, 129, start=10.0, until=80.0, spacing=0.01, precision="float32")
     precisions = ("float32", "float64")
     ranks = (10, 15, 20, 25)
@@ -56,7 +57,7 @@ class OceanCase(Case):
         "not use, with their range beside it. It is measured against the FOM's own mean. Under "
         "the default protocol the 3S model is also calibrated to the data's statistics.",
         "The resolution is the number of points across the basin, with twice as many intervals "
-        "along it. The paper's is 257.",
+        "along it. The paper's is 257, as is that of the bundled data.",
     )
 
     def __init__(self) -> None:
@@ -83,8 +84,11 @@ class OceanCase(Case):
         streams = np.array([solver.stream_function(w) for w in vorticity])
         flat, (x, y) = streams.reshape(len(streams), -1), solver.grid
         step = max(1, (len(x) - 1) // _PICTURE_POINTS)
-        # In each array, the modes come first and the FOM's mean last.
+        sampled = (solver.start(snapshots.states[n]) for n in range(0, len(snapshots), self.stride))
+        energies = [solver.observe(state)["kinetic_energy"] for state in sampled]
+        # In the products and the streams, the modes come first and the FOM's mean last.
         return {
+            "kinetic_energy": np.array(energies),
             "stream_products": solver.cell_area * flat @ flat.T,
             "energy_products": solver.cell_area * flat @ vorticity.T,
             "streams": streams[:, ::step, ::step].astype(np.float32),

@@ -36,7 +36,7 @@ def run_case(
     protocol: str = "default",
     ranks: Sequence[int] | None = None,
     *,
-    snapshots: Path | None = None,
+    snapshots: Sequence[Path] = (),
     recompute: bool = False,
     refine: bool = False,
     fixed_tolerances: bool = False,
@@ -49,15 +49,15 @@ def run_case(
     tables_exist = case.fixed_tolerances and (protocol, regime) == ("paper", "reconstructive")
     if fixed_tolerances and not tables_exist:
         raise InputError("--fixed-tolerances needs burgers, reconstructive and --protocol paper.")
-    if recompute and snapshots is not None:
+    if recompute and snapshots:
         raise InputError("Give either --recompute or --snapshots, not both.")
     with files.writing(out):
         out.mkdir(parents=True, exist_ok=True)
     if recompute:
-        snapshots = out / "snapshots.h5"
-        prepare.simulate(case, case.settings, snapshots)
+        snapshots = [out / "snapshots.h5"]
+        prepare.simulate(case, case.settings, snapshots[0])
     data = prepare.reduced_data(case, windows, ranks, snapshots)
-    if snapshots is not None:
+    if snapshots:
         data.save(out / "reduced.h5")
     study = Study(case, data, regime, protocol)
     results, models = study.run(ranks, refine)
@@ -91,9 +91,10 @@ def _full_state_table(study: Study, models: dict[int, Models]) -> Table:
     return Table(title, ["r", *next(iter(errors.values()))], rows)
 
 
-def _paragraphs(study: Study, shown: int, snapshots: Path | None) -> list[str]:
+def _paragraphs(study: Study, shown: int, snapshots: Sequence[Path]) -> list[str]:
     windows, settings = study.case.regimes[study.regime], study.data.settings
-    source = f" The snapshots are from {snapshots.name}." if snapshots else ""
+    source = f" The snapshots are from {', '.join(x.name for x in snapshots)}." if snapshots else ""
+    source += "".join(f" Another run takes over at t = {t:g}." for t in settings.get("seams", ()))
     return [
         "{} regime: trained on t = {:g} to {:g}, and tested on {:g} to {:g}.".format(
             study.regime.capitalize(), *windows.training, *windows.test

@@ -31,7 +31,8 @@ def run(
         Path | None, Option(help="The output folder. Default: under ./ddvms-results.")
     ] = None,
     snapshots: Annotated[
-        Path | None, Option(help="Start from this run of `ddvms simulate`.")
+        list[Path] | None,
+        Option(help="Start from this run of `ddvms simulate`. Repeat for a window in parts."),
     ] = None,
     recompute: Annotated[bool, Option("--recompute", help="Start from the solver.")] = False,
     refine: Annotated[bool, Option("--refine", help="Add a model trained by gradient.")] = False,
@@ -57,7 +58,7 @@ def run(
             regime,
             protocol,
             ranks,
-            snapshots=snapshots,
+            snapshots=snapshots or (),
             recompute=recompute,
             refine=refine,
             fixed_tolerances=fixed_tolerances,

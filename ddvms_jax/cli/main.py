@@ -1,9 +1,7 @@
 """The entry point. Commands import what they need when they run, so that --help is instant."""
 
-import os
 import sys
 import warnings
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -47,17 +45,7 @@ def _options(
     """Shared by all commands."""
 
 
-def _use_compilation_cache() -> None:
-    """JAX reads these when it is imported. A user's own settings win."""
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(home, "ddvms-jax")))
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
-    # The cache only saves time. One that cannot be read or written is not worth a message.
-    warnings.filterwarnings("ignore", message="Error (reading|writing) persistent compilation")
-
-
 def main() -> None:
-    _use_compilation_cache()
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     try:
         app(prog_name="ddvms")

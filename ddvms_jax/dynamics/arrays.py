@@ -75,6 +75,18 @@ def mapped(function: Callable[..., AnyArray], *stacks: AnyArray) -> AnyArray:
     return jax.vmap(function)(*stacks)
 
 
+def in_blocks(function: Callable[..., Any], size: int, *rows: Any) -> Any:
+    """`function` of trees with a row for each item, `size` items at a time, as NumPy arrays.
+
+    The last block repeats its last item, so one compilation serves any number of them.
+    """
+    count, parts = len(jax.tree.leaves(rows)[0]), []
+    for first in range(0, count, size):
+        some = np.minimum(np.arange(first, first + size), count - 1)
+        parts.append(function(*jax.tree.map(lambda x, some=some: np.asarray(x)[some], rows)))
+    return jax.tree.map(lambda *own: np.concatenate(own)[:count], *parts)
+
+
 def joined(*parts: AnyArray) -> AnyArray:
     return namespace(*parts).concatenate(parts, axis=-1)
 

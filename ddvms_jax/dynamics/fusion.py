@@ -8,19 +8,17 @@ process-wide flag. They are hints: results do not depend on them, and other devi
 
 import os
 from collections.abc import Callable, Iterable
+from functools import cache
 from typing import Any
 
 import jax
-import jaxlib
-from jax.experimental.xla_metadata import set_xla_metadata
+import jax.experimental.xla_metadata
 
 from ddvms_jax.dynamics.steppers import AbstractStepper
 from ddvms_jax.dynamics.term import Term
 
 # XLA aborts the process on a constant of over 10,000 bytes in such a kernel. Ours have r^2 entries.
 MAX_FUSED_R = 32
-#: The attributes are not documented, so they are used only where the tests have run.
-TESTED_VERSIONS = ("0.10.",)
 
 
 def can_fuse(stepper: Any, r: int, terms: Iterable[Term], platform: str) -> bool:
@@ -29,14 +27,29 @@ def can_fuse(stepper: Any, r: int, terms: Iterable[Term], platform: str) -> bool
     `terms` are those that were not summed into the quadratic operators.
     """
     wanted = os.environ.get("DDVMS_FUSE", "1") != "0" and platform == "cpu"
-    wanted = wanted and jaxlib.__version__.startswith(TESTED_VERSIONS)
     if not (wanted and r <= MAX_FUSED_R and isinstance(stepper, AbstractStepper)):
         return False
-    return all(term.fusible(stepper.implicit) for term in terms)
+    return all(term.fusible(stepper.implicit) for term in terms) and is_honoured()
+
+
+@cache
+def is_honoured() -> bool:
+    """The attributes are not documented. So try them: a call that XLA does not fuse, it inlines."""
+
+    def probe(x: jax.Array) -> jax.Array:
+        return as_one_kernel(lambda: x + x)
+
+    try:
+        shape = jax.ShapeDtypeStruct((), "float32")
+        program = jax.jit(probe).lower(shape).compile().as_text() or ""
+    except (AttributeError, TypeError, ValueError, RuntimeError):
+        return False
+    return any(" call(" in line and "xla_cpu_small_call" in line for line in program.splitlines())
 
 
 def as_one_kernel(function: Callable[[], Any]) -> Any:
     """Call `function` inside a jitted computation. It must not be differentiated or vmapped."""
     leaves, structure = jax.tree.flatten(jax.jit(function)())
-    leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
+    marked = jax.experimental.xla_metadata.set_xla_metadata
+    leaves[0] = marked(leaves[0], xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(structure, leaves)

@@ -8,6 +8,7 @@ from itertools import combinations_with_replacement, product
 from typing import final
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -37,7 +38,7 @@ class Monomials(Block):
         return _factors(min(r, self.leading or r), self.lowest, self.highest)
 
     def degrees(self, r: int) -> np.ndarray:
-        return np.count_nonzero(self.factors(r), axis=1)
+        return _degrees(min(r, self.leading or r), self.lowest, self.highest)
 
     def scales(self, r: int, size: float) -> Float[np.ndarray, " features"]:
         # With these roots, the singular values equal those of the matrix that holds a product in
@@ -46,11 +47,13 @@ class Monomials(Block):
         return np.sqrt(orders) / size ** self.degrees(r)
 
     def __call__(self, a: Float[AnyArray, "*batch r"], drive: Drive = UNDRIVEN) -> Values:
-        xp = namespace(a)
-        padded = xp.concatenate([xp.ones((*a.shape[:-1], 1), a.dtype), a], axis=-1)
         first, *others = self.factors(a.shape[-1]).T
-        if xp is np:
-            return math.prod((padded.take(i, -1) for i in others), start=padded.take(first, -1))
+        if namespace(a) is np:
+            # Whole rows are gathered several times faster than columns.
+            rows = np.empty((a.shape[-1] + 1, *a.shape[-2::-1]), a.dtype)
+            rows[0], rows[1:] = 1, a.T
+            return math.prod((rows[i] for i in others), start=rows[first]).T
+        padded = jnp.concatenate([jnp.ones((*a.shape[:-1], 1), a.dtype), a], axis=-1)
         # The barrier keeps XLA from computing `a` again for every product.
         at = jax.lax.optimization_barrier(padded).at
         head, *rest = (at[..., i].get(mode="promise_in_bounds") for i in (first, *others))
@@ -107,6 +110,13 @@ def _factors(r: int, lowest: int, highest: int) -> np.ndarray:
         return np.zeros((1, 1), np.int32)
     rows = np.array(list(combinations_with_replacement(range(r + 1), highest)), np.int32)
     return np.asfortranarray(rows[np.count_nonzero(rows, axis=1) >= lowest])
+
+
+@cache
+def _degrees(r: int, lowest: int, highest: int) -> np.ndarray:
+    degrees = np.count_nonzero(_factors(r, lowest, highest), axis=1)
+    degrees.flags.writeable = False
+    return degrees
 
 
 @cache

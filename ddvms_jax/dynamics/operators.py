@@ -169,6 +169,14 @@ class PackedOperators(Term):
         left = padded.at[first].get(mode="promise_in_bounds")
         return self.weights @ (left * padded.at[second].get(mode="promise_in_bounds"))
 
+    def rates(self, a: Batch, drive: Drive = UNDRIVEN) -> Batch:
+        first, second = monomial_pairs(a.shape[1])
+        padded = namespace(a).hstack([np.ones((len(a), 1), a.dtype), a])
+        return (padded[:, first] * padded[:, second]) @ self.weights.T
+
+    def jacobians(self, a: Batch, drive: Drive = UNDRIVEN) -> Matrices:
+        return self.operators(None).jacobians(a)
+
     def operators(self, parameters: Parameters) -> Operators:
         return Operators.from_weights(self.weights)
 

@@ -5,11 +5,10 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.dynamics.arrays import AnyArray, namespace, on_host
@@ -42,15 +41,22 @@ class Blend(NamedTuple):
 
 
 class Steps(NamedTuple):
-    """`reached[i]` steps lead to the i-th time, or with a `blend` to the nearest step to it."""
+    """`reached[i]` steps lead to the i-th time, or with a `blend` to the nearest step to it.
+
+    Traced times cannot be refused without a call to the host. If they are not `valid`, the whole
+    path is NaN.
+    """
 
     starts: Float[AnyArray, " steps"]
     lengths: Float[AnyArray, " steps"]
     reached: Int[AnyArray, " times"]
     blend: Blend | None = None
+    valid: Bool[Array, ""] | None = None
 
     def at_times(self, path: Float[AnyArray, "steps+1 ..."]) -> Float[AnyArray, "times ..."]:
         """`path` holds the start, and then the result of each step."""
+        if self.valid is not None:
+            path = jnp.where(self.valid, path, jnp.nan)
         if self.blend is None:
             return path[self.reached]
         rows, weights = self.blend
@@ -78,15 +84,11 @@ def traced_subdivide(times: Float[AnyArray, " times"], max_step: float, max_step
     """`subdivide` for times that are not known at compile time: padded to `max_steps`."""
     intervals = jnp.diff(times)
     counts = jnp.maximum(jnp.ceil(intervals / max_step - ROUNDING), 1).astype(int)
-    counts = eqx.error_if(
-        counts,
-        (counts.sum() > max_steps) | jnp.any(intervals <= 0),
-        f"The times must increase and need at most {max_steps} steps. Raise max_steps.",
-    )
     lengths = jnp.repeat(intervals / counts, counts, total_repeat_length=max_steps)
     lengths = jnp.where(jnp.arange(max_steps) < counts.sum(), lengths, 0)
     reached = jnp.concatenate([jnp.zeros(1, int), jnp.cumsum(counts)])
-    return Steps(times[0] + jnp.cumsum(lengths) - lengths, lengths, reached)
+    steps = Steps(times[0] + jnp.cumsum(lengths) - lengths, lengths, reached)
+    return steps._replace(valid=(counts.sum() <= max_steps) & jnp.all(intervals > 0))
 
 
 def spline(

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float
-from scipy.sparse.linalg import splu
 
 from ddvms_jax.data.checks import finite_array
 from ddvms_jax.errors import InputError
@@ -29,7 +28,7 @@ class InnerProduct:
     def solve(self, vectors: Vectors) -> Vectors:
         if self.matrix is None:
             return vectors
-        return splu(sp.csc_array(self.matrix), "MMD_AT_PLUS_A").solve(vectors)
+        return sp.linalg.splu(sp.csc_array(self.matrix), "MMD_AT_PLUS_A").solve(vectors)
 
 
 def as_inner_product(
@@ -80,7 +79,9 @@ def _positive_definite(matrix: sp.csr_array) -> bool:
         return True
     try:
         options = {"SymmetricMode": True}
-        factors = splu(sp.csc_array(scaled), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+        factors = sp.linalg.splu(
+            sp.csc_array(scaled), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options
+        )
     except RuntimeError:
         return False
     # Without row exchanges, the pivots have the signs of the eigenvalues.

@@ -1,7 +1,7 @@
 """Snapshots that lie far off the course of their neighbours."""
 
 import numpy as np
-from scipy.ndimage import median_filter, percentile_filter
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ddvms_jax.data.dates import moment
 from ddvms_jax.reduction.problem import ReducedProblem, Run
@@ -41,8 +41,7 @@ def _excess(a: np.ndarray) -> np.ndarray:
     if len(a) < 2 * _NEIGHBOURS:
         return np.zeros(a.shape)
     steps = np.abs(np.diff(a, axis=0, prepend=a[1:2]))
-    middle = np.column_stack([median_filter(x, _NEIGHBOURS, mode="mirror") for x in a.T])
-    usual = np.column_stack([percentile_filter(x, 75, _STEPS, mode="mirror") for x in steps.T])
+    middle, usual = _running(a, _NEIGHBOURS, 0.5), _running(steps, _STEPS, 0.75)
     usual = np.maximum(usual, np.median(steps, axis=0))
     # After a jump the state stays, and after a fault it comes back.
     around = np.pad(a, ((2, 2), (0, 0)), "reflect")
@@ -54,6 +53,13 @@ def _excess(a: np.ndarray) -> np.ndarray:
         middle.std(axis=0)
     )
     return (a - middle) * harmful[:, None]
+
+
+def _running(a: np.ndarray, count: int, quantile: float) -> np.ndarray:
+    """That quantile of the `count` samples around each."""
+    padded, rank = np.pad(a, ((count // 2,), (0,)), "reflect"), int(quantile * count)
+    windows = (sliding_window_view(column, count) for column in padded.T)
+    return np.column_stack([np.partition(own, rank)[:, rank].copy() for own in windows])
 
 
 def _place(problem: ReducedProblem, run: Run, row: int, excess: np.ndarray) -> str:

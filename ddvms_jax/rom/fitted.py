@@ -191,7 +191,8 @@ class FittedModel(eqx.Module):
             controller: a diffrax controller, for adaptive steps with a stepper such as Tsit5. A
                 model with memory keeps its own steps.
             max_steps: the most steps, when their number is not known at compile time: with a
-                controller, or when `times` is traced (default: 4096, or 4 for each time).
+                controller, or when `times` is traced (default: 4096, or 4 for each time). Traced
+                times that need more, or do not increase, give NaN.
         """
         start = as_array(a0, "the initial coefficients")
         if start.shape != (self.r,):

@@ -6,7 +6,6 @@ from typing import Any, NoReturn, final
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
-from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri, stdtrit
 
 from ddvms_jax.data import checks
@@ -311,12 +310,13 @@ def normal_width(level: float) -> float:
 def _widening(scatter: float, freedom: float, level: float) -> float:
     """Of the band for a normal error, if the logarithm of its size follows Student's t."""
     logarithms = scatter * stdtrit(freedom, (np.arange(200) + 0.5) / 200)
-
-    def held(widening: float) -> float:
-        widths = normal_width(level) * np.exp(np.minimum(widening - logarithms, 10))
-        return float(np.mean(2 * ndtr(widths) - 1)) - level
-
-    return float(np.exp(min(brentq(held, logarithms[0] - 1, logarithms[-1] + 1), 100)))
+    low, high, width = logarithms[0] - 1, logarithms[-1] + 1, normal_width(level)
+    # By bisection, since SciPy's root finders are slow to import.
+    while high - low > 1e-12 * max(abs(high), 1):
+        middle = (low + high) / 2
+        held = np.mean(2 * ndtr(width * np.exp(np.minimum(middle - logarithms, 10))) - 1)
+        low, high = (middle, high) if held < level else (low, middle)
+    return float(np.exp(min(high, 100)))
 
 
 def rms(values: np.ndarray) -> float:

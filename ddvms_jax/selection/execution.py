@@ -79,7 +79,7 @@ class Runner:
     """Runs candidates through stages. Arrays are padded to few shapes, so little is compiled.
 
     A candidate's weights times `features` are added to `base` of a stage's model. `example` and
-    `parameters` are like those of the stages.
+    `parameters` are like those of the stages. Runners of one precision may share what is `placed`.
     """
 
     def __init__(
@@ -90,6 +90,7 @@ class Runner:
         parameters: Parameters,
         features: Features,
         execution: Execution,
+        placed: dict[Any, Any] | None = None,
     ) -> None:
         devices, r = jax.devices(), example.r
         self._base, self._features = base, features
@@ -105,7 +106,7 @@ class Runner:
         self._threads = (execution.threads or _cores()) if one_cpu else 1
         self._devices = len(devices)
         self._batch = self._devices * (_CPU_BATCH if self._lanes == 1 else self._lanes)
-        self._placed: dict[tuple[int, ...], tuple[Any, Any]] = {}
+        self._placed = {} if placed is None else placed
 
     @property
     def capacity(self) -> int:
@@ -132,8 +133,10 @@ class Runner:
         return jax.tree.map(lambda rows: rows[starts * np.arange(len(triples)) + worst], outcome)
 
     def _run(self, stage: Stage, pool: Pool, lanes: Lane, limit: float) -> Outcome:
-        tape = self._remember((stage.tape,), partial(self._placed_tape, stage))
-        known = self._remember((stage.model, stage.parameters), partial(self._placed_known, stage))
+        tape = self._remember((stage.tape, self._takes_inputs), partial(self._placed_tape, stage))
+        known = self._remember(
+            (stage.model, stage.parameters, self), partial(self._placed_known, stage)
+        )
         weights, (count, r) = pool.weights, lanes.shift.shape
         entries = max(1, min(512, _POOL_BYTES // weights[0].nbytes))
         placed = self._remember((weights,), lambda: self._place(_padded(weights, entries, False)))
@@ -203,7 +206,7 @@ class Runner:
         key = tuple(map(id, owners))
         entry = self._placed.pop(key) if key in self._placed else (owners, make())
         self._placed[key] = entry
-        if len(self._placed) > 64:
+        if len(self._placed) > 128:
             del self._placed[next(iter(self._placed))]
         return entry[1]
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -111,8 +112,8 @@ class Search:
         return keep if self.settings.options.execution.prune else Keep(slack=np.inf)
 
     def _runners(self, execution: Execution) -> list[Runner]:
-        example = (self.problem.galerkin, self.problem.runs[0].parameters)
+        example, placed = (self.problem.galerkin, self.problem.runs[0].parameters), dict[Any, Any]()
         return [
-            Runner(self.settings.scheme, space.estimator.base, *example, space.features, execution)
-            for space in self.spaces
+            Runner(self.settings.scheme, x.estimator.base, *example, x.features, execution, placed)
+            for x in self.spaces
         ]

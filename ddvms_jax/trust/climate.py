@@ -1,7 +1,6 @@
 """Whether long runs of a fitted model have the statistics of chaotic data."""
 
 import numpy as np
-from scipy.signal import welch
 
 from ddvms_jax.dynamics.stochastic.ensemble import Ensemble
 from ddvms_jax.reduction.problem import ReducedProblem
@@ -17,6 +16,8 @@ _BINS = 30
 def long_run(rom: FittedModel, problem: ReducedProblem) -> LongRun | None:
     if (own := rom.perturbations) is None or not own.steady:
         return None
+    from scipy.signal import welch  # half a second, which only steady random data needs
+
     climate = Climate.of(problem, own.tick, plain_clock(problem).gap)
     (run,) = climate.long_runs(Ensemble(rom.dynamics(problem.runs[-1].parameters), own), [own.size])
     misses, both = climate.misses(run.paths), (climate.blocks, climate.settled(run.paths))

@@ -12,12 +12,12 @@ from jaxtyping import Float
 
 from ddvms_jax.closure.memory.ridge import ridge_path
 from ddvms_jax.closure.noise.residuals import Residuals
-from ddvms_jax.dynamics.stochastic.perturbations import Noise
+from ddvms_jax.dynamics.stochastic.perturbations import MOST_ORDER, Noise
 
 Series = Float[np.ndarray, "ticks columns"]
 
-#: Four pairs of poles. Each weight also needs so many kicks to be fitted to.
-_MOST_LAGS, _TICKS_PER_WEIGHT = 8, 10
+#: Each weight needs so many kicks to be fitted to.
+_TICKS_PER_WEIGHT = 10
 #: A ridge of this share of the variance keeps the regression well posed for smooth kicks.
 _RIDGE = 1e-6
 
@@ -47,7 +47,7 @@ def likeliest_order(residuals: Residuals) -> int:
     """By Schwarz's criterion. It is 0 if there are too few kicks to fit any."""
     r = residuals.kicks.shape[1]
     enough = (
-        np.sum(residuals.ages >= x) >= _TICKS_PER_WEIGHT * r * x for x in range(1, _MOST_LAGS + 1)
+        np.sum(residuals.ages >= x) >= _TICKS_PER_WEIGHT * r * x for x in range(1, MOST_ORDER + 1)
     )
     most = sum(enough)
     rows = np.flatnonzero(residuals.ages >= most)

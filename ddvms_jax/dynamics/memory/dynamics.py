@@ -2,7 +2,6 @@
 
 from typing import final
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
@@ -197,9 +196,8 @@ class WithMemory(Quick, Dynamics):
     def traced_steps(self, times: Float[AnyArray, " times"], most: int) -> Steps:
         steps = ticks_through(times, self.memory.sampling.spacing, most)
         assert steps.blend is not None
-        wrong = (steps.blend.rows.max() > most) | (times[1:] <= times[:-1]).any()
-        message = f"The times must increase and need at most {most} steps. Raise max_steps."
-        return steps._replace(lengths=eqx.error_if(steps.lengths, wrong, message))
+        increasing = namespace(times).all(times[1:] > times[:-1])
+        return steps._replace(valid=(steps.blend.rows.max() <= most) & increasing)
 
     @property
     def _factors(self) -> Factors:

@@ -9,7 +9,7 @@ which leaves a small system for theta.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self, final
+from typing import Any, NamedTuple, Self, final
 
 import diffrax
 import equinox as eqx
@@ -28,6 +28,7 @@ from ddvms_jax.dynamics.arrays import (
 from ddvms_jax.dynamics.features import Features, Weighted
 from ddvms_jax.dynamics.field import VectorField
 from ddvms_jax.dynamics.monomials import QUADRATIC, Monomials
+from ddvms_jax.dynamics.smoothing.banded import Banded
 from ddvms_jax.dynamics.smoothing.flow import Flow, derivatives, flow, stage_drive
 from ddvms_jax.dynamics.smoothing.knots import Knots
 from ddvms_jax.dynamics.smoothing.other_steppers import stepped
@@ -180,12 +181,12 @@ def _evaluate(
     return _Residuals(point, terms, path, defects), value
 
 
-def _matrix(objective: Objective, slopes: Matrices) -> Tridiagonal:
+def _matrix(objective: Objective, slopes: Matrices) -> Any:
     """B B' + I / span^2, where row k of B is the derivative of the k-th defect by x."""
     live, identity = objective.knots.live[:, None, None], np.eye(slopes.shape[1])
     slopes = live * slopes
     diagonal = slopes @ slopes.mT + (live / objective.span**2 + 1) * identity
-    return Tridiagonal(diagonal, -slopes[1:] * live[:-1])
+    return (Banded if namespace(diagonal) is np else Tridiagonal)(diagonal, -slopes[1:] * live[:-1])
 
 
 @compiled

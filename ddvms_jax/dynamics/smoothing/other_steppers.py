@@ -5,6 +5,7 @@ intervals before, and only then over the one in question.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import diffrax
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ddvms_jax.dynamics import stepping
-from ddvms_jax.dynamics.arrays import Batch
+from ddvms_jax.dynamics.arrays import Batch, in_blocks
 from ddvms_jax.dynamics.field import VectorField
 from ddvms_jax.dynamics.smoothing.knots import Grid
 
@@ -69,12 +70,7 @@ def _step(stepper: Any, field: VectorField, row: Any, inputs: Any) -> Any:
 
 
 def _in_batches(function: Any, stepper: Any, field: VectorField, rows: Any, drive: Any) -> Any:
-    count, parts = len(jax.tree.leaves(rows)[0]), []
-    for first in range(0, count, _BATCH):
-        some = np.minimum(np.arange(first, first + _BATCH), count - 1)
-        batch = jax.tree.map(lambda x, some=some: np.asarray(x)[some], (rows, drive))
-        parts.append(_mapped(function, stepper, field, *batch))
-    return jax.tree.map(lambda *own: np.concatenate(own)[:count], *parts)
+    return in_blocks(partial(_mapped, function, stepper, field), _BATCH, rows, drive)
 
 
 @eqx.filter_jit

@@ -1,8 +1,8 @@
 """Many perturbed runs of a model, under one vmap and a stretch of ticks at a time."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,11 +12,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ddvms_jax.data.limits import check_size
-from ddvms_jax.dynamics.arrays import on_host
+from ddvms_jax.dynamics.arrays import in_blocks
 from ddvms_jax.dynamics.memory.resampling import tick_count, ticks_through
 from ddvms_jax.dynamics.state_space import Dynamics, History
 from ddvms_jax.dynamics.stepping import Samples, Steps
-from ddvms_jax.dynamics.stochastic.member import Member, started, ticked
+from ddvms_jax.dynamics.stochastic.member import Member, Tick, started, ticked
 from ddvms_jax.dynamics.stochastic.perturbations import Perturbations
 from ddvms_jax.progress import counted
 
@@ -28,6 +28,9 @@ REACH = 2.0
 #: Members are run in batches of a power of two, up to this, so that few sizes are compiled.
 _BATCH = 128
 _TICKS = 128
+#: On a CPU, a run of fewer steps than the first takes less time than a compilation. Its batches go
+#: through in blocks of one size.
+_SHORT, _BLOCK = 1024, 32
 
 
 class Draws(NamedTuple):
@@ -77,6 +80,12 @@ class Ensemble:
     @property
     def substeps(self) -> int:
         return self.dynamics.substeps(self.perturbations.tick)
+
+    @cached_property
+    def arguments(self) -> tuple[Dynamics, Perturbations, Tick]:
+        """For a compiled loop. They have the same shapes for every noise."""
+        own = replace(self.perturbations.plain(), noise=self.perturbations.noise.padded())
+        return self.dynamics, own, Tick.of(self.dynamics, self.perturbations.tick)
 
     def steps(self, times: Float[np.ndarray, " times"]) -> Steps:
         """Even ones, through whole ticks, from which the times are interpolated."""
@@ -128,10 +137,10 @@ class Ensemble:
     def started(
         self, windows: np.ndarray, limits: np.ndarray, sizes: np.ndarray, draws: Draws
     ) -> Member:
-        own = self.perturbations
-        recent = draws.scaled(sizes, len(own.noise.settled)) @ own.noise.settled
+        (dynamics, own, _), count = self.arguments, len(self.perturbations.noise.settled)
+        recent = draws.scaled(sizes, count) @ own.noise.settled[:count]
         drifts = np.tensordot(draws.scaled(sizes, len(own.drifts)), own.drifts, 1)
-        return _started(self.dynamics, own.plain(), windows, recent, drifts, limits)
+        return in_blocks(partial(_started, dynamics, own), _BATCH, windows, recent, drifts, limits)
 
 
 @dataclass(eq=False)
@@ -145,18 +154,19 @@ class _Batch:
 
     def chunks(self, steps: int) -> Iterator[Paths]:
         """The start, and then what is observed after each step."""
-        dynamics, own = self.ensemble.dynamics, self.ensemble.perturbations.plain()
-        substeps, shape = self.ensemble.substeps, (len(self.sizes), len(own.centre))
-        yield np.asarray(dynamics.observe(on_host(self.members.state)))[None]
+        advanced, substeps = partial(_advanced, *self.ensemble.arguments), self.ensemble.substeps
+        shape = (len(self.sizes), len(self.ensemble.perturbations.centre))
+        block = _BATCH if jax.default_backend() != "cpu" else _BLOCK if steps < _SHORT else shape[0]
+        yield np.asarray(self.ensemble.dynamics.observe(self.members.state))[None]
         for done in counted("Ensemble", range(0, steps, _TICKS * substeps)):
             count = np.array(min(_TICKS, (steps - done) // substeps))
-            white, inputs = self.draws.scaled(self.sizes, _TICKS, shape[1]).swapaxes(0, 1), None
+            white, inputs = self.draws.scaled(self.sizes, _TICKS, shape[1]), None
             if self.inputs is not None:
                 rows = np.minimum(done + np.arange(_TICKS * substeps), steps - 1)
-                inputs = self.inputs[self.owners[:, None], rows.reshape(_TICKS, 1, substeps)]
-            given = self.members, (white, inputs), count
-            self.members, path = _advanced(dynamics, own, substeps, *given)
-            yield np.asarray(path)[:count].swapaxes(1, 2).reshape(-1, *shape)
+                inputs = self.inputs[self.owners[:, None, None], rows.reshape(_TICKS, substeps)]
+            given = self.members, (white, inputs)
+            self.members, path = in_blocks(partial(advanced, count), block, *given)
+            yield path[:, :count].reshape(shape[0], -1, shape[1]).swapaxes(0, 1)
 
 
 def _at_times(steps: Steps, chunks: Iterator[Paths]) -> Iterator[tuple[slice, Paths]]:
@@ -179,14 +189,14 @@ def _started(dynamics: Dynamics, own: Perturbations, *each: Any) -> Member:
 
 @eqx.filter_jit
 def _advanced(
-    dynamics: Dynamics, own: Perturbations, substeps: int, members: Any, rows: Any, count: Any
+    dynamics: Dynamics, own: Perturbations, tick: Tick, count: Any, members: Any, rows: Any
 ) -> Any:
-    """By the first `count` of the ticks that the `rows` are for."""
-    tick = jax.vmap(partial(ticked, dynamics.prepared(), own, substeps))
+    """By the first `count` of the ticks that each member has `rows` for."""
+    each = jax.vmap(partial(ticked, dynamics.prepared(), own, tick))
 
     def turn(index: Any, carry: Any) -> Any:
-        members, path = tick(carry[0], *jax.tree.map(lambda x: x[index], rows))
-        return members, carry[1].at[index].set(path)
+        members, path = each(carry[0], *jax.tree.map(lambda x: x[:, index], rows))
+        return members, carry[1].at[:, index].set(path)
 
-    paths = jnp.zeros((_TICKS, len(members.limit), substeps, len(own.centre)))
+    paths = jnp.zeros((len(members.limit), _TICKS, tick.substeps, len(own.centre)))
     return jax.lax.fori_loop(0, count, turn, (members, paths))

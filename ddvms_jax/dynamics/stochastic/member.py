@@ -1,14 +1,32 @@
 """One member of an ensemble, and its way through one tick. JAX traces all of this."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ddvms_jax.dynamics.arrays import AnyArray
 from ddvms_jax.dynamics.state_space import Dynamics, State
 from ddvms_jax.dynamics.stochastic.perturbations import Perturbations, Recent
+
+
+class Tick(eqx.Module):
+    """So many steps of length `dt`. That is an array, so that other data needs no compilation."""
+
+    dt: Float[AnyArray, ""]
+    substeps: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, dynamics: Dynamics, duration: float) -> Self:
+        substeps = dynamics.substeps(duration)
+        return cls(np.array(duration / substeps), substeps)
+
+    @property
+    def duration(self) -> float:
+        return float(self.dt) * self.substeps
 
 
 class Member(NamedTuple):
@@ -35,16 +53,16 @@ def started(
 
 
 def ticked(
-    dynamics: Dynamics, own: Perturbations, substeps: int, member: Member, white: Any, inputs: Any
+    dynamics: Dynamics, own: Perturbations, tick: Tick, member: Member, white: Any, inputs: Any
 ) -> tuple[Member, Float[Array, "substeps r"]]:
     """With what is observed after each step. A lost member also loses its drift."""
-    dt, features = jnp.asarray(own.tick / substeps), own.features(dynamics.observe(member.state))
+    dt, features = jnp.asarray(tick.dt), own.features(dynamics.observe(member.state))
 
     def step(state: State, samples: Any) -> tuple[State, AnyArray]:
         state = dynamics.step(state, samples, dt)
         return state, dynamics.observe(state)
 
-    state, path = jax.lax.scan(step, member.state, inputs, substeps)
+    state, path = jax.lax.scan(step, member.state, inputs, tick.substeps)
     recent = own.noise.after(member.recent, features, white)
     kick = recent[: len(white)] + own.levelled(features) @ member.drift
     kick += own.correction[0] + own.correction[1] * (path[-1] + kick - own.centre)

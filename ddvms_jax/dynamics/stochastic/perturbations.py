@@ -18,6 +18,8 @@ Features = Float[AnyArray, "*batch r+1"]
 
 #: In standard deviations. Few samples of any data lie further out.
 _LEVEL = 3.0
+#: A noise looks back over at most so many kicks: four pairs of poles.
+MOST_ORDER = 8
 
 
 @final
@@ -49,6 +51,16 @@ class Noise(Storable, eqx.Module):
         """Of one kick, given the state."""
         latest = self.settled[:, : len(self.root)]
         return latest.T @ latest
+
+    def padded(self) -> Self:
+        """The same noise, written as one of the highest order."""
+        more = MOST_ORDER * len(self.root) - len(self.feedback)
+        return replace(
+            self,
+            feedback=np.pad(self.feedback, ((0, more), (0, 0))),
+            recall=np.pad(self.recall, ((0, 0), (0, more))),
+            settled=np.pad(self.settled, (0, more)),
+        )
 
     def after(
         self, recent: Recent, features: Features, white: Float[AnyArray, "*batch r"]
@@ -92,7 +104,7 @@ class Perturbations(Storable, eqx.Module):
 
     def plain(self) -> Self:
         """Without what a compiled loop does not read, which would make it compile again."""
-        return replace(self, steady=False, size=1.0, scored=False, averaged=False)
+        return replace(self, tick=0.0, steady=False, size=1.0, scored=False, averaged=False)
 
     def __str__(self) -> str:
         size = self.size * np.sqrt(np.trace(self.noise.covariance) / np.sum(self.scale**2))

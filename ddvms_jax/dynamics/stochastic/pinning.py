@@ -18,7 +18,7 @@ from jaxtyping import Float
 
 from ddvms_jax.dynamics.state_space import Dynamics
 from ddvms_jax.dynamics.stochastic.ensemble import Draws, Ensemble, Origin
-from ddvms_jax.dynamics.stochastic.member import Member, ticked
+from ddvms_jax.dynamics.stochastic.member import Member, Tick, ticked
 from ddvms_jax.dynamics.stochastic.perturbations import Perturbations
 
 #: The first part is left out, while the members take on the model's own shape of distribution.
@@ -42,7 +42,7 @@ def pinning_correction(
     # Scaling moves the mean too, so the push is then found again with the variances left free.
     for share in (1.0, 0.0):
         given = members, white, wanted, np.array(share)
-        members, taken = _pinned(ensemble.dynamics, own.plain(), ensemble.substeps, *given)
+        members, taken = _pinned(*replace(ensemble, perturbations=own).arguments, *given)
         more = np.nan_to_num(np.asarray(taken)[int(_SPIN_UP * ticks) :].mean(axis=0))
         own = replace(own, correction=own.correction + more)
     return np.asarray(own.correction)
@@ -52,7 +52,7 @@ def pinning_correction(
 def _pinned(
     dynamics: Dynamics,
     own: Perturbations,
-    substeps: int,
+    tick: Tick,
     members: Member,
     white: Any,
     wanted: Any,
@@ -61,7 +61,7 @@ def _pinned(
     dynamics = dynamics.prepared()
 
     def turn(members: Member, white: Any) -> tuple[Member, Any]:
-        members, path = jax.vmap(partial(ticked, dynamics, own, substeps))(members, white, None)
+        members, path = jax.vmap(partial(ticked, dynamics, own, tick))(members, white, None)
         a = path[:, -1]
         push, growth = own.centre - a.mean(axis=0), share * (wanted / (a.std(axis=0) + 1e-300) - 1)
         kicks = push + growth * (a - a.mean(axis=0))

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
-from scipy.ndimage import binary_opening
+import scipy
 
 from ddvms_jax.data.rows import spans
 from ddvms_jax.data.stored import StoredStates
@@ -58,7 +58,9 @@ def with_some_value(run: Snapshots) -> Snapshots:
     blocks = (run.states[rows] for rows in spans(0, len(run), run.states.shape[1]))
     empty = np.concatenate([np.isnan(block).all(axis=1) for block in blocks])
     if run.states.shape[1] <= SENSORS:
-        empty = binary_opening(np.pad(empty, _OUTAGE, constant_values=True), np.ones(_OUTAGE))
+        empty = scipy.ndimage.binary_opening(
+            np.pad(empty, _OUTAGE, constant_values=True), np.ones(_OUTAGE)
+        )
         empty = empty[_OUTAGE:-_OUTAGE]
     if not empty.any():
         return run

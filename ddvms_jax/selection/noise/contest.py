@@ -123,7 +123,9 @@ class Contest:
             ensemble = self.fits.ensemble(candidate, shape, fold, own[0].run)
             pasts = [runs[x.run].history.rows(slice(x.since, x.start + 1)) for x in own]
             futures = [runs[x.run].history.rows(slice(x.start, x.stop)) for x in own]
-            found += _continued(ensemble, pasts, futures, sizes, draws)
+            recall = partial(ensemble.dynamics.recalled_each, pasts)
+            recalled = self.fits.problem.once((self, candidate, fold, own[0]), recall)
+            found += _continued(ensemble, pasts, recalled, futures, sizes, draws)
         return found
 
     def _scored(self, members: list[Paths], fold: Fold) -> Outcome:
@@ -142,6 +144,7 @@ class Contest:
 def _continued(
     ensemble: Ensemble,
     pasts: list[History],
+    recalled: list[History],
     futures: list[History],
     sizes: np.ndarray,
     draws: Draws,
@@ -151,12 +154,12 @@ def _continued(
     count = max(tick_count(np.asarray(future.times), tick) for future in futures)
     steps = ensemble.steps(tick * np.arange(count + 1))
     dynamics = ensemble.dynamics
-    for past, recalled, future in zip(pasts, dynamics.recalled_each(pasts), futures, strict=True):
+    for past, last, future in zip(pasts, recalled, futures, strict=True):
         curve = (
             None if future.inputs is None else spline(future.times - future.times[0], future.inputs)
         )
         noise_left = dynamics.noise_left(past) if sizes.any() else None
-        origins.append(Origin(recalled, noise_left, curve and curve(steps.sample_times())))
+        origins.append(Origin(last, noise_left, curve and curve(steps.sample_times())))
     paths = np.split(ensemble.run(origins, sizes, steps, draws).paths, len(origins), axis=1)
     pairs = zip(paths, futures, strict=True)
     return [np.asarray(ticks_through(x.times, tick, count).at_times(own))[1:] for own, x in pairs]

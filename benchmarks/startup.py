@@ -1,0 +1,123 @@
+"""What a user waits for: whole scripts and small fits, beside opinf's."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import warnings
+
+import numpy as np
+import problems
+from common import Table, cell, main, timed
+
+import ddvms_jax as dv
+
+LOAD = """
+import sys, numpy as np
+data = np.load(sys.argv[1])
+u, t, ahead = data["u"], data["t"], data["ahead"]
+"""
+OURS = """
+import ddvms_jax as dv
+forecast = dv.fit(dv.Snapshots(u, t), r=6).forecast(ahead)
+"""
+THEIRS = """
+import opinf
+modes = np.linalg.svd(u, full_matrices=False)[2][:6]
+size = np.abs(u @ modes.T).max()
+a = modes @ u.T / size
+model = opinf.models.ContinuousModel("cAH", solver=opinf.lstsq.L2Solver())
+rom = opinf.ROM(model=model, ddt_estimator=opinf.ddt.UniformFiniteDifferencer(t, "ord6"))
+search = {"test_time_length": np.ptp(t), "gridsearch_only": True}
+rom.fit_regselect_continuous(np.logspace(-7, 2, 19), t, a, **search)
+forecast = size * rom.predict(a[:, -1], np.append(t[-1], ahead)).T[1:] @ modes
+"""
+SCORE = """
+print(np.linalg.norm(forecast - data["truth"]) / np.linalg.norm(data["truth"]))
+"""
+COUNTED = """
+import jax
+events = []
+jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
+{}
+print(sum("backend_compile" in event for event in events))
+"""
+
+
+def python(*arguments, cache):
+    """In a process like a user's, which keeps its bytecode. `cache` is the home of ours."""
+    unset = ("JAX_COMPILATION_CACHE_DIR", "DDVMS_CACHE", "PYTHONDONTWRITEBYTECODE")
+    settings = {k: v for k, v in os.environ.items() if k not in unset}
+    settings |= {"XDG_CACHE_HOME": cache, "MPLCONFIGDIR": f"{cache}/../matplotlib"}
+    command = [sys.executable, *arguments]
+    return timed(lambda: subprocess.check_output(command, env=settings, stderr=subprocess.PIPE))
+
+
+def script():
+    """Taken in turn, three times, and the best of each. A first run has an empty cache."""
+    times, rows = np.linspace(0, 100, 1000), []
+    for name, make, noise in (
+        ("a periodic flow", problems.HARMONICS, 0),
+        ("a decaying Burgers wave", lambda t: problems.BURGERS(t / 5), 0),
+        ("the periodic flow with 5 % noise", problems.HARMONICS, 0.05),
+    ):
+        truth, runs = make(times), []
+        seen = truth + noise * truth.std(0) * np.random.default_rng(0).standard_normal(truth.shape)
+        with tempfile.TemporaryDirectory() as folder:
+            path = f"{folder}/run.npz"
+            np.savez(path, u=seen[:700], t=times[:700], ahead=times[700:], truth=truth[700:])
+            for turn in range(3):
+                for code in (THEIRS, OURS, OURS):
+                    runs.append(python("-c", LOAD + code + SCORE, path, cache=f"{folder}/{turn}"))
+            count = int(python("-c", LOAD + COUNTED.format(OURS), path, cache=f"{folder}/new")[0])
+        errors, (theirs, *ours) = np.array(runs, float).reshape(3, 3, 2).min(axis=0).T
+        figures = [f"{x:.1f} ({x / theirs:.2f})" for x in ours]
+        rows.append([name, f"{theirs:.1f}", *figures, str(count), *map(cell, errors[:2])])
+    headings = ["data", "opinf", "our first run", "a later run", "compilations"]
+    title = "Seconds from the imports to a forecast at r = 6, and in brackets ours over opinf's"
+    return [Table(title, [*headings, "its error", "our error"], rows)]
+
+
+def warm():
+    from forecast import inferred
+
+    def rate(u):
+        k = np.fft.rfftfreq(64, 1 / 64)
+        return np.fft.irfft(0.08j * k**3 * np.fft.rfft(u) - 0.5j * k * np.fft.rfft(u * u))
+
+    times, start = np.linspace(0, 17, 341), 1 + 0.6 * np.cos(np.arange(64) * np.pi / 32)
+    u = problems.solved(lambda _, u: rate(u), start, times)
+    seen, ahead, truth = dv.Snapshots(u[:241], times[:241]), times[241:], u[241:]
+
+    def theirs():
+        modes = np.linalg.svd(seen.states, full_matrices=False)[2][:6]
+        return inferred(seen.states @ modes.T, seen.times, ahead, ridges=28) @ modes
+
+    def ours():
+        return dv.fit(seen, rate, r=6, closure="2s", progress=False).forecast(ahead)
+
+    rows = []
+    for name, job in (("opinf, over 28 ridge weights", theirs), ("ours, with its verdict", ours)):
+        with warnings.catch_warnings(action="ignore"):
+            forecast, seconds = timed(job, 6)
+        error = np.linalg.norm(forecast - truth) / np.linalg.norm(truth)
+        rows.append([name, f"{seconds:.2f}", cell(error)])
+    title = "A warm fit and forecast of KdV at r = 6, on 241 snapshots. Only we get the equation"
+    return [Table(title, ["method", "seconds", "error"], rows)]
+
+
+def commands():
+    with tempfile.TemporaryDirectory() as folder:
+        run, rows = ["run", "burgers", "--out", folder], []
+        for name, arguments in (
+            ("`ddvms --help`", ["--help"]),
+            ("`ddvms run burgers`, the first time", run),
+            ("`ddvms run burgers` again", run),
+        ):
+            seconds = python("-m", "ddvms_jax", *arguments, cache=f"{folder}/cache")[1]
+            rows.append([name, f"{seconds:.1f}"])
+    return [Table("Whole commands", ["command", "seconds"], rows)]
+
+
+if __name__ == "__main__":
+    main(__file__, {section.__name__: section for section in (script, warm, commands)})
