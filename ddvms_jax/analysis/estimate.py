@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.analysis.events import Clock
-from ddvms_jax.analysis.kalman import FILTERS, Bank, Event, Kalman, Normal
+from ddvms_jax.analysis.events import Clock, Columns, Table
+from ddvms_jax.analysis.kalman import FILTERS, Bank, Kalman, Normal
 from ddvms_jax.analysis.readings import Readings, deviations_of, input_curve
 from ddvms_jax.analysis.spread import Variances, state_spread
 from ddvms_jax.analysis.track import STRETCH, Compiled, Stretch, stacked
@@ -38,6 +38,7 @@ class Setup(NamedTuple):
     unresolved: Float[np.ndarray, " unknowns"]
     kalman: Kalman
     compiled: Compiled
+    lookback: float
 
     @classmethod
     def of(cls, rom: FittedModel, channels: tuple[Channel, ...], parameters: Parameters) -> Self:
@@ -49,11 +50,10 @@ class Setup(NamedTuple):
         landmarks = vectors_at(transition, rom.landmarks)
         kalman = Kalman(transition, Sensors.of(rom, channels), parameters, prior, landmarks)
         variances, unresolved = Variances.of(rom, channels), Variances.of_state(rom).unresolved
-        return cls(rom, channels, variances, unresolved, kalman, Compiled.of(kalman))
-
-    @property
-    def lookback(self) -> float:
-        return 0.0 if self.rom.memory is None else self.kalman.transition.dynamics.lookback
+        columns = Columns(transition.tick.substeps, len(channels), rom.needs.inputs)
+        lookback = 0.0 if rom.memory is None else transition.dynamics.lookback
+        compiled = Compiled.of(kalman, columns)
+        return cls(rom, channels, variances, unresolved, kalman, compiled, lookback)
 
 
 class Position(NamedTuple):
@@ -68,22 +68,24 @@ class Position(NamedTuple):
     @property
     def latest(self) -> tuple[float, np.ndarray] | None:
         """The time of the last readings, and the inputs there."""
-        events = self.recent[-1].events if self.recent else None
-        return events and (float(events.time[-1]), np.asarray(events.inputs[-1]))
+        if not self.recent:
+            return None
+        last, columns = self.recent[-1].events[-1], self.clock.columns
+        return float(last[0]), np.asarray(last[len(last) - columns.inputs :])
 
-    def through(self, events: Event, keep: bool) -> tuple["Position", list[Stretch], Normal]:
+    def through(self, events: Table, keep: bool) -> tuple["Position", list[Stretch], Normal]:
         """With the stretches, if they are to be kept, and the coefficients at the events."""
         bank, recent, kept, parts = self.bank, list(self.recent), [], []
-        firsts = range(0, len(events.time), STRETCH)
+        firsts = range(0, len(events), STRETCH)
         for first in counted("Filtering", firsts) if len(firsts) > 1 else firsts:
-            some = Event(*(x[first : first + STRETCH] for x in events))
-            bank, stretch = self.setup.compiled.filtered(bank, some)
-            parts.append(stretch.record.coefficients)
+            some = events[first : first + STRETCH]
+            bank, stretch, coefficients = self.setup.compiled.filtered(bank, some)
+            parts.append(coefficients)
             kept += [stretch] * keep
-            if recent and len(recent[-1].events.time) + len(some.time) <= STRETCH:
+            if recent and len(recent[-1].events) + len(some) <= STRETCH:
                 stretch = recent.pop().plus(stretch)
             recent.append(stretch)
-            while recent[1:] and recent[1].events.time[0] < some.time[-1] - self.setup.lookback:
+            while recent[1:] and recent[1].events[0, 0] < some[-1, 0] - self.setup.lookback:
                 del recent[0]
         return self._replace(bank=bank, recent=tuple(recent)), kept, stacked(parts)
 
@@ -135,7 +137,8 @@ class Estimate(Estimated):
         now, driven = self.times[-1], bool(rom.needs.inputs)
         history = History(self.times, self.coefficients, self.inputs if driven else None).last(1)
         if rom.memory is not None:
-            events, clock = stacked([x.events for x in recent]), self._position.clock
+            clock = self._position.clock
+            events = clock.columns.of(np.vstack([x.events for x in recent]))
             rows = events.is_tick & (events.time < now - ROUNDING * clock.tick)
             rows[-1], a = True, setup.compiled.smoothed(recent).mean
             history = History(events.time[rows], a[rows], events.inputs[rows] if driven else None)
@@ -181,14 +184,19 @@ def assimilate(
             f"{moment(given.times[0], rom.epoch)}. Give only later ones."
         )
     values = given.of_channels(at.setup.channels, rom.training.input_names)
-    curve = input_curve(rom, inputs, given.times, latest)
-    events, clock = at.clock.events(given.times, values, at.deviations, curve)
-    banks = smooth * FILTERS * at.setup.kalman.prior.covariance.size // STRETCH
-    shape = (len(events.time), 2 * rom.r**2 + banks)
-    check_size(shape, "The estimate", "Give fewer readings at once, and go on with after=")
-    at, stretches, path = at._replace(clock=clock).through(events, smooth)
-    path = at.setup.compiled.smoothed(stretches) if smooth else path
-    a, covariance, inputs = (np.asarray(x)[~events.is_tick] for x in (*path, events.inputs))
+    curve = input_curve(rom, inputs, given.times, latest, at.clock.columns.inputs)
+    table, clock = at.clock.events(given.times, values, at.deviations, curve)
+    if len(table) > STRETCH:
+        banks = smooth * FILTERS * at.setup.kalman.prior.covariance.size // STRETCH
+        shape = (len(table), 2 * (rom.r + FILTERS) ** 2 + banks)
+        check_size(shape, "The estimate", "Give fewer readings at once, and go on with after=")
+    at, stretches, path = at._replace(clock=clock).through(table, smooth)
+    path, events = (
+        at.setup.compiled.smoothed(stretches) if smooth else path,
+        clock.columns.of(table),
+    )
+    read = ~events.is_tick
+    a, covariance, inputs = (np.asarray(x)[read] for x in (*path, events.inputs))
     return Estimate(given.times, a, covariance, inputs, at)
 
 
@@ -201,7 +209,8 @@ def _position(
         every = read or np.arange(rom.layout.size)
         channels = channels_of(rom, every if sensors is None else sensors)
         setup = Setup.of(rom, channels, usual_parameters(rom, parameters))
-        clock = Clock.of(setup.kalman.transition.tick, float(given.times[0]))
+        tick = setup.kalman.transition.tick.duration
+        clock = Clock(float(given.times[0]), tick, setup.compiled.columns)
         deviations = deviations_of(setup.variances, noise, channels)
         return Position(setup, deviations, clock, jax.device_put(setup.kalman.first_bank()))
     if not isinstance(after, Estimate):

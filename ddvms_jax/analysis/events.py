@@ -1,6 +1,8 @@
 """Readings at any times, merged with the model's ticks into one sequence of events."""
 
 from collections.abc import Callable
+from functools import cache
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -9,14 +11,38 @@ from jaxtyping import Float
 from ddvms_jax.analysis.kalman import Event
 from ddvms_jax.analysis.transition import NODES
 from ddvms_jax.data.limits import check_size
+from ddvms_jax.dynamics.arrays import AnyArray
 from ddvms_jax.dynamics.stepping import ROUNDING
-from ddvms_jax.dynamics.stochastic.member import Tick
 
 #: The inputs at any array of times, along a last axis.
 Curve = Callable[[np.ndarray], np.ndarray]
+Table = Float[AnyArray, "events columns"]
 
 #: From the powers of a time, in ticks after the last, to the weights of the last ticks.
 _LAGRANGE = np.linalg.inv(np.vander(np.arange(1 - NODES, 1), increasing=True))
+_POWERS = np.arange(NODES)
+
+
+class Columns(NamedTuple):
+    """Events are kept as the rows of one table, since each array that is passed to JAX takes time.
+
+    The columns are the fields of `Event`, in order.
+    """
+
+    substeps: int
+    channels: int
+    inputs: int
+
+    @property
+    def edges(self) -> list[int]:
+        sizes = 1, 1, 3 * self.substeps * self.inputs, NODES, *[self.channels] * 2, self.inputs
+        return [0, *accumulate(sizes)]
+
+    def of(self, table: Table) -> Event:
+        """In NumPy, the fields other than `is_tick` are views."""
+        time, is_tick, samples, *rest = (table[:, a:b] for a, b in pairwise(self.edges))
+        samples = samples.reshape(len(table), self.substeps, 3, self.inputs)
+        return Event(time[:, 0], is_tick[:, 0] > 0, samples, *rest)
 
 
 class Clock(NamedTuple):
@@ -27,12 +53,8 @@ class Clock(NamedTuple):
 
     origin: float
     tick: float
-    substeps: int
+    columns: Columns
     done: int = 1 - NODES
-
-    @classmethod
-    def of(cls, tick: Tick, origin: float) -> "Clock":
-        return cls(origin, tick.duration, tick.substeps)
 
     def events(
         self,
@@ -40,31 +62,28 @@ class Clock(NamedTuple):
         readings: Float[np.ndarray, "times channels"],
         deviations: Float[np.ndarray, " channels"],
         inputs: Curve,
-    ) -> tuple[Event, "Clock"]:
+    ) -> tuple[Table, "Clock"]:
         """Each reading follows the first tick that is not before it."""
-        at, given = (times - self.origin) / self.tick, inputs(times)
-        width = 3 * self.substeps * given.shape[1] + 2 * len(deviations) + 32
+        at, width = (times - self.origin) / self.tick, self.columns.edges[-1]
         task = f"Going on to t = {times[-1]:g} in steps of {self.tick:g}"
-        check_size((int(at[-1]) - self.done + len(times), width), task, "Split it at long pauses")
+        check_size((int(at[-1]) - self.done + len(at), width + 32), task, "Split it at long pauses")
         reached = np.maximum(np.ceil(at - ROUNDING), self.done).astype(int)
-        is_tick = np.ones(reached[-1] - self.done + len(times), bool)
-        is_tick[reached - self.done + np.arange(len(times))] = False
+        rows, last = reached - self.done + np.arange(len(times)), int(reached[-1])
+        table = np.zeros((rows[-1] + 1, width))
+        table[:, 1], table[rows, 1] = 1, 0
+        own, ends = self.columns.of(table), np.arange(self.done + 1, last + 1)
+        own.time[own.is_tick], own.time[rows] = self.origin + self.tick * ends, times
+        own.weights[:] = _LAGRANGE[0]
+        own.weights[rows] = (at - reached)[:, None] ** _POWERS @ _LAGRANGE
+        own.readings[:], own.readings[rows], own.deviations[:] = np.nan, readings, deviations
+        if self.columns.inputs:
+            within = _within_a_tick(self.columns.substeps) * self.tick
+            own.samples[own.is_tick] = inputs(own.time[own.is_tick, None, None] + within)
+            own.inputs[:] = inputs(own.time)
+        return table, self._replace(done=last)
 
-        def merged(of_ticks: np.ndarray | float, of_readings: np.ndarray) -> np.ndarray:
-            rows = np.empty((len(is_tick), *of_readings.shape[1:]))
-            rows[is_tick], rows[~is_tick] = of_ticks, of_readings
-            return rows
 
-        ends = self.origin + self.tick * np.arange(self.done + 1, reached[-1] + 1)
-        within = (np.arange(self.substeps)[:, None] + [0, 0.5, 1]) / self.substeps - 1
-        samples = inputs(ends[:, None, None] + self.tick * within)
-        events = Event(
-            merged(ends, times),
-            is_tick,
-            merged(samples, np.zeros((len(times), *samples.shape[1:]))),
-            merged(_LAGRANGE[0], (at - reached)[:, None] ** np.arange(NODES) @ _LAGRANGE),
-            merged(np.nan, readings),
-            np.broadcast_to(deviations, (len(is_tick), len(deviations))),
-            merged(samples[:, -1, -1], given),
-        )
-        return events, self._replace(done=int(reached[-1]))
+@cache
+def _within_a_tick(substeps: int) -> Float[np.ndarray, "substeps 3"]:
+    """The start, the middle and the end of each step, counted back from the tick's end."""
+    return (np.arange(substeps)[:, None] + [0, 0.5, 1]) / substeps - 1

@@ -67,8 +67,10 @@ class Readings(NamedTuple):
                 f"The readings have {values.shape[1]} column(s), but the sensors read "
                 f"{len(names)} value(s). Give a column for each, and say which with sensors=."
             )
-        if checks.is_complex(values) and len(names) == len(channels):
-            raise InputError("The readings are complex, but the model is real. Give real ones.")
+        if len(names) == len(channels):
+            if checks.is_complex(values):
+                raise InputError("The readings are complex, but the model is real. Give real ones.")
+            return values.real
         paired = values[:, [x.imaginary_of for x in channels if x.imaginary_of is not None]]
         return np.hstack([values.real, paired.imag + 0 * paired.real])
 
@@ -95,10 +97,14 @@ def noise_of(noise: Any, count: int) -> Float[np.ndarray, " count"]:
 
 
 def input_curve(
-    rom: FittedModel, inputs: Any, times: np.ndarray, before: tuple[float, np.ndarray] | None
+    rom: FittedModel,
+    inputs: Any,
+    times: np.ndarray,
+    before: tuple[float, np.ndarray] | None,
+    count: int,
 ) -> Curve:
     """Rows are joined by straight lines, from the one `before`, so no later row changes them."""
-    count, inputs = rom.needs.inputs, as_inputs(inputs, rom.training, times, rom.epoch)
+    inputs = as_inputs(inputs, rom.training, times, rom.epoch)
     if inputs is None or callable(inputs) or not count:
         signal, first = as_signal(inputs, times, count), times[0] if before is None else before[0]
         if signal is None:

@@ -1,12 +1,15 @@
 """A filter's way through a long sequence of events, a stretch at a time, and back."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from ddvms_jax.analysis.kalman import Bank, Event, Kalman, Normal, Record
+from ddvms_jax.analysis.events import Columns, Table
+from ddvms_jax.analysis.kalman import FILTERS, Bank, Kalman, Normal
 from ddvms_jax.progress import counted
 
 #: The smoother holds a covariance for each event of a stretch, and a bank for each stretch.
@@ -14,45 +17,50 @@ STRETCH = 64
 
 
 class Stretch(NamedTuple):
-    """Some events, the `bank` before them, and what the filter made of them."""
+    """Some events, the `bank` before them, and what the filter made of them.
+
+    A row of the `lineage` holds the best filter, and then the parent of each.
+    """
 
     bank: Bank
-    events: Event
-    record: Record
+    events: Table
+    lineage: np.ndarray
 
     def plus(self, later: "Stretch") -> "Stretch":
-        return Stretch(self.bank, *stacked([self[1:], later[1:]]))
+        return Stretch(self.bank, *map(np.concatenate, zip(self[1:], later[1:], strict=True)))
 
 
 class Compiled(NamedTuple):
     """A `Kalman`, taken apart and put on the device once. That takes longer than a step."""
 
     structure: Any
+    columns: Columns
     leaves: tuple[Any, ...]
 
     @classmethod
-    def of(cls, kalman: Kalman) -> Self:
+    def of(cls, kalman: Kalman, columns: Columns) -> Self:
         leaves, structure = jax.tree.flatten(kalman)
-        return cls(_Structure(structure), tuple(jax.device_put(leaves)))
+        return cls(_Structure(structure), columns, tuple(jax.device_put(leaves)))
 
-    def filtered(self, bank: Bank, events: Event) -> tuple[Bank, Stretch]:
-        count = len(events.time)
-        later, record = _called("filtered", *self, bank, _padded(events), count)
-        return later, Stretch(bank, events, _first(record, count))
+    def filtered(self, bank: Bank, events: Table) -> tuple[Bank, Stretch, Normal]:
+        """The bank after the events, their stretch, and the coefficients at them."""
+        later, record = _called(_filtered, *self, _padded(events), bank)
+        record = np.asarray(record)[: len(events)].copy()
+        lineage = record[:, -1, : FILTERS + 1].astype(int)
+        r = record.shape[1] - 2
+        return later, Stretch(bank, events, lineage), Normal(record[:, r, :r], record[:, :r, :r])
 
     def smoothed(self, stretches: Sequence[Stretch]) -> Normal:
         """Along the filters that the last best one descends from."""
-        index, size = stretches[-1].record.best[-1], stretches[0].bank.beliefs.mean.shape[1]
+        index, size = stretches[-1].lineage[-1, 0], stretches[0].bank.beliefs.mean.shape[1]
         adjoint, parts = Normal(np.zeros(size), np.zeros((size, size))), []
-        for bank, events, record in counted("Smoothing", stretches[::-1]):
-            count, filters = len(events.time), np.zeros(STRETCH, int)
-            for row in reversed(range(count)):
-                filters[row] = index = record.parents[row, index]
+        for bank, events, lineage in counted("Smoothing", stretches[::-1]):
+            filters = np.zeros(STRETCH, int)
+            for row in reversed(range(len(events))):
+                filters[row] = index = lineage[row, 1 + index]
             start = Normal(*(np.asarray(x)[index] for x in bank.beliefs))
-            path, adjoint = _called(
-                "smoothed", *self, start, filters, _padded(events), count, adjoint
-            )
-            parts.append(_first(path, count))
+            path, adjoint = _called(_smoothed, *self, _padded(events), start, filters, adjoint)
+            parts.append(Normal(*(np.asarray(x)[: len(events)].copy() for x in path)))
         return stacked(parts[::-1])
 
 
@@ -69,22 +77,35 @@ class _Structure:
         return self is other or self.definition == other.definition
 
 
-def _call(method: str, structure: _Structure, leaves: Any, *arguments: Any) -> Any:
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _called(
+    job: Any, structure: _Structure, columns: Columns, leaves: Any, table: Table, *arguments: Any
+) -> Any:
+    events = columns.of(table)
+    count = jnp.isfinite(events.time).sum()
     with jax.default_matmul_precision("highest"):
-        return getattr(structure.definition.unflatten(leaves), method)(*arguments)
+        return job(structure.definition.unflatten(leaves), events, count, *arguments)
 
 
-_called = jax.jit(_call, static_argnums=(0, 1))
+def _filtered(kalman: Kalman, events: Any, count: Any, bank: Bank) -> tuple[Bank, Any]:
+    """For each event one matrix, so that one array comes back: covariance, mean and lineage."""
+    later, ((mean, covariance), best, parents) = kalman.filtered(bank, events, count)
+    parts = covariance, mean[:, None], jnp.column_stack([best, parents])[:, None]
+    width = max(x.shape[2] for x in parts)
+    return later, jnp.hstack([jnp.pad(x, ((0, 0), (0, 0), (0, width - x.shape[2]))) for x in parts])
 
 
-def stacked(trees: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *trees) if trees[1:] else trees[0]
+def _smoothed(
+    kalman: Kalman, events: Any, count: Any, start: Normal, filters: Any, adjoint: Normal
+) -> Any:
+    return kalman.smoothed(start, filters, events, count, adjoint)
 
 
-def _padded(events: Event) -> Event:
-    rows = np.arange(STRETCH)
-    return Event(*(x.take(rows, axis=0, mode="clip") for x in events))
+def stacked(parts: Sequence[Normal]) -> Normal:
+    return Normal(*map(np.concatenate, zip(*parts, strict=True))) if parts[1:] else parts[0]
 
 
-def _first(tree: Any, count: int) -> Any:
-    return jax.tree.map(lambda x: np.asarray(x)[:count].copy(), tree)
+def _padded(events: Table) -> Table:
+    table = np.full((STRETCH, events.shape[1]), np.nan)
+    table[: len(events)] = events
+    return table

@@ -72,19 +72,21 @@ class Transition(eqx.Module):
         """The next vector, and its derivatives by this one and by a kick."""
         r, size = self.seen.shape
 
-        def twice(both: Array) -> tuple[Array, Array]:
-            return (self._ticked(both[:size], both[size:], inputs),) * 2
+        def twice(flat: AnyArray) -> tuple[Array, Array]:
+            return (self._ticked(flat, jnp.zeros(r), inputs),) * 2
 
-        slopes, later = jax.jacfwd(twice, has_aux=True)(jnp.pad(x[-size:], (0, r)))
+        # Apart, since a kick comes after the step, and its tangents need not go through that.
+        slopes, later = jax.jacfwd(twice, has_aux=True)(x[-size:])
+        kicks = jax.jacfwd(self._ticked, 1)(x[-size:], jnp.zeros(r), inputs)
         count = len(x) - size
-        kept, own = np.eye(count - r, len(x), r), jnp.vstack([self.seen, slopes[:, :size]])
+        kept, own = np.eye(count - r, len(x), r), jnp.vstack([self.seen, slopes])
         return (
             jnp.concatenate([x[r:count], self.latest(x), later]),
             jnp.vstack([kept, jnp.pad(own, ((0, 0), (count, 0)))]),
-            jnp.pad(slopes[:, size:], ((count, 0), (0, 0))),
+            jnp.pad(kicks, ((count, 0), (0, 0))),
         )
 
-    def _ticked(self, flat: Array, kick: Array, inputs: Inputs) -> Array:
+    def _ticked(self, flat: AnyArray, kick: Array, inputs: Inputs) -> Array:
         own, state = self.perturbations, ravel_pytree(self.example)[1](flat)
         expected = own.features(self.dynamics.observe(state)) @ own.noise.recall
         drift = jnp.vstack([np.zeros((len(kick),) * 2), kick])

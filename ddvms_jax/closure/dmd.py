@@ -23,7 +23,7 @@ class DMD(Estimator):
     label, quick = "DMD", True
 
     def __str__(self) -> str:
-        return "the whole model, by DMD"
+        return "fitted by DMD as a whole model"
 
     def base(self, known: Model) -> Model:
         return galerkin_model(known.galerkin)

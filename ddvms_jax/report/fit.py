@@ -19,6 +19,17 @@ from ddvms_jax.storage import files
 
 _COLOURS = {"good": "#009E73", "doubtful": "#E69F00", "useless": "#D55E00", "unknown": "#777777"}
 _MOST_VARIABLES = 3
+_PARTS = (
+    "Each error is relative to the size of the truth, without its noise. The part from the modes "
+    "would remain even with the right coefficients. The part from the dynamics is due to wrong "
+    "coefficients. The squares of the parts add up to that of the error."
+)
+_RULE = (
+    "A recipe is one way to fit a model. Each was fitted without a part of the data, and then "
+    "forecast that part: the last columns give those errors. 'Ratio' is their mean over the best "
+    "recipe's. The simplest bounded recipe whose ratio is no more than 'within' was chosen. Only "
+    "rows with the same 'error of' are compared."
+)
 
 
 def write_report(rom: FittedModel, path: files.PathLike) -> None:
@@ -29,7 +40,7 @@ def write_report(rom: FittedModel, path: files.PathLike) -> None:
     tables += stability
     if rom.selection.table:
         headings, *rows = rom.selection.table.cells()
-        tables.append(Table("Every recipe that was tried, and its errors", headings, rows))
+        tables.append(Table("Every recipe that was tried, and its errors", headings, rows, _RULE))
     pictures = [*_trust_pictures(rom), *_climate_pictures(rom), *modes, *_basis_pictures(rom)]
     text = page.render(f"A reduced model with r = {rom.r}", [], tables, pictures, _banner(rom))
     with files.atomic(path) as scratch:
@@ -76,6 +87,7 @@ def _trust_tables(rom: FittedModel) -> Iterator[Table]:
         f"Expected error of each quantity, up to t = {times[-1]:g}",
         headings,
         rows,
+        _PARTS,
     )
 
 

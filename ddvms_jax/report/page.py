@@ -68,7 +68,8 @@ def _table(table: Table) -> str:
 
     head = row("th", table.headings) if any(table.headings) else ""
     body = head + "".join(row("td", cells) for cells in table.rows)
-    return f'<h2>{escape(table.title)}</h2><div class="scroll"><table>{body}</table></div>'
+    note = f"<p>{escape(table.note)}</p>" * bool(table.note)
+    return f'<h2>{escape(table.title)}</h2>{note}<div class="scroll"><table>{body}</table></div>'
 
 
 def _picture(picture: Picture) -> str:

@@ -107,11 +107,10 @@ class Choice(Storable):
     method: tuple[str, tuple[tuple[str, Any], ...]] = ("Regression", ())
 
     def __str__(self) -> str:
-        extras = ["a constant"] * self.constant + [block.label for block in self.blocks]
-        parts = [self.label + (f" with {', '.join(extras)}" if extras else "")]
-        return ", ".join(
-            filter(None, [*parts, self.estimator, f"{self.parameter} {self.value:.3g}"])
-        )
+        terms = f"{self.label} terms" + " and a constant" * self.constant
+        terms += "".join(f", plus {block.label}" for block in self.blocks)
+        how = self.estimator or "fitted to the rates"
+        return f"{terms}, {how}, with {self.parameter} {self.value:.3g}"
 
 
 @dataclass(frozen=True)
@@ -185,41 +184,55 @@ class Selection(Storable):
         if self.r1 is None:
             return str(self.large)
         first = "first mode" if self.r1 == 1 else f"first {self.r1} modes"
-        return f"{first}: {self.large}; the rest: {self.small}"
+        return f"for the {first}: {self.large}. For the rest: {self.small}"
 
     def rows(self) -> list[tuple[str, str]]:
         """Labelled lines for people."""
-        errors = format_error(self.error)
-        if self.galerkin_error is not None:
-            errors += f" (Galerkin: {format_error(self.galerkin_error)})"
-        bounded = "not checked"
-        if self.horizon is not None:
-            verdict = "yes" if self.acceptable else "NO"
-            moved = "and from those moved by 0.1 % of each mode's spread"
-            if (starts := self.starts) is not None:
-                moved = (
-                    f"and {starts.room:g} times that from {starts.count} starts at {starts.places} "
-                    f"places along the data, moved by {100 * starts.smallest:.2g} % to "
-                    f"{100 * starts.largest:.2g} %"
-                )
-            bounded = (
-                f"{verdict}: |a| <= {self.norm_limit:.3g} up to t = {self.horizon:g} from the "
-                f"first and the last snapshot, {moved}"
-            )
-        counts = ", ".join(f"{n:,} {name}" for name, n in self.candidates.counts().items() if n)
-        extent = "exhaustive" if self.exhaustive else "budgeted, not exhaustive"
-        search = f"{len(self.candidates):,} candidates, {extent}: {counts}"
-        if self.memory:
-            tried = sum(row.measure == FORECASTS for row in self.table) - 1
-            search = f"{tried} recipes with memory, and {len(self.candidates):,} candidates without"
+        fitted = "closure" if self.galerkin_error is not None else "terms"
         return [
-            ("closure", self.describe()),
-            ("score", f"{self.score} ({self.selected_on} data)"),
-            ("error", errors),
-            ("bounded", bounded),
-            ("search", search),
+            ("recipe", self.memory) if self.memory else (fitted, self.describe()),
+            ("score", self._score()),
+            ("bounded", self._boundedness()),
+            ("search", self._search()),
             *(("note", note) for note in self.notes),
         ]
+
+    def _score(self) -> str:
+        """It is not called an error, since it is not the error that a forecast will have."""
+        value, *galerkin = (
+            f"{x:.3g}" if np.isfinite(x) else "a blow-up"
+            for x in (self.error, self.galerkin_error)
+            if x is not None
+        )
+        value += "".join(f" (Galerkin: {x})" for x in galerkin)
+        test = ", of test data" * (self.selected_on == "test")
+        return f"{value}, in the data's units. It only ranks candidates: the {self.score}{test}"
+
+    def _boundedness(self) -> str:
+        if self.horizon is None:
+            return "not checked"
+        moved = "from those moved by 0.1 %"
+        if (starts := self.starts) is not None:
+            sizes = f"{100 * starts.smallest:.2g} % to {100 * starts.largest:.2g} %"
+            moved = f"from {starts.count} starts moved by {sizes}"
+        return (
+            f"{'yes' if self.acceptable else 'NO'}: checked up to t = {self.horizon:g}, from both "
+            f"ends of the data and {moved}"
+        )
+
+    def _search(self) -> str:
+        if self.memory:
+            tried = sum(row.measure == FORECASTS for row in self.table) - 1
+            return f"{tried} recipes with memory, and {len(self.candidates):,} candidates without"
+        counts = self.candidates.counts()
+        fates = {
+            "ran to the end": counts["finished"],
+            "stopped once they could not win": counts["pruned"],
+            "blew up": counts["diverged"] + counts["unbounded"],
+        }
+        listed = ", ".join(f"{count:,} {fate}" for fate, count in fates.items() if count)
+        untried = ". The budget left others untried" * (not self.exhaustive)
+        return f"{len(self.candidates):,} candidates: {listed}{untried}"
 
 
 def format_error(error: float | None) -> str:

@@ -209,23 +209,20 @@ class Trust(Storable):
 
     def rows(self) -> list[tuple[str, str]]:
         times, noise = self.span(), float(self.curves.overall(self.curves.noise))
-        parts = ", ".join(f"{k} {percent(rms(v))}" for k, v in self.parts(times).items() if v.any())
-        never, always = self.beats_naive_until == 0, self.beats_naive_until >= self.tested
-        beaten = f"beaten {'in all tests, ' * always}up to {self.beats_naive_until:.3g} ahead"
+        parts = (f"{percent(rms(v))} from {k}" for k, v in self.parts(times).items() if v.any())
+        until, when = self.beats_naive_until, moment(times[-1], self.epoch)
+        better = f"is better {'in all tests, ' * (until >= self.tested)}up to {until:.3g} ahead"
         rows = [
             (
                 "expected",
-                f"error {percent(rms(self.error(times)))} up to {moment(times[-1], self.epoch)}: "
-                f"{parts}",
+                f"error {percent(rms(self.error(times)))} up to {when}: {', '.join(parts)}",
             ),
             (
                 "naive",
-                f"error {percent(rms(self.naive(times)))}, {'never beaten' if never else beaten}",
+                f"the last snapshot or the mean errs by {percent(rms(self.naive(times)))}. The "
+                f"model {better if until else 'is never better'}",
             ),
-            (
-                "tested",
-                f"{self.tests} back-test(s) of the chosen recipe, up to {self.tested:.3g} ahead",
-            ),
+            ("tested", f"by {self.tests} back-test(s), up to {self.tested:.3g} ahead"),
         ]
         if len(names := self.curves.names) > 1:
             each = [f"{name} {percent(rms(self.error(times, name)))}" for name in names[:12]]

@@ -64,7 +64,7 @@ def _score(settings: Settings) -> str:
     runs = sum(bool(fold.without) for fold in folds)
     parts = {"sets of runs left out": runs, "stretches": len(folds) - runs - 1}
     held_back = ", ".join(f"{count} {name}" for name, count in parts.items() if count)
-    return f"geometric mean of the held-back RMS errors, on {held_back}"
+    return f"typical error of the coefficients on held-back data ({held_back})"
 
 
 def _restart_note(settings: Settings) -> str:

@@ -44,7 +44,7 @@ class Trajectory(Estimator):
         checks.positive_number(self.memory, "memory")
 
     def __str__(self) -> str:
-        return f"fitted to the trajectory with span {self.memory:g}"
+        return f"fitted to the trajectory (span {self.memory:g})"
 
     def check(self, family: Family) -> None:
         if not isinstance(family.regulariser, Ridge):

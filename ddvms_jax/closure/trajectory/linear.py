@@ -34,8 +34,7 @@ class StableLinear(Estimator):
     label = "held stable"
 
     def __str__(self) -> str:
-        held = "steady" if self.steady else "stable"
-        return f"the whole model, held {held}, fitted to the trajectory with span {self.memory:g}"
+        return f"{Trajectory(self.memory)} as a whole model that cannot grow"
 
     def check(self, family: Family) -> None:
         if family.form.degree != 1 or not isinstance(family.regulariser, Ridge):

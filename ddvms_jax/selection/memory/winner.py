@@ -65,7 +65,7 @@ class MemoryWinner(ManyForecastsWinner):
             r1=None,
             large=None,
             small=None,
-            score=f"geometric mean of the RMS errors of many forecasts, on {len(self.folds)} folds",
+            score=f"typical error of many held-back forecasts ({len(self.folds)} folds)",
             selected_on=self.search.settings.scores[0].selected_on,
             error=float(typical(np.array(counted_errors(self.errors or [])))),
             galerkin_error=None,
