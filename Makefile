@@ -2,7 +2,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test validate test-lowest lint benchmarks
+# Without bytecode, every process that a test starts would compile JAX's source again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test validate test-lowest lint docs pages benchmarks
 
 demo: $(VENV)/.installed
 	$(BIN)/ddvms run burgers
@@ -25,6 +28,13 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/.installed-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+	@echo "The manual is in build/site/index.html"
+
+pages: $(VENV)/.installed-test
+	$(BIN)/python tests/pages.py
+
 benchmarks: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/run.py
 
@@ -37,4 +47,4 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 
 $(VENV)/.installed-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
-	touch $@ $(if $(filter dev,$*),$(VENV)/.installed-test)
+	touch $@ $(if $(filter dev,$*),$(VENV)/.installed-test $(VENV)/.installed-docs)

@@ -73,8 +73,11 @@ def ocean():
 
 def split(problem, observable, **options):
     """Fit to the first half, and score on the second."""
-    middle = problem.times.mean()
-    early, late = problem.between(stop=middle), problem.between(middle)
+    middle = len(problem.times) // 2
+    early, late = (
+        problem.between(stop=problem.times[middle]),
+        problem.between(problem.times[middle + 1]),
+    )
     target = (observable, observable @ late.coefficients.mean(axis=0))
     own = medians(
         early.coefficients.mean(axis=0)[None], early.coefficients.var(axis=0)[None], late, *target

@@ -7,6 +7,7 @@ from common import Table, main, peak_gigabytes, timed
 from scipy.sparse.linalg import splu
 
 from ddvms_jax.cases import get_case, prepare
+from ddvms_jax.selection.sampling import sampling_error
 from fom import navier_stokes as ns
 from fom.navier_stokes.space import on_both_components
 from fom.qge import QGE
@@ -204,6 +205,20 @@ def runs():
     return [Table("The bundled runs", ["", "measured", "published"], rows)]
 
 
+def settling():
+    case, rows = get_case("qge"), []
+    data = prepare.reduced_data(case, case.regimes["reconstructive"], case.ranks)
+    times, energy = data.times[:: case.stride], data.extras["kinetic_energy"]
+    enstrophy = (np.sum(data.coefficients**2, axis=1) + data.extras["remainder"]) / 2
+    for run in np.split(np.arange(len(times)), times.searchsorted(data.settings["seams"])):
+        for half in np.array_split(run, 2):
+            series = energy[half, None], enstrophy[:: case.stride][half, None]
+            means = (f"{x.mean():.1f} ± {sampling_error(x):.1f}" for x in series)
+            rows.append([f"{times[half[0]]:.1f} to {times[half[-1]]:.1f}", *means])
+    headings = ["t", "kinetic energy", "enstrophy"]
+    return [Table("The bundled ocean: means over each half of each run", headings, rows)]
+
+
 def pressure():
     rows = []
     for triangles in (1200, 4000, 8500):
@@ -222,5 +237,5 @@ def pressure():
 
 
 if __name__ == "__main__":
-    sections = (step_cost, qge, turek, pressure, shedding, runs)
+    sections = (step_cost, qge, turek, pressure, shedding, runs, settling)
     main(__file__, {section.__name__: section for section in sections})

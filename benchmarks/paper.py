@@ -35,7 +35,7 @@ def recorded():
     """(case, protocol, regime, r, our 3S error, the paper's), from the page of tables."""
     pattern = r"\*\*([\w-]+), ([\w-]+), (\w+) protocol\*\*\n\n((?:\|.*\n)+)"
     for case, regime, protocol, table in re.findall(
-        pattern, (DOCS / "tables/paper.md").read_text()
+        pattern, (DOCS / "measured/paper.md").read_text()
     ):
         for line in table.splitlines()[2:]:
             r, *_, ours, paper = (cell.split()[0] for cell in line.strip("|").split("|"))

@@ -1,43 +1,41 @@
 import re
-import shlex
 import shutil
-from pathlib import Path
 
 import nbformat
 import pytest
-from helpers import ddvms, foam
 from nbclient import NotebookClient
+from pages import BLOCK, PAGES, ROOT, run
 
 import ddvms_jax as dv
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 NOTEBOOKS = [
     pytest.param(path, marks=[pytest.mark.sweep] * ("first" not in path.name))
     for path in sorted(ROOT.glob("notebooks/*.ipynb"))
 ]
-BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+WITH_CODE = [
+    pytest.param(page, marks=[pytest.mark.sweep] * ("icoFoam" in page.read_text()))
+    for page in PAGES
+    if BLOCK.search(page.read_text())
+]
 
 
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
-)
-def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
+def first_words(output):
+    """The figures, and the finer choices of a fit, may differ between machines."""
+    return re.findall(r"[A-Za-z]{2,}", output.partition("\n")[0])[:6]
+
+
+@pytest.mark.parametrize("page", WITH_CODE, ids=lambda p: f"{p.parent.name}/{p.name}")
+def test_the_code_on_a_page_runs_and_gives_what_the_page_shows(page):
     text = page.read_text()
     for peer in re.findall(r"^(?:import|from) (opinf|pydmd|pymor)", text, re.MULTILINE):
         pytest.importorskip(peer, reason="the bench extra is not installed")
     if "icoFoam" in text and not shutil.which("icoFoam"):
         pytest.skip("OpenFOAM is not installed")
-    monkeypatch.chdir(shutil.copytree(ROOT / "examples", tmp_path / "examples"))
-    names = {}
-    for language, code in BLOCK.findall(text):
-        if language == "python":
-            exec(compile(code, page.name, "exec"), names)
-            continue
-        for program, *arguments in map(shlex.split, code.replace("\\\n", "").splitlines()):
-            assert program in ("ddvms", "blockMesh", "icoFoam")
-            done = ddvms(*arguments) if program == "ddvms" else foam(program, *arguments)
-            assert done.returncode == 0, done.stderr
+    for block, output, figure in run(page):
+        if block["output"] is not None:
+            assert first_words(output) == first_words(block["output"]) != []
+        if block["picture"]:
+            assert any(ax.has_data() for ax in figure.axes)
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.name)
@@ -53,10 +51,14 @@ def test_a_notebook_runs_and_is_stored_with_its_figures(path, tmp_path, monkeypa
     assert figures() == stored > 0
 
 
-def test_the_api_page_lists_every_public_name():
+def test_the_reference_lists_every_public_name():
     text = (ROOT / "docs" / "api.md").read_text()
     for name in [*dv.__all__, *dv.plot.__all__]:
         assert re.search(rf"`(dv\.)?{name}\b", text), name
+    documented = re.findall(
+        r"::: ddvms_jax\.(\w+)\n", (ROOT / "docs/reference/python.md").read_text()
+    )
+    assert set(documented) == set(dv.__all__)
 
 
 def test_links_between_pages_lead_somewhere():

@@ -118,7 +118,7 @@ class Lagged(Regressed):
 
     def __str__(self) -> str:
         count = self.projection.shape[1]
-        curved = f", and {self.nonlinearity} in {count} numbers made from them"
+        curved = f", and {self.nonlinearity} in {count} combination{'s' * (count > 1)} of them"
         return f"linear in those samples{curved * bool(count)}"
 
 
