@@ -80,7 +80,7 @@ def test_an_estimate_goes_on_as_if_in_one_piece_and_keeps_little_of_its_past(osc
     for row in range(100, 300):
         own = oscillator.assimilate(readings[row], times[row], inputs=v[row], after=own)
     np.testing.assert_allclose(own.states[0], whole.states[-1], atol=1e-10)
-    assert sum(len(x.events.time) for x in own.position(oscillator).recent) <= 2 * track.STRETCH
+    assert sum(len(x.events) for x in own.position(oscillator).recent) <= 2 * track.STRETCH
 
 
 def test_a_named_output_is_a_sensor_and_columns_are_matched_by_name(oscillator):

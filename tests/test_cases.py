@@ -9,14 +9,13 @@ from ddvms_jax.cases.published import published_errors
 from ddvms_jax.cases.qge import count_gyres
 from ddvms_jax.cases.run import run_case
 from ddvms_jax.cases.study import Study
+from ddvms_jax.selection.sampling import sampling_error
 from fom.burgers import Burgers
 
 
 def study(name, regime, protocol, ranks):
     case = get_case(name)
-    return Study(
-        case, prepare.reduced_data(case, case.regimes[regime], ranks, None), regime, protocol
-    )
+    return Study(case, prepare.reduced_data(case, case.regimes[regime], ranks), regime, protocol)
 
 
 def ratios(results):
@@ -93,6 +92,16 @@ def test_the_oceans_mean_flow_agrees_with_the_published_field():
     assert extras["energy_products"][-1, -1] / 2 == pytest.approx(45.5, rel=0.15)
 
 
+def test_the_oceans_energy_has_settled_in_each_run():
+    data = study("qge", "reconstructive", "default", [10]).data
+    times = data.times[:: data.settings["stride"]]
+    for energy in np.split(
+        data.extras["kinetic_energy"], times.searchsorted(data.settings["seams"])
+    ):
+        early, late = np.array_split(energy[:, None], 2)
+        assert abs(early.mean() - late.mean()) < 3 * np.hypot(*map(sampling_error, (early, late)))
+
+
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.bundled])
 def test_bundled_data_covers_every_published_row(name):
     case = get_case(name)
@@ -101,7 +110,32 @@ def test_bundled_data_covers_every_published_row(name):
     for protocol in ("default", "paper"):
         bundled = study(name, "reconstructive", protocol, case.ranks)
         assert all(np.isfinite(bundled.training(r).targets).all() for r in case.ranks)
-    assert bundled.data.settings["resolution"] == case.settings.resolution
+    assert bundled.data.settings["resolution"] == {"qge": 257}.get(name, case.settings.resolution)
+
+
+def test_runs_that_share_a_window_reduce_as_the_whole_run_does(tmp_path):
+    case = get_case("burgers")
+
+    def run(start, until, resolution=64):
+        path = tmp_path / f"from {start} at {resolution}.h5".replace("0.", "0_")
+        settings = replace(case.settings, resolution=resolution, start=start, until=until)
+        prepare.simulate(case, settings, path)
+        return path
+
+    def reduced(*paths):
+        return prepare.reduced_data(case, case.regimes["reconstructive"], [3], paths)
+
+    whole = reduced(run(0, 1))
+    early, late = run(0, 0.4), run(0.401, 1)
+    joined = reduced(late, early)
+    np.testing.assert_allclose(joined.times, whole.times)
+    # The later run is spun up in other steps, so the two differ by the error of time stepping.
+    np.testing.assert_allclose(joined.coefficients, whole.coefficients, atol=1e-5)
+    assert joined.settings["seams"] == [0.401]
+    with pytest.raises(dv.InputError, match=r"--start 0\.401"):
+        reduced(early, run(0.99, 1))
+    with pytest.raises(dv.InputError, match="differ in resolution"):
+        reduced(early, run(0.401, 0.41, 32))
 
 
 def test_bundled_data_stays_small():

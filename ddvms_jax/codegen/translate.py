@@ -15,7 +15,8 @@ def write_function(
     program: Program, name: str, function: Callable[..., Any], **shapes: Any
 ) -> None:
     """It takes the work array, an array for each of the `shapes`, and one for its result."""
-    traced = jax.make_jaxpr(function)(*map(np.zeros, shapes.values()))
+    # `lojax` has JAX's composite operations written out in plain ones.
+    traced = jax.jit(function).trace(*map(np.zeros, shapes.values())).lojax.jaxpr
     arguments = "".join(f"const double *{argument}, " for argument in shapes)
     with program.block(f"static void {name}(double *w, {arguments}double *result)"):
         given = [program.new(shape) for shape in shapes.values()]
@@ -101,8 +102,16 @@ def _while(program: Program, given: Any, operands: list[Value]) -> list[Value]:
     return list(carry)
 
 
+def _constants_and_carry(given: Any) -> tuple[int, int]:
+    """How many operands of a scan are of each kind. Later JAX describes them as a tree."""
+    if "num_consts" in given:
+        return given["num_consts"], given["num_carry"]
+    constants, carry, _ = given["ft_in"].unpack()
+    return len(constants), len(carry)
+
+
 def _scan(program: Program, given: Any, operands: list[Value]) -> list[Value]:
-    first, count, length = given["num_consts"], given["num_carry"], given["length"]
+    (first, count), length = _constants_and_carry(given), given["length"]
     carry, turn = list(map(program.copy, operands[first:][:count])), f"turn{len(program.lines)}"
     stacks = [program.new((length, *x.shape)) for x in given["jaxpr"].out_avals[count:]]
     order = slice(None, None, -1 if given["reverse"] else 1)
@@ -138,6 +147,7 @@ _CALLS = (
     "jit",
     "pjit",
     "closed_call",
+    "eval_jaxpr",
     "checkpoint",
     "remat2",
     "custom_jvp_call",

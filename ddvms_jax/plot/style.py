@@ -5,8 +5,9 @@ from typing import Any
 from matplotlib.axes import Axes
 
 # The Okabe-Ito colours, which colour-blind readers can tell apart.
+# The FOM is wide and pale, so that a model which lies on it still shows.
 _MODELS: dict[str, dict[str, Any]] = {
-    "FOM": {"color": "black", "linewidth": 2.6, "alpha": 0.8, "zorder": 2.1},
+    "FOM": {"color": "black", "linewidth": 3.2, "alpha": 0.35, "zorder": 2.1},
     "Galerkin": {"color": "#E69F00", "linewidth": 1.2},
     "2S": {"color": "#009E73", "linewidth": 1.3, "zorder": 2.2},
     "3S": {"color": "#56B4E9", "linewidth": 1.3, "linestyle": "--", "zorder": 2.3},
@@ -18,7 +19,7 @@ NEUTRAL = ("#332288", "#882255", "#777777", "#999933", "#AA4499", "#661100")
 
 def line_style(label: str, ax: Axes) -> dict[str, Any]:
     """By the label's first word, so that "FOM projection" is drawn like "FOM"."""
-    other = {"color": NEUTRAL[len(ax.lines) % len(NEUTRAL)]}
+    other = {"color": NEUTRAL[len(ax.lines) % len(NEUTRAL)], "zorder": 2.2}
     return {"label": literal(label), **_MODELS.get(label.split(" ")[0].rstrip(","), other)}
 
 
