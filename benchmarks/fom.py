@@ -189,19 +189,15 @@ def runs():
         data = bundled(case)
         measured = period(data.times, data.coefficients[:, 0])
         rows.append([f"{case.name}: period of the first mode", f"{measured:.4f}", str(case.period)])
-    extras = bundled(get_case("qge")).extras
-    rows += [
-        [
-            "qge: squared L2 norm of the mean stream function",
-            f"{extras['stream_products'][-1, -1]:.2f}",
-            "1.86",
-        ],
-        [
-            "qge: kinetic energy of the mean flow",
-            f"{extras['energy_products'][-1, -1] / 2:.1f}",
-            "45.5",
-        ],
-    ]
+    ocean = bundled(get_case("qge"))
+    for name, key, factor, published in (
+        ("squared L2 norm of the mean stream function", "stream_products", 1, "1.86"),
+        ("kinetic energy of the mean flow", "energy_products", 0.5, "45.5"),
+    ):
+        products = factor * ocean.extras[key]
+        # To first order, the mean's luck moves its square by twice its product with the mean.
+        luck = sampling_error(2 * ocean.coefficients @ products[:-1, -1:])
+        rows.append([f"qge: {name}", f"{products[-1, -1]:.3g} ± {luck:.2g}", published])
     return [Table("The bundled runs", ["", "measured", "published"], rows)]
 
 
@@ -213,7 +209,7 @@ def settling():
     for run in np.split(np.arange(len(times)), times.searchsorted(data.settings["seams"])):
         for half in np.array_split(run, 2):
             series = energy[half, None], enstrophy[:: case.stride][half, None]
-            means = (f"{x.mean():.1f} ± {sampling_error(x):.1f}" for x in series)
+            means = (f"{x.mean():,.0f} ± {sampling_error(x):,.0f}" for x in series)
             rows.append([f"{times[half[0]]:.1f} to {times[half[-1]]:.1f}", *means])
     headings = ["t", "kinetic energy", "enstrophy"]
     return [Table("The bundled ocean: means over each half of each run", headings, rows)]

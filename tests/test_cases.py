@@ -88,8 +88,8 @@ def test_the_ocean_keeps_its_four_gyres(tmp_path):
 def test_the_oceans_mean_flow_agrees_with_the_published_field():
     extras = study("qge", "reconstructive", "default", [10]).data.extras
     assert count_gyres(extras["streams"][-1]) == 4
-    assert extras["stream_products"][-1, -1] == pytest.approx(1.86, rel=0.15)
-    assert extras["energy_products"][-1, -1] / 2 == pytest.approx(45.5, rel=0.15)
+    assert extras["stream_products"][-1, -1] == pytest.approx(1.86, rel=0.1)
+    assert extras["energy_products"][-1, -1] / 2 == pytest.approx(45.5, rel=0.1)
 
 
 def test_the_oceans_energy_has_settled_in_each_run():
