@@ -235,6 +235,7 @@ def _index(dates: Any) -> Any:
 
 
 def _microseconds(index: Any) -> np.ndarray:
+    index = index.tz_convert(None) if getattr(index, "tz", None) else index
     return index.values.astype(f"{index.dtype.kind}8[us]").astype(np.int64)
 
 

@@ -43,7 +43,7 @@ def _sparse(path: Path, name: str | None) -> Any:
     if suffix == ".mtx":
         rows, _, entries = scipy.io.mminfo(path)[:3]
         check_size((rows + 4 * entries,), f"The matrix in {path}")
-        return scipy.io.mmread(path)
+        return scipy.io.mmread(path, spmatrix=False)
     if suffix == ".npz":
         with zipfile.ZipFile(path) as archive:
             if "format.npy" not in archive.namelist():
@@ -56,7 +56,7 @@ def _sparse(path: Path, name: str | None) -> Any:
     if not hdf5.is_hdf5(path):
         names = [key for key, _, kind in scipy.io.whosmat(path) if kind == "sparse"]
         key = _choose(names, name, path)
-        return key and scipy.io.loadmat(path, variable_names=[key])[key]
+        return key and scipy.io.loadmat(path, variable_names=[key], spmatrix=False)[key]
     with h5py.File(path, "r") as file:
         key = _choose([key for key in file if "MATLAB_sparse" in file[key].attrs], name, path)
         if key is None:

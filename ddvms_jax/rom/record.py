@@ -231,7 +231,7 @@ class Selection(Storable):
             "blew up": counts["diverged"] + counts["unbounded"],
         }
         listed = ", ".join(f"{count:,} {fate}" for fate, count in fates.items() if count)
-        untried = ". The budget left others untried" * (not self.exhaustive)
+        untried = ". The search had a budget, and is not exhaustive" * (not self.exhaustive)
         return f"{len(self.candidates):,} candidates: {listed}{untried}"
 
 

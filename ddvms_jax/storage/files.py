@@ -50,9 +50,11 @@ def writing(path: PathLike) -> Iterator[None]:
     """Turn the ways in which a write fails into one short OSError."""
     try:
         yield
-    except (OSError, RuntimeError) as error:
-        # HDF5 fails a second time when it closes the file. The first error has the cause.
-        causes: list[Any] = [error, error.__context__]
+    except (OSError, RuntimeError, SystemError) as error:
+        # HDF5 fails again as it closes the file, in other ways. An earlier error has the cause.
+        causes: list[Any] = [error]
+        while causes[-1].__context__ is not None:
+            causes.append(causes[-1].__context__)
         code = next((cause.errno for cause in causes if getattr(cause, "errno", None)), None)
         if code is None and not isinstance(error, OSError):
             raise
