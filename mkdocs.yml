@@ -13,7 +13,7 @@ theme:
 extra_css: [style.css]
 
 markdown_extensions:
-  - pymdownx.highlight: {pygments_lang_class: true}
+  - pymdownx.highlight: {pygments_lang_class: true, line_spans: line}
   - pymdownx.superfences
   - toc: {permalink: true, slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}}
 
@@ -26,7 +26,6 @@ plugins:
             docstring_options: {warnings: false}
             docstring_section_style: list
             heading_level: 3
-            inherited_members: true
             members: false
             merge_init_into_class: true
             separate_signature: true
@@ -37,7 +36,7 @@ plugins:
             show_source: false
 
 nav:
-  - index.md
+  - Start here: index.md
   - Tutorials:
       - tutorials/solver-folder.md
       - tutorials/one-sensor.md

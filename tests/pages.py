@@ -1,7 +1,8 @@
 """Run the code on a page of the docs. As a script, write its output and pictures into the pages.
 
 A block of `python` or `sh` is run. An `output` block after it holds what it prints, and an image
-after that shows what it draws. Name pages to refresh only those.
+after that shows what it draws. A wide table goes in a `console` block, which the site does not
+wrap. Name pages to refresh only those.
 """
 
 import contextlib
@@ -22,7 +23,7 @@ ROOT = Path(__file__).resolve().parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(
     r"^```(?P<language>python|sh)\n(?P<code>.*?)^```\n"
-    r"(\n```output\n(?P<output>.*?)^```\n)?(\n!\[[^\n]*\]\((?P<picture>[^\n]*?)\))?",
+    r"(\n```(?:output|console)\n(?P<output>.*?)^```\n)?(\n!\[[^\n]*\]\((?P<picture>[^\n]*?)\))?",
     re.MULTILINE | re.DOTALL,
 )
 
@@ -69,6 +70,10 @@ def refresh(page):
 
 if __name__ == "__main__":
     os.environ["MPLBACKEND"] = "Agg"
-    shown = [page for page in PAGES if "```output" in page.read_text()]
+    shown = [
+        page
+        for page in PAGES
+        if any(x["output"] is not None for x in BLOCK.finditer(page.read_text()))
+    ]
     for page in [Path(name).resolve() for name in sys.argv[1:]] or shown:
         refresh(page)

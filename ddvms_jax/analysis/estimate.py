@@ -102,6 +102,7 @@ class Estimate(Estimated):
 
     @cached_property
     def states(self) -> Float[np.ndarray, "times *field"]:
+        """The estimate of the full state at each of the `times`."""
         self._check_size()
         return self.states_at(slice(None))
 
@@ -120,10 +121,12 @@ class Estimate(Estimated):
         return self._position.setup.kalman.parameters
 
     def states_at(self, rows: slice) -> Float[np.ndarray, "times *field"]:
+        """These rows of `states`, without making the others."""
         return np.asarray(self._rom.reconstruct(self.coefficients[rows]))
 
     def spread_at(self, rows: slice) -> Float[np.ndarray, "times *field"]:
-        """From states that are one deviation away along each axis of the covariance."""
+        """These rows of `spread`, without making the others."""
+        # From states that are one deviation away along each axis of the covariance.
         rom, a = self._rom, self.coefficients[rows]
         values, axes = np.linalg.eigh(self.covariance[rows])
         variances = np.tile(self._position.setup.unresolved, (len(a), 1))

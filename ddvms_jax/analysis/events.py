@@ -71,7 +71,8 @@ class Clock(NamedTuple):
         rows, last = reached - self.done + np.arange(len(times)), int(reached[-1])
         table = np.zeros((rows[-1] + 1, width))
         table[:, 1], table[rows, 1] = 1, 0
-        own, ends = self.columns.of(table), np.arange(self.done + 1, last + 1)
+        own: Any = self.columns.of(table)
+        ends = np.arange(self.done + 1, last + 1)
         own.time[own.is_tick], own.time[rows] = self.origin + self.tick * ends, times
         own.weights[:] = _LAGRANGE[0]
         own.weights[rows] = (at - reached)[:, None] ** _POWERS @ _LAGRANGE

@@ -86,7 +86,7 @@ class Transition(eqx.Module):
             jnp.pad(kicks, ((count, 0), (0, 0))),
         )
 
-    def _ticked(self, flat: AnyArray, kick: Array, inputs: Inputs) -> Array:
+    def _ticked(self, flat: Any, kick: Array, inputs: Inputs) -> Array:
         own, state = self.perturbations, ravel_pytree(self.example)[1](flat)
         expected = own.features(self.dynamics.observe(state)) @ own.noise.recall
         drift = jnp.vstack([np.zeros((len(kick),) * 2), kick])

@@ -105,7 +105,7 @@ def remove_round_off(weights: Weights) -> Weights:
 
 @final
 class Conserving(CoupledForm):
-    """A~ a + a' B~ a, where the quadratic term neither makes nor destroys energy."""
+    """A quadratic closure whose quadratic terms neither make nor destroy energy."""
 
     label = "energy-conserving"
 

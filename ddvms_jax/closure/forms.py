@@ -60,7 +60,11 @@ class Form(Storable, ABC):
 
 @final
 class Linear(Form):
-    """A~ a."""
+    """A closure that is linear in the coefficients.
+
+    Like every form, it takes `constant=True` to add a constant term, and `normalize=True` to make
+    the regularisation independent of the data's units.
+    """
 
     label = "linear"
     degree = 1
@@ -68,7 +72,7 @@ class Linear(Form):
 
 @final
 class Quadratic(Form):
-    """A~ a + a' B~ a, the paper's closure."""
+    """The paper's closure: linear terms, and each product of two coefficients."""
 
     label = "quadratic"
 

@@ -154,7 +154,9 @@ class Showcase(Storable):
 @final
 @dataclass(frozen=True, eq=False)
 class Trust(Storable):
-    """Times are on the snapshots' clock, and count from `origin`, where the last run ends.
+    """What the back-tests say of a model: `rom.trust`.
+
+    Times are on the snapshots' clock, and count from `origin`, where the last run ends.
 
     `verdict` is "good", "doubtful" or "useless", for forecasts up to the lead time `reach`. The
     back-tests went as far as `tested`. `pattern` shares a variable's squared error out among its

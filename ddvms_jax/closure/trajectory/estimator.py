@@ -30,7 +30,7 @@ _FEWEST_KNOTS, _MOST_KNOTS = 100, 20_000
 @final
 @dataclass(frozen=True)
 class Trajectory(Estimator):
-    """Fit hidden states and the weights together, so that no derivative of the data is needed.
+    """Fit a smooth path and the weights together, so that no derivative of the data is needed.
 
     The argument is the fit's span: over about how many snapshots the model is held to follow its
     own path. At 1 it only has to get from each snapshot to the next. A longer span smooths out

@@ -41,7 +41,7 @@ def pinning_correction(
     wanted = np.sqrt(np.maximum(own.scale**2 - own.sensors**2, 0))
     # Scaling moves the mean too, so the push is then found again with the variances left free.
     for share in (1.0, 0.0):
-        given = members, white, wanted, np.array(share)
+        given: Any = members, white, wanted, np.array(share)
         members, taken = _pinned(*replace(ensemble, perturbations=own).arguments, *given)
         more = np.nan_to_num(np.asarray(taken)[int(_SPIN_UP * ticks) :].mean(axis=0))
         own = replace(own, correction=own.correction + more)
