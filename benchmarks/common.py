@@ -13,6 +13,9 @@ from pathlib import Path
 # Searched last, since fom.py in this folder would hide the package of that name.
 sys.path.sort(key=lambda entry: Path(entry).resolve() == Path(__file__).resolve().parent)
 
+# So that a time with compilation includes all of it. startup.py measures the cache.
+os.environ["DDVMS_CACHE"] = "0"
+
 import jax
 import numpy as np
 
