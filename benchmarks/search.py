@@ -25,6 +25,7 @@ import ddvms_jax as dv
 from ddvms_jax.cases import get_case, prepare
 from ddvms_jax.closure.candidates import StackedSpace
 from ddvms_jax.dynamics.operators import monomial_pairs
+from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.reduction.fold import EVERYTHING
 from ddvms_jax.rom.record import Status
 from ddvms_jax.selection import execution
@@ -48,8 +49,8 @@ def sample(problem, count=512):
 
 
 def runner_for(stepper, problem):
-    features = PAPER_FAMILY.form.features
-    return execution.Runner(stepper, lambda x: x, problem.galerkin, None, features, dv.Execution())
+    scheme, features = Scheme(stepper, np.inf), PAPER_FAMILY.form.features
+    return execution.Runner(scheme, lambda x: x, problem.galerkin, None, features, dv.Execution())
 
 
 def plain_vmap(problem):

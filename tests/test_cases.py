@@ -113,6 +113,7 @@ def test_bundled_data_covers_every_published_row(name):
     assert bundled.data.settings["resolution"] == {"qge": 257}.get(name, case.settings.resolution)
 
 
+@pytest.mark.sweep
 def test_runs_that_share_a_window_reduce_as_the_whole_run_does(tmp_path):
     case = get_case("burgers")
 

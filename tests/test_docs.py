@@ -8,12 +8,10 @@ from pages import BLOCK, PAGES, ROOT, run
 
 import ddvms_jax as dv
 
-NOTEBOOKS = [
-    pytest.param(path, marks=[pytest.mark.sweep] * ("first" not in path.name))
-    for path in sorted(ROOT.glob("notebooks/*.ipynb"))
-]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+SLOW = {"solver-folder.md", "training.md", "files.md"}
 WITH_CODE = [
-    pytest.param(page, marks=[pytest.mark.sweep] * ("icoFoam" in page.read_text()))
+    pytest.param(page, marks=[pytest.mark.sweep] * (page.name in SLOW))
     for page in PAGES
     if BLOCK.search(page.read_text())
 ]
@@ -38,6 +36,7 @@ def test_the_code_on_a_page_runs_and_gives_what_the_page_shows(page):
             assert any(ax.has_data() for ax in figure.axes)
 
 
+@pytest.mark.sweep
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda p: p.name)
 def test_a_notebook_runs_and_is_stored_with_its_figures(path, tmp_path, monkeypatch):
     def figures():

@@ -103,12 +103,16 @@ def test_the_views_of_a_parametric_model_add_up_whatever_the_parameters_size():
     )
 
 
-def test_forecast_band_and_refine_take_inputs(driven):
+def test_forecast_and_band_take_inputs(driven):
     longer = run(0, times=np.linspace(0, 8, 161))
     rest = longer.between(6.01)
     assert relative(driven.forecast(rest.times, run=0, inputs=rest.inputs), rest.states) < 1e-3
     low, high = driven.band(rest.times, run=0, inputs=rest.inputs)
     assert np.mean((low <= rest.states) & (rest.states <= high)) > 0.5
+
+
+@pytest.mark.sweep
+def test_refine_takes_inputs(driven):
     assert miss(dv.refine(driven, [run(0), run(1).between(stop=5)], steps=3), run(5)) < 1e-3
 
 
@@ -178,6 +182,7 @@ def test_a_field_on_disk_is_an_output_that_is_back_tested_and_saved(tmp_path, mo
     assert rom.trust.error(TIMES[85:], "p").max() < 1e-2 < rom.trust.naive(TIMES[-1], "p")
 
 
+@pytest.mark.sweep
 def test_from_a_table_of_runs_to_a_prediction_at_new_values(tmp_path):
     def write(name, header, *columns):
         np.savetxt(tmp_path / name, np.column_stack(columns), delimiter=",", header=header)

@@ -63,6 +63,7 @@ def test_no_acceptable_candidate_is_said_with_what_to_try():
     assert "NO" in str(rom)
 
 
+@pytest.mark.sweep
 def test_chaos_is_recognised_and_gets_a_statistical_score(rom):
     times = np.linspace(10, 70, 1201)
     start = 8 + np.sin(np.arange(8.0))

@@ -35,7 +35,9 @@ def test_a_harmful_optimiser_changes_nothing(rough, problem):
     assert "nothing was changed" in str(refined)
 
 
-@pytest.mark.parametrize("form", [dv.Linear(), dv.Conserving(), dv.Dissipative()])
+@pytest.mark.parametrize(
+    "form", [dv.Linear(), dv.Conserving(), pytest.param(dv.Dissipative(), marks=pytest.mark.sweep)]
+)
 def test_constraints_survive_training(problem, form):
     start = dv.select(problem, families=dv.Family(form, dv.Ridge(1e-3)), horizon=1.0)
     refined = dv.refine(start, problem, steps=10)
@@ -49,7 +51,9 @@ def test_constraints_survive_training(problem, form):
         assert np.sum(PROBES * evaluate(closure, PROBES), axis=1).max() < 1e-12
 
 
-@pytest.mark.parametrize("method", ["neural", "neural-bounded"])
+@pytest.mark.parametrize(
+    "method", ["neural", pytest.param("neural-bounded", marks=pytest.mark.sweep)]
+)
 def test_a_neural_closure_helps_and_is_saved(rough, problem, method, tmp_path):
     refined = dv.refine(rough, problem, method=method, steps=20, width=8)
     assert rms_error(refined, problem) < rms_error(rough, problem)
@@ -82,6 +86,7 @@ def test_a_parametric_model_predicts_new_viscosities():
     np.testing.assert_allclose(many[1], rom.integrate(a, unseen.times, parameters=8e-3), atol=1e-12)
 
 
+@pytest.mark.sweep
 def test_a_solver_that_rings_does_not_spoil_the_closure():
     def build(viscosity):
         return Burgers(viscosity, 1024)

@@ -131,6 +131,7 @@ def test_trust_is_saved_can_be_skipped_and_is_absent_from_older_files(noisy, tmp
             rom.trust.error(TIMES[AHEAD])
 
 
+@pytest.mark.sweep
 def test_r_is_chosen_by_the_noise_and_by_back_tests():
     assert 2 <= fitted(with_noise(wave(TIMES[SEEN]), 0.2), r=None).r <= 4
     x = np.linspace(0, 2 * np.pi, 24, endpoint=False)
