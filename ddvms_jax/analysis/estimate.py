@@ -194,10 +194,8 @@ def assimilate(
         shape = (len(table), 2 * (rom.r + FILTERS) ** 2 + banks)
         check_size(shape, "The estimate", "Give fewer readings at once, and go on with after=")
     at, stretches, path = at._replace(clock=clock).through(table, smooth)
-    path, events = (
-        at.setup.compiled.smoothed(stretches) if smooth else path,
-        clock.columns.of(table),
-    )
+    path = at.setup.compiled.smoothed(stretches) if smooth else path
+    events = clock.columns.of(table)
     read = ~events.is_tick
     a, covariance, inputs = (np.asarray(x)[read] for x in (*path, events.inputs))
     return Estimate(given.times, a, covariance, inputs, at)

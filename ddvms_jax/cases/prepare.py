@@ -119,13 +119,12 @@ def reduce_run(
         wider = basis.truncate(case.depth * r) if case.depth else None
         system = ProjectedSystem(solver, basis.truncate(r))
         paper_rates[r] = true_rates(fitted, system, a[:, : (wider or basis).r], wider, "convective")
-    about = {"stride": case.stride, "unknowns": len(basis.mean), "largest_r": most}
+    about: dict[str, Any] = {"stride": case.stride, "unknowns": len(basis.mean), "largest_r": most}
+    about |= {"command": _command(runs), "seams": [run.start for run in runs[1:]]}
     coefficients = coefficients_of(snapshots, kept)
     remainder = _sizes(snapshots, kept, solver.mass) - np.sum(coefficients**2, axis=1)
     return ReducedData(
-        settings=asdict(settings)
-        | about
-        | {"command": _command(runs), "seams": [run.start for run in runs[1:]]},
+        settings=asdict(settings) | about,
         times=snapshots.times,
         coefficients=coefficients,
         rates=problem.runs[0].rates,
