@@ -25,6 +25,7 @@ import ddvms_jax as dv
 from ddvms_jax.cases import get_case, prepare
 from ddvms_jax.closure.candidates import StackedSpace
 from ddvms_jax.dynamics.operators import monomial_pairs
+from ddvms_jax.dynamics.steppers import as_stepper
 from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.reduction.fold import EVERYTHING
 from ddvms_jax.rom.record import Status
@@ -49,7 +50,7 @@ def sample(problem, count=512):
 
 
 def runner_for(stepper, problem):
-    scheme, features = Scheme(stepper, np.inf), PAPER_FAMILY.form.features
+    scheme, features = Scheme(as_stepper(stepper), np.inf), PAPER_FAMILY.form.features
     return execution.Runner(scheme, lambda x: x, problem.galerkin, None, features, dv.Execution())
 
 

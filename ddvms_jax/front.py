@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
 from ddvms_jax.data.mesh import Mesh
+from ddvms_jax.dynamics.steppers import as_stepper
+from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.errors import InputError
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.storage import read_rom
@@ -24,6 +26,12 @@ if TYPE_CHECKING:  # a script that only forecasts need not load these
 @final
 class ROM(FittedModel):
     """A fitted reduced order model. It is an immutable pytree."""
+
+    def __init__(self, *, stepper: Any = None, max_step: float | None = None, **parts: Any) -> None:
+        """`dataclasses.replace(rom, stepper=..., max_step=...)` changes how it is stepped."""
+        own = parts.pop("scheme")
+        scheme = Scheme(as_stepper(stepper or own.stepper), max_step or own.max_step)
+        super().__init__(scheme=scheme, **parts)
 
     @classmethod
     def of(cls, model: FittedModel) -> Self:

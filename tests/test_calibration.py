@@ -9,6 +9,7 @@ import ddvms_jax as dv
 from ddvms_jax.dynamics.markovian import Markovian
 from ddvms_jax.dynamics.model import galerkin_model
 from ddvms_jax.dynamics.moments import ensemble_moments
+from ddvms_jax.dynamics.steppers import as_stepper
 from ddvms_jax.dynamics.stepping import subdivide
 from ddvms_jax.selection.options import Options
 from ddvms_jax.selection.sampling import sampling_error
@@ -35,7 +36,7 @@ def test_the_moments_of_an_ensemble_are_those_of_each_member_alone():
     starts, constant, growth = 0.1 * random.standard_normal((3, 2, 3))
     times = np.linspace(0, 1, 1501)
     terms, steps = Correction(constant, growth), subdivide(times, 1.0, 3)
-    dynamics = Markovian.of(galerkin_model(operators), None, dv.RK4(), 1.0)
+    dynamics = Markovian.of(galerkin_model(operators), None, as_stepper("rk4"), 1.0)
     means, variances = ensemble_moments(dynamics, terms, starts, steps, None, 3)
     for k, start in enumerate(starts):
 

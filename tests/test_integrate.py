@@ -79,7 +79,10 @@ def test_bdf2_freezes_the_advecting_state(rom):
 
 @pytest.mark.parametrize("stepper", [*OWN, "Tsit5"])
 def test_own_loop_equals_diffeqsolve(rom, stepper):
-    term, solver = diffrax.ODETerm(VectorField(jax.device_put(OPERATORS))), as_stepper(stepper)
+    term, solver = (
+        diffrax.ODETerm(VectorField(jax.device_put(OPERATORS))),
+        as_stepper(stepper).solver,
+    )
     expected = diffrax.diffeqsolve(term, solver, 0.0, 1.0, 2.0**-11, jnp.array(A0)).ys[0]
     found = toy(rom, stepper, 2.0**-11).integrate(A0, [0.0, 1.0])[-1]
     np.testing.assert_allclose(found, expected, atol=1e-12)

@@ -13,7 +13,6 @@ from scipy.linalg import expm, solve_discrete_lyapunov
 from scipy.signal import lfilter
 from scipy.stats import norm
 
-import ddvms_jax as dv
 from ddvms_jax.closure.noise.autoregression import Shape, likeliest_order
 from ddvms_jax.closure.noise.perturb import perturbations_of
 from ddvms_jax.closure.noise.residuals import residuals_of
@@ -37,7 +36,7 @@ KICKS = np.array([[0.04, 0.015], [0.015, 0.01]])
 
 def linear(matrix, constant=0.0):
     model = galerkin_model(Operators(np.full(2, constant), matrix, np.zeros((2, 2, 2))))
-    return Markovian.of(model, None, dv.RK4(), TICK / 2)
+    return Markovian.of(model, None, as_stepper("rk4"), TICK / 2)
 
 
 def kicked(kicks, step=STEP):

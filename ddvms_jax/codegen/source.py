@@ -10,7 +10,6 @@ from ddvms_jax.codegen.operations import UntranslatableError
 from ddvms_jax.codegen.plant import Plant
 from ddvms_jax.codegen.program import Program, literal
 from ddvms_jax.codegen.translate import write_function
-from ddvms_jax.dynamics.steppers import stepper_name
 from ddvms_jax.dynamics.stepping import ROUNDING
 from ddvms_jax.errors import InputError
 from ddvms_jax.rom.forecast import DIVERGED
@@ -34,7 +33,7 @@ def c_source(plant: Plant, name: str) -> str:
     except UntranslatableError as error:
         raise InputError(
             f"The model cannot be written in C, since it uses {error}. Its stepper is "
-            f"{stepper_name(rom.stepper)}. Fit it with rk4, backward-euler, bdf2 or "
+            f"{rom.scheme.stepper.name}. Fit it with rk4, backward-euler, bdf2 or "
             "crank-nicolson, "
             "and if that fails too, without its equation."
         ) from None

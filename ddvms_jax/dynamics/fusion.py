@@ -14,20 +14,20 @@ from typing import Any
 import jax
 import jax.experimental.xla_metadata
 
-from ddvms_jax.dynamics.steppers import AbstractStepper
+from ddvms_jax.dynamics.steppers import Stepper
 from ddvms_jax.dynamics.term import Term
 
 # XLA aborts the process on a constant of over 10,000 bytes in such a kernel. Ours have r^2 entries.
 MAX_FUSED_R = 32
 
 
-def can_fuse(stepper: Any, r: int, terms: Iterable[Term], platform: str) -> bool:
+def can_fuse(stepper: Stepper, r: int, terms: Iterable[Term], platform: str) -> bool:
     """Other solvers and terms may call LAPACK or the host, which a single kernel cannot do.
 
     `terms` are those that were not summed into the quadratic operators.
     """
     wanted = os.environ.get("DDVMS_FUSE", "1") != "0" and platform == "cpu"
-    if not (wanted and r <= MAX_FUSED_R and isinstance(stepper, AbstractStepper)):
+    if not (wanted and r <= MAX_FUSED_R and stepper.plain):
         return False
     return all(term.fusible(stepper.implicit) for term in terms) and is_honoured()
 

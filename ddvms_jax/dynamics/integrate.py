@@ -1,10 +1,8 @@
 """Integrate one trajectory."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,8 +11,6 @@ from jaxtyping import Array, Float
 
 from ddvms_jax.dynamics import fusion, stepping
 from ddvms_jax.dynamics.arrays import AnyArray, Coefficients, is_traced
-from ddvms_jax.dynamics.field import Signal
-from ddvms_jax.dynamics.markovian import Markovian
 from ddvms_jax.dynamics.state_space import Dynamics, History, State
 from ddvms_jax.dynamics.stepping import Samples, Steps
 
@@ -22,7 +18,6 @@ Path = Float[AnyArray, "times r"]
 
 # Plain calls run in chunks of one length, so one compilation serves every time grid.
 _CHUNK = 1024
-_ADAPTIVE_MAX_STEPS = 2**17
 
 
 def march(
@@ -84,28 +79,3 @@ def _chunk(rows: AnyArray, first: int) -> np.ndarray:
     part = np.asarray(rows)[first : first + _CHUNK]
     chunk[: len(part)] = part
     return chunk
-
-
-@eqx.filter_jit
-def adaptive_steps(
-    dynamics: Markovian,
-    a0: Coefficients,
-    times: Float[AnyArray, " times"],
-    inputs: Signal | None,
-    controller: diffrax.AbstractStepSizeController,
-    max_steps: int | None,
-) -> Path:
-    """Times that a failed solve never reached hold inf."""
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(replace(dynamics.field, inputs=inputs)),
-        dynamics.stepper,
-        times[0],
-        times[-1],
-        None,
-        a0,
-        saveat=diffrax.SaveAt(ts=jnp.asarray(times)),
-        stepsize_controller=controller,
-        max_steps=max_steps or _ADAPTIVE_MAX_STEPS,
-        throw=False,
-    )
-    return jnp.asarray(solution.ys)

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Self, final
 
-import diffrax
 import equinox as eqx
 import jax
 import numpy as np
@@ -19,7 +19,7 @@ from ddvms_jax.dynamics.smoothing.knots import Stretch, make_knots
 from ddvms_jax.dynamics.smoothing.last_state import FORGOTTEN, last_states
 from ddvms_jax.dynamics.smoothing.other_steppers import stepped_afresh
 from ddvms_jax.dynamics.state_space import Dynamics, History, State, Window
-from ddvms_jax.dynamics.steppers import RK4, AbstractStepper
+from ddvms_jax.dynamics.steppers import RK4, Stepper
 from ddvms_jax.dynamics.term import Parameters, Term
 
 
@@ -32,7 +32,7 @@ class Markovian(Dynamics):
     """
 
     field: VectorField
-    stepper: diffrax.AbstractSolver = eqx.field(static=True)
+    stepper: Stepper = eqx.field(static=True)
     max_step: Float[AnyArray, ""]
     smoothing: Float[AnyArray, ""]
 
@@ -41,7 +41,7 @@ class Markovian(Dynamics):
         cls,
         model: Model,
         parameters: Parameters,
-        stepper: diffrax.AbstractSolver,
+        stepper: Stepper,
         max_step: float,
         smoothing: float = 0.0,
     ) -> Self:
@@ -99,10 +99,9 @@ class Markovian(Dynamics):
     def kicked(
         self, state: State, change: Coefficients, inputs: Float[AnyArray, " inputs"] | None
     ) -> State:
-        a, kept = state[0] + change, state[1]
-        if isinstance(self.stepper, AbstractStepper):
-            return a, self.stepper.moved(kept, change)
-        return a, stepping.first_state(self.stepper, self.field, a, inputs)
+        a = state[0] + change
+        afresh = partial(stepping.first_state, self.stepper, self.field, a, inputs)
+        return a, self.stepper.moved(state[1], change, afresh)
 
     def expected(self, ticks: History) -> Float[np.ndarray, "later r"]:
         a, field = ticks.coefficients, self.field

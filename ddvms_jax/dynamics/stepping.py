@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +15,7 @@ from ddvms_jax.dynamics.derivatives import time_derivative
 from ddvms_jax.dynamics.field import VectorField
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.operators import Operators, PackedOperators, SymmetricOperators
-from ddvms_jax.dynamics.steppers import AbstractStepper, BackwardEuler, CrankNicolson
+from ddvms_jax.dynamics.steppers import BackwardEuler, CrankNicolson, Stepper
 from ddvms_jax.dynamics.term import Parameters
 
 #: The inputs at the start, the middle and the end of each step.
@@ -29,7 +28,7 @@ ROUNDING = 1e-4
 class Scheme(NamedTuple):
     """How a model is stepped, in its fit and ever after."""
 
-    stepper: diffrax.AbstractSolver
+    stepper: Stepper
     max_step: float
 
 
@@ -115,9 +114,9 @@ def spline(
     return at
 
 
-def field_of(stepper: diffrax.AbstractSolver, model: Model, parameters: Parameters) -> VectorField:
+def field_of(stepper: Stepper, model: Model, parameters: Parameters) -> VectorField:
     """The model's terms, with the quadratic ones summed in the layout that suits the stepper."""
-    needs_tensor = isinstance(stepper, AbstractStepper) and stepper.implicit
+    needs_tensor = stepper.plain and stepper.implicit
     layout = model.galerkin if needs_tensor else PackedOperators(model.galerkin.weights())
     others = [term for name, term in model.known.items() if name != "galerkin"]
     return VectorField(layout, parameters=parameters).plus([*model.fitted.values(), *others])
@@ -130,7 +129,7 @@ def unsummed(model: Model) -> VectorField:
     return VectorField(sum(rest, first), tuple(x for x in terms if not isinstance(x, Operators)))
 
 
-def for_loop(stepper: diffrax.AbstractSolver, field: VectorField) -> VectorField:
+def for_loop(stepper: Stepper, field: VectorField) -> VectorField:
     """Do once what Newton's method would otherwise do at every step."""
     newton = isinstance(stepper, BackwardEuler | CrankNicolson)
     if newton and isinstance(field.operators, Operators):
@@ -139,19 +138,17 @@ def for_loop(stepper: diffrax.AbstractSolver, field: VectorField) -> VectorField
 
 
 def first_state(
-    stepper: diffrax.AbstractSolver,
+    stepper: Stepper,
     field: VectorField,
     a: AnyArray,
     inputs: Float[AnyArray, " inputs"] | None,
 ) -> Any:
     """What the stepper keeps, before its first step."""
-    zero = np.zeros((), a.dtype)
-    driven = field if inputs is None else replace(field, inputs=lambda t: inputs)
-    return stepper.init(diffrax.ODETerm(driven), zero, zero + 1, a, None)
+    return stepper.start(field if inputs is None else replace(field, inputs=lambda t: inputs), a)
 
 
 def take_step(
-    stepper: diffrax.AbstractSolver,
+    stepper: Stepper,
     field: VectorField,
     a: Array,
     state: Any,
@@ -165,9 +162,6 @@ def take_step(
         s = t / dt
         return (2 * s - 1) * ((s - 1) * inputs[0] + s * inputs[2]) + 4 * s * (1 - s) * inputs[1]
 
-    term = diffrax.ODETerm(field if inputs is None else replace(field, inputs=parabola))
+    driven = field if inputs is None else replace(field, inputs=parabola)
     with jax.default_matmul_precision("highest"):
-        a, _, _, state, result = stepper.step(term, jnp.zeros_like(dt), dt, a, None, state, False)
-    if not isinstance(stepper, AbstractStepper):
-        a = jnp.where(diffrax.is_successful(result), a, jnp.nan)
-    return a, state
+        return stepper.step(driven, jnp.zeros_like(dt), dt, a, state, False)

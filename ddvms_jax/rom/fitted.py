@@ -2,9 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -21,7 +20,6 @@ from ddvms_jax.dynamics.markovian import Markovian
 from ddvms_jax.dynamics.memory.dynamics import Memory
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.state_space import Dynamics
-from ddvms_jax.dynamics.steppers import stepper_name
 from ddvms_jax.dynamics.stochastic.perturbations import Perturbations
 from ddvms_jax.dynamics.term import Needs
 from ddvms_jax.errors import InputError
@@ -49,6 +47,9 @@ from ddvms_jax.rom.trust import Trust, Untested
 from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.storage.files import PathLike
 
+if TYPE_CHECKING:
+    import diffrax
+
 _TRACED_STEPS = 4096
 
 
@@ -61,8 +62,7 @@ class FittedModel(eqx.Module):
 
     basis: Basis
     model: Model
-    stepper: diffrax.AbstractSolver = eqx.field(static=True)
-    max_step: float = eqx.field(static=True)
+    scheme: stepping.Scheme = eqx.field(static=True)
     training: Training = eqx.field(static=True)
     selection: Selection = eqx.field(static=True)
     endings: tuple[Ending, ...] = eqx.field(static=True, default=())
@@ -86,8 +86,14 @@ class FittedModel(eqx.Module):
         return self.model.r
 
     @property
-    def scheme(self) -> stepping.Scheme:
-        return stepping.Scheme(self.stepper, self.max_step)
+    def stepper(self) -> "diffrax.AbstractSolver":
+        """The method that advances it in time, as a diffrax solver."""
+        return self.scheme.stepper.solver
+
+    @property
+    def max_step(self) -> float:
+        """The longest time step."""
+        return self.scheme.max_step
 
     @property
     def needs(self) -> Needs:
@@ -125,7 +131,7 @@ class FittedModel(eqx.Module):
         values = as_parameters(parameters, count) if count else None
         if self.memory is not None:
             return self.memory.dynamics(self.model, values)
-        return Markovian.of(self.model, values, self.stepper, self.max_step, self.smoothing)
+        return Markovian.of(self.model, values, *self.scheme, self.smoothing)
 
     def project(self, states: Float[ArrayLike, "..."]) -> Float[AnyArray, "*batch r"]:
         """The coefficients of one state or many."""
@@ -176,7 +182,7 @@ class FittedModel(eqx.Module):
         *,
         parameters: Float[ArrayLike, "*parameters"] | None = None,
         inputs: Inputs = None,
-        controller: diffrax.AbstractStepSizeController | None = None,
+        controller: "diffrax.AbstractStepSizeController | None" = None,
         max_steps: int | None = None,
     ) -> Float[Array, "times r"]:
         """The coefficients at `times`, from `a0` at `times[0]`. Works under jit, vmap and grad.
@@ -207,10 +213,10 @@ class FittedModel(eqx.Module):
         signal = as_signal(inputs, grid, needs.inputs, self.training.input_order)
         dynamics = self.dynamics(values)
         if controller is not None and isinstance(dynamics, Markovian):
-            if not isinstance(self.stepper, diffrax.AbstractAdaptiveSolver):
-                raise InputError("Adaptive steps need an error estimate. Fit with stepper='Tsit5'.")
-            arguments = (dynamics, start, grid, signal, controller, max_steps)
-            return jnp.asarray(integrate.adaptive_steps(*arguments))
+            from ddvms_jax.dynamics.diffrax_solvers import adaptive_steps
+
+            field = replace(dynamics.field, inputs=signal)
+            return adaptive_steps(self.stepper, field, start, grid, controller, max_steps)
         if traced:
             most = max_steps or max(_TRACED_STEPS, 4 * len(grid))
             steps = dynamics.traced_steps(grid, most)
@@ -355,7 +361,7 @@ class FittedModel(eqx.Module):
 
     def rows(self) -> list[tuple[str, str]]:
         """The labelled lines that `print` shows."""
-        stepper = f"{stepper_name(self.stepper)}, steps of at most {self.max_step:.3g}"
+        stepper = f"{self.scheme.stepper.name}, steps of at most {self.max_step:.3g}"
         first, last = (
             moment(x, self.training.epoch) for x in (self.training.start, self.training.stop)
         )

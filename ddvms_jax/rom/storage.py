@@ -10,7 +10,8 @@ import numpy as np
 # A file names its parts, so their classes must be known before it is read.
 from ddvms_jax.dynamics import driven, network, sampled  # noqa: F401
 from ddvms_jax.dynamics.memory import modal, regressed  # noqa: F401
-from ddvms_jax.dynamics.steppers import as_stepper, stepper_name
+from ddvms_jax.dynamics.steppers import as_stepper
+from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.dynamics.term import Drive
 from ddvms_jax.errors import InputError
 from ddvms_jax.rom.version_1 import read_version_1
@@ -21,15 +22,15 @@ from ddvms_jax.storage.storables import read_storables, write_storables
 
 def write_rom(path: files.PathLike, rom: Any) -> None:
     rom.basis.sources.check_spared(path)
-    name = stepper_name(rom.stepper)
-    if not _is_standard(rom.stepper, name):
-        raise InputError(
-            f"The file stores a stepper by name, and this {name} has settings of its own. Save "
-            "dataclasses.replace(rom, stepper=...) with a standard one."
-        )
     parts = {entry.name: getattr(rom, entry.name) for entry in fields(rom)}
+    stepper, max_step = parts.pop("scheme")
+    if not stepper.standard:
+        raise InputError(
+            f"The file stores a stepper by name, and this {stepper.name} has settings of its own. "
+            "Save dataclasses.replace(rom, stepper=...) with a standard one."
+        )
     with files.create_hdf5(path, "rom") as file:
-        write_storables(file, parts | {"stepper": name})
+        write_storables(file, parts | {"stepper": stepper.name, "max_step": max_step})
 
 
 def read_rom(path: files.PathLike) -> dict[str, Any]:
@@ -40,7 +41,8 @@ def read_rom(path: files.PathLike) -> dict[str, Any]:
         parts = upgraded(parts) if version == 2 else parts
         _check_shapes(parts["basis"], parts["model"])
         model = jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, parts["model"])
-        return parts | {"model": model, "stepper": as_stepper(parts["stepper"])}
+        scheme = Scheme(as_stepper(parts.pop("stepper")), parts.pop("max_step"))
+        return parts | {"model": model, "scheme": scheme}
 
 
 def _check_shapes(basis: Any, model: Any) -> None:
@@ -54,10 +56,3 @@ def _check_shapes(basis: Any, model: Any) -> None:
     ]
     if found != expected + [(r,)] * len(model.terms):
         raise ValueError("its arrays do not fit together")
-
-
-def _is_standard(stepper: Any, name: str) -> bool:
-    try:
-        return bool(eqx.tree_equal(as_stepper(stepper), as_stepper(name)))
-    except InputError:
-        return False

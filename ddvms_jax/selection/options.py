@@ -3,19 +3,21 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
-import diffrax
 import numpy as np
 
 from ddvms_jax.closure.estimator import Family
 from ddvms_jax.closure.forms import Form
 from ddvms_jax.data import checks
-from ddvms_jax.dynamics.steppers import as_stepper
+from ddvms_jax.dynamics.steppers import Stepper, as_stepper
 from ddvms_jax.errors import InputError
 from ddvms_jax.selection.constants import PERTURBATION
 from ddvms_jax.selection.execution import Execution
 from ddvms_jax.selection.scores import Score
+
+if TYPE_CHECKING:
+    import diffrax
 
 CLOSURES = ("none", "2s", "3s")
 MODELS = ("quadratic", "auto")
@@ -31,7 +33,7 @@ class Options:
     small_families: Families = None
     r1: int | Sequence[int] | None = None
     score: Score | None = None
-    stepper: str | diffrax.AbstractSolver = "rk4"
+    stepper: "str | Stepper | diffrax.AbstractSolver" = "rk4"
     max_step: float | None = None
     bounded: bool = True
     perturbation: float = PERTURBATION

@@ -112,8 +112,9 @@ class ClosureWinner(Winner):
         return "no memory"
 
     def parts(self, whole: ReducedProblem, rows: Sequence[Row]) -> dict[str, Any]:
-        own, scheme = self.candidate, self.candidate.search.settings.scheme
-        return scheme._asdict() | {
+        own = self.candidate
+        return {
+            "scheme": own.search.settings.scheme,
             "model": jax.device_put(own.model() if whole is self.problem else own.refitted(whole)),
             "selection": selection_of(own, self.closure, self.errors, rows),
             "smoothing": own.smoothing(),

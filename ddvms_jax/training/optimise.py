@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Any, final
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from ddvms_jax.dynamics.model import Model
+from ddvms_jax.dynamics.steppers import Stepper
 from ddvms_jax.progress import progress_bar
 from ddvms_jax.training.parametrise import Parametrisation
 from ddvms_jax.training.shooting import Segments, mean_square_error, residuals
@@ -49,7 +49,7 @@ class Objective(eqx.Module):
 class Shooting(Objective):
     """Of a model without memory."""
 
-    stepper: diffrax.AbstractSolver = eqx.field(static=True)
+    stepper: Stepper = eqx.field(static=True)
     build: Parametrisation
     training: Segments
     validation: Segments
@@ -71,11 +71,11 @@ class Shooting(Objective):
 
 
 @eqx.filter_jit
-def _error(stepper: diffrax.AbstractSolver, model: Model, segments: Segments) -> Array:
+def _error(stepper: Stepper, model: Model, segments: Segments) -> Array:
     return jnp.sqrt(mean_square_error(stepper, model, segments))
 
 
-def validation_error(stepper: diffrax.AbstractSolver, model: Model, segments: Segments) -> float:
+def validation_error(stepper: Stepper, model: Model, segments: Segments) -> float:
     return float(np.nan_to_num(_error(stepper, model, segments), nan=np.inf, posinf=np.inf))
 
 

@@ -172,14 +172,14 @@ def _trained(
         build = parametrise.RidgeWeights(rom, problem, groups)
     else:
         build = parametrise.Network(rom, problem, **network)
-    objective = final = optimise.Shooting(rom.stepper, build, *segments)
+    objective = final = optimise.Shooting(rom.scheme.stepper, build, *segments)
     if (method, validation) == ("ridge", "tail"):
         # A fit that has seen the tail always asks for less ridge. So the weights are tuned on
         # a fit without it, and only then applied to all the data.
         early = Fold(1 - held_back).seen(problem)
         blind = parametrise.RidgeWeights(rom, early, groups)
         whole = shooting.cut(problem.runs, duration, rom.model, rom.max_step)
-        objective = optimise.Shooting(rom.stepper, blind, whole, segments[1])
+        objective = optimise.Shooting(rom.scheme.stepper, blind, whole, segments[1])
     records = optimise.train(objective, *loop)
     what, held = f"Training {_METHODS[method]}", f"the held-back {held_back:.0%} ({validation})"
     for step, parameters in records:
@@ -231,8 +231,8 @@ def _split(
 
 
 def _errors(rom: FittedModel, model: Model, parts: Sequence[shooting.Segments]) -> list[float]:
-    return [optimise.validation_error(rom.stepper, model, segments) for segments in parts]
+    return [optimise.validation_error(rom.scheme.stepper, model, segments) for segments in parts]
 
 
 def _galerkin_error(rom: FittedModel, segments: shooting.Segments) -> float:
-    return optimise.validation_error(rom.stepper, rom.model.unclosed(), segments)
+    return optimise.validation_error(rom.scheme.stepper, rom.model.unclosed(), segments)

@@ -38,7 +38,7 @@ def _refitted(rom: FittedModel, problem: ReducedProblem) -> FittedModel:
         small_families=family_of(chosen.small),
         closure="none" if chosen.large is None else "2s" if chosen.r1 is None else "3s",
         r1=chosen.r1,
-        stepper=rom.stepper,
+        stepper=rom.scheme.stepper,
         max_step=rom.max_step,
         horizon=max(run.times[-1] for run in problem.runs),
         bounded=False,

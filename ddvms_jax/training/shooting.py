@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from ddvms_jax.dynamics.arrays import AnyArray
 from ddvms_jax.dynamics.integrate import march, start_at
 from ddvms_jax.dynamics.markovian import Markovian
 from ddvms_jax.dynamics.model import Model
+from ddvms_jax.dynamics.steppers import Stepper
 from ddvms_jax.reduction.problem import Run
 from ddvms_jax.selection.scores import Trial
 from ddvms_jax.selection.tape import trial_stage
@@ -67,9 +67,7 @@ def interleave(segments: Segments, fraction: float) -> tuple[Segments, Segments]
     return segments._replace(weight=weight * ~held), segments._replace(weight=weight * held)
 
 
-def residuals(
-    stepper: diffrax.AbstractSolver, model: Model, segments: Segments
-) -> Float[Array, " residuals"]:
+def residuals(stepper: Stepper, model: Model, segments: Segments) -> Float[Array, " residuals"]:
     """Weighted so that their squares add up to the mean square error."""
 
     def one(segment: Segments) -> Array:
@@ -85,7 +83,5 @@ def residuals(
     return jax.vmap(one)(segments).ravel()
 
 
-def mean_square_error(
-    stepper: diffrax.AbstractSolver, model: Model, segments: Segments
-) -> Float[Array, ""]:
+def mean_square_error(stepper: Stepper, model: Model, segments: Segments) -> Float[Array, ""]:
     return jnp.sum(residuals(stepper, model, segments) ** 2)

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
-import diffrax
 import numpy as np
 
 from ddvms_jax.dynamics.arrays import Coefficients
@@ -11,7 +10,7 @@ from ddvms_jax.dynamics.field import VectorField
 from ddvms_jax.dynamics.smoothing.knots import Stretch, make_knots
 from ddvms_jax.dynamics.smoothing.objective import RAISE, Evaluated, Objective, Point
 from ddvms_jax.dynamics.state_space import History
-from ddvms_jax.dynamics.steppers import RK4, is_implicit
+from ddvms_jax.dynamics.steppers import RK4, Stepper
 
 _MOST_SAMPLES = 2000
 #: A sample this many spans back has lost its weight.
@@ -20,7 +19,7 @@ FORGOTTEN = 8
 
 def last_states(
     field: VectorField,
-    stepper: diffrax.AbstractSolver,
+    stepper: Stepper,
     max_step: float,
     histories: Sequence[History],
     smoothing: float,
@@ -38,7 +37,7 @@ def last_states(
 
 
 def likeliest_smoothing(
-    field: VectorField, stepper: diffrax.AbstractSolver, max_step: float, history: History
+    field: VectorField, stepper: Stepper, max_step: float, history: History
 ) -> float:
     """For a model whose fit did not settle how far to believe it."""
     recent, spans = history.last(_MOST_SAMPLES), RAISE ** np.arange(-1, 4.5, 0.5)
@@ -52,14 +51,14 @@ def likeliest_smoothing(
 
 def _smoothed(
     field: VectorField,
-    stepper: diffrax.AbstractSolver,
+    stepper: Stepper,
     max_step: float,
     histories: Sequence[History],
     spans: Iterable[float],
 ) -> Iterator[Evaluated]:
     """At each span in turn, from the states of the one before."""
     a, rk4_step = np.vstack([x.coefficients for x in histories]), max_step
-    if is_implicit(stepper):
+    if stepper.implicit:
         rk4_step = min(max_step, *(2 / _stiffness(field, x) for x in histories))
     stretches = [Stretch(x, np.arange(len(x.times)), field.parameters) for x in histories]
     knots = make_knots(stretches, a, rk4_step, None if isinstance(stepper, RK4) else max_step)

@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self, final
 
-import diffrax
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
@@ -33,6 +32,7 @@ from ddvms_jax.dynamics.smoothing.flow import Flow, derivatives, flow, stage_dri
 from ddvms_jax.dynamics.smoothing.knots import Knots
 from ddvms_jax.dynamics.smoothing.other_steppers import stepped
 from ddvms_jax.dynamics.smoothing.tridiagonal import Tridiagonal
+from ddvms_jax.dynamics.steppers import Stepper
 from ddvms_jax.dynamics.term import Term
 from ddvms_jax.gauss_newton import gauss_newton
 
@@ -70,7 +70,7 @@ class Objective(eqx.Module):
     directions: Float[AnyArray, "directions features"]
     penalty: Scalar
     span: Scalar
-    stepper: diffrax.AbstractSolver = eqx.field(static=True)
+    stepper: Stepper = eqx.field(static=True)
     features: Features = eqx.field(static=True)
     block: Monomials = eqx.field(static=True)
 
@@ -79,7 +79,7 @@ class Objective(eqx.Module):
         cls,
         knots: Knots,
         known: VectorField,
-        stepper: diffrax.AbstractSolver,
+        stepper: Stepper,
         features: Features = Features((QUADRATIC,)),  # noqa: B008
         directions: np.ndarray | None = None,
         penalty: float = 0.0,

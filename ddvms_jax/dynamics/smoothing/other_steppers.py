@@ -8,7 +8,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -18,6 +17,7 @@ from ddvms_jax.dynamics import stepping
 from ddvms_jax.dynamics.arrays import Batch, in_blocks
 from ddvms_jax.dynamics.field import VectorField
 from ddvms_jax.dynamics.smoothing.knots import Grid
+from ddvms_jax.dynamics.steppers import Stepper
 
 #: Intervals go through in batches of one size, so that one compilation serves every run.
 _BATCH = 256
@@ -26,7 +26,7 @@ _WARM_UP = 10
 
 
 def stepped(
-    stepper: diffrax.AbstractSolver, field: VectorField, starts: Batch, live: Any, grid: Grid
+    stepper: Stepper, field: VectorField, starts: Batch, live: Any, grid: Grid
 ) -> tuple[Batch, Batch]:
     """For each interval, a state near its start, and where the stepper takes that state."""
     follows = np.append(False, np.asarray(live)[:-1] > 0)
@@ -41,15 +41,13 @@ def stepped(
     return warm[0], _crossed(stepper, field, warm, grid)[0]
 
 
-def stepped_afresh(
-    stepper: diffrax.AbstractSolver, field: VectorField, starts: Batch, grid: Grid
-) -> Batch:
+def stepped_afresh(stepper: Stepper, field: VectorField, starts: Batch, grid: Grid) -> Batch:
     """Where it takes each of the starts themselves, starting up at each."""
     cold = _in_batches(_start, stepper, field, starts, grid.at(0, 0))
     return _crossed(stepper, field, cold, grid)[0]
 
 
-def _crossed(stepper: Any, field: VectorField, states: Any, grid: Grid) -> Any:
+def _crossed(stepper: Stepper, field: VectorField, states: Any, grid: Grid) -> Any:
     for step, lengths in enumerate(grid.lengths):
         inputs = None if grid.drive.inputs is None else grid.drive.inputs[step].swapaxes(0, 1)
         drive = grid.at(step, 0)._replace(inputs=inputs)
@@ -57,11 +55,11 @@ def _crossed(stepper: Any, field: VectorField, states: Any, grid: Grid) -> Any:
     return states
 
 
-def _start(stepper: Any, field: VectorField, a: Any, inputs: Any) -> Any:
+def _start(stepper: Stepper, field: VectorField, a: Any, inputs: Any) -> Any:
     return a, stepping.first_state(stepper, field, a, inputs)
 
 
-def _step(stepper: Any, field: VectorField, row: Any, inputs: Any) -> Any:
+def _step(stepper: Stepper, field: VectorField, row: Any, inputs: Any) -> Any:
     state, dt = row
     after = stepping.take_step(
         stepper, stepping.for_loop(stepper, field), state[0], state[1], dt, inputs
@@ -69,12 +67,12 @@ def _step(stepper: Any, field: VectorField, row: Any, inputs: Any) -> Any:
     return jax.tree.map(lambda new, old: jnp.where(dt > 0, new, old), after, state)
 
 
-def _in_batches(function: Any, stepper: Any, field: VectorField, rows: Any, drive: Any) -> Any:
+def _in_batches(function: Any, stepper: Stepper, field: VectorField, rows: Any, drive: Any) -> Any:
     return in_blocks(partial(_mapped, function, stepper, field), _BATCH, rows, drive)
 
 
 @eqx.filter_jit
-def _mapped(function: Any, stepper: Any, field: VectorField, rows: Any, drive: Any) -> Any:
+def _mapped(function: Any, stepper: Stepper, field: VectorField, rows: Any, drive: Any) -> Any:
     def one(row: Any, drive: Any) -> Any:
         own = replace(field, others=(), parameters=drive.parameters).plus(field.others)
         return function(stepper, own, row, drive.inputs)

@@ -42,7 +42,8 @@ class MemoryWinner(ManyForecastsWinner):
                 "Fitted to the whole record the model was not bounded, so it was fitted to the "
                 "sample on which it was chosen."
             )
-        return self.search.settings.scheme._asdict() | {
+        return {
+            "scheme": self.search.settings.scheme,
             "model": jax.device_put(whole.galerkin),
             "memory": memory,
             "selection": selection,
