@@ -4,8 +4,10 @@ Importing this package turns float64 on. The public names are listed in `__init_
 loaded on first use, so that the command line starts without waiting for JAX.
 """
 
+import gc
 import os
 import sys
+from typing import Any
 
 import lazy_loader
 
@@ -16,4 +18,18 @@ if "jax" in sys.modules:
 else:
     os.environ["JAX_ENABLE_X64"] = "1"
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+_load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+
+def __getattr__(name: str) -> Any:
+    """An import makes many objects and no garbage, and three searches for it take half as long."""
+    collecting, loaded = gc.isenabled(), len(sys.modules)
+    gc.disable()
+    try:
+        return _load(name)
+    finally:
+        if len(sys.modules) > loaded and not gc.get_freeze_count():
+            gc.freeze()  # these two move all objects to the generation that is searched least
+            gc.unfreeze()
+        if collecting:
+            gc.enable()

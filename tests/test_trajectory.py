@@ -40,7 +40,7 @@ def test_the_flows_derivatives_are_those_of_jax():
     expected = jax.jacfwd(lambda x: flow(terms, x, grid).end)(starts)
     np.testing.assert_allclose(by_start, np.einsum("kikj->kij", expected), atol=1e-12)
     by_term = jax.jacfwd(lambda term: flow([term], jax.numpy.array(starts), grid).end)(terms[0])
-    np.testing.assert_allclose(by_rates.sum(axis=-1), by_term.constant, atol=1e-12)
+    np.testing.assert_allclose(by_rates.sum(axis=0), by_term.constant, atol=1e-12)
 
 
 @pytest.mark.parametrize("size", [0.0, 0.02, 0.3])

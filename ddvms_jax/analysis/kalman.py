@@ -7,7 +7,6 @@ states that it was fitted to. So one more filter starts afresh, from such a stat
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ddvms_jax.analysis.transition import Transition, Vector
 from ddvms_jax.dynamics.arrays import AnyArray
+from ddvms_jax.dynamics.pytree import Pytree
 from ddvms_jax.dynamics.term import Drive, Parameters
 from ddvms_jax.rom.sensors import Sensors
 
@@ -80,7 +80,7 @@ class Innovation(NamedTuple):
     evidence: Float[Array, ""]
 
 
-class Kalman(eqx.Module):
+class Kalman(Pytree):
     transition: Transition
     sensors: Sensors
     parameters: Parameters

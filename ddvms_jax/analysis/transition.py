@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from ddvms_jax.analysis.spread import history_at, moments_of
 from ddvms_jax.dynamics.arrays import AnyArray
+from ddvms_jax.dynamics.pytree import Pytree
 from ddvms_jax.dynamics.state_space import Dynamics, State, Window
 from ddvms_jax.dynamics.stochastic.member import Member, Tick, ticked
 from ddvms_jax.dynamics.stochastic.perturbations import Perturbations
@@ -24,7 +25,7 @@ Inputs = Float[AnyArray, "substeps 3 inputs"]
 NODES = 4
 
 
-class Transition(eqx.Module):
+class Transition(Pytree):
     """The vector holds the coefficients at the ticks before, and then the model's state.
 
     `example` is any such state. `noise` is the covariance of the model's own kick, which is taken

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any, final
 
-import equinox as eqx
 import jax
 import numpy as np
 import scipy.linalg
@@ -19,6 +18,7 @@ from ddvms_jax.closure.forms import CoupledForm, RidgeWeights
 from ddvms_jax.closure.regularisers import Ridge
 from ddvms_jax.dynamics.arrays import AnyArray, Weights, accumulated, compiled, namespace, updated
 from ddvms_jax.dynamics.operators import monomial_count
+from ddvms_jax.dynamics.pytree import Pytree
 
 Stack = Float[AnyArray, "r features stack"]
 
@@ -40,7 +40,7 @@ def _products(r: int) -> slice:
 
 
 @final
-class ConservingProblem(eqx.Module):
+class ConservingProblem(Pytree):
     """The factored least-squares problem. `covariances[i]` is row i's inverse Hessian."""
 
     covariances: list[Float[AnyArray, "features features"]]

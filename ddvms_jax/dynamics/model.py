@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any, final
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float
@@ -13,6 +12,7 @@ from ddvms_jax.dynamics.arrays import AnyArray, Batch, Matrices, Weights, namesp
 from ddvms_jax.dynamics.features import Features, Weighted
 from ddvms_jax.dynamics.monomials import QUADRATIC
 from ddvms_jax.dynamics.operators import Operators, ParametricOperators
+from ddvms_jax.dynamics.pytree import Pytree
 from ddvms_jax.dynamics.term import (
     UNDRIVEN,
     Drive,
@@ -35,7 +35,7 @@ _VIEWS: dict[str, tuple[bool, str, Any]] = {
 
 
 @final
-class Model(Storable, eqx.Module):
+class Model(Storable, Pytree):
     """da/dt is the sum of the `known` terms, which come from the equations, and the `fitted` ones.
 
     `galerkin` and `closure` are the quadratic term of each kind, and are always there. In a

@@ -52,7 +52,10 @@ class Monomials(Block):
             # Whole rows are gathered several times faster than columns.
             rows = np.empty((a.shape[-1] + 1, *a.shape[-2::-1]), a.dtype)
             rows[0], rows[1:] = 1, a.T
-            return math.prod((rows[i] for i in others), start=rows[first]).T
+            products = rows[first]
+            for factor in others:
+                products *= rows[factor]
+            return products.T
         padded = jnp.concatenate([jnp.ones((*a.shape[:-1], 1), a.dtype), a], axis=-1)
         # The barrier keeps XLA from computing `a` again for every product.
         at = jax.lax.optimization_barrier(padded).at

@@ -3,7 +3,6 @@
 from functools import cache
 from typing import Self, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +17,7 @@ from ddvms_jax.dynamics.arrays import (
     Weights,
     namespace,
 )
+from ddvms_jax.dynamics.pytree import Pytree
 from ddvms_jax.dynamics.term import UNDRIVEN, Drive, Modes, Needs, Parameters, Term
 
 
@@ -55,7 +55,7 @@ class Operators(Term):
 
     def weights(self) -> Weights:
         """The coefficient of each monomial in each row."""
-        j, k = np.triu_indices(len(self.constant))
+        j, k = monomial_pairs(len(self.constant) - 1)
         share = np.where(j == k, 0.5, 1).astype(self.quadratic.dtype)
         products = (self.quadratic[:, j, k] + self.quadratic[:, k, j]) * share
         parts = [self.constant[:, None], self.linear, products]
@@ -140,7 +140,7 @@ class ParametricOperators(Term):
 
 
 @final
-class SymmetricOperators(eqx.Module):
+class SymmetricOperators(Pytree):
     """The same function with a symmetric tensor: it shares one contraction with its Jacobian."""
 
     terms: Operators

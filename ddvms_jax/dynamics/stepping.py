@@ -38,6 +38,10 @@ class Blend(NamedTuple):
     rows: Int[AnyArray, "times nodes"]
     weights: Float[AnyArray, "times nodes"]
 
+    def of(self, path: Float[AnyArray, "steps ..."]) -> Float[AnyArray, "times ..."]:
+        around = path.reshape(len(path), -1)[self.rows]
+        return (self.weights[:, None] @ around).reshape(len(self.rows), *path.shape[1:])
+
 
 class Steps(NamedTuple):
     """`reached[i]` steps lead to the i-th time, or with a `blend` to the nearest step to it.
@@ -56,10 +60,7 @@ class Steps(NamedTuple):
         """`path` holds the start, and then the result of each step."""
         if self.valid is not None:
             path = jnp.where(self.valid, path, jnp.nan)
-        if self.blend is None:
-            return path[self.reached]
-        rows, weights = self.blend
-        return namespace(path, weights).einsum("tn,tn...->t...", weights, path[rows])
+        return path[self.reached] if self.blend is None else self.blend.of(path)
 
     def sample_times(self) -> Float[AnyArray, "steps 3"]:
         return self.starts[:, None] + self.lengths[:, None] * np.array([0.0, 0.5, 1.0])

@@ -17,6 +17,7 @@ from ddvms_jax.dynamics.arrays import (
     Weights,
     namespace,
 )
+from ddvms_jax.dynamics.pytree import Pytree
 
 Parameters = Float[AnyArray, " parameters"] | None
 Modes = Float[np.ndarray, "d r"]
@@ -43,7 +44,7 @@ def most(needs: list[Needs]) -> Needs:
     return Needs(*map(max, zip(Needs(), *needs, strict=True)))
 
 
-class Term(Storable, eqx.Module):
+class Term(Storable, Pytree):
     """Only `__call__` is required. The other methods are there to be made faster."""
 
     @abstractmethod

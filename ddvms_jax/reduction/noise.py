@@ -1,8 +1,8 @@
 """How much of a sampled signal is noise: the part that is unrelated from one time to the next."""
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.special import chdtri
 
 Series = Float[np.ndarray, "times columns"]
 Variances = Float[np.ndarray, " columns"]
@@ -72,7 +72,7 @@ def drives_the_state(before: Series, after: Series, variances: Variances) -> boo
     found = count * sum(np.sum((white[x:].T @ white[:-x]) ** 2) for x in range(1, _LAGS + 1))
     expected = count * np.sum((whitening.T @ (variances[:, None] * weights[:r]) @ whitening) ** 2)
     # For unrelated misses, `found` follows the chi-square distribution (Box and Pierce).
-    luck = chdtri(freedom, 1e-3)
+    luck = scipy.special.chdtri(freedom, 1e-3)
     return bool(found < luck and expected > 4 * (luck - freedom))
 
 

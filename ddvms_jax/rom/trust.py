@@ -5,8 +5,8 @@ from functools import lru_cache
 from typing import Any, NoReturn, final
 
 import numpy as np
+import scipy
 from jaxtyping import ArrayLike, Float
-from scipy.special import ndtr, ndtri, stdtrit
 
 from ddvms_jax.data import checks
 from ddvms_jax.data.dates import Epoch, moment, on_clock
@@ -302,18 +302,20 @@ class Untested(Storable):
 
 def normal_width(level: float) -> float:
     """The half width that holds this share of a standard normal variable."""
-    return float(ndtri((1 + checks.fraction(level, "level")) / 2))
+    return float(scipy.special.ndtri((1 + checks.fraction(level, "level")) / 2))
 
 
 @lru_cache(64)
 def _widening(scatter: float, freedom: float, level: float) -> float:
     """Of the band for a normal error, if the logarithm of its size follows Student's t."""
-    logarithms = scatter * stdtrit(freedom, (np.arange(200) + 0.5) / 200)
+    logarithms = scatter * scipy.special.stdtrit(freedom, (np.arange(200) + 0.5) / 200)
     low, high, width = logarithms[0] - 1, logarithms[-1] + 1, normal_width(level)
     # By bisection, since SciPy's root finders are slow to import.
     while high - low > 1e-12 * max(abs(high), 1):
         middle = (low + high) / 2
-        held = np.mean(2 * ndtr(width * np.exp(np.minimum(middle - logarithms, 10))) - 1)
+        held = np.mean(
+            2 * scipy.special.ndtr(width * np.exp(np.minimum(middle - logarithms, 10))) - 1
+        )
         low, high = (middle, high) if held < level else (low, middle)
     return float(np.exp(min(high, 100)))
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any, Literal
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -15,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from ddvms_jax.closure.candidates import Pool, Triples
 from ddvms_jax.data import checks
 from ddvms_jax.dynamics import fusion
-from ddvms_jax.dynamics.arrays import AnyArray, namespace
+from ddvms_jax.dynamics.arrays import AnyArray, accumulated, namespace
 from ddvms_jax.dynamics.features import Features
 from ddvms_jax.dynamics.markovian import Markovian
 from ddvms_jax.dynamics.model import Model
@@ -186,12 +185,19 @@ class Runner:
             batch = Lane(lanes.triple[safe], allowances, lanes.shift[safe])
             kernel = (self._features, width, self._fused, self._mesh)
             outcome = _launch(*kernel, shared, self._passed(batch, PartitionSpec(_AXIS)))
-            return jax.block_until_ready(outcome) if self._threads > 1 else outcome
+            return Outcome(*map(np.asarray, outcome)) if self._threads > 1 else outcome
 
-        spread = _workers(self._threads, os.getpid()).map if min(self._threads, calls) > 1 else map
-        parts = jax.device_get(list(spread(call, order)))
+        spread = _workers(self._threads, os.getpid()).map
+        if self._threads == 1:
+            parts = jax.device_get(list(map(call, order)))
+        elif calls > self._threads:
+            parts = list(spread(call, order))
+        else:
+            # Waking a thread takes as long as a short call, so this one takes a share too.
+            others = spread(call, order[1:])
+            parts = [call(order[0]), *others]
         back = np.argsort(order.ravel())[:count]
-        return jax.tree.map(lambda *arrays: np.concatenate(arrays)[back], *parts)
+        return Outcome(*(np.concatenate(arrays)[back] for arrays in zip(*parts, strict=True)))
 
     def _placed_tape(self, stage: Stage) -> Tape:
         # An array that the loop never reads makes XLA abort on the single kernel.
@@ -212,15 +218,12 @@ class Runner:
 
     def _place(self, tree: Any) -> Any:
         """For what serves many calls."""
-        arrays, rest = eqx.partition(self._passed(tree), eqx.is_array)
-        return eqx.combine(jax.device_put(arrays) if self._mesh is None else arrays, rest)
+        return jax.device_put(self._passed(tree)) if self._mesh is None else self._passed(tree)
 
     def _passed(self, tree: Any, spec: PartitionSpec | None = None) -> Any:
         """As a call can take it. With one device, the call itself moves it most cheaply."""
 
         def ready(leaf: Any) -> Any:
-            if not eqx.is_array(leaf):
-                return leaf
             stays = isinstance(leaf, jax.Array) and self._mesh is None
             array: Any = leaf if stays else np.asarray(leaf)
             array = array.astype(self._dtype, copy=False) if array.dtype.kind == "f" else array
@@ -237,13 +240,11 @@ def _padded(rows: AnyArray, unit: int, grow: bool) -> AnyArray:
     multiple = -(-len(rows) // unit)
     if grow:
         multiple = 4 ** int(np.ceil(np.log2(multiple) / 2))
-    xp = namespace(rows)
-    return xp.concatenate(
-        [rows, xp.zeros((multiple * unit - len(rows), *rows.shape[1:]), rows.dtype)]
-    )
+    shape = (multiple * unit, *rows.shape[1:])
+    return accumulated(namespace(rows).zeros(shape, rows.dtype), np.s_[: len(rows)], rows)
 
 
-@eqx.filter_jit
+@partial(jax.jit, static_argnums=range(4))
 def _launch(
     features: Features,
     width: int,
@@ -252,16 +253,14 @@ def _launch(
     shared: Shared,
     lanes: Lane,
 ) -> Outcome:
-    arrays, rest = eqx.partition(shared, eqx.is_array)
-
-    def on_one_device(arrays: Shared, lanes: Lane) -> Outcome:
-        work = partial(run_batch, features, width, eqx.combine(arrays, rest), lanes)
+    def on_one_device(shared: Shared, lanes: Lane) -> Outcome:
+        work = partial(run_batch, features, width, shared, lanes)
         # Or an NVIDIA card would take float32 products in TF32, which has 10 bits.
         with jax.default_matmul_precision("highest"):
             return fusion.as_one_kernel(work) if fused else work()
 
     if mesh is None:
-        return on_one_device(arrays, lanes)
+        return on_one_device(shared, lanes)
 
     def gathered(*local: Any) -> Outcome:
         # Every process gets every cost, and so all of them prune with the same bound.
@@ -270,4 +269,4 @@ def _launch(
     everywhere, split = PartitionSpec(), PartitionSpec(_AXIS)
     return jax.shard_map(
         gathered, mesh=mesh, in_specs=(everywhere, split), out_specs=everywhere, check_vma=False
-    )(arrays, lanes)
+    )(shared, lanes)

@@ -155,11 +155,13 @@ class Race:
     def _finish(self, group: list[Finisher]) -> None:
         """Moved starts are dear, so only those that would take the lead are run from them."""
         self.finishers += group
-        if ahead := [x for x in group if self.leader is None or x < self.leader]:
-            bounded = self.survivors(
-                ahead[0].space, np.array([x.triple for x in ahead]), moved=True
-            )
-            self.leader = min((ahead[i] for i in bounded), default=self.leader)
+        ahead = sorted(x for x in group if self.leader is None or x < self.leader)
+        # The best mostly passes, which makes the rest needless.
+        for some in filter(None, (ahead[:1], ahead[1:])):
+            bounded = self.survivors(some[0].space, np.array([x.triple for x in some]), moved=True)
+            if len(bounded):
+                self.leader = some[bounded[0]]
+                return
 
 
 def _codes(triples: Triples) -> np.ndarray:

@@ -14,6 +14,7 @@ from jaxtyping import Float
 
 from ddvms_jax.data.storable import Storable
 from ddvms_jax.dynamics.arrays import AnyArray, joined, namespace, scanned
+from ddvms_jax.dynamics.pytree import Pytree
 from ddvms_jax.dynamics.state_space import Window
 
 State = Float[AnyArray, "*batch state"]
@@ -24,7 +25,7 @@ Free = Float[AnyArray, " free"]
 Factors = Float[AnyArray, "*batch factors"]
 
 
-class Quick(eqx.Module):
+class Quick(Pytree):
     """Its methods are plain ones. Binding one as a pytree takes longer than a step in NumPy."""
 
     __getattribute__ = object.__getattribute__

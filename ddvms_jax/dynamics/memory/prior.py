@@ -2,7 +2,6 @@
 
 from typing import final
 
-import equinox as eqx
 import jax.scipy.linalg
 import numpy as np
 import scipy.linalg
@@ -11,10 +10,11 @@ from jaxtyping import Float
 from ddvms_jax.data.storable import Storable
 from ddvms_jax.dynamics.arrays import AnyArray, namespace
 from ddvms_jax.dynamics.memory.map import Window, flattened
+from ddvms_jax.dynamics.pytree import Pytree
 
 
 @final
-class WindowPrior(Storable, eqx.Module):
+class WindowPrior(Storable, Pytree):
     """Windows as a normal distribution, with the latest sample first.
 
     `root` is the Cholesky factor of their covariance. In that order, its leading block belongs to

@@ -36,20 +36,21 @@ class Banded:
         return lapack.dpbtrs(self._factor, flat, lower=True)[0].reshape(columns.shape)
 
     def gram(self, columns: Columns) -> Float[np.ndarray, "columns columns"]:
-        """columns' M^-1 columns. LAPACK would solve for one column at a time."""
+        """columns' M^-1 columns, which overwrites them. LAPACK would solve for one at a time."""
         count, r, width = columns.shape
-        size = r * max(_TILE // r, 1)
+        size, whitened = r * max(_TILE // r, 1), columns.reshape(-1, width)
         tiles = -(-count * r // size)
-        band, whitened = np.zeros((tiles * size, 2 * r)), np.zeros((tiles * size, width))
-        band[: count * r], band[count * r :, 0] = self._factor.T, 1
-        whitened[: count * r] = columns.reshape(-1, width)
+        band = np.zeros((tiles * size, 2 * r))
+        band[: count * r] = self._factor.T
         # Row j of a tile is column j of the factor, down into the first block of the next tile.
         dense = np.zeros((tiles, size, size + 2 * r))
         _from_the_diagonal(dense, 2 * r)[:] = band.reshape(tiles, size, 2 * r)
         for first, tile in zip(range(0, len(whitened), size), dense, strict=True):
             own, following = whitened[first : first + size], whitened[first + size :][:r]
-            own[:] = blas.dtrsm(1.0, tile[:, :size], own.T, side=1, overwrite_b=True).T
-            following -= tile[:, size : size + len(following)].T @ own
+            triangle = tile[: len(own), : len(own)]
+            own[:] = blas.dtrsm(1.0, triangle, own.T, side=1, overwrite_b=True).T
+            if len(following):
+                following -= tile[:, size : size + r].T @ own
         return whitened.T @ whitened
 
 

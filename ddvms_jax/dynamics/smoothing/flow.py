@@ -38,7 +38,7 @@ def stage_drive(grid: Grid) -> Drive:
 
 def derivatives(
     terms: list[Term], path: Flow, grid: Grid
-) -> tuple[Matrices, Float[AnyArray, "intervals r r stages"]]:
+) -> tuple[Matrices, Float[AnyArray, "stages intervals r r"]]:
     """Of each interval's end: by its start, and by a change of the rate at each stage."""
     xp, (count, intervals, r) = namespace(path.end), path.stages.shape
     states, drive = path.stages.reshape(-1, r), stage_drive(grid)
@@ -52,4 +52,4 @@ def derivatives(
             by_state = by_rates[-1] @ jacobians[4 * step + stage]
             total, later = total + by_state, ahead * by_state
         by_start = total
-    return by_start, xp.stack(by_rates[::-1], axis=-1)
+    return by_start, xp.stack(by_rates[::-1])

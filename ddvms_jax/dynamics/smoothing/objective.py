@@ -27,6 +27,7 @@ from ddvms_jax.dynamics.arrays import (
 from ddvms_jax.dynamics.features import Features, Weighted
 from ddvms_jax.dynamics.field import VectorField
 from ddvms_jax.dynamics.monomials import QUADRATIC, Monomials
+from ddvms_jax.dynamics.pytree import Pytree
 from ddvms_jax.dynamics.smoothing.banded import Banded
 from ddvms_jax.dynamics.smoothing.flow import Flow, derivatives, flow, stage_drive
 from ddvms_jax.dynamics.smoothing.knots import Knots
@@ -58,7 +59,7 @@ class _Residuals(NamedTuple):
 
 
 @final
-class Objective(eqx.Module):
+class Objective(Pytree):
     """The model is the known terms plus theta @ directions @ `features`.
 
     The quadratic terms of `known` are also in `packed`, whose first features are those of `block`.
@@ -207,15 +208,16 @@ def _newton(objective: Objective, now: _Residuals) -> Point:
     step = theta.ravel()
     if theta.size:
         values = objective.features(now.path.stages.reshape(-1, r), stage_drive(knots.grid))
-        values = (values @ objective.directions.T).reshape(by_rates.shape[-1], intervals, -1)
-        by_theta = by_rates.reshape(intervals, r * r, -1) @ values.swapaxes(0, 1)
-        by_theta = by_theta.reshape(intervals, r, -1)
-        penalty, hessian = objective.penalty * objective.span**2, matrix.gram(by_theta)
+        values = (values @ objective.directions.T).reshape(len(by_rates), intervals, -1)
+        by_theta = by_rates.reshape(-1, intervals, r * r).transpose(1, 2, 0) @ values.swapaxes(0, 1)
         slope = matrix.solve(rest[..., None]).ravel() @ by_theta.reshape(-1, theta.size)
+        penalty = objective.penalty * objective.span**2
+        hessian = matrix.gram(by_theta.reshape(intervals, r, -1))
         # The last term keeps round-off from choosing what the data leaves open.
         hessian += xp.diag(penalty + 1e-13 * xp.diag(hessian))
         step = -xp.linalg.solve(hessian, slope + penalty * theta.ravel())
-        rest = rest + by_theta @ step
+        rates = values @ step.reshape(theta.shape).T
+        rest = rest + (by_rates @ rates[..., None]).sum(axis=0)[..., 0]
     pulls = matrix.solve(rest[..., None])[..., 0] * live
     zero = 0 * pulls[:1]
     forward = xp.concatenate([(slopes.mT @ pulls[..., None])[..., 0], zero])

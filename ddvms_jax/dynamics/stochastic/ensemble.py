@@ -15,7 +15,7 @@ from ddvms_jax.data.limits import check_size
 from ddvms_jax.dynamics.arrays import in_blocks
 from ddvms_jax.dynamics.memory.resampling import tick_count, ticks_through
 from ddvms_jax.dynamics.state_space import Dynamics, History
-from ddvms_jax.dynamics.stepping import Samples, Steps
+from ddvms_jax.dynamics.stepping import Blend, Samples, Steps
 from ddvms_jax.dynamics.stochastic.member import Member, Tick, started, ticked
 from ddvms_jax.dynamics.stochastic.perturbations import Perturbations
 from ddvms_jax.progress import counted
@@ -177,9 +177,7 @@ def _at_times(steps: Steps, chunks: Iterator[Paths]) -> Iterator[tuple[slice, Pa
         dropped = max(len(held) - nodes.shape[1], 0)
         held, offset = np.concatenate([held[dropped:], chunk]), offset + dropped
         rows = slice(done, done := int(np.searchsorted(nodes[:, -1], offset + len(held))))
-        pairs = zip(weights[rows].T, nodes[rows].T, strict=True)
-        first, *rest = (share[:, None, None] * held[node - offset] for share, node in pairs)
-        yield rows, sum(rest, first)
+        yield rows, Blend(nodes[rows] - offset, weights[rows]).of(held)
 
 
 @eqx.filter_jit

@@ -66,9 +66,12 @@ class Fits:
         return self.residuals(self.leader, EVERYTHING).sensors
 
     def ensemble(self, candidate: Candidate, shape: Shape, fold: Fold, run: int) -> Ensemble:
-        seen, residuals = fold.seen(self.problem), self.residuals(candidate, fold)
-        own = perturbations_of(residuals, seen, self.clock.spacing, shape)
-        return Ensemble(candidate.dynamics(fold, self.problem.runs[run].parameters), own)
+        def made() -> Ensemble:
+            residuals = self.residuals(candidate, fold)
+            own = perturbations_of(residuals, seen, self.clock.spacing, shape)
+            return Ensemble(candidate.dynamics(fold, self.problem.runs[run].parameters), own)
+
+        return (seen := fold.seen(self.problem)).once(("ensemble", candidate, shape, run), made)
 
     def distances(self, candidate: Candidate, shape: Shape, corrected: bool) -> dict[float, float]:
         """Of long runs from the climate, by size. A correction sets the variance at any size."""

@@ -15,6 +15,8 @@ def energy_score(
 
     Members may come in mirrored pairs, so each is compared with one of the next pair.
     """
-    off = np.linalg.norm(members - truth[..., None, :], axis=-1)
-    apart = np.linalg.norm(members - np.roll(members, 2, axis=-2), axis=-1)
+    off, apart = (
+        np.sqrt(np.einsum("...r,...r", gaps, gaps))
+        for gaps in (members - truth[..., None, :], members - np.roll(members, 2, axis=-2))
+    )
     return np.mean(off - apart / 2, axis=-1)
