@@ -29,7 +29,7 @@ def test_a_block_tridiagonal_solve_equals_a_dense_one(kind, seed, count):
     dense, flat = dense.reshape(3 * count, -1), columns.reshape(-1, 2)
     matrix, expected = kind(diagonal, below), np.linalg.solve(dense, flat)
     np.testing.assert_allclose(matrix.solve(columns).reshape(-1, 2), expected, atol=1e-12)
-    np.testing.assert_allclose(matrix.gram(columns), flat.T @ expected, atol=1e-12)
+    np.testing.assert_allclose(matrix.gram(columns.copy()), flat.T @ expected, atol=1e-12)
     assert matrix.log_determinant() == pytest.approx(np.linalg.slogdet(dense)[1])
 
 

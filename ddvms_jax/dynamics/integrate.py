@@ -50,7 +50,7 @@ def start_at(dynamics: Dynamics, a: Coefficients, inputs: Samples | None) -> Sta
 def fixed_steps(dynamics: Dynamics, state: State, steps: Steps, inputs: Samples | None) -> Path:
     """What is observed at the times that `steps` was made for."""
     first = dynamics.observe(state)
-    if is_traced(dynamics, state, steps, inputs) or is_traced(jax.lax.full((), 0.0)):
+    if is_traced(dynamics, state, steps, inputs) or is_traced(jax.device_put(0.0)):
         _, path = _march_jitted(False, dynamics, state, steps.lengths, inputs)
         return steps.at_times(jnp.vstack([first, path]))
     fuse, parts = dynamics.fusible(jax.default_backend()), [np.asarray(first)[None]]

@@ -1,6 +1,6 @@
 """Quadratic terms, in the layouts that the steppers need."""
 
-from functools import cache
+from functools import cache, partial
 from typing import Self, final
 
 import jax
@@ -156,6 +156,18 @@ class SymmetricOperators(Pytree):
         return self.terms.linear + 2 * _contract(self.terms.quadratic, a)
 
 
+@partial(jax.jit, inline=True)  # so that it is traced once, and not for each stage of each loop
+def _packed_rate(weights: Weights, a: Coefficients) -> Coefficients:
+    # The barrier keeps XLA from computing `a` again for every product.
+    padded = jax.lax.optimization_barrier(jnp.concatenate([jnp.ones(1, a.dtype), a]))
+    one_each = jax.lax.GatherDimensionNumbers((), (0,), (0,))
+    left, right = (
+        jax.lax.gather(padded, own[:, None], one_each, (1,), mode="promise_in_bounds")
+        for own in monomial_pairs(len(a))
+    )
+    return weights @ (left * right)
+
+
 @final
 class PackedOperators(Term):
     """The same function with each product stored once: half the work for explicit steppers."""
@@ -163,11 +175,7 @@ class PackedOperators(Term):
     weights: Weights
 
     def __call__(self, a: Coefficients, drive: Drive = UNDRIVEN) -> Coefficients:
-        first, second = monomial_pairs(len(a))
-        # The barrier keeps XLA from computing `a` again for every product.
-        padded = jax.lax.optimization_barrier(jnp.concatenate([jnp.ones(1, a.dtype), a]))
-        left = padded.at[first].get(mode="promise_in_bounds")
-        return self.weights @ (left * padded.at[second].get(mode="promise_in_bounds"))
+        return _packed_rate(self.weights, a)
 
     def rates(self, a: Batch, drive: Drive = UNDRIVEN) -> Batch:
         first, second = monomial_pairs(a.shape[1])

@@ -39,6 +39,8 @@ class Blend(NamedTuple):
     weights: Float[AnyArray, "times nodes"]
 
     def of(self, path: Float[AnyArray, "steps ..."]) -> Float[AnyArray, "times ..."]:
+        if self.rows.shape[1] == 1:
+            return path[self.rows[:, 0]]
         around = path.reshape(len(path), -1)[self.rows]
         return (self.weights[:, None] @ around).reshape(len(self.rows), *path.shape[1:])
 

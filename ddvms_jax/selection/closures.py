@@ -82,10 +82,12 @@ class Closure(Candidate):
         return Markovian.of(self.model(fold), parameters, *scheme, self.smoothing(fold))
 
     def is_bounded(self) -> bool:
-        race, (_, space, triple) = self.search.race, self.finisher
-        return (
-            self.finisher == race.leader or len(race.survivors(space, np.array([triple]), True)) > 0
-        )
+        return self.finisher == self.search.race.leader or self._survives
+
+    @cached_property
+    def _survives(self) -> bool:
+        _, space, triple = self.finisher
+        return len(self.search.race.survivors(space, np.array([triple]), moved=True)) > 0
 
 
 @dataclass(frozen=True, eq=False)

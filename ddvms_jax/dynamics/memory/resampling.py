@@ -12,6 +12,8 @@ Times = Float[np.ndarray, " times"]
 #: noisy samples lie close together.
 _DEGREE, _NEIGHBOURS = 5, 8
 _BATCH = 2**15
+#: In ticks. A time so near to a tick is on it, and needs no interpolation.
+_ROUND_OFF = 1e-10
 
 
 def unbroken(times: Times, gap: float) -> list[slice]:
@@ -57,9 +59,16 @@ def ticks_through(times: Float[AnyArray, " times"], spacing: float, most: int) -
     """`most` steps from the first of the times, of which those that are not needed are empty."""
     xp, at = namespace(times), (times - times[0]) / spacing
     count = xp.maximum(xp.ceil(at[-1] - ROUNDING), _DEGREE)
+    lengths, nearest = xp.where(np.arange(most) < count, spacing, 0.0), xp.round(at).astype(int)
+    on_ticks = xp is np and np.abs(at - nearest).max() < _ROUND_OFF
+    blend = Blend(nearest[:, None], np.ones((len(at), 1))) if on_ticks else _lagrange(at, count)
+    return Steps(times[0] + spacing * np.arange(most), lengths, nearest, blend)
+
+
+def _lagrange(at: Float[AnyArray, " times"], count: AnyArray) -> Blend:
+    """From the ticks 0 to `count`."""
+    xp = namespace(at)
     first = xp.clip(xp.floor(at) - _DEGREE // 2, 0, count - _DEGREE)
     nodes, own = np.arange(_DEGREE + 1), np.eye(_DEGREE + 1)
     factors = ((at - first)[:, None, None] - nodes) / (nodes[:, None] - nodes + own)
-    blend = Blend(first.astype(int)[:, None] + nodes, xp.prod(xp.where(own, 1, factors), axis=2))
-    lengths = xp.where(np.arange(most) < count, spacing, 0.0)
-    return Steps(times[0] + spacing * np.arange(most), lengths, xp.round(at).astype(int), blend)
+    return Blend(first.astype(int)[:, None] + nodes, xp.prod(xp.where(own, 1, factors), axis=2))
