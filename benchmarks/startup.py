@@ -96,12 +96,14 @@ def warm():
     def ours():
         return dv.fit(seen, rate, r=6, closure="2s", progress=False).forecast(ahead)
 
-    rows = []
-    for name, job in (("opinf, over 28 ridge weights", theirs), ("ours, with its verdict", ours)):
-        with warnings.catch_warnings(action="ignore"):
-            forecast, seconds = timed(job, 6)
-        error = np.linalg.norm(forecast - truth) / np.linalg.norm(truth)
-        rows.append([name, f"{seconds:.2f}", cell(error)])
+    # In turns, so that both meet the machine's quick and slow spells.
+    with warnings.catch_warnings(action="ignore"):
+        turns = [[timed(job, 3) for job in (theirs, ours)] for _ in range(5)]
+    rows, names = [], ("opinf, over 28 ridge weights", "ours, with its verdict")
+    for name, own in zip(names, zip(*turns, strict=True), strict=True):
+        forecasts, seconds = zip(*own, strict=True)
+        error = np.linalg.norm(forecasts[0] - truth) / np.linalg.norm(truth)
+        rows.append([name, f"{min(seconds):.2f}", cell(error)])
     title = "A warm fit and forecast of KdV at r = 6, on 241 snapshots. Only we get the equation"
     return [Table(title, ["method", "seconds", "error"], rows)]
 

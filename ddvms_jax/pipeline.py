@@ -17,7 +17,7 @@ from ddvms_jax.reduction.reduce import reduce
 from ddvms_jax.reduction.runs import as_runs
 from ddvms_jax.reduction.systems import natural_inner_product
 from ddvms_jax.rom.fitted import FittedModel
-from ddvms_jax.selection.blas import quiet_blas
+from ddvms_jax.selection.blas import quiet_blas, quiet_pod
 from ddvms_jax.selection.constants import RANKS
 from ddvms_jax.selection.coordinates import (
     centring_widens_the_gap,
@@ -77,14 +77,14 @@ def fit(
     asked = Options.of(closure=closure, horizon=horizon, model=model, **options)
     if inner_product is None:
         inner_product = natural_inner_product(system, runs[0].parameters)
-    further = further_modes(runs[0].states.shape[1]) if model == "auto" else 0
+    unknowns = runs[0].states.shape[1]
+    further = further_modes(unknowns) if model == "auto" else 0
     holds_back = trust or choose_r or horizon is None or any(horizon > x.times[-1] for x in runs)
-    if center is None and mean_hides_the_motion(
-        runs, r, energy and checks.fraction(energy, "energy")
-    ):
-        center = True
-    shape = {"inner_product": inner_product, "center": bool(center), "spare": further or holds_back}
-    with quiet(not progress):
+    energy = energy and checks.fraction(energy, "energy")
+    with quiet(not progress), quiet_pod(sum(len(run.times) for run in runs), unknowns):
+        center = True if center is None and mean_hides_the_motion(runs, r, energy) else center
+        spare = further or holds_back
+        shape = {"inner_product": inner_product, "center": bool(center), "spare": spare}
         if choose_r:
             basis = leading_modes(runs, RANKS[-1], **shape)
             ranks = ranks_to_try(basis, runs)
@@ -94,8 +94,9 @@ def fit(
                 basis = pod(runs, r, **shape | {"center": True})
             ranks = [basis.r]
         widest = reduce(runs, system, basis, r=ranks[-1])
-        if inner_product is None:
-            widest = replace(widest, notes=widest.notes + grading_note(runs[0]))
+    if inner_product is None:
+        widest = replace(widest, notes=widest.notes + grading_note(runs[0]))
+    with quiet(not progress):
         return _fitted(widest, ranks[:-1], asked, trust, choose_r)
 
 

@@ -2,20 +2,30 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
 _SMALL_R = 20
+#: In multiplications. One thread is through so many sooner than idle ones stop spinning.
+_SMALL_POD = 1e9
 
 # The limit is the whole process's, and threadpoolctl lets only the thread that set it lift it.
 _owner = threading.Lock()
 
 
+def quiet_blas(r: int) -> AbstractContextManager[None]:
+    return _one_thread(r <= _SMALL_R)
+
+
+def quiet_pod(snapshots: int, unknowns: int) -> AbstractContextManager[None]:
+    return _one_thread(snapshots * unknowns * min(snapshots, unknowns) <= _SMALL_POD)
+
+
 @contextmanager
-def quiet_blas(r: int) -> Iterator[None]:
-    if r > _SMALL_R or not _owner.acquire(blocking=False):
+def _one_thread(wanted: bool) -> Iterator[None]:
+    if not wanted or not _owner.acquire(blocking=False):
         yield
         return
     try:
