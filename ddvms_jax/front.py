@@ -13,7 +13,6 @@ from ddvms_jax.dynamics.steppers import as_stepper
 from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.errors import InputError
 from ddvms_jax.rom.fitted import FittedModel
-from ddvms_jax.rom.storage import read_rom
 from ddvms_jax.storage.files import PathLike
 
 if TYPE_CHECKING:  # a script that only forecasts need not load these
@@ -117,6 +116,8 @@ class ROM(FittedModel):
 
 def load(path: PathLike) -> ROM:
     """Read a file written by `ROM.save`."""
+    from ddvms_jax.rom.storage import read_rom
+
     return ROM(**read_rom(path))
 
 

@@ -23,7 +23,6 @@ from ddvms_jax.data.sources import NO_SOURCES, Sources
 from ddvms_jax.data.stored import Slab, StoredArray, StoredStates
 from ddvms_jax.data.variables import as_variables
 from ddvms_jax.errors import InputError
-from ddvms_jax.storage.snapshots import write_snapshots
 from ddvms_jax.storage.spool import spooled
 
 States = Inexact[np.ndarray, "times unknowns"] | StoredStates
@@ -163,6 +162,8 @@ class Snapshots:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned HDF5 file, which `load_snapshots` reads with no options."""
+        from ddvms_jax.storage.snapshots import write_snapshots
+
         write_snapshots(path, self)
 
     def changed(self, **parts: Any) -> Self:

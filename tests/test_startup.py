@@ -82,7 +82,7 @@ print(*sys.modules)
 """
     loaded = set(python(code).stdout.split())
     assert "ddvms_jax.trust.assess" in loaded
-    slow = {"diffrax", "matplotlib", "pandas", "optax", "rich", "xarray"}
+    slow = {"diffrax", "h5py", "matplotlib", "pandas", "optax", "rich", "xarray"}
     assert not loaded & (slow | {f"scipy.{x}" for x in ("optimize", "signal", "stats", "ndimage")})
 
 

@@ -25,7 +25,6 @@ from ddvms_jax.dynamics.term import Needs
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.basis import Basis, as_array
 from ddvms_jax.reduction.problem import Run
-from ddvms_jax.rom import storage
 from ddvms_jax.rom.band import Band
 from ddvms_jax.rom.driving import (
     Inputs,
@@ -351,7 +350,9 @@ class FittedModel(eqx.Module):
 
     def save(self, path: PathLike) -> None:
         """Write a versioned HDF5 file, atomically. `load` reads it."""
-        storage.write_rom(path, self)
+        from ddvms_jax.rom.storage import write_rom
+
+        write_rom(path, self)
 
     def __repr__(self) -> str:
         return "\n".join([self.headline(), *(f"  {name:<8} {text}" for name, text in self.rows())])

@@ -7,13 +7,15 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import h5py
 import numpy as np
 
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.errors import InputError, first_line
+
+if TYPE_CHECKING:  # a script that keeps no file need not load it
+    import h5py
 
 PathLike = str | os.PathLike[str]
 
@@ -106,12 +108,14 @@ def reading(path: PathLike, kind: str) -> Iterator[None]:
         ) from error
 
 
-def stamp(file: h5py.File, kind: str) -> None:
+def stamp(file: "h5py.File", kind: str) -> None:
     file.attrs.update(format=_PREFIX + kind, version=FORMAT_VERSIONS[kind])
 
 
 @contextmanager
-def create_hdf5(path: PathLike, kind: str | None) -> Iterator[h5py.File]:
+def create_hdf5(path: PathLike, kind: str | None) -> Iterator["h5py.File"]:
+    import h5py
+
     # Through a Python file object, a full disk is an exception. HDF5's own driver can crash.
     with atomic(path) as scratch, open(scratch, "wb+") as raw, h5py.File(raw, "w") as file:
         if kind is not None:
@@ -119,7 +123,7 @@ def create_hdf5(path: PathLike, kind: str | None) -> Iterator[h5py.File]:
         yield file
 
 
-def kind_of(file: h5py.File) -> str | None:
+def kind_of(file: "h5py.File") -> str | None:
     """Which of our formats this is, if any. A version from a later release is refused."""
     name = file.attrs.get("format")
     if not (isinstance(name, str) and name.startswith(_PREFIX)):
@@ -134,7 +138,9 @@ def kind_of(file: h5py.File) -> str | None:
 
 
 @contextmanager
-def open_hdf5(path: PathLike, kind: str) -> Iterator[h5py.File]:
+def open_hdf5(path: PathLike, kind: str) -> Iterator["h5py.File"]:
+    import h5py
+
     with reading(path, f"a ddvms {kind} file"), h5py.File(path, "r") as file:
         found = kind_of(file)
         if found != kind:
@@ -143,16 +149,16 @@ def open_hdf5(path: PathLike, kind: str) -> Iterator[h5py.File]:
         yield file
 
 
-def read_array(dataset: h5py.Dataset) -> np.ndarray:
+def read_array(dataset: "h5py.Dataset") -> np.ndarray:
     check_size(dataset.shape, f"'{dataset.name}' in {dataset.file.filename}")
     return np.asarray(dataset[()])
 
 
-def read_optional(group: h5py.Group, name: str) -> np.ndarray | None:
+def read_optional(group: "h5py.Group", name: str) -> np.ndarray | None:
     return read_array(group[name]) if name in group else None
 
 
-def write_arrays(group: h5py.Group, **arrays: Any) -> None:
+def write_arrays(group: "h5py.Group", **arrays: Any) -> None:
     """Store each array that is not None."""
     for name, array in arrays.items():
         if array is not None:
