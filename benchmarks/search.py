@@ -236,14 +236,19 @@ def lanes():
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, *_, **__: compiles.append("backend_compile" in event)
     )
-    for name, system in (("with the equation", solver), ("snapshots alone", None)):
+    for name, system, library in (
+        ("with the equation", solver, "numpy"),
+        ("snapshots alone", None, "numpy"),
+        ("with the equation, fitted in JAX", solver, "jax"),
+        ("snapshots alone, fitted in JAX", None, "jax"),
+    ):
         settings = dv.Execution(lanes=execution.default_lanes(card, 7, 8, False), threads=1)
         jax.clear_caches()
         calls.clear()
         compiles.clear()
         with (
             patch.object(execution, "_launch", counted),
-            patch.dict(os.environ, DDVMS_ALGEBRA="jax"),
+            patch.dict(os.environ, DDVMS_ALGEBRA=library),
         ):
             dv.fit(snapshots, system, r=7, execution=settings)
         real, every, alive = np.sum(calls, axis=0)

@@ -7,6 +7,8 @@ from warnings import warn
 
 from ddvms_jax.data import checks
 from ddvms_jax.data.dates import on_clock
+from ddvms_jax.dynamics.arrays import algebra_for
+from ddvms_jax.dynamics.operators import monomial_count
 from ddvms_jax.errors import FitWarning
 from ddvms_jax.front import ROM
 from ddvms_jax.progress import quiet
@@ -149,11 +151,12 @@ def _fitted(
     """`fewer` are the other values of r that are on offer."""
     check_training_data(record)
     sample = sample_of(record) if options.free else record
-    chosen = choose([*map(sample.truncate, fewer), sample], options)
-    with quiet_blas(chosen.winner.problem.r):
-        chosen = with_noise(chosen)
-        rom = completed(chosen, None if sample is record else record)
-        rom = ROM.of(perturbed(rom, chosen.winner.problem, chosen.winner.randomness))
-        if not rom.selection.acceptable:
-            warn(rom.selection.notes[-1], FitWarning, stacklevel=3)
-        return replace(rom, trust=assess(rom, chosen, r_was_chosen)) if trust else rom
+    with algebra_for(len(sample.times) * monomial_count(sample.r) ** 2):
+        chosen = choose([*map(sample.truncate, fewer), sample], options)
+        with quiet_blas(chosen.winner.problem.r):
+            chosen = with_noise(chosen)
+            rom = completed(chosen, None if sample is record else record)
+            rom = ROM.of(perturbed(rom, chosen.winner.problem, chosen.winner.randomness))
+            if not rom.selection.acceptable:
+                warn(rom.selection.notes[-1], FitWarning, stacklevel=3)
+            return replace(rom, trust=assess(rom, chosen, r_was_chosen)) if trust else rom

@@ -13,6 +13,7 @@ from helpers import ddvms, lifted, predator_prey, solved, with_noise
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import ddvms_jax as dv
+from ddvms_jax.dynamics.arrays import algebra_for
 from ddvms_jax.dynamics.integrate import march, start_at
 from ddvms_jax.dynamics.markovian import Markovian
 from ddvms_jax.dynamics.steppers import as_stepper
@@ -48,6 +49,18 @@ def test_fits_in_jax_equal_those_in_numpy_and_stay_on_the_device(name, monkeypat
     expected = scores("numpy")
     monkeypatch.setattr(execution.Runner, "run", spy)
     np.testing.assert_allclose(scores("jax"), expected, rtol=1e-5)
+    assert isinstance(pools[-1], jax.Array)
+
+
+def test_only_a_large_job_is_fitted_on_an_accelerator(problem, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    pools, run = [], execution.Runner.run
+    monkeypatch.setattr(execution.Runner, "run", lambda *x: pools.append(x[2].weights) or run(*x))
+    options = {"closure": "2s", "families": dv.Linear(), "score": dv.TrajectoryError()}
+    dv.select(problem, bounded=False, **options)
+    assert isinstance(pools[-1], np.ndarray)
+    with algebra_for(1e12):
+        dv.select(problem.truncate(3), bounded=False, **options)
     assert isinstance(pools[-1], jax.Array)
 
 

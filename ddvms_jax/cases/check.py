@@ -1,6 +1,7 @@
 """The main job on the default device and on the CPU, to see that they agree."""
 
 import json
+import math
 import os
 import subprocess
 import sys
@@ -14,7 +15,7 @@ import numpy as np
 from ddvms_jax.closure.memory.lags import Lags
 from ddvms_jax.closure.memory.methods import RIDGES, ManySteps, OneStep
 from ddvms_jax.closure.memory.records import Records
-from ddvms_jax.dynamics.arrays import algebra
+from ddvms_jax.dynamics.arrays import algebra, algebra_for
 from ddvms_jax.pipeline import fit
 from ddvms_jax.snapshots import Snapshots
 from fom.burgers import Burgers
@@ -35,6 +36,7 @@ class Outcome:
     seconds: dict[str, list[float]]
 
 
+@algebra_for(math.inf)  # the jobs are small, but it is the device that is to be checked
 def run_jobs() -> Outcome:
     solver, times = Burgers(5e-3, 128, dt=5e-3), np.linspace(0, 0.7, 141)
     clean, ahead = Snapshots(solver.solve(times), times), np.linspace(0.7, 0.8, 5)

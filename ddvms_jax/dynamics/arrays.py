@@ -1,7 +1,10 @@
 """One array code for NumPy, which needs no compilation, and JAX, which traces and runs on GPUs."""
 
+import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import lru_cache, wraps
 from typing import Any, TypeVar, cast
 
@@ -20,6 +23,11 @@ Matrix = Float[AnyArray, "r r"]
 Batch = Float[AnyArray, "batch r"]
 Matrices = Float[AnyArray, "batch r r"]
 Weights = Float[AnyArray, "r features"]
+
+#: A core solves a regression of so many multiplications in about a second. For a smaller one, an
+#: accelerator would spend longer on compiling a fit's hundred programs than the host on the fit.
+_HOST_JOB = 3e9
+_job: ContextVar[float] = ContextVar("multiplications")
 
 
 def namespace(*arrays: Any) -> Any:
@@ -40,15 +48,24 @@ def on_host(tree: Any) -> Any:
 
 
 def algebra() -> Any:
-    """The library that fits are made in. On a CPU that is NumPy, which needs no compilation.
+    """The library that fits are made in. For a CPU or a small job that is NumPy, with no compiling.
 
-    DDVMS_ALGEBRA=jax takes an accelerator's path on any device.
+    DDVMS_ALGEBRA=jax takes an accelerator's path on any device, and for any job.
     """
-    choice = os.environ.get("DDVMS_ALGEBRA") or (
-        "numpy" if jax.default_backend() == "cpu" else "jax"
-    )
+    on_device = jax.default_backend() != "cpu" and _job.get(math.inf) > _HOST_JOB
+    choice = os.environ.get("DDVMS_ALGEBRA") or ("jax" if on_device else "numpy")
     one_of(choice, "DDVMS_ALGEBRA", ("numpy", "jax"))
     return jnp if choice == "jax" else np
+
+
+@contextmanager
+def algebra_for(multiplications: float) -> Iterator[None]:
+    """Those of the job's largest regression. A job within another takes the outer one's library."""
+    token = _job.set(_job.get(multiplications))
+    try:
+        yield
+    finally:
+        _job.reset(token)
 
 
 def placed(tree: Any) -> Any:

@@ -177,7 +177,7 @@ def _at_times(steps: Steps, chunks: Iterator[Paths]) -> Iterator[tuple[slice, Pa
         dropped = max(len(held) - nodes.shape[1], 0)
         held, offset = np.concatenate([held[dropped:], chunk]), offset + dropped
         rows = slice(done, done := int(np.searchsorted(nodes[:, -1], offset + len(held))))
-        yield rows, Blend(nodes[rows] - offset, weights[rows]).of(held)
+        yield rows, np.asarray(Blend(nodes[rows] - offset, weights[rows]).of(held))
 
 
 @eqx.filter_jit
