@@ -22,7 +22,7 @@ _load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 
 def __getattr__(name: str) -> Any:
-    """An import makes many objects and no garbage, and three searches for it take half as long."""
+    # An import makes many objects and no garbage. Searching them would add half to its time.
     collecting, loaded = gc.isenabled(), len(sys.modules)
     gc.disable()
     try:

@@ -29,7 +29,8 @@ class ROM(FittedModel):
     def __init__(self, *, stepper: Any = None, max_step: float | None = None, **parts: Any) -> None:
         """`dataclasses.replace(rom, stepper=..., max_step=...)` changes how it is stepped."""
         own = parts.pop("scheme")
-        scheme = Scheme(as_stepper(stepper or own.stepper), max_step or own.max_step)
+        stepper = own.stepper if stepper is None else as_stepper(stepper)
+        scheme = Scheme(stepper, own.max_step if max_step is None else max_step)
         super().__init__(scheme=scheme, **parts)
 
     @classmethod

@@ -171,3 +171,15 @@ def test_the_command_line_writes_states_and_spread(oscillator, tmp_path):
     expected = oscillator.assimilate(READINGS, TIMES, inputs=TRUTH, **OPTIONS)
     np.testing.assert_allclose(np.load(tmp_path / "field.npy"), expected.states, atol=1e-8)
     np.testing.assert_allclose(np.load(tmp_path / "field_spread.npy"), expected.spread, atol=1e-8)
+
+
+def test_the_command_line_takes_the_readings_from_among_other_arrays(oscillator, tmp_path):
+    oscillator.save(tmp_path / "rom.h5")
+    np.savez(tmp_path / "log.npz", t=TIMES, probe=READINGS.T, other=np.ones((len(TIMES), 9)))
+    pd.DataFrame({"t": TIMES, "push": TRUTH.inputs[:, 0]}).to_csv(tmp_path / "in.csv", index=False)
+    reading = ("log.npz", "--states", "probe", "--time-axis", 1, "--inputs", "in.csv")
+    options = ("--sensor", 3, "--noise", NOISE, "-o", "field.npy")
+    done = ddvms("assimilate", "rom.h5", *reading, *options, cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    expected = oscillator.assimilate(READINGS, TIMES, inputs=TRUTH, **OPTIONS)
+    np.testing.assert_allclose(np.load(tmp_path / "field.npy"), expected.states, atol=1e-8)

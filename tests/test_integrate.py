@@ -16,7 +16,6 @@ from ddvms_jax.dynamics.field import VectorField
 from ddvms_jax.dynamics.linear_solve import solve
 from ddvms_jax.dynamics.model import galerkin_model
 from ddvms_jax.dynamics.operators import Operators
-from ddvms_jax.dynamics.steppers import as_stepper
 
 OPERATORS, A0 = random_operators(0, 4), np.array([0.5, -0.2, 0.3, 0.1])
 OWN = ["rk4", "backward-euler", "bdf2", "crank-nicolson"]
@@ -24,7 +23,7 @@ OWN = ["rk4", "backward-euler", "bdf2", "crank-nicolson"]
 
 def toy(rom, stepper="rk4", max_step=0.02, operators=OPERATORS, **terms):
     model = jax.device_put(galerkin_model(operators, **terms))
-    return replace(rom, model=model, stepper=as_stepper(stepper), max_step=max_step)
+    return replace(rom, model=model, stepper=stepper, max_step=max_step)
 
 
 def reference(times, forcing=lambda t: 0):
@@ -79,13 +78,18 @@ def test_bdf2_freezes_the_advecting_state(rom):
 
 @pytest.mark.parametrize("stepper", [*OWN, "Tsit5"])
 def test_own_loop_equals_diffeqsolve(rom, stepper):
-    term, solver = (
-        diffrax.ODETerm(VectorField(jax.device_put(OPERATORS))),
-        as_stepper(stepper).solver,
-    )
-    expected = diffrax.diffeqsolve(term, solver, 0.0, 1.0, 2.0**-11, jnp.array(A0)).ys[0]
-    found = toy(rom, stepper, 2.0**-11).integrate(A0, [0.0, 1.0])[-1]
+    term, own = diffrax.ODETerm(VectorField(jax.device_put(OPERATORS))), toy(rom, stepper, 2.0**-11)
+    expected = diffrax.diffeqsolve(term, own.stepper, 0.0, 1.0, 2.0**-11, jnp.array(A0)).ys[0]
+    found = own.integrate(A0, [0.0, 1.0])[-1]
     np.testing.assert_allclose(found, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("kind", [dv.RK4, dv.BackwardEuler, dv.LinearisedBDF2, dv.CrankNicolson])
+def test_our_diffrax_solvers_go_back_in_time_and_stay_with_a_model(rom, kind):
+    solver, term = toy(rom, kind()).stepper, diffrax.ODETerm(lambda t, y, rate: rate * t * y)
+    assert isinstance(solver, kind)
+    found = diffrax.diffeqsolve(term, solver, 1.0, 0.0, -1e-3, jnp.ones(1), args=2.0).ys[0, 0]
+    assert found == pytest.approx(np.exp(-1), rel=3 * 1e-3 ** min(solver.order(term), 3))
 
 
 @pytest.mark.parametrize("stepper", [dv.BackwardEuler(), dv.LinearisedBDF2()])

@@ -156,6 +156,12 @@ def test_interpolation_between_ticks_is_of_sixth_order():
     assert orders(errors).min() > 5.7
 
 
+def test_times_on_ticks_are_untouched_by_a_later_blow_up():
+    path = np.array([*range(7), np.nan])
+    found = ticks_through(3 + 0.1 * np.array([0, 2, 3, 6]), 0.1, 7).at_times(path)
+    np.testing.assert_array_equal(found, [0, 2, 3, 6])
+
+
 @given(seeds, st.integers(1, 3))
 def test_a_short_history_is_completed_with_the_conditional_mean(seed, known):
     random = np.random.default_rng(seed)

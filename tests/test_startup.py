@@ -86,6 +86,20 @@ print(*sys.modules)
     assert not loaded & (slow | {f"scipy.{x}" for x in ("optimize", "signal", "stats", "ndimage")})
 
 
+def test_loading_a_name_leaves_the_garbage_collector_as_it_was():
+    code = """
+import gc, ddvms_jax as dv
+frozen = gc.get_freeze_count()
+dv.Mesh
+print(gc.isenabled(), gc.get_freeze_count() == frozen)
+gc.disable()
+gc.freeze()
+dv.Snapshots
+print(gc.isenabled(), gc.get_freeze_count() > 1000)
+"""
+    assert python(code).stdout.split() == ["True", "True", "False", "True"]
+
+
 @given(st.integers(0, 999), st.integers(1, 12))
 def test_the_isotonic_fit_equals_scipys(seed, count):
     random = np.random.default_rng(seed)

@@ -12,6 +12,8 @@ from ddvms_jax.cli.files import (
     Delimiter,
     Header,
     Spacing,
+    States,
+    TimeAxis,
     Times,
     Zone,
     input_table,
@@ -39,8 +41,10 @@ def assimilate(
         Path | None, Option(help="A table of the inputs. Default: columns among the readings.")
     ] = None,
     parameter: Parameters = None,
+    states: States = None,
     times: Times = None,
     dt: Spacing = None,
+    time_axis: TimeAxis = None,
     delimiter: Delimiter = None,
     decimal: Decimal = None,
     header: Header = None,
@@ -58,8 +62,10 @@ def assimilate(
     with dv.quiet(quiet):
         table = dv.load_snapshots(
             readings,
+            states=states[0] if states and len(states) == 1 else states,
             times=times,
             dt=dt,
+            time_axis=time_axis,
             delimiter=delimiter,
             decimal=decimal,
             header=header,
