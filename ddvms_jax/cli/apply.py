@@ -62,7 +62,7 @@ def assimilate(
     with dv.quiet(quiet):
         table = dv.load_snapshots(
             readings,
-            states=states[0] if states and len(states) == 1 else states,
+            states=states,
             times=times,
             dt=dt,
             time_axis=time_axis,
