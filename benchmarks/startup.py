@@ -12,6 +12,7 @@ from common import Table, cell, main, timed
 
 import ddvms_jax as dv
 
+TURNS = 5
 LOAD = """
 import sys, numpy as np
 data = np.load(sys.argv[1])
@@ -19,8 +20,13 @@ u, t, ahead = data["u"], data["t"], data["ahead"]
 """
 OURS = """
 import ddvms_jax as dv
-forecast = dv.fit(dv.Snapshots(u, t), r=6).forecast(ahead)
+forecast = dv.fit(dv.Snapshots(u, t), r=6{}).forecast(ahead)
 """
+#: What opinf is asked for is one quadratic form, with a search over its ridge.
+FITS = {
+    "default": "",
+    "one form": ", closure='2s', families=dv.Quadratic(constant=True, normalize=True)",
+}
 THEIRS = """
 import opinf
 modes = np.linalg.svd(u, full_matrices=False)[2][:6]
@@ -54,7 +60,7 @@ def python(*arguments, cache):
 
 
 def script():
-    """Taken in turn, three times, and the best of each. A first run has an empty cache."""
+    """Taken in turn, several times, and the best of each. A first run has an empty cache."""
     times, rows = np.linspace(0, 100, 1000), []
     for name, make, noise in (
         ("a periodic flow", problems.HARMONICS, 0),
@@ -66,16 +72,23 @@ def script():
         with tempfile.TemporaryDirectory() as folder:
             path = f"{folder}/run.npz"
             np.savez(path, u=seen[:700], t=times[:700], ahead=times[700:], truth=truth[700:])
-            for turn in range(3):
-                for code in (THEIRS, OURS, OURS):
-                    runs.append(python("-c", LOAD + code + SCORE, path, cache=f"{folder}/{turn}"))
-            count = int(python("-c", LOAD + COUNTED.format(OURS), path, cache=f"{folder}/new")[0])
-        errors, (theirs, *ours) = np.array(runs, float).reshape(3, 3, 2).min(axis=0).T
-        figures = [f"{x:.1f} ({x / theirs:.2f})" for x in ours]
-        rows.append([name, f"{theirs:.1f}", *figures, str(count), *map(cell, errors[:2])])
-    headings = ["data", "opinf", "our first run", "a later run", "compilations"]
+
+            def run(code, cache, path=path, folder=folder):
+                return python("-c", LOAD + code, path, cache=f"{folder}/{cache}")
+
+            for turn in range(TURNS):
+                runs.append(run(THEIRS + SCORE, turn))
+                for fit, options in FITS.items():
+                    runs += [run(OURS.format(options) + SCORE, f"{fit} {turn}") for _ in range(2)]
+            counts = [int(run(COUNTED.format(OURS.format(x)), k)[0]) for k, x in FITS.items()]
+        errors, seconds = np.array(runs, float).reshape(TURNS, -1, 2).min(axis=0).T
+        for i, (fit, count) in enumerate(zip(FITS, counts, strict=True)):
+            own = [f"{x:.1f} ({x / seconds[0]:.2f})" for x in seconds[1 + 2 * i : 3 + 2 * i]]
+            both = map(cell, errors[[0, 1 + 2 * i]])
+            rows.append([name, fit, f"{seconds[0]:.1f}", *own, str(count), *both])
+    headings = ["data", "our fit", "opinf", "our first run", "a later run", "compilations"]
     title = "Seconds from the imports to a forecast at r = 6, and in brackets ours over opinf's"
-    return [Table(title, [*headings, "its error", "our error"], rows)]
+    return [Table(title, [*headings, "its error", "our error"], sorted(rows, key=lambda x: x[1]))]
 
 
 def warm():
