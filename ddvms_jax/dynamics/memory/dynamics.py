@@ -17,11 +17,12 @@ from ddvms_jax.dynamics.arrays import (
     on_host,
     scanned,
 )
-from ddvms_jax.dynamics.memory.map import Factors, Map, Quick, Window
+from ddvms_jax.dynamics.memory.map import Factors, Map, Window
 from ddvms_jax.dynamics.memory.prior import WindowPrior
 from ddvms_jax.dynamics.memory.resampling import resampled, tick_count, ticks_through, unbroken
 from ddvms_jax.dynamics.memory.sampling import Parameters, Rows, Sampling
 from ddvms_jax.dynamics.model import Model
+from ddvms_jax.dynamics.pytree import Pytree
 from ddvms_jax.dynamics.state_space import Dynamics, History, State
 from ddvms_jax.dynamics.stepping import Steps
 from ddvms_jax.dynamics.term import Term
@@ -30,7 +31,7 @@ _BATCH_VALUES = 2**20
 
 
 @final
-class Memory(Storable, Quick):
+class Memory(Storable, Pytree):
     """A map, how it sees a run, and what it assumes of a past that it is not shown."""
 
     map: Map
@@ -62,7 +63,7 @@ class Memory(Storable, Quick):
 
 
 @final
-class WithMemory(Quick, Dynamics):
+class WithMemory(Dynamics):
     """The state is the map's, with the latest row. Every step is one tick long.
 
     `encoded`, `step` and `observe` also take batches, if the parameters have the same batch axes.

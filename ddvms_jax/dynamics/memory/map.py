@@ -25,13 +25,7 @@ Free = Float[AnyArray, " free"]
 Factors = Float[AnyArray, "*batch factors"]
 
 
-class Quick(Pytree):
-    """Its methods are plain ones. Binding one as a pytree takes longer than a step in NumPy."""
-
-    __getattribute__ = object.__getattribute__
-
-
-class Map(Storable, Quick):
+class Map(Storable, Pytree):
     """It finds its state from the last `length` samples."""
 
     length: eqx.AbstractVar[int]

@@ -9,15 +9,16 @@ from jaxtyping import Float
 
 from ddvms_jax.data.storable import Storable
 from ddvms_jax.dynamics.arrays import AnyArray, namespace, with_one
-from ddvms_jax.dynamics.memory.map import Free, Quick, flattened
+from ddvms_jax.dynamics.memory.map import Free, flattened
 from ddvms_jax.dynamics.monomials import Monomials
+from ddvms_jax.dynamics.pytree import Pytree
 from ddvms_jax.dynamics.term import UNDRIVEN
 
 Arguments = Float[AnyArray, "*batch arguments"]
 Weights = Float[AnyArray, "features outputs"]
 
 
-class Nonlinearity(Storable, Quick):
+class Nonlinearity(Storable, Pytree):
     """It levels off outside the data, so that it cannot make a model blow up."""
 
     @abstractmethod

@@ -11,8 +11,9 @@ from jaxtyping import Float
 from ddvms_jax.data.storable import Storable
 from ddvms_jax.dynamics.arrays import AnyArray, joined, namespace, scanned
 from ddvms_jax.dynamics.driven import ParameterFactors
-from ddvms_jax.dynamics.memory.map import Factors, Quick
+from ddvms_jax.dynamics.memory.map import Factors
 from ddvms_jax.dynamics.model import sum_of_rates
+from ddvms_jax.dynamics.pytree import Pytree
 from ddvms_jax.dynamics.steppers import runge_kutta
 from ddvms_jax.dynamics.term import Drive, Needs, Term
 
@@ -22,7 +23,7 @@ Parameters = Float[AnyArray, "*batch parameters"] | None
 
 
 @final
-class Sampling(Storable, Quick):
+class Sampling(Storable, Pytree):
     """Ticks are `spacing` apart, and samples further apart than `gap` say nothing of one between.
 
     The equation gets from tick to tick in `substeps` of RK4. With none, it is not used.
