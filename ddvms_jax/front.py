@@ -33,6 +33,12 @@ class ROM(FittedModel):
         scheme = Scheme(stepper, own.max_step if max_step is None else max_step)
         super().__init__(scheme=scheme, **parts)
 
+    def __getattribute__(self, name: str) -> Any:
+        # equinox binds a method as a pytree, for jit to trace. That takes half as long as a step
+        # of the filter, which compiles its own loop.
+        base: Any = object if name == "assimilate" else FittedModel
+        return base.__getattribute__(self, name)
+
     @classmethod
     def of(cls, model: FittedModel) -> Self:
         return cls(**{part.name: getattr(model, part.name) for part in fields(model)})

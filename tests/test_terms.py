@@ -119,3 +119,18 @@ def test_every_stepper_takes_every_kind_of_term(rom, stepper, kind):
     expected = solved(lambda a: model.rates(a[None])[0], start, times)
     found = replace(rom, model=model, stepper=as_stepper(stepper), max_step=2e-4)
     np.testing.assert_allclose(found.integrate(start, times), expected, atol=5e-4)
+
+
+@pytest.mark.parametrize("block", [Monomials(3, 3), Monomials(0, 3, leading=2), Monomials(0, 0)])
+def test_a_polynomials_own_derivatives_are_those_of_its_products(block):
+    random = np.random.default_rng(0)
+    point = random.standard_normal((4, len(block.degrees(4)))), random.standard_normal(4)
+
+    @jax.jit
+    def both(*point):
+        rates = lambda w, a: Weighted(block, w)(a), lambda w, a: w @ block(a)
+        orders = jax.jacrev, lambda f, wrt: jax.jacfwd(jax.jacrev(f, wrt), wrt)
+        return [[order(rate, (0, 1))(*point) for order in orders] for rate in rates]
+
+    for own, plain in zip(*map(jax.tree.leaves, both(*point)), strict=True):
+        np.testing.assert_allclose(own, plain, atol=1e-12)

@@ -52,7 +52,7 @@ class Setup(NamedTuple):
         variances, unresolved = Variances.of(rom, channels), Variances.of_state(rom).unresolved
         columns = Columns(transition.tick.substeps, len(channels), rom.needs.inputs)
         lookback = 0.0 if rom.memory is None else transition.dynamics.lookback
-        compiled = Compiled.of(kalman, columns)
+        compiled = Compiled.of(kalman.sighted(), columns)
         return cls(rom, channels, variances, unresolved, kalman, compiled, lookback)
 
 

@@ -5,8 +5,10 @@ model's, and the readings say which amount is right. A model may also be wild aw
 states that it was fitted to. So one more filter starts afresh, from such a state, at every reading.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -81,11 +83,19 @@ class Innovation(NamedTuple):
 
 
 class Kalman(Pytree):
+    """`sights` are what the sensors read at the landmarks, unless that depends on the inputs."""
+
     transition: Transition
     sensors: Sensors
     parameters: Parameters
     prior: Normal
     landmarks: Float[AnyArray, "landmarks state"]
+    sights: Float[AnyArray, "landmarks channels"] | None = None
+
+    @eqx.filter_jit
+    def sighted(self) -> "Kalman":
+        driven = any(readout.encoding.needs.inputs for readout, _ in self.sensors.fitted)
+        return self if driven else replace(self, sights=self._sights(jnp.empty(0)))
 
     def first_bank(self) -> Bank:
         beliefs = Normal(*(np.broadcast_to(x, (FILTERS, *x.shape)) for x in self.prior))
@@ -156,21 +166,22 @@ class Kalman(Pytree):
         return jax.lax.cond(event.is_tick, predicted, updated)
 
     def _fresh(self, event: Event) -> Normal:
-        a = self.transition.latest(self.landmarks)
-        misfits = jnp.sum(jax.vmap(self._misses, (0, None))(a, event) ** 2, axis=1)
-        nearest = self.landmarks[jax.lax.top_k(-misfits, min(_NEAREST, len(a)))[1]]
+        sights = self._sights(event.inputs) if self.sights is None else self.sights
+        # A CPU finds the least in float32 without sorting them all.
+        misfits = jnp.sum(_misses(sights, event) ** 2, axis=1).astype(np.float32)
+        nearest = self.landmarks[jax.lax.top_k(-misfits, min(_NEAREST, len(misfits)))[1]]
         apart = nearest - nearest[0]
         return Normal(nearest[0], apart.T @ apart / len(apart))
 
-    def _misses(self, a: AnyArray, event: Event) -> Float[Array, " channels"]:
-        misses = event.readings - self.sensors(a, Drive(event.inputs, self.parameters))
-        return jnp.where(jnp.isnan(event.readings), 0, misses) / event.deviations
+    def _sights(self, inputs: AnyArray) -> Float[Array, "landmarks channels"]:
+        a = self.transition.latest(self.landmarks)
+        return jax.vmap(self.sensors, (0, None))(a, Drive(inputs, self.parameters))
 
     def _predicted(self, belief: Normal, doubt: Any, event: Event) -> Normal:
         own = self.transition
-        later, step, kicks = own.linearised(belief.mean, event.samples)
+        later, slopes = own.linearised(belief.mean, event.samples)
         noise = own.noise + jnp.diag((doubt * own.perturbations.scale) ** 2)
-        covariance = step @ belief.covariance @ step.T + kicks @ noise @ kicks.T
+        covariance = slopes.spread(belief.covariance, noise)
         covariance = (covariance + covariance.T) / 2
         return _either(self._is_sound(later), Normal(later, covariance), self.prior)
 
@@ -179,8 +190,13 @@ class Kalman(Pytree):
         return jnp.linalg.norm(self.transition.latest(x) - own.centre) < _LOST * own.radius
 
     def _innovation(self, belief: Normal, event: Event) -> Innovation:
+        def twice(a: Array) -> tuple[Array, Array]:
+            misses = _misses(self.sensors(a, Drive(event.inputs, self.parameters)), event)
+            return -misses, misses
+
         a, seen = self.transition.between(belief.mean, event.weights)
-        misses, slopes = self._misses(a, event), -jax.jacfwd(self._misses)(a, event)
+        differentiate = jax.jacrev if len(event.readings) < len(a) else jax.jacfwd
+        slopes, misses = differentiate(twice, has_aux=True)(a)
         beyond: Any = 0.0
         if len(misses) > len(a):  # at most r combinations of the readings say anything
             turn, slopes = jnp.linalg.qr(slopes)
@@ -194,8 +210,9 @@ class Kalman(Pytree):
         return Innovation(values, whitening @ slopes, whitening @ cross, evidence)
 
     def _before_tick(self, belief: Normal, adjoint: Normal, event: Event) -> Normal:
-        later, step, _ = self.transition.linearised(belief.mean, event.samples)
-        earlier = Normal(adjoint.mean @ step, step.T @ adjoint.covariance @ step)
+        later, slopes = self.transition.linearised(belief.mean, event.samples)
+        curvature = slopes.pulled(slopes.pulled(adjoint.covariance).T)
+        earlier = Normal(slopes.pulled(adjoint.mean[:, None])[:, 0], curvature)
         return _either(self._is_sound(later), earlier, (0.0, 0.0))
 
     def _before_readings(self, belief: Normal, adjoint: Normal, event: Event) -> Normal:
@@ -203,6 +220,10 @@ class Kalman(Pytree):
         half = adjoint.covariance - slopes.T @ (gains @ adjoint.covariance)
         curvature = half - (half @ gains.T) @ slopes + slopes.T @ slopes
         return Normal(adjoint.mean + (values - gains @ adjoint.mean) @ slopes, curvature)
+
+
+def _misses(expected: AnyArray, event: Event) -> Float[Array, "*batch channels"]:
+    return jnp.where(jnp.isnan(event.readings), 0, event.readings - expected) / event.deviations
 
 
 def _starts_afresh(own_filter: Any, event: Event) -> Array:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -94,8 +95,8 @@ def _joint_covariance(rom: FittedModel, parameters: Any) -> tuple[Joint, np.ndar
     joint = np.zeros((_MOMENTS * rom.r,) * 2)
     for moment in range(_MOMENTS):
         for _ in range(stride * bool(moment)):
-            x, step, kicks = map(np.asarray, _linearised(own, x, inputs))
-            covariance, cross = step @ covariance @ step.T + kicks @ noise @ kicks.T, step @ cross
+            x, slopes = jax.device_get(_linearised(own, x, inputs))
+            covariance, cross = slopes.spread(covariance, noise), slopes.pushed(cross)
         cross, end = np.hstack([cross, covariance @ seen.T]), (moment + 1) * rom.r
         joint[end - rom.r : end, :end] = seen @ cross
     joint = np.tril(joint) + np.tril(joint, -1).T

@@ -1,6 +1,6 @@
 """A model's way through one tick, as a function of a flat vector, which a filter differentiates."""
 
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from ddvms_jax.analysis.spread import history_at, moments_of
-from ddvms_jax.dynamics.arrays import AnyArray
+from ddvms_jax.dynamics.arrays import AnyArray, namespace
 from ddvms_jax.dynamics.pytree import Pytree
 from ddvms_jax.dynamics.state_space import Dynamics, State, Window
 from ddvms_jax.dynamics.stochastic.member import Member, Tick, ticked
@@ -19,10 +19,36 @@ from ddvms_jax.dynamics.term import Parameters
 from ddvms_jax.rom.fitted import FittedModel
 
 Vector = Float[AnyArray, " state"]
+Columns = Float[AnyArray, "state columns"]
 Inputs = Float[AnyArray, "substeps 3 inputs"]
 
 #: A cubic through the coefficients at the last four ticks gives those between the last two.
 NODES = 4
+
+
+class Slopes(NamedTuple):
+    """The derivatives of a tick. Most of the vector is only shifted along, which takes no product.
+
+    `own` are those of the newest coefficients and of the model's state, by that state.
+    """
+
+    own: Float[AnyArray, "r+own own"]
+    kicks: Float[AnyArray, "own r"]
+
+    def pushed(self, changes: Columns) -> Columns:
+        size, r = self.kicks.shape
+        return namespace(changes).vstack([changes[r:-size], self.own @ changes[-size:]])
+
+    def pulled(self, changes: Columns) -> Columns:
+        """The transpose of `pushed`."""
+        kept, moved = changes[: -len(self.own)], changes[-len(self.own) :]
+        return jnp.pad(jnp.vstack([kept, self.own.T @ moved]), ((self.kicks.shape[1], 0), (0, 0)))
+
+    def spread(self, covariance: Columns, noise: Float[AnyArray, "r r"]) -> Columns:
+        """The covariance after the tick, and after a kick whose own is `noise`."""
+        kicked = self.kicks @ noise @ self.kicks.T
+        kicked = namespace(kicked).pad(kicked, (len(covariance) - len(kicked), 0))
+        return self.pushed(self.pushed(covariance).T) + kicked
 
 
 class Transition(Pytree):
@@ -69,8 +95,8 @@ class Transition(Pytree):
         slopes = jnp.hstack([earlier, weights[-1] * self.seen])
         return slopes @ x + weights[-1] * self.offset, slopes
 
-    def linearised(self, x: Vector, inputs: Inputs) -> tuple[Array, Array, Array]:
-        """The next vector, and its derivatives by this one and by a kick."""
+    def linearised(self, x: Vector, inputs: Inputs) -> tuple[Array, "Slopes"]:
+        """The next vector, and its derivatives."""
         r, size = self.seen.shape
 
         def twice(flat: AnyArray) -> tuple[Array, Array]:
@@ -79,13 +105,8 @@ class Transition(Pytree):
         # Apart, since a kick comes after the step, and its tangents need not go through that.
         slopes, later = jax.jacfwd(twice, has_aux=True)(x[-size:])
         kicks = jax.jacfwd(self._ticked, 1)(x[-size:], jnp.zeros(r), inputs)
-        count = len(x) - size
-        kept, own = np.eye(count - r, len(x), r), jnp.vstack([self.seen, slopes])
-        return (
-            jnp.concatenate([x[r:count], self.latest(x), later]),
-            jnp.vstack([kept, jnp.pad(own, ((0, 0), (count, 0)))]),
-            jnp.pad(kicks, ((count, 0), (0, 0))),
-        )
+        later = jnp.concatenate([x[r:-size], self.latest(x), later])
+        return later, Slopes(jnp.vstack([self.seen, slopes]), kicks)
 
     def _ticked(self, flat: Any, kick: Array, inputs: Inputs) -> Array:
         own, state = self.perturbations, ravel_pytree(self.example)[1](flat)

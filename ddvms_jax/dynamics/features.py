@@ -44,6 +44,9 @@ class Block(Storable, ABC):
     def needs(self) -> Needs:
         return Needs()
 
+    def rate(self, weights: Weights, a: Coefficients, drive: Drive) -> Coefficients:
+        return weights @ self(a, drive)
+
     def scales(self, r: int, size: float) -> Float[np.ndarray, " features"]:
         """Factors that bring the features to unit size, when `a` has this size."""
         return size ** -self.degrees(r).astype(float)
@@ -88,7 +91,7 @@ class Weighted(Term):
     weights: Weights
 
     def __call__(self, a: Coefficients, drive: Drive = UNDRIVEN) -> Coefficients:
-        return self.weights @ self.block(a, drive)
+        return self.block.rate(self.weights, a, drive)
 
     @property
     def needs(self) -> Needs:

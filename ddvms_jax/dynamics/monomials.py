@@ -3,16 +3,25 @@
 import math
 from collections import Counter
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from itertools import combinations_with_replacement, product
-from typing import final
+from typing import Any, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float, Int
 
-from ddvms_jax.dynamics.arrays import AnyArray, Batch, Matrices, Weights, namespace
+from ddvms_jax.dynamics.arrays import (
+    AnyArray,
+    Batch,
+    Coefficients,
+    Matrices,
+    Weights,
+    is_traced,
+    namespace,
+)
 from ddvms_jax.dynamics.features import Block, Values, Weighted
 from ddvms_jax.dynamics.operators import PackedOperators, monomial_count
 from ddvms_jax.dynamics.term import UNDRIVEN, Drive, Modes, Parameters, Term
@@ -62,14 +71,22 @@ class Monomials(Block):
         head, *rest = (at[..., i].get(mode="promise_in_bounds") for i in (first, *others))
         return math.prod(rest, start=head)
 
+    def rate(self, weights: Weights, a: Coefficients, drive: Drive) -> Coefficients:
+        return _polynomial(self, weights, a) if is_traced(weights, a) else weights @ self(a)
+
     def term(self, weights: Weights) -> Term:
         return PackedOperators(weights) if self == QUADRATIC else Weighted(self, weights)
 
     def jacobians(self, weights: Weights, a: Batch, drive: Drive) -> Matrices:
-        r, lower = a.shape[1], Monomials(0, max(self.highest - 1, 0), self.leading)
+        lower, slopes = self.derivative(weights, a.shape[1])
+        return (lower(a) @ slopes.T).reshape(len(a), len(weights), a.shape[1])
+
+    def derivative(self, weights: Weights, r: int) -> tuple["Monomials", Weights]:
+        """The block and the weights that give the Jacobian, flattened."""
+        lower = Monomials(0, max(self.highest - 1, 0), self.leading)
         parents, powers = _derivatives(self, lower, r)
-        slopes = (weights[:, parents] * powers).reshape(len(weights) * r, -1)
-        return (lower(a) @ slopes.T).reshape(len(a), len(weights), r)
+        slopes = weights[:, parents] * powers.astype(weights.dtype)
+        return lower, slopes.reshape(len(weights) * r, -1)
 
     def packed(self, weights: Weights, parameters: Parameters) -> Weights | None:
         if self.lowest > 0 or self.highest > 2 or self.leading is not None:
@@ -105,6 +122,23 @@ class Monomials(Block):
 
 #: The block that every closure starts with. Steppers have a fast path for it.
 QUADRATIC = Monomials(0, 2)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _polynomial(block: Monomials, weights: Weights, a: Coefficients) -> Coefficients:
+    return weights @ block(a)
+
+
+@partial(_polynomial.defjvp, symbolic_zeros=True)
+def _polynomial_jvp(block: Monomials, point: Any, tangents: Any) -> tuple[Any, Any]:
+    """Through the r x r Jacobian, so that many tangents do not each go through every product."""
+    (weights, a), parts = point, []
+    if not isinstance(tangents[0], SymbolicZero):
+        parts.append(tangents[0] @ block(a))
+    if not isinstance(tangents[1], SymbolicZero):
+        lower, slopes = block.derivative(weights, len(a))
+        parts.append((slopes @ lower(a)).reshape(len(weights), -1) @ tangents[1])
+    return _polynomial(block, weights, a), sum(parts)
 
 
 @cache

@@ -84,7 +84,9 @@ class Readout(Storable, eqx.Module):
     highest: Float[AnyArray, " values"]
 
     def __call__(self, a: States, drive: Drive = UNDRIVEN) -> Float[AnyArray, "*batch values"]:
-        values = self.encoding(a, drive) @ self.weights.T
+        own = self.encoding(a, drive)
+        # Under vmap, XLA would transpose the weights again at each step of a filter.
+        values = self.weights @ own if own.ndim == 1 else own @ self.weights.T
         return namespace(values).clip(values, self.lowest, self.highest)
 
 
