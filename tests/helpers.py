@@ -4,10 +4,17 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 from scipy.integrate import solve_ivp
 
 import ddvms_jax as dv
 from ddvms_jax.dynamics.operators import Operators
+
+
+def slow(*cases):
+    """Those of a test's cases that are left to `make validate`. A tuple is several arguments."""
+    rows = (case if isinstance(case, tuple) else (case,) for case in cases)
+    return [pytest.param(*row, marks=pytest.mark.sweep) for row in rows]
 
 
 def rms_error(rom, problem):

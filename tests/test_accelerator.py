@@ -9,7 +9,7 @@ import diffrax
 import jax
 import numpy as np
 import pytest
-from helpers import ddvms, lifted, predator_prey, solved, with_noise
+from helpers import ddvms, lifted, predator_prey, slow, solved, with_noise
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import ddvms_jax as dv
@@ -30,7 +30,9 @@ FAMILIES = {
 }
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize(
+    "name", ["ridge", "ranks", "conserving", *slow("dissipative", "trajectory")]
+)
 def test_fits_in_jax_equal_those_in_numpy_and_stay_on_the_device(name, monkeypatch):
     times, pools, run = np.linspace(0, 8, 33), [], execution.Runner.run
     snapshots = dv.Snapshots(with_noise(lifted(solved(predator_prey, [2, 1], times)), 0.01), times)
@@ -64,6 +66,7 @@ def test_only_a_large_job_is_fitted_on_an_accelerator(problem, monkeypatch):
     assert isinstance(pools[-1], jax.Array)
 
 
+@pytest.mark.sweep
 def test_batches_on_a_large_device_are_mostly_real(problem, monkeypatch):
     card = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 24 << 30})
     lanes, launch, batches = execution.default_lanes(card, 4, 8, False), execution._launch, []

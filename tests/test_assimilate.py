@@ -89,6 +89,7 @@ def test_a_named_output_is_a_sensor_and_columns_are_matched_by_name(oscillator):
     assert relative(found.states[100:], TRUTH.states[100:]) < 0.02
 
 
+@pytest.mark.sweep
 def test_a_model_with_memory_is_filtered_and_forecasts_from_its_estimate(resonator):
     run = rung(260, 1)
     truth, times, v = run.states[:], run.times, run.inputs
@@ -120,6 +121,7 @@ def test_a_model_that_is_wild_off_its_data_is_started_from_a_landmark():
     assert relative(found.states, truth) < 0.15  # with no fresh starts it is 0.25
 
 
+@pytest.mark.sweep
 def test_a_complex_field_is_estimated_from_complex_readings():
     times = 0.1 * np.arange(60)
     field = np.exp(1j * (np.linspace(0, 5, 12) - 2 * times[:, None]))
@@ -173,6 +175,7 @@ def test_the_command_line_writes_states_and_spread(oscillator, tmp_path):
     np.testing.assert_allclose(np.load(tmp_path / "field_spread.npy"), expected.spread, atol=1e-8)
 
 
+@pytest.mark.sweep
 def test_the_command_line_takes_the_readings_from_among_other_arrays(oscillator, tmp_path):
     oscillator.save(tmp_path / "rom.h5")
     np.savez(tmp_path / "log.npz", t=TIMES, probe=READINGS.T, other=np.ones((len(TIMES), 9)))

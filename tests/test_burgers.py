@@ -19,6 +19,7 @@ def error(mesh, dt):
     return np.abs(solver.solve([0, 0.5])[-1] - cole_hopf(np.asarray(solver.x), 0.5)).max()
 
 
+@pytest.mark.sweep
 def test_second_order_in_space_on_a_graded_mesh():
     meshes = [np.linspace(0, 1, n + 1) ** 1.3 for n in (16, 32, 64)]
     assert orders([error(mesh, 1e-3) for mesh in meshes]) == pytest.approx(2, abs=0.1)

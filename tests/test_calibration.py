@@ -54,6 +54,7 @@ def test_the_sampling_error_is_that_of_a_known_process():
     assert sampling_error(kicks.repeat(25, axis=0)) == pytest.approx(np.sqrt(200 / 400), rel=0.05)
 
 
+@pytest.mark.sweep
 def test_calibration_repairs_the_statistics_of_a_wrong_forcing(chaos, tmp_path):
     wrong, problem = galerkin(chaos, 6.0)
     dv.refine(wrong, problem, method="statistics").save(tmp_path / "rom.h5")

@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from helpers import slow
 
 import ddvms_jax as dv
 from ddvms_jax.cases import CASES, get_case, prepare
@@ -23,7 +24,7 @@ def ratios(results):
     return {(result.r, result.model): result.error / result.published for result in results}
 
 
-@pytest.mark.parametrize("regime", ["reconstructive", "cross-validation", "predictive"])
+@pytest.mark.parametrize("regime", ["reconstructive", *slow("cross-validation", "predictive")])
 def test_burgers_reproduces_the_paper(regime):
     results, _ = study("burgers", regime, "paper", [3, 7]).run([3, 7], refined=False)
     for (_, model), ratio in ratios(results).items():
@@ -40,6 +41,7 @@ def test_burgers_reproduces_the_fixed_tolerance_tables():
             assert result.error == pytest.approx(result.published, rel=0.02)
 
 
+@pytest.mark.sweep
 def test_burgers_defaults_beat_the_paper():
     found = ratios(study("burgers", "reconstructive", "default", [3, 7]).run([3, 7], False)[0])
     assert found[3, "3s"] <= 1 / 3

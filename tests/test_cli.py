@@ -4,7 +4,7 @@ import resource
 import h5py
 import numpy as np
 import pytest
-from helpers import ddvms, python
+from helpers import ddvms, python, slow
 
 import ddvms_jax as dv
 
@@ -82,16 +82,18 @@ def assert_one_line_error(done, message):
     ("command", "message"),
     [
         ("fit cut.h5 --r 2", "cut short"),
-        ("fit picture.mat --r 2", "Cannot read"),
-        ("fit missing.h5 --r 2", "does not exist"),
-        ("fit good.h5 --r 2 --states w", "'states' (201, 127)"),
-        ("fit newer.h5 --r 2", "Upgrade"),
         ("fit absurd.h5 --r 2", "above the limits"),
-        ("fit absurd.npy --r 2 --dt 1", "too short"),
-        ("fit rom.h5 --r 2", "not snapshots"),
-        ("fit good.h5 --r 2 --rhs nowhere.py:f", "existing file.py:function"),
         ("predict good.h5 --until 1", "Give a ddvms rom file"),
-        ("simulate tornado", "burgers, cylinder-re100"),
+        *slow(
+            ("fit picture.mat --r 2", "Cannot read"),
+            ("fit missing.h5 --r 2", "does not exist"),
+            ("fit good.h5 --r 2 --states w", "'states' (201, 127)"),
+            ("fit newer.h5 --r 2", "Upgrade"),
+            ("fit absurd.npy --r 2 --dt 1", "too short"),
+            ("fit rom.h5 --r 2", "not snapshots"),
+            ("fit good.h5 --r 2 --rhs nowhere.py:f", "existing file.py:function"),
+            ("simulate tornado", "burgers, cylinder-re100"),
+        ),
     ],
 )
 def test_bad_input_gives_one_line_and_keeps_the_output(bad_files, tmp_path, command, message):
@@ -101,7 +103,7 @@ def test_bad_input_gives_one_line_and_keeps_the_output(bad_files, tmp_path, comm
     assert output.read_text() == "precious"
 
 
-@pytest.mark.parametrize("name", ["out.h5", "out.mat", "out.xdmf"])
+@pytest.mark.parametrize("name", ["out.h5", *slow("out.mat", "out.xdmf")])
 def test_a_full_disk_gives_one_line_and_keeps_the_output(bad_files, tmp_path, name):
     (tmp_path / name).write_text("precious")
     limited = f"import resource; resource.setrlimit({resource.RLIMIT_FSIZE}, (90_000, 90_000))\n"

@@ -130,6 +130,7 @@ def test_dates_in_the_names_of_files_and_in_an_archive():
     np.testing.assert_array_equal(dv.load_snapshots("sst_*.npy", dt=2).times, [0, 2, 4, 6, 8])
 
 
+@pytest.mark.sweep
 @settings(max_examples=5)
 @given(st.integers(-40_000, 40_000), st.sampled_from(["us", "s", "h", "D"]))
 def test_shifting_the_dates_or_changing_their_step_leaves_the_forecast(days, unit):

@@ -70,6 +70,7 @@ def fit(*arguments, devices=1):
     return json.loads(done.stdout.splitlines()[-1])
 
 
+@pytest.mark.sweep
 def test_several_devices_and_two_processes_select_the_same_model(snapshots, tmp_path):
     path = tmp_path / "run.h5"
     snapshots.save(path)

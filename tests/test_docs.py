@@ -9,7 +9,7 @@ from pages import BLOCK, PAGES, ROOT, run
 import ddvms_jax as dv
 
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
-SLOW = {"solver-folder.md", "training.md", "files.md"}
+SLOW = {"solver-folder.md", "control.md", "paper.md", "turbulence.md", "training.md", "files.md"}
 WITH_CODE = [
     pytest.param(page, marks=[pytest.mark.sweep] * (page.name in SLOW))
     for page in PAGES

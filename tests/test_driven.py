@@ -59,6 +59,7 @@ def test_a_bilinear_term_is_kept_where_it_helps():
     assert miss(rom, run(5, bilinear=0.5)) < 2e-3
 
 
+@pytest.mark.sweep
 def test_noise_does_not_reach_the_response():
     runs = [
         dv.Snapshots(with_noise(own.states, 0.1, seed), TIMES, inputs=own.inputs)
@@ -67,6 +68,7 @@ def test_noise_does_not_reach_the_response():
     assert miss(dv.fit(runs, r=2, closure="2s", trust=False), run(5)) < 0.03
 
 
+@pytest.mark.sweep
 def test_inputs_and_a_users_feature_of_a_parameter_work_together(family, tmp_path):
     family.save(tmp_path / "rom.h5")
     assert miss(dv.load(tmp_path / "rom.h5"), run(9, 1.4)) == miss(family, run(9, 1.4)) < 2e-3
@@ -82,6 +84,7 @@ def test_inputs_and_a_users_feature_of_a_parameter_work_together(family, tmp_pat
     assert jax.grad(misfit)(1.38) < 0 < jax.grad(misfit)(1.42)
 
 
+@pytest.mark.sweep
 def test_trust_knows_when_runs_lie_too_far_apart():
     """Affine in the damping, a model cannot follow its inverse."""
     rom = dv.fit([run(None, damping) for damping in (0.5, 2.0, 3.5, 5.0)], r=2, closure="2s")

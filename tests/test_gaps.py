@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import lifted, linear_fit, put, relative, solved, wave, with_noise
+from helpers import lifted, linear_fit, put, relative, slow, solved, wave, with_noise
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.ndimage import gaussian_filter1d
@@ -62,7 +62,7 @@ def test_the_banded_equations_are_those_of_the_dense_least_squares_problem(seed,
     np.testing.assert_allclose(lower, np.tril(dense), atol=1e-9)
 
 
-@pytest.mark.parametrize("points", [4, 60])
+@pytest.mark.parametrize("points", [4, *slow(60)])
 def test_a_tenth_missing_costs_less_than_twice_the_error(points):
     errors = np.zeros(2)
     for seed in range(2):
@@ -158,6 +158,7 @@ def test_bursts_are_fitted_as_separate_runs_and_forecast_as_one():
     assert len(dv.reduce(spread_out, None, dv.pod(spread_out, 2)).runs) == 1
 
 
+@pytest.mark.sweep
 def test_the_verdict_sees_a_bad_variable_behind_any_offset():
     noise = gaussian_filter1d(np.random.default_rng(0).standard_normal((120, 1)), 2, axis=0)
     found = []

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import evaluate, orders, random_operators
+from helpers import evaluate, orders, random_operators, slow
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
@@ -41,7 +41,7 @@ def reference(times, forcing=lambda t: 0):
         ("bdf2", 2),
         ("crank-nicolson", 2),
         ("Heun", 2),
-        ("Kvaerno3", 3),
+        *slow(("Kvaerno3", 3)),
     ],
 )
 def test_order_of_convergence_on_an_uneven_grid_with_forcing(rom, stepper, order):
@@ -100,7 +100,9 @@ def test_implicit_steppers_take_any_vector_field(stepper):
     )
 
 
-@pytest.mark.parametrize("stepper", [*OWN, "Tsit5", "ImplicitEuler"])
+@pytest.mark.parametrize(
+    "stepper", ["rk4", "backward-euler", *slow("bdf2", "crank-nicolson", "Tsit5", "ImplicitEuler")]
+)
 def test_gradients_match_finite_differences(rom, stepper):
     slopes = jax.tree.map(lambda x: x[None], random_operators(1, 4, 0.3))
     base, change = toy(rom, stepper, 0.05, parametric=slopes), random_operators(2, 4)

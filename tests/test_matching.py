@@ -58,6 +58,7 @@ def test_the_order_of_points_does_not_matter(order, place):
     np.testing.assert_array_equal(dv.load_snapshots(long).states, U[:4])
 
 
+@pytest.mark.sweep
 @settings(max_examples=5)
 @given(shuffles, st.floats(-12, 12), st.floats(-1e4, 1e4))
 def test_order_and_units_leave_the_forecast(order, exponent, offset):

@@ -128,6 +128,7 @@ def test_the_band_holds_the_state_or_with_noise_the_measurements(noisy):
     assert 0.85 < np.mean((lower <= future.states) & (future.states <= higher)) < 0.995
 
 
+@pytest.mark.sweep
 def test_inputs_outputs_and_channels_in_different_units(driven):
     run = shaken(300, 1)
     past, future = run.between(stop=75), run.between(75.5)
@@ -153,6 +154,7 @@ def test_a_history_that_cannot_be_used_is_refused(driven, options, message):
         driven.forecast([300.0, 301.0], inputs=[0.0, 0.0], **options)
 
 
+@pytest.mark.sweep
 def test_parameters_and_several_runs():
     def run(stiffness, count=150):
         y = lfilter([1], [1, -stiffness, 0.99], np.eye(count)[0])
@@ -163,6 +165,7 @@ def test_parameters_and_several_runs():
     assert relative(found, unseen.states[70:]) < 1e-2
 
 
+@pytest.mark.sweep
 def test_uneven_times_with_a_gap():
     times = np.cumsum(np.random.default_rng(0).uniform(0.1, 0.2, 700))
     times = np.r_[times[:300], times[340:]]
@@ -185,6 +188,7 @@ def test_memory_closes_a_truncated_equation():
     assert errors[0] < errors[1] / 100
 
 
+@pytest.mark.sweep
 def test_a_string_seen_by_its_displacement_through_all_rounds(monkeypatch):
     monkeypatch.setattr(choose, "LATER_ROUNDS", rounds.LATER_ROUNDS)
     times = 0.15 * np.arange(260)

@@ -59,6 +59,7 @@ def manufactured_error(refinements, dt, until, rate):
     return np.sqrt(squared.assemble(fine, ux=velocity[:, 0], uy=velocity[:, 1]))
 
 
+@pytest.mark.sweep
 def test_third_order_in_space():
     errors = [manufactured_error(n, 0.1, 1.0, 0.0) for n in (2, 3, 4)]
     assert orders(errors) == pytest.approx(3, abs=0.35)

@@ -77,6 +77,7 @@ def test_the_jacobian_conserves_energy_and_enstrophy(seed, shape):
         assert abs(np.sum(field * jacobian)) < 1e-12 * np.sum(np.abs(field * jacobian))
 
 
+@pytest.mark.sweep
 def test_cfl_steps_and_float32_agree_with_small_fixed_steps():
     reference = QGE((17, 33)).solve(np.zeros((17, 33)), np.array([0, 0.1]), 1000)[-1]
     for dtype in (np.float64, np.float32):
@@ -97,6 +98,7 @@ def test_gradients_through_the_solver():
     assert jax.vmap(jax.jacfwd(enstrophy))(jnp.array([50.0]))[0] == pytest.approx(slope, rel=1e-6)
 
 
+@pytest.mark.sweep
 def test_a_coarse_start_is_the_coarse_flow_until_the_switch_and_the_fine_one_after():
     coarse, fine = QGE((17, 33)), QGE((33, 65))
     both = CoarseStart(coarse, fine, 0.05)

@@ -119,6 +119,7 @@ def test_dmd_is_exact_for_a_linear_system_that_has_not_come_round():
     assert relative(rom.forecast(times[41:]), truth[41:]) < 1e-4
 
 
+@pytest.mark.sweep
 def test_all_modes_of_a_chaotic_system_are_taken_when_the_equation_needs_them():
     times = np.linspace(0, 30, 601)
     states = solved(lorenz96, 8 + np.sin(np.arange(6.0)), times)

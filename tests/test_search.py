@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 import pytest
-from helpers import evaluate, random_operators, rms_error
+from helpers import evaluate, random_operators, rms_error, slow
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
@@ -119,7 +119,7 @@ def test_the_single_kernel_changes_no_result(problem, monkeypatch):
     assert dv.select(problem, **EXHAUSTIVE).selection.error == pytest.approx(fused.selection.error)
 
 
-@pytest.mark.parametrize("r", [MAX_FUSED_R, 70])
+@pytest.mark.parametrize("r", [MAX_FUSED_R, *slow(70)])
 @pytest.mark.parametrize("stepper", ["rk4", "bdf2", "crank-nicolson"])
 def test_large_models_are_searched_with_and_without_the_single_kernel(r, stepper):
     full, times = random_operators(0, r + 1, 0.1), np.linspace(0, 0.2, 21)

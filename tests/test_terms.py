@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import random_operators, relative, rms_error, solved
+from helpers import random_operators, relative, rms_error, slow, solved
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -45,6 +45,7 @@ def arrhenius(u):
     return 8 * (1 - u) * np.exp(-3 / (1 + 2 * u))
 
 
+@pytest.mark.sweep
 def test_an_arrhenius_term_is_hyperreduced_closed_and_saved_without_code(tmp_path):
     system, snapshots = flame(80)
     problem = dv.reduce(snapshots, system, dv.pod(snapshots, 3))
@@ -111,7 +112,9 @@ def every_kind_of_term():
     }
 
 
-@pytest.mark.parametrize("stepper", ["rk4", "backward-euler", "bdf2", "crank-nicolson", "Tsit5"])
+@pytest.mark.parametrize(
+    "stepper", ["rk4", "backward-euler", *slow("bdf2", "crank-nicolson", "Tsit5")]
+)
 @pytest.mark.parametrize("kind", ["cubic", "sines", "sampled", "network"])
 def test_every_stepper_takes_every_kind_of_term(rom, stepper, kind):
     model = galerkin_model(random_operators(0, 4), {kind: every_kind_of_term()[kind]})

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import evaluate, random_operators, rms_error
+from helpers import evaluate, random_operators, rms_error, slow
 from scipy.integrate import solve_ivp
 
 import ddvms_jax as dv
@@ -18,12 +18,13 @@ def rough(problem):
     return dv.select(problem, families=family, horizon=1.0)
 
 
-@pytest.mark.parametrize("method", ["closure", "ridge"])
+@pytest.mark.parametrize("method", ["closure", *slow("ridge")])
 def test_training_lowers_the_error(rough, problem, snapshots, method):
     refined = dv.refine(rough, snapshots, method=method, steps=25)
     assert rms_error(refined, problem) < rms_error(rough, problem) / 2
 
 
+@pytest.mark.sweep
 def test_multiple_shooting_with_another_optimiser(rough, problem):
     refined = dv.refine(rough, problem, optimizer=optax.adam(0.1), segment=0.3, steps=60)
     assert rms_error(refined, problem) < rms_error(rough, problem)
@@ -35,9 +36,7 @@ def test_a_harmful_optimiser_changes_nothing(rough, problem):
     assert "nothing was changed" in str(refined)
 
 
-@pytest.mark.parametrize(
-    "form", [dv.Linear(), dv.Conserving(), pytest.param(dv.Dissipative(), marks=pytest.mark.sweep)]
-)
+@pytest.mark.parametrize("form", [dv.Linear(), *slow(dv.Conserving(), dv.Dissipative())])
 def test_constraints_survive_training(problem, form):
     start = dv.select(problem, families=dv.Family(form, dv.Ridge(1e-3)), horizon=1.0)
     refined = dv.refine(start, problem, steps=10)
@@ -51,9 +50,8 @@ def test_constraints_survive_training(problem, form):
         assert np.sum(PROBES * evaluate(closure, PROBES), axis=1).max() < 1e-12
 
 
-@pytest.mark.parametrize(
-    "method", ["neural", pytest.param("neural-bounded", marks=pytest.mark.sweep)]
-)
+@pytest.mark.sweep
+@pytest.mark.parametrize("method", ["neural", "neural-bounded"])
 def test_a_neural_closure_helps_and_is_saved(rough, problem, method, tmp_path):
     refined = dv.refine(rough, problem, method=method, steps=20, width=8)
     assert rms_error(refined, problem) < rms_error(rough, problem)
@@ -72,6 +70,7 @@ def run(viscosity):
     return dv.Snapshots(burgers(viscosity).solve(times), times, parameters=viscosity)
 
 
+@pytest.mark.sweep
 def test_a_parametric_model_predicts_new_viscosities():
     runs, unseen = [run(nu) for nu in (4e-3, 6e-3, 9e-3)], run(7.5e-3)
     rom = dv.fit(runs, dv.Parametric(burgers), r=4, horizon=1.0, budget=100)

@@ -103,6 +103,7 @@ def test_a_three_scale_winner_can_come_from_trajectory_fits(problem):
     assert rom.selection.error < rom.selection.galerkin_error / 10
 
 
+@pytest.mark.sweep
 def test_cubic_terms_are_kept_only_where_they_help():
     times = np.linspace(0, 30, 451)
     for rate, cubic in (
