@@ -119,6 +119,16 @@ def test_the_report_gives_frequencies_and_growth_rates(oscillator, tmp_path):
     assert all(part in text for part in ("growth rate", "-0.4", "1.997", "response of the state"))
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_steady_oscillation_is_not_said_to_grow_by_round_off(seed):
+    times = 0.2 * np.arange(100)
+    family = dv.Family(dv.Linear(constant=True), dv.Ridge(1e-8), dv.StableLinear(steady=0.5))
+    data = dv.Snapshots(with_noise(wave(times), 0.02, seed), times)
+    local = linear_fit(data, families=family).linearise()
+    assert local.cells()[1][0] == "0"
+    assert "of which 0 grow" in repr(local)
+
+
 def test_what_cannot_be_linearised_says_why(oscillator, rom):
     drifting = replace(oscillator.model.unclosed().galerkin, constant=np.ones(2))
     endless = replace(oscillator, model=replace(oscillator.model.unclosed(), galerkin=drifting))

@@ -20,6 +20,7 @@ from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.sensors import Sensors, Wanted, channels_of, slopes_of_state
 
 _STARTS, _SHOWN = 8, 6
+_ROUND_OFF = 1e-12
 #: Of the spread of the data. No nearer equilibrium is sought.
 _CLOSE = 0.05
 
@@ -121,15 +122,21 @@ class Linearisation:
 
     def cells(self) -> list[list[str]]:
         """Headings, and a row for each of the least stable physical modes. A pair counts once."""
-        shown = self.eigenvalues[self.physical & (self.eigenvalues.imag >= 0)][:_SHOWN]
+        shown = self._rounded[self._rounded.imag >= 0][:_SHOWN]
         rows = [
             [f"{x.real:.4g}", f"{x.imag:.4g}", f"{2 * np.pi / x.imag:.4g}" if x.imag else "-"]
             for x in shown
         ]
         return [["growth rate", "angular frequency", "period"], *rows]
 
+    @property
+    def _rounded(self) -> np.ndarray:
+        """The physical eigenvalues, so that round-off makes no steady oscillation grow."""
+        own = self.eigenvalues[self.physical]
+        return np.where(np.abs(own.real) < _ROUND_OFF * np.abs(own), own - own.real, own)
+
     def __repr__(self) -> str:
-        growing = int(np.sum(self.eigenvalues[self.physical].real > 0))
+        growing = int(np.sum(self._rounded.real > 0))
         headline = (
             f"An equilibrium with {self.physical.sum()} physical eigenvalue(s), of which {growing} "
             f"grow, and {np.sum(~self.physical)} other(s)"

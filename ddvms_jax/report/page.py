@@ -17,11 +17,14 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size
 th, td { padding: 0.3rem 0.7rem; text-align: left; border-bottom: 1px solid #ddd }
 th { border-bottom: 2px solid #555 }
 .published { color: #666; font-style: italic }
+.short { white-space: nowrap }
 .scroll { overflow-x: auto }
 figure { margin: 2rem 0 }
 img { max-width: 100% }
 figcaption { color: #444; font-size: 0.95rem }
 """
+#: A cell of up to so many characters, such as a number with its unit, is not broken.
+_SHORT = 10
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
@@ -60,11 +63,14 @@ def render(
 
 
 def _table(table: Table) -> str:
-    classes = [' class="published"' * (heading == "paper") for heading in table.headings]
+    def cell(tag: str, heading: str, text: str) -> str:
+        classes = ["published"] * (heading == "paper") + ["short"] * (len(text) <= _SHORT)
+        attribute = f' class="{" ".join(classes)}"' * bool(classes)
+        return f"<{tag}{attribute}>{escape(text)}</{tag}>"
 
     def row(tag: str, cells: Sequence[str]) -> str:
-        pairs = zip(classes, cells, strict=True)
-        return f"<tr>{''.join(f'<{tag}{c}>{escape(text)}</{tag}>' for c, text in pairs)}</tr>"
+        pairs = zip(table.headings, cells, strict=True)
+        return f"<tr>{''.join(cell(tag, *pair) for pair in pairs)}</tr>"
 
     head = row("th", table.headings) if any(table.headings) else ""
     body = head + "".join(row("td", cells) for cells in table.rows)
