@@ -13,6 +13,7 @@ from ddvms_jax.dynamics.steppers import as_stepper
 from ddvms_jax.dynamics.stepping import subdivide
 from ddvms_jax.selection.options import Options
 from ddvms_jax.selection.sampling import sampling_error
+from ddvms_jax.selection.settings import Settings
 from ddvms_jax.training.calibration import calibrated_if_asked
 from ddvms_jax.training.statistics import Correction
 
@@ -88,6 +89,21 @@ def test_a_model_that_always_blows_up_comes_back_unchanged(chaos):
     refined = dv.refine(wild, problem.between(stop=30), method="statistics")
     assert refined.model is wild.model
     assert "nothing was changed" in str(refined)
+
+
+def test_averages_of_chaos_get_only_closures_that_conserve_energy_if_the_equation_does(chaos):
+    def forms(rate, data=chaos, score=dv.TimeAverage()):  # noqa: B008
+        problem = dv.reduce(data, rate, dv.pod(data, 5, center=True))
+        return {type(x.form) for x in Settings.of(problem, Options(score=score)).large}
+
+    assert forms(lorenz96) == {dv.Conserving}
+    for others in (
+        forms(lambda u: lorenz96(u) - 0.1 * u**2),
+        forms(None),
+        forms(lorenz96, score=None),
+        forms(lorenz96, data=chaos.between(stop=11)),
+    ):
+        assert others == {dv.Linear, dv.Quadratic, dv.Conserving}
 
 
 def test_an_average_needs_its_method(rom, problem):

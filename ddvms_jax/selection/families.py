@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -24,11 +25,14 @@ from ddvms_jax.reduction.pace import ROUND_OFF, pace, spacing, stiffness
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.selection import effort
 from ddvms_jax.selection.constants import CLEAN_RIDGES, NOISE_RIDGES, SPANS, SUSTAINED
+from ddvms_jax.selection.correlation import is_mixing
 
 #: In radians between snapshots. Below it, sixth-order differences of clean data are exact enough.
 _FINE_TURN = 0.2
 #: A closure is meant to remove nine tenths of its target, so the target must be right to this.
 _OTHER_RATES = 0.1
+#: Terms conserve energy if less than this share of them changes it: a grid's error, and no physics.
+_CONSERVED = 1e-3
 
 
 def drive_factors(problem: ReducedProblem, formulas: Sequence[str]) -> list[Factors]:
@@ -72,6 +76,19 @@ def default_families(
     # Rates do not show the error of a stepper of low order, which a closure can also correct.
     exact = order >= HIGH_ORDER and _rates_are_exact(problem)
     return families if exact else families + _trajectories(problem, forms)
+
+
+def for_averages(problem: ReducedProblem, families: list[Family]) -> list[Family]:
+    """Where the equation's quadratic terms conserve energy, only closures that keep it so.
+
+    Any other has paths that blow up, and chaos finds them in time. Few runs do not show that, so
+    the best average among many such closures belongs to one that was lucky.
+    """
+    conserving = [x for x in families if isinstance(x.form, Conserving)]
+    tensor = np.asarray(problem.galerkin.galerkin.quadratic)
+    gain = np.mean([tensor.transpose(order) for order in permutations(range(3))], axis=0)
+    conserves = np.linalg.norm(gain) < _CONSERVED * np.linalg.norm(tensor)
+    return conserving if conserving and conserves and is_mixing(problem) else families
 
 
 def linear_models(problem: ReducedProblem, factors: Sequence[Factors]) -> list[Family]:

@@ -52,8 +52,10 @@ class Settings:
             large = families.default_families(
                 problem, factors, stepper.order, cubic=cubic, forecast=forecast
             )
-            # Any model that comes to rest at the mean would win a score of averages.
-            if not (options.score and averages_of(options.score, problem)):
+            if options.score and averages_of(options.score, problem):
+                # A linear model that comes to rest at the mean would win such a score.
+                large = families.for_averages(problem, large)
+            else:
                 large += families.linear_models(problem, factors)
         return cls(
             problem,
