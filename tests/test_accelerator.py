@@ -30,9 +30,7 @@ FAMILIES = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", ["ridge", "ranks", "conserving", *slow("dissipative", "trajectory")]
-)
+@pytest.mark.parametrize("name", [*list(FAMILIES)[:3], *slow(*list(FAMILIES)[3:])])
 def test_fits_in_jax_equal_those_in_numpy_and_stay_on_the_device(name, monkeypatch):
     times, pools, run = np.linspace(0, 8, 33), [], execution.Runner.run
     snapshots = dv.Snapshots(with_noise(lifted(solved(predator_prey, [2, 1], times)), 0.01), times)
@@ -127,7 +125,7 @@ ONE_OF_EACH_KIND = ("Heun", "ImplicitEuler", "LeapfrogMidpoint", "ReversibleHeun
 
 @pytest.mark.parametrize(
     "name",
-    [x if x in ONE_OF_EACH_KIND else pytest.param(x, marks=pytest.mark.sweep) for x in SOLVERS],
+    [x if x in ONE_OF_EACH_KIND else slow(x)[0] for x in SOLVERS],
 )
 def test_each_diffrax_solver_agrees_with_diffeqsolve_or_is_refused(rom, problem, name):
     try:

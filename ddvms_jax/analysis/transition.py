@@ -19,7 +19,7 @@ from ddvms_jax.dynamics.term import Parameters
 from ddvms_jax.rom.fitted import FittedModel
 
 Vector = Float[AnyArray, " state"]
-Columns = Float[AnyArray, "state columns"]
+Changes = Float[AnyArray, "state columns"]
 Inputs = Float[AnyArray, "substeps 3 inputs"]
 
 #: A cubic through the coefficients at the last four ticks gives those between the last two.
@@ -35,16 +35,16 @@ class Slopes(NamedTuple):
     own: Float[AnyArray, "r+own own"]
     kicks: Float[AnyArray, "own r"]
 
-    def pushed(self, changes: Columns) -> Columns:
+    def pushed(self, changes: Changes) -> Changes:
         size, r = self.kicks.shape
         return namespace(changes).vstack([changes[r:-size], self.own @ changes[-size:]])
 
-    def pulled(self, changes: Columns) -> Columns:
+    def pulled(self, changes: Changes) -> Changes:
         """The transpose of `pushed`."""
         kept, moved = changes[: -len(self.own)], changes[-len(self.own) :]
         return jnp.pad(jnp.vstack([kept, self.own.T @ moved]), ((self.kicks.shape[1], 0), (0, 0)))
 
-    def spread(self, covariance: Columns, noise: Float[AnyArray, "r r"]) -> Columns:
+    def spread(self, covariance: Changes, noise: Float[AnyArray, "r r"]) -> Changes:
         """The covariance after the tick, and after a kick whose own is `noise`."""
         kicked = self.kicks @ noise @ self.kicks.T
         kicked = namespace(kicked).pad(kicked, (len(covariance) - len(kicked), 0))
@@ -95,7 +95,7 @@ class Transition(Pytree):
         slopes = jnp.hstack([earlier, weights[-1] * self.seen])
         return slopes @ x + weights[-1] * self.offset, slopes
 
-    def linearised(self, x: Vector, inputs: Inputs) -> tuple[Array, "Slopes"]:
+    def linearised(self, x: Vector, inputs: Inputs) -> tuple[Array, Slopes]:
         """The next vector, and its derivatives."""
         r, size = self.seen.shape
 

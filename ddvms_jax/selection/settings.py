@@ -53,9 +53,9 @@ class Settings:
                 problem, factors, stepper.order, cubic=cubic, forecast=forecast
             )
             if options.score and averages_of(options.score, problem):
-                # A linear model that comes to rest at the mean would win such a score.
                 large = families.for_averages(problem, large)
             else:
+                # These come to rest at the mean, which would win a score of averages.
                 large += families.linear_models(problem, factors)
         return cls(
             problem,
