@@ -33,6 +33,7 @@ from ddvms_jax.selection.options import Options
 from ddvms_jax.selection.sample import sample_of
 from ddvms_jax.selection.select import Chosen, check_training_data, choose
 from ddvms_jax.snapshots import Snapshots
+from ddvms_jax.threads import allowing
 from ddvms_jax.training.calibration import calibrated_if_asked
 from ddvms_jax.trust.assess import assess
 
@@ -151,7 +152,8 @@ def _fitted(
     """`fewer` are the other values of r that are on offer."""
     check_training_data(record)
     sample = sample_of(record) if options.free else record
-    with algebra_for(len(sample.times) * monomial_count(sample.r) ** 2):
+    work = len(sample.times) * monomial_count(sample.r) ** 2
+    with algebra_for(work), allowing(options.execution.threads):
         chosen = choose([*map(sample.truncate, fewer), sample], options)
         with quiet_blas(chosen.winner.problem.r):
             chosen = with_noise(chosen)

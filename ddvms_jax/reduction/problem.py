@@ -239,9 +239,12 @@ class ReducedProblem:
         )
 
     def once(self, key: Any, make: Callable[[], Any]) -> Any:
-        """Keep what is derived from this problem, so that it is made once."""
+        """Keep what is derived from this problem, so that it is made once.
+
+        Threads that ask at the same time may each make it, but all get the same object.
+        """
         if key not in self._made:
-            self._made[key] = make()
+            self._made.setdefault(key, make())
         return self._made[key]
 
     def truncate(self, r: int) -> Self:

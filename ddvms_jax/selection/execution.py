@@ -22,6 +22,7 @@ from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.dynamics.term import Parameters
 from ddvms_jax.selection.kernel import Lane, Outcome, Shared, run_batch
 from ddvms_jax.selection.tape import Stage, Tape
+from ddvms_jax.threads import cores
 
 _AXIS = "candidates"
 _CPU_BATCH, _UNFUSED_LANES = 256, 32
@@ -38,7 +39,8 @@ class Execution:
             float64, so the winner is never worse than the best two-scale model. A three-scale one
             whose terms cancel to below float32's precision can be missed.
         lanes: the most candidates under one vmap on each device. Default: by its memory.
-        threads: on a single CPU device. Default: every core that the process may use.
+        threads: for the search on a single CPU device, and for fits that are made side by side.
+            Default: every core that the process may use.
         prune: False runs every candidate to the end, so that all scores are on record.
     """
 
@@ -62,10 +64,6 @@ def default_lanes(device: Any, r: int, itemsize: int, fused: bool) -> int:
     # A quarter of the memory, with four tensors of r^3 numbers for each candidate.
     affordable = memory // (16 * itemsize * (r + 1) ** 3)
     return int(2 ** np.floor(np.log2(np.clip(affordable, 2, 16_384))))
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @cache
@@ -102,7 +100,7 @@ class Runner:
         self._fused = fusible and self._lanes == 1
         self._mesh = Mesh(devices, (_AXIS,)) if len(devices) > 1 else None
         one_cpu = self._mesh is None and devices[0].platform == "cpu"
-        self._threads = (execution.threads or _cores()) if one_cpu else 1
+        self._threads = (execution.threads or cores()) if one_cpu else 1
         self._devices = len(devices)
         self._batch = self._devices * (_CPU_BATCH if self._lanes == 1 else self._lanes)
         self._placed = {} if placed is None else placed

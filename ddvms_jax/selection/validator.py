@@ -1,16 +1,17 @@
 """Recipes race on the first fold, their finalists meet on the rest, and the rule picks one."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ddvms_jax.progress import counted
+from ddvms_jax.progress import counted, progress_bar
 from ddvms_jax.rom.table import Row
 from ddvms_jax.selection.constants import NEGLIGIBLE
 from ddvms_jax.selection.effort import FAR_BEHIND
 from ddvms_jax.selection.recipe import Candidate, Recipe
 from ddvms_jax.selection.rule import Ruling, above_negligible, counted_errors, rule, typical
+from ddvms_jax.threads import side_by_side
 
 
 @dataclass(eq=False)
@@ -31,11 +32,15 @@ class Finalist:
 class Validator:
     """Recipes may be added in several rounds. `winner` is None while no candidate is bounded.
 
-    `spread` is that of the data, and a blow-up counts as an error as large as `limit`.
+    `spread` is that of the data, and a blow-up counts as an error as large as `limit`. Recipes
+    that share no race can be `independent`, and are then worked on side by side.
     """
 
-    def __init__(self, folds: Sequence[str], spread: float, limit: float) -> None:
+    def __init__(
+        self, folds: Sequence[str], spread: float, limit: float, *, independent: bool = False
+    ) -> None:
         self.folds, self.spread, self.limit = folds, spread, limit
+        self._map: Callable[..., Iterable[None]] = side_by_side if independent else map
         self.winner: Finalist | None = None
         self._finalists: dict[Recipe, list[Finalist]] = {}
         self._entered: set[Recipe] = set()
@@ -45,9 +50,11 @@ class Validator:
 
     def entered(self, recipes: Sequence[Recipe]) -> float:
         """Race them on the first fold, and give the least error."""
-        for recipe in counted("Racing recipes", [x for x in recipes if x not in self._entered]):
-            recipe.enter()
-            self._entered.add(recipe)
+        new = [x for x in recipes if x not in self._entered]
+        with progress_bar("Racing recipes", len(new)) as advance:
+            for _ in self._map(lambda x: x.enter(), new):
+                advance(1)
+        self._entered.update(new)
         return min(map(_first_error, recipes), default=np.inf)
 
     def add(
@@ -140,12 +147,8 @@ class Validator:
     def _completed(self, alive: list[Finalist]) -> list[Finalist]:
         """Fold after fold, without those that fall far behind."""
         for score in counted("Validating", range(len(self.folds))):
-            for recipe in self._finalists:
-                if new := [x for x in alive if x.recipe is recipe and len(x.errors) == score]:
-                    for x, error in zip(
-                        new, recipe.errors([x.candidate for x in new], score), strict=True
-                    ):
-                        x.errors.append(float(error))
+            waiting = self._by_recipe([x for x in alive if len(x.errors) == score])
+            list(self._map(_score_on_the_next_fold, waiting))
             so_far = [self._typical(x.errors[: score + 1]) for x in alive]
             alive = [
                 x for x, own in zip(alive, so_far, strict=True) if own <= FAR_BEHIND * min(so_far)
@@ -153,14 +156,25 @@ class Validator:
         return alive
 
     def _best_of_each(self, finalists: list[Finalist]) -> list[Finalist]:
+        groups = self._by_recipe(finalists)
+        return [min(own, key=lambda x: self._typical(x.errors)) for own in groups]
+
+    def _by_recipe(self, finalists: list[Finalist]) -> list[list[Finalist]]:
         groups = ([x for x in finalists if x.recipe is recipe] for recipe in self._finalists)
-        return [min(own, key=lambda x: self._typical(x.errors)) for own in groups if own]
+        return [own for own in groups if own]
 
     def _typical(self, errors: list[float]) -> float:
         return float(typical(above_negligible(self._capped(errors), self.spread)))
 
     def _capped(self, errors: Sequence[float]) -> np.ndarray:
         return np.nan_to_num(counted_errors(errors), posinf=self.limit)
+
+
+def _score_on_the_next_fold(own: list[Finalist]) -> None:
+    """They are of one recipe, and have come equally far."""
+    errors = own[0].recipe.errors([x.candidate for x in own], len(own[0].errors))
+    for finalist, error in zip(own, errors, strict=True):
+        finalist.errors.append(float(error))
 
 
 def _first_error(recipe: Recipe) -> float:

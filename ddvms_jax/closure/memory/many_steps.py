@@ -6,7 +6,6 @@ bias in every step adds up.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -17,6 +16,7 @@ from ddvms_jax.dynamics.arrays import AnyArray, compiled, on_host, placed
 from ddvms_jax.dynamics.memory.map import Map
 from ddvms_jax.dynamics.memory.regressed import Regressed
 from ddvms_jax.gauss_newton import gauss_newton
+from ddvms_jax.threads import unlocked_property
 
 Own = TypeVar("Own", bound=Regressed)
 Free = Float[np.ndarray, " free"]
@@ -73,7 +73,7 @@ class _Iterate:
         change = -vectors @ (slope / (values + damping))
         return _Point(change, damping / _EASING - self.point.damping)
 
-    @cached_property
+    @unlocked_property
     def _factored(self) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
         matrix, slope = on_host(self.normal())
         if not (np.isfinite(matrix).all() and np.isfinite(slope).all() and matrix.any()):

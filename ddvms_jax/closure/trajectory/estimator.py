@@ -1,5 +1,6 @@
 """Candidates from a fit to the trajectory itself."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, final
 
@@ -19,11 +20,14 @@ from ddvms_jax.dynamics.term import Drive
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.pace import linear_rates, spacing
 from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.threads import side_by_side
 
 # Each weight costs a nonlinear fit here, so the default path is short.
 _PATH = Ridge(np.logspace(-2, -12, 6).tolist())
 # In multiplications, for the Gauss-Newton matrix of one iteration: about a tenth of a second.
 _WORK = 4e9
+# With no more weights, a fit is mostly Python's own work, and threads only hinder one another.
+_FEW_WEIGHTS = 300
 _FEWEST_KNOTS, _MOST_KNOTS = 100, 20_000
 
 
@@ -57,6 +61,14 @@ class Trajectory(Estimator):
     def estimate(self, entry: Entry, problem: ReducedProblem, scheme: Scheme) -> Estimate:
         found = fit(problem, entry.family.form, entry.value, self.memory, scheme)
         return Estimate(found.objective.weights(found.point.theta), found.shifts(problem))
+
+    def estimates(
+        self, entries: Sequence[Entry], problem: ReducedProblem, scheme: Scheme
+    ) -> tuple[AnyArray, np.ndarray]:
+        """Fits at different ridge weights share nothing. Once made, they are kept."""
+        if problem.r * entries[0].family.form.used(problem.r).sum() > _FEW_WEIGHTS:
+            list(side_by_side(lambda entry: self.estimate(entry, problem, scheme), entries))
+        return super().estimates(entries, problem, scheme)
 
     def smoothing(self, problem: ReducedProblem) -> float:
         return self.memory * stride(problem) * spacing(problem)

@@ -29,7 +29,8 @@ def challenged(
     problem = problems[-1]
     contest = Contest(problems, winner.options, {winner.problem.r: decoder})
     rival, exact = NoMemory(contest, winner, decoder), NEGLIGIBLE * problem.spread
-    validator = Validator(list(map(str, contest.folds)), problem.spread, ROOM * problem.peak)
+    folds = list(map(str, contest.folds))
+    validator = Validator(folds, problem.spread, ROOM * problem.peak, independent=True)
     if validator.entered([rival]) < exact:
         return [], []
     recipes: list[Recipe] = [*first_round(contest)]

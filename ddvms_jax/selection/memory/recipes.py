@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, final
 
 import numpy as np
@@ -18,6 +17,7 @@ from ddvms_jax.selection.memory.bounded import stays_bounded
 from ddvms_jax.selection.memory.contest import Contest, Data
 from ddvms_jax.selection.recipe import Candidate, Recipe
 from ddvms_jax.selection.winner import Winner
+from ddvms_jax.threads import unlocked_property
 
 #: A weaker ridge that takes off less of the error than this gives the same model, in effect.
 _GAIN = 0.99
@@ -67,7 +67,7 @@ class MemoryRecipe(Recipe):
     def finalists(self) -> list[MemoryCandidate]:
         return list(self._raced)
 
-    @cached_property
+    @unlocked_property
     def _raced(self) -> dict[MemoryCandidate, float]:
         """The best, and as fallbacks some that are more regularised and did not do as well."""
         contest, problem, fold = self.contest, self.data.problem, self.contest.folds[0]

@@ -1,0 +1,51 @@
+"""Fits that are made side by side. NumPy lets other threads run during its larger algebra."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
+from functools import cached_property
+from typing import Any, TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+#: Each fit takes up to a few hundred megabytes, and more threads would mostly wait for Python.
+MOST_THREADS = 4
+_threads: ContextVar[int] = ContextVar("threads", default=1)
+
+
+def cores() -> int:
+    """Those that the process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def allowing(threads: int | None) -> Iterator[None]:
+    """For `side_by_side`, inside this block. None is one for each core."""
+    token = _threads.set(min(threads or cores(), MOST_THREADS))
+    try:
+        yield
+    finally:
+        _threads.reset(token)
+
+
+def side_by_side(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+    """`map`, in as many threads as are allowed. The work itself gets no more."""
+    if (threads := min(_threads.get(), len(items))) < 2:
+        yield from map(work, items)
+        return
+    context = copy_context()
+    context.run(_threads.set, 1)
+    with ThreadPoolExecutor(threads) as pool:
+        yield from pool.map(lambda item: context.copy().run(work, item), items)
+
+
+class unlocked_property(cached_property[Result]):
+    """Python 3.11's `cached_property` has one lock for all instances, so threads take turns."""
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        if instance is None:
+            return self
+        return instance.__dict__.setdefault(self.attrname, self.func(instance))
