@@ -83,7 +83,8 @@ print(*sys.modules)
     loaded = set(python(code).stdout.split())
     assert "ddvms_jax.trust.assess" in loaded
     slow = {"diffrax", "h5py", "matplotlib", "pandas", "optax", "rich", "xarray"}
-    assert not loaded & (slow | {f"scipy.{x}" for x in ("optimize", "signal", "stats", "ndimage")})
+    slow |= {f"scipy.{x}" for x in ("optimize", "signal", "special", "stats", "ndimage")}
+    assert not loaded & (slow | {"ddvms_jax.selection.memory.rounds"})
 
 
 def test_loading_a_name_leaves_the_garbage_collector_as_it_was():

@@ -1,8 +1,9 @@
 """How much of a sampled signal is noise: the part that is unrelated from one time to the next."""
 
 import numpy as np
-import scipy
 from jaxtyping import Float
+
+from ddvms_jax.distributions import chi_square_quantile
 
 Series = Float[np.ndarray, "times columns"]
 Variances = Float[np.ndarray, " columns"]
@@ -72,7 +73,7 @@ def drives_the_state(before: Series, after: Series, variances: Variances) -> boo
     found = count * sum(np.sum((white[x:].T @ white[:-x]) ** 2) for x in range(1, _LAGS + 1))
     expected = count * np.sum((whitening.T @ (variances[:, None] * weights[:r]) @ whitening) ** 2)
     # For unrelated misses, `found` follows the chi-square distribution (Box and Pierce).
-    luck = scipy.special.chdtri(freedom, 1e-3)
+    luck = chi_square_quantile(freedom, 0.999)
     return bool(found < luck and expected > 4 * (luck - freedom))
 
 

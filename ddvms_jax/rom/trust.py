@@ -5,12 +5,12 @@ from functools import lru_cache
 from typing import Any, NoReturn, final
 
 import numpy as np
-import scipy
 from jaxtyping import ArrayLike, Float
 
 from ddvms_jax.data import checks
 from ddvms_jax.data.dates import Epoch, moment, on_clock
 from ddvms_jax.data.storable import Storable
+from ddvms_jax.distributions import normal_quantile, normal_within, student_quantiles
 from ddvms_jax.errors import InputError
 from ddvms_jax.rom.long_run import LongRun
 
@@ -302,20 +302,18 @@ class Untested(Storable):
 
 def normal_width(level: float) -> float:
     """The half width that holds this share of a standard normal variable."""
-    return float(scipy.special.ndtri((1 + checks.fraction(level, "level")) / 2))
+    return abs(normal_quantile((1 - checks.fraction(level, "level")) / 2))
 
 
 @lru_cache(64)
 def _widening(scatter: float, freedom: float, level: float) -> float:
     """Of the band for a normal error, if the logarithm of its size follows Student's t."""
-    logarithms = scatter * scipy.special.stdtrit(freedom, (np.arange(200) + 0.5) / 200)
+    logarithms = scatter * student_quantiles(freedom, (np.arange(200) + 0.5) / 200)
     low, high, width = logarithms[0] - 1, logarithms[-1] + 1, normal_width(level)
     # By bisection, since SciPy's root finders are slow to import.
     while high - low > 1e-12 * max(abs(high), 1):
         middle = (low + high) / 2
-        held = np.mean(
-            2 * scipy.special.ndtr(width * np.exp(np.minimum(middle - logarithms, 10))) - 1
-        )
+        held = normal_within(width * np.exp(np.minimum(middle - logarithms, 10))).mean()
         low, high = (middle, high) if held < level else (low, middle)
     return float(np.exp(min(high, 100)))
 

@@ -17,7 +17,6 @@ from ddvms_jax.selection.blas import quiet_blas
 from ddvms_jax.selection.decoded import best_decoder
 from ddvms_jax.selection.decoder import DecoderRecipe
 from ddvms_jax.selection.folds import held_back_folds
-from ddvms_jax.selection.memory.choose import challenged
 from ddvms_jax.selection.options import Options
 from ddvms_jax.selection.outputs import fit_outputs, output_recipes
 from ddvms_jax.selection.ranks import without_memory
@@ -70,6 +69,8 @@ def choose(problems: Sequence[ReducedProblem], options: Options) -> Chosen:
     winner, decoder, rows = without_memory(problems, options)
     if not (options.free and held_back_folds(problems[-1])):
         return Chosen(winner, decoder, rows)
+    from ddvms_jax.selection.memory.choose import challenged  # a quick script need not load it
+
     with quiet_blas(problems[-1].r):
         challengers, later = challenged(winner, decoder, problems)
     if not challengers:

@@ -2,7 +2,7 @@
 
 from typing import final
 
-import jax.scipy.linalg
+import jax
 import numpy as np
 import scipy.linalg
 from jaxtyping import Float
