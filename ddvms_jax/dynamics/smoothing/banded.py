@@ -13,7 +13,7 @@ from ddvms_jax.dynamics.arrays import Matrices
 Columns = Float[np.ndarray, "blocks r columns"]
 
 #: `gram` works in dense tiles of about so many rows. With fewer, Python's overhead dominates.
-_TILE = 32
+_TILE = 48
 
 
 class Banded:
@@ -50,7 +50,7 @@ class Banded:
             triangle = tile[: len(own), : len(own)]
             own[:] = blas.dtrsm(1.0, triangle, own.T, side=1, overwrite_b=True).T
             if len(following):
-                following -= tile[:, size : size + r].T @ own
+                following -= tile[-r:, size : size + r].T @ own[-r:]
         return whitened.T @ whitened
 
 
