@@ -103,6 +103,32 @@ def test_clean_data_gives_members_that_agree():
     assert np.abs(rom.sample(10 + times, 4) - wave(10 + times)).max() < 1e-3
 
 
+def test_misses_that_grow_smooth_are_not_taken_for_noise():
+    times = 0.2 * np.arange(500)
+
+    def is_scored(force):
+        states = lfilter([0, 0.2], [1, -0.9], force + 3 * np.sin(0.1 * times))[:, None]
+        data = dv.Snapshots(lifted(states), times, inputs=np.sin(0.1 * times))
+        return dv.fit(data, r=1, closure="2s", families=dv.Linear()).perturbations.scored
+
+    assert not is_scored(np.sin(60 * np.log(1 + times / 12)))
+    assert is_scored(np.random.default_rng(0).standard_normal(500))
+
+
+def test_ensembles_are_scored_only_if_the_sensors_noise_could_not_hide_the_misses():
+    random, times = np.random.default_rng(0), 0.1 * np.arange(1500)
+    v = np.sin(0.7 * times) + np.sin(1.9 * times)
+    states = lfilter([0, 0.2], [1, -0.95], v + 0.3 * random.standard_normal(1500))[:, None]
+
+    def is_scored(noise):
+        data = dv.Snapshots(states + noise * random.standard_normal(states.shape), times, inputs=v)
+        return dv.fit(data, r=1, closure="2s", families=dv.Linear()).perturbations.scored
+
+    # The unseen force moves the state by 0.19.
+    assert is_scored(0.1)
+    assert not is_scored(0.3)
+
+
 def test_one_noisy_sample_gives_a_wider_band_than_many(cycle):
     past, later = 40 + 0.1 * np.arange(200), 60 + 0.1 * np.arange(30)
     recent = dv.Snapshots(with_noise(wave(past), 0.2, seed=3), past)

@@ -62,6 +62,14 @@ def likeliest_order(residuals: Residuals) -> int:
     return min(range(1, most + 1), key=criterion, default=0)
 
 
+def innovations(residuals: Residuals, order: int) -> Series:
+    """What is new in each kick: the part that so many before it do not foretell."""
+    rows = np.flatnonzero(residuals.ages >= order)
+    recent, kicks = _recent(residuals, rows, order), residuals.kicks[rows]
+    # With no ridge, since its bias would be most of what is left of smooth kicks.
+    return kicks - recent @ np.linalg.lstsq(recent, kicks)[0]
+
+
 def _recent(residuals: Residuals, rows: np.ndarray, order: int) -> Series:
     return np.hstack([residuals.kicks[rows - lag] for lag in range(1, order + 1)])
 

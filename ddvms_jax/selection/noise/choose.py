@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ddvms_jax.closure.noise.autoregression import Shape, likeliest_order
+from ddvms_jax.closure.noise.autoregression import Shape, innovations, likeliest_order
 from ddvms_jax.reduction.fold import EVERYTHING
-from ddvms_jax.reduction.problem import Run
+from ddvms_jax.reduction.problem import Run, Table
 from ddvms_jax.rom.table import ENSEMBLES, Row
 from ddvms_jax.selection.constants import NEGLIGIBLE, ROOM, SETTLED, STEADY
 from ddvms_jax.selection.correlation import Correlation, is_mixing
@@ -29,7 +29,7 @@ def with_noise(chosen: Chosen) -> Chosen:
     winner, problem = chosen.winner, chosen.winner.problem
     if winner.errors is None or winner.options.closure == "none" or not held_back_folds(problem):
         return chosen
-    if not is_mixing(problem) and typical(np.array(winner.errors)) < SETTLED * problem.spread:
+    if not is_mixing(problem) and not _misses_much(winner):
         return chosen
     fits = Fits(problem, plain_clock(problem), winner.candidate)
     order = _order(fits, winner)
@@ -50,6 +50,14 @@ def with_noise(chosen: Chosen) -> Chosen:
         for x in chosen.rows
     ]
     return Chosen(noisy, chosen.decoder, [*earlier, *rows])
+
+
+def _misses_much(winner: Winner) -> bool:
+    """Its errors include the sensors' noise. If what is left is less than that noise, a perfect
+    ensemble would better the energy score by under 3 %, which a few folds cannot show."""
+    noise = float(np.linalg.norm(winner.problem.noise))
+    least = max(SETTLED * winner.problem.spread, noise)
+    return bool(typical(np.array(winner.errors)) >= np.hypot(least, noise))
 
 
 def _contested(
@@ -92,6 +100,13 @@ def _order(fits: Fits, winner: Winner) -> int:
     # Independent kicks add up in squares, so this is how far they could take a run of that length.
     if np.linalg.norm(kicks) < NEGLIGIBLE * fits.problem.spread:
         return 0
-    own = Correlation.of(Run(np.arange(float(len(kicks))), kicks, kicks))
-    random = is_mixing(fits.problem) or (own.forgets and own.steadiness > STEADY)
-    return likeliest_order(residuals) if random else 0
+    if is_mixing(fits.problem):
+        return likeliest_order(residuals)
+    own = _correlation(kicks)
+    order = likeliest_order(residuals) if own.forgets and own.steadiness > STEADY else 0
+    # A transient's misses may keep their size and yet grow smooth. A noise is always as new.
+    return order if order and _correlation(innovations(residuals, order)).steadiness > STEADY else 0
+
+
+def _correlation(ticks: Table) -> Correlation:
+    return Correlation.of(Run(np.arange(float(len(ticks))), ticks, ticks))
