@@ -5,6 +5,7 @@ cannot come back. Only a candidate that passed the boundedness check leads. The 
 that are kept behind it, are therefore exactly those of an exhaustive search.
 """
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -69,6 +70,7 @@ class Race:
     log: list[tuple[int, Triples, np.ndarray, np.ndarray]] = field(default_factory=list)
     advance: Callable[[float], None] = lambda _: None
     _entered: dict[int, np.ndarray] = field(default_factory=dict)
+    _failures: Counter[int] = field(default_factory=Counter)
 
     @property
     def contenders(self) -> list[Finisher]:
@@ -116,10 +118,17 @@ class Race:
 
     def survivors(self, space: int, triples: Triples, moved: bool) -> np.ndarray:
         """Which of them pass the checks from moved starts, or those from unmoved ones."""
+        own = [i for i, x in enumerate(self.course.checks) if (x.nudges is not None) == moved]
+        return self._passing(space, triples, own)
+
+    def _passing(self, space: int, triples: Triples, checks: Sequence[int]) -> np.ndarray:
+        """Candidates tend to fail alike, so the checks that most have failed come first."""
         alive = np.arange(len(triples))
-        for stage in (x for x in self.course.checks if (x.nudges is not None) == moved):
-            free = np.full(len(alive), np.inf)
-            alive = alive[self.costs(space, triples[alive], stage, self.course.limit, free) < free]
+        for index in sorted(checks, key=lambda x: -self._failures[x]):
+            stage, free = self.course.checks[index], np.full(len(alive), np.inf)
+            passed = self.costs(space, triples[alive], stage, self.course.limit, free) < free
+            self._failures += Counter({index: int(np.sum(~passed))})
+            alive = alive[passed]
         return alive
 
     def _race(self, space: int, triples: Triples, earlier: int) -> None:
@@ -142,6 +151,9 @@ class Race:
         while len(waiting):
             group = scored(waiting[:size], self.course.scoring[1:])
             status[group] = Status.UNBOUNDED
+            if self.keep.slack == 1:  # only a leader counts, and it must pass every check
+                hardest = [index for index, _ in self._failures.most_common(1)]
+                group = group[self._passing(space, triples[group], hardest)]
             group = group[self.survivors(space, triples[group], moved=False)]
             status[group] = Status.FINISHED
             self._finish(
