@@ -35,6 +35,16 @@ def cubic_index(r: int) -> Int[np.ndarray, "r products"]:
     return np.unique(codes, return_inverse=True)[1].reshape(r, -1)
 
 
+@cache
+def _cubic_parts(r: int) -> Int[np.ndarray, "3 cubic"]:
+    """Where in the flattened `cubic_index` each monomial is. Spare places point past its end."""
+    index = cubic_index(r).ravel()
+    parts, order = np.full((3, index.max() + 1), len(index)), np.argsort(index, kind="stable")
+    sorted_index = index[order]
+    parts[np.arange(len(index)) - np.searchsorted(sorted_index, sorted_index), sorted_index] = order
+    return parts
+
+
 def _products(r: int) -> slice:
     return slice(r + 1, monomial_count(r))
 
@@ -80,11 +90,10 @@ def _solved(covariances: list[AnyArray], free: list[Weights]) -> tuple[AnyArray,
 
 def _cubic_sums(stack: Stack) -> Float[AnyArray, "cubic stack"]:
     """The coefficient of each cubic monomial in a . f(a)."""
-    r = len(stack)
-    sums = namespace(stack).zeros((cubic_index(r).max() + 1, stack.shape[2]))
-    for index, row in zip(cubic_index(r), stack, strict=True):
-        sums = accumulated(sums, index, row[_products(r)])
-    return sums
+    xp, (r, _, count) = namespace(stack), stack.shape
+    products = xp.concatenate([stack[:, _products(r)].reshape(-1, count), xp.zeros((1, count))])
+    first, second, third = (products[part] for part in _cubic_parts(r))
+    return first + second + third
 
 
 @compiled

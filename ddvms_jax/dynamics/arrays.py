@@ -108,6 +108,14 @@ def joined(*parts: AnyArray) -> AnyArray:
     return namespace(*parts).concatenate(parts, axis=-1)
 
 
+def each_times(rows: AnyArray, matrix: AnyArray) -> AnyArray:
+    """rows @ matrix. NumPy would make a small product for each index of the first batch axes."""
+    if type(rows) is not np.ndarray or rows.ndim < 3:
+        return rows @ matrix
+    *batch, width = rows.shape
+    return (rows.reshape(math.prod(batch), width) @ matrix).reshape(*batch, matrix.shape[1])
+
+
 def as_rows(a: AnyArray, inputs: AnyArray | None) -> AnyArray:
     """The coefficients, and then the inputs."""
     return a if inputs is None else joined(a, inputs)

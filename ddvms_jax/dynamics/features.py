@@ -6,7 +6,7 @@ whatever the blocks are.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import final
 
 import equinox as eqx
@@ -138,8 +138,8 @@ class Features(Storable):
         return np.concatenate([block.scales(r, size) for block in self.blocks])
 
     def split(self, weights: Weights) -> list[Weights]:
-        edges = np.cumsum([0, *(len(block.degrees(len(weights))) for block in self.blocks)])
-        return [weights[:, start:stop] for start, stop in pairwise(edges.tolist())]
+        edges = accumulate((len(block.degrees(len(weights))) for block in self.blocks), initial=0)
+        return [weights[:, start:stop] for start, stop in pairwise(edges)]
 
     def terms(self, weights: Weights) -> dict[str, Term]:
         """One term for each block, by the block's label."""

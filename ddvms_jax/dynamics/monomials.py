@@ -56,15 +56,16 @@ class Monomials(Block):
         return np.sqrt(orders) / size ** self.degrees(r)
 
     def __call__(self, a: Float[AnyArray, "*batch r"], drive: Drive = UNDRIVEN) -> Values:
-        first, *others = self.factors(a.shape[-1]).T
+        first, *others = _by_place(self, a.shape[-1])
         if namespace(a) is np:
             # Whole rows are gathered several times faster than columns.
-            rows = np.empty((a.shape[-1] + 1, *a.shape[-2::-1]), a.dtype)
-            rows[0], rows[1:] = 1, a.T
-            products = rows[first]
+            *batch, r = a.shape
+            rows = np.empty((r + 1, math.prod(batch)), a.dtype)
+            rows[0], rows[1:] = 1, a.reshape(rows.shape[1], r).T
+            products = rows.take(first, axis=0)
             for factor in others:
-                products *= rows[factor]
-            return products.T
+                products *= rows.take(factor, axis=0)
+            return products.T.reshape(*batch, len(first))
         padded = jnp.concatenate([jnp.ones((*a.shape[:-1], 1), a.dtype), a], axis=-1)
         # The barrier keeps XLA from computing `a` again for every product.
         at = jax.lax.optimization_barrier(padded).at
@@ -147,6 +148,12 @@ def _factors(r: int, lowest: int, highest: int) -> np.ndarray:
         return np.zeros((1, 1), np.int32)
     rows = np.array(list(combinations_with_replacement(range(r + 1), highest)), np.int32)
     return np.asfortranarray(rows[np.count_nonzero(rows, axis=1) >= lowest])
+
+
+@cache
+def _by_place(block: Monomials, r: int) -> tuple[np.ndarray, ...]:
+    """The first factor of each product, then the second, and so on."""
+    return tuple(block.factors(r).T)
 
 
 @cache

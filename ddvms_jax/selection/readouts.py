@@ -117,9 +117,11 @@ def _readouts(kind: Kind, data: Sample, ridges: Sequence[float]) -> list[Readout
     a, values, drive = _thinned(data)
     encoding = kind(a)
     features = encoding(a, drive)
-    left, sizes, right = np.linalg.svd(features, full_matrices=False)
-    loads = left.T @ values
-    unexplained = np.sum((values - left @ loads) ** 2, axis=0)
+    # One QR reduces the features and the values together, so the tall U is never formed.
+    triangle, count = np.linalg.qr(np.hstack([features, values]), mode="r"), features.shape[1]
+    left, sizes, right = np.linalg.svd(triangle[:count, :count], full_matrices=False)
+    loads = left.T @ triangle[:count, count:]
+    unexplained = np.sum(triangle[count:, count:] ** 2, axis=0)
     # A curved readout may go as far again beyond what it has seen, and no further.
     low, high = data.values.min(axis=0), data.values.max(axis=0)
     reach = np.inf if encoding.is_linear else high - low

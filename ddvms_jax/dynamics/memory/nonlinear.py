@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.data.storable import Storable
-from ddvms_jax.dynamics.arrays import AnyArray, namespace, with_one
+from ddvms_jax.dynamics.arrays import AnyArray, each_times, namespace, with_one
 from ddvms_jax.dynamics.memory.map import Free, flattened
 from ddvms_jax.dynamics.monomials import Monomials
 from ddvms_jax.dynamics.pytree import Pytree
@@ -86,7 +86,7 @@ class Sigmoids(Nonlinearity):
     inner: Float[AnyArray, "arguments+1 units"]
 
     def __call__(self, z: Arguments) -> AnyArray:
-        x = with_one(z) @ self.inner
+        x = each_times(with_one(z), self.inner)
         return x / namespace(x).sqrt(x * x + 1)
 
     def slopes(self, z: Arguments, weights: Weights) -> AnyArray:

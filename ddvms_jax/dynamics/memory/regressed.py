@@ -7,7 +7,7 @@ from typing import Self, final
 import equinox as eqx
 from jaxtyping import Float
 
-from ddvms_jax.dynamics.arrays import AnyArray, joined, namespace, scanned, with_one
+from ddvms_jax.dynamics.arrays import AnyArray, each_times, joined, namespace, scanned, with_one
 from ddvms_jax.dynamics.memory.map import (
     Factors,
     Forcing,
@@ -40,7 +40,8 @@ class Regressed(Map):
 
     def features(self, state: State, forcing: Forcing, factors: Factors) -> AnyArray:
         linear = with_one(state, forcing)
-        return lifted(joined(linear, self.nonlinearity(linear @ self.projection)), factors)
+        curved = self.nonlinearity(each_times(linear, self.projection))
+        return lifted(joined(linear, curved), factors)
 
     def advance(self, state: State, forcing: Forcing, factors: Factors) -> tuple[State, Seen]:
         return self.moved(state, self.features(state, forcing, factors) @ self.weights, forcing)
