@@ -27,6 +27,8 @@ Weights = Float[AnyArray, "r features"]
 #: A core solves a regression of so many multiplications in about a second. For a smaller one, an
 #: accelerator would spend longer on compiling a fit's hundred programs than the host on the fit.
 _HOST_JOB = 3e9
+#: In bytes. glibc takes no notice of a block above twice this size.
+_SCRATCH = 2**24
 _job: ContextVar[float] = ContextVar("multiplications")
 
 
@@ -61,11 +63,21 @@ def algebra() -> Any:
 @contextmanager
 def algebra_for(multiplications: float) -> Iterator[None]:
     """Those of the job's largest regression. A job within another takes the outer one's library."""
+    _reuse_scratch_memory()
     token = _job.set(_job.get(multiplications))
     try:
         yield
     finally:
         _job.reset(token)
+
+
+def _reuse_scratch_memory() -> None:
+    """glibc returns freed memory to the system, until it has seen a large block freed.
+
+    Until then, each step of a small fit pays again for the pages of its temporary arrays. See
+    M_MMAP_THRESHOLD in mallopt(3). The block is never written to, so it takes no memory.
+    """
+    np.empty(_SCRATCH, np.uint8)
 
 
 def placed(tree: Any) -> Any:
