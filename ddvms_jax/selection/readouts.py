@@ -118,7 +118,8 @@ def _readouts(kind: Kind, data: Sample, ridges: Sequence[float]) -> list[Readout
     encoding = kind(a)
     features = encoding(a, drive)
     # One QR reduces the features and the values together, so the tall U is never formed.
-    triangle, count = np.linalg.qr(np.hstack([features, values]), mode="r"), features.shape[1]
+    triangle = np.asarray(np.linalg.qr(np.hstack([features, values]), mode="r"))
+    count = features.shape[1]
     left, sizes, right = np.linalg.svd(triangle[:count, :count], full_matrices=False)
     loads = left.T @ triangle[:count, count:]
     unexplained = np.sum(triangle[count:, count:] ** 2, axis=0)

@@ -9,7 +9,6 @@ import numpy as np
 from ddvms_jax.closure.memory.methods import Method
 from ddvms_jax.closure.memory.observed import Clock, memory_of, records_of, sampling_of
 from ddvms_jax.closure.memory.records import Records
-from ddvms_jax.dynamics.arrays import joined
 from ddvms_jax.dynamics.memory.dynamics import Memory
 from ddvms_jax.dynamics.memory.sampling import Sampling
 from ddvms_jax.reduction.fold import Fold
@@ -79,7 +78,7 @@ class Contest:
             paths = [np.fmin(np.fmax(x, -limit), limit) for x in paths]
             rows = (decoder.further(seen, x.reshape(-1, problem.r)) for x in paths)
             pairs = zip(paths, rows, strict=True)
-            paths = [joined(x, own.reshape(*x.shape[:-1], -1)) for x, own in pairs]
+            paths = [np.concatenate([x, y.reshape(*x.shape[:-1], -1)], -1) for x, y in pairs]
         return self.trials(problem, fold).error(paths)
 
     def _decoder(self, problem: ReducedProblem) -> DecoderRecipe:
