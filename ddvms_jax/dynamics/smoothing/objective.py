@@ -8,6 +8,7 @@ which leaves a small system for theta.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
@@ -35,29 +36,19 @@ from ddvms_jax.dynamics.smoothing.tridiagonal import Tridiagonal
 from ddvms_jax.dynamics.steppers import Stepper
 from ddvms_jax.dynamics.term import Term
 from ddvms_jax.gauss_newton import gauss_newton
-from ddvms_jax.threads import unlocked_property
 
 Theta = Float[AnyArray, "r directions"]
 Scalar = Float[AnyArray, ""]
 
 #: `span` is raised by this factor at a time, so that each fit starts near its minimum.
 RAISE = 5.0
-#: From so near, a few steps do.
-_STEPS = 4
-#: Values within this factor are alike: a sum of a thousand random squares varies by as much.
-_ALIKE = 1.05
+#: From so near, a few steps do, and one that gains less than this fraction is the last.
+_STEPS, _SETTLED = 4, 0.02
 
 
 class Point(NamedTuple):
     states: Batch
     theta: Theta
-
-
-class _Step(NamedTuple):
-    """With the value at its end, if the problem were linear."""
-
-    change: Point
-    foreseen: Scalar
 
 
 class _Residuals(NamedTuple):
@@ -122,18 +113,14 @@ class Objective(Pytree):
         return Evaluated(self, residuals, float(value) if np.isfinite(value) else np.inf)
 
     def minimise(self, point: Point) -> "Evaluated":
-        """The last step is one that gains all that it could, or that gains little.
-
-        One that was halved once may gain little because it still went past the minimum.
-        """
-        best, steps, halvings = self.at(point), 0, 0
+        best, steps = self.at(point), 0
+        failed = False
         for trial in gauss_newton(self.at, best):
             if not trial.value < best.value:
-                halvings += 1
+                failed = True
                 continue
-            idle = halvings != 1 and _ALIKE * trial.value > best.value
-            settled = idle or trial.value < _ALIKE * best.foreseen
-            best, steps, halvings = trial, steps + 1, 0
+            settled = not failed and trial.value > (1 - _SETTLED) * best.value
+            best, steps, failed = trial, steps + 1, False
             if settled or steps == _STEPS:
                 break
         return best
@@ -151,15 +138,10 @@ class Evaluated:
 
     def step(self, share: float) -> Point | None:
         whole = self._whole_step
-        return whole and Point(share * whole.change.states, share * whole.change.theta)
+        return whole and Point(share * whole.states, share * whole.theta)
 
-    @property
-    def foreseen(self) -> float:
-        """The value after a whole step, if the problem were linear."""
-        return float(self._whole_step.foreseen) if self._whole_step else self.value
-
-    @unlocked_property
-    def _whole_step(self) -> _Step | None:
+    @cached_property
+    def _whole_step(self) -> Point | None:
         try:
             with np.errstate(all="ignore"):
                 return _newton(self.objective, self.residuals) if 0 < self.value < np.inf else None
@@ -216,19 +198,20 @@ def _log_determinant(objective: Objective, now: _Residuals) -> Scalar:
 
 
 @compiled
-def _newton(objective: Objective, now: _Residuals) -> _Step:
+def _newton(objective: Objective, now: _Residuals) -> Point:
     (states, theta), xp, knots = now.point, namespace(now.point.states), objective.knots
     (intervals, r), live = now.defects.shape, knots.live[:, None]
     slopes, by_rates = derivatives(now.terms, now.path, knots.grid)
     misses, matrix = states - knots.observed, _matrix(objective, slopes)
     # The defects, to first order, if the states were put back on the data.
     rest = now.defects - live * ((slopes @ misses[:-1, :, None])[..., 0] - misses[1:])
-    step, penalty = theta.ravel(), objective.penalty * objective.span**2
+    step = theta.ravel()
     if theta.size:
         values = objective.features(now.path.stages.reshape(-1, r), stage_drive(knots.grid))
         values = (values @ objective.directions.T).reshape(len(by_rates), intervals, -1)
         by_theta = by_rates.reshape(-1, intervals, r * r).transpose(1, 2, 0) @ values.swapaxes(0, 1)
         slope = matrix.solve(rest[..., None]).ravel() @ by_theta.reshape(-1, theta.size)
+        penalty = objective.penalty * objective.span**2
         hessian = matrix.gram(by_theta.reshape(intervals, r, -1))
         # The last term keeps round-off from choosing what the data leaves open.
         hessian += xp.diag(penalty + 1e-13 * xp.diag(hessian))
@@ -238,5 +221,4 @@ def _newton(objective: Objective, now: _Residuals) -> _Step:
     pulls = matrix.solve(rest[..., None])[..., 0] * live
     zero = 0 * pulls[:1]
     forward = xp.concatenate([(slopes.mT @ pulls[..., None])[..., 0], zero])
-    change = Point(xp.concatenate([zero, pulls]) - forward - misses, step.reshape(theta.shape))
-    return _Step(change, (pulls * rest).sum() + penalty * ((theta + change.theta) ** 2).sum())
+    return Point(xp.concatenate([zero, pulls]) - forward - misses, step.reshape(theta.shape))
