@@ -78,6 +78,13 @@ class Winner(ABC):
             self._tests[fold] = self.tested(fold)
         return self._tests[fold]
 
+    def retraced(self, folds: Sequence[Fold]) -> BackTest | None:
+        """The forecasts of those back-tests, by the model that saw everything.
+
+        A model that is tested from many starts is not asked for them.
+        """
+        return None
+
     def followed(self) -> list[BackTest]:
         """With too little data to hold any back, the replay stands in."""
         return [self.back_test(fold).followed() for fold in self.folds or [EVERYTHING]]
@@ -123,6 +130,10 @@ class ClosureWinner(Winner):
     def tested(self, fold: Fold) -> BackTest:
         starts = restarts_of(self.problem, fold)
         return BackTest.of(self.problem, fold, self.candidate.dynamics, starts)
+
+    def retraced(self, folds: Sequence[Fold]) -> BackTest:
+        starts = sorted(x for fold in folds for x in restarts_of(self.problem, fold))
+        return BackTest.of(self.problem, EVERYTHING, self.candidate.dynamics, starts)
 
     @property
     def folds(self) -> list[Fold]:

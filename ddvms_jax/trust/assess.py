@@ -16,6 +16,7 @@ from ddvms_jax.trust.attempts import (
     first_members,
     output_attempts,
     outputs_as_state,
+    retraced_attempts,
     state_attempts,
 )
 from ddvms_jax.trust.climate import long_run
@@ -51,7 +52,9 @@ def _measured(
     """With no verdict yet. The folds of one group count as one back-test."""
     problem = chosen.winner.problem
     attempts = [[x for fold in own for x in state_attempts(chosen, fold)] for own in groups]
-    curves, pattern = error_curves(problem, attempts), error_pattern(problem, attempts[0])
+    retraced = retraced_attempts(chosen, [fold for own in groups for fold in own])
+    curves = error_curves(problem, attempts, retraced)
+    pattern = error_pattern(problem, attempts[0])
     # A path is preferred to its ensemble's mean only where it is as good.
     every, output_curves = [x for own in attempts for x in own], None
     curves = with_ensembles(curves, every, problem.r, fades=freedom.model)

@@ -1,5 +1,6 @@
 """A back-test's forecasts as full states and outputs, beside what really happened."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.reduction.norms import Wide
 from ddvms_jax.reduction.probes import Probes, Quantity
 from ddvms_jax.reduction.problem import ReducedProblem, Run
-from ddvms_jax.selection.backtest import Path
+from ddvms_jax.selection.backtest import BackTest, Path
 from ddvms_jax.selection.select import Chosen
 
 
@@ -33,9 +34,17 @@ class Attempt:
 
 
 def state_attempts(chosen: Chosen, fold: Fold) -> list[Attempt]:
-    test = chosen.winner.back_test(fold)
+    return _as_states(chosen, chosen.winner.back_test(fold))
+
+
+def retraced_attempts(chosen: Chosen, folds: Sequence[Fold]) -> list[Attempt]:
+    test = chosen.winner.retraced(folds)
+    return [] if test is None else _as_states(chosen, test)
+
+
+def _as_states(chosen: Chosen, test: BackTest) -> list[Attempt]:
     problem, view = test.problem, test.view
-    back, attempts = fold.modes(problem).T, []
+    back, attempts = test.fold.modes(problem).T, []
     for path in test.paths:
         forecast, best = (chosen.decoder.states(test, x) @ back for x in (path, _right(path, view)))
         data = path.before(problem), path.truth(problem)

@@ -34,8 +34,13 @@ class _Misses(NamedTuple):
     mean: np.ndarray
 
 
-def error_curves(problem: ReducedProblem, tests: Sequence[Sequence[Attempt]]) -> Curves:
-    """`tests` holds the attempts of each back-test."""
+def error_curves(
+    problem: ReducedProblem, tests: Sequence[Sequence[Attempt]], retraced: Sequence[Attempt] = ()
+) -> Curves:
+    """`tests` holds the attempts of each back-test, which were made by models that saw less.
+
+    The model itself is taken to forecast no better than it has `retraced` its own data.
+    """
     norms, runs = Norms.of(problem), problem.wide_runs
     size = np.vstack([norms.sizes(run) for run in runs]).mean(axis=0) + _ZERO
     centre = np.vstack([run.coefficients for run in runs]).mean(axis=0)
@@ -48,6 +53,10 @@ def error_curves(problem: ReducedProblem, tests: Sequence[Sequence[Attempt]]) ->
     # Each mode is fitted through the noise, and keeps a snapshot's worth of it. So do the weights.
     kept = noise / size * max(2 * problem.r / len(problem.times), VISIBLE**2)
     each = [np.maximum(_binned(own, edges, size), kept + _ZERO) for own in misses]
+    if retraced:
+        least = _binned(_misses(norms, retraced, noise), edges, size)[0]
+        for errors in each:
+            errors[0] = np.maximum(errors[0], least[: errors.shape[1]])
     (total, modes, last, mean), doubt = _joined(each), _doubt(each)
     modes = np.minimum(modes, total)
     parts = np.sqrt(np.maximum([modes - kept, total - modes, kept + 0 * total], 0))
