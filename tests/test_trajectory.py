@@ -1,3 +1,5 @@
+import math
+
 import jax
 import numpy as np
 import pytest
@@ -6,10 +8,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ddvms_jax as dv
+from ddvms_jax.dynamics.markovian import Markovian
+from ddvms_jax.dynamics.model import galerkin_model
+from ddvms_jax.dynamics.operators import Operators
 from ddvms_jax.dynamics.smoothing.banded import Banded
 from ddvms_jax.dynamics.smoothing.flow import derivatives, flow
-from ddvms_jax.dynamics.smoothing.knots import Grid
+from ddvms_jax.dynamics.smoothing.knots import Grid, Stretch, make_knots
+from ddvms_jax.dynamics.smoothing.objective import Objective, Point
 from ddvms_jax.dynamics.smoothing.tridiagonal import Tridiagonal
+from ddvms_jax.dynamics.state_space import History
+from ddvms_jax.dynamics.steppers import RK4
 from ddvms_jax.dynamics.term import Drive
 from ddvms_jax.reduction.noise import noise_variances
 
@@ -17,7 +25,7 @@ QUADRATIC = dv.Quadratic(constant=True, normalize=True)
 
 
 @pytest.mark.parametrize("kind", [Tridiagonal, Banded])
-@given(st.integers(0, 999), st.integers(1, 35))
+@given(st.integers(0, 999), st.integers(1, 50))
 def test_a_block_tridiagonal_solve_equals_a_dense_one(kind, seed, count):
     random = np.random.default_rng(seed)
     below, columns = random.standard_normal((count - 1, 3, 3)), random.random((count, 3, 2))
@@ -41,6 +49,26 @@ def test_the_flows_derivatives_are_those_of_jax():
     np.testing.assert_allclose(by_start, np.einsum("kikj->kij", expected), atol=1e-12)
     by_term = jax.jacfwd(lambda term: flow([term], jax.numpy.array(starts), grid).end)(terms[0])
     np.testing.assert_allclose(by_rates.sum(axis=0), by_term.constant, atol=1e-12)
+
+
+@given(st.integers(0, 999), st.floats(0.5, 100))
+def test_a_linear_problem_reaches_the_minimum_of_dense_least_squares(seed, span):
+    random, times = np.random.default_rng(seed), 0.2 * np.arange(12)
+    y, linear = random.standard_normal((12, 2)), random.standard_normal((2, 2))
+    model = galerkin_model(Operators(np.zeros(2), linear, np.zeros((2, 2, 2))))
+    knots = make_knots([Stretch(History(times, y, None), np.arange(12), None)], y, 0.2, None)
+    # Only the constant term is free, so that the defects are linear in all the unknowns.
+    field = Markovian.of(model, None, RK4(), 0.2).field
+    objective = Objective.of(knots, field, RK4(), directions=np.eye(1, 6), penalty=0.1)
+    objective, start = objective.spanning(span), Point(y, np.zeros((2, 1)))
+
+    powers = [np.linalg.matrix_power(0.2 * linear, k) / math.factorial(k) for k in range(5)]
+    carried, forced = sum(powers), 0.2 * sum(x / (k + 1) for k, x in enumerate(powers[:4]))
+    defects = np.kron(np.eye(11, 12), carried) - np.kron(np.eye(11, 12, 1), np.eye(2))
+    defects = np.hstack([defects, np.tile(forced, (11, 1))])
+    matrix = np.vstack([np.eye(24, 26), span * defects, span * 0.1**0.5 * np.eye(2, 26, 24)])
+    (least,) = np.linalg.lstsq(matrix, np.append(y, np.zeros(24)))[1]
+    assert objective.minimise(start).value == pytest.approx(least, rel=1e-6)
 
 
 @pytest.mark.parametrize("size", [0.0, 0.02, 0.3])

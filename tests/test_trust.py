@@ -61,6 +61,15 @@ def test_a_back_test_has_not_seen_what_it_forecasts():
     assert rms(rom.trust.parts(TIMES[AHEAD])["modes"]) > 0.2
 
 
+def test_the_claim_follows_the_model_that_saw_all_the_data():
+    """Fitted to the rates of these jerky cycles, it keeps time worse than its back-tests' models."""
+    times = 0.06 * np.arange(570)
+    cycles = solved(lambda y: [y[1], 2 * (1 - y[0] ** 2) * y[1] - y[0]], [0.2, 0], times)
+    rom = dv.fit(dv.Snapshots(cycles[:400], times[:400]), r=2, model="auto")
+    error = relative(rom.forecast(times[400:]), cycles[400:])
+    assert rms(rom.trust.error(times[400:])) == pytest.approx(error, rel=0.3)
+
+
 def test_a_clean_tone_is_good_and_white_noise_useless():
     assert fitted(wave(TIMES[SEEN])).trust.verdict == "good"
     trust = fitted(np.random.default_rng(0).standard_normal((210, 24))).trust

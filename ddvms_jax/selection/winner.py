@@ -78,12 +78,12 @@ class Winner(ABC):
             self._tests[fold] = self.tested(fold)
         return self._tests[fold]
 
-    def retraced(self, folds: Sequence[Fold]) -> BackTest | None:
+    def retraced(self, folds: Sequence[Fold]) -> list[BackTest]:
         """The forecasts of those back-tests, by the model that saw everything.
 
-        A model that is tested from many starts is not asked for them.
+        There are none if it was tested from many starts, since those leave less to luck.
         """
-        return None
+        return []
 
     def followed(self) -> list[BackTest]:
         """With too little data to hold any back, the replay stands in."""
@@ -131,9 +131,9 @@ class ClosureWinner(Winner):
         starts = restarts_of(self.problem, fold)
         return BackTest.of(self.problem, fold, self.candidate.dynamics, starts)
 
-    def retraced(self, folds: Sequence[Fold]) -> BackTest:
+    def retraced(self, folds: Sequence[Fold]) -> list[BackTest]:
         starts = sorted(x for fold in folds for x in restarts_of(self.problem, fold))
-        return BackTest.of(self.problem, EVERYTHING, self.candidate.dynamics, starts)
+        return [BackTest.of(self.problem, EVERYTHING, self.candidate.dynamics, starts)]
 
     @property
     def folds(self) -> list[Fold]:

@@ -16,7 +16,6 @@ from ddvms_jax.trust.attempts import (
     first_members,
     output_attempts,
     outputs_as_state,
-    retraced_attempts,
     state_attempts,
 )
 from ddvms_jax.trust.climate import long_run
@@ -51,18 +50,18 @@ def _measured(
 ) -> Trust:
     """With no verdict yet. The folds of one group count as one back-test."""
     problem = chosen.winner.problem
-    attempts = [[x for fold in own for x in state_attempts(chosen, fold)] for own in groups]
-    retraced = retraced_attempts(chosen, [fold for own in groups for fold in own])
-    curves = error_curves(problem, attempts, retraced)
-    pattern = error_pattern(problem, attempts[0])
+    tests = [[chosen.winner.back_test(fold) for fold in own] for own in groups]
+    tests.append(chosen.winner.retraced([fold for own in groups for fold in own]))
+    *attempts, retraced = ([x for y in own for x in state_attempts(chosen, y)] for own in tests)
+    curves, pattern = error_curves(problem, attempts, retraced), error_pattern(problem, attempts[0])
     # A path is preferred to its ensemble's mean only where it is as good.
     every, output_curves = [x for own in attempts for x in own], None
     curves = with_ensembles(curves, every, problem.r, fades=freedom.model)
     shown = showcase(problem, attempts[0][0], curves, pattern, first_members(chosen, groups[0][0]))
     if problem.outputs:
-        outputs = [[x for fold in own for x in output_attempts(chosen, fold)] for own in groups]
+        *outputs, retraced = ([x for y in own for x in output_attempts(chosen, y)] for own in tests)
         view = outputs_as_state(problem)
-        output_curves = error_curves(view, outputs)
+        output_curves = error_curves(view, outputs, retraced)
         shown += showcase(view, outputs[0][0], output_curves, None)
     tested = float(max(attempt.leads[-1] for own in attempts for attempt in own))
     return Trust(

@@ -1,6 +1,5 @@
 """A back-test's forecasts as full states and outputs, beside what really happened."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -33,16 +32,7 @@ class Attempt:
         return self.truth.times - self.before.times[-1]
 
 
-def state_attempts(chosen: Chosen, fold: Fold) -> list[Attempt]:
-    return _as_states(chosen, chosen.winner.back_test(fold))
-
-
-def retraced_attempts(chosen: Chosen, folds: Sequence[Fold]) -> list[Attempt]:
-    test = chosen.winner.retraced(folds)
-    return [] if test is None else _as_states(chosen, test)
-
-
-def _as_states(chosen: Chosen, test: BackTest) -> list[Attempt]:
+def state_attempts(chosen: Chosen, test: BackTest) -> list[Attempt]:
     problem, view = test.problem, test.view
     back, attempts = test.fold.modes(problem).T, []
     for path in test.paths:
@@ -60,10 +50,9 @@ def first_members(chosen: Chosen, fold: Fold) -> list[Wide]:
     return [chosen.decoder.states(test, path) @ fold.modes(test.problem).T for path in paths]
 
 
-def output_attempts(chosen: Chosen, fold: Fold) -> list[Attempt]:
+def output_attempts(chosen: Chosen, test: BackTest) -> list[Attempt]:
     """In the modes of `outputs_as_state`."""
-    test, attempts = chosen.winner.back_test(fold), []
-    readouts = [recipe.fit(test.seen) for recipe in chosen.outputs]
+    readouts, attempts = [recipe.fit(test.seen) for recipe in chosen.outputs], []
     for path in test.paths:
         before, truth = path.before(test.problem), path.truth(test.problem)
         values = (

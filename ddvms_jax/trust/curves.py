@@ -35,7 +35,7 @@ class _Misses(NamedTuple):
 
 
 def error_curves(
-    problem: ReducedProblem, tests: Sequence[Sequence[Attempt]], retraced: Sequence[Attempt] = ()
+    problem: ReducedProblem, tests: Sequence[Sequence[Attempt]], retraced: Sequence[Attempt]
 ) -> Curves:
     """`tests` holds the attempts of each back-test, which were made by models that saw less.
 
