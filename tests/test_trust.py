@@ -62,7 +62,7 @@ def test_a_back_test_has_not_seen_what_it_forecasts():
 
 
 def test_the_claim_follows_the_model_that_saw_all_the_data():
-    """Fitted to the rates of these jerky cycles, it keeps time worse than its back-tests' models."""
+    """On these jerky cycles, it keeps time worse than the models of its back-tests."""
     times = 0.06 * np.arange(570)
     cycles = solved(lambda y: [y[1], 2 * (1 - y[0] ** 2) * y[1] - y[0]], [0.2, 0], times)
     rom = dv.fit(dv.Snapshots(cycles[:400], times[:400]), r=2, model="auto")
