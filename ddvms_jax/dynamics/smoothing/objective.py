@@ -8,7 +8,6 @@ which leaves a small system for theta.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
@@ -36,6 +35,7 @@ from ddvms_jax.dynamics.smoothing.tridiagonal import Tridiagonal
 from ddvms_jax.dynamics.steppers import Stepper
 from ddvms_jax.dynamics.term import Term
 from ddvms_jax.gauss_newton import gauss_newton
+from ddvms_jax.threads import unlocked_property
 
 Theta = Float[AnyArray, "r directions"]
 Scalar = Float[AnyArray, ""]
@@ -140,7 +140,7 @@ class Evaluated:
         whole = self._whole_step
         return whole and Point(share * whole.states, share * whole.theta)
 
-    @cached_property
+    @unlocked_property
     def _whole_step(self) -> Point | None:
         try:
             with np.errstate(all="ignore"):
