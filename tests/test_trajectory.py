@@ -36,8 +36,11 @@ def test_a_block_tridiagonal_solve_equals_a_dense_one(kind, seed, count):
     dense[range(count - 1), :, range(1, count)] = below.mT
     dense, flat = dense.reshape(3 * count, -1), columns.reshape(-1, 2)
     matrix, expected = kind(diagonal, below), np.linalg.solve(dense, flat)
-    np.testing.assert_allclose(matrix.solve(columns).reshape(-1, 2), expected, atol=1e-12)
-    np.testing.assert_allclose(matrix.gram(columns.copy()), flat.T @ expected, atol=1e-12)
+    whitened = matrix.forward_each(columns.copy())
+    for i, own in enumerate(whitened.T):
+        np.testing.assert_allclose(matrix.forward(columns[..., i]), own, atol=1e-12)
+        np.testing.assert_allclose(matrix.backward(own).ravel(), expected[:, i], atol=1e-12)
+    np.testing.assert_allclose(whitened.T @ whitened, flat.T @ expected, atol=1e-12)
     assert matrix.log_determinant() == pytest.approx(np.linalg.slogdet(dense)[1])
 
 

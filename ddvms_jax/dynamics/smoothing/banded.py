@@ -10,9 +10,10 @@ from scipy.linalg import blas, lapack
 
 from ddvms_jax.dynamics.arrays import Matrices
 
+Column = Float[np.ndarray, "blocks r"]
 Columns = Float[np.ndarray, "blocks r columns"]
 
-#: `gram` works in dense tiles of about so many rows. With fewer, Python's overhead dominates.
+#: `forward_each` works in dense tiles of about so many rows. With fewer, Python's overhead dominates.
 _TILE = 48
 
 
@@ -31,12 +32,16 @@ class Banded:
     def log_determinant(self) -> float:
         return 2 * float(np.log(self._factor[0]).sum())
 
-    def solve(self, columns: Columns) -> Columns:
-        flat = columns.reshape(-1, columns.shape[2])
-        return lapack.dpbtrs(self._factor, flat, lower=True)[0].reshape(columns.shape)
+    def forward(self, column: Column) -> Float[np.ndarray, " rows"]:
+        """L^-1 column, where the matrix is L L'."""
+        return self._substituted(column.ravel(), transposed=False)
 
-    def gram(self, columns: Columns) -> Float[np.ndarray, "columns columns"]:
-        """columns' M^-1 columns, which overwrites them. LAPACK would solve for one at a time."""
+    def backward(self, rows: Float[np.ndarray, " rows"]) -> Column:
+        """L'^-1 rows."""
+        return self._substituted(rows, transposed=True).reshape(-1, len(self._factor) // 2)
+
+    def forward_each(self, columns: Columns) -> Float[np.ndarray, "rows columns"]:
+        """It overwrites them. LAPACK would take one column at a time."""
         count, r, width = columns.shape
         size, whitened = r * max(_TILE // r, 1), columns.reshape(-1, width)
         tiles = -(-count * r // size)
@@ -51,7 +56,10 @@ class Banded:
             own[:] = blas.dtrsm(1.0, triangle, own.T, side=1, overwrite_b=True).T
             if len(following):
                 following -= tile[-r:, size : size + r].T @ own[-r:]
-        return whitened.T @ whitened
+        return whitened
+
+    def _substituted(self, rows: np.ndarray, transposed: bool) -> np.ndarray:
+        return blas.dtbsv(len(self._factor) - 1, self._factor, rows, lower=True, trans=transposed)
 
 
 def _from_the_diagonal(matrices: np.ndarray, length: int) -> np.ndarray:

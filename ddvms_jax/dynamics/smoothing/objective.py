@@ -205,20 +205,18 @@ def _newton(objective: Objective, now: _Residuals) -> Point:
     misses, matrix = states - knots.observed, _matrix(objective, slopes)
     # The defects, to first order, if the states were put back on the data.
     rest = now.defects - live * ((slopes @ misses[:-1, :, None])[..., 0] - misses[1:])
-    step = theta.ravel()
+    step, rest = theta.ravel(), matrix.forward(rest)
     if theta.size:
         values = objective.features(now.path.stages.reshape(-1, r), stage_drive(knots.grid))
         values = (values @ objective.directions.T).reshape(len(by_rates), intervals, -1)
         by_theta = by_rates.reshape(-1, intervals, r * r).transpose(1, 2, 0) @ values.swapaxes(0, 1)
-        slope = matrix.solve(rest[..., None]).ravel() @ by_theta.reshape(-1, theta.size)
-        penalty = objective.penalty * objective.span**2
-        hessian = matrix.gram(by_theta.reshape(intervals, r, -1))
+        by_theta = matrix.forward_each(by_theta.reshape(intervals, r, -1))
+        hessian, penalty = by_theta.T @ by_theta, objective.penalty * objective.span**2
         # The last term keeps round-off from choosing what the data leaves open.
         hessian += xp.diag(penalty + 1e-13 * xp.diag(hessian))
-        step = -xp.linalg.solve(hessian, slope + penalty * theta.ravel())
-        rates = values @ step.reshape(theta.shape).T
-        rest = rest + (by_rates @ rates[..., None]).sum(axis=0)[..., 0]
-    pulls = matrix.solve(rest[..., None])[..., 0] * live
+        step = -xp.linalg.solve(hessian, rest @ by_theta + penalty * theta.ravel())
+        rest = rest + by_theta @ step
+    pulls = matrix.backward(rest) * live
     zero = 0 * pulls[:1]
     forward = xp.concatenate([(slopes.mT @ pulls[..., None])[..., 0], zero])
     return Point(xp.concatenate([zero, pulls]) - forward - misses, step.reshape(theta.shape))

@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from ddvms_jax.dynamics.arrays import AnyArray, Matrices, namespace
 
+Column = Float[AnyArray, "blocks r"]
 Columns = Float[AnyArray, "blocks r columns"]
 
 
@@ -40,21 +41,26 @@ class Tridiagonal:
         roots = (self._xp.linalg.diagonal(level.inverse) for level in self._levels)
         return -2 * self._xp.log(self._xp.concatenate(list(roots))).sum()
 
-    def gram(self, columns: Columns) -> Float[AnyArray, "columns columns"]:
-        """columns' M^-1 columns."""
-        flat = (part.reshape(-1, columns.shape[2]) for part in self._whitened(columns))
-        return sum(part.T @ part for part in flat)  # type: ignore[return-value]
+    def forward(self, column: Column) -> Float[AnyArray, " rows"]:
+        """L^-1 column, where the matrix is L L'. The rows are in the order of elimination."""
+        return self.forward_each(column[..., None])[:, 0]
 
-    def solve(self, columns: Columns) -> Columns:
-        odd = columns[:0]
-        for level, part in zip(self._levels[::-1], [*self._whitened(columns)][::-1], strict=True):
+    def forward_each(self, columns: Columns) -> Float[AnyArray, "rows columns"]:
+        return self._xp.concatenate(list(self._whitened(columns))).reshape(-1, columns.shape[2])
+
+    def backward(self, rows: Float[AnyArray, " rows"]) -> Column:
+        """L'^-1 rows."""
+        blocks = rows.reshape(-1, self._levels[0].inverse.shape[1], 1)
+        odd = blocks[:0]
+        for level in reversed(self._levels):
+            blocks, part = blocks[: -len(level.inverse)], blocks[-len(level.inverse) :]
             from_right = self._xp.concatenate([0 * part[:1], level.right.mT @ odd[: len(part) - 1]])
             even = level.inverse.mT @ (
                 part - self._padded(level.left.mT @ odd, len(part)) - from_right
             )
             pairs = self._xp.stack([even, self._padded(odd, len(even))], axis=1)
             odd = pairs.reshape(-1, *even.shape[1:])[: len(even) + len(odd)]
-        return odd
+        return odd[..., 0]
 
     def _whitened(self, columns: Columns) -> Iterator[Columns]:
         """L^-1 columns, level by level."""
