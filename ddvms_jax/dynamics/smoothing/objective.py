@@ -113,15 +113,23 @@ class Objective(Pytree):
         return Evaluated(self, residuals, float(value) if np.isfinite(value) else np.inf)
 
     def minimise(self, point: Point) -> "Evaluated":
-        best, steps = self.at(point), 0
-        failed = False
+        """Until it settles, or only crawls.
+
+        Along a curved valley, steps have to be cut to a quarter or less, and a few more would not
+        reach the minimum. They go on only while they gain more than chance would: fitted to n
+        random numbers, p weights remove about p / n of their sum of squares.
+        """
+        best, steps, halvings = self.at(point), 0, 0
+        chance = max(point.theta.size / point.states.size, _SETTLED)
         for trial in gauss_newton(self.at, best):
             if not trial.value < best.value:
-                failed = True
+                halvings += 1
                 continue
-            settled = not failed and trial.value > (1 - _SETTLED) * best.value
-            best, steps, failed = trial, steps + 1, False
-            if settled or steps == _STEPS:
+            # A step that was halved once may gain little because it still went past the minimum.
+            settled = halvings == 0 and trial.value > (1 - _SETTLED) * best.value
+            crawling = halvings > 1 and (1 + chance) * trial.value > best.value
+            best, steps, halvings = trial, steps + 1, 0
+            if settled or crawling or steps == _STEPS:
                 break
         return best
 
