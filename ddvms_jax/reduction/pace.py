@@ -23,6 +23,10 @@ def spacing(problem: ReducedProblem) -> float:
 
 def pace(problem: ReducedProblem) -> float:
     """The data's typical angular frequency. Unlike its rates, this is not inflated by noise."""
+    return problem.once("pace", lambda: _pace(problem))
+
+
+def _pace(problem: ReducedProblem) -> float:
     a = problem.coefficients
     size = max(float(np.linalg.norm(a - a.mean(axis=0))), _TINY)
     linear, constant = linear_rates(problem)
@@ -38,6 +42,10 @@ def pace(problem: ReducedProblem) -> float:
 
 def stiffness(problem: ReducedProblem) -> float:
     """The largest eigenvalue of the Jacobian along the data, or else of the linear model."""
+    return problem.once("stiffness", lambda: _stiffness(problem))
+
+
+def _stiffness(problem: ReducedProblem) -> float:
     if problem.learned:
         values = np.linalg.eigvals(linear_rates(problem)[0])
         # An oscillation must be followed, but a decay only survived.

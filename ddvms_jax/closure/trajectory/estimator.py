@@ -106,16 +106,15 @@ def fit(problem: ReducedProblem, form: Form, ridge: float, span: float, scheme: 
 
 def _affordable(problem: ReducedProblem, weights: int, scheme: Scheme) -> Thinned:
     most = int(np.clip(_WORK / (problem.r * max(weights, 1) ** 2), _FEWEST_KNOTS, _MOST_KNOTS))
-    return thinned(problem, scheme, most)
+    # Forms that can afford all the knots share them.
+    most = min(most, -(-len(problem.times) // stride(problem)))
+    return problem.once(("knots", most, scheme), lambda: thinned(problem, scheme, most))
 
 
 def _start(problem: ReducedProblem, form: Form, ridge: float, span: float, scheme: Scheme) -> Fit:
     """The states are the data, and the weights are the best of some quick regressions."""
     every = problem.once(("directions", form), lambda: Directions.of(form, problem))
-    knots, rates, ends = problem.once(
-        ("knots", form, scheme),
-        lambda: _affordable(problem, problem.r * len(every.strengths), scheme),
-    )
+    knots, rates, ends = _affordable(problem, problem.r * len(every.strengths), scheme)
     directions, grid = every.above(ridge), knots.grid
     intervals = np.asarray(grid.lengths).sum(axis=0)
     # In a regression on rates, this would be the weight relative to sigma_1 squared.
