@@ -1,6 +1,6 @@
 """The closures of one problem, from none to three scales, in the validator."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -43,12 +43,27 @@ class ClosureContest:
 
     def winners(self) -> Iterator[ClosureWinner]:
         """With no closure, two scales and three, as far as the options and the caller go."""
-        validator, search = self._validator, self._search
         for closure in CLOSURES[: CLOSURES.index(self.options.closure) + 1]:
-            with quiet_blas(self.problem.r):
-                validator.add(self._recipes[closure])
-            best = validator.winner
-            own = best.candidate if best else Closure(search, search.least_bad(closure != "none"))
-            assert isinstance(own, Closure)
-            errors = best.errors if best else None
-            yield ClosureWinner(own, self.problem, self.options, errors, validator.rows(), closure)
+            yield self._best_with([closure])
+
+    def winner(self) -> ClosureWinner:
+        """The last of those. Two scales and three go through the folds together."""
+        plain, closed = CLOSURES[:1], CLOSURES[1 : CLOSURES.index(self.options.closure) + 1]
+        unclosed = self._best_with(plain)
+        return self._best_with(closed) if closed else unclosed
+
+    def _best_with(self, closures: Sequence[str]) -> ClosureWinner:
+        """Of their recipes and all earlier ones."""
+        validator, search, last = self._validator, self._search, closures[-1]
+        with quiet_blas(self.problem.r):
+            for recipes in (self._recipes[closure] for closure in closures):
+                # Noise leaves no recipe exact, so the dear ones will race anyway. They mostly win
+                # then, and each cheap one that led before them would be checked for nothing.
+                validator.entered([x for x in recipes if x.dear and self.problem.noise.any()])
+                validator.admit(recipes)
+            validator.decide()
+        best = validator.winner
+        own = best.candidate if best else Closure(search, search.least_bad(last != "none"))
+        assert isinstance(own, Closure)
+        errors = best.errors if best else None
+        return ClosureWinner(own, self.problem, self.options, errors, validator.rows(), last)

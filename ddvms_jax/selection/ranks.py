@@ -23,7 +23,7 @@ def without_memory(
 ) -> tuple[ClosureWinner, DecoderRecipe, list[Row]]:
     """The problems differ in r. Without folds to tell them apart, the last is taken."""
     if len(problems) == 1 or not held_back_folds(problems[-1]):
-        *_, only = ClosureContest(problems[-1], options).winners()
+        only = ClosureContest(problems[-1], options).winner()
         decoder, rows = best_decoder(only)
         return only, decoder, [*only.rows, *rows]
     # Only a forecast shows when there are too many modes. Three scales wait until r is settled.
@@ -32,9 +32,7 @@ def without_memory(
     rivals = [x for rank in ranks for x in rank.rivals]
     best, state_rows = ruled([x for x in rivals if x.winner.errors] or rivals)
     own = next(rank for rank in ranks if best in rank.rivals)
-    *_, winner = (
-        own.stages() if as_asked else ClosureContest(own.contest.problem, options).winners()
-    )
+    winner = own.winner() if as_asked else ClosureContest(own.contest.problem, options).winner()
     rows = [row for rank in ranks for row in (winner.rows if rank is own else rank.rows())]
     return winner, best.decoder, rows + state_rows
 
@@ -57,8 +55,8 @@ class _Rank:
         self.rivals = self.rivals or decoded(self._two_scales)
         return min(map(typical_error, self.rivals))
 
-    def stages(self) -> list[ClosureWinner]:
-        return [self._two_scales, *self._stages]
+    def winner(self) -> ClosureWinner:
+        return [self._two_scales, *self._stages][-1]
 
     def rows(self) -> list[Row]:
         """If another r wins."""

@@ -60,6 +60,13 @@ class Validator:
     def add(
         self, recipes: Sequence[Recipe], places: int | None = None, bar: float = np.inf
     ) -> None:
+        """Admit them, and find the winner."""
+        self.admit(recipes, places, bar)
+        self.decide()
+
+    def admit(
+        self, recipes: Sequence[Recipe], places: int | None = None, bar: float = np.inf
+    ) -> None:
         """Only the best `places` of them go on from the first fold, and none above the `bar`."""
         exact = self.entered([x for x in recipes if not x.dear]) < NEGLIGIBLE * self.spread
         if exact and len(self.folds) > 1:
@@ -69,7 +76,22 @@ class Validator:
         self.record(recipes)
         ahead = sorted((x for x in recipes if _first_error(x) <= bar), key=_first_error)[:places]
         self._out.update(set(recipes) - set(ahead))
-        self._decide()
+
+    def decide(self) -> None:
+        """Boundedness is dear to check, so that is done only for those that the ruling rests on."""
+        alive = [x for own in self._finalists.values() for x in own if x.recipe not in self._out]
+        while alive:
+            best = self._best_of_each(self._completed(alive))
+            ruling = self._ruling(best)
+            unbounded = next((best[i] for i in ruling[:2] if not best[i].is_bounded()), None)
+            if unbounded is None:
+                self.winner = best[ruling.chosen]
+                self._ruled = {
+                    x.recipe: ruling.row(i, x.recipe.r, str(x.recipe), self._by_fold(x))
+                    for i, x in enumerate(best)
+                }
+                return
+            alive.remove(unbounded)
 
     def add_in_turn(self, groups: Iterable[Sequence[Recipe]], fate: str) -> None:
         """A group is tried only while none before it is bounded. The others get this `fate`."""
@@ -127,22 +149,6 @@ class Validator:
 
     def _by_fold(self, finalist: Finalist) -> dict[str, float]:
         return dict(zip(self.folds, finalist.errors, strict=False))
-
-    def _decide(self) -> None:
-        """Boundedness is dear to check, so that is done only for those that the ruling rests on."""
-        alive = [x for own in self._finalists.values() for x in own if x.recipe not in self._out]
-        while alive:
-            best = self._best_of_each(self._completed(alive))
-            ruling = self._ruling(best)
-            unbounded = next((best[i] for i in ruling[:2] if not best[i].is_bounded()), None)
-            if unbounded is None:
-                self.winner = best[ruling.chosen]
-                self._ruled = {
-                    x.recipe: ruling.row(i, x.recipe.r, str(x.recipe), self._by_fold(x))
-                    for i, x in enumerate(best)
-                }
-                return
-            alive.remove(unbounded)
 
     def _completed(self, alive: list[Finalist]) -> list[Finalist]:
         """Fold after fold, without those that fall far behind."""
