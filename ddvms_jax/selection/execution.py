@@ -123,11 +123,11 @@ class Runner:
         if stage.nudges is None:
             return self._run(stage, pool, lanes, limit)
         starts = len(stage.nudges)
-        lanes = jax.tree.map(lambda rows: np.repeat(rows, starts, axis=0), lanes)
+        lanes = Lane(*(rows.repeat(starts, axis=0) for rows in lanes))
         lanes = lanes._replace(shift=lanes.shift + np.tile(stage.nudges, (len(triples), 1)))
         outcome = self._run(stage, pool, lanes, limit)
-        worst = np.reshape(outcome.cost, (-1, starts)).argmax(axis=1)
-        return jax.tree.map(lambda rows: rows[starts * np.arange(len(triples)) + worst], outcome)
+        worst = outcome.cost.reshape(-1, starts).argmax(axis=1) + starts * np.arange(len(triples))
+        return Outcome(*(rows[worst] for rows in outcome))
 
     def _run(self, stage: Stage, pool: Pool, lanes: Lane, limit: float) -> Outcome:
         tape = self._remember((stage.tape, self._takes_inputs), partial(self._placed_tape, stage))

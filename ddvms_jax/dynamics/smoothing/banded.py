@@ -41,21 +41,24 @@ class Banded:
         return self._substituted(rows, transposed=True).reshape(-1, len(self._factor) // 2)
 
     def forward_each(self, columns: Columns) -> Float[np.ndarray, "rows columns"]:
-        """It overwrites them. LAPACK would take one column at a time."""
+        """It may overwrite them. LAPACK would take one column at a time."""
         count, r, width = columns.shape
-        size, whitened = r * max(_TILE // r, 1), columns.reshape(-1, width)
+        size = r * max(_TILE // r, 1)
+        whitened = np.ascontiguousarray(columns, float).reshape(-1, width)
         tiles = -(-count * r // size)
         band = np.zeros((tiles * size, 2 * r))
         band[: count * r] = self._factor.T
         # Row j of a tile is column j of the factor, down into the first block of the next tile.
         dense = np.zeros((tiles, size, size + 2 * r))
         _from_the_diagonal(dense, 2 * r)[:] = band.reshape(tiles, size, 2 * r)
-        for first, tile in zip(range(0, len(whitened), size), dense, strict=True):
+        # All are in Fortran's order, in which BLAS works in place.
+        triangles, ties = dense[..., :size].copy().mT, dense[:, -r:, size : size + r].copy().mT
+        for first, triangle, tie in zip(range(0, count * r, size), triangles, ties, strict=True):
             own, following = whitened[first : first + size], whitened[first + size :][:r]
-            triangle = tile[: len(own), : len(own)]
-            own[:] = blas.dtrsm(1.0, triangle, own.T, side=1, overwrite_b=True).T
+            square = triangle[: len(own), : len(own)]
+            blas.dtrsm(1.0, square, own.T, side=1, lower=1, trans_a=1, overwrite_b=1)
             if len(following):
-                following -= tile[-r:, size : size + r].T @ own[-r:]
+                blas.dgemm(-1.0, own[-r:].T, tie, 1.0, following.T, trans_b=1, overwrite_c=1)
         return whitened
 
     def _substituted(self, rows: np.ndarray, transposed: bool) -> np.ndarray:

@@ -27,7 +27,7 @@ def flow(terms: list[Term], starts: Batch, grid: Grid) -> Flow:
     for step, length in enumerate(grid.lengths[..., None]):
         a, own = runge_kutta(partial(rate, step), a, length)
         stages += own
-    return Flow(a, namespace(a).stack(stages))
+    return Flow(a, namespace(a).array(stages))
 
 
 def stage_drive(grid: Grid) -> Drive:
@@ -44,12 +44,14 @@ def derivatives(
     states, drive = path.stages.reshape(-1, r), stage_drive(grid)
     first, *rest = (term.jacobians(states, drive) for term in terms)
     jacobians = sum(rest, first).reshape(count, intervals, r, r)
-    by_start, by_rates = xp.broadcast_to(xp.eye(r), (intervals, r, r)), []
+    by_start, by_rates = xp.eye(r), []
     for step in reversed(range(len(grid.lengths))):
-        length, total, later = grid.lengths[step][:, None, None], by_start, 0.0
+        # In full, since NumPy is slow to broadcast along such short rows.
+        length = grid.lengths[step].repeat(r * r).reshape(intervals, r, r)
+        total, later = by_start, 0.0
         for stage, (_, ahead, weight) in reversed(list(enumerate(RK4_STAGES))):
             by_rates.append(length * (weight * by_start + later))
             by_state = by_rates[-1] @ jacobians[4 * step + stage]
             total, later = total + by_state, ahead * by_state
         by_start = total
-    return by_start, xp.stack(by_rates[::-1])
+    return by_start, xp.array(by_rates[::-1])

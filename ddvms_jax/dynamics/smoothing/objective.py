@@ -194,7 +194,8 @@ def _matrix(objective: Objective, slopes: Matrices) -> Any:
     """B B' + I / span^2, where row k of B is the derivative of the k-th defect by x."""
     live, identity = objective.knots.live[:, None, None], np.eye(slopes.shape[1])
     slopes = live * slopes
-    diagonal = slopes @ slopes.mT + (live / objective.span**2 + 1) * identity
+    # NumPy takes longer over a small matrix's product with itself than with a copy.
+    diagonal = slopes @ slopes.mT.copy() + (live / objective.span**2 + 1) * identity
     return (Banded if namespace(diagonal) is np else Tridiagonal)(diagonal, -slopes[1:] * live[:-1])
 
 
