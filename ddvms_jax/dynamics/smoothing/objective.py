@@ -31,6 +31,7 @@ from ddvms_jax.dynamics.smoothing.banded import Banded
 from ddvms_jax.dynamics.smoothing.flow import Flow, derivatives, flow, stage_drive
 from ddvms_jax.dynamics.smoothing.knots import Knots
 from ddvms_jax.dynamics.smoothing.other_steppers import stepped
+from ddvms_jax.dynamics.smoothing.stopping import Stopping
 from ddvms_jax.dynamics.smoothing.tridiagonal import Tridiagonal
 from ddvms_jax.dynamics.steppers import Stepper
 from ddvms_jax.dynamics.term import Term
@@ -42,8 +43,6 @@ Scalar = Float[AnyArray, ""]
 
 #: `span` is raised by this factor at a time, so that each fit starts near its minimum.
 RAISE = 5.0
-#: From so near, a few steps do, and one that gains less than this fraction is the last.
-_STEPS, _SETTLED = 4, 0.02
 
 
 class Point(NamedTuple):
@@ -113,24 +112,16 @@ class Objective(Pytree):
         return Evaluated(self, residuals, float(value) if np.isfinite(value) else np.inf)
 
     def minimise(self, point: Point) -> "Evaluated":
-        """Until it settles, or only crawls.
-
-        Along a curved valley, steps have to be cut to a quarter or less, and a few more would not
-        reach the minimum. They go on only while they gain more than chance would: fitted to n
-        random numbers, p weights remove about p / n of their sum of squares.
-        """
-        best, steps, halvings = self.at(point), 0, 0
-        chance = max(point.theta.size / point.states.size, _SETTLED)
+        best, halvings = self.at(point), 0
+        stopping = Stopping(point.theta.size, point.states.size)
         for trial in gauss_newton(self.at, best):
             if not trial.value < best.value:
                 halvings += 1
                 continue
-            # A step that was halved once may gain little because it still went past the minimum.
-            settled = halvings == 0 and trial.value > (1 - _SETTLED) * best.value
-            crawling = halvings > 1 and (1 + chance) * trial.value > best.value
-            best, steps, halvings = trial, steps + 1, 0
-            if settled or crawling or steps == _STEPS:
+            before, best = best, trial
+            if stopping.is_last(before.value, best.value, halvings):
                 break
+            halvings = 0
         return best
 
 
