@@ -1,4 +1,5 @@
 import math
+from itertools import pairwise
 
 import jax
 import numpy as np
@@ -15,11 +16,14 @@ from ddvms_jax.dynamics.smoothing.banded import Banded
 from ddvms_jax.dynamics.smoothing.flow import derivatives, flow
 from ddvms_jax.dynamics.smoothing.knots import Grid, Stretch, make_knots
 from ddvms_jax.dynamics.smoothing.objective import Objective, Point
+from ddvms_jax.dynamics.smoothing.stopping import Stopping
 from ddvms_jax.dynamics.smoothing.tridiagonal import Tridiagonal
 from ddvms_jax.dynamics.state_space import History
 from ddvms_jax.dynamics.steppers import RK4
 from ddvms_jax.dynamics.term import Drive
 from ddvms_jax.reduction.noise import noise_variances
+from ddvms_jax.selection.markov import ClosureContest
+from ddvms_jax.selection.options import Options
 
 QUADRATIC = dv.Quadratic(constant=True, normalize=True)
 
@@ -72,6 +76,37 @@ def test_a_linear_problem_reaches_the_minimum_of_dense_least_squares(seed, span)
     matrix = np.vstack([np.eye(24, 26), span * defects, span * 0.1**0.5 * np.eye(2, 26, 24)])
     (least,) = np.linalg.lstsq(matrix, np.append(y, np.zeros(24)))[1]
     assert objective.minimise(start).value == pytest.approx(least, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("values", "halvings", "steps"),
+    [
+        ([1.01, 1, 0.5], 0, 1),  # settled
+        ([5, 1.1, 1, 0.5], 0, 2),  # the next gain is foretold to be slight
+        ([1e9, 5, 1, 0.5, 0.2, 0.1], 0, 4),  # clean data: a vast first gain hides no later one
+        ([1, 0], 0, 1),
+        ([1.02, 1.01, 1, 0.99, 0.98, 0.9], 1, 4),  # it may have gone past the minimum
+        ([2, 1.05, 1, 0.5], 2, 2),  # it crawls, and 100 weights gain 9 % by chance
+    ],
+)
+def test_a_fit_ends_once_it_settles_or_crawls(values, halvings, steps):
+    stopping = Stopping(weights=100, values=1000)
+    ends = (stopping.is_last(*pair, halvings) for pair in pairwise(values))
+    assert next(count for count, last in enumerate(ends, 1) if last) == steps
+
+
+def test_the_winner_does_not_depend_on_the_order_in_which_recipes_enter():
+    t, x = np.linspace(0, 30, 150)[:, None], np.linspace(0, 6, 12)
+    u = np.cos(x - t) + 0.4 * np.cos(2 * (x - t)) * np.sin(x)
+    seen = dv.Snapshots(u + 0.03 * np.random.default_rng(0).standard_normal(u.shape), t[:, 0])
+    problem = dv.reduce(seen, None, dv.pod(seen, 3))
+    assert problem.noise.any()
+    cheap_first = ClosureContest(problem, Options.of())
+    cheap_first.first_errors()
+    *_, in_stages = cheap_first.winners()
+    at_once = ClosureContest(problem, Options.of()).winner()
+    assert at_once.candidate.finisher == in_stages.candidate.finisher
+    assert at_once.errors == in_stages.errors
 
 
 @pytest.mark.parametrize("size", [0.0, 0.02, 0.3])

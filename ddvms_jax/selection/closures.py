@@ -142,6 +142,14 @@ class TwoScales(ClosureRecipe):
         each = [space.two_scale(self.families) for space in self.search.spaces]
         return max(enumerate(each), key=lambda pair: len(pair[1]))
 
+    def promise(self) -> float:
+        """Each dear candidate that finishes the race is fitted again, so a tight bound pays."""
+        search = self.search
+        if not self.dear:
+            return 0.0
+        costs = search.costs(*self.candidates, search.stages[0], search.settings.limit)
+        return float(search.as_error(costs.min(initial=np.inf)))
+
     def enter(self) -> None:
         self.search.two_scales(*self.candidates)
 

@@ -38,6 +38,10 @@ class Recipe(ABC):
     @abstractmethod
     def r(self) -> int: ...
 
+    def promise(self) -> float:
+        """The least error that it may show. Those that promise the least enter first."""
+        return 0.0
+
     @abstractmethod
     def enter(self) -> None:
         """Fit the candidates to the first fold, and race them on it."""

@@ -51,6 +51,8 @@ class Validator:
     def entered(self, recipes: Sequence[Recipe]) -> float:
         """Race them on the first fold, and give the least error."""
         new = [x for x in recipes if x not in self._entered]
+        promises = {x: x.promise() for x in counted("Fitting recipes", new)}
+        new.sort(key=promises.__getitem__)
         with progress_bar("Racing recipes", len(new)) as advance:
             for _ in self._map(lambda x: x.enter(), new):
                 advance(1)

@@ -13,7 +13,7 @@ from ddvms_jax.dynamics.arrays import Matrices
 Column = Float[np.ndarray, "blocks r"]
 Columns = Float[np.ndarray, "blocks r columns"]
 
-#: `forward_each` works in dense tiles of about so many rows. With fewer, Python's overhead dominates.
+#: `forward_each` works in tiles of about so many rows. With fewer, Python's overhead dominates.
 _TILE = 48
 
 
