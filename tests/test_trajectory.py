@@ -84,6 +84,7 @@ def test_a_linear_problem_reaches_the_minimum_of_dense_least_squares(seed, span)
         ([1.01, 1, 0.5], 0, 1),  # settled
         ([5, 1.1, 1, 0.5], 0, 2),  # the next gain is foretold to be slight
         ([1e9, 5, 1, 0.5, 0.2, 0.1], 0, 4),  # clean data: a vast first gain hides no later one
+        ([3.3, 2.2, 1.06, 1, 0.6], 0, 4),  # gains that have grown foretell nothing
         ([1, 0], 0, 1),
         ([1.02, 1.01, 1, 0.99, 0.98, 0.9], 1, 4),  # it may have gone past the minimum
         ([2, 1.05, 1, 0.5], 2, 2),  # it crawls, and 100 weights gain 9 % by chance
@@ -93,6 +94,12 @@ def test_a_fit_ends_once_it_settles_or_crawls(values, halvings, steps):
     stopping = Stopping(weights=100, values=1000)
     ends = (stopping.is_last(*pair, halvings) for pair in pairwise(values))
     assert next(count for count, last in enumerate(ends, 1) if last) == steps
+
+
+def test_a_fit_that_had_to_halve_a_step_foretells_no_gain():
+    stopping = Stopping(weights=100, values=1000)
+    steps = [(3.4, 1.7, 1), (1.7, 1.05, 0), (1.05, 1, 0)]
+    assert not any(stopping.is_last(*step) for step in steps)
 
 
 def test_the_winner_does_not_depend_on_the_order_in_which_recipes_enter():

@@ -39,7 +39,7 @@ class Recipe(ABC):
     def r(self) -> int: ...
 
     def promise(self) -> float:
-        """The least error that it may show. Those that promise the least enter first."""
+        """The least error that it may show. Recipes enter in rising order of this."""
         return 0.0
 
     @abstractmethod

@@ -16,18 +16,26 @@ class Stopping:
     def __init__(self, weights: int, values: int) -> None:
         # About what the weights would gain if the misfit were all random.
         self._chance = max(math.log1p(weights / values), _SLIGHT)
-        self._steps, self._whole_gain = 0, 0.0
+        self._gains: list[float] = []
+        self._converging = True
 
     def is_last(self, before: float, after: float, halvings: int) -> bool:
         """Asked once for each step that lowered the misfit, with how often it was halved."""
-        self._steps += 1
-        if self._steps == _STEPS or after == 0:
+        gains = self._gains
+        if len(gains) + 1 == _STEPS or after == 0:
             return True
-        gain, earlier = math.log(before / after), self._whole_gain
-        self._whole_gain = 0.0 if halvings else gain
+        gain = math.log(before / after)
+        self._converging &= halvings == 0 and gain < min(gains, default=math.inf)
+        gains.append(gain)
         if halvings == 0:
-            # The gains of whole steps shrink about geometrically, so two foretell the next.
-            return gain < _SLIGHT or _DOUBT * gain**2 < _SLIGHT * earlier
+            return gain < _SLIGHT or _DOUBT * self._foretold() < _SLIGHT
         # Halved once, a step may gain little because it still went past the minimum. Halved more
         # often, it crawls along a curved valley, whose end a few more steps would not reach.
         return halvings > 1 and gain < self._chance
+
+    def _foretold(self) -> float:
+        """Near a minimum, steps are whole and gains shrink about geometrically. Elsewhere, a
+        small gain may come before a large one."""
+        if not self._converging or len(self._gains) < 2:
+            return math.inf
+        return self._gains[-1] ** 2 / self._gains[-2]
