@@ -67,6 +67,7 @@ def script():
         ("a periodic flow", problems.HARMONICS, 0),
         ("a decaying Burgers wave", lambda t: problems.BURGERS(t / 5), 0),
         ("the periodic flow with 5 % noise", problems.HARMONICS, 0.05),
+        ("the Burgers wave with 1 % noise", lambda t: problems.BURGERS(t / 5), 0.01),
     ):
         truth, runs = make(times), []
         seen = truth + noise * truth.std(0) * np.random.default_rng(0).standard_normal(truth.shape)
