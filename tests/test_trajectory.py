@@ -22,6 +22,7 @@ from ddvms_jax.dynamics.state_space import History
 from ddvms_jax.dynamics.steppers import RK4
 from ddvms_jax.dynamics.term import Drive
 from ddvms_jax.reduction.noise import noise_variances
+from ddvms_jax.selection.closures import Closure
 from ddvms_jax.selection.markov import ClosureContest
 from ddvms_jax.selection.options import Options
 
@@ -102,11 +103,25 @@ def test_a_fit_that_had_to_halve_a_step_foretells_no_gain():
     assert not any(stopping.is_last(*step) for step in steps)
 
 
-def test_the_winner_does_not_depend_on_the_order_in_which_recipes_enter():
+def noisy_waves():
     t, x = np.linspace(0, 30, 150)[:, None], np.linspace(0, 6, 12)
     u = np.cos(x - t) + 0.4 * np.cos(2 * (x - t)) * np.sin(x)
     seen = dv.Snapshots(u + 0.03 * np.random.default_rng(0).standard_normal(u.shape), t[:, 0])
-    problem = dv.reduce(seen, None, dv.pod(seen, 3))
+    return dv.reduce(seen, None, dv.pod(seen, 3))
+
+
+def test_a_former_leader_is_not_run_from_moved_starts_again(monkeypatch):
+    search = ClosureContest(noisy_waves(), Options.of()).winner().candidate.search
+    *former, _ = search.race.leaders
+    assert former
+    for _, space, triple in former:
+        assert len(search.race.survivors(space, np.array([triple]), moved=True)) == 1
+    monkeypatch.setattr(search.race, "survivors", lambda *_, **__: pytest.fail("run again"))
+    assert all(Closure(search, x).is_bounded() for x in former)
+
+
+def test_the_winner_does_not_depend_on_the_order_in_which_recipes_enter():
+    problem = noisy_waves()
     assert problem.noise.any()
     cheap_first = ClosureContest(problem, Options.of())
     cheap_first.first_errors()

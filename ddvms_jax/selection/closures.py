@@ -82,7 +82,7 @@ class Closure(Candidate):
         return Markovian.of(self.model(fold), parameters, *scheme, self.smoothing(fold))
 
     def is_bounded(self) -> bool:
-        return self.finisher == self.search.race.leader or self._survives
+        return self.finisher in self.search.race.leaders or self._survives
 
     @cached_property
     def _survives(self) -> bool:

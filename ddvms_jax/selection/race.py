@@ -56,21 +56,25 @@ class Keep(NamedTuple):
 
 @dataclass(eq=False)
 class Race:
-    """`finishers` survived the checks from unmoved starts, and `leader` those from moved ones too.
+    """`finishers` survived the checks from unmoved starts, and `leaders` those from moved ones too.
 
-    The finishers that are ahead of the leader failed those.
+    Each of them took the lead in its turn. The finishers that are ahead of the last failed those.
     """
 
     spaces: Sequence[Space]
     course: Course
     runners: Sequence[Runner]
     keep: Keep = field(default_factory=Keep)
-    leader: Finisher | None = None
+    leaders: tuple[Finisher, ...] = ()
     finishers: list[Finisher] = field(default_factory=list)
     log: list[tuple[int, Triples, np.ndarray, np.ndarray]] = field(default_factory=list)
     advance: Callable[[float], None] = lambda _: None
     _entered: dict[int, np.ndarray] = field(default_factory=dict)
     _failures: Counter[int] = field(default_factory=Counter)
+
+    @property
+    def leader(self) -> Finisher | None:
+        return self.leaders[-1] if self.leaders else None
 
     @property
     def contenders(self) -> list[Finisher]:
@@ -172,7 +176,7 @@ class Race:
         for some in filter(None, (ahead[:1], ahead[1:])):
             bounded = self.survivors(some[0].space, np.array([x.triple for x in some]), moved=True)
             if len(bounded):
-                self.leader = some[bounded[0]]
+                self.leaders += (some[bounded[0]],)
                 return
 
 
