@@ -175,10 +175,14 @@ class CoupledSpace(Space):
         self.entries = self.estimator.entries(whole, problem)
         self.large, self.small = (np.flatnonzero(np.isin(self._ridges, side)) for side in sides)
         self._solved: dict[tuple[Fold, int, int, int], Weights] = {}
+        self._latest: dict[tuple[Fold, bytes], Pool] = {}
 
     def pool(self, triples: Triples, fold: Fold) -> tuple[Pool, Triples]:
-        weights = algebra().stack([self._solve(fold, *triple) for triple in triples.tolist()])
-        return Pool(weights), np.outer(np.arange(len(weights)), [0, 1, 1])
+        """The same candidates run many stages in turn, and a device keeps a pool that it knows."""
+        if (key := (fold, triples.tobytes())) not in self._latest:
+            weights = [self._solve(fold, *triple) for triple in triples.tolist()]
+            self._latest = {key: Pool(algebra().stack(weights))}
+        return self._latest[key], np.outer(np.arange(len(triples)), [0, 1, 1])
 
     def _solve(self, fold: Fold, r1: int, large: int, small: int) -> Weights:
         key = (fold, r1, large, small)

@@ -59,9 +59,8 @@ class ConservingProblem(Pytree):
 
     def __init__(self, factorisation: Factorisation, ridges: RidgeWeights) -> None:
         ridges, values = np.maximum(ridges, SMALLEST_RIDGE), factorisation.values
-        distinct = {w: factorisation.covariance(w) * factorisation.scales for w in set(ridges)}
-        free = {w: factorisation.solve(Ridge().gains(values, w)) for w in distinct}
-        self.covariances = [distinct[ridge] for ridge in ridges]
+        free = {w: factorisation.solve(Ridge().gains(values, w)) for w in set(ridges)}
+        self.covariances = [factorisation.inverse_hessian(ridge) for ridge in ridges]
         self.factor, self.solution = _solved(self.covariances, [free[ridge] for ridge in ridges])
 
     def project(self, stack: Stack) -> Stack:
@@ -80,9 +79,11 @@ def _linalg(array: AnyArray) -> Any:
 @compiled
 def _solved(covariances: list[AnyArray], free: list[Weights]) -> tuple[AnyArray, Weights]:
     xp, r = namespace(free[0]), len(free)
-    schur = xp.zeros((cubic_index(r).max() + 1,) * 2)
+    count, products = _cubic_parts(r).shape[1], _products(r)
+    flat = xp.zeros(count**2)  # NumPy is several times quicker with one index than with two
     for index, covariance in zip(cubic_index(r), covariances, strict=True):
-        schur = accumulated(schur, np.ix_(index, index), covariance[_products(r), _products(r)])
+        flat = accumulated(flat, count * index[:, None] + index, covariance[products, products])
+    schur = flat.reshape(count, count)
     factor = _linalg(schur).cho_factor(schur.T, overwrite_a=True, check_finite=False)[0]
     weights = xp.stack([own[row] for row, own in enumerate(free)])[..., None]
     return factor, _project(covariances, factor, _project(covariances, factor, weights))[..., 0]

@@ -1,6 +1,6 @@
 """One SVD of the feature matrix serves every row, rank, ridge weight and split."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self
 
@@ -22,6 +22,7 @@ class Factorisation:
     values: Float[AnyArray, " rank"]
     directions: Float[AnyArray, "rank features"]
     loads: Float[AnyArray, "rank r"]
+    _inverses: dict[float, AnyArray] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(
@@ -55,6 +56,12 @@ class Factorisation:
         inside = (self.values**2 + weight) ** -power - weight**-power
         matrix = (self.directions.T * inside) @ self.directions
         return self.scales[:, None] * (matrix + weight**-power * np.eye(len(matrix)))
+
+    def inverse_hessian(self, ridge: float) -> Float[AnyArray, "features features"]:
+        """For the weights of the unscaled features. It is kept, as many splits share a ridge."""
+        if ridge not in self._inverses:
+            self._inverses[ridge] = self.covariance(ridge) * self.scales
+        return self._inverses[ridge]
 
 
 @compiled
