@@ -1,6 +1,6 @@
 """Many forecasts within what a fold holds back, each from the history before it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -74,7 +74,11 @@ class Trials:
         """From each origin: (times, *batch, r), where the windows are (*batch, origins, ...)."""
         with np.errstate(all="ignore"):
             ticks = dynamics.rolled(windows, self._ticks.inputs)
-            return [x.at_times(ticks[..., i, :])[1:] for i, x in enumerate(self._ticks.steps)]
+            return self.at_samples(np.moveaxis(ticks, -2, 0))
+
+    def at_samples(self, paths: Iterable[Float[np.ndarray, "ticks ..."]]) -> list[Any]:
+        """The path from each origin, at the times of the samples after it."""
+        return [x.at_times(path)[1:] for x, path in zip(self._ticks.steps, paths, strict=True)]
 
     def error(self, guesses: Sequence[Table]) -> Any:
         """Of the state, for each of a batch. It is a mean over several horizons.

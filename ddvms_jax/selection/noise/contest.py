@@ -12,7 +12,7 @@ from ddvms_jax.closure.memory.observed import Clock
 from ddvms_jax.closure.noise.autoregression import Shape
 from ddvms_jax.closure.noise.perturb import perturbations_of
 from ddvms_jax.closure.noise.residuals import Residuals, residuals_of
-from ddvms_jax.dynamics.memory.resampling import tick_count, ticks_through
+from ddvms_jax.dynamics.memory.resampling import tick_count
 from ddvms_jax.dynamics.state_space import History
 from ddvms_jax.dynamics.stepping import spline
 from ddvms_jax.dynamics.stochastic.ensemble import Draws, Ensemble, Origin, Paths
@@ -128,23 +128,34 @@ class Contest:
             futures = [runs[x.run].history.rows(slice(x.start, x.stop)) for x in own]
             recall = partial(ensemble.dynamics.recalled_each, pasts)
             recalled = self.fits.problem.once((self, candidate, fold, own[0]), recall)
-            found += _continued(ensemble, pasts, recalled, futures, sizes, draws)
-        return found
+            found += _ticks(ensemble, pasts, recalled, futures, sizes, draws)
+        return trials.at_samples(found)
 
     def _scored(self, members: list[Paths], fold: Fold) -> Outcome:
         """The score is a geometric mean over several horizons, of the coefficients as measured."""
-        trials, draws = self.trials(fold), Draws(np.random.default_rng(1), False)
-        each = []
-        for origin, own in zip(trials.origins, members, strict=True):
+        trials, count = self.trials(fold), members[0].shape[1]
+
+        def measurement() -> list[Paths]:
+            random = np.random.default_rng(1)
+            return [self.fits.sensors * random.standard_normal(x.shape) for x in members]
+
+        errors, each = self.fits.problem.once((self, "measurement", fold, count), measurement), []
+        for origin, own, error in zip(trials.origins, members, errors, strict=True):
             truth = trials.view.runs[origin.run].coefficients[origin.start + 1 : origin.stop]
-            each.append(energy_score(own + self.fits.sensors * draws.normal(*own.shape), truth))
+            each.append(energy_score(own + error, truth))
         scores = np.maximum(by_horizon(each), 0)
-        squares = [x.var(axis=1).sum(axis=1) for x in members]
-        means = [x.mean(axis=1) for x in members]
+        means, squares = map(list, zip(*map(_moments, members), strict=True))
         return Outcome(float(np.prod(scores ** (1 / len(scores)))), means, squares, members[0])
 
 
-def _continued(
+def _moments(members: Paths) -> tuple[Table, Float[np.ndarray, " times"]]:
+    """Their mean, and mean square about it. NumPy's own are slow along such short axes."""
+    mean = np.einsum("tmr->tr", members) / members.shape[1]
+    deviations = members - mean[:, None]
+    return mean, np.einsum("tmr,tmr->t", deviations, deviations) / members.shape[1]
+
+
+def _ticks(
     ensemble: Ensemble,
     pasts: list[History],
     recalled: list[History],
@@ -152,7 +163,7 @@ def _continued(
     sizes: np.ndarray,
     draws: Draws,
 ) -> list[Paths]:
-    """At the later times of each future. Those may differ, so they are read from the ticks."""
+    """From the start of each future, for as long as the longest."""
     tick, origins = ensemble.perturbations.tick, []
     count = max(tick_count(np.asarray(future.times), tick) for future in futures)
     steps = ensemble.steps(tick * np.arange(count + 1))
@@ -163,6 +174,4 @@ def _continued(
         )
         noise_left = dynamics.noise_left(past) if sizes.any() else None
         origins.append(Origin(last, noise_left, curve and curve(steps.sample_times())))
-    paths = np.split(ensemble.run(origins, sizes, steps, draws).paths, len(origins), axis=1)
-    pairs = zip(paths, futures, strict=True)
-    return [np.asarray(ticks_through(x.times, tick, count).at_times(own))[1:] for own, x in pairs]
+    return np.split(ensemble.run(origins, sizes, steps, draws).paths, len(origins), axis=1)
