@@ -110,14 +110,12 @@ def noisy_waves():
     return dv.reduce(seen, None, dv.pod(seen, 3))
 
 
-def test_a_former_leader_is_not_run_from_moved_starts_again(monkeypatch):
+def test_the_leader_is_not_run_from_moved_starts_again(monkeypatch):
     search = ClosureContest(noisy_waves(), Options.of()).winner().candidate.search
-    *former, _ = search.race.leaders
-    assert former
-    for _, space, triple in former:
-        assert len(search.race.survivors(space, np.array([triple]), moved=True)) == 1
+    _, space, triple = leader = search.race.leader
+    assert len(search.race.survivors(space, np.array([triple]), moved=True)) == 1
     monkeypatch.setattr(search.race, "survivors", lambda *_, **__: pytest.fail("run again"))
-    assert all(Closure(search, x).is_bounded() for x in former)
+    assert Closure(search, leader).is_bounded()
 
 
 def test_the_winner_does_not_depend_on_the_order_in_which_recipes_enter():

@@ -82,12 +82,7 @@ class Closure(Candidate):
         return Markovian.of(self.model(fold), parameters, *scheme, self.smoothing(fold))
 
     def is_bounded(self) -> bool:
-        return self.finisher in self.search.race.leaders or self._survives
-
-    @cached_property
-    def _survives(self) -> bool:
-        _, space, triple = self.finisher
-        return len(self.search.race.survivors(space, np.array([triple]), moved=True)) > 0
+        return self.search.race.is_bounded(self.finisher)
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,10 +23,10 @@ def explore(race: Race, index: int, splits: Sequence[int], budget: int) -> bool:
     if count == 0:
         return True
     if count > budget:
-        _descend(race, index, axes, budget)
+        race.on_trust(lambda: _descend(race, index, axes, budget))
         return False
     # A short descent first finds a tight bound, which makes the full sweep cheap.
-    _descend(race, index, axes, count // 20)
+    race.on_trust(lambda: _descend(race, index, axes, count // 20))
     for r1 in splits:
         race.enter(index, _grid([r1], space.large, space.small))
     return True

@@ -59,7 +59,7 @@ class ClosureContest:
             for recipes in (self._recipes[closure] for closure in closures):
                 # Noise leaves no recipe exact, so the dear ones will race anyway. They mostly win
                 # then, and each cheap one that led before them would be checked for nothing.
-                validator.entered([x for x in recipes if x.dear and self.problem.noise.any()])
+                validator.enter([x for x in recipes if x.dear and self.problem.noise.any()])
                 validator.admit(recipes)
             validator.decide()
         best = validator.winner

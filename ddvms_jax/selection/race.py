@@ -3,6 +3,10 @@
 A cost is a sum of terms that are never negative, so a candidate whose partial sum passes a bound
 cannot come back. Only a candidate that passed the boundedness check leads. The leader, and those
 that are kept behind it, are therefore exactly those of an exhaustive search.
+
+The check from moved starts is dear, and most leaders are soon passed. So candidates may enter on
+trust: each new leader gets only a few of those starts, and the last gets them all. If it fails,
+it may have pruned the true leader, and what entered on trust is run again with every check.
 """
 
 from collections import Counter
@@ -54,35 +58,81 @@ class Keep(NamedTuple):
         return min(last, self.slack * leader.cost + (self.slack - 1) * self.floor)
 
 
+class _Standing(NamedTuple):
+    """Enough to take a race back to how it stood. It had so many `finishers` and `records`."""
+
+    leader: Finisher | None
+    entered: dict[int, np.ndarray]
+    finishers: int
+    records: int
+
+
 @dataclass(eq=False)
 class Race:
-    """`finishers` survived the checks from unmoved starts, and `leaders` those from moved ones too.
+    """`finishers` survived the checks from unmoved starts, and the leader those from moved ones.
 
-    Each of them took the lead in its turn. The finishers that are ahead of the last failed those.
+    The finishers that are ahead of it failed those.
     """
 
     spaces: Sequence[Space]
     course: Course
     runners: Sequence[Runner]
     keep: Keep = field(default_factory=Keep)
-    leaders: tuple[Finisher, ...] = ()
     finishers: list[Finisher] = field(default_factory=list)
     log: list[tuple[int, Triples, np.ndarray, np.ndarray]] = field(default_factory=list)
     advance: Callable[[float], None] = lambda _: None
+    _leader: Finisher | None = None
     _entered: dict[int, np.ndarray] = field(default_factory=dict)
     _failures: Counter[int] = field(default_factory=Counter)
+    _bounded: dict[Finisher, bool] = field(default_factory=dict)
+    _on_trust: tuple[tuple[_Standing, Keep, Callable[[], object]], ...] = ()
+    _trusting: bool = False
 
     @property
     def leader(self) -> Finisher | None:
-        return self.leaders[-1] if self.leaders else None
+        """Only the entries inside `on_trust` see one that has not passed every check."""
+        self.confirm()
+        return self._leader
 
     @property
     def contenders(self) -> list[Finisher]:
         """The leader and the finishers behind it, in order."""
-        return sorted(x for x in self.finishers if self.leader and x >= self.leader)
+        leader = self.leader
+        return sorted(x for x in self.finishers if leader and x >= leader)
+
+    def on_trust(self, entries: Callable[[], object]) -> None:
+        """Call `entries`, which enters candidates. It may be called once more, by `confirm`."""
+        before = _Standing(self._leader, self._entered, len(self.finishers), len(self.log))
+        self._on_trust += ((before, self.keep, entries),)
+        self._trusting = True
+        try:
+            entries()
+        finally:
+            self._trusting = False
+
+    def confirm(self) -> None:
+        if self._trusting or not self._on_trust:
+            return
+        pending, self._on_trust = self._on_trust, ()
+        if self._leader is None or self.is_bounded(self._leader):
+            return
+        self._leader, self._entered, finishers, records = pending[0][0]
+        del self.finishers[finishers:], self.log[records:]
+        # Their progress has been counted already.
+        keep, advance, self.advance = self.keep, self.advance, lambda _: None
+        for _, self.keep, entries in pending:
+            entries()
+        self.keep, self.advance = keep, advance
+
+    def is_bounded(self, finisher: Finisher) -> bool:
+        if finisher not in self._bounded:
+            alive = self.survivors(finisher.space, np.array([finisher.triple]), moved=True)
+            self._bounded = self._bounded | {finisher: len(alive) > 0}
+        return self._bounded[finisher]
 
     def unseen(self, space: int, triples: Triples) -> Triples:
         """The candidates not yet entered, in their order, each in its standard form."""
+        self.confirm()
         triples = np.array(triples, np.int64).reshape(-1, 3)
         triples[triples[:, 1] == triples[:, 2], 0] = 0
         codes = _codes(triples)
@@ -140,7 +190,7 @@ class Race:
 
         def bound() -> float:
             # The margin keeps round-off from pruning a tie.
-            return self.keep.bound(self.leader, self.finishers[earlier:]) * (1 + 1e-12)
+            return self.keep.bound(self._leader, self.finishers[earlier:]) * (1 + 1e-12)
 
         def scored(group: np.ndarray, stages: Sequence[Stage]) -> np.ndarray:
             for stage in stages:
@@ -171,12 +221,18 @@ class Race:
     def _finish(self, group: list[Finisher]) -> None:
         """Moved starts are dear, so only those that would take the lead are run from them."""
         self.finishers += group
-        ahead = sorted(x for x in group if self.leader is None or x < self.leader)
+        unbeaten = (x for x in group if self._leader is None or x < self._leader)
+        ahead = sorted(x for x in unbeaten if self._bounded.get(x, True))
+        starts = [0 if x.nudges is None else len(x.nudges) for x in self.course.checks]
+        checks = [i for i, n in enumerate(starts) if n == 1 or (n and not self._trusting)]
         # The best mostly passes, which makes the rest needless.
         for some in filter(None, (ahead[:1], ahead[1:])):
-            bounded = self.survivors(some[0].space, np.array([x.triple for x in some]), moved=True)
-            if len(bounded):
-                self.leaders += (some[bounded[0]],)
+            alive = self._passing(some[0].space, np.array([x.triple for x in some]), checks)
+            failed = {x: False for i, x in enumerate(some) if i not in alive}
+            passed = {} if self._trusting else dict.fromkeys(some, True)
+            self._bounded = self._bounded | passed | failed
+            if len(alive):
+                self._leader = some[alive[0]]
                 return
 
 

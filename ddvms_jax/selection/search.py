@@ -49,11 +49,13 @@ class Search:
     def two_scales(self, space: int, triples: Triples) -> None:
         self.race.keep = self._pruning(self.finalists)
         # A spread of the path first, so that the bound is soon tight.
-        self.race.enter(space, np.vstack([triples[:: len(triples) // 16 + 1], triples]))
+        triples = np.vstack([triples[:: len(triples) // 16 + 1], triples])
+        self.race.on_trust(lambda: self.race.enter(space, triples))
 
     def three_scales(self, splits: Sequence[int]) -> None:
         """Of so many, only one that takes the lead is worth the other folds."""
         race, execution = self.race, self.settings.options.execution
+        race.confirm()
         race.keep = self._pruning(Keep())
         if execution.precision == "float64":
             return self._explore(race, splits)
@@ -107,6 +109,7 @@ class Search:
                     share = min(share, effort.coupled_budget(self.problem.r))
             with progress_bar("Three-scale search", share) as race.advance:
                 self.exhaustive &= explore.explore(race, index, splits, share)
+        race.confirm()
 
     def _pruning(self, keep: Keep) -> Keep:
         return keep if self.settings.options.execution.prune else Keep(slack=np.inf)

@@ -48,8 +48,8 @@ class Validator:
         self._out: set[Recipe] = set()
         self._ruled: dict[Recipe, Row] = {}
 
-    def entered(self, recipes: Sequence[Recipe]) -> float:
-        """Race them on the first fold, and give the least error."""
+    def enter(self, recipes: Sequence[Recipe]) -> None:
+        """Race them on the first fold."""
         new = [x for x in recipes if x not in self._entered]
         promises = {x: x.promise() for x in counted("Fitting recipes", new)}
         new.sort(key=promises.__getitem__)
@@ -57,6 +57,10 @@ class Validator:
             for _ in self._map(lambda x: x.enter(), new):
                 advance(1)
         self._entered.update(new)
+
+    def entered(self, recipes: Sequence[Recipe]) -> float:
+        """Race them, and give the least error."""
+        self.enter(recipes)
         return min(map(_first_error, recipes), default=np.inf)
 
     def add(
@@ -74,7 +78,7 @@ class Validator:
         if exact and len(self.folds) > 1:
             self._untried |= {x: "spared" for x in recipes if x.dear}
         else:
-            self.entered(recipes)
+            self.enter(recipes)
         self.record(recipes)
         ahead = sorted((x for x in recipes if _first_error(x) <= bar), key=_first_error)[:places]
         self._out.update(set(recipes) - set(ahead))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jaxtyping import Float
 
+from ddvms_jax.dynamics.arrays import AnyArray
 from ddvms_jax.dynamics.memory.dynamics import WithMemory
 from ddvms_jax.dynamics.memory.resampling import tick_count, ticks_through
 from ddvms_jax.dynamics.state_space import History
@@ -74,9 +75,9 @@ class Trials:
         """From each origin: (times, *batch, r), where the windows are (*batch, origins, ...)."""
         with np.errstate(all="ignore"):
             ticks = dynamics.rolled(windows, self._ticks.inputs)
-            return self.at_samples(np.moveaxis(ticks, -2, 0))
+            return self.at_samples(ticks[..., i, :] for i in range(len(self.origins)))
 
-    def at_samples(self, paths: Iterable[Float[np.ndarray, "ticks ..."]]) -> list[Any]:
+    def at_samples(self, paths: Iterable[Float[AnyArray, "ticks ..."]]) -> list[Any]:
         """The path from each origin, at the times of the samples after it."""
         return [x.at_times(path)[1:] for x, path in zip(self._ticks.steps, paths, strict=True)]
 
