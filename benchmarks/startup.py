@@ -63,14 +63,16 @@ def python(*arguments, cache):
 def script():
     """Taken in turn, several times, and the best of each. A first run has an empty cache."""
     times, rows = np.linspace(0, 100, 1000), []
-    for name, make, noise in (
-        ("a periodic flow", problems.HARMONICS, 0),
-        ("a decaying Burgers wave", lambda t: problems.BURGERS(t / 5), 0),
-        ("the periodic flow with 5 % noise", problems.HARMONICS, 0.05),
-        ("the Burgers wave with 1 % noise", lambda t: problems.BURGERS(t / 5), 0.01),
+    periodic, wave = problems.HARMONICS(times), problems.BURGERS(times / 5)
+    for name, truth, noise, seed in (
+        ("a periodic flow", periodic, 0, 0),
+        ("a decaying Burgers wave", wave, 0, 0),
+        ("the periodic flow with 5 % noise", periodic, 0.05, 0),
+        ("the Burgers wave with 1 % noise", wave, 0.01, 0),
+        ("the Burgers wave with another draw of that noise", wave, 0.01, 1),
     ):
-        truth, runs = make(times), []
-        seen = truth + noise * truth.std(0) * np.random.default_rng(0).standard_normal(truth.shape)
+        white, runs = np.random.default_rng(seed).standard_normal(truth.shape), []
+        seen = truth + noise * truth.std(0) * white
         with tempfile.TemporaryDirectory() as folder:
             path = f"{folder}/run.npz"
             np.savez(path, u=seen[:700], t=times[:700], ahead=times[700:], truth=truth[700:])
