@@ -13,6 +13,9 @@ from ddvms_jax.dynamics.features import Features
 from ddvms_jax.dynamics.term import Drive
 from ddvms_jax.reduction.problem import Table
 
+#: In bytes: the inverse Hessians of a default path of ridges at r = 25.
+_KEPT = 2**24
+
 
 @dataclass(frozen=True, eq=False)
 class Factorisation:
@@ -60,6 +63,8 @@ class Factorisation:
     def inverse_hessian(self, ridge: float) -> Float[AnyArray, "features features"]:
         """For the weights of the unscaled features. It is kept, as many splits share a ridge."""
         if ridge not in self._inverses:
+            if sum(x.nbytes for x in self._inverses.values()) > _KEPT:
+                self._inverses.clear()
             self._inverses[ridge] = self.covariance(ridge) * self.scales
         return self._inverses[ridge]
 
