@@ -39,6 +39,11 @@ class Course(NamedTuple):
     checks: Sequence[Stage]
     limit: float
 
+    def checks_with(self, fewest: int, most: float) -> list[int]:
+        """Those that have so many moved starts."""
+        counts = (0 if x.nudges is None else len(x.nudges) for x in self.checks)
+        return [index for index, count in enumerate(counts) if fewest <= count <= most]
+
 
 class Keep(NamedTuple):
     """Of those that enter together, the best `places` that cost up to `slack` times the leader.
@@ -58,13 +63,17 @@ class Keep(NamedTuple):
         return min(last, self.slack * leader.cost + (self.slack - 1) * self.floor)
 
 
-class _Standing(NamedTuple):
-    """Enough to take a race back to how it stood. It had so many `finishers` and `records`."""
+class _Unconfirmed(NamedTuple):
+    """`entries` made on trust, and how the race stood before them.
+
+    It had so many `finishers` and `records`.
+    """
 
     leader: Finisher | None
     entered: dict[int, np.ndarray]
     finishers: int
     records: int
+    entries: list[Callable[[], object]]
 
 
 @dataclass(eq=False)
@@ -85,7 +94,7 @@ class Race:
     _entered: dict[int, np.ndarray] = field(default_factory=dict)
     _failures: Counter[int] = field(default_factory=Counter)
     _bounded: dict[Finisher, bool] = field(default_factory=dict)
-    _on_trust: tuple[tuple[_Standing, Keep, Callable[[], object]], ...] = ()
+    _unconfirmed: _Unconfirmed | None = None
     _trusting: bool = False
 
     @property
@@ -101,9 +110,14 @@ class Race:
         return sorted(x for x in self.finishers if leader and x >= leader)
 
     def on_trust(self, entries: Callable[[], object]) -> None:
-        """Call `entries`, which enters candidates. It may be called once more, by `confirm`."""
-        before = _Standing(self._leader, self._entered, len(self.finishers), len(self.log))
-        self._on_trust += ((before, self.keep, entries),)
+        """Call `entries`, which enters candidates. It may be called once more, by `confirm`.
+
+        So confirm before `keep` is changed.
+        """
+        if self._unconfirmed is None:
+            lengths = len(self.finishers), len(self.log)
+            self._unconfirmed = _Unconfirmed(self._leader, self._entered, *lengths, [])
+        self._unconfirmed.entries.append(entries)
         self._trusting = True
         try:
             entries()
@@ -111,18 +125,18 @@ class Race:
             self._trusting = False
 
     def confirm(self) -> None:
-        if self._trusting or not self._on_trust:
+        if self._trusting or self._unconfirmed is None:
             return
-        pending, self._on_trust = self._on_trust, ()
+        before, self._unconfirmed = self._unconfirmed, None
         if self._leader is None or self.is_bounded(self._leader):
             return
-        self._leader, self._entered, finishers, records = pending[0][0]
-        del self.finishers[finishers:], self.log[records:]
+        self._leader, self._entered = before.leader, before.entered
+        del self.finishers[before.finishers :], self.log[before.records :]
         # Their progress has been counted already.
-        keep, advance, self.advance = self.keep, self.advance, lambda _: None
-        for _, self.keep, entries in pending:
+        advance, self.advance = self.advance, lambda _: None
+        for entries in before.entries:
             entries()
-        self.keep, self.advance = keep, advance
+        self.advance = advance
 
     def is_bounded(self, finisher: Finisher) -> bool:
         if finisher not in self._bounded:
@@ -172,7 +186,7 @@ class Race:
 
     def survivors(self, space: int, triples: Triples, moved: bool) -> np.ndarray:
         """Which of them pass the checks from moved starts, or those from unmoved ones."""
-        own = [i for i, x in enumerate(self.course.checks) if (x.nudges is not None) == moved]
+        own = self.course.checks_with(1, np.inf) if moved else self.course.checks_with(0, 0)
         return self._passing(space, triples, own)
 
     def _passing(self, space: int, triples: Triples, checks: Sequence[int]) -> np.ndarray:
@@ -223,8 +237,7 @@ class Race:
         self.finishers += group
         unbeaten = (x for x in group if self._leader is None or x < self._leader)
         ahead = sorted(x for x in unbeaten if self._bounded.get(x, True))
-        starts = [0 if x.nudges is None else len(x.nudges) for x in self.course.checks]
-        checks = [i for i, n in enumerate(starts) if n == 1 or (n and not self._trusting)]
+        checks = self.course.checks_with(1, 1 if self._trusting else np.inf)
         # The best mostly passes, which makes the rest needless.
         for some in filter(None, (ahead[:1], ahead[1:])):
             alive = self._passing(some[0].space, np.array([x.triple for x in some]), checks)
