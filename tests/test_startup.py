@@ -5,13 +5,14 @@ from concurrent.futures import ThreadPoolExecutor
 import jax.experimental.xla_metadata
 import numpy as np
 import pytest
+import scipy.linalg
 from helpers import python
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.ndimage import percentile_filter
 from scipy.optimize import isotonic_regression
 
-from ddvms_jax.dynamics import compilation_cache, fusion
+from ddvms_jax.dynamics import compilation_cache, fusion, lapack
 from ddvms_jax.reduction.outliers import _running
 from ddvms_jax.trust.curves import _isotonic
 
@@ -84,7 +85,24 @@ print(*sys.modules)
     assert "ddvms_jax.trust.assess" in loaded
     slow = {"diffrax", "h5py", "matplotlib", "pandas", "optax", "rich", "xarray"}
     slow |= {f"scipy.{x}" for x in ("optimize", "signal", "special", "stats", "ndimage")}
+    slow |= {"scipy.linalg", "scipy.sparse"}
     assert not loaded & (slow | {"ddvms_jax.selection.memory.rounds"})
+
+
+@pytest.mark.parametrize("imports", ["scipy.linalg", "ddvms_jax.dynamics.lapack"])
+def test_our_lapack_is_scipys_whichever_is_imported_first(imports):
+    code = f"""
+import {imports}
+import scipy.linalg
+from ddvms_jax.dynamics.lapack import blas, lapack
+print(lapack.dpbtrf is scipy.linalg.lapack.dpbtrf, blas.dtrsm is scipy.linalg.blas.dtrsm)
+print(*scipy.linalg.solveh_banded([[0, 1.0], [2, 2]], [3, 3]).round(12))
+"""
+    assert python(code).stdout.split() == ["True", "True", "1.0", "1.0"]
+
+
+def test_the_public_lapack_stands_in_if_scipy_renames_its_extension():
+    assert lapack.routines("lapack", "_renamed") is scipy.linalg.lapack
 
 
 def test_loading_a_name_leaves_the_garbage_collector_as_it_was():

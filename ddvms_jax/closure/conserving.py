@@ -6,17 +6,16 @@ multipliers, a system half the size of the null space, which takes any ridge wei
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any, final
+from typing import final
 
-import jax
 import numpy as np
-import scipy.linalg
 from jaxtyping import Float, Int
 
 from ddvms_jax.closure.factorisation import Factorisation
 from ddvms_jax.closure.forms import CoupledForm, RidgeWeights
 from ddvms_jax.closure.regularisers import Ridge
 from ddvms_jax.dynamics.arrays import AnyArray, Weights, accumulated, compiled, namespace, updated
+from ddvms_jax.dynamics.lapack import cholesky, cholesky_solve
 from ddvms_jax.dynamics.operators import monomial_count
 from ddvms_jax.dynamics.pytree import Pytree
 
@@ -72,10 +71,6 @@ class ConservingProblem(Pytree):
         return remove_round_off(self.project(weights[..., None])[..., 0])
 
 
-def _linalg(array: AnyArray) -> Any:
-    return scipy.linalg if namespace(array) is np else jax.scipy.linalg
-
-
 @compiled
 def _solved(covariances: list[AnyArray], free: list[Weights]) -> tuple[AnyArray, Weights]:
     xp, r = namespace(free[0]), len(free)
@@ -83,8 +78,7 @@ def _solved(covariances: list[AnyArray], free: list[Weights]) -> tuple[AnyArray,
     flat = xp.zeros(count**2)  # NumPy is several times quicker with one index than with two
     for index, covariance in zip(cubic_index(r), covariances, strict=True):
         flat = accumulated(flat, count * index[:, None] + index, covariance[products, products])
-    schur = flat.reshape(count, count)
-    factor = _linalg(schur).cho_factor(schur.T, overwrite_a=True, check_finite=False)[0]
+    factor = cholesky(flat.reshape(count, count))
     weights = xp.stack([own[row] for row, own in enumerate(free)])[..., None]
     return factor, _project(covariances, factor, _project(covariances, factor, weights))[..., 0]
 
@@ -99,8 +93,7 @@ def _cubic_sums(stack: Stack) -> Float[AnyArray, "cubic stack"]:
 
 @compiled
 def _project(covariances: list[AnyArray], factor: AnyArray, stack: Stack) -> Stack:
-    r, excess = len(stack), _cubic_sums(stack)
-    multipliers = _linalg(excess).cho_solve((factor, False), excess, check_finite=False)
+    r, multipliers = len(stack), cholesky_solve(factor, _cubic_sums(stack))
     pairs = zip(covariances, cubic_index(r), strict=True)
     return stack - namespace(stack).stack([x[:, _products(r)] @ multipliers[i] for x, i in pairs])
 

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 from jaxtyping import Float
 
 from ddvms_jax.dynamics.derivatives import time_derivative
@@ -105,7 +104,8 @@ class Fold:
         if modelled > problem.r:
             seen = np.vstack([run.coefficients[:, :modelled] for run in self.seen_runs(problem)])
             turn = np.linalg.svd(seen, full_matrices=len(seen) < modelled)[2].T
-        modes = scipy.linalg.block_diag(turn, np.eye(width - modelled))
+        modes = np.eye(width)
+        modes[:modelled, :modelled] = turn
         runs = tuple(
             replace(run, coefficients=run.coefficients @ modes, rates=run.rates @ turn, beyond=None)
             for run in problem.wide_runs

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
+import scipy
 from jaxtyping import Float
 
 from ddvms_jax.data.checks import finite_array
@@ -20,7 +20,7 @@ _FACTORISATION_LIMIT = 50_000
 class InnerProduct:
     """`matrix` is None for the Euclidean product. Weights are held as a diagonal matrix."""
 
-    matrix: sp.csr_array | None
+    matrix: "scipy.sparse.csr_array | None"
 
     def __call__(self, vectors: Vectors) -> Vectors:
         return vectors if self.matrix is None else self.matrix @ vectors
@@ -28,7 +28,9 @@ class InnerProduct:
     def solve(self, vectors: Vectors) -> Vectors:
         if self.matrix is None:
             return vectors
-        return sp.linalg.splu(sp.csc_array(self.matrix), "MMD_AT_PLUS_A").solve(vectors)
+        return scipy.sparse.linalg.splu(scipy.sparse.csc_array(self.matrix), "MMD_AT_PLUS_A").solve(
+            vectors
+        )
 
 
 def as_inner_product(
@@ -40,20 +42,20 @@ def as_inner_product(
     if value is None:
         return InnerProduct(None)
     unknowns = int(np.prod(field_shape))
-    if not sp.issparse(value):
+    if not scipy.sparse.issparse(value):
         if missing is not None and np.size(value) == unknowns:
             value = np.where(missing, 1, np.ravel(value))
         value = finite_array(value, "the inner product")
         if value.shape in ((), field_shape, (unknowns,), (unknowns, 1), (1, unknowns)):
-            value = sp.diags_array(np.broadcast_to(value.ravel(), unknowns))
+            value = scipy.sparse.diags_array(np.broadcast_to(value.ravel(), unknowns))
     if value.shape != (unknowns, unknowns):
         raise InputError(
             f"The inner product has shape {value.shape}, but the states have {unknowns} unknowns. "
             f"Give {unknowns} weights, or a {unknowns} x {unknowns} matrix."
         )
-    matrix = sp.csr_array(value)
+    matrix = scipy.sparse.csr_array(value)
     data = finite_array(matrix.data, "the inner product")
-    matrix = sp.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+    matrix = scipy.sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
     if abs(matrix - matrix.T).max() > 1e-7 * abs(matrix).max():
         raise InputError(
             "The inner product is not symmetric. Give the mass matrix as assembled, before "
@@ -67,20 +69,20 @@ def as_inner_product(
     return InnerProduct(matrix)
 
 
-def _positive_definite(matrix: sp.csr_array) -> bool:
+def _positive_definite(matrix: "scipy.sparse.csr_array") -> bool:
     diagonal = matrix.diagonal()
     if diagonal.min() <= 0:
         return False
     if np.all(abs(matrix).sum(axis=1) < (2 - 1e-10) * diagonal):
         return True
-    scale = sp.diags_array(diagonal**-0.5)
+    scale = scipy.sparse.diags_array(diagonal**-0.5)
     scaled = scale @ matrix @ scale
     if len(diagonal) > _FACTORISATION_LIMIT and _converges_as_definite(scaled):
         return True
     try:
         options = {"SymmetricMode": True}
-        factors = sp.linalg.splu(
-            sp.csc_array(scaled), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options
+        factors = scipy.sparse.linalg.splu(
+            scipy.sparse.csc_array(scaled), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options
         )
     except RuntimeError:
         return False
@@ -89,7 +91,7 @@ def _positive_definite(matrix: sp.csr_array) -> bool:
     return bool(unpivoted and factors.U.diagonal().min() > 1e-12)
 
 
-def _converges_as_definite(matrix: sp.csr_array) -> bool:
+def _converges_as_definite(matrix: "scipy.sparse.csr_array") -> bool:
     """Conjugate gradients cannot solve for a random vector unless it meets every eigenvalue.
 
     So convergence with only positive curvatures shows definiteness, with no factorisation.

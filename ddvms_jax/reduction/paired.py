@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
+import scipy
 
 from ddvms_jax.reduction.systems import Parametric, as_system
 
@@ -18,9 +18,9 @@ def paired_system(system: Any) -> Any:
 def paired_product(product: Any, shape: tuple[int, ...]) -> Any:
     """Weights, or a Hermitian matrix, for a field of this shape. Anything else is left as it is."""
     size = int(np.prod(shape))
-    if sp.issparse(product) or (np.shape(product) == (size, size) != shape):
-        own = sp.csr_array(product)
-        return sp.block_array([[own.real, -own.imag], [own.imag, own.real]], format="csr")
+    if scipy.sparse.issparse(product) or (np.shape(product) == (size, size) != shape):
+        own = scipy.sparse.csr_array(product)
+        return scipy.sparse.block_array([[own.real, -own.imag], [own.imag, own.real]], format="csr")
     return np.tile(np.ravel(product), 2) if np.size(product) == size > 1 else product
 
 
@@ -33,14 +33,16 @@ class _Paired:
         own = self.system.mass
         if own is None:
             return None
-        square = sp.issparse(own) or (np.ndim(own) == 2 and np.array_equal(own, np.conj(own).T))
+        square = scipy.sparse.issparse(own) or (
+            np.ndim(own) == 2 and np.array_equal(own, np.conj(own).T)
+        )
         return paired_product(own, np.shape(own)[:1] if square else np.shape(own))
 
     @property
     def input_matrix(self) -> Any:
         if (own := getattr(self.system, "input_matrix", None)) is None:
             return None
-        own = own.toarray() if sp.issparse(own) else np.asarray(own)
+        own = own.toarray() if scipy.sparse.issparse(own) else np.asarray(own)
         return np.concatenate([own.real, own.imag])
 
     def residual(self, u: np.ndarray) -> np.ndarray:

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 from jaxtyping import Float
 
 from ddvms_jax.data import checks
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.data.sources import NO_SOURCES
+from ddvms_jax.dynamics.lapack import lapack
 from ddvms_jax.errors import InputError, caller_level
 from ddvms_jax.reduction.basis import Basis, default_spare
 from ddvms_jax.reduction.inner_product import InnerProduct, as_inner_product
@@ -186,7 +186,7 @@ def _check_converged(residuals: np.ndarray, energies: Energies, complete: bool) 
 def _orthonormal(modes: Vectors, product: InnerProduct) -> Vectors:
     """Restore what round-off took from the small modes, and fix each mode's sign."""
     factor = np.linalg.cholesky(modes.T @ product(modes))
-    modes = modes @ scipy.linalg.solve_triangular(factor, np.eye(len(factor)), lower=True).T
+    modes = modes @ lapack.dtrtri(factor, lower=True)[0].T
     # A fixed irregular direction decides, since symmetric modes have ties for their largest entry.
     modes *= np.where(np.sin(np.arange(1.0, len(modes) + 1) ** 1.5) @ modes < 0, -1, 1)
     return modes

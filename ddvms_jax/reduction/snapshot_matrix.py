@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
-import scipy.sparse as sp
+import scipy
 from jaxtyping import Float, Int
 
 from ddvms_jax.data.rows import spans
@@ -109,7 +109,7 @@ class SnapshotMatrix:
         return block if self._mean is None else block - self._mean[columns]
 
     def _halves(
-        self, matrix: sp.csr_array | None, columns: slice, block: Block
+        self, matrix: "scipy.sparse.csr_array | None", columns: slice, block: Block
     ) -> tuple[Block, Block]:
         """Two arrays whose product is these columns' part of X M X'."""
         if matrix is None:

@@ -4,7 +4,7 @@ from typing import final
 
 import jax
 import numpy as np
-import scipy.linalg
+import scipy
 from jaxtyping import Float
 
 from ddvms_jax.data.storable import Storable

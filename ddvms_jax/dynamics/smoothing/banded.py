@@ -6,9 +6,9 @@ small products suit an accelerator.
 
 import numpy as np
 from jaxtyping import Float
-from scipy.linalg import blas, lapack
 
 from ddvms_jax.dynamics.arrays import Matrices
+from ddvms_jax.dynamics.lapack import blas, lapack
 
 Column = Float[np.ndarray, "blocks r"]
 Columns = Float[np.ndarray, "blocks r columns"]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self, final
 
 import numpy as np
-import scipy.linalg
+import scipy
 from jaxtyping import Float, Int
 
 from ddvms_jax.reduction.gaps.record import Fill, Interpolation, Method, Record, Values
