@@ -1,5 +1,7 @@
 """How much work a fit may take. These limits make it quick: with more time, each could be wider."""
 
+import math
+
 import numpy as np
 
 from ddvms_jax.dynamics.steppers import HIGH_ORDER, Stepper
@@ -64,18 +66,20 @@ def multiplications(r: int, steps: float, scheme: Scheme) -> float:
 
 
 def default_budget(problem: ReducedProblem, steps: int, scheme: Scheme) -> int:
-    """Three-scale candidates, for about the same arithmetic whatever the size of the problem.
-
-    With no equation there is no closure whose scales differ, so three scales get a tenth of that.
-    """
-    affordable = int(min(5e10 / multiplications(problem.r, steps, scheme), 20_000))
-    return max(60, affordable // (10 if problem.learned else 1))
+    """Three-scale candidates, for about the same arithmetic whatever the size of the problem."""
+    affordable = min(5e10 / multiplications(problem.r, steps, scheme), 20_000)
+    return max(60, _worth_trying(problem, affordable))
 
 
-def coupled_budget(r: int) -> int:
+def coupled_budget(problem: ReducedProblem) -> int:
     """Each coupled candidate also needs a Cholesky factorisation of size r^3 / 6."""
-    unknowns = r * (r + 1) * (r + 2) / 6
-    return int(np.clip(2e7 / (unknowns + 200) ** 2, 12, 200))
+    unknowns = math.comb(problem.r + 2, 3)
+    return max(12, _worth_trying(problem, min(2e7 / (unknowns + 200) ** 2, 200)))
+
+
+def _worth_trying(problem: ReducedProblem, affordable: float) -> int:
+    """With no equation there is no closure whose scales differ, so three scales get a tenth."""
+    return int(affordable) // (10 if problem.learned else 1)
 
 
 def moved_starts(r: int, steps: float, scheme: Scheme, runs: int) -> float:

@@ -106,7 +106,7 @@ class Search:
                 # Beyond the first space candidates are dear, so only the leader's form gets more.
                 share *= index in promising
                 if not isinstance(space, StackedSpace):
-                    share = min(share, effort.coupled_budget(self.problem.r))
+                    share = min(share, effort.coupled_budget(self.problem))
             with progress_bar("Three-scale search", share) as race.advance:
                 self.exhaustive &= explore.explore(race, index, splits, share)
         race.confirm()
