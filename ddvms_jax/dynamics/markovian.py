@@ -80,7 +80,7 @@ class Markovian(Dynamics):
         return as_rows(a, inputs)
 
     def deviations(self, history: History, sensors: Coefficients, white: Window) -> Window:
-        return white * np.pad(sensors, (0, white.shape[-1] - self._r))
+        return white * np.append(sensors, np.zeros(white.shape[-1] - len(sensors)))
 
     def noise_left(self, history: History) -> float:
         """The estimate is about as good as the mean of the samples within `smoothing`."""

@@ -1,6 +1,6 @@
 """The right-hand side of a reduced model: a sum of terms."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, final
 
 import jax
@@ -15,6 +15,7 @@ from ddvms_jax.dynamics.operators import Operators, ParametricOperators
 from ddvms_jax.dynamics.pytree import Pytree
 from ddvms_jax.dynamics.term import (
     UNDRIVEN,
+    Batched,
     Drive,
     InputTerm,
     Modes,
@@ -154,7 +155,6 @@ def galerkin_model(
     return Model(others or {}, {}, galerkin=operators, closure=closure, **views)
 
 
-def sum_of_rates(terms: list[Term], a: Batch, drive: Drive) -> Batch:
-    # Through the class, since equinox takes longer to bind a method than NumPy to run it.
-    first, *rest = (type(term).rates(term, a, drive) for term in terms)
+def sum_of_rates(terms: Sequence[Batched], a: Batch, drive: Drive) -> Batch:
+    first, *rest = (term.rates(a, drive) for term in terms)
     return sum(rest, first)

@@ -1,7 +1,7 @@
 """A part of a model's right-hand side. A model is a sum of terms."""
 
 from abc import abstractmethod
-from typing import Any, NamedTuple, final
+from typing import Any, NamedTuple, Protocol, final
 
 import equinox as eqx
 import jax
@@ -42,6 +42,14 @@ class Needs(NamedTuple):
 
 def most(needs: list[Needs]) -> Needs:
     return Needs(*map(max, zip(Needs(), *needs, strict=True)))
+
+
+class Batched(Protocol):
+    """What a fit asks of a term."""
+
+    def rates(self, a: Batch, drive: Drive = UNDRIVEN) -> Batch: ...
+
+    def jacobians(self, a: Batch, drive: Drive = UNDRIVEN) -> Matrices: ...
 
 
 class Term(Storable, Pytree):

@@ -1,5 +1,6 @@
 """A model's flow over all intervals at once, by RK4, and its exact derivatives."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ from ddvms_jax.dynamics.arrays import AnyArray, Batch, Matrices, namespace
 from ddvms_jax.dynamics.model import sum_of_rates
 from ddvms_jax.dynamics.smoothing.knots import Grid
 from ddvms_jax.dynamics.steppers import RK4_STAGES, runge_kutta
-from ddvms_jax.dynamics.term import Drive, Term
+from ddvms_jax.dynamics.term import Batched, Drive
 
 
 class Flow(NamedTuple):
@@ -19,7 +20,7 @@ class Flow(NamedTuple):
     stages: Float[AnyArray, "stages intervals r"]
 
 
-def flow(terms: list[Term], starts: Batch, grid: Grid) -> Flow:
+def flow(terms: Sequence[Batched], starts: Batch, grid: Grid) -> Flow:
     def rate(step: int, at: int, y: Batch) -> Batch:
         return sum_of_rates(terms, y, grid.at(step, at))
 
@@ -37,7 +38,7 @@ def stage_drive(grid: Grid) -> Drive:
 
 
 def derivatives(
-    terms: list[Term], path: Flow, grid: Grid
+    terms: Sequence[Batched], path: Flow, grid: Grid
 ) -> tuple[Matrices, Float[AnyArray, "stages intervals r r"]]:
     """Of each interval's end: by its start, and by a change of the rate at each stage."""
     xp, (count, intervals, r) = namespace(path.end), path.stages.shape

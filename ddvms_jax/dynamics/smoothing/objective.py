@@ -8,9 +8,8 @@ which leaves a small system for theta.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self, final
+from typing import Any, NamedTuple, Self
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
@@ -23,10 +22,9 @@ from ddvms_jax.dynamics.arrays import (
     namespace,
     placed,
 )
-from ddvms_jax.dynamics.features import Features, Weighted
+from ddvms_jax.dynamics.features import Block, Features
 from ddvms_jax.dynamics.field import VectorField
 from ddvms_jax.dynamics.monomials import QUADRATIC, Monomials
-from ddvms_jax.dynamics.pytree import Pytree
 from ddvms_jax.dynamics.smoothing.banded import Banded
 from ddvms_jax.dynamics.smoothing.flow import Flow, derivatives, flow, stage_drive
 from ddvms_jax.dynamics.smoothing.knots import Knots
@@ -34,7 +32,7 @@ from ddvms_jax.dynamics.smoothing.other_steppers import stepped
 from ddvms_jax.dynamics.smoothing.stopping import Stopping
 from ddvms_jax.dynamics.smoothing.tridiagonal import Tridiagonal
 from ddvms_jax.dynamics.steppers import Stepper
-from ddvms_jax.dynamics.term import Term
+from ddvms_jax.dynamics.term import UNDRIVEN, Batched, Drive
 from ddvms_jax.gauss_newton import gauss_newton
 from ddvms_jax.threads import unlocked_property
 
@@ -50,15 +48,27 @@ class Point(NamedTuple):
     theta: Theta
 
 
+class _Trial(NamedTuple):
+    """Like the term `Weighted`, which takes longer to make than a small model's flow takes."""
+
+    block: Block
+    weights: Weights
+
+    def rates(self, a: Batch, drive: Drive = UNDRIVEN) -> Batch:
+        return self.block(a, drive) @ self.weights.T
+
+    def jacobians(self, a: Batch, drive: Drive = UNDRIVEN) -> Matrices:
+        return self.block.jacobians(self.weights, a, drive)
+
+
 class _Residuals(NamedTuple):
     point: Point
-    terms: list[Term]
+    terms: list[Batched]
     path: Flow
     defects: Batch
 
 
-@final
-class Objective(Pytree):
+class Objective(NamedTuple):
     """The model is the known terms plus theta @ directions @ `features`.
 
     The quadratic terms of `known` are also in `packed`, whose first features are those of `block`.
@@ -70,9 +80,9 @@ class Objective(Pytree):
     directions: Float[AnyArray, "directions features"]
     penalty: Scalar
     span: Scalar
-    stepper: Stepper = eqx.field(static=True)
-    features: Features = eqx.field(static=True)
-    block: Monomials = eqx.field(static=True)
+    stepper: Stepper
+    features: Features
+    block: Monomials
 
     @classmethod
     def of(
@@ -93,13 +103,16 @@ class Objective(Pytree):
         return cls(*arrays, stepper, features, QUADRATIC if curved else Monomials(0, 1))  # type: ignore[call-arg]
 
     def spanning(self, span: float) -> Self:
-        return replace(self, span=placed(np.array(float(span))))
+        return self._replace(span=placed(np.array(float(span))))
 
     def weights(self, theta: Theta) -> Weights:
         return theta @ self.directions
 
     def at(self, point: Point) -> "Evaluated":
-        knots, point, crossing = self.knots, placed(point), None
+        return self._at(placed(point))
+
+    def _at(self, point: Point) -> "Evaluated":
+        knots, crossing = self.knots, None
         if knots.stepper_grid is not None:
             fitted = self.features.terms(self.weights(point.theta)).values()
             field, starts = (
@@ -114,7 +127,7 @@ class Objective(Pytree):
     def minimise(self, point: Point) -> "Evaluated":
         best, halvings = self.at(point), 0
         stopping = Stopping(point.theta.size, point.states.size)
-        for trial in gauss_newton(self.at, best):
+        for trial in gauss_newton(self._at, best):
             if not trial.value < best.value:
                 halvings += 1
                 continue
@@ -165,9 +178,9 @@ def _evaluate(
     knots, block, features = objective.knots, objective.block, objective.features
     first, *rest = features.split(objective.weights(point.theta))
     quadratic = (objective.packed + first)[:, : len(block.degrees(len(first)))]
-    terms = [
-        Weighted(block, quadratic),
-        *map(Weighted, features.blocks[1:], rest),
+    terms: list[Batched] = [
+        _Trial(block, quadratic),
+        *map(_Trial, features.blocks[1:], rest),
         *objective.known.others,
     ]
     path = flow(terms, point.states[:-1], knots.grid)

@@ -30,7 +30,7 @@ _BATCH = 128
 _TICKS = 128
 #: On a CPU, a run of fewer steps than the first takes less time than a compilation. Its batches go
 #: through in blocks of one size.
-_SHORT, _BLOCK = 1024, 32
+_SHORT, _BLOCK = 1024, 64
 
 
 class Draws(NamedTuple):
