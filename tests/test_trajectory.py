@@ -59,24 +59,34 @@ def test_the_flows_derivatives_are_those_of_jax():
     np.testing.assert_allclose(by_rates.sum(axis=0), by_term.constant, atol=1e-12)
 
 
-@given(st.integers(0, 999), st.floats(0.5, 100))
-def test_a_linear_problem_reaches_the_minimum_of_dense_least_squares(seed, span):
+@pytest.mark.parametrize("free", [0, 1])
+@given(seed=st.integers(0, 999), span=st.floats(0.5, 100))
+def test_a_linear_problem_reaches_the_minimum_of_dense_least_squares(free, seed, span):
     random, times = np.random.default_rng(seed), 0.2 * np.arange(12)
     y, linear = random.standard_normal((12, 2)), random.standard_normal((2, 2))
     model = galerkin_model(Operators(np.zeros(2), linear, np.zeros((2, 2, 2))))
     knots = make_knots([Stretch(History(times, y, None), np.arange(12), None)], y, 0.2, None)
-    # Only the constant term is free, so that the defects are linear in all the unknowns.
+    # At most the constant term is free, so that the defects are linear in all the unknowns.
     field = Markovian.of(model, None, RK4(), 0.2).field
-    objective = Objective.of(knots, field, RK4(), directions=np.eye(1, 6), penalty=0.1)
-    objective, start = objective.spanning(span), Point(y, np.zeros((2, 1)))
+    objective = Objective.of(knots, field, RK4(), directions=np.eye(free, 6), penalty=0.1)
+    objective, start = objective.spanning(span), Point(y, np.zeros((2, free)))
 
     powers = [np.linalg.matrix_power(0.2 * linear, k) / math.factorial(k) for k in range(5)]
     carried, forced = sum(powers), 0.2 * sum(x / (k + 1) for k, x in enumerate(powers[:4]))
     defects = np.kron(np.eye(11, 12), carried) - np.kron(np.eye(11, 12, 1), np.eye(2))
-    defects = np.hstack([defects, np.tile(forced, (11, 1))])
+    defects = np.hstack([defects, free * np.tile(forced, (11, 1))])
     matrix = np.vstack([np.eye(24, 26), span * defects, span * 0.1**0.5 * np.eye(2, 26, 24)])
     (least,) = np.linalg.lstsq(matrix, np.append(y, np.zeros(24)))[1]
     assert objective.minimise(start).value == pytest.approx(least, rel=1e-6)
+
+
+def test_the_states_of_a_curved_model_get_more_than_one_step():
+    times, y = 0.2 * np.arange(12), np.random.default_rng(0).standard_normal((12, 3))
+    knots = make_knots([Stretch(History(times, y, None), np.arange(12), None)], y, 0.2, None)
+    field = Markovian.of(galerkin_model(random_operators(0, 3)), None, RK4(), 0.2).field
+    objective, start = Objective.of(knots, field, RK4()).spanning(5), Point(y, np.zeros((3, 0)))
+    after_one = objective.at(start._replace(states=y + objective.at(start).step(1).states))
+    assert objective.minimise(start).value < 0.99 * after_one.value
 
 
 @pytest.mark.parametrize(

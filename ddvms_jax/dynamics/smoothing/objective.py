@@ -16,7 +16,9 @@ from jaxtyping import Float
 from ddvms_jax.dynamics.arrays import (
     AnyArray,
     Batch,
+    Coefficients,
     Matrices,
+    Matrix,
     Weights,
     compiled,
     namespace,
@@ -24,7 +26,7 @@ from ddvms_jax.dynamics.arrays import (
 )
 from ddvms_jax.dynamics.features import Block, Features
 from ddvms_jax.dynamics.field import VectorField
-from ddvms_jax.dynamics.monomials import QUADRATIC, Monomials
+from ddvms_jax.dynamics.monomials import QUADRATIC
 from ddvms_jax.dynamics.smoothing.banded import Banded
 from ddvms_jax.dynamics.smoothing.flow import Flow, derivatives, flow, stage_drive
 from ddvms_jax.dynamics.smoothing.knots import Knots
@@ -61,6 +63,17 @@ class _Trial(NamedTuple):
         return self.block.jacobians(self.weights, a, drive)
 
 
+class _Affine(NamedTuple):
+    constant: Coefficients
+    linear: Matrix
+
+    def rates(self, a: Batch, drive: Drive = UNDRIVEN) -> Batch:
+        return a @ self.linear.T + self.constant
+
+    def jacobians(self, a: Batch, drive: Drive = UNDRIVEN) -> Matrices:
+        return namespace(a).broadcast_to(self.linear, (len(a), *self.linear.shape))
+
+
 class _Residuals(NamedTuple):
     point: Point
     terms: list[Batched]
@@ -71,7 +84,8 @@ class _Residuals(NamedTuple):
 class Objective(NamedTuple):
     """The model is the known terms plus theta @ directions @ `features`.
 
-    The quadratic terms of `known` are also in `packed`, whose first features are those of `block`.
+    The quadratic terms of `known` are also in `packed`. Unless the model is `curved`, the
+    products among them are all zero, and stay so.
     """
 
     knots: Knots
@@ -82,7 +96,7 @@ class Objective(NamedTuple):
     span: Scalar
     stepper: Stepper
     features: Features
-    block: Monomials
+    curved: bool
 
     @classmethod
     def of(
@@ -100,10 +114,16 @@ class Objective(NamedTuple):
         products = slice(len(packed) + 1, packed.shape[1])
         curved = packed[:, products].any() or directions[:, products].any()
         arrays = placed((knots, known, packed, directions, np.array(float(penalty)), np.array(1.0)))
-        return cls(*arrays, stepper, features, QUADRATIC if curved else Monomials(0, 1))  # type: ignore[call-arg]
+        return cls(*arrays, stepper, features, bool(curved))  # type: ignore[call-arg]
 
     def spanning(self, span: float) -> Self:
         return self._replace(span=placed(np.array(float(span))))
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether the defects are linear in all that is free, and their derivatives exact."""
+        fixed = not len(self.directions) and self.knots.stepper_grid is None
+        return fixed and not (self.curved or self.known.others)
 
     def weights(self, theta: Theta) -> Weights:
         return theta @ self.directions
@@ -126,6 +146,8 @@ class Objective(NamedTuple):
 
     def minimise(self, point: Point) -> "Evaluated":
         best, halvings = self.at(point), 0
+        if self.is_least_squares:
+            return min(best, next(gauss_newton(self._at, best), best), key=lambda x: x.value)
         stopping = Stopping(point.theta.size, point.states.size)
         for trial in gauss_newton(self._at, best):
             if not trial.value < best.value:
@@ -175,11 +197,13 @@ class Evaluated:
 def _evaluate(
     objective: Objective, point: Point, crossing: tuple[Batch, Batch] | None
 ) -> tuple[_Residuals, Scalar]:
-    knots, block, features = objective.knots, objective.block, objective.features
+    knots, features = objective.knots, objective.features
     first, *rest = features.split(objective.weights(point.theta))
-    quadratic = (objective.packed + first)[:, : len(block.degrees(len(first)))]
+    packed = objective.packed + first
     terms: list[Batched] = [
-        _Trial(block, quadratic),
+        _Trial(QUADRATIC, packed)
+        if objective.curved
+        else _Affine(packed[:, 0], packed[:, 1 : len(packed) + 1]),
         *map(_Trial, features.blocks[1:], rest),
         *objective.known.others,
     ]
