@@ -66,6 +66,15 @@ def test_leaders_that_are_passed_never_get_the_dear_check():
     assert race.dear_checks == {race.leader.triple[1:]: 1}
 
 
+def test_only_a_model_that_stands_still_is_spared_the_checks():
+    race = TableRace(np.eye(SIDE), np.ones((3, SIDE, SIDE), bool))
+    race.course = race.course._replace(stands_still=True)
+    race.enter(0, np.array([(1, 0, 1), (0, 1, 1)]))
+    assert race.leader is None
+    race.enter(0, np.zeros((1, 3), int))
+    assert race.leader.triple == (0, 0, 0)
+
+
 def test_a_descent_that_ends_at_an_unbounded_leader_is_made_again_with_every_check():
     large, small = np.meshgrid(ENTRIES, ENTRIES, indexing="ij")
     table, fails = 1 + np.hypot(large - 10.3, small - 1.1), np.zeros((3, SIDE, SIDE), bool)

@@ -20,6 +20,7 @@ from ddvms_jax.dynamics.markovian import Markovian
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.dynamics.term import Parameters
+from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.selection.kernel import Lane, Outcome, Shared, run_batch
 from ddvms_jax.selection.tape import Stage, Tape
 from ddvms_jax.threads import cores
@@ -104,6 +105,7 @@ class Runner:
         self._devices = len(devices)
         self._batch = self._devices * (_CPU_BATCH if self._lanes == 1 else self._lanes)
         self._placed = {} if placed is None else placed
+        self._pools: dict[Fold, tuple[AnyArray, AnyArray]] = {}
 
     @property
     def capacity(self) -> int:
@@ -134,9 +136,7 @@ class Runner:
         known = self._remember(
             (stage.model, stage.parameters, self), partial(self._placed_known, stage)
         )
-        weights, (count, r) = pool.weights, lanes.shift.shape
-        entries = max(1, min(512, _POOL_BYTES // weights[0].nbytes))
-        placed = self._remember((weights,), lambda: self._place(_padded(weights, entries, False)))
+        placed, (count, r) = self._placed_pool(pool.weights, stage.fold), lanes.shift.shape
         outcome = Outcome(np.zeros(count), np.zeros(count, int), np.zeros((count, r)))
         alive = np.arange(count)
         for stop in self._stops(len(stage), count):
@@ -205,8 +205,15 @@ class Runner:
     def _placed_known(self, stage: Stage) -> Markovian:
         return self._place(Markovian.of(self._base(stage.model), stage.parameters, *self._scheme))
 
+    def _placed_pool(self, weights: AnyArray, fold: Fold) -> AnyArray:
+        """A space never goes back to an earlier pool, so only each fold's latest is kept."""
+        if fold not in self._pools or self._pools[fold][0] is not weights:
+            entries = max(1, min(512, _POOL_BYTES // weights[0].nbytes))
+            self._pools[fold] = weights, self._place(_padded(weights, entries, grow=False))
+        return self._pools[fold][1]
+
     def _remember(self, owners: tuple[Any, ...], make: Callable[[], Any]) -> Any:
-        """Keep the device copies of the most recently used tapes, models and pools."""
+        """Keep the device copies of the most recently used tapes and models."""
         key = tuple(map(id, owners))
         entry = self._placed.pop(key) if key in self._placed else (owners, make())
         self._placed[key] = entry

@@ -33,11 +33,15 @@ class Finisher(NamedTuple):
 
 
 class Course(NamedTuple):
-    """Stages that add to the cost, then stages that only have to be survived below `limit`."""
+    """Stages that add to the cost, then stages that only have to be survived below `limit`.
+
+    If the model with no closure `stands_still`, it survives those without being run.
+    """
 
     scoring: Sequence[Stage]
     checks: Sequence[Stage]
     limit: float
+    stands_still: bool = False
 
     def checks_with(self, fewest: int, most: float) -> list[int]:
         """Those that have so many moved starts."""
@@ -192,6 +196,8 @@ class Race:
     def _passing(self, space: int, triples: Triples, checks: Sequence[int]) -> np.ndarray:
         """Candidates tend to fail alike, so the checks that most have failed come first."""
         alive = np.arange(len(triples))
+        if self.course.stands_still and space == 0 and not triples.any():
+            return alive
         for index in sorted(checks, key=lambda x: -self._failures[x]):
             stage, free = self.course.checks[index], np.full(len(alive), np.inf)
             passed = self.costs(space, triples[alive], stage, self.course.limit, free) < free

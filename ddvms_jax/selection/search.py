@@ -39,9 +39,8 @@ class Search:
             for trials in (score.trials(problem) for score in settings.scores)
         ]
         runners = self._runners(replace(options.execution, precision="float64"))
-        self.race = Race(
-            self.spaces, Course(self.stages[0], self.check.stages, settings.limit), runners
-        )
+        course = Course(self.stages[0], self.check.stages, settings.limit, problem.learned)
+        self.race = Race(self.spaces, course, runners)
         # With one score there is no standard error, and only the leader can be chosen.
         far = Keep(effort.FINALISTS, effort.FAR_BEHIND**2, (NEGLIGIBLE * problem.spread) ** 2)
         self.finalists = far if len(settings.scores) > 1 else Keep()
