@@ -48,6 +48,8 @@ class Snapshots:
     field_shape: tuple[int, ...]
     epoch: Epoch | None
     labels: Labels
+    #: One for each parameter, or none if they are known only by their order.
+    parameter_names: tuple[str, ...] = ()
     sources: Sources = NO_SOURCES
     #: Whether a state is the real parts of a complex one, and then its imaginary parts.
     paired = False

@@ -99,6 +99,7 @@ class ReducedProblem:
     outputs: tuple[OutputBasis, ...] = ()
     known_noise: Float[np.ndarray, " r"] | None = None
     input_names: tuple[str, ...] = ()
+    parameter_names: tuple[str, ...] = ()
     _made: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @classmethod

@@ -74,6 +74,7 @@ def reduce(
         probes=probes,
         outputs=outputs,
         input_names=runs[0].input_names,
+        parameter_names=runs[0].parameter_names,
     )
     prepared = tuple(note for run in whole for note in run.notes)
     if system is None:

@@ -42,13 +42,21 @@ class Training(Storable):
     input_order: int = 6
     input_names: tuple[str, ...] = ()
     epoch: Epoch | None = None
+    parameter_names: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, problem: ReducedProblem) -> Self:
         first, last = problem.runs[0], next(run for run in problem.runs if not run.pauses)
         window = float(first.times[0]), float(last.times[-1]), float(np.diff(first.times).mean())
         start = tuple(first.coefficients[0].tolist())
-        return cls(*window, start, problem.peak, input_names=problem.input_names, epoch=first.epoch)
+        return cls(
+            *window,
+            start,
+            problem.peak,
+            input_names=problem.input_names,
+            epoch=first.epoch,
+            parameter_names=problem.parameter_names,
+        )
 
 
 @dataclass(frozen=True, eq=False)
