@@ -18,6 +18,7 @@ from ddvms_jax.data.layout import Layout, unknown_order
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.data.mesh import Mesh
 from ddvms_jax.data.named import Named
+from ddvms_jax.data.parameters import read_run_parameters
 from ddvms_jax.data.rows import spans, window
 from ddvms_jax.data.sources import NO_SOURCES, Sources
 from ddvms_jax.data.stored import Slab, StoredArray, StoredStates
@@ -36,7 +37,8 @@ class Snapshots:
             may be complex. A value that is NaN or masked is missing. An unknown that has no value
             at any time is left out of a fit, and other gaps are filled.
         times: numbers, or dates. Dates become seconds since the first, and stay as `dates`.
-        parameters: the physical parameters of this run.
+        parameters: the physical parameters of this run. A dictionary or a pandas row gives them
+            names, by which they are matched.
         inputs: its controls at each time. A dictionary or a pandas frame gives them names.
         variables: names the blocks of unknowns, in order, each with its size or its shape.
         outputs: what a model should also give, by name: each an array (times, ...), or snapshots.
@@ -61,7 +63,7 @@ class Snapshots:
         states: Inexact[ArrayLike, "times *field"] | StoredStates,
         times: Any,
         *,
-        parameters: Float[ArrayLike, "*parameters"] | None = None,
+        parameters: Any = None,
         inputs: Any = None,
         mesh: Mesh | None = None,
         variables: Mapping[str, int | tuple[int, ...]] | None = None,
@@ -85,10 +87,9 @@ class Snapshots:
             self.field_shape, self.labels, self.mesh = own.shape, own.labels, mesh or own.mesh
             variables = variables or own.variables
         self.variables = as_variables(variables, self.states.shape[1])
-        self.parameters = self.inputs = None
+        self.parameters, self.parameter_names = read_run_parameters(parameters, len(self))
+        self.inputs = None
         self.input_names: tuple[str, ...] = ()
-        if parameters is not None:
-            self.parameters = checks.finite_array(parameters, "the parameters").ravel()
         if inputs is not None:
             self.inputs, self.input_names = self._input_table(Named.of(inputs))
         if not isinstance(outputs, Mapping | None):
