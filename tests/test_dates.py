@@ -5,6 +5,7 @@ import datetime
 import cftime
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import xarray as xr
 from helpers import ddvms, linear_fit, put, relative, wave
@@ -173,3 +174,87 @@ def test_the_command_line_takes_dates_and_gives_them_back():
     written = pd.read_csv("new_forecast.csv", index_col=0, parse_dates=True)
     np.testing.assert_array_equal(written.index, HOURS[59:])
     assert relative(written[["a", "b", "c"]].to_numpy(), U[59:]) < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("heading", "texts", "seconds"),
+    [
+        ("time", "0:00:00 1:00:00 8:00:00 36:00:00 164:00:00", [0, 3600, 28800, 129600, 590400]),
+        ("time", "0:30 1:00 2:00 21:00 23:00", [1800, 3600, 7200, 75600, 82800]),
+        ("time", "20:00 24:00 48:00 72:00 1000:30", [72000, 86400, 172800, 259200, 3601800]),
+        ("time", "0:00:00.5 13:00:00.25 50:00:00.125", [0.5, 46800.25, 180000.125]),
+        ("time", "-0:00:02 -0:00:01 0:00:00 0:00:01", [-2, -1, 0, 1]),
+        ("time", "23:00 24:00 01:00 02:00", [82800, 86400, 90000, 93600]),
+        ("time", "22:00 23:00 07:00 21:00 01:00", [79200, 82800, 111600, 162000, 176400]),
+        ("time", "00:00 12:00 00:00 12:00 00:00", [0, 43200, 86400, 129600, 172800]),
+        ("time", "59:58.5 59:59.5 00:00.5 00:01.5", [3598.5, 3599.5, 3600.5, 3601.5]),
+        ("time", "00:00.5 40:00.5 135:00.5", [0.5, 2400.5, 8100.5]),
+        ("time (mm:ss)", "00:30 25:00 61:00", [30, 1500, 3660]),
+        ("time (hh:mm:ss)", "00:00:00 12:00:00 1.12:00:00", [0, 43200, 129600]),
+    ],
+)
+def test_a_stopwatch_counts_on_and_a_clock_comes_round(heading, texts, seconds):
+    snapshots = dv.load_snapshots(
+        log("a.csv", texts.split(), U[: len(seconds)], f"{heading},a,b,c")
+    )
+    np.testing.assert_array_equal(snapshots.times, seconds)
+
+
+def test_times_of_day_may_fall_through_midnight_and_a_stopwatch_may_be_reset():
+    with pytest.warns(dv.ReadWarning, match="from the last"):
+        falling = dv.load_snapshots(log("a.csv", HOURS[::-1].strftime("%H:%M"), U[::-1]))
+    np.testing.assert_array_equal(np.diff(falling.times), 3600)
+    np.testing.assert_array_equal(falling.states, U)
+    for length in (18, 36):
+        path = log("b.csv", [f"{k % length}:00:00" for k in range(2 * length)], U[: 2 * length])
+        second = dv.load_snapshots(path, run=1)
+        np.testing.assert_array_equal(second.times, 3600 * np.arange(length))
+        np.testing.assert_array_equal(second.states, U[length : 2 * length])
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.timedelta_range("-1s", periods=72, freq="100ms"),
+        pd.timedelta_range("5h", periods=72, freq="13h"),
+        pd.timedelta_range(0, periods=72, freq="D"),
+        *(pd.period_range("2020-01-13", periods=72, freq=step) for step in ("min", "D", "M", "Q")),
+    ],
+)
+@pytest.mark.parametrize("gap", ",;")
+def test_durations_and_periods_are_the_same_in_a_frame_and_in_its_file(index, gap):
+    frame = pd.DataFrame(U, index, list("abc"))
+    frame.to_csv("a.csv", sep=gap)
+    starts = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+    expected = dv.Snapshots(U, index)
+    np.testing.assert_allclose(expected.times, (starts - starts[0]).total_seconds())
+    for source in (frame, frame.reset_index(), "a.csv"):
+        snapshots = dv.load_snapshots(source)
+        np.testing.assert_allclose(snapshots.times, expected.times)
+        np.testing.assert_array_equal(snapshots.states, U)
+        assert snapshots.epoch == expected.epoch
+
+
+def test_durations_as_python_prints_them():
+    texts = [f'"{datetime.timedelta(hours=7 * k)}"' for k in range(72)]
+    np.testing.assert_array_equal(
+        dv.load_snapshots(log("a.csv", texts)).times, 7 * 3600 * np.arange(72)
+    )
+
+
+def test_a_forecast_at_periods_durations_and_polars_dates():
+    periods = HOURS.to_period("h")
+    rom = linear_fit(pd.DataFrame(U[:50], periods[:50]))
+    later, spans = periods[50:], HOURS[50:] - HOURS[0]
+    for times in (
+        later,
+        list(later),
+        pd.Series(later),
+        later.array,
+        spans,
+        spans.astype(str),
+        pl.Series(HOURS[50:]),
+        pl.Series(spans),
+    ):
+        assert relative(rom.forecast(times), U[50:]) < 1e-4
+    assert len(dv.Snapshots(U, periods).between(periods[3], periods[7])) == 5

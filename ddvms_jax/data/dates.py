@@ -9,6 +9,7 @@ from typing import Any, Self, final
 import numpy as np
 from jaxtyping import Float
 
+from ddvms_jax.data.foreign import to_pandas
 from ddvms_jax.data.storable import Storable
 from ddvms_jax.errors import InputError, first_line, say
 
@@ -26,6 +27,8 @@ _MICROSECONDS = {
 _SHORT = {"ns": "nanoseconds", "us": "microseconds", "\u03bcs": "microseconds"}
 _SHORT |= {"ms": "milliseconds", "s": "seconds", "sec": "seconds", "min": "minutes"}
 _SHORT |= {"h": "hours", "hr": "hours", "d": "days"}
+#: As pandas prints one.
+_DURATION = re.compile(r"-?\d+ days?\b")
 _ZERO = "1970-01-01 00:00:00"
 _REAL = ("standard", "gregorian", "proleptic_gregorian")
 #: The calendar of a stopwatch, which has a unit but no dates.
@@ -156,15 +159,16 @@ class Epoch(Storable):
 
 
 def is_dates(values: Any) -> bool:
-    """Dates or durations: of NumPy, pandas, xarray, cftime or Python, or as ISO 8601 text."""
+    """Dates, periods or durations: of NumPy, pandas, polars, xarray, cftime or Python, or text."""
+    values = to_pandas(values)
     kind = getattr(getattr(values, "dtype", None), "kind", "O")
     if kind not in "OU":
         return kind in "Mm"
     first = _first(values)
     if isinstance(first, str):
-        return bool(re.match(r"\d{4}-\d\d-\d\d", first))
+        return bool(re.match(r"\d{4}-\d\d(-\d\d|$)", first) or _DURATION.match(first))
     moments = datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
-    return isinstance(first, moments) or hasattr(first, "calendar")
+    return isinstance(first, moments) or hasattr(first, "calendar") or _is_period(first)
 
 
 def with_epoch(values: Any, epoch: Epoch | None = None) -> tuple[Any, Epoch | None]:
@@ -202,7 +206,12 @@ def localised(index: Any, zone: str) -> Any:
         ) from None
 
 
+def _is_period(value: Any) -> bool:
+    return hasattr(value, "start_time")
+
+
 def _first(values: Any) -> Any:
+    values = to_pandas(values)
     while isinstance(values, list | tuple) and values:
         values = values[0]
     if getattr(values, "ndim", 0) and hasattr(values, "__array__"):
@@ -213,10 +222,18 @@ def _first(values: Any) -> Any:
 def _index(dates: Any) -> Any:
     import pandas as pd
 
+    dates = to_pandas(dates)
     flat = dates if isinstance(dates, pd.Index | pd.Series) else np.ravel(np.asarray(dates))
+    first = _first(flat[:1])
     try:
-        if flat.dtype.kind == "m" or isinstance(_first(flat[:1]), datetime.timedelta):
-            index = pd.TimedeltaIndex(flat)
+        if (
+            flat.dtype.kind == "m"
+            or isinstance(first, datetime.timedelta)
+            or (isinstance(first, str) and _DURATION.match(first))
+        ):
+            index = pd.TimedeltaIndex(pd.to_timedelta(flat))
+        elif _is_period(first):
+            index = pd.PeriodIndex(flat).to_timestamp()
         elif flat.dtype.kind == "M":
             index = pd.DatetimeIndex(flat)
         else:

@@ -3,7 +3,7 @@
 import importlib
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -67,7 +67,8 @@ class Contents:
     """Named numeric arrays, and whatever else the format records.
 
     A file that is one bare array is a `table`, whose columns may have `headings`. `files` are the
-    other files that it refers to. `epoch` says how its times count.
+    other files that it refers to. `epoch` says how its times count. `parameters` are those of the
+    run, by name.
     """
 
     arrays: dict[str, StoredArray]
@@ -78,6 +79,16 @@ class Contents:
     epoch: Epoch | None = None
     extras: dict[str, Any] = field(default_factory=dict)
     kind: str = ""
+    parameters: dict[str, float] = field(default_factory=dict)
+
+    def with_parameters_of(self, parts: Sequence["Contents"]) -> "Contents":
+        """Those on which all the files of a run agree."""
+        shared = {
+            name: value
+            for name, value in parts[0].parameters.items()
+            if all(part.parameters.get(name) == value for part in parts)
+        }
+        return replace(self, parameters=shared)
 
     def of(self, name: str) -> About:
         return self.about.get(name, About())

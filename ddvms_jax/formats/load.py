@@ -184,6 +184,8 @@ def to_snapshots(
 ) -> Snapshots:
     """With `lazy`, a series is left in its files however small it is."""
     sources, times = Sources.of(contents.files), choices.times
+    if parameters is None:
+        parameters = contents.parameters or contents.extras.get("parameters")
     if choices.dt is not None:
         checks.positive_number(choices.dt, "dt")
         if times is not None:
@@ -235,7 +237,7 @@ def to_snapshots(
     snapshots = Snapshots(
         states if len(array.shape) > 1 else states[:, None],
         stamps,
-        parameters=contents.extras.get("parameters") if parameters is None else parameters,
+        parameters=parameters,
         inputs=np.hstack(list(inputs.values())) if inputs else None,
         mesh=about.mesh(),
         variables=variables or about.variables,

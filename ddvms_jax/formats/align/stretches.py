@@ -44,6 +44,7 @@ def joined(parts: Parts, options: ReadOptions) -> Contents:
     """The earliest part gives the clock, the names and the order of the points."""
     first = parts[0][1]
     contents = _joined_tables(parts, options) if first.table else _joined_arrays(parts, options)
+    contents = contents.with_parameters_of([part for _, part in parts])
     files = tuple(chain.from_iterable(part.files for _, part in parts))
     return replace(
         contents, files=files, kind=f"{len(parts):,} stretches of time, each {first.kind}"

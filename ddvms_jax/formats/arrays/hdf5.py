@@ -54,6 +54,8 @@ def read(path: Path, options: ReadOptions) -> Contents:
         each = (group[str(index)] for index in range(len(group)))
         outputs = {f"outputs/{x.attrs['name']}": stored(path, x) for x in each}
         beside = outputs | {name: stored(path, file[name]) for name in ["inputs"] if name in file}
+        parameters = files.read_optional(file, "parameters")
+        parameter_names = names.get("parameter_names", ())
         return Contents(
             {"states": stored(path, file["states"])} | beside,
             {
@@ -68,10 +70,13 @@ def read(path: Path, options: ReadOptions) -> Contents:
             | dict.fromkeys(beside, About(0, times, aside=True, labels=inputs)),
             epoch=names.get("epoch"),
             extras={
-                "parameters": files.read_optional(file, "parameters"),
+                "parameters": parameters,
                 "inputs": ["inputs"] * ("inputs" in file),
                 "outputs": list(outputs),
             },
+            parameters={}
+            if parameters is None or not parameter_names
+            else dict(zip(parameter_names, parameters.tolist(), strict=True)),
         )
 
 

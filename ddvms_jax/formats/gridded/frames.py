@@ -66,8 +66,6 @@ def _pandas(frame: Any) -> Contents:
     columns = [(str(name), frame.iloc[:, k]) for k, name in enumerate(frame.columns)]
     index, named = frame.index, tables.time_column([name for name, _ in columns]) is not None
     counts = index.dtype.kind in "iu" and not TIME_NAME.fullmatch(str(index.name))
-    if hasattr(index, "to_timestamp"):
-        index = index.to_timestamp()
     if not named and not counts and (index.dtype.kind in "fiu" or is_dates(index)):
         name = str(index.name) if TIME_NAME.fullmatch(str(index.name)) else "time"
         columns.insert(0, (name, index))

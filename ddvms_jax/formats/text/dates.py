@@ -1,4 +1,4 @@
-"""Dates and times of day in a table. They are found here, and pandas reads them."""
+"""Dates, times of day and durations in a table. They are found here, and pandas reads them."""
 
 import re
 from collections.abc import Sequence
@@ -14,20 +14,24 @@ from ddvms_jax.formats.text.cells import COMMENT, Line
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DAY = (
     r"(?P<day>\d{4}(?P<a>[-/.])\d\d?(?P=a)\d\d?|\d\d?(?P<b>[-/.])\d\d?(?P=b)(?:\d{4}|\d\d)"
-    rf"|\d\d?[- ]{_MONTH}[- ](?:\d{{4}}|\d\d)|{_MONTH} \d\d?,? \d{{4}})"
+    rf"|\d\d?[- ]{_MONTH}[- ](?:\d{{4}}|\d\d)|{_MONTH} \d\d?,? \d{{4}}"
+    r"|\d{4}(?:-(?:0[1-9]|1[0-2])|-?Q[1-4])(?!-))"
 )
 _CLOCK = (
-    r"(?P<clock>\d\d?:\d\d(?::\d\d)?(?:%s\d+)?)(?: ?(?P<half>[ap]m))?"
+    r"(?P<clock>\d+:\d\d(?::\d\d)?(?:%s\d+)?)(?: ?(?P<half>[ap]m))?"
     r"(?: ?(?P<offset>Z|UTC|GMT|[+-]\d\d:\d\d|(?<! )[+-]\d\d(?:\d\d)?))?"
 )
 _BETWEEN = r"""(?(day)(?:T|,? +|["']?[,;\t|]["']?))"""
-_STAMP = rf"(?<![\w.+:-])(?=\w){_DAY}?(?:{_BETWEEN}{_CLOCK})?(?<=\w)(?![\w.:])"
+# The start of a duration: "2 days 03:00:00", "2.03:00:00" or "-0:00:05".
+_SPAN = r"(?P<sign>-)?(?:(?P<days>\d+)(?: days?(?:,? \+?(?=\d+:))?|\.(?=\d\d:\d\d:)))?"
+_STAMP = rf"(?<![\w.+:-])(?=-?\w)(?:{_DAY}|{_SPAN})(?:{_BETWEEN}{_CLOCK})?(?<=\w)(?![\w.:])"
 #: A comma marks the decimals of seconds only where it does not part the cells.
 _STAMPS = {
     comma: re.compile(_STAMP % ("[.,]" if comma else r"\."), re.I) for comma in (False, True)
 }
 _FORMATS = {"year first": "%Y-%m-%d", "day first": "%d-%m-%Y", "month first": "%m-%d-%Y"}
-_DAY_SECONDS = 86400
+_HOUR_SECONDS, _DAY_SECONDS = 3600, 86400
+_MINUTES_FIRST = re.compile(r"(?<![\w:])\[?m(m|in)?\]?:s", re.I)
 
 
 class Marked(NamedTuple):
@@ -79,16 +83,26 @@ def _place(match: re.Match[str]) -> int:
 
 
 def parsed(
-    stamps: Sequence[re.Match[str]], dayfirst: bool | None, path: Path
+    stamps: Sequence[re.Match[str]], dayfirst: bool | None, path: Path | str, heading: str = ""
 ) -> tuple[np.ndarray, Epoch]:
-    """As seconds since the first, or since midnight if they are only times of day."""
+    """As seconds since the first, or since 0:00 if they have no days."""
     import pandas as pd
 
-    seconds = np.array([_seconds(stamp) for stamp in stamps])
+    # Spreadsheets show fractions of a second as minutes:seconds.
+    clocks = [stamp["clock"] or "" for stamp in stamps]
+    in_minutes = bool(_MINUTES_FIRST.search(heading)) or any(
+        re.fullmatch(r"\d+:\d\d[.,]\d+", clock) for clock in clocks
+    )
+    seconds = np.array([_seconds(stamp, in_minutes) for stamp in stamps])
     if not all(stamp["day"] for stamp in stamps):
         if any(stamp["day"] for stamp in stamps):
             raise InputError(f"Some times in {path} have a date, and some have none. Add it.")
-        return np.unwrap(seconds, period=_DAY_SECONDS), Epoch("seconds")
+        if any(stamp["days"] for stamp in stamps):
+            spans = pd.to_timedelta(np.round(seconds * 1e9).astype(np.int64))
+            epoch = Epoch.starting(spans)
+            return epoch.times(spans), epoch
+        hourly = in_minutes and all(clock.count(":") == 1 for clock in clocks)
+        return _unwrap(seconds, _HOUR_SECONDS if hourly else _DAY_SECONDS), Epoch("seconds")
     days = _days([stamp["day"] for stamp in stamps], dayfirst, path)
     dates = days + pd.to_timedelta(np.round(seconds * 1e9).astype(np.int64))
     if any(offsets := [stamp["offset"] for stamp in stamps]):
@@ -103,21 +117,39 @@ def parsed(
     return epoch.times(dates), epoch
 
 
-def _seconds(stamp: re.Match[str]) -> float:
+def _seconds(stamp: re.Match[str], in_minutes: bool) -> float:
     parts = [float(x) for x in (stamp["clock"] or "0:0").replace(",", ".").split(":")]
-    # Spreadsheets show fractions of a second as minutes:seconds.
-    hours, minutes, seconds = (
-        [0, *parts][-3:] if re.search("[.,]", stamp["clock"] or "") else [*parts, 0][:3]
-    )
+    hours, minutes, seconds = [0, *parts][-3:] if in_minutes else [*parts, 0][:3]
     if stamp["half"]:
         hours = hours % 12 + 12 * (stamp["half"].lower() == "pm")
-    return 3600 * hours + 60 * minutes + seconds
+    clock, days = 3600 * hours + 60 * minutes + seconds, _DAY_SECONDS * int(stamp["days"] or 0)
+    if not stamp["sign"]:
+        return days + clock
+    # In "-1 days +23:00:00", only the days are negative.
+    return clock - days if "day" in stamp[0].lower() else -clock - days
 
 
-def _days(texts: list[str], dayfirst: bool | None, path: Path) -> Any:
+def _unwrap(seconds: np.ndarray, period: int) -> np.ndarray:
+    """A clock starts again after each `period`. A stopwatch counts on, and is left as it is."""
+    # Some clocks call the first hour of a day 24.
+    if len(seconds) < 2 or seconds.min() < 0 or seconds.max() >= period * 25 / 24:
+        return seconds
+    steps = np.diff(seconds)
+    direction = -1 if np.sum(steps < 0) > np.sum(steps > 0) + 1 else 1
+    steps = direction * steps
+    turns = steps <= -period / 2
+    if seconds[0] == 0:
+        # A stopwatch that is reset for the next run has not come round to zero.
+        turns &= (seconds[1:] != 0) | (steps + period <= 2 * steps.max())
+    return seconds + direction * period * np.append(0, np.cumsum(turns))
+
+
+def _days(texts: list[str], dayfirst: bool | None, path: Path | str) -> Any:
     import pandas as pd
 
     rows, distinct = pd.factorize(np.array(texts, object))
+    if period := re.fullmatch(r"\d{4}(-\d\d|-?(Q)\d)", texts[0], re.I):
+        return pd.PeriodIndex(distinct, freq="Q" if period[2] else "M").to_timestamp()[rows]
     if re.search("[a-z]", texts[0], re.I):
         readings = {
             "named": pd.to_datetime(distinct, format="mixed", dayfirst=True, errors="coerce")

@@ -81,13 +81,11 @@ def _contents(lines: list[Line], unfinished: bool, path: Path, options: ReadOpti
     epoch = None
     if dated and column is not None:
         names = [*(names or map(str, range(width)))]
-        names[column], numbers = (
-            names[column] if names[column] == options.times else "time",
-            table[:, column],
-        )
+        name, numbers = names[column], table[:, column]
+        names[column] = name if name == options.times else "time"
         _check_times(numbers, column, body, delimiter, path)
         table[:, column], epoch = dates.parsed(
-            [dated.stamps[int(x)] for x in numbers], options.dayfirst, path
+            [dated.stamps[int(x)] for x in numbers], options.dayfirst, path, name
         )
     elif options.times_across and len(stamps := dates.in_heading(names)) > 1:
         times, epoch = dates.parsed(stamps, options.dayfirst, path)
