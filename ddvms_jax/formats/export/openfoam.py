@@ -11,7 +11,7 @@ from ddvms_jax.formats.export.fields import MeshField, mesh_fields, mesh_frames
 from ddvms_jax.formats.export.polymesh import header, write_polymesh
 from ddvms_jax.formats.openfoam.case import Storage, processors_of, time_folders
 from ddvms_jax.formats.openfoam.files import HEAD, SYMMETRIC_ORDER, FoamFile, exists
-from ddvms_jax.formats.openfoam.mesh import CONTROL, cell_count
+from ddvms_jax.formats.openfoam.mesh import cell_count
 from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.storage import files
 
@@ -19,6 +19,20 @@ _NOTE = "written by ddvms"
 _KINDS = {1: "Scalar", 3: "Vector", 6: "SymmTensor", 9: "Tensor"}
 #: A field on such a patch has to be of the patch's own type.
 _CONSTRAINTS = re.compile(r"empty|wedge|symmetry\w*|cyclic\w*|nonConformal\w*|overset")
+_SCHEMES = {
+    "ddt": "Euler",
+    "grad": "Gauss linear",
+    "div": "Gauss linear",
+    "laplacian": "Gauss linear corrected",
+    "interpolation": "linear",
+    "snGrad": "corrected",
+}
+#: No utility opens a mesh without these. The schemes serve post-processing, such as vorticity.
+_SYSTEM = {
+    "controlDict": "startFrom latestTime;\ndeltaT 1;\nwriteInterval 1;\n",
+    "fvSchemes": "".join(f"{kind}Schemes {{ default {x}; }}\n" for kind, x in _SCHEMES.items()),
+    "fvSolution": "solvers {}\n",
+}
 
 
 def check_case(case: Path, mesh: Mesh | None) -> None:
@@ -51,8 +65,9 @@ def write(series: Snapshots, path: Path, name: str | None) -> None:
     case.mkdir(exist_ok=True)
     if not exists((polymesh := Storage([case]).meshes[0]) / "owner"):
         write_polymesh(mesh, polymesh)
-    if not exists(control := case / "system" / "controlDict"):
-        _put(control, f"{CONTROL}startFrom latestTime; deltaT 1; writeInterval 1;\n".encode())
+    for file, entries in _SYSTEM.items():
+        if not exists(case / "system" / file):
+            _put(case / "system" / file, (header("dictionary", file) + entries).encode())
     folders, kept = time_folders(case), set()
     forms = [_form(case, polymesh, field) for field in fields]
     for time, frame in zip(series.times, mesh_frames(series), strict=True):
