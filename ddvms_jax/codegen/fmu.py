@@ -1,39 +1,50 @@
 """The C of a model, wrapped for co-simulation under FMI 2.0."""
 
-import os
-import shlex
-import shutil
-import subprocess
 import sys
-import tempfile
 import uuid
 import warnings
 import zipfile
 from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
+import numpy as np
+
 from ddvms_jax import __version__
+from ddvms_jax.codegen.compiler import CompilerError, build_library
+from ddvms_jax.codegen.feedthrough import Feedthrough, find_feedthrough
 from ddvms_jax.codegen.plant import Plant
 from ddvms_jax.codegen.source import c_source, filled
 from ddvms_jax.errors import caller_level
 
 _PLATFORMS = {"darwin": ("darwin", ".dylib"), "win32": ("win", ".dll")}
+#: An input that is held during a step comes late, and the error is in proportion to the step. So
+#: the step that a simulator takes by default is this many times shorter than the data's.
+_STEPS_PER_SAMPLE = 10
 
 
 def write_fmu(plant: Plant, name: str, path: Path) -> None:
-    model = c_source(plant, name)
+    model, feedthrough = c_source(plant, name), find_feedthrough(plant)
     guid = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, model)}}}"
-    sources = {"model.h": model, "fmi2.c": filled("fmi2.c", name=name, guid=guid)}
+    rows = (", ".join([*map(str, row), "0"]) for row in feedthrough.later.astype(int))
+    table = ",\n    ".join(f"{{{row}}}" for row in rows)
+    sources = {"model.h": model, "fmi2.c": filled("fmi2.c", name=name, guid=guid, direct=table)}
+    system, suffix = _PLATFORMS.get(sys.platform, ("linux", ".so"))
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("modelDescription.xml", _description(plant, name, guid))
+        archive.writestr("modelDescription.xml", _description(plant, name, guid, feedthrough))
         for file, text in sources.items():
             archive.writestr(f"sources/{file}", text)
-        if binary := _compiled(sources):
-            system, suffix = _PLATFORMS.get(sys.platform, ("linux", ".so"))
+        try:
+            binary = build_library(sources, ["-DFMI2_OVERRIDE_FUNCTION_PREFIX", "fmi2.c"], suffix)
             archive.writestr(f"binaries/{system}64/{name}{suffix}", binary)
+        except CompilerError as cause:
+            warnings.warn(
+                f"The FMU holds only its source, since {cause}. Most simulators need a binary: set "
+                "CC to a C compiler, and export again.",
+                stacklevel=caller_level(),
+            )
 
 
-def _description(plant: Plant, name: str, guid: str) -> bytes:
+def _description(plant: Plant, name: str, guid: str, feedthrough: Feedthrough) -> bytes:
     root = Element("fmiModelDescription", fmiVersion="2.0", modelName=name, guid=guid)
     root.attrib |= {
         "generationTool": f"ddvms-jax {__version__}",
@@ -47,53 +58,34 @@ def _description(plant: Plant, name: str, guid: str) -> bytes:
     slave = SubElement(root, "CoSimulation", dict.fromkeys(abilities, "true"), modelIdentifier=name)
     SubElement(SubElement(slave, "SourceFiles"), "File", name="fmi2.c")
     training = plant.rom.training
-    stop, step = repr(training.stop - training.start), repr(plant.period or training.spacing)
-    SubElement(root, "DefaultExperiment", startTime="0", stopTime=stop, stepSize=step)
+    step = (plant.period or training.spacing) / (_STEPS_PER_SAMPLE if plant.inputs else 1)
+    stop = training.stop - training.start
+    SubElement(root, "DefaultExperiment", startTime="0", stopTime=repr(stop), stepSize=repr(step))
     variables = SubElement(root, "ModelVariables")
     for causality, variability, starts in (
         ("input", "continuous", plant.inputs),
         ("parameter", "fixed", plant.parameters),
         ("output", "continuous", dict.fromkeys(plant.outputs)),
     ):
-        for own, start in starts.items():
+        for label, start in starts.items():
             kind = {"causality": causality, "variability": variability}
             variable = SubElement(
-                variables, "ScalarVariable", kind, name=own, valueReference=str(len(variables))
+                variables, "ScalarVariable", kind, name=label, valueReference=str(len(variables))
             )
             SubElement(variable, "Real", {} if start is None else {"start": repr(start)})
-    # An output that is not known to be free of the inputs makes an algebraic loop of any feedback.
-    direct = plant.period or any(
-        readout.encoding.needs.inputs for readout, _ in plant.sensors.fitted
+    structure, first_output = (
+        SubElement(root, "ModelStructure"),
+        len(variables) - len(plant.outputs),
     )
-    structure = SubElement(root, "ModelStructure")
-    outputs, initial = SubElement(structure, "Outputs"), SubElement(structure, "InitialUnknowns")
-    for index in map(str, range(len(variables) - len(plant.outputs) + 1, len(variables) + 1)):
-        SubElement(
-            outputs, "Unknown", {} if direct and plant.inputs else {"dependencies": ""}, index=index
-        )
-        SubElement(initial, "Unknown", index=index)
+    on_parameters = np.ones((len(plant.outputs), len(plant.parameters)), bool)
+    for tag, dependencies in (
+        ("Outputs", feedthrough.later),
+        ("InitialUnknowns", np.hstack([feedthrough.at_start, on_parameters])),
+    ):
+        unknowns = SubElement(structure, tag)
+        # The standard counts variables from 1.
+        for index, row in enumerate(dependencies, first_output + 1):
+            knowns = " ".join(map(str, np.flatnonzero(row) + 1))
+            SubElement(unknowns, "Unknown", index=str(index), dependencies=knowns)
     indent(root)
     return tostring(root, "utf-8", xml_declaration=True)
-
-
-def _compiled(sources: dict[str, str]) -> bytes | None:
-    """By the compiler that CC names, or else by the first usual one."""
-    usual = [x for x in ("cc", "gcc", "clang") if shutil.which(x)]
-    compiler, cause = shlex.split(os.environ.get("CC", "")) or usual[:1], "no C compiler was found"
-    with tempfile.TemporaryDirectory() as folder:
-        for file, text in sources.items():
-            Path(folder, file).write_text(text, "ascii")
-        options = ["-std=c99", "-O2", "-shared", "-fPIC", "-fvisibility=hidden", "fmi2.c", "-lm"]
-        if compiler and shutil.which(compiler[0]):
-            done = subprocess.run(
-                [*compiler, *options, "-o", "binary"], cwd=folder, capture_output=True, text=True
-            )
-            if not done.returncode:
-                return next(Path(folder).glob("binary*")).read_bytes()
-            cause = f"{compiler[0]} failed ({' '.join(done.stderr.split())[:200]})"
-    warnings.warn(
-        f"The FMU holds only its source, since {cause}. Most simulators need a binary: set CC to a "
-        "C compiler, and export again.",
-        stacklevel=caller_level(),
-    )
-    return None

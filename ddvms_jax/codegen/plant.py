@@ -53,7 +53,8 @@ class Plant:
         windows = np.stack([dynamics.window(history) for history in histories], axis=-1)
         taken, values = {"time"}, np.empty(0) if values is None else values
         inputs = _distinct(rom.training.input_names or numbered("input", len(held)), taken)
-        named = _distinct([f"p{index}" for index in range(len(values))], taken)
+        names = rom.training.parameter_names
+        named = _distinct([names[k] if names else f"p{k}" for k in range(len(values))], taken)
         return cls(
             rom,
             Sensors.of(rom, channels),

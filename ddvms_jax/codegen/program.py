@@ -42,9 +42,10 @@ def literal(number: float) -> str:
 
 
 class Program:
-    """It grows as functions are written into it."""
+    """It grows as functions are written into it. Every name in it starts with the `prefix`."""
 
-    def __init__(self) -> None:
+    def __init__(self, prefix: str = "") -> None:
+        self.prefix = prefix
         self.lines: list[str] = []
         self.size = 0
         self._tables: dict[tuple[str, bytes], tuple[str, str]] = {}
@@ -113,7 +114,7 @@ class Program:
     def _table(self, kind: str, values: np.ndarray) -> str:
         if (key := (kind, values.tobytes())) not in self._tables:
             name, words = (
-                f"table{len(self._tables)}",
+                f"{self.prefix}table{len(self._tables)}",
                 list(map(str if kind == "int" else literal, values.flat)),
             )
             step = 16 if kind == "int" else 4

@@ -16,7 +16,7 @@ from ddvms_jax.rom.forecast import DIVERGED
 
 
 def identifier(stem: str) -> str:
-    """Everything public in the C starts with this."""
+    """Every name in the C starts with this, so that a program can hold several models."""
     name = re.sub(r"[^A-Za-z0-9]+", "_", stem).strip("_")
     return name if name[:1].isalpha() else f"model_{name}".rstrip("_")
 
@@ -29,7 +29,7 @@ def filled(template: str, **values: object) -> str:
 def c_source(plant: Plant, name: str) -> str:
     rom, period = plant.rom, plant.period
     try:
-        program = _functions(plant)
+        program = _functions(plant, name)
     except UntranslatableError as error:
         raise InputError(
             f"The model cannot be written in C, since it uses {error}. Its stepper is "
@@ -59,8 +59,8 @@ def c_source(plant: Plant, name: str) -> str:
     return filled("model.c", functions=program.text(), stepping=stepping, **values)
 
 
-def _functions(plant: Plant) -> Program:
-    program, state, a = Program(), (plant.size,), (plant.rom.r,)
+def _functions(plant: Plant, name: str) -> Program:
+    program, state, a = Program(f"{name}_"), (plant.size,), (plant.rom.r,)
     p, v = (len(plant.parameters),), (len(plant.inputs),)
     write_function(program, "start", plant.start, parameters=p, inputs=v)
     write_function(

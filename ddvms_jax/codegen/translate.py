@@ -18,7 +18,8 @@ def write_function(
     # `lojax` has JAX's composite operations written out in plain ones.
     traced = jax.jit(function).trace(*map(np.zeros, shapes.values())).lojax.jaxpr
     arguments = "".join(f"const double *{argument}, " for argument in shapes)
-    with program.block(f"static void {name}(double *w, {arguments}double *result)"):
+    heading = f"static void {program.prefix}{name}(double *w, {arguments}double *result)"
+    with program.block(heading):
         given = [program.new(shape) for shape in shapes.values()]
         for argument, cells in zip(shapes, given, strict=True):
             flat = Cells(cells.places.ravel())

@@ -1,7 +1,7 @@
 /* A reduced order model, written by ddvms-jax ${version}.
  *
  * It is C99, needs only math.h, and allocates nothing. Include this file, or compile it by itself
- * and include it elsewhere with DDVMS_HEADER_ONLY defined.
+ * and include it elsewhere with DDVMS_HEADER_ONLY defined. All its names start with ${name}_.
  *
  *     static ${name}_t m;
  *     ${name}_init(&m, parameters, inputs);
@@ -58,13 +58,13 @@ const double ${name}_default_parameters[] = {${parameter_defaults}};
 
 ${functions}
 /* One step of a state, which starts this long after the time of the inputs. */
-static void take_step(${name}_t *m, double *state, const double *inputs, const double *rates,
-                      double since, double dt) {
+static void ${name}_take_step(${name}_t *m, double *state, const double *inputs, const double *rates,
+                              double since, double dt) {
     double samples[3 * ${inputs} + 1] = {0};
     for (int at = 0; at < 3; at++)
         for (int i = 0; i < ${inputs}; i++)
             samples[at * ${inputs} + i] = inputs[i] + (rates ? rates[i] * (since + at * dt / 2) : 0);
-    advance(m->work, state, m->parameters, samples, &dt, state);
+    ${name}_advance(m->work, state, m->parameters, samples, &dt, state);
 }
 
 ${stepping}
@@ -72,14 +72,14 @@ void ${name}_init(${name}_t *m, const double *parameters, const double *inputs) 
     if (!parameters) parameters = ${name}_default_parameters;
     for (int i = 0; i < ${parameters}; i++) m->parameters[i] = parameters[i];
     m->time = m->ticks = 0;
-    start(m->work, m->parameters, inputs ? inputs : ${name}_default_inputs, m->state);
-    observe(m->work, m->state, m->a);
+    ${name}_start(m->work, m->parameters, inputs ? inputs : ${name}_default_inputs, m->state);
+    ${name}_observe(m->work, m->state, m->a);
     for (int i = 0; i < ${modes}; i++) m->past[0][i] = m->past[1][i] = m->a[i];
 }
 
 int ${name}_ramp(${name}_t *m, const double *inputs, const double *rates, double dt) {
     if (!(dt >= 0 && dt < 1e9 * ${step})) return 1;
-    if (dt > 0) go_on(m, inputs ? inputs : ${name}_default_inputs, rates, dt);
+    if (dt > 0) ${name}_go_on(m, inputs ? inputs : ${name}_default_inputs, rates, dt);
     m->time += dt;
     for (int i = 0; i < ${modes}; i++)
         if (!(fabs(m->a[i]) <= ${limit})) return 2;
@@ -93,7 +93,7 @@ int ${name}_step(${name}_t *m, const double *inputs, double dt) {
 void ${name}_outputs(${name}_t *m, const double *inputs, double *outputs) {
     double a[${modes}];
     if (!inputs) inputs = ${name}_default_inputs;
-    look(m, inputs, a);
-    measure(m->work, a, m->parameters, inputs, outputs);
+    ${name}_look(m, inputs, a);
+    ${name}_measure(m->work, a, m->parameters, inputs, outputs);
 }
 #endif
