@@ -107,6 +107,23 @@ def test_measurement_is_told_from_the_noise_that_drives_the_state():
     assert np.diff(paths, axis=0).var() < 0.3 * np.diff(measured, axis=0).var()
 
 
+@pytest.mark.parametrize("responds", [False, True])
+def test_neither_round_off_nor_units_move_a_fitted_noise(responds):
+    measured = kicked(white(2000)) + 0.25 * np.random.default_rng(2).standard_normal((2001, 2))
+
+    def weights(states, unit=1.0):
+        problem = as_problem(unit * states, (0.25 * unit,) * 2)
+        noise = ensemble_of(problem, linear(SPIRAL), Shape(8, responds)).perturbations.noise
+        return np.vstack([noise.feedback, noise.response / unit, noise.covariance / unit**2])
+
+    expected = weights(measured)
+    assert np.any(expected[16:18]) == responds
+    np.testing.assert_allclose(weights(measured, 1e-13), expected, atol=1e-9)
+    for seed in range(4):
+        round_off = 1e-15 * np.random.default_rng(seed).standard_normal(measured.shape)
+        np.testing.assert_allclose(weights(measured * (1 + round_off)), expected, atol=1e-9)
+
+
 @pytest.mark.parametrize("size", [0.0, 0.15, 0.5])
 def test_a_random_force_is_not_taken_for_measurement(size):
     states = kicked(white(3000))

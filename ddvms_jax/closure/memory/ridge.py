@@ -32,8 +32,9 @@ def ridge_path(
         count += len(features)
     xp = namespace(gram)
     sizes = xp.sqrt(xp.diag(gram))[:, None]
-    # A feature that is only round-off, as a constant input is once centred, must not be magnified.
-    sizes = xp.maximum(sizes, 1e-10 * sizes.max())
+    # A feature that is only round-off, as a constant input is once centred, gets no weight. Any
+    # finite scale would magnify the round-off of the solve into one.
+    sizes = xp.where(sizes > 1e-10 * sizes.max(), sizes, np.inf)
     gram, moments = gram / (sizes * sizes.T), moments / sizes
     if slopes is None:
         values, vectors = xp.linalg.eigh(gram)

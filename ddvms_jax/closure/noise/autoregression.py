@@ -37,10 +37,12 @@ def autoregression(residuals: Residuals, features: Series, shape: Shape) -> Nois
     rows = np.flatnonzero(residuals.ages >= shape.order)
     recent, features = _recent(residuals, rows, shape.order), features[rows]
     features[:, :-1] *= shape.responds
-    weights, root = _regressed(np.hstack([recent, features]), residuals.kicks[rows])
+    # The features are of unit size. Kicks in small units would pass for round-off beside them.
+    unit = np.abs(recent).max() or 1.0
+    weights, root = _regressed(np.hstack([recent / unit, features]), residuals.kicks[rows])
     feedback, response = np.split(weights, [recent.shape[1]])
     recall, settled = _regressed(features, recent)
-    return Noise(feedback, response, root, recall, settled)
+    return Noise(feedback / unit, response, root, recall, settled)
 
 
 def likeliest_order(residuals: Residuals) -> int:
