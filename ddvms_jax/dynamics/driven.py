@@ -15,6 +15,9 @@ from ddvms_jax.dynamics.features import Block, Values, Weighted
 from ddvms_jax.dynamics.formulas import evaluate
 from ddvms_jax.dynamics.term import UNDRIVEN, Drive, Modes, Needs, Parameters, most
 
+#: No single kernel has been tested with more.
+_MOST_FUSED_FACTORS = 30
+
 
 @dataclass(frozen=True)
 class Factors(Storable, ABC):
@@ -136,9 +139,10 @@ class Product(Block):
             return None
         if parameters is None:
             return self.block.packed(0 * self._split(weights)[0], None)
-        stack = weights.reshape(len(weights), len(self.factors), -1)
         factors = self.factors(Drive(parameters=parameters)).astype(weights.dtype)
-        return self.block.packed((factors[:, None] * stack).sum(axis=1), parameters)
+        # Term by term, since XLA hands a large sum to a library that a single kernel cannot call.
+        first, *rest = (factors[i] * part for i, part in enumerate(self._split(weights)))
+        return self.block.packed(sum(rest, first), parameters)
 
     def input_matrix(self, weights: Weights) -> Float[AnyArray, "r inputs"] | None:
         direct = isinstance(self.factors, InputFactors) and self.block.label == "constant"
@@ -160,7 +164,9 @@ class Product(Block):
         return Weighted(replace(self, block=terms[0].block), np.hstack([t.weights for t in terms]))
 
     def fusible(self) -> bool:
-        return self.block.fusible()
+        """A formula that never varied may not read the parameters, and XLA aborts on that."""
+        varies = bool(np.isfinite(self.factors.sizes).any())
+        return varies and len(self.factors) <= _MOST_FUSED_FACTORS and self.block.fusible()
 
     def _split(self, weights: Weights) -> list[Weights]:
         return namespace(weights).split(weights, len(self.factors), axis=1)

@@ -137,6 +137,9 @@ class Features(Storable):
     def scales(self, r: int, size: float) -> Float[np.ndarray, " features"]:
         return np.concatenate([block.scales(r, size) for block in self.blocks])
 
+    def fusible(self) -> bool:
+        return all(block.fusible() for block in self.blocks)
+
     def split(self, weights: Weights) -> list[Weights]:
         edges = accumulate((len(block.degrees(len(weights))) for block in self.blocks), initial=0)
         return [weights[:, start:stop] for start, stop in pairwise(edges)]

@@ -3,13 +3,17 @@
 XLA's CPU runtime dispatches each operation of a loop body by itself, which costs more than the
 arithmetic of a small model. It compiles a loop as one function only when the loop is tiny, and
 marks it with the attributes below. Setting them here gives our loops the same treatment, with no
-process-wide flag. They are hints: results do not depend on them, and other devices never get them.
+process-wide flag. Results do not depend on them, and other devices never get them.
+
+XLA may refuse such a kernel, or even abort on it. So only the kinds of program that
+`tests/test_fusion.py` compiles get one, and only under a release that has passed those tests.
 """
 
 import os
+import threading
 from collections.abc import Callable, Iterable
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.experimental.xla_metadata
@@ -19,6 +23,11 @@ from ddvms_jax.dynamics.term import Term
 
 # XLA aborts the process on a constant of over 10,000 bytes in such a kernel. Ours have r^2 entries.
 MAX_FUSED_R = 32
+LAST_TESTED_JAX = (0, 12)
+
+Result = TypeVar("Result")
+
+_refused = threading.Event()
 
 
 def can_fuse(stepper: Stepper, r: int, terms: Iterable[Term], platform: str) -> bool:
@@ -27,9 +36,20 @@ def can_fuse(stepper: Stepper, r: int, terms: Iterable[Term], platform: str) -> 
     `terms` are those that were not summed into the quadratic operators.
     """
     wanted = os.environ.get("DDVMS_FUSE", "1") != "0" and platform == "cpu"
-    if not (wanted and r <= MAX_FUSED_R and stepper.plain):
+    tested = jax.__version_info__[:2] <= LAST_TESTED_JAX and r <= MAX_FUSED_R and stepper.plain
+    if not (wanted and tested) or _refused.is_set():
         return False
     return all(term.fusible(stepper.implicit) for term in terms) and is_honoured()
+
+
+def try_fused(run: Callable[[bool], Result], fuse: bool) -> Result:
+    """`run(fuse)`. Once XLA has refused a kernel, as it may on another CPU, loops run plainly."""
+    if fuse and not _refused.is_set():
+        try:
+            return run(True)
+        except jax.errors.JaxRuntimeError:
+            _refused.set()
+    return run(False)
 
 
 @cache

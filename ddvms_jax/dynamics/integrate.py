@@ -1,6 +1,7 @@
 """Integrate one trajectory."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -37,7 +38,7 @@ def march(
 
 
 @eqx.filter_jit
-def _march_jitted(fuse: bool, *arguments: Any) -> Any:
+def _march_jitted(arguments: tuple[Any, ...], fuse: bool) -> Any:
     return fusion.as_one_kernel(lambda: march(*arguments)) if fuse else march(*arguments)
 
 
@@ -51,11 +52,11 @@ def fixed_steps(dynamics: Dynamics, state: State, steps: Steps, inputs: Samples 
     """What is observed at the times that `steps` was made for."""
     first = dynamics.observe(state)
     if is_traced(dynamics, state, steps, inputs) or is_traced(jax.device_put(0.0)):
-        _, path = _march_jitted(False, dynamics, state, steps.lengths, inputs)
+        _, path = _march_jitted((dynamics, state, steps.lengths, inputs), False)
         return steps.at_times(jnp.vstack([first, path]))
     fuse, parts = dynamics.fusible(jax.default_backend()), [np.asarray(first)[None]]
     for _, *rows in chunks(steps, inputs if dynamics.takes_inputs else None):
-        state, path = _march_jitted(fuse, dynamics, state, *rows)
+        state, path = fusion.try_fused(partial(_march_jitted, (dynamics, state, *rows)), fuse)
         parts.append(path)
     return steps.at_times(np.vstack(parts))
 

@@ -20,6 +20,7 @@ from ddvms_jax.dynamics.markovian import Markovian
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.dynamics.term import Parameters
+from ddvms_jax.precision import in_float64
 from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.selection.kernel import Lane, Outcome, Shared, run_batch
 from ddvms_jax.selection.tape import Stage, Tape
@@ -94,7 +95,9 @@ class Runner:
         self._base, self._features = base, features
         terms = features.terms(np.zeros((r, len(features.degrees(r))))).values()
         dynamics = Markovian.of(base(example), parameters, *scheme).plus(terms)
-        self._takes_inputs, fusible = dynamics.takes_inputs, dynamics.fusible(devices[0].platform)
+        self._takes_inputs = dynamics.takes_inputs
+        # The kernel also sums the blocks that the steps no longer see.
+        fusible = dynamics.fusible(devices[0].platform) and features.fusible()
         self._scheme, self._dtype = scheme, np.dtype(execution.precision)
         own = jax.local_devices()[0]
         self._lanes = execution.lanes or default_lanes(own, r, self._dtype.itemsize, fusible)
@@ -177,12 +180,16 @@ class Runner:
         slots = np.arange(calls * size).reshape(-1, self._devices, calls)
         order = slots.transpose(2, 1, 0).reshape(calls, -1)
 
+        @in_float64
         def call(indices: np.ndarray) -> Outcome:
             real, safe = indices < count, np.minimum(indices, count - 1)
             allowances = np.where(real, lanes.allowance[safe], -1)
             batch = Lane(lanes.triple[safe], allowances, lanes.shift[safe])
-            kernel = (self._features, width, self._fused, self._mesh)
-            outcome = _launch(*kernel, shared, self._passed(batch, PartitionSpec(_AXIS)))
+            arrays = shared, self._passed(batch, PartitionSpec(_AXIS))
+            outcome = fusion.try_fused(
+                lambda fused: _launch(self._features, width, fused, self._mesh, *arrays),
+                self._fused,
+            )
             return Outcome(*map(np.asarray, outcome)) if self._threads > 1 else outcome
 
         spread = _workers(self._threads, os.getpid()).map

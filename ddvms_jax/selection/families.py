@@ -18,8 +18,10 @@ from ddvms_jax.closure.trajectory.linear import StableLinear
 from ddvms_jax.dynamics.derivatives import time_derivative
 from ddvms_jax.dynamics.driven import Factors, InputFactors, ParameterFactors, Product
 from ddvms_jax.dynamics.features import Block
+from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.monomials import Monomials
 from ddvms_jax.dynamics.steppers import HIGH_ORDER
+from ddvms_jax.dynamics.term import most
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.pace import ROUND_OFF, pace, spacing, stiffness
 from ddvms_jax.reduction.problem import ReducedProblem
@@ -52,6 +54,14 @@ def with_drive(problem: ReducedProblem, family: Family, factors: Sequence[Factor
     """A caller's form is given the features without which it could not follow the drive."""
     blocks = family.form.blocks or _drive_blocks(problem, factors, family.form.degree)[0]
     return replace(family, form=replace(family.form, blocks=blocks))
+
+
+def taking_drive(model: Model, factors: Sequence[Factors]) -> Model:
+    """A model that ignores the inputs or the parameters still takes them, with no weight."""
+    ignored = [x for x in factors if most([x.needs, model.needs]) != model.needs]
+    blocks = [Product(x, Monomials(0, 0)) for x in ignored]
+    idle = {x.label: x.term(np.zeros((model.r, len(x.factors)))) for x in blocks}
+    return Model(model.known, model.fitted | idle)
 
 
 def default_families(

@@ -8,6 +8,7 @@ from ddvms_jax.reduction.fold import EVERYTHING
 from ddvms_jax.rom.record import Selection
 from ddvms_jax.rom.table import Row, Table
 from ddvms_jax.selection.closures import Closure, choice_of, record_of
+from ddvms_jax.selection.constants import NEGLIGIBLE
 from ddvms_jax.selection.correlation import forecast_length, is_mixing
 from ddvms_jax.selection.effort import FAR_BEHIND
 from ddvms_jax.selection.folds import Forecasts
@@ -85,7 +86,7 @@ def _unbounded(closure: str) -> str:
 
 def _fault(winner: Closure, error: float, galerkin: float | None) -> str:
     problem = winner.search.problem
-    if problem.learned and not any(winner.entries):
+    if problem.learned and not any(winner.entries) and error > NEGLIGIBLE * problem.spread:
         return f"No learned model did better than standing still. {_ADVICE}"
     if _worse_than_the_mean(winner):
         return f"No candidate follows its own training data better than the mean does. {_ADVICE}"

@@ -14,7 +14,7 @@ from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.table import Row
 from ddvms_jax.selection.backtest import BackTest, restarts_of
 from ddvms_jax.selection.closures import Closure
-from ddvms_jax.selection.families import drive_factors
+from ddvms_jax.selection.families import drive_factors, taking_drive
 from ddvms_jax.selection.folds import held_back_folds, origins, pooled
 from ddvms_jax.selection.options import Options
 from ddvms_jax.selection.recipe import Candidate
@@ -120,9 +120,10 @@ class ClosureWinner(Winner):
 
     def parts(self, whole: ReducedProblem, rows: Sequence[Row]) -> dict[str, Any]:
         own = self.candidate
+        model = own.model() if whole is self.problem else own.refitted(whole)
         return {
             "scheme": own.search.settings.scheme,
-            "model": jax.device_put(own.model() if whole is self.problem else own.refitted(whole)),
+            "model": jax.device_put(taking_drive(model, self.factors)),
             "selection": selection_of(own, self.closure, self.errors, rows),
             "smoothing": own.smoothing(),
         }

@@ -1,0 +1,30 @@
+"""Our own work is done in float64, even where the user has set JAX to float32."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import jax
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def in_float64(function: Function) -> Function:
+    """For what users call, and for what a worker thread calls, since each thread has its setting.
+
+    Under jit, vmap or grad the caller's precision stays: JAX cannot mix the two in one trace.
+    """
+
+    @wraps(function)
+    def call(*arguments: Any, **options: Any) -> Any:
+        if jax.enable_x64.value or _is_tracing(arguments, options):
+            return function(*arguments, **options)
+        with jax.enable_x64(True):
+            return function(*arguments, **options)
+
+    return cast(Function, call)
+
+
+def _is_tracing(*trees: Any) -> bool:
+    """Under jit even a new constant is traced."""
+    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((trees, jax.device_put(0))))
