@@ -1,7 +1,7 @@
 """Data-driven variational multiscale reduced order models in JAX.
 
-Importing this package turns float64 on. The public names are listed in `__init__.pyi`, and are
-loaded on first use, so that the command line starts without waiting for JAX.
+Importing this package turns JAX's float64 on, unless JAX_ENABLE_X64 is set. The public names are
+listed in `__init__.pyi`, and are loaded on first use.
 """
 
 import gc
@@ -9,14 +9,13 @@ import os
 import sys
 from typing import Any
 
+import jax
 import lazy_loader
 
 __version__ = "0.1.0"
 
-if "jax" in sys.modules:
-    sys.modules["jax"].config.update("jax_enable_x64", True)
-else:
-    os.environ["JAX_ENABLE_X64"] = "1"
+if "JAX_ENABLE_X64" not in os.environ:
+    jax.config.update("jax_enable_x64", True)
 
 _load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 

@@ -1,7 +1,7 @@
 """The model as users hold it: its fitted parts, their analysis, and the pages made from them."""
 
 from collections.abc import Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, final
 
@@ -12,6 +12,7 @@ from ddvms_jax.data.mesh import Mesh
 from ddvms_jax.dynamics.steppers import as_stepper
 from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.errors import InputError
+from ddvms_jax.precision import in_float64
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.storage.files import PathLike
 
@@ -31,7 +32,8 @@ class ROM(FittedModel):
         own = parts.pop("scheme")
         stepper = own.stepper if stepper is None else as_stepper(stepper)
         scheme = Scheme(stepper, own.max_step if max_step is None else max_step)
-        super().__init__(scheme=scheme, **parts)
+        model = replace(parts.pop("model"), beside_memory=parts.get("memory") is not None)
+        super().__init__(scheme=scheme, model=model, **parts)
 
     def __getattribute__(self, name: str) -> Any:
         # equinox binds a method as a pytree, for jit to trace. That takes half as long as a step
@@ -43,6 +45,7 @@ class ROM(FittedModel):
     def of(cls, model: FittedModel) -> Self:
         return cls(**{part.name: getattr(model, part.name) for part in fields(model)})
 
+    @in_float64
     def linearise(
         self,
         inputs: Any = None,
@@ -60,6 +63,7 @@ class ROM(FittedModel):
 
         return Linearisation.of(self, inputs, parameters, near)
 
+    @in_float64
     def assimilate(
         self,
         readings: Any,
@@ -90,6 +94,7 @@ class ROM(FittedModel):
         given = Readings.of(self, readings, times)
         return assimilate(self, given, sensors, noise, inputs, parameters, smooth, after)
 
+    @in_float64
     def place_sensors(
         self,
         count: int,
@@ -109,6 +114,7 @@ class ROM(FittedModel):
 
         return place_sensors(self, count, among, noise, parameters)
 
+    @in_float64
     def report(self, path: PathLike) -> None:
         """Write one self-contained HTML page on the fit, and on how far to trust it."""
         from ddvms_jax.report.fit import write_report  # matplotlib is slow to import
@@ -121,6 +127,7 @@ class ROM(FittedModel):
         return summary(self)
 
 
+@in_float64
 def load(path: PathLike) -> ROM:
     """Read a file written by `ROM.save`."""
     from ddvms_jax.rom.storage import read_rom
@@ -128,6 +135,7 @@ def load(path: PathLike) -> ROM:
     return ROM(**read_rom(path))
 
 
+@in_float64
 def export(
     data: Any,
     path: PathLike,

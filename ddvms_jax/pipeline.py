@@ -11,6 +11,7 @@ from ddvms_jax.dynamics.arrays import algebra_for
 from ddvms_jax.dynamics.operators import monomial_count
 from ddvms_jax.errors import FitWarning
 from ddvms_jax.front import ROM
+from ddvms_jax.precision import in_float64
 from ddvms_jax.progress import quiet
 from ddvms_jax.reduction.mesh_weights import grading_note
 from ddvms_jax.reduction.pod import leading_modes, pod
@@ -38,6 +39,7 @@ from ddvms_jax.training.calibration import calibrated_if_asked
 from ddvms_jax.trust.assess import assess
 
 
+@in_float64
 def fit(
     snapshots: Snapshots | Sequence[Snapshots],
     system: Any = None,
@@ -114,6 +116,7 @@ def _loaded(source: Any) -> Any:
     return load_snapshots(source)
 
 
+@in_float64
 def select(problem: ReducedProblem, *, trust: bool = False, **options: Any) -> ROM:
     """Fit the candidate closures, integrate each, and return the best one that stays bounded.
 

@@ -8,6 +8,8 @@ from contextvars import ContextVar, copy_context
 from functools import cached_property
 from typing import Any, TypeVar
 
+from ddvms_jax.precision import in_float64
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -39,7 +41,7 @@ def side_by_side(work: Callable[[Item], Result], items: Sequence[Item]) -> Itera
     context = copy_context()
     context.run(_threads.set, 1)
     with ThreadPoolExecutor(threads) as pool:
-        yield from pool.map(lambda item: context.copy().run(work, item), items)
+        yield from pool.map(lambda item: context.copy().run(in_float64(work), item), items)
 
 
 class unlocked_property(cached_property[Result]):

@@ -2,7 +2,7 @@
 
     u_t + u u_x = viscosity u_xx,    u = 0 at both ends.
 
-The unknowns are the values at the interior nodes. Importing this turns float64 on.
+The unknowns are the values at the interior nodes.
 """
 
 from collections.abc import Callable
@@ -14,8 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, ArrayLike, Float
-
-jax.config.update("jax_enable_x64", True)
 
 Values = Float[Array, " unknowns"]
 Bands = tuple[Values, Values, Values]
@@ -140,7 +138,8 @@ def _solve_tridiagonal(operator: Callable[[Values], Values], right: Values) -> V
 
 def _newton(defect: Callable[[Values], Values], guess: Values) -> Values:
     def unconverged(u: Values, change: Array) -> Array:
-        return ~(change <= _NEWTON_TOLERANCE * jnp.abs(u).max())
+        tolerance = max(_NEWTON_TOLERANCE, 100 * float(jnp.finfo(u.dtype).eps))
+        return ~(change <= tolerance * jnp.abs(u).max())
 
     def iterate(carry: tuple[Values, Array, int]) -> tuple[Values, Array, int]:
         u, _, count = carry

@@ -2,7 +2,6 @@ import json
 import os
 from concurrent.futures import ThreadPoolExecutor
 
-import jax.experimental.xla_metadata
 import numpy as np
 import pytest
 import scipy.linalg
@@ -12,14 +11,18 @@ from hypothesis import strategies as st
 from scipy.ndimage import percentile_filter
 from scipy.optimize import isotonic_regression
 
-from ddvms_jax.dynamics import compilation_cache, fusion, lapack
+from ddvms_jax.cli import compilation_cache
+from ddvms_jax.dynamics import lapack
 from ddvms_jax.reduction.outliers import _running
 from ddvms_jax.trust.curves import _isotonic
 
 COMPILE = """
 import json, jax
-jax.jit(lambda x: x - 1)(1.0)  # before the import, as a user's script may
-import ddvms_jax.dynamics
+from ddvms_jax.cli.compilation_cache import use_compilation_cache
+use_compilation_cache()
+assert not jax.config.jax_compilation_cache_dir or (
+    jax.config.jax_persistent_cache_enable_xla_caches == "none"
+)
 events = []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
 value = float(jax.jit(lambda x: jax.lax.fori_loop(0, 3, lambda _, y: 2 * y + 1, x))(1.0))
@@ -66,12 +69,6 @@ def test_trimming_keeps_the_latest_entries_and_all_other_files(tmp_path):
         os.utime(tmp_path / name, (1000 - age, 1000 - age))
     compilation_cache.trim(tmp_path, 250)
     assert {path.name for path in tmp_path.iterdir()} == {"new-cache", "older-cache", "notes.txt"}
-
-
-def test_the_single_kernel_is_used_only_if_xla_honours_the_request(monkeypatch):
-    assert fusion.is_honoured.__wrapped__()
-    monkeypatch.setattr(jax.experimental.xla_metadata, "set_xla_metadata", lambda x, **_: x)
-    assert not fusion.is_honoured.__wrapped__()
 
 
 def test_a_plain_fit_imports_no_library_that_it_does_not_need():

@@ -1,4 +1,7 @@
-"""Keep compiled programs on disk, so that a later script need not compile them again."""
+"""Keep compiled programs on disk, so that a later command need not compile them again.
+
+These are settings of the whole process, so the library leaves them to the user's script.
+"""
 
 import os
 import sys
@@ -7,7 +10,6 @@ from contextlib import suppress
 from pathlib import Path
 
 import jax
-from jax.experimental.compilation_cache import compilation_cache
 
 #: Some thousands of programs. Those of one fit take about a megabyte.
 MOST_BYTES = 2**28
@@ -26,8 +28,8 @@ def use_compilation_cache() -> None:
     jax.config.update("jax_compilation_cache_dir", str(folder))
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", _WORTH_KEEPING)
-    # If the script has compiled anything yet, JAX has settled on having no cache.
-    compilation_cache.reset_cache()
+    # XLA's own caches for a GPU end the process if their folder is read-only, or is being shared.
+    jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
     # An entry that is read-only, damaged or half written by another process is compiled afresh.
     warnings.filterwarnings("ignore", message="Error (reading|writing) persistent compilation")
 

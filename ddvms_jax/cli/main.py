@@ -1,13 +1,15 @@
-"""The entry point. Commands import what they need when they run, so that --help is instant."""
+"""The entry point. Commands import what they need when they run, so that --help is quick."""
 
 import sys
 import warnings
 from typing import Annotated
 
+import jax
 import typer
 
 from ddvms_jax import __version__
 from ddvms_jax.cli import apply, cases, check, files
+from ddvms_jax.cli.compilation_cache import use_compilation_cache
 from ddvms_jax.errors import DivergenceError, InputError
 
 app = typer.Typer(
@@ -47,6 +49,8 @@ def _options(
 
 def main() -> None:
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    jax.config.update("jax_enable_x64", True)
+    use_compilation_cache()
     try:
         app(prog_name="ddvms")
     except (InputError, DivergenceError, OSError, FloatingPointError, MemoryError) as error:

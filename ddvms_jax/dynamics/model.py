@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, final
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float
@@ -24,6 +25,7 @@ from ddvms_jax.dynamics.term import (
     Term,
     most,
 )
+from ddvms_jax.errors import InputError
 
 #: For each view: whether its term is fitted, the term's name, and how to make the term.
 _VIEWS: dict[str, tuple[bool, str, Any]] = {
@@ -41,14 +43,22 @@ class Model(Storable, Pytree):
 
     `galerkin` and `closure` are the quadratic term of each kind, and are always there. In a
     three-scale model, the first r1 rows of the fitted terms and the other rows were regularised
-    apart.
+    apart. If it stands `beside_memory`, it holds only the equation, and not what was fitted.
     """
 
     known: dict[str, Term]
     fitted: dict[str, Term]
+    beside_memory: bool = eqx.field(static=True)
 
-    def __init__(self, known: Mapping[str, Term], fitted: Mapping[str, Term], **views: Any) -> None:
+    def __init__(
+        self,
+        known: Mapping[str, Term],
+        fitted: Mapping[str, Term],
+        beside_memory: bool = False,
+        **views: Any,
+    ) -> None:
         """`views` lets `dataclasses.replace(model, closure=...)` and the like swap one term."""
+        self.beside_memory = beside_memory
         groups = dict(known), dict(fitted)
         for view, value in views.items():
             is_fitted, name, make = _VIEWS[view]
@@ -57,6 +67,9 @@ class Model(Storable, Pytree):
                 groups[is_fitted][name] = make(value) if make else value
         # In the order that JAX gives them, so that a sum is the same before and after tracing.
         self.known, self.fitted = (dict(sorted(group.items())) for group in groups)
+
+    def stored(self) -> dict[str, Any]:
+        return {"known": self.known, "fitted": self.fitted}
 
     @property
     def terms(self) -> list[Term]:
@@ -76,6 +89,7 @@ class Model(Storable, Pytree):
 
     @property
     def closure(self) -> Operators:
+        self._refuse_memory()
         return self.fitted[QUADRATIC.label]  # type: ignore[return-value]
 
     @property
@@ -100,6 +114,7 @@ class Model(Storable, Pytree):
 
     def operators(self, parameters: Parameters = None) -> Operators:
         """The sum of the terms that are at most quadratic in `a`, and take no inputs."""
+        self._refuse_memory()
         first, *rest = filter(None, (term.operators(parameters) for term in self.terms))
         return sum(rest, first)
 
@@ -146,6 +161,13 @@ class Model(Storable, Pytree):
 
     def leading(self, r: int) -> "Model":
         return self if r == self.r else self.rotated(np.eye(self.r, r))
+
+    def _refuse_memory(self) -> None:
+        if self.beside_memory:
+            raise InputError(
+                "This model has memory, so no operators on its coefficients describe it. Use "
+                'rom.linearise(), or fit it with model="quadratic".'
+            )
 
 
 def galerkin_model(

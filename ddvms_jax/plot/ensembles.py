@@ -17,6 +17,7 @@ from ddvms_jax.plot.forecasts import (
     unknown_label,
 )
 from ddvms_jax.plot.style import axes, finish, literal
+from ddvms_jax.precision import in_float64
 from ddvms_jax.rom.driving import Inputs
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.forecast import Forecast
@@ -25,6 +26,7 @@ from ddvms_jax.rom.members import Members
 from ddvms_jax.snapshots import Snapshots
 
 
+@in_float64
 def fan(
     rom: FittedModel,
     times: Float[ArrayLike, " times"],

@@ -23,6 +23,7 @@ from ddvms_jax.dynamics.state_space import Dynamics
 from ddvms_jax.dynamics.stochastic.perturbations import Perturbations
 from ddvms_jax.dynamics.term import Needs
 from ddvms_jax.errors import InputError
+from ddvms_jax.precision import in_float64
 from ddvms_jax.reduction.basis import Basis, as_array
 from ddvms_jax.reduction.problem import Run
 from ddvms_jax.rom.band import Band
@@ -132,10 +133,12 @@ class FittedModel(eqx.Module):
             return self.memory.dynamics(self.model, values)
         return Markovian.of(self.model, values, *self.scheme, self.smoothing)
 
+    @in_float64
     def project(self, states: Float[ArrayLike, "..."]) -> Float[AnyArray, "*batch r"]:
         """The coefficients of one state or many."""
         return self.basis.project(states)
 
+    @in_float64
     def reconstruct(self, coefficients: Float[ArrayLike, "*batch r"]) -> Float[AnyArray, "..."]:
         """The full states of one set of coefficients or many, with what the decoder adds."""
         return self.basis.as_fields(self.expanded(coefficients))
@@ -149,6 +152,7 @@ class FittedModel(eqx.Module):
             )
         return states
 
+    @in_float64
     def outputs(
         self,
         coefficients: Float[ArrayLike, "*batch r"],
@@ -174,6 +178,7 @@ class FittedModel(eqx.Module):
             for name, own in self.readouts.items()
         }
 
+    @in_float64
     def integrate(
         self,
         a0: Float[ArrayLike, " r"],
@@ -226,6 +231,7 @@ class FittedModel(eqx.Module):
         path = integrate.fixed_steps(dynamics, state, steps, samples)
         return jax.device_put(path) if isinstance(path, np.ndarray) else path
 
+    @in_float64
     def predict(
         self, u0: Float[ArrayLike, "..."], times: Float[ArrayLike, " times"], **options: Any
     ) -> Float[np.ndarray, "times *field"]:
@@ -259,6 +265,7 @@ class FittedModel(eqx.Module):
     def _grid(self, times: Any) -> Float[np.ndarray, " times"]:
         return checks.increasing_times(on_clock(times, self.training.epoch))
 
+    @in_float64
     def forecast(
         self,
         times: Float[ArrayLike, " times"],
@@ -287,6 +294,7 @@ class FittedModel(eqx.Module):
         """
         return Forecast.of(self, times, run, parameters, inputs, after).states(slice(None))
 
+    @in_float64
     def forecast_coefficients(
         self,
         times: Float[ArrayLike, " times"],
@@ -299,6 +307,7 @@ class FittedModel(eqx.Module):
         """The coefficients behind `forecast`, such as for `outputs`."""
         return Forecast.of(self, times, run, parameters, inputs, after).coefficients
 
+    @in_float64
     def sample(
         self,
         times: Float[ArrayLike, " times"],
@@ -328,6 +337,7 @@ class FittedModel(eqx.Module):
             states[index] = forecast.states_along(paths[:, index], slice(None))
         return states
 
+    @in_float64
     def band(
         self,
         times: Float[ArrayLike, " times"],

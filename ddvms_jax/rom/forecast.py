@@ -28,7 +28,7 @@ from ddvms_jax.rom.driving import (
 from ddvms_jax.rom.history import Start, start_of
 from ddvms_jax.rom.members import MEMBERS, Members
 
-#: A state this many times larger than any in the training data has diverged.
+#: A state this many times larger than the training data, and its growth, has diverged.
 DIVERGED = 1e4
 
 
@@ -154,9 +154,8 @@ def checked_path(rom: Any, a0: AnyArray, times: np.ndarray, **options: Any) -> n
 
 
 def _checked(rom: Any, path: np.ndarray, times: np.ndarray) -> np.ndarray:
-    bounded = np.abs(path).max(axis=1) <= DIVERGED * max(
-        rom.training.largest_norm, np.abs(path[0]).max()
-    )
+    sizes = np.abs(path).max(axis=1) * np.exp(rom.selection.growth * (times[0] - times))
+    bounded = sizes <= DIVERGED * max(rom.training.largest_norm, sizes[0])
     if not bounded.all():
         raise DivergenceError(float(times[np.argmin(bounded)]))
     return path

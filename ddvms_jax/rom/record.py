@@ -160,7 +160,8 @@ class Selection(Storable):
 
     `error` and `galerkin_error` are values of `score`, and are inf for a model that diverged.
     `horizon` is None if boundedness was not checked. If a model with memory won, `memory` says how
-    it was fitted, and the `candidates` are those without.
+    it was fitted, and the `candidates` are those without. `growth` is the rate at which the data
+    itself grows, which the check allowed for.
     """
 
     closure: str
@@ -180,6 +181,7 @@ class Selection(Storable):
     starts: Starts | None = None
     table: Table = field(default=Table(), repr=False)
     memory: str = ""
+    growth: float = 0.0
 
     def noting(self, note: str) -> Self:
         return replace(self, notes=(*self.notes, note))

@@ -1,11 +1,11 @@
 """Idle BLAS threads spin, on the cores that the kernel needs. Small algebra can do without them."""
 
+import os
 import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache
-
-from threadpoolctl import ThreadpoolController
+from typing import Any
 
 _SMALL_R = 20
 #: In multiplications. One thread is through so many sooner than idle ones stop spinning.
@@ -36,5 +36,11 @@ def _one_thread(wanted: bool) -> Iterator[None]:
 
 
 @cache
-def _blas() -> ThreadpoolController:
+def _blas() -> Any:
+    # Its import sets a variable for OpenMP, which the user's child processes would inherit.
+    was_set = "KMP_DUPLICATE_LIB_OK" in os.environ
+    from threadpoolctl import ThreadpoolController
+
+    if not was_set:
+        os.environ.pop("KMP_DUPLICATE_LIB_OK", None)
     return ThreadpoolController().select(user_api="blas")

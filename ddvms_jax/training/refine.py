@@ -12,6 +12,7 @@ import optax
 from ddvms_jax.data import checks
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.errors import InputError
+from ddvms_jax.precision import in_float64
 from ddvms_jax.progress import quiet
 from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.reduction.problem import ReducedProblem
@@ -41,6 +42,7 @@ _METHODS = {
 }
 
 
+@in_float64
 def refine(
     rom: FittedModel,
     data: Snapshots | Sequence[Snapshots] | ReducedProblem,

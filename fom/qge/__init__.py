@@ -1,9 +1,5 @@
-"""The quasi-geostrophic equations in a closed basin. Importing this turns float64 on."""
-
-import jax
+"""The quasi-geostrophic equations in a closed basin."""
 
 from fom.qge.solver import QGE
-
-jax.config.update("jax_enable_x64", True)
 
 __all__ = ["QGE"]
