@@ -32,14 +32,16 @@ def find_feedthrough(plant: Plant) -> Feedthrough:
         return Feedthrough(*np.ones((2, len(plant.outputs), count), bool))
     random = np.random.default_rng(0)
     coefficients, parameters, inputs, other_inputs = (
-        np.empty((_PROBES, 0)) if box is None else random.uniform(*box, (_PROBES, box.shape[1]))
+        np.empty((_PROBES, 0))
+        if box is None
+        else random.uniform(box[0], box[1], (_PROBES, box.shape[1]))
         for box in (seen.coefficients, seen.parameters, seen.inputs, seen.inputs)
     )
     # A readout that is held at its limit would hide what it depends on.
     unlimited = replace(
         plant.sensors,
         fitted=tuple(
-            (replace(readout, lowest=-np.inf, highest=np.inf), matrix)
+            (replace(readout, lowest=np.array(-np.inf), highest=np.array(np.inf)), matrix)
             for readout, matrix in plant.sensors.fitted
         ),
     )

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self, final
@@ -24,6 +25,9 @@ _MICROSECONDS = {
     "hours": 3.6e9,
     "days": 8.64e10,
 }
+#: Only these calendars give a month or a year one length.
+_DAYS = {("months", "360_day"): 30, ("common_years", "noleap"): 365}
+_DAYS |= {("common_years", "365_day"): 365}
 _SHORT = {"ns": "nanoseconds", "us": "microseconds", "\u03bcs": "microseconds"}
 _SHORT |= {"ms": "milliseconds", "s": "seconds", "sec": "seconds", "min": "minutes"}
 _SHORT |= {"h": "hours", "hr": "hours", "d": "days"}
@@ -31,6 +35,8 @@ _SHORT |= {"h": "hours", "hr": "hours", "d": "days"}
 _DURATION = re.compile(r"-?\d+ days?\b")
 _ZERO = "1970-01-01 00:00:00"
 _REAL = ("standard", "gregorian", "proleptic_gregorian")
+#: Before this day, the standard calendar is the Julian one, which NumPy and pandas lack.
+_REFORM = np.datetime64("1582-10-15", "us")
 #: The calendar of a stopwatch, which has a unit but no dates.
 ELAPSED = "elapsed"
 
@@ -38,25 +44,31 @@ ELAPSED = "elapsed"
 @final
 @dataclass(frozen=True)
 class Epoch(Storable):
-    """What t = 0 and t = 1 mean. With a time `zone`, the origin is in UTC."""
+    """What t = 0 and t = 1 mean. With a time `zone`, the origin is in UTC.
+
+    Some sources count in a unit of no fixed length, such as real months, or from an origin that is
+    no date. Their times stay bare numbers, and the epoch only keeps the source's words.
+    """
 
     unit: str
     origin: str = _ZERO
     calendar: str = ELAPSED
     zone: str | None = None
+    decoded: bool = True
 
     @classmethod
     def parse(cls, units: str, calendar: str = "") -> Self | None:
-        """From "hours since 2024-03-01", or a unit alone. None if it has no fixed length."""
-        unit, since, origin = (part.strip() for part in units.partition(" since "))
-        unit = _SHORT.get(unit) or _SHORT.get(unit.lower().removesuffix("s"), unit.lower())
-        if (unit := unit.removesuffix("s") + "s") not in _MICROSECONDS:
-            return None
-        epoch = cls(unit, origin, calendar.lower() or "standard") if since else cls(unit)
-        try:
-            return epoch if np.isfinite(epoch._offset) else None
-        except (ValueError, TypeError):
-            return None
+        """From "hours since 2024-03-01", or from a unit alone if that has a fixed length."""
+        word, since, origin = (part.strip() for part in units.partition(" since "))
+        unit = _SHORT.get(word) or _SHORT.get(word.lower().removesuffix("s"), word.lower())
+        unit, calendar = unit.removesuffix("s") + "s", calendar.lower() or "standard"
+        if not since:
+            return cls(unit) if unit in _MICROSECONDS else None
+        epoch = cls(unit, _in_full(origin), calendar)
+        with suppress(KeyError, ValueError, TypeError):
+            epoch.dates(np.zeros(1))
+            return epoch
+        return cls(word, origin, calendar, decoded=False)
 
     @classmethod
     def starting(cls, dates: Any, unit: str = "seconds") -> Self:
@@ -72,14 +84,20 @@ class Epoch(Storable):
 
     @property
     def has_dates(self) -> bool:
+        return self.has_origin and self.decoded
+
+    @property
+    def has_origin(self) -> bool:
         return self.calendar != ELAPSED
 
     def times(self, dates: Any) -> Times:
         """Dates, or durations from the origin, as numbers."""
         shape = np.shape(dates)
-        if self.has_dates and self.calendar not in _REAL:
+        if not self.decoded:
+            raise InputError(f"The data counts {self}, which gives no dates. Give numbers.")
+        if self.has_dates and (self.calendar not in _REAL or _needs_cftime(dates)):
             each = [self._own_microseconds(date) - self._offset for date in np.ravel(dates)]
-            return np.reshape(each, shape) / _MICROSECONDS[self.unit]
+            return np.reshape(each, shape) / self._length
         index = _index(dates)
         offset = self._offset
         if index.dtype.kind == "m":
@@ -89,16 +107,17 @@ class Epoch(Storable):
         else:
             raise _no_dates()
         spans = _microseconds(index) - offset + np.asarray(rest) / 1e3
-        return spans.reshape(shape) / _MICROSECONDS[self.unit]
+        return spans.reshape(shape) / self._length
 
     def dates(self, times: Float[np.ndarray, " times"]) -> Any:
-        """As datetime64; with a zone, as a pandas index; in a model's calendar, as cftime's."""
-        instants = self._offset + np.round(times * _MICROSECONDS[self.unit]).astype(np.int64)
-        if self.calendar not in _REAL:
+        """As datetime64; with a zone, as a pandas index; in another calendar, as cftime's."""
+        instants = self._offset + np.round(times * self._length).astype(np.int64)
+        dates = instants.astype("datetime64[us]")
+        julian = self.calendar != "proleptic_gregorian" and np.any(dates < _REFORM)
+        if julian or self.calendar not in _REAL:
             import cftime
 
             return cftime.num2date(instants, f"microseconds since {_ZERO}", self.calendar)
-        dates = instants.astype("datetime64[us]")
         return _index(dates).tz_localize("UTC").tz_convert(self.zone) if self.zone else dates
 
     def texts(self, times: Float[np.ndarray, " times"]) -> list[str]:
@@ -109,6 +128,8 @@ class Epoch(Storable):
         """Times that count as `source` does, on this clock. Bare numbers stay as they are."""
         if source is None or source == self:
             return times
+        if not (self.decoded and source.decoded):
+            raise InputError(f"Times in {source} cannot be put in {self}. Give data on one clock.")
         shift = source._offset - self._offset if self.has_dates == source.has_dates else 0
         if self.has_dates and source.has_dates:
             if self.calendar != source.calendar and not {self.calendar, source.calendar} <= {
@@ -121,13 +142,27 @@ class Epoch(Storable):
                 return self.times(source.dates(times))
             if source.zone and not self.zone:
                 _say_utc(source.zone)
-        return (times * _MICROSECONDS[source.unit] + shift) / _MICROSECONDS[self.unit]
+        return (times * source._length + shift) / self._length
 
     def in_unit_of(self, other: "Epoch") -> Self:
+        if not (self.decoded and other.decoded):
+            return self
+        if other.unit not in _MICROSECONDS and (other.unit, self.calendar) not in _DAYS:
+            raise InputError(
+                f"Times in {self} cannot be put in {other.unit} of the {other.calendar} calendar. "
+                "Give data in one calendar."
+            )
         return replace(self, unit=other.unit)
 
     def __str__(self) -> str:
-        return f"{self.unit} since {self.origin}" if self.has_dates else self.unit
+        return f"{self.unit} since {self.origin}" if self.has_origin else self.unit
+
+    @property
+    def _length(self) -> float:
+        """Of the unit, in microseconds."""
+        return (
+            _MICROSECONDS.get(self.unit) or _MICROSECONDS["days"] * _DAYS[self.unit, self.calendar]
+        )
 
     @cached_property
     def _offset(self) -> int:
@@ -143,7 +178,7 @@ class Epoch(Storable):
     def _own_microseconds(self, date: Any) -> int:
         text = date.isoformat() if hasattr(date, "isoformat") else str(date)
         try:
-            return replace(self, origin=text.replace("T", " ")[:26])._offset
+            return replace(self, origin=_in_full(text.replace("T", " ")[:26]))._offset
         except (ValueError, TypeError):
             raise InputError(f"{text} is no date of the {self.calendar} calendar.") from None
 
@@ -204,6 +239,23 @@ def localised(index: Any, zone: str) -> Any:
             f"The dates do not fit the time zone {zone}: {first_line(error)}. Give them in UTC, "
             "or with their offsets."
         ) from None
+
+
+def _in_full(date: str) -> str:
+    """cftime refuses "2000-01", and drops an hour that has no minutes. xarray reads both."""
+    if ":" not in date and not re.fullmatch(r"-?\d+-\d+-\d+", date):
+        import pandas as pd
+
+        with suppress(ValueError):
+            return str(pd.to_datetime(date, format="ISO8601"))
+    return date
+
+
+def _needs_cftime(dates: Any) -> bool:
+    """Its own dates, and those before 1678, where pandas 2 has none and the calendars part."""
+    first = next(iter(np.ravel(dates[:1] if np.ndim(dates) else dates)), None)
+    year = re.match(r"(-?\d{4})-", str(first))
+    return hasattr(first, "calendar") or bool(year and int(year[1]) < 1678)
 
 
 def _is_period(value: Any) -> bool:

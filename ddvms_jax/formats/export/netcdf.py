@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ddvms_jax.data.labels import Coordinate, Field
+from ddvms_jax.data.labels import Coordinate, Field, mapping_names
 from ddvms_jax.data.mesh import Mesh
 from ddvms_jax.data.rows import spans
 from ddvms_jax.data.variables import Variable, Variables
@@ -25,45 +25,62 @@ def write(series: Snapshots, path: Path, name: str | None) -> None:
 
     clock, epoch = series.labels.clock, series.epoch
     with files.atomic(path) as scratch, netCDF4.Dataset(scratch, "w") as file:
-        file.Conventions = "CF-1.8"
         about = {"axis": "T"} | ({"units": str(epoch)} if epoch else {})
-        about |= (
-            {"calendar": epoch.calendar, "standard_name": "time"}
-            if epoch and epoch.has_dates
-            else {}
-        )
+        # CF demands that time is counted from a date.
+        if epoch and epoch.has_origin:
+            file.Conventions = "CF-1.8"
+            about |= {"calendar": epoch.calendar, "standard_name": "time"}
         _create(file, clock, (clock,), series.times.shape, about)[:] = series.times
+        scalars, fields = _scalars(series), []
         for key, own in {name_of(series, name): series, **series.output_series}.items():
             targets = list(_variables(file, own, key, clock))
+            fields += [target for target, *_ in targets]
             for rows in counted("Writing", list(spans(0, len(own), own.states.shape[1]))):
                 block = own.states[rows]
                 for target, variable, part in targets:
                     target[rows] = part(variable.of(block)).reshape(-1, *target.shape[1:])
+        # Last, so that it is a scalar that yields if its name is taken.
+        names = [_write_coordinate(file, key, x, shared=False) for key, x in scalars.items()]
+        for target in fields:
+            if listed := [*getattr(target, "coordinates", "").split(), *names]:
+                target.coordinates = " ".join(listed)
+
+
+def _scalars(series: Snapshots) -> dict[str, Coordinate]:
+    """The source's scalar coordinates, and the run's named parameters."""
+    labels = series.labels
+    scalars = {k: x for k, x in (labels.coordinates | labels.texts).items() if not x.dimensions}
+    for index, name in enumerate(series.parameter_names):
+        about = scalars[name].attributes if name in scalars else {}
+        scalars[name] = Coordinate((), np.asarray(series.parameters)[index, ...], about)
+    return scalars
 
 
 def _variables(
     file: Any, series: Snapshots, name: str, clock: str
 ) -> Iterator[tuple[Any, Variable, Any]]:
-    layout = series.layout
+    layout, labels = series.layout, series.layout.labels
     parts = Variables.blocks(dict.fromkeys(layout.columns, ())).members or layout.parts
     for variable in parts:
         key = variable.name if layout.columns or len(parts) > 1 else name
-        field, coordinates, shape = (
-            layout.labels.of(variable.name),
-            layout.labels.coordinates,
-            variable.shape,
-        )
+        field, shape = labels.of(variable.name), variable.shape
+        coordinates = labels.coordinates | labels.texts
         if len(field.dimensions) != len(shape):
             dimensions, coordinates = _axes_of(layout.mesh, shape)
             field = Field(dimensions, field.attributes)
-        along = {k: x for k, x in coordinates.items() if set(x.dimensions) <= set(field.dimensions)}
-        for axis, own in along.items():
-            if axis not in file.variables:
-                _create(file, axis, own.dimensions, own.values.shape, own.attributes)[:] = (
-                    own.values
-                )
-        further = " ".join(axis for axis, own in along.items() if own.dimensions != (axis,))
+        along = {
+            key: x
+            for key, x in coordinates.items()
+            if x.dimensions and set(x.dimensions) <= set(field.dimensions)
+        }
+        written = {key: _write_coordinate(file, key, x) for key, x in along.items()}
+        further = " ".join(written[key] for key, x in along.items() if x.dimensions != (key,))
         about = field.attributes | ({"coordinates": further} if further else {})
+        # A field that was taken out of its dataset may refer to a mapping that stayed behind.
+        if not set(mapping_names(about)) <= set(labels.mappings):
+            del about["grid_mapping"]
+        for mapping in mapping_names(about):
+            _write_coordinate(file, mapping, Coordinate((), np.zeros(()), labels.mappings[mapping]))
         for label, part in real_parts(series, key).items():
             axes = (clock, *field.dimensions)
             yield _create(file, label, axes, (len(series), *shape), about, np.nan), variable, part
@@ -99,6 +116,23 @@ def _axes_of(
     return tuple(names), found
 
 
+def _write_coordinate(file: Any, name: str, coordinate: Coordinate, shared: bool = True) -> str:
+    """Gives its name in the file. One that fields share is written once."""
+    axes, values = coordinate.dimensions, coordinate.values
+    # The attribute that lists a field's coordinates parts them by blanks.
+    name = _legal(name if axes == (name,) else "_".join(name.split()))
+    if shared and name in file.variables:
+        return name
+    kind = str if values.dtype.kind == "U" else "f8"
+    variable = _create(file, name, axes, values.shape, coordinate.attributes, kind=kind)
+    variable[...] = values
+    return variable.name
+
+
+def _legal(name: str) -> str:
+    return re.sub(r"^(?=\W)", "_", re.sub(r"[/\x00-\x1f]", "_", name)).rstrip() or "_"
+
+
 def _create(
     file: Any,
     name: str,
@@ -106,13 +140,14 @@ def _create(
     shape: tuple[int, ...],
     about: dict[str, Any],
     fill: Any = False,
+    kind: Any = "f8",
 ) -> Any:
     for axis, length in zip(axes, shape, strict=True):
         if axis not in file.dimensions:
             file.createDimension(axis, length)
-    legal = re.sub(r"^(?=\W)", "_", re.sub(r"[/\x00-\x1f]", "_", name)).rstrip() or "_"
-    while legal in file.variables:
+    legal = _legal(name)
+    while legal in file.variables or (not axes and legal in file.dimensions):
         legal += "_"
-    variable = file.createVariable(legal, "f8", axes, fill_value=fill)
+    variable = file.createVariable(legal, kind, axes, fill_value=fill)
     variable.setncatts(about)
     return variable

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ddvms_jax.data.labels import Coordinate
+from ddvms_jax.data.limits import check_size
 from ddvms_jax.data.stored import Slab, StoredArray
 from ddvms_jax.formats.arrays import hdf5
 from ddvms_jax.formats.arrays.packing import unpacker
@@ -16,29 +18,31 @@ from ddvms_jax.storage.files import reading
 
 #: Values and times are decoded when they are used, so that one odd variable spoils no other.
 _RAW: dict[str, Any] = dict.fromkeys(
-    ("mask_and_scale", "decode_times", "decode_timedelta", "decode_coords", "concat_characters"),
-    False,
+    ("mask_and_scale", "decode_times", "decode_timedelta", "decode_coords"), False
 )
 
 
 def read(path: Path, options: ReadOptions) -> Contents:
     import xarray as xr
 
-    path, variables, declared = path.resolve(), {}, 0
+    path, variables, texts, declared = path.resolve(), {}, {}, 0
     with ExitStack() as stack:
         groups = xr.open_groups(path, engine="netcdf4", cache=False, auto_complex=True, **_RAW)
         for group, data in groups.items():
             stack.enter_context(data)
             for name, own in data.variables.items():
+                key, dimensions = f"{group}/{name}".lstrip("/"), tuple(map(str, own.dims))
                 if own.dtype.kind in "fiuc":
                     array = StoredArray(own.shape, partial(_values, path, data, own))
-                    key = f"{group}/{name}".lstrip("/")
-                    variables[key] = Gridded(array, tuple(map(str, own.dims)), own.attrs)
+                    variables[key] = Gridded(array, dimensions, own.attrs)
                     declared += own.nbytes
+                elif own.dtype.kind in "SUOT" and own.ndim < 2:
+                    check_size(own.shape, key)
+                    texts[key] = Coordinate(dimensions, own.values, own.attrs)
     # For NetCDF-3, the library gives zeros for what is beyond the end of a file.
     if not hdf5.is_hdf5(path) and declared > path.stat().st_size:
         raise ValueError("it is shorter than its variables")
-    return contents_of(variables)
+    return contents_of(variables, texts=texts)
 
 
 def _values(path: Path, data: Any, variable: Any, slab: Slab) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Variables with named dimensions, as NetCDF and xarray have them."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ddvms_jax.data.dates import Epoch
-from ddvms_jax.data.labels import Coordinate, Field, Labels, plain
+from ddvms_jax.data.labels import Coordinate, Field, Labels, mapping_names
 from ddvms_jax.data.mesh import Mesh
 from ddvms_jax.data.stored import StoredArray
 from ddvms_jax.formats.arrays.packing import text
@@ -31,8 +31,15 @@ class Gridded:
         return text(self.attributes.get(name, ""))
 
 
-def contents_of(variables: Mapping[str, Gridded], epoch: Epoch | None = None) -> Contents:
-    """`epoch` is that of the times, if their attributes do not give it."""
+def contents_of(
+    variables: Mapping[str, Gridded],
+    epoch: Epoch | None = None,
+    texts: Mapping[str, Coordinate] | None = None,
+) -> Contents:
+    """`epoch` is that of the times, if their attributes do not give it.
+
+    `texts` are the variables that hold words.
+    """
     variables, clocks = _with_an_axis_of_time(variables), {}
     for name, own in variables.items():
         axis = own.dimensions[0] if len(own.dimensions) == 1 and _is_time(name, own) else None
@@ -41,11 +48,12 @@ def contents_of(variables: Mapping[str, Gridded], epoch: Epoch | None = None) ->
             clocks[axis] = name
     epochs = {axis: _epoch(variables[name]) for axis, name in clocks.items()}
     # Beside dates, a span of time is a forecast's lead, or the like.
-    dated = [x for x in epochs.values() if x and x.has_dates]
+    dated = [x for x in epochs.values() if x and x.has_origin]
     epoch = epoch or next(iter(dated or filter(None, epochs.values())), None)
+    comparable = all(x.decoded for x in dated)
     times = {axis: 1.0 * variables[name].array.load(name) for axis, name in clocks.items()}
     times = {
-        axis: epoch.converted(x, epochs[axis]) if epoch and dated else x
+        axis: epoch.converted(x, epochs[axis]) if epoch and dated and comparable else x
         for axis, x in times.items()
     }
     helpers = {
@@ -53,13 +61,14 @@ def contents_of(variables: Mapping[str, Gridded], epoch: Epoch | None = None) ->
         for own in variables.values()
         for key in ("bounds", "coordinates", "climatology")
         for word in own.says(key).split()
-    }
+    } | {name for own in variables.values() for name in mapping_names(own.attributes)}
     coordinates = {
-        _short(name): Coordinate(own.dimensions, own.array.load(name), plain(own.attributes))
+        name: Coordinate(own.dimensions, own.array.load(name), dict(own.attributes))
         for name, own in variables.items()
-        if _is_coordinate(name, own, helpers) and not set(own.dimensions) & set(clocks)
-    }
-    about = {}
+        if (_is_coordinate(name, own, helpers) if own.dimensions else _short(name) in helpers)
+        and not set(own.dimensions) & set(clocks)
+    } | dict(texts or {})
+    about, parameters = {}, []
     for name, own in variables.items():
         timed = [x for x in own.dimensions if x in clocks or TIME_NAME.fullmatch(x)][:1]
         index, others = (
@@ -71,16 +80,39 @@ def contents_of(variables: Mapping[str, Gridded], epoch: Epoch | None = None) ->
             or name.endswith(("_bnds", "_bounds"))
             or name in clocks.values()
         )
-        along = {key: x for key, x in coordinates.items() if set(x.dimensions) <= set(others)}
-        named = tuple(others) if timed or len(others) > 1 else ()
-        labels = Labels(
-            {name: Field(named, plain(own.attributes))}, along, clock=(timed or ["time"])[0]
-        )
+        field = Field(tuple(others) if timed or len(others) > 1 else (), dict(own.attributes))
+        along = _coordinates_of(name, own, others, coordinates)
+        labels = Labels.of_field(name, field, along, (timed or ["time"])[0])
+        parameters.append(labels.parameters)
         mesh = partial(_mesh, variables, others)
         about[name] = About(
             index, times.get(timed[0]) if timed else None, mesh=mesh, aside=aside, labels=labels
         )
-    return Contents({name: own.array for name, own in variables.items()}, about, epoch=epoch)
+    arrays = {name: own.array for name, own in variables.items()}
+    return Contents(arrays, about, epoch=epoch, parameters=_agreed(parameters))
+
+
+def _coordinates_of(
+    name: str, variable: Gridded, axes: list[str], coordinates: Mapping[str, Coordinate]
+) -> dict[str, Coordinate]:
+    """Those along its axes, and the scalars that it refers to. Its own group's come first."""
+    referred = {*variable.says("coordinates").split(), *mapping_names(variable.attributes)}
+    in_scope = {k: x for k, x in coordinates.items() if name.startswith(k.removesuffix(_short(k)))}
+    return {
+        _short(key): x
+        for key, x in [*coordinates.items(), *in_scope.items()]
+        if (set(x.dimensions) <= set(axes) if x.dimensions else _short(key) in referred)
+    }
+
+
+def _agreed(found: Sequence[Mapping[str, float]]) -> dict[str, float]:
+    """Groups of one file may be runs, each with its own value. Then the file has none."""
+    merged = {name: value for parameters in found for name, value in parameters.items()}
+    return {
+        name: value
+        for name, value in merged.items()
+        if not TIME_NAME.fullmatch(name) and all(x.get(name, value) == value for x in found)
+    }
 
 
 def _with_an_axis_of_time(variables: Mapping[str, Gridded]) -> Mapping[str, Gridded]:
