@@ -23,12 +23,14 @@ class Coordinate(Storable):
 
     def stored(self) -> dict[str, Any]:
         """HDF5 has no type for NumPy's text."""
-        is_text = self.values.dtype.kind == "U"
-        return super().stored() | {"values": self.values.tolist() if is_text else self.values}
+        parts = super().stored()
+        if self.values.dtype.kind == "U":
+            parts["values"] = self.values.tolist()
+        return parts
 
     @classmethod
     def from_stored(cls, parts: dict[str, Any]) -> Self:
-        return cls(**parts | {"values": np.asarray(parts["values"])})
+        return cls(parts["dimensions"], np.asarray(parts["values"]), parts["attributes"])
 
 
 @final
