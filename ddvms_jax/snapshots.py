@@ -15,7 +15,6 @@ from ddvms_jax.data.dates import Epoch, is_dates, moment, on_clock, with_epoch
 from ddvms_jax.data.gaps import Gaps
 from ddvms_jax.data.labels import NO_LABELS, Labels
 from ddvms_jax.data.layout import Layout, unknown_order
-from ddvms_jax.data.limits import check_size
 from ddvms_jax.data.mesh import Mesh
 from ddvms_jax.data.named import Named
 from ddvms_jax.data.parameters import read_run_parameters
@@ -24,6 +23,7 @@ from ddvms_jax.data.sources import NO_SOURCES, Sources
 from ddvms_jax.data.stored import Slab, StoredArray, StoredStates
 from ddvms_jax.data.variables import as_variables
 from ddvms_jax.errors import InputError
+from ddvms_jax.storage.ownership import Fresh, find_mapping, take_states, view_states
 from ddvms_jax.storage.spool import spooled
 
 States = Inexact[np.ndarray, "times unknowns"] | StoredStates
@@ -42,7 +42,11 @@ class Snapshots:
         inputs: its controls at each time. A dictionary or a pandas frame gives them names.
         variables: names the blocks of unknowns, in order, each with its size or its shape.
         outputs: what a model should also give, by name: each an array (times, ...), or snapshots.
-        like: snapshots or a model, whose mesh, names, coordinates and clock these take.
+        like: snapshots or a model, whose mesh, names, coordinates and clock these take. They are
+            never written over the files that those came from.
+
+    The arrays are copied, so the caller may fill them again. States that are read-only on disk
+    stay there, and the copy of large ones is kept in a temporary file.
     """
 
     states: States
@@ -60,7 +64,7 @@ class Snapshots:
 
     def __init__(
         self,
-        states: Inexact[ArrayLike, "times *field"] | StoredStates,
+        states: Inexact[ArrayLike, "times *field"] | StoredStates | Fresh,
         times: Any,
         *,
         parameters: Any = None,
@@ -73,11 +77,11 @@ class Snapshots:
         if like is not None and not hasattr(like, "layout"):
             raise InputError(f"like is {type(like).__name__}. Give snapshots, or a fitted model.")
         times, self.epoch = with_epoch(times, None if like is None else like.epoch)
-        self.times = checks.increasing_times(times)
-        self.states, self.field_shape = _flattened(states, len(self.times))
+        self.times = checks.increasing_times(times).copy()
+        self._take(states)
         self.labels, self.mesh = Labels.of_array(states, timed=True), mesh
-        if isinstance(self.states, np.ndarray):
-            _ = self.gaps  # which refuses what is infinite
+        if self.labels.coordinates:
+            self.labels = copy.deepcopy(self.labels)
         if like is not None:
             if (own := like.layout).size != self.states.shape[1]:
                 raise InputError(
@@ -98,6 +102,8 @@ class Snapshots:
             str(name): _output_series(name, values, self)
             for name, values in (outputs or {}).items()
         }
+        origins = (states, getattr(like, "basis", like), *self.output_series.values())
+        self.sources = sum(map(_sources_of, origins), NO_SOURCES)
 
     @property
     def outputs(self) -> dict[str, Any]:
@@ -223,6 +229,18 @@ class Snapshots:
         own = self.epoch.in_unit_of(epoch)
         return self.changed(times=own.converted(self.times, self.epoch), epoch=own)
 
+    def _take(self, given: Any) -> None:
+        view = view_states(given)
+        shape = (len(view), *view.array.shape[1:]) if isinstance(view, StoredStates) else view.shape
+        _check_shape(shape, len(self))
+        self.field_shape, size = shape[1:], math.prod(shape[1:])
+        if isinstance(view, StoredStates):
+            self.states = view
+            return
+        # This refuses what is infinite. The view is scanned, so that a copy on disk stays there.
+        self.gaps = Gaps.of(view[rows].reshape(-1, size) for rows in spans(0, len(self), size))
+        self.states = take_states(view, given).reshape(-1, size)
+
     def _input_table(self, given: Named) -> tuple[np.ndarray, tuple[str, ...]]:
         values = checks.real_array(given.values, "the inputs")
         if self.epoch and is_dates(given.clock):
@@ -235,7 +253,7 @@ class Snapshots:
         values = values.reshape(len(values), -1)
         if np.isinf(values).any() or np.isnan(values).all(axis=0).any():
             raise InputError("An input holds inf, or is NaN at all times. Remove or replace it.")
-        return values, given.names
+        return values.copy(), given.names
 
 
 def parts_of(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -248,16 +266,14 @@ def _described(layout: Layout) -> dict[str, Any]:
     return {"variables": layout.variables, "mesh": layout.mesh, "labels": layout.labels}
 
 
-def _flattened(states: Any, count: int) -> tuple[States, tuple[int, ...]]:
-    if isinstance(states, StoredStates):
-        _check_shape(shape := (len(states), *states.array.shape[1:]), count)
-        return states, shape[1:]
-    if hasattr(states, "shape"):
-        check_size(states.shape, "The states", "Open them with load_snapshots")
-    array = checks.number_array(states, "the states")
-    _check_shape(array.shape, count)
-    flat = (array if checks.is_complex(array) else array.real).reshape(len(array), -1)
-    return flat, array.shape[1:]
+def _sources_of(given: Any) -> Sources:
+    """Those of snapshots or a basis, or the file behind a mapped array or an xarray object."""
+    if (mapping := find_mapping(given)) is not None:
+        return Sources.of([str(mapping.filename)])
+    if hasattr(given, "coords") and "source" in given.encoding:
+        return Sources.of([given.encoding["source"]])
+    sources = getattr(given, "sources", None)
+    return sources if isinstance(sources, Sources) else NO_SOURCES
 
 
 def _rows_at(wanted: np.ndarray, own: np.ndarray, who: str) -> np.ndarray:
@@ -290,6 +306,12 @@ def _output_series(name: str, values: Any, states: Snapshots) -> Snapshots:
 def _check_shape(shape: tuple[int, ...], times: int) -> None:
     if len(shape) < 2 or 0 in shape[1:]:
         raise InputError(f"The states have shape {shape}. Give an array (times, unknowns).")
+    if len(shape) > 2 and shape[0] != times == shape[1]:
+        raise InputError(
+            f"The states have shape {shape}, but there are {times} times. If the first axis is a "
+            "batch of runs, give a list: [Snapshots(u, times) for u in states]. If not, transpose "
+            "the states: time comes first."
+        )
     if shape[0] != times:
         fix = "Transpose the states" if times in shape[1:] else "Give one time for each snapshot"
         raise InputError(

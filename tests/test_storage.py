@@ -154,3 +154,17 @@ def test_version_3_snapshots_open_whole():
     assert snapshots.dates[-1].isoformat() == "2024-03-31T03:00:00+02:00"
     assert (snapshots.input_names, snapshots.labels.name) == (("heater", "fan"), "psi")
     assert snapshots.labels.coordinates["lat"].values.tolist() == [10, 20]
+
+
+def test_version_4_files_open_whole():
+    snapshots, rom = dv.load_snapshots(FORMATS / "snapshots-v4.h5"), dv.load(FORMATS / "rom-v4.h5")
+    assert snapshots.parameter_names == rom.training.parameter_names == ("speed", "drag")
+    assert snapshots.parameters.tolist() == [2, 0.3]
+    times = 0.1 * np.arange(40)
+    truth = np.exp(-0.3 * times[:, None]) * np.cos(np.pi / 3 * np.arange(6) - 2 * times[:, None])
+    np.testing.assert_allclose(snapshots.states, truth[:30], atol=1e-14)
+    np.testing.assert_allclose(snapshots.outputs["lift"], truth[:30, 0], atol=1e-14)
+    # Those snapshots were the model's last run.
+    assert relative(rom.forecast(times[30:]), truth[30:]) < 1e-3
+    with pytest.raises(dv.InputError, match="fitted to"):
+        rom.basis.sources.check_spared(FORMATS / "snapshots-v4.h5")

@@ -15,6 +15,7 @@ from ddvms_jax.reduction.basis import Basis, default_spare, identity_basis
 from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
 from ddvms_jax.rom.version_1 import read_operators
 from ddvms_jax.storage import files
+from ddvms_jax.storage.checksums import read_text, write_array, write_text
 
 _TABLES = ("times", "coefficients", "rates", "singular_values")
 
@@ -84,18 +85,18 @@ class ReducedData:
         arrays |= {f"paper_rates/{r}": rates for r, rates in self.paper_rates.items()}
         arrays |= {f"extras/{name}": values for name, values in self.extras.items()}
         with files.create_hdf5(path, "reduced") as file:
-            file.attrs["settings"] = json.dumps(self.settings)
+            write_text(file, "settings", json.dumps(self.settings))
             files.write_arrays(file.create_group("galerkin"), **self.galerkin.stored())
             for name, values in arrays.items():
                 packing = {"compression": "gzip", "shuffle": True} if np.size(values) > 999 else {}
-                file.create_dataset(name, data=values, **packing)
+                write_array(file, name, values, **packing)
 
 
 def load_reduced(path: files.PathLike) -> ReducedData:
     with files.open_hdf5(path, "reduced") as file:
         stored = file.get("paper_rates", {})
         return ReducedData(
-            settings=json.loads(file.attrs["settings"]),
+            settings=json.loads(read_text(file, "settings")),
             galerkin=read_operators(file["galerkin"]),
             paper_rates={r: files.read_array(stored[str(r)]) for r in sorted(map(int, stored))},
             extras={name: files.read_array(values) for name, values in file["extras"].items()},

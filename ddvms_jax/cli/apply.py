@@ -72,9 +72,8 @@ def assimilate(
             **dates,
         ).in_unit_of(rom.epoch)
         drive = None if inputs is None else input_table(inputs, rom, dates)
-        sources = (
-            Sources.of([model]) + table.sources + (Sources() if drive is None else drive.sources)
-        )
+        sources = Sources.of([model]) + rom.basis.sources + table.sources
+        sources += Sources() if drive is None else drive.sources
         for path in written:
             check_exportable(path, rom.basis.mesh, sources)
         sources.check_spared(*[streaming.outputs_file(output)] * bool(streaming.small_outputs(rom)))
@@ -110,7 +109,7 @@ def export(
     from ddvms_jax.data.sources import Sources
 
     rom, start = dv.load(model), None if initial is None else dv.load_snapshots(initial)
-    Sources.of([model, *([initial] if initial else [])]).check_spared(output)
+    (Sources.of([model]) + (Sources() if start is None else start.sources)).check_spared(output)
     dv.export(
         rom, output, name=name, initial=start, sensors=_sensors(sensor, rom), parameters=parameter
     )

@@ -104,9 +104,8 @@ def fit(
         raise InputError(f"{report} is also the model's file. Choose another name for the report.")
     for path in written:
         check_writable(path)
-    Sources.of([*(file or []), *(matrix_file(x)[0] for x in (mass, rhs) if x)]).check_spared(
-        *written
-    )
+    equations = Sources.of(matrix_file(x)[0] for x in (mass, rhs) if x)
+    (Sources.of(file or []) + equations).check_spared(*written)
     choices = _reading(
         states, times, dt, time_axis, run, delimiter, decimal, header, dayfirst, timezone
     )
@@ -119,6 +118,7 @@ def fit(
             data = dv.load_runs(str(runs), **choices)
         for snapshots in data:
             snapshots.sources.check_spared(*written)
+        data[0].sources += equations
         from_file = mass is not None and (mass != "mesh" or Path(mass).is_file())
         rom = dv.fit(
             data,
@@ -226,7 +226,8 @@ def predict(
     output = output or (after and streaming.forecast_file(after))
     if output is None or (until is None and not continued):
         raise InputError(f"Missing option {'--output' if output is None else '--until'}. Give it.")
-    sources, rom = Sources.of([model]), dv.load(model)
+    rom = dv.load(model)
+    sources = Sources.of([model]) + rom.basis.sources
     choices = _reading(
         states, times, dt, time_axis, run, delimiter, decimal, header, dayfirst, timezone
     )

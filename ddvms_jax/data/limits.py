@@ -5,6 +5,9 @@ import os
 
 from ddvms_jax.errors import InputError
 
+#: Larger states are kept on disk.
+IN_MEMORY_BYTES = 2**28
+
 
 def memory_limit() -> int:
     """The most bytes that one array may take: DDVMS_MAX_GB, or 8 GB."""

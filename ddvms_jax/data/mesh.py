@@ -23,6 +23,11 @@ class Mesh(Storable):
     cells: list[tuple[str, Int[np.ndarray, "_ _"]]]
     geographic: bool = False
 
+    def __post_init__(self) -> None:
+        # Runs and models share one mesh, which must not follow the caller's arrays.
+        cells = [(kind, _frozen_copy(corners)) for kind, corners in self.cells]
+        vars(self).update(points=_frozen_copy(self.points), cells=cells)
+
     @classmethod
     def grid(cls, x: Float[np.ndarray, " nx"], y: Float[np.ndarray, " ny"] | None = None) -> Self:
         """The mesh of a field of shape (nx,) or (nx, ny)."""
@@ -75,3 +80,9 @@ class Mesh(Storable):
         for (kind, _), blocks in groups.items():
             corners, positions = map(np.concatenate, zip(*blocks, strict=True))
             yield kind, corners, positions
+
+
+def _frozen_copy(values: Any) -> np.ndarray:
+    array = np.array(values)
+    array.flags.writeable = False
+    return array

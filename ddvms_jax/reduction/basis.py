@@ -42,12 +42,11 @@ class Basis(Storable, eqx.Module):
     variables: Variables = eqx.field(static=True, default=Variables())
     missing: Bool[AnyArray, " unknowns"] | None = None
     noise_floor: float = eqx.field(static=True, default=0.0)
-    sources: Sources = eqx.field(static=True, default=NO_SOURCES)
+    sources: Sources = eqx.field(
+        static=True, default=NO_SOURCES, converter=Sources.add_fingerprints
+    )
     labels: Labels = eqx.field(static=True, default=NO_LABELS)
     paired: bool = eqx.field(static=True, default=False)
-
-    def stored(self) -> dict[str, Any]:
-        return {name: part for name, part in super().stored().items() if name != "sources"}
 
     @property
     def layout(self) -> Layout:

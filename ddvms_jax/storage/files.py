@@ -13,15 +13,20 @@ import numpy as np
 
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.errors import InputError, first_line
+from ddvms_jax.storage.checksums import check_scalar, read_text, write_array, write_text
+from ddvms_jax.storage.interrupts import keep_interrupts
 
 if TYPE_CHECKING:  # a script that keeps no file need not load it
     import h5py
 
 PathLike = str | os.PathLike[str]
 
-FORMAT_VERSIONS = {"snapshots": 3, "rom": 3, "reduced": 1, "checkpoint": 1, "ensemble": 1}
+FORMAT_VERSIONS = {"snapshots": 4, "rom": 4, "reduced": 1, "checkpoint": 1, "ensemble": 1}
 _PREFIX = "ddvms-"
 _LOCKED = re.compile("unable to lock|already open for write")
+_DAMAGED = re.compile("checksum|filter returned failure")
+#: The first layout in which every header, and the index of the chunks, has a checksum.
+_CHECKED_LAYOUT = ("v110", "v110")
 
 
 def check_writable(path: PathLike) -> None:
@@ -57,6 +62,9 @@ def writing(path: PathLike) -> Iterator[None]:
         causes: list[Any] = [error]
         while causes[-1].__context__ is not None:
             causes.append(causes[-1].__context__)
+        for cause in causes:
+            if isinstance(cause, KeyboardInterrupt):
+                raise cause from None
         code = next((cause.errno for cause in causes if getattr(cause, "errno", None)), None)
         if code is None and not isinstance(error, OSError):
             raise
@@ -75,7 +83,8 @@ def atomic(path: PathLike) -> Iterator[Path]:
             if target.exists():
                 # Private from the start, so that a private file's new content is never exposed.
                 scratch.touch(0o600)
-            yield scratch
+            with keep_interrupts():
+                yield scratch
             sync(scratch)
             if target.exists():
                 shutil.copymode(target, scratch)
@@ -102,22 +111,34 @@ def reading(path: PathLike, kind: str) -> Iterator[None]:
                 f"{path} is locked by another program, which may still be writing it. Wait for "
                 "that, or close it there."
             ) from error
+        if _DAMAGED.search(str(error)):
+            raise InputError(
+                f"{path} is damaged: a part of it does not match its checksum. Restore it from a "
+                "copy, or write it again."
+            ) from error
         raise InputError(
             f"Cannot read {path} as {kind}: {first_line(error)}. "
-            "If it is cut short or of another kind, copy or export it again."
+            "If it is damaged, cut short or of another kind, copy or export it again."
         ) from error
 
 
 def stamp(file: "h5py.File", kind: str) -> None:
-    file.attrs.update(format=_PREFIX + kind, version=FORMAT_VERSIONS[kind])
+    write_text(file, "format", _PREFIX + kind)
+    file.attrs["version"] = FORMAT_VERSIONS[kind]
 
 
 @contextmanager
 def create_hdf5(path: PathLike, kind: str | None) -> Iterator["h5py.File"]:
     import h5py
 
+    layout = None if kind is None else _CHECKED_LAYOUT
     # Through a Python file object, a full disk is an exception. HDF5's own driver can crash.
-    with atomic(path) as scratch, open(scratch, "wb+") as raw, h5py.File(raw, "w") as file:
+    # So can its cache of chunks, if that cannot be written as a dataset is closed.
+    with (
+        atomic(path) as scratch,
+        open(scratch, "wb+") as raw,
+        h5py.File(raw, "w", libver=layout, rdcc_nbytes=0) as file,
+    ):
         if kind is not None:
             stamp(file, kind)
         yield file
@@ -125,7 +146,7 @@ def create_hdf5(path: PathLike, kind: str | None) -> Iterator["h5py.File"]:
 
 def kind_of(file: "h5py.File") -> str | None:
     """Which of our formats this is, if any. A version from a later release is refused."""
-    name = file.attrs.get("format")
+    name = read_text(file, "format")
     if not (isinstance(name, str) and name.startswith(_PREFIX)):
         return None
     kind, version = name.removeprefix(_PREFIX), int(file.attrs["version"])
@@ -134,6 +155,8 @@ def kind_of(file: "h5py.File") -> str | None:
             f"{file.filename} is a {kind} file of format version {version}, which is newer than "
             "this release reads. Upgrade ddvms-jax."
         )
+    # Read every header now. Later, h5py would take an optional part that is damaged for absent.
+    file.visititems(lambda *_: None)
     return kind
 
 
@@ -151,7 +174,8 @@ def open_hdf5(path: PathLike, kind: str) -> Iterator["h5py.File"]:
 
 def read_array(dataset: "h5py.Dataset") -> np.ndarray:
     check_size(dataset.shape, f"'{dataset.name}' in {dataset.file.filename}")
-    return np.asarray(dataset[()])
+    check_scalar(dataset, array := np.asarray(dataset[()]))
+    return array
 
 
 def read_optional(group: "h5py.Group", name: str) -> np.ndarray | None:
@@ -162,4 +186,4 @@ def write_arrays(group: "h5py.Group", **arrays: Any) -> None:
     """Store each array that is not None."""
     for name, array in arrays.items():
         if array is not None:
-            group[name] = np.asarray(array)
+            write_array(group, name, array)

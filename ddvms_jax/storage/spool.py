@@ -9,9 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from ddvms_jax.data.rows import spans
 from ddvms_jax.data.stored import Slab, StoredArray
 from ddvms_jax.progress import counted
 from ddvms_jax.storage.files import check_free_space, writing
+
+_COPY = "a copy of the data (see TMPDIR)"
+#: A plain copy gains nothing from large blocks, so its own are this many times smaller.
+_SMALL_BLOCKS = 16
 
 
 class Spool:
@@ -23,9 +28,7 @@ class Spool:
             self._dtype.itemsize * math.prod(shape[1:]),
             tempfile.gettempdir(),
         )
-        check_free_space(
-            self._bytes * shape[0], Path(self._folder, "a copy of the data (see TMPDIR)")
-        )
+        check_free_space(self._bytes * shape[0], Path(self._folder, _COPY))
         self._file = tempfile.TemporaryFile()  # noqa: SIM115
 
     def write(self, row: int, first: int, values: np.ndarray) -> None:
@@ -45,6 +48,17 @@ class Spool:
             for row in range(self._shape[0])[slab[0]]
         )
         return np.array([np.array(step[slab[1:]]) for step in steps])
+
+
+def copy_to_disk(array: np.ndarray, dtype: Any) -> np.ndarray:
+    """A copy in a temporary file. It takes memory only while the system has some to spare."""
+    folder = tempfile.gettempdir()
+    check_free_space(np.dtype(dtype).itemsize * array.size, Path(folder, _COPY))
+    with writing(folder), tempfile.TemporaryFile() as file:
+        for rows in spans(0, len(array), _SMALL_BLOCKS * array[0].size):
+            file.write(np.ascontiguousarray(array[rows], dtype).data)
+        file.flush()
+        return np.asarray(np.memmap(file, dtype, "r+", shape=array.shape))
 
 
 def spooled(array: StoredArray) -> StoredArray:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ddvms_jax.data.storable import KINDS, Storable
 from ddvms_jax.errors import InputError
+from ddvms_jax.storage.checksums import write_array
 from ddvms_jax.storage.files import read_array
 
 _COMPRESSED_FROM = 1000
@@ -29,10 +30,10 @@ def write_storables(group: h5py.Group, value: Any) -> None:
             return item
         array, name = np.asarray(item), str(len(arrays))
         packed = array.dtype.kind in "iub" and array.size >= _COMPRESSED_FROM
-        arrays.create_dataset(name, data=array, compression="gzip" if packed else None)
+        write_array(arrays, name, array, compression="gzip" if packed else None)
         return {"array": name}
 
-    group["structure"] = json.dumps(describe(value))
+    write_array(group, "structure", json.dumps(describe(value)).encode())
 
 
 def read_storables(group: h5py.Group) -> Any:
@@ -52,4 +53,4 @@ def read_storables(group: h5py.Group) -> Any:
             )
         return KINDS[item["kind"]].from_stored(build(item["parts"]))
 
-    return build(json.loads(group["structure"][()]))
+    return build(json.loads(read_array(group["structure"]).item()))

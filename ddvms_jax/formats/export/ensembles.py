@@ -11,6 +11,7 @@ from ddvms_jax.formats.export.write import beside, export
 from ddvms_jax.progress import counted
 from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.storage import files
+from ddvms_jax.storage.checksums import create_array
 from ddvms_jax.storage.snapshots import write_description
 
 Member = Callable[[int], Snapshots]
@@ -45,7 +46,7 @@ def _shape(member: Member, count: int) -> Sequence[int]:
 def _write_hdf5(member: Member, count: int, path: Path) -> None:
     first = member(0)
     with files.create_hdf5(path, "ensemble") as file:
-        states = file.create_dataset("states", _shape(member, count), first.dtype)
+        states = create_array(file, "states", _shape(member, count), first.dtype)
         for index, rows, block in _blocks(member, count):
             states[index, rows] = block.reshape(-1, *first.field_shape)
         files.write_arrays(file, times=first.times)
