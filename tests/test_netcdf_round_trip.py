@@ -94,6 +94,19 @@ def test_a_clock_that_gives_no_dates_keeps_its_words(units):
         dv.load_snapshots(["a.nc", "b.nc"])
 
 
+def test_time_since_an_event_is_a_stopwatch():
+    dataset({"units": "minutes since the start"}).to_netcdf("a.nc")
+    dataset().assign_coords(time=("time", 60 * STEPS, {"units": "s"})).to_netcdf("b.nc")
+    np.testing.assert_allclose(dv.load_snapshots("a.nc", inputs="b.nc").inputs, U)
+
+
+def test_a_restart_that_repeats_some_months():
+    data = dataset({"units": "months since 1960-01-01", "calendar": "360_day"})
+    data.isel(time=np.r_[:30, 28:60]).to_netcdf("a.nc")
+    with pytest.warns(dv.ReadWarning, match="1962-05-01"):
+        np.testing.assert_array_equal(dv.load_snapshots("a.nc").states, U)
+
+
 @pytest.mark.parametrize("times", [STEPS, STEPS.astype("timedelta64[s]")])
 def test_times_that_count_from_no_date_claim_no_convention(times):
     dv.export(dv.Snapshots(U, times), "a.nc")

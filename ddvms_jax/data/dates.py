@@ -24,10 +24,11 @@ _MICROSECONDS = {
     "minutes": 6e7,
     "hours": 3.6e9,
     "days": 8.64e10,
+    "months": 30 * 8.64e10,
+    "common_years": 365 * 8.64e10,
 }
 #: Only these calendars give a month or a year one length.
-_DAYS = {("months", "360_day"): 30, ("common_years", "noleap"): 365}
-_DAYS |= {("common_years", "365_day"): 365}
+_CALENDARS_OF = {"months": ("360_day",), "common_years": ("noleap", "365_day")}
 _SHORT = {"ns": "nanoseconds", "us": "microseconds", "\u03bcs": "microseconds"}
 _SHORT |= {"ms": "milliseconds", "s": "seconds", "sec": "seconds", "min": "minutes"}
 _SHORT |= {"h": "hours", "hr": "hours", "d": "days"}
@@ -46,8 +47,8 @@ ELAPSED = "elapsed"
 class Epoch(Storable):
     """What t = 0 and t = 1 mean. With a time `zone`, the origin is in UTC.
 
-    Some sources count in a unit of no fixed length, such as real months, or from an origin that is
-    no date. Their times stay bare numbers, and the epoch only keeps the source's words.
+    Some sources count in a unit of no fixed length, such as real months, or in a calendar that
+    cftime lacks. Their times stay bare numbers, and the epoch only keeps the source's words.
     """
 
     unit: str
@@ -59,15 +60,16 @@ class Epoch(Storable):
     @classmethod
     def parse(cls, units: str, calendar: str = "") -> Self | None:
         """From "hours since 2024-03-01", or from a unit alone if that has a fixed length."""
-        word, since, origin = (part.strip() for part in units.partition(" since "))
+        word, _, origin = (part.strip() for part in units.partition(" since "))
         unit = _SHORT.get(word) or _SHORT.get(word.lower().removesuffix("s"), word.lower())
         unit, calendar = unit.removesuffix("s") + "s", calendar.lower() or "standard"
-        if not since:
-            return cls(unit) if unit in _MICROSECONDS else None
+        if not re.match(r"[-+]?\d", origin):  # such as "seconds since the start"
+            return cls(unit) if _has_length(unit, ELAPSED) else None
         epoch = cls(unit, _in_full(origin), calendar)
-        with suppress(KeyError, ValueError, TypeError):
-            epoch.dates(np.zeros(1))
-            return epoch
+        if _has_length(unit, calendar):
+            with suppress(ValueError, TypeError):
+                epoch.dates(np.zeros(1))
+                return epoch
         return cls(word, origin, calendar, decoded=False)
 
     @classmethod
@@ -97,7 +99,7 @@ class Epoch(Storable):
             raise InputError(f"The data counts {self}, which gives no dates. Give numbers.")
         if self.has_dates and (self.calendar not in _REAL or _needs_cftime(dates)):
             each = [self._own_microseconds(date) - self._offset for date in np.ravel(dates)]
-            return np.reshape(each, shape) / self._length
+            return np.reshape(each, shape) / _MICROSECONDS[self.unit]
         index = _index(dates)
         offset = self._offset
         if index.dtype.kind == "m":
@@ -107,11 +109,11 @@ class Epoch(Storable):
         else:
             raise _no_dates()
         spans = _microseconds(index) - offset + np.asarray(rest) / 1e3
-        return spans.reshape(shape) / self._length
+        return spans.reshape(shape) / _MICROSECONDS[self.unit]
 
     def dates(self, times: Float[np.ndarray, " times"]) -> Any:
         """As datetime64; with a zone, as a pandas index; in another calendar, as cftime's."""
-        instants = self._offset + np.round(times * self._length).astype(np.int64)
+        instants = self._offset + np.round(times * _MICROSECONDS[self.unit]).astype(np.int64)
         dates = instants.astype("datetime64[us]")
         julian = self.calendar != "proleptic_gregorian" and np.any(dates < _REFORM)
         if julian or self.calendar not in _REAL:
@@ -142,12 +144,12 @@ class Epoch(Storable):
                 return self.times(source.dates(times))
             if source.zone and not self.zone:
                 _say_utc(source.zone)
-        return (times * source._length + shift) / self._length
+        return (times * _MICROSECONDS[source.unit] + shift) / _MICROSECONDS[self.unit]
 
     def in_unit_of(self, other: "Epoch") -> Self:
         if not (self.decoded and other.decoded):
             return self
-        if other.unit not in _MICROSECONDS and (other.unit, self.calendar) not in _DAYS:
+        if not _has_length(other.unit, self.calendar):
             raise InputError(
                 f"Times in {self} cannot be put in {other.unit} of the {other.calendar} calendar. "
                 "Give data in one calendar."
@@ -156,13 +158,6 @@ class Epoch(Storable):
 
     def __str__(self) -> str:
         return f"{self.unit} since {self.origin}" if self.has_origin else self.unit
-
-    @property
-    def _length(self) -> float:
-        """Of the unit, in microseconds."""
-        return (
-            _MICROSECONDS.get(self.unit) or _MICROSECONDS["days"] * _DAYS[self.unit, self.calendar]
-        )
 
     @cached_property
     def _offset(self) -> int:
@@ -239,6 +234,10 @@ def localised(index: Any, zone: str) -> Any:
             f"The dates do not fit the time zone {zone}: {first_line(error)}. Give them in UTC, "
             "or with their offsets."
         ) from None
+
+
+def _has_length(unit: str, calendar: str) -> bool:
+    return unit in _MICROSECONDS and calendar in _CALENDARS_OF.get(unit, [calendar])
 
 
 def _in_full(date: str) -> str:
