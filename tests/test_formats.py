@@ -145,7 +145,7 @@ def test_a_lost_value_shifts_no_column_and_drops_no_run():
     dv.Snapshots(P, TIMES).save("a.h5")
     runs = dv.load_runs(lines("runs.csv", "Study 3", "case;Re", ";-", "a.h5;1,5", "a.h5;2"))
     assert [run.parameters[0] for run in runs] == [1.5, 2]
-    with pytest.raises(dv.InputError, match="line 3: 1 parameter"):
+    with pytest.raises(dv.InputError, match="line 2: the parameter 'Re' is empty"):
         dv.load_runs(lines("runs.csv", "case,Re", "a.h5,", "a.h5,2"))
 
 

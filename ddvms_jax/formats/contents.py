@@ -2,7 +2,7 @@
 
 import importlib
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -14,13 +14,27 @@ from ddvms_jax.data.labels import Labels
 from ddvms_jax.data.mesh import Mesh
 from ddvms_jax.data.stored import StoredArray
 from ddvms_jax.data.variables import Variables
-from ddvms_jax.errors import InputError
+from ddvms_jax.errors import InputError, say
 
 #: A capital T is not here, since it is as often a temperature. With a unit of time, it is.
 TIME_NAME = re.compile(
     r"(t|(?i:ts|tt|times?|tspan|t_eval|(sim|flow|valid|solution)[_ -]?time"
     r"|time_?(values?|points|s)))"
     r"\s*([(\[].*)?|T\s*[(\[]\s*([mnuµμ]?s|sec|min|h|d)\s*[)\]]"
+)
+#: A column with such a name is a clock if it also runs like one.
+TIME_LIKE = re.compile(
+    r"(.*elapsed.*|(\w+[ _./-]|date|run|up|unix|wall|log|real)?time[ _-]?(stamp)?([ _/]\w+)?"
+    r"|t[ _/]?(\*|[mnuµμ]?s|sec|min|h)|epoch|unix|dates?|(milli|micro|nano)(s|seconds)"
+    r"|seconds|secs?|minutes|hours|days)\s*([(\[].*)?",
+    re.I,
+)
+#: Words for a run, as a heading, a group or an axis has them: "Run No.", "case_id" or "member".
+RUN_NAME = re.compile(
+    r"(run|case|trial|test|exp(eriment)?|sim(ulation)?|member|realization|realisation|scenario"
+    r"|traj(ectory)?|episode|batch|rep(eat|etition|licate)?)"
+    r"[ _-]*(id|n[or]\.?|num(ber)?|#|name|index|idx|label|\d+)?",
+    re.I,
 )
 INSTALL = 'Install its reader with: pip install "ddvms-jax[formats]", or in a clone ".[formats]".'
 
@@ -29,7 +43,8 @@ INSTALL = 'Install its reader with: pip install "ddvms-jax[formats]", or in a cl
 class ReadOptions:
     """What the caller says of the file. With `gaps`, missing values are no news.
 
-    With `times_across`, the times are to be found in the heading of a table.
+    With `times_across`, the times are to be found in the heading of a table. With
+    `times_given` as well, the table may have no heading.
     """
 
     delimiter: str | None = None
@@ -38,6 +53,7 @@ class ReadOptions:
     times: str | None = None
     dayfirst: bool | None = None
     times_across: bool = False
+    times_given: bool = False
     gaps: bool = False
 
 
@@ -68,7 +84,11 @@ class Contents:
 
     A file that is one bare array is a `table`, whose columns may have `headings`. `files` are the
     other files that it refers to. `epoch` says how its times count. `parameters` are those of the
-    run, by name.
+    run, by name. `attributes` are single numbers that may be named as parameters.
+
+    Of a table, `texts` are the columns that hold no numbers, and `clock` is the column that is
+    known to hold the times. The columns `keys` label the rows, and are no states. A workbook of
+    several tables has only `sheets`.
     """
 
     arrays: dict[str, StoredArray]
@@ -80,6 +100,11 @@ class Contents:
     extras: dict[str, Any] = field(default_factory=dict)
     kind: str = ""
     parameters: dict[str, float] = field(default_factory=dict)
+    attributes: dict[str, float] = field(default_factory=dict)
+    texts: dict[str, np.ndarray] = field(default_factory=dict)
+    clock: int | None = None
+    keys: tuple[str, ...] = ()
+    sheets: dict[str, Callable[[], "Contents"]] = field(default_factory=dict)
 
     def with_parameters_of(self, parts: Sequence["Contents"]) -> "Contents":
         """Those on which all the files of a run agree."""
@@ -101,6 +126,11 @@ class Contents:
         shown = list(self.arrays if names is None else names)
         more = f", and {len(shown) - 30} more" if len(shown) > 30 else ""
         return ", ".join(f"{name!r} {self.arrays[name].shape}" for name in shown[:30]) + more
+
+
+def say_left_out(texts: Iterable[str], source: str | Path) -> None:
+    for name in texts:
+        say(f"The column {name!r} of {source} is text, and was left out.")
 
 
 def library(name: str) -> Any:

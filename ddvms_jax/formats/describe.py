@@ -13,7 +13,8 @@ from ddvms_jax.errors import AmbiguousError
 from ddvms_jax.formats.align.resolve import Choices
 from ddvms_jax.formats.arrays.hdf5 import datasets, is_hdf5
 from ddvms_jax.formats.contents import Contents, ReadOptions
-from ddvms_jax.formats.load import collected, open_source, to_snapshots, with_plain_dates
+from ddvms_jax.formats.guesses import collected, with_plain_dates
+from ddvms_jax.formats.load import open_source, to_snapshots
 from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.storage import files
 
@@ -62,14 +63,14 @@ def data_file(path: Path, options: ReadOptions, choices: Choices) -> Rows:
                 return rows + [("array", f"{k} {a.shape}") for k, a in datasets(path, file).items()]
     listing: Rows = []
 
-    def read(options: ReadOptions) -> Snapshots:
+    def read(options: ReadOptions) -> list[Snapshots]:
         contents, name = open_source(path, options)
         listing[:] = [("format", contents.kind)] * (kind is None) + _variables(contents)
-        return to_snapshots(contents, name, options, choices, lazy=True)
+        return [to_snapshots(contents, name, options, choices, lazy=True)]
 
     with collected(guesses):
         try:
-            snapshots = with_plain_dates(read, options)
+            (snapshots,) = with_plain_dates(read, options)
             rows += listing + _as_read(snapshots)
         except AmbiguousError as error:
             rows += [*listing, ("to load", str(error))]
@@ -104,6 +105,10 @@ def _as_read(snapshots: Snapshots) -> Rows:
     unknowns = f"{snapshots.states.shape[1]:,} unknowns{masked}"
     rows.append(("field", f"shape {snapshots.field_shape}, {unknowns}"))
     rows += [("gaps", f"{seen.gaps.count:,} further values are missing")] * bool(seen.gaps.count)
+    if snapshots.parameters is not None:
+        names = snapshots.parameter_names or [f"p{k}" for k in range(len(snapshots.parameters))]
+        pairs = zip(names, snapshots.parameters, strict=True)
+        rows.append(("parameters", ", ".join(f"{name} = {value:g}" for name, value in pairs)))
     if snapshots.variables:
         rows.append(("states", ", ".join(list(snapshots.variables)[:_MOST_LISTED])))
     values = seen.states[:]

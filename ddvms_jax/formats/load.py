@@ -2,9 +2,7 @@
 
 import math
 import os
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -20,25 +18,27 @@ from ddvms_jax.data.named import numbered
 from ddvms_jax.data.rows import window
 from ddvms_jax.data.sources import Sources
 from ddvms_jax.data.stored import StoredArray, StoredStates
-from ddvms_jax.errors import AmbiguousDatesError, InputError, ReadWarning, say
+from ddvms_jax.errors import InputError, say
 from ddvms_jax.formats import series
-from ddvms_jax.formats.align import resolve, steps, stretches, tables
+from ddvms_jax.formats.align import resolve, sensors, steps, stretches, tables
 from ddvms_jax.formats.align.beside import as_input_at, shared_times
 from ddvms_jax.formats.align.clock import MAX_TIMES
 from ddvms_jax.formats.align.fields import joined
 from ddvms_jax.formats.align.resolve import Choices
 from ddvms_jax.formats.contents import About, Contents, ReadOptions
 from ddvms_jax.formats.gridded import frames
+from ddvms_jax.formats.guesses import say_each_once, with_plain_dates
 from ddvms_jax.formats.matrices import load_matrix, matrix_file
 from ddvms_jax.formats.openfoam import case as openfoam
 from ddvms_jax.formats.registry import read_contents
+from ddvms_jax.formats.study.run import find_parameters, parameter_names
+from ddvms_jax.formats.study.split import pick_run
 from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.storage.spool import spooled
 
 #: Larger states stay on disk.
 IN_MEMORY_BYTES = 2**28
 MAX_UNKNOWNS, MAX_VALUES = 10**8, 10**12
-_DAY = 86400
 
 
 def load_snapshots(
@@ -48,7 +48,7 @@ def load_snapshots(
     times: Any = None,
     dt: float | None = None,
     time_axis: int | None = None,
-    run: int | None = None,
+    run: int | str | None = None,
     parameters: Any = None,
     inputs: str | Sequence[str] | None = None,
     outputs: str | Sequence[str] | None = None,
@@ -66,13 +66,15 @@ def load_snapshots(
 
     Args:
         source: a file; an OpenFOAM case; a folder, a pattern or a list of files of one run; an
-            xarray object or a pandas frame, or a list of them.
+            xarray object or a frame of pandas or polars, or a list of them.
         states: the variable that holds the states. Several become the state's variables.
         times: the variable, column or file that holds the times, or the times or dates themselves.
         dt: the spacing of the snapshots, from t = 0, in place of any times.
         time_axis: which axis of the states is time, if the length of the times does not tell.
-        run: which run to read, of a batch along the first axis, or of several in one table.
-        parameters: the physical parameters of this run, for a parametric model.
+        run: which run to read, if there are several: its place, from 0, or the name of its group,
+            sheet or rows.
+        parameters: the physical parameters of this run, for a parametric model: their values, or
+            the names of the columns, variables or attributes that hold them.
         inputs: the variables or columns that drive the run. Each may also be FILE or FILE:NAME.
         outputs: those that a model should give beside the states, named in the same ways.
         delimiter: the character between the values of a text file.
@@ -82,21 +84,49 @@ def load_snapshots(
         timezone: that of dates which state none, such as "Europe/Paris".
         start, stop: the times or dates between which to read.
     """
+    choices, options = settle(
+        states=states,
+        times=times,
+        dt=dt,
+        time_axis=time_axis,
+        run=run,
+        parameters=parameters,
+        inputs=inputs,
+        outputs=outputs,
+        delimiter=delimiter,
+        decimal=decimal,
+        header=header,
+        dayfirst=dayfirst,
+        timezone=timezone,
+        start=start,
+        stop=stop,
+    )
+
+    def read(options: ReadOptions) -> list[Snapshots]:
+        return [to_snapshots(*open_source(source, options), options, choices)]
+
+    with say_each_once():
+        return with_plain_dates(read, options)[0]
+
+
+def settle(
+    inputs: Any = None,
+    outputs: Any = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    dayfirst: bool | None = None,
+    **others: Any,
+) -> tuple[Choices, ReadOptions]:
+    """Sort the options of `load_snapshots` into what to take from a file, and how to read it."""
     named = ([x] if isinstance(x, str | os.PathLike) else x or [] for x in (inputs, outputs))
     driving, given = (list(map(str, names)) for names in named)
-    choices = Choices(states, times, dt, time_axis, run, driving, given, timezone, start, stop)
-    options = reading_options(choices, delimiter, decimal, header, dayfirst)
-
-    def read(options: ReadOptions) -> Snapshots:
-        return to_snapshots(*open_source(source, options), options, choices, parameters)
-
-    guesses: list[str] = []
-    try:
-        with collected(guesses):
-            return with_plain_dates(read, options)
-    finally:
-        for guess in guesses:
-            say(guess)
+    choices = Choices(inputs=driving, outputs=given, **others)
+    if choices.dt is not None:
+        checks.positive_number(choices.dt, "dt")
+        if choices.times is not None:
+            raise InputError("Give either times or dt, not both.")
+    return choices, reading_options(choices, delimiter, decimal, header, dayfirst)
 
 
 def reading_options(
@@ -107,55 +137,18 @@ def reading_options(
     dayfirst: bool | None,
 ) -> ReadOptions:
     times = str(choices.times) if isinstance(choices.times, str | int) else None
-    across = choices.time_axis in (1, -1) and choices.times is None and choices.dt is None
-    return ReadOptions(delimiter, decimal, header, times, dayfirst, across)
-
-
-def with_plain_dates(read: Callable[[ReadOptions], Snapshots], options: ReadOptions) -> Snapshots:
-    """Dates that could have the day or the month first are plain if only one way is even."""
-    try:
-        return read(options)
-    except AmbiguousDatesError:
-        found = []
-        for dayfirst in (True, False):
-            guesses: list[str] = []
-            with suppress(InputError), collected(guesses):
-                found.append((dayfirst, read(replace(options, dayfirst=dayfirst)), guesses))
-        jumps = [np.diff(own.times).max(initial=0) for _, own, _ in found]
-        # The wrong order leaps by a month where the right one goes on by less than a day.
-        if len(found) == 2 and min(jumps) < _DAY and max(jumps) > 27 * _DAY:
-            found = [found[int(np.argmin(jumps))]]
-        if len(found) != 1:
-            raise
-    dayfirst, snapshots, guesses = found[0]
-    for guess in (
-        *guesses,
-        f"The dates were read with the {'day' if dayfirst else 'month'} first, since only that "
-        "order fits.",
-    ):
-        say(guess)
-    return snapshots
-
-
-@contextmanager
-def collected(guesses: list[str]) -> Iterator[None]:
-    """Gather the guesses that readers report, each once, in place of warning of them."""
-    caught: list[warnings.WarningMessage] = []
-    try:
-        with warnings.catch_warnings(record=True, action="always", category=ReadWarning) as caught:
-            yield
-    finally:
-        guesses += dict.fromkeys(str(x.message) for x in caught if x.category is ReadWarning)
-        for other in (x for x in caught if x.category is not ReadWarning):
-            warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
+    given = choices.times is not None or choices.dt is not None
+    return ReadOptions(
+        delimiter, decimal, header, times, dayfirst, choices.time_axis in (1, -1), given
+    )
 
 
 def open_source(source: Any, options: ReadOptions) -> tuple[Contents, str]:
     """What the source holds, and a name for it in messages."""
     if frames.is_frame(source):
-        return frames.read(source), f"the {type(source).__name__}"
+        return frames.read(source, options), f"the {type(source).__name__}"
     if isinstance(source, list | tuple) and source and all(map(frames.is_frame, source)):
-        parts = [(f"Item {index}", frames.read(own)) for index, own in enumerate(source)]
+        parts = [(f"Item {index}", frames.read(own, options)) for index, own in enumerate(source)]
         return stretches.joined(parts, options), "the list"
     if isinstance(source, str | os.PathLike):
         path, name = Path(source), str(source)
@@ -165,7 +158,8 @@ def open_source(source: Any, options: ReadOptions) -> tuple[Contents, str]:
         name = f"the series from {paths[0]}"
     else:
         raise InputError(
-            "Give a path or a list of paths. For arrays, use Snapshots(states, times)."
+            "Give a path, a list of paths, an xarray object, or a frame of pandas or polars. For "
+            "arrays, use Snapshots(states, times)."
         )
     if paths is not None and len(paths) > 1:
         return series.read(paths, options), name
@@ -175,28 +169,31 @@ def open_source(source: Any, options: ReadOptions) -> tuple[Contents, str]:
 
 
 def to_snapshots(
-    contents: Contents,
-    name: str,
-    options: ReadOptions,
-    choices: Choices,
-    parameters: Any = None,
-    lazy: bool = False,
+    contents: Contents, name: str, options: ReadOptions, choices: Choices, lazy: bool = False
 ) -> Snapshots:
     """With `lazy`, a series is left in its files however small it is."""
-    sources, times = Sources.of(contents.files), choices.times
-    if parameters is None:
-        parameters = contents.parameters or contents.extras.get("parameters")
-    if choices.dt is not None:
-        checks.positive_number(choices.dt, "dt")
-        if times is not None:
-            raise InputError("Give either times or dt, not both.")
+    contents, choices = pick_run(*with_times_of_file(contents, choices), name)
+    return assemble(contents, name, options, choices, lazy)
+
+
+def with_times_of_file(contents: Contents, choices: Choices) -> tuple[Contents, Choices]:
+    """If `times` names a file, its values take the name's place."""
+    times = choices.times
     if (
-        isinstance(times, str | os.PathLike)
-        and times not in contents.arrays
-        and Path(times).is_file()
+        not isinstance(times, str | os.PathLike)
+        or times in contents.arrays
+        or not Path(times).is_file()
     ):
-        sources += Sources.of([matrix_file(str(times))[0]])
-        choices = replace(choices, times=np.ravel(load_matrix(str(times))))
+        return contents, choices
+    values = np.squeeze(load_matrix(str(times)))
+    return replace(contents, files=(*contents.files, Path(times))), replace(choices, times=values)
+
+
+def assemble(
+    contents: Contents, name: str, options: ReadOptions, choices: Choices, lazy: bool = False
+) -> Snapshots:
+    """The snapshots of contents that hold one run."""
+    sources, parameters = Sources.of(contents.files), find_parameters(contents, choices, name)
     for key, declared in contents.arrays.items():
         if math.prod(declared.shape) > MAX_VALUES:
             _check_declared_size(declared, f"{name}, in {key!r},")
@@ -213,7 +210,9 @@ def to_snapshots(
     if contents.table:
         contents, choices = _by_columns(contents, choices, name, inside)
     found = {key: resolve.find(contents, key, name) for key in inside}
-    names = resolve.state_names(contents, choices, name, list(found.values()))
+    names = resolve.state_names(
+        contents, choices, name, [*found.values(), *parameter_names(choices.parameters)]
+    )
     parts = {
         key: resolve.timed(contents, found.get(key, key), choices, name)
         for key in [*names, *inside]
@@ -286,6 +285,7 @@ def _side_file(key: str, options: ReadOptions, choices: Choices) -> resolve.Time
         read_contents(path, ReadOptions(dayfirst=options.dayfirst)),
         Choices(column, timezone=choices.timezone),
     )
+    contents, own = pick_run(contents, own, str(path))
     if contents.table:
         contents, own = _by_columns(contents, own, str(path), [])
     (name,) = resolve.state_names(contents, own, str(path))
@@ -303,6 +303,7 @@ def _short_name(key: str, elsewhere: bool) -> str:
 def _by_columns(
     contents: Contents, choices: Choices, name: str, others: Sequence[str]
 ) -> tuple[Contents, Choices]:
+    contents, choices = sensors.widen(contents, choices, name)
     split = tables.split(contents, choices, name, others)
     if split.table:
         return split, choices

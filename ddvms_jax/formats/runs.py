@@ -1,59 +1,129 @@
-"""A table of runs and their parameters."""
+"""All the runs of a study."""
 
-import csv
-import glob
 import os
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from ddvms_jax.data.foreign import to_pandas
 from ddvms_jax.data.sources import Sources
 from ddvms_jax.errors import InputError
-from ddvms_jax.formats.load import load_snapshots
+from ddvms_jax.formats import load
+from ddvms_jax.formats.align.times import find_time_column
+from ddvms_jax.formats.contents import ReadOptions
+from ddvms_jax.formats.gridded import parquet
+from ddvms_jax.formats.guesses import say_each_once, with_plain_dates
+from ddvms_jax.formats.registry import find_format
+from ddvms_jax.formats.study.listing import Listing
+from ddvms_jax.formats.study.parameters import read_parameters
+from ddvms_jax.formats.study.run import parameter_names
+from ddvms_jax.formats.study.split import find_runs
+from ddvms_jax.formats.text import table as text
+from ddvms_jax.formats.text import workbook
+from ddvms_jax.formats.text.cells import filled_lines
 from ddvms_jax.formats.text.decoding import read_text
-from ddvms_jax.progress import progress_bar
+from ddvms_jax.formats.text.headers import NoRowsError
+from ddvms_jax.progress import counted
 from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.storage.files import reading
 
+_NONE_LISTED = (
+    "None of its cells names a file or a folder that exists. Give one on each row, relative to the "
+    "table, with its parameters."
+)
 
-def load_runs(table: str | os.PathLike[str], **options: Any) -> list[Snapshots]:
-    """Read the runs that a text table lists: on each row a source, and then its parameters.
 
-    Sources are relative to the table. A first row of names is skipped. `options` are those of
-    `load_snapshots`, and serve every run.
+def load_runs(table: Any, **options: Any) -> list[Snapshots]:
+    """Read the runs that a table lists, or that one file or frame holds.
+
+    Args:
+        table: a file or a frame with a row for each run: its source, relative to the table, and
+            its parameters, named by the heading. Or a source that holds several runs itself.
+        options: those of `load_snapshots`, which serve every run. `parameters` may name the
+            columns or variables that are the parameters.
     """
-    path = Path(table)
-    with reading(path, "a table of runs"):
-        lines = [(n, x) for n, x in enumerate(read_text(path).splitlines(), 1) if x.strip(' \t,;"')]
-    lines = [(number, line.strip()) for number, line in lines if not line.lstrip().startswith("#")]
-    delimiter = next((mark for mark in ";\t," if lines and mark in lines[-1][1]), " ")
-    rows: list[tuple[str, list[float]]] = []
-    for number, line in lines:
-        reader = csv.reader([line], delimiter=delimiter, skipinitialspace=True)
-        source, *cells = (cell.strip() for cell in next(reader))
-        # Titles, names and units come first, and name no file.
-        named = path.parent / source
-        is_run = bool(source) and (named.exists() or any(glob.iglob(str(named))))
-        try:
-            values = [float(cell.replace(",", ".")) for cell in cells if cell]
-        except ValueError:
-            if rows or is_run:
-                raise InputError(
-                    f"{path}, line {number}: a parameter is not a number. Correct it."
-                ) from None
-            continue
-        if rows and len(values) != len(rows[0][1]):
-            raise InputError(
-                f"{path}, line {number}: {len(values)} parameter(s), where the first run has "
-                f"{len(rows[0][1])}. Give each run the same number."
-            )
-        if rows or is_run or values:
-            rows.append((source, values))
-    if not rows:
-        raise InputError(f"{path} lists no runs. Give a file on each row, and then its parameters.")
-    runs = []
-    with progress_bar("Reading runs", len(rows)) as advance:
-        for source, values in rows:
-            runs.append(load_snapshots(path.parent / source, parameters=values or None, **options))
-            runs[-1].sources += Sources.of([path])
-            advance(1)
+    with say_each_once():
+        if (listing := _find_listing(table)) is None:
+            return _load_from_one_source(table, options)
+        runs = _load_listed(listing, options)
+    for run in runs if isinstance(table, str | os.PathLike) else ():
+        run.sources += Sources.of([table])
     return runs
+
+
+def _load_listed(listing: Listing, options: dict[str, Any]) -> list[Snapshots]:
+    given = options.pop("parameters", None)
+    if given is not None and not parameter_names(given):
+        raise InputError(f"{listing.path} gives the parameters. In parameters=, name its columns.")
+    sources = listing.sources()
+    # Names that the table has none of are those of variables in each run's own file.
+    in_files = bool(given) and not set(parameter_names(given)) & set(listing.headings)
+    values = (
+        [given] * len(sources)
+        if in_files
+        else read_parameters(listing, parameter_names(given), options.get("decimal"))
+    )
+    return [
+        load.load_snapshots(source, parameters=parameters or None, **options)
+        for source, parameters in counted("Reading runs", list(zip(sources, values, strict=True)))
+    ]
+
+
+def _load_from_one_source(source: Any, given: dict[str, Any]) -> list[Snapshots]:
+    choices, options = load.settle(**given)
+
+    def read(options: ReadOptions) -> list[Snapshots]:
+        contents, name = load.open_source(source, options)
+        if choices.run is not None:
+            return [load.to_snapshots(contents, name, options, choices)]
+        contents, timed = load.with_times_of_file(contents, choices)
+        runs = find_runs(contents, timed, name, wanted=True)
+        if len(runs) < 2 and contents.texts and find_time_column(contents, timed, name) is None:
+            raise InputError(f"{name} has no column of runs or of times. {_NONE_LISTED}")
+        opened = (run.open() for run in counted("Reading runs", runs))
+        return [
+            load.assemble(run, name, options, chosen)
+            for run, chosen in (opened if runs else [(contents, timed)])
+        ]
+
+    try:
+        return with_plain_dates(read, options)
+    except NoRowsError:
+        raise InputError(f"{source} lists no runs. {_NONE_LISTED}") from None
+
+
+def _find_listing(table: Any) -> Listing | None:
+    if not isinstance(table, str | os.PathLike):
+        frame = to_pandas(table)
+        return (
+            _listing_in_frame(frame, Path("the frame"), Path()) if hasattr(frame, "iloc") else None
+        )
+    if not (path := Path(table)).is_file():
+        return None
+    entry = find_format(path)
+    with reading(path, "a table of runs"):
+        if entry.read is parquet.read:
+            return _listing_in_frame(parquet.read_frame(path), path, path.parent)
+        if entry.read is workbook.read:
+            sheets = workbook.read_sheets(path).values()
+            return next(
+                filter(None, (Listing.find(x, path, path.parent, ",") for x in sheets)), None
+            )
+        if entry.read is text.read:
+            return Listing.find(filled_lines(read_text(path)), path, path.parent, ";\t|, ")
+    return None
+
+
+def _listing_in_frame(frame: Any, name: Path, folder: Path) -> Listing | None:
+    """It is read as its CSV would be, once its last rows show that it lists files."""
+    frame = frame.to_frame() if frame.ndim == 1 else frame
+    if frame.index.dtype.kind not in "iu" or any(frame.index.names):
+        frame = frame.reset_index(allow_duplicates=True)
+    frame = frame.set_axis([str(heading) for heading in frame.columns], axis=1)
+    flags = {heading: int for heading, kind in frame.dtypes.items() if kind == np.bool_}
+    for rows in (frame.tail(50), frame):
+        lines = workbook.to_lines(rows.astype(flags), header=True)
+        if (listing := Listing.find(lines, name, folder, ",")) is None:
+            break
+    return listing

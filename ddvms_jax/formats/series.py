@@ -17,8 +17,10 @@ from ddvms_jax.formats.align.numbering import Numbering, numbering, skeleton
 from ddvms_jax.formats.align.resolve import named_clocks
 from ddvms_jax.formats.align.steps import Step, stepwise
 from ddvms_jax.formats.align.tables import columns_like
-from ddvms_jax.formats.contents import Contents, ReadOptions
+from ddvms_jax.formats.contents import Contents, ReadOptions, say_left_out
+from ddvms_jax.formats.gridded import parquet
 from ddvms_jax.formats.registry import SUFFIXES, read_contents
+from ddvms_jax.formats.text import workbook
 from ddvms_jax.formats.vtk import files as vtk
 from ddvms_jax.progress import counted
 
@@ -32,11 +34,7 @@ _INDEXES = (".pvd", ".series", ".xdmf", ".xmf", ".case")
 def members(source: Path) -> list[Path] | None:
     """The files that a folder or a pattern stands for, in order, or None for a single file."""
     if source.is_dir():
-        paths = [p for p in source.iterdir() if p.suffix.lower() in SUFFIXES and p.name[0] != "."]
-        numbered = [p for p in paths if re.search(r"\d", p.stem) and p.suffix not in _INDEXES]
-        # The pieces of a parallel file lie beside it.
-        whole = [p for p in numbered if p.suffix.lower() in vtk.GATHERING]
-        paths = whole or numbered or [p for p in paths if p.suffix in _INDEXES]
+        paths = _in_folder(source)
     elif glob.has_magic(str(source)) and not source.exists():
         paths = [Path(match) for match in glob.glob(str(source))]
     else:
@@ -56,6 +54,26 @@ def members(source: Path) -> list[Path] | None:
             "or list the files in order."
         )
     return _in_order(paths, found)
+
+
+def _in_folder(folder: Path) -> list[Path]:
+    """Its numbered files, or else its index, or else its only file."""
+    files = sorted(p for p in folder.iterdir() if p.name[0] != ".")
+    known = [p for p in files if p.suffix.lower() in SUFFIXES]
+    # Workbooks and archives beside a solver's files are summaries and copies.
+    native = [p for p in known if p.suffix.lower() not in (*workbook.SUFFIXES, *parquet.SUFFIXES)]
+    for paths in (native, known, [p for p in files if p.is_file()]):
+        numbered = [p for p in paths if re.search(r"\d", p.stem) and p.suffix not in _INDEXES]
+        # The pieces of a parallel file lie beside it.
+        whole = [p for p in numbered if p.suffix.lower() in vtk.GATHERING]
+        if found := whole or numbered or [p for p in paths if p.suffix in _INDEXES]:
+            return found
+        if len(paths) > 1:
+            names = ", ".join(path.name for path in paths[:10])
+            raise InputError(f"{folder} holds no numbered files, but {names}. Name one of them.")
+        if paths:
+            return paths
+    return []
 
 
 def listed(paths: list[Path]) -> list[Path]:
@@ -144,6 +162,7 @@ def _snapshots(paths: Sequence[Path], first: Contents, options: ReadOptions) -> 
 
     kept, labels = cache(arrays_of), [str(path) for path in paths]
     if first.table:
+        say_left_out(first.texts, labels[0])
         samples = [next(iter(kept(index).values())) for index in (0, *ends)]
         layout = columns.Layout.of(samples, first.headings, labels[0])
 
@@ -154,9 +173,8 @@ def _snapshots(paths: Sequence[Path], first: Contents, options: ReadOptions) -> 
         fields = {name: values.squeeze() for name, values in arrays.items()}
         return Step(fields, points=_points_among(fields), about=first.about)
 
-    return replace(
-        stepwise(load, labels), kind=f"a series of {len(paths):,} files, each {first.kind}"
-    )
+    kind = f"a series of {len(paths):,} files, each {first.kind}"
+    return replace(stepwise(load, labels), kind=kind)
 
 
 def _like_the_first(contents: Contents, name: str, first: Contents, who: str) -> np.ndarray:

@@ -10,7 +10,7 @@ from ddvms_jax.data.labels import Labels
 from ddvms_jax.data.stored import StoredArray
 from ddvms_jax.errors import say
 from ddvms_jax.formats.align import columns
-from ddvms_jax.formats.contents import About, Contents
+from ddvms_jax.formats.contents import About, Contents, say_left_out
 
 # 0.5, t=0.5, u(t = 0.5), t_0.5 or 0.5 s, but not p1.
 _TIME = re.compile(
@@ -28,7 +28,8 @@ def split(contents: Contents, source: str, has_times: bool) -> Contents:
         count = table.shape[1] - len(times)
         if np.array_equal(times, np.arange(len(times))) and not (has_times or contents.epoch):
             say(f"The heading of {source} was taken for times. If it only counts, give dt= (--dt).")
-    names = Labels.of_columns(contents.extras.get("rows", ()))
+    names = Labels.of_columns(next(iter(contents.texts.values()), ()))
+    say_left_out(list(contents.texts)[1:], source)
     points = table[:, max(count - 3, 0) : count].real
     mesh = partial(columns.point_mesh, points) if count else lambda: None
     about = About(

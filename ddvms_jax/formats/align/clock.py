@@ -48,7 +48,8 @@ class Clock:
             self._refuse(
                 times,
                 starts[1] - 1,
-                f"It seems to hold {len(starts)} runs. Read each with run= (--run)",
+                f"It seems to hold {len(starts)} runs. Read one with run= (--run), or all with "
+                "load_runs",
             )
         order, usual = np.argsort(times), np.median(np.abs(np.diff(times)))
         if np.abs(np.diff(times[order]) - usual).max() < usual / 10:

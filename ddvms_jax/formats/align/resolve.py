@@ -10,7 +10,7 @@ import numpy as np
 
 from ddvms_jax.data import checks
 from ddvms_jax.data.dates import Epoch, is_dates, with_epoch
-from ddvms_jax.data.stored import Slab, StoredArray
+from ddvms_jax.data.stored import StoredArray
 from ddvms_jax.errors import AmbiguousError, InputError, say
 from ddvms_jax.formats.align import clock
 from ddvms_jax.formats.align.columns import leading_positions
@@ -25,12 +25,15 @@ class Choices:
     times: Any = None
     dt: float | None = None
     time_axis: int | None = None
-    run: int | None = None
+    run: int | str | None = None
     inputs: Sequence[str] = ()
     outputs: Sequence[str] = ()
     timezone: str | None = None
     start: Any = -math.inf
     stop: Any = math.inf
+    parameters: Any = None
+    #: Which of the runs to take, where the times start again for each.
+    stretch: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +88,7 @@ def state_names(
     loose = [n for n in names if contents.of(n).axis is None]
     loose = [n for n in loose if sum(length > 1 for length in contents.arrays[n].shape) > 1]
     count = None
-    if loose and not fixed and (times := _stamps(contents, None, choices, source)) is not None:
+    if loose and not fixed and (times := stamps_of(contents, None, choices, source)) is not None:
         count = len(times)
     names = fixed or [n for n in loose if count in (None, *contents.arrays[n].shape)]
     if not names:
@@ -106,35 +109,29 @@ def state_names(
 
 
 def timed(contents: Contents, name: str, choices: Choices, source: str) -> Timed:
-    about, stamps = contents.of(name), _stamps(contents, name, choices, source)
+    about, stamps = contents.of(name), stamps_of(contents, name, choices, source)
     epoch = contents.epoch if choices.dt is None else None
     if stamps is not None and is_dates(choices.times):
         epoch = Epoch.starting(choices.times)
     if about.note:
         say(about.note)
     array, axis = contents.arrays[name], choices.time_axis if about.axis is None else about.axis
-    axis = _time_axis(array.shape, name, None if stamps is None else len(stamps), axis)
+    axis = find_time_axis(array.shape, name, None if stamps is None else len(stamps), axis)
     array = with_time_first(array, axis)
     about = _without_axis(about, name, axis, len(array.shape))
     before, after = (
         math.prod(part) for part in (array.shape[1 : axis + 1], array.shape[axis + 1 :])
     )
-    if (
-        choices.run is not None
-        and stamps is not None
-        and len(starts := clock.run_starts(stamps)) > 1
-    ):
-        own = np.split(np.arange(len(stamps)), starts[1:])[_checked(choices.run, len(starts), name)]
-        array, stamps = array.taking(own), stamps[own]
-    elif choices.run is not None:
-        array = _one_run(array, choices.run, axis, name)
-        about = _without_axis(about, name, 0, len(array.shape))
+    if choices.stretch is not None and stamps is not None:
+        rows = np.split(np.arange(len(stamps)), clock.run_starts(stamps)[1:])[choices.stretch]
+        array, stamps = array.taking(rows), stamps[rows]
     elif min(before, after) > 1 and not leading_positions(
         about.labels.of(name).dimensions if about.labels else ()
     ):
         say(
             f"Time is a middle axis of {name!r} {contents.arrays[name].shape}, which was read as "
-            "one run. If it is a batch of runs, load each with run= (--run)."
+            "one run. If it is a batch of runs, read one with run= (--run), or all with "
+            "load_runs."
         )
     if stamps is not None:
         stamps, epoch = clock.in_zone(stamps, epoch, choices.timezone)
@@ -184,7 +181,7 @@ def with_time_first(array: StoredArray, axis: int) -> StoredArray:
     return array.transposed((axis, *others)) if axis else array
 
 
-def _stamps(
+def stamps_of(
     contents: Contents, name: str | None, choices: Choices, source: str
 ) -> np.ndarray | None:
     """The times as the file or the caller gives them, or None if they are to come from `dt`."""
@@ -231,9 +228,12 @@ def _is_vector(shape: tuple[int, ...]) -> bool:
     return math.prod(shape) == max(shape, default=0) > 1
 
 
-def _time_axis(shape: tuple[int, ...], name: str, count: int | None, axis: int | None) -> int:
+def find_time_axis(
+    shape: tuple[int, ...], name: str, count: int | None, axis: int | None, skip: int | None = None
+) -> int:
+    """Of an array with `count` times. The axis `skip` is that of its runs."""
     if axis is None:
-        axes = range(len(shape))
+        axes = [a for a in range(len(shape)) if a != skip]
         possible = [a for a in axes if shape[a] == count or (count is None and shape[a] > 1)]
         if not possible:
             raise InputError(
@@ -252,28 +252,10 @@ def _time_axis(shape: tuple[int, ...], name: str, count: int | None, axis: int |
     return axis % len(shape)
 
 
-def _one_run(array: StoredArray, run: int, time_axis: int, name: str) -> StoredArray:
-    """Runs lie along the file's first axis, which follows time here."""
-    if time_axis == 0 or len(array.shape) < 3:
-        raise InputError(f"{name!r} has no axis of runs before its time axis. Leave run out.")
-    _checked(run, array.shape[1], name)
-
-    def read(slab: Slab) -> np.ndarray:
-        return array.read((slab[0], slice(run, run + 1), *slab[1:]))[:, 0]
-
-    return replace(array, shape=(array.shape[0], *array.shape[2:]), read=read)
-
-
 def _without_axis(about: About, name: str, axis: int, count: int) -> About:
-    """If its labels name so many axes, one has turned out to be that of time, or of runs."""
+    """If its labels name so many axes, one has turned out to be that of time."""
     if about.labels is None or len(axes := (own := about.labels.of(name)).dimensions) != count:
         return about
     along = {k: x for k, x in about.labels.coordinates.items() if axes[axis] not in x.dimensions}
     fields = {name: replace(own, dimensions=axes[:axis] + axes[axis + 1 :])}
     return replace(about, labels=replace(about.labels, fields=fields, coordinates=along))
-
-
-def _checked(run: int, count: int, name: str) -> int:
-    if checks.whole_number(run, "run", minimum=0) >= count:
-        raise InputError(f"run is {run}, but {name!r} holds {count} runs. Count from 0.")
-    return run

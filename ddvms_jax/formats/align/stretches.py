@@ -15,7 +15,8 @@ from ddvms_jax.errors import InputError
 from ddvms_jax.formats.align import resolve, tables
 from ddvms_jax.formats.align.columns import leading_positions
 from ddvms_jax.formats.align.steps import say_moving
-from ddvms_jax.formats.contents import About, Contents, ReadOptions
+from ddvms_jax.formats.align.times import column_number, named_time_column
+from ddvms_jax.formats.contents import About, Contents, ReadOptions, say_left_out
 
 #: Each with the name that messages call it by.
 Parts = Sequence[tuple[str, Contents]]
@@ -55,8 +56,8 @@ def _time_column(contents: Contents, options: ReadOptions) -> int | None:
     if len(shape := contents.only().shape) != 2:
         return None
     if options.times in contents.headings or (options.times or "").isdigit():
-        return tables.column_number(str(options.times), contents.headings, shape, "A file")
-    return tables.time_column(contents.headings)
+        return column_number(str(options.times), contents.headings, shape, "A file")
+    return named_time_column(contents, "A file")
 
 
 def _joined_tables(parts: Parts, options: ReadOptions) -> Contents:
@@ -76,7 +77,15 @@ def _joined_tables(parts: Parts, options: ReadOptions) -> Contents:
         table = tables.columns_like(part.only().load(name), headings, first, name).copy()
         table[:, column] = clocks[index]
         pieces.append(table)
-    return replace(first, arrays={"table": StoredArray.of(np.vstack(pieces))}, epoch=epoch)
+    texts = {
+        key: np.concatenate([parts[index][1].texts[key] for index in order])
+        for key in first.texts
+        if all(key in part.texts for _, part in parts)
+    }
+    for name, part in parts:
+        say_left_out((key for key in part.texts if key not in texts), name)
+    arrays = {"table": StoredArray.of(np.vstack(pieces))}
+    return replace(first, arrays=arrays, epoch=epoch, texts=texts)
 
 
 def _in_order(

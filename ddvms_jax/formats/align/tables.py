@@ -6,22 +6,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from ddvms_jax.data.dates import Epoch
+from ddvms_jax.data import checks
+from ddvms_jax.data.dates import Epoch, with_epoch
 from ddvms_jax.data.labels import Labels
 from ddvms_jax.data.matching import name_order
 from ddvms_jax.data.stored import StoredArray
 from ddvms_jax.errors import AmbiguousError, InputError, say
 from ddvms_jax.formats.align import across, columns
+from ddvms_jax.formats.align.counters import find_spare_columns
 from ddvms_jax.formats.align.fields import column_variables
-from ddvms_jax.formats.align.flags import Flags
+from ddvms_jax.formats.align.flags import NO_FLAGS, Flags
 from ddvms_jax.formats.align.resolve import Choices
 from ddvms_jax.formats.align.steps import stepwise
-from ddvms_jax.formats.contents import TIME_NAME, About, Contents
-
-
-def time_column(headings: Sequence[str]) -> int | None:
-    named = [index for index, heading in enumerate(headings) if TIME_NAME.fullmatch(heading)]
-    return named[0] if len(named) == 1 else None
+from ddvms_jax.formats.align.times import column_number, find_time_column
+from ddvms_jax.formats.contents import About, Contents, say_left_out
 
 
 def unit_in(headings: Sequence[str]) -> Epoch | None:
@@ -57,14 +55,10 @@ def split(contents: Contents, choices: Choices, source: str, others: Sequence[st
         choices.time_axis,
     )
     wanted = [choices.states] if isinstance(choices.states, str) else choices.states
-    if isinstance(times, str | int):
-        column: int | None = column_number(times, headings, array.shape, source)
-    elif time_axis in (1, -1) and headings:
+    if time_axis in (1, -1) and headings and not isinstance(times, str | int):
         return across.split(contents, source, has_times=dt is not None or times is not None)
-    else:
-        column = time_column(headings)
-    if column is None and "T" in headings and times is None:
-        column = _capital_t(array.load(source).real, headings.index("T"), dt, source)
+    say_left_out(contents.texts, source)
+    column = find_time_column(contents, choices, source)
     if column is None and times is None and dt is None:
         raise AmbiguousError(
             f"{source} is a bare array {array.shape} with no times. Give their spacing with dt= "
@@ -74,10 +68,14 @@ def split(contents: Contents, choices: Choices, source: str, others: Sequence[st
         )
     whole = wanted in (None, [name])
     apart = {key: column_number(key, headings, array.shape, source) for key in others}
+    keys = [k for k, heading in enumerate(headings) if heading in contents.keys]
+    flags = Flags.of(array.load(source), headings) if headings else NO_FLAGS
+    taken = (column, *apart.values(), *keys)
+    spare = _find_spare(contents, choices, column, (*taken, *flags.aside))
     if (
         column is None
         and whole
-        and not apart
+        and not (apart or keys or spare)
         and not (column_variables(headings) and time_axis in (None, 0))
     ):
         named = Labels.of_columns(headings if time_axis == 0 else ())
@@ -90,14 +88,20 @@ def split(contents: Contents, choices: Choices, source: str, others: Sequence[st
             table[:, column].real,
             contents.epoch or unit_in(headings[column : column + 1]),
         )
-        points = dt is None or columns.leading_positions(
-            np.delete(headings, column).tolist() if headings else []
-        )
-        if headings and points and (long := _long(table, column, headings, source)):
+        rest = [k for k in range(len(headings)) if k != column and k not in spare]
+        rest = [k for k in rest if k not in keys or columns.leading_positions([headings[k]])]
+        names = [headings[k] for k in rest]
+        points = dt is None or columns.leading_positions(names)
+        if headings and points and (long := _long(clock, table[:, rest], names, source)):
             return replace(long, kind=contents.kind, epoch=epoch)
-    flags, taken = Flags.of(table, headings), (column, *apart.values())
+    if spare:
+        say(
+            f"The column(s) {', '.join(repr(headings[k] if headings else k) for k in spare)} of "
+            f"{source} only count the rows or repeat the time, and are no states. To keep one, "
+            "name it in states= (--states)."
+        )
     if wanted is None or whole:
-        chosen = [k for k in range(table.shape[1]) if k not in (*taken, *flags.aside)]
+        chosen = [k for k in range(table.shape[1]) if k not in (*taken, *flags.aside, *spare)]
     else:
         chosen = [column_number(key, headings, table.shape, source) for key in wanted]
     states, names = table[:, chosen], [headings[index] for index in chosen] if headings else []
@@ -119,50 +123,49 @@ def split(contents: Contents, choices: Choices, source: str, others: Sequence[st
     return Contents(stored, abouts, epoch=epoch, kind=contents.kind)
 
 
-def _capital_t(table: np.ndarray, column: int, dt: float | None, source: str) -> int | None:
-    """It is time only if it behaves as time."""
-    steps = np.diff(table[:, column])
-    if dt is not None:
-        return column if np.allclose(steps, dt, rtol=1e-3, atol=0) else None
-    if not np.all(steps > 0):
-        return None
-    if np.ptp(steps) > 1e-3 * steps.mean() or table[0, column] > len(table) * steps.mean():
-        say(f"The column T of {source} was taken for time. If it is not, give dt= or times=.")
-    return column
+def _find_spare(
+    contents: Contents, choices: Choices, column: int | None, taken: Sequence[int | None]
+) -> list[int]:
+    """Counters and second clocks. An array that was saved as one is taken as it is."""
+    array, times = contents.only(), choices.times
+    by_columns = column is not None or contents.headings or contents.extras.get("printed")
+    if choices.states is not None or not by_columns or len(array.shape) != 2:
+        return []
+    table = array.load("A table")
+    if column is not None:
+        times = table[:, column].real
+    elif times is None:
+        times = float(choices.dt or 0) * np.arange(len(table))
+    else:
+        times = np.ravel(with_epoch(times)[0])
+    # Without names or a word on the axes, a row may as well be a point.
+    by_rows = choices.time_axis == 0 or (
+        choices.time_axis is None and (contents.headings or choices.dt is None)
+    )
+    if len(times) != len(table) or not by_rows:
+        return []
+    return find_spare_columns(
+        table, contents.headings, checks.real_array(times, "the times"), taken
+    )
 
 
-def _long(table: np.ndarray, column: int, headings: list[str], source: str) -> Contents | None:
+def _long(clock: np.ndarray, table: np.ndarray, names: list[str], source: str) -> Contents | None:
     """A table with a row for each point at each time, if it is one. The rows may have any order."""
-    times, counts = np.unique(table[:, column].real, return_counts=True)
+    times, counts = np.unique(clock, return_counts=True)
     if len(times) < 2 or counts.min() < 2 or np.ptp(counts):
         return None
-    names, rows = (
-        np.delete(headings, column).tolist(),
-        np.argsort(table[:, column].real, stable=True),
-    )
-    frames = np.delete(table[rows], column, axis=1).reshape(len(times), counts[0], -1)
+    frames = table[np.argsort(clock, stable=True)].reshape(len(times), counts[0], -1)
     layout = columns.Layout.of([frames[0]], tuple(names), source)
     places = frames[:, :, layout.positions or layout.numbers].real
     fixed = places.size and np.allclose(np.sort(places[0], axis=0), np.sort(places[-1], axis=0))
-    if not fixed and np.any(np.diff(table[:, column].real) < 0):
+    if not fixed and np.any(np.diff(clock) < 0):
         return None  # several runs, one after another
     if not places.size:
         raise InputError(
             f"The times of {source} must increase, but each is there {counts[0]} times. If they "
-            "are "
-            "printed too coarsely, give dt= (--dt). If each row is a point, add a column x or id."
+            "are printed too coarsely, give dt= (--dt). If each row is a point, add a column x or "
+            "id. If a column tells runs apart, name it in parameters= and give run=."
         )
     return stepwise(
         lambda i: layout.step(frames[i]), [f"{source} at t = {t:g}" for t in times], times
     )
-
-
-def column_number(
-    key: str | int, headings: Sequence[str], shape: tuple[int, ...], source: str
-) -> int:
-    if len(shape) == 2 and key in headings:
-        return headings.index(str(key))
-    if len(shape) == 2 and re.fullmatch(r"-?\d+", str(key)) and -shape[1] <= int(key) < shape[1]:
-        return int(key) % shape[1]
-    names = f", or one of: {', '.join(headings[:30])}" if headings else ""
-    raise InputError(f"{source} {shape} has no column {key!r}. Give its number, from 0{names}.")

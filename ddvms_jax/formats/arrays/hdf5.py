@@ -23,6 +23,7 @@ from ddvms_jax.storage.mesh import read_mesh
 from ddvms_jax.storage.storables import read_storables
 
 _COMPLEX_FIELDS = ("real", "imag")
+_NUMBER_CLASSES = (h5py.h5t.INTEGER, h5py.h5t.FLOAT)
 _STEP = re.compile(r"[_ .=-]?-?\d[\d._]*(e[+-]?\d+)?")
 #: Up to three numbered datasets are as likely the components of a vector.
 _FEWEST_STEPS = 4
@@ -39,7 +40,11 @@ def read(path: Path, options: ReadOptions) -> Contents:
             arrays = datasets(path, file)
             series, about = _one_for_each_step(file, arrays)
             return Contents(
-                series | arrays, about, files=referred(path, file), epoch=_epoch(file, arrays)
+                series | arrays,
+                about,
+                files=referred(path, file),
+                epoch=_epoch(file, arrays),
+                attributes=_attributes(file),
             )
         if kind not in ("snapshots", "ensemble"):
             raise InputError(f"{path} is a ddvms {kind} file, not snapshots. Try `ddvms info`.")
@@ -78,6 +83,21 @@ def read(path: Path, options: ReadOptions) -> Contents:
             if parameters is None or not parameter_names
             else dict(zip(parameter_names, parameters.tolist(), strict=True)),
         )
+
+
+def _attributes(file: h5py.File) -> dict[str, float]:
+    """Those that are single numbers, each by the path of its group or dataset and its name."""
+    found = {}
+
+    def visit(path: str, item: h5py.HLObject) -> None:
+        for name in item.attrs:
+            stored = item.attrs.get_id(name)
+            if stored.shape in ((), (1,)) and stored.get_type().get_class() in _NUMBER_CLASSES:
+                found[f"{path}/{name}".lstrip("/")] = float(np.ravel(item.attrs[name])[0])
+
+    visit("", file)
+    file.visititems(visit)
+    return found
 
 
 def _epoch(file: h5py.File, arrays: dict[str, StoredArray]) -> Epoch | None:

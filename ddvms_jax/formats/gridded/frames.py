@@ -1,6 +1,5 @@
-"""xarray objects and pandas frames, given directly."""
+"""xarray objects, and frames of pandas or polars, given directly."""
 
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -8,26 +7,26 @@ from typing import Any
 
 import numpy as np
 
-from ddvms_jax.data.checks import number_array
 from ddvms_jax.data.dates import Epoch, is_dates
+from ddvms_jax.data.foreign import to_pandas
 from ddvms_jax.data.stored import Slab, StoredArray
-from ddvms_jax.errors import InputError, say
-from ddvms_jax.formats.align import tables
-from ddvms_jax.formats.contents import TIME_NAME, Contents
+from ddvms_jax.formats.contents import Contents, ReadOptions
 from ddvms_jax.formats.gridded.variables import Gridded, contents_of
+
+#: Its name and its values.
+Column = tuple[str, Any]
 
 
 def is_frame(source: Any) -> bool:
     names = {kind.__name__ for kind in type(source).__mro__}
-    return bool(names & {"Dataset", "DataArray", "DataFrame", "Series"}) and hasattr(
-        source, "to_dict"
-    )
+    kinds = {"Dataset", "DataArray", "DataFrame", "Series", "Table"}
+    return bool(names & kinds) and (hasattr(source, "to_dict") or hasattr(source, "to_pandas"))
 
 
-def read(source: Any) -> Contents:
-    if not hasattr(source, "iloc"):
+def read(source: Any, options: ReadOptions) -> Contents:
+    if not hasattr(source := to_pandas(source), "iloc"):
         return _xarray(source)
-    return _pandas(source if source.ndim == 2 else source.to_frame())
+    return _pandas(source if source.ndim == 2 else source.to_frame(), options)
 
 
 def _xarray(source: Any) -> Contents:
@@ -59,34 +58,3 @@ def _xarray(source: Any) -> Contents:
 
 def _values(variable: Any, slab: Slab) -> np.ndarray:
     return np.asarray(variable[slab].values)
-
-
-def _pandas(frame: Any) -> Contents:
-    """The index is the times, unless it only counts the rows, or a column is named as them."""
-    columns = [(str(name), frame.iloc[:, k]) for k, name in enumerate(frame.columns)]
-    index, named = frame.index, tables.time_column([name for name, _ in columns]) is not None
-    counts = index.dtype.kind in "iu" and not TIME_NAME.fullmatch(str(index.name))
-    if not named and not counts and (index.dtype.kind in "fiu" or is_dates(index)):
-        name = str(index.name) if TIME_NAME.fullmatch(str(index.name)) else "time"
-        columns.insert(0, (name, index))
-        named = True
-    kept, epoch = [], None
-    for name, values in columns:
-        if is_dates(values) and epoch is None and (not named or TIME_NAME.fullmatch(name)):
-            epoch = Epoch.starting(values, "seconds")
-            kept.append((name if named else "time", epoch.times(values)))
-        elif (numbers := _numbers(values)) is not None:
-            kept.append((name, numbers))
-        else:
-            say(f"The column {name!r} does not hold numbers, and was left out.")
-    table = np.column_stack([values for _, values in kept] or [np.empty((len(frame), 0))])
-    headings = tuple(name for name, _ in kept)
-    return Contents(
-        {"frame": StoredArray.of(table)}, table=True, headings=headings, epoch=epoch, kind="pandas"
-    )
-
-
-def _numbers(column: Any) -> np.ndarray | None:
-    with suppress(InputError):
-        return None if column.dtype.kind in "Mm" else number_array(column, "a column")
-    return None

@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -22,9 +23,25 @@ MISSING = re.compile(r"|#?n/?a|null|none|<na>|-{1,3}|\?|-?nan\(ind\)", re.I)
 # Fortran drops the exponent's letter when the exponent has three digits.
 _BARE_EXPONENT = re.compile(r"(?<=\d)(?=[+-]\d{3}$)")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_GROUPED_BY_DOT = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
+#: With its thousands marked, by whether the decimal mark is a comma.
+_THOUSANDS = {
+    False: re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
+    True: re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
+}
+_SETTLE = "Settle it with decimal=',' or decimal='.' (--decimal)."
+_USE_PANDAS = "If the layout is a program's own, read the file with pandas and give the frame."
 _EXPONENT_LETTERS = str.maketrans("dDqQ", "eeee")
 _PART = r"(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|nan)"
 _COMPLEX = re.compile(rf"\(?(?<![\w.])(?:([+-]?{_PART})(?=[+-]))?\+?([+-]?{_PART})[ij]\b\)?", re.I)
+
+
+def filled_lines(text: str) -> list[Line]:
+    return [(n, line) for n, line in enumerate(text.splitlines(), 1) if line.strip(" \t,;|\"'")]
+
+
+def is_number(cell: str) -> bool:
+    return any(form.fullmatch(cell) for form in (NUMBER, *_THOUSANDS.values()))
 
 
 def split(line: str, delimiter: str, whole: bool = False) -> list[str]:
@@ -59,14 +76,16 @@ def with_part(lines: list[Line], part: int) -> list[Line]:
 
 def remarks(body: list[Line], delimiter: str) -> list[int]:
     """Columns that hold words, and no number in any row."""
-    ends = (enumerate(split(line, delimiter)) for _, line in (body[0], body[-1]))
-    suspects = {
-        k for own in ends for k, x in own if not (NUMBER.fullmatch(x) or MISSING.fullmatch(x))
-    }
-    for _, line in body if suspects else ():
+    first = split(body[0][1], delimiter, whole=True) if body else []
+    suspects, worded = {k for k, cell in enumerate(first) if not is_number(cell)}, set()
+    for _, line in body:
+        if not suspects:
+            break
         cells = split(line, delimiter)
-        suspects = {k for k in suspects if k >= len(cells) or not NUMBER.fullmatch(cells[k])}
-    return sorted(suspects) if len(body) > 1 else []
+        filled = {k for k in suspects if k < len(cells) and not MISSING.fullmatch(cells[k])}
+        worded |= filled
+        suspects -= {k for k in filled if is_number(cells[k])}
+    return sorted(suspects & worded) if len(body) > 1 else []
 
 
 def is_cut_short(body: list[Line], delimiter: str) -> bool:
@@ -110,27 +129,49 @@ def delimiter_of(body: list[Line], heading: str, path: Path, decimal: str | None
             return ","
         raise InputError(
             f"{path}, line {body[0][0]}: {sample[0]!r} is one number with a decimal comma, or two "
-            "numbers. Settle it with decimal=',' or decimal='.' (--decimal)."
+            f"numbers. {_SETTLE}"
         )
     return ","
 
 
-def has_decimal_comma(body: list[Line], delimiter: str, path: Path, decimal: str | None) -> bool:
+def has_decimal_comma(
+    body: list[Line], delimiter: str, path: Path, decimal: str | None, typed: bool = False
+) -> bool:
+    """A table that was `typed` is too short to show that it always prints three decimals."""
     if decimal is not None:
         return decimal == ","
-    marked = (line for line in body if "," in line[1] and (delimiter != "," or '"' in line[1]))
-    cells = ((n, cell) for n, line in marked for cell in split(line, delimiter) if "," in cell)
-    doubtful = None
-    for number, cell in cells:
-        if NUMBER.fullmatch(cell) and not _GROUPED.fullmatch(cell):
-            return True
-        doubtful = doubtful or (number, cell)
-    if doubtful is not None:
+
+    def cells_with(mark: str) -> Iterator[tuple[int, str]]:
+        lines = (x for x in body if mark in x[1] and (delimiter != mark or '"' in x[1]))
+        cells = ((n, cell) for n, line in lines for cell in split(line, delimiter))
+        return ((n, cell) for n, cell in cells if mark in cell and is_number(cell))
+
+    doubts = []
+    for mark, grouped in ((",", _GROUPED), (".", _GROUPED_BY_DOT)):
+        for number, cell in cells_with(mark):
+            if not grouped.fullmatch(cell):
+                # The last mark is the decimal one, unless it repeats.
+                last = max(".,", key=cell.rfind)
+                return (last == ",") == (cell.count(last) == 1)
+            doubts.append((number, cell))
+    # Spreadsheets use semicolons where the comma marks decimals, and a dot then marks thousands.
+    if doubts and ("," in doubts[0][1] or (delimiter == ";" and (typed or _drops_decimals(body)))):
+        number, cell = doubts[0]
         raise InputError(
-            f"{path}, line {doubtful[0]}: the comma in {doubtful[1]!r} may mark decimals or "
-            "thousands. Settle it with decimal=',' or decimal='.' (--decimal)."
+            f"{path}, line {number}: the {'comma' if ',' in cell else 'dot'} in {cell!r} may mark "
+            f"decimals or thousands. {_SETTLE}"
         )
     return False
+
+
+def _drops_decimals(body: list[Line]) -> bool:
+    """Whether a column has both 950 and 1.050."""
+    columns = zip(*(split(line, ";", whole=True) for _, line in body), strict=False)
+    return any(
+        any(map(_GROUPED_BY_DOT.fullmatch, column))
+        and any(x.lstrip("-0").isdigit() for x in column)
+        for column in columns
+    )
 
 
 def numbers(
@@ -152,23 +193,27 @@ def numbers(
         if len(cells) > width or not set(absent) <= set(remarks):
             raise InputError(
                 f"{path}, line {number}: {len(cells)} values, where earlier rows have {width}. "
-                "Complete the row or remove it."
+                f"Complete the row or remove it. {_USE_PANDAS}"
             )
         for index, cell in enumerate(cells):
-            if index not in remarks and not MISSING.fullmatch(cell):
-                row[index] = _number(cell, comma, number, path)
+            if index not in remarks:
+                row[index] = read_number(cell, comma, number, path)
     return table
 
 
-def _number(cell: str, comma: bool, line: int, path: Path) -> float:
-    plain = cell.replace(",", "." if comma else "")
+def read_number(cell: str, comma: bool, line: int, path: Path) -> float:
+    if MISSING.fullmatch(cell):
+        return np.nan
+    thousands = "." if comma else ","
+    grouped = thousands in cell and _THOUSANDS[comma].fullmatch(cell)
+    plain = (cell.replace(thousands, "") if grouped else cell).replace(",", ".")
     try:
-        if "_" not in cell and not (comma and "." in cell):
+        if "_" not in cell and (grouped or thousands not in cell):
             return float(plain)
     except ValueError:
         if NUMBER.fullmatch(plain):
             return float(_BARE_EXPONENT.sub("e", plain).translate(_EXPONENT_LETTERS))
     raise InputError(
         f"{path}, line {line}: {cell[:40]!r} is not a number{' with a decimal comma' * comma}. "
-        "Correct it, or start the line with # to skip it."
+        f"Correct it, or start the line with # to skip it. {_USE_PANDAS}"
     )

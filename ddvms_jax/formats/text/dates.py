@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -71,8 +72,21 @@ def in_heading(cells: Sequence[str]) -> list[re.Match[str]]:
     return [x for x in matches[: [*matches, None].index(None)] if x][::-1]
 
 
+def in_column(cells: Sequence[Any]) -> list[re.Match[str]]:
+    """A stamp for each cell, or none."""
+    matches = (_STAMPS[True].fullmatch(str(cell).strip()) for cell in cells)
+    stamps = [match for match in takewhile(bool, matches) if match]
+    return stamps if len(stamps) == len(cells) else []
+
+
 def _search(pattern: re.Pattern[str], line: str) -> re.Match[str] | None:
-    return next((match for match in pattern.finditer(line) if match[0]), None)
+    """A month or a count of days, such as 2024-01, is as likely a label if a date follows."""
+    vague = None
+    for match in pattern.finditer(line):
+        if match["clock"] or not re.fullmatch(r"\d{4}-?Q?\d+|.* days?", match[0], re.I):
+            return match
+        vague = vague or match
+    return vague
 
 
 def _place(match: re.Match[str]) -> int:

@@ -6,20 +6,33 @@ from pathlib import Path
 import numpy as np
 
 from ddvms_jax.errors import InputError, say
-from ddvms_jax.formats.contents import TIME_NAME, ReadOptions
-from ddvms_jax.formats.text.cells import COMMENT, MISSING, NUMBER, TRAILING_COMMENT, Line, split
+from ddvms_jax.formats.contents import TIME_LIKE, TIME_NAME, ReadOptions
+from ddvms_jax.formats.text.cells import (
+    COMMENT,
+    MISSING,
+    NUMBER,
+    TRAILING_COMMENT,
+    Line,
+    is_number,
+    split,
+)
 
 #: How many times further than later rows lie from each other it must lie from the next row, if it
 #: is evenly spaced, and if it only rises. A state may be either, but the next one is then near it.
 _EVEN, _RISING = 1.5, 10.0
 
 
+class NoRowsError(InputError):
+    """A text holds no table of numbers."""
+
+
 def first_row(lines: list[Line], path: Path) -> int:
     """Titles and headings come before the first line that is all numbers.
 
-    If every row starts with a label, that is the first that is mostly numbers.
+    If every row starts with a label, that is the first that is mostly numbers, or else the first
+    of those at the end that have two.
     """
-    labelled = None
+    labelled = wordy = None
     for index, (_, line) in enumerate(lines):
         cells = [x for x in re.split(r"""[\s,;|"']+""", TRAILING_COMMENT.sub("", line)) if x]
         if COMMENT.match(line) or not cells:
@@ -31,11 +44,27 @@ def first_row(lines: list[Line], path: Path) -> int:
         if numeric[0] and (all(fitting) or mostly):
             return index
         labelled = index if mostly and labelled is None else labelled
+        wordy = None if sum(numeric) < 2 else index if wordy is None else wordy
+    labelled = wordy if labelled is None else labelled
     if labelled is None or labelled == len(lines) - 1:
-        raise InputError(
+        raise NoRowsError(
             f"{path} has no rows of numbers. Give a table with one number in each cell."
         )
     return labelled
+
+
+def first_labelled_row(lines: list[Line], start: int, delimiter: str) -> int:
+    """A row whose label has many words looks like a title, but has its numbers where others do."""
+
+    def find_numbers(line: str) -> list[bool]:
+        return [is_number(cell) for cell in split(line, delimiter)]
+
+    pattern = find_numbers(lines[start][1])
+    while start and not all(pattern) and not COMMENT.match(above := lines[start - 1][1]):
+        if find_numbers(above) != pattern:
+            break
+        start -= 1
+    return start
 
 
 def heading_of(preamble: list[Line], delimiter: str, width: int) -> tuple[str, list[Line]]:
@@ -44,25 +73,50 @@ def heading_of(preamble: list[Line], delimiter: str, width: int) -> tuple[str, l
         COMMENT.sub("", line, count=1) if COMMENT.match(line) else line for _, line in preamble
     ]
     damaged: list[Line] = []
+    fitting: list[str] = []
+    heading, clock = None, 0
     for line, text in zip(preamble[::-1], texts[::-1], strict=True):
         cells = split(text, delimiter)
         if len(cells) != width and not (
             len(cells) > width and delimiter != " " and text == line[1]
         ):
             break
-        if any(map(TIME_NAME.fullmatch, cells)):
-            return text, damaged
-        if text == line[1] and 2 * sum(bool(NUMBER.fullmatch(cell)) for cell in cells) >= width:
+        if heading is not None:
+            # The row of units may call the times a time too.
+            if not (delimiter != " " and _is_time(cells[clock]) and _has_names(cells)):
+                break
+            heading = text
+        elif any(map(_is_time, cells)):
+            heading, clock = text, min(list(map(_is_time, cells)).index(True), width - 1)
+        elif text == line[1] and 2 * sum(bool(NUMBER.fullmatch(cell)) for cell in cells) >= width:
             damaged.insert(0, line)
-    return (texts[-1] if texts else ""), []
+        elif _has_names(cells):
+            fitting.append(text)
+    if heading is not None:
+        return heading, damaged
+    below = texts[-1:] if damaged or delimiter == " " else []
+    return [*below, *fitting, *texts[-1:], ""][0], []
+
+
+def _is_time(cell: str) -> bool:
+    return bool(TIME_NAME.fullmatch(cell) or TIME_LIKE.fullmatch(cell))
+
+
+def _has_names(cells: list[str]) -> bool:
+    """Unlike units, names do not repeat, and are not in brackets."""
+    return len(set(cells)) == len(cells) and not any(cell.startswith(("(", "[")) for cell in cells)
 
 
 def is_heading(table: np.ndarray, cells: list[str], options: ReadOptions, path: Path) -> bool:
     if options.header is not None or min(table.shape) < 2:
         return bool(options.header)
-    rising = np.diff(table[0][np.isfinite(table[0])][1:]) > 0
-    if options.times_across and len(rising) and rising.all():
-        return True
+    across = np.diff(table[0][np.isfinite(table[0])][1:])
+    if options.times_across and len(across) and np.all(across > 0):
+        if not options.times_given:
+            return True
+        # Printed times are rounded, so their steps may differ by a little.
+        if len(across) > 1 and np.ptp(across) <= 0.05 * across.mean():
+            return _say_heading(path, options)
     if not cells[0] and np.isfinite(table[1:, 0]).all():
         return True
     first, counted = table[0], cells == [str(k) for k in range(len(cells))]
@@ -77,6 +131,10 @@ def is_heading(table: np.ndarray, cells: list[str], options: ReadOptions, path: 
     far = len(first) > 2 and jumps[0] > (_EVEN if even else _RISING) * jumps[1:].max()
     if not (far or (counted and not whole and (len(first) > 3 or options.gaps))):
         return False
+    return _say_heading(path, options)
+
+
+def _say_heading(path: Path, options: ReadOptions) -> bool:
     name = "each file" if options.gaps else path
     say(
         f"The first row of {name} was taken for a header. If it is data, use header=False "

@@ -1,0 +1,114 @@
+"""A table with a row for each sensor and time, as one with a column for each sensor."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ddvms_jax.data.limits import check_size
+from ddvms_jax.data.stored import StoredArray
+from ddvms_jax.errors import InputError, say
+from ddvms_jax.formats.align import keys
+from ddvms_jax.formats.align.clock import run_starts
+from ddvms_jax.formats.align.columns import leading_positions
+from ddvms_jax.formats.align.counters import find_spare_columns
+from ddvms_jax.formats.align.flags import Flags
+from ddvms_jax.formats.align.resolve import Choices
+from ddvms_jax.formats.align.times import find_time_column
+from ddvms_jax.formats.contents import Contents
+
+
+def widen(contents: Contents, choices: Choices, source: str) -> tuple[Contents, Choices]:
+    """Any other table comes back as it is."""
+    headings = contents.headings
+    if not headings or choices.time_axis in (1, -1):
+        return contents, choices
+    table = contents.only().load(source)
+    labels = keys.find_labels(contents, table)
+    if not labels or (column := find_time_column(contents, choices, source)) is None:
+        return contents, choices
+    times, flags = table[:, column].real, Flags.of(table, headings)
+    if not (names := _sensor_keys(labels, times)):
+        return contents, choices
+    sensors = keys.number_groups([labels[name] for name in names])
+    first_rows = np.unique(sensors, return_index=True)[1]
+    taken = [column, *flags.aside, *(k for k, name in enumerate(headings) if name in labels)]
+    spare = find_spare_columns(table, headings, times, taken)
+    values = [k for k in range(len(headings)) if k not in (*taken, *spare)]
+    fixed = [k for k in values if np.array_equal(table[:, k], table[first_rows, k][sensors])]
+    if any(leading_positions([headings[k]]) for k in fixed) and np.ptp(np.bincount(sensors)) == 0:
+        return contents, choices  # points, which get a mesh
+    wanted = [choices.states] if isinstance(choices.states, str) else list(choices.states or ())
+    if wanted and set(wanted) <= set(headings):
+        values, choices = [headings.index(name) for name in wanted], replace(choices, states=None)
+    elif len(fixed) < len(values):
+        values, spare = [k for k in values if k not in fixed], [*spare, *fixed]
+    is_named = all(map(keys.SENSOR_NAME.fullmatch, names))
+    if not values or (not is_named and len(values) > 1 and len(run_starts(times)) > 1):
+        return contents, choices  # several runs, one after another
+    if not is_named:
+        say(
+            f"Each {' and '.join(map(repr, names))} of {source} was taken for a sensor. If they "
+            "are runs, read one with run= (--run), or all with load_runs."
+        )
+    unused = [
+        *(x for x in contents.texts if x not in names),
+        *(headings[k] for k in spare if headings[k]),
+    ]
+    if unused:
+        say(
+            f"The column(s) {', '.join(map(repr, unused))} of {source} are no readings, and "
+            "were left out."
+        )
+    if flags.note:
+        say(flags.note)
+    readings = np.where(flags.invalid(table)[:, None], np.nan, table[:, values])
+    titles = [
+        " ".join(keys.format_label(name, labels[name][row]) for name in names) for row in first_rows
+    ]
+    wide = _pivot(times, sensors, readings, titles, source)
+    if len(values) > 1:
+        titles = [f"{headings[k]} {title}" for k in values for title in titles]
+    arrays = {name: StoredArray.of(wide) for name in contents.arrays}
+    contents = replace(
+        contents, arrays=arrays, headings=(headings[column], *titles), texts={}, clock=0, keys=()
+    )
+    return contents, replace(choices, times=None) if isinstance(
+        choices.times, str | int
+    ) else choices
+
+
+def _sensor_keys(labels: dict[str, np.ndarray], times: np.ndarray) -> list[str]:
+    if found := keys.find_keys(labels, [times]):
+        return found
+    # Sensors with clocks of their own share no time, but take turns again and again.
+    for name in filter(keys.SENSOR_NAME.fullmatch, labels):
+        column = labels[name][np.argsort(times, stable=True)]
+        turns, count = np.sum(column[1:] != column[:-1]), len(set(column))
+        # Whole numbers may be the reading of a switch, which holds for a while.
+        fewest = 2 * count if column.dtype.kind == "O" else max(2 * count, 0.8 * len(column))
+        if turns >= fewest and "" not in set(column):
+            return [name]
+    return []
+
+
+def _pivot(
+    times: np.ndarray, sensors: np.ndarray, readings: np.ndarray, titles: list[str], source: str
+) -> np.ndarray:
+    """The times, and then each quantity at each sensor."""
+    distinct, rows = np.unique(times, return_inverse=True)
+    check_size(shape := (len(distinct), readings.shape[1], len(titles)), f"The table in {source}")
+    wide = np.full(shape, np.nan, readings.dtype)
+    wide[rows, :, sensors] = readings
+    lost = ~np.isclose(wide[rows, :, sensors], readings, rtol=0, atol=0, equal_nan=True)
+    for row in np.flatnonzero(lost.any(axis=1))[:1]:
+        raise InputError(
+            f"{source} has different readings of {titles[sensors[row]]!r} for the time of "
+            f"row {row}, counted from 0. If it holds several runs, read one with run= (--run). "
+            "Otherwise remove one."
+        )
+    if (gaps := np.isnan(wide).sum()) > np.isnan(readings).sum():
+        say(
+            f"The sensors of {source} were not all read at each time, so {gaps:,} of "
+            f"{wide.size:,} values are missing. A fit fills such gaps."
+        )
+    return np.column_stack([distinct, wide.reshape(len(distinct), -1)])

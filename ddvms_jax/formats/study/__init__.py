@@ -1,0 +1,1 @@
+"""Several runs: listed in a table, or held in one file."""

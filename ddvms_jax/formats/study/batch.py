@@ -1,0 +1,194 @@
+"""Runs along one axis of an array, or one after another along its times."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from jaxtyping import Float
+
+from ddvms_jax.data.mesh import Mesh
+from ddvms_jax.data.stored import Slab, StoredArray
+from ddvms_jax.formats.align import resolve
+from ddvms_jax.formats.align.clock import run_starts
+from ddvms_jax.formats.align.columns import leading_positions
+from ddvms_jax.formats.align.resolve import Choices
+from ddvms_jax.formats.contents import RUN_NAME, TIME_NAME, About, Contents
+from ddvms_jax.formats.study.run import Run, by_name, parameter_names
+
+
+@dataclass(frozen=True, eq=False)
+class _Batch:
+    """The states have this `shape`. `dimension` names their axis of runs, if the format does.
+
+    The `clocks` and each of the `parameters` have a row for each run.
+    """
+
+    shape: tuple[int, ...]
+    run_axis: int
+    time_axis: int
+    dimension: str | None
+    clocks: Float[np.ndarray, "runs times"] | None
+    parameters: dict[str, np.ndarray]
+
+    def open(self, contents: Contents, choices: Choices, index: int) -> tuple[Contents, Choices]:
+        arrays, about, times, rows = dict(contents.arrays), dict(contents.about), None, None
+        if self.clocks is not None:
+            # The times of a shorter run are padded with NaN.
+            rows = np.flatnonzero(np.isfinite(self.clocks[index]))
+            times = self.clocks[index, rows]
+        for name, array in contents.arrays.items():
+            run_axis, time_axis = self._find_axes(contents, name)
+            if run_axis is None:
+                continue
+            arrays[name] = _take(array, run_axis, index)
+            about[name] = _without(contents.of(name), name, self.dimension)
+            if time_axis is not None:
+                part = resolve.with_time_first(arrays[name], time_axis - (time_axis > run_axis))
+                arrays[name] = part if rows is None else part.taking(rows)
+                aside = about[name].aside or _is_clock(name, choices)
+                about[name] = replace(about[name], axis=0, aside=aside)
+        parameters = dict(contents.parameters)
+        for name, values in self.parameters.items():
+            parameters |= by_name(name, values[index])
+        return (
+            replace(contents, arrays=arrays, about=about, table=False, parameters=parameters),
+            replace(choices, time_axis=None, times=choices.times if times is None else times),
+        )
+
+    def _find_axes(self, contents: Contents, name: str) -> tuple[int | None, int | None]:
+        """Those of the runs and of time, in any array of the file."""
+        shape, length = contents.arrays[name].shape, self.shape[self.time_axis]
+        time_axis = self.time_axis if shape == self.shape else contents.of(name).axis
+        if time_axis is None and length in shape[1:]:
+            time_axis = shape.index(length, 1)
+        if self.dimension is not None and (names := _axis_names(contents, name)):
+            return names.index(self.dimension) if self.dimension in names else None, time_axis
+        is_batch = shape[:1] == (self.shape[self.run_axis],) and bool(time_axis)
+        return 0 if is_batch else None, time_axis
+
+
+def split_batch(contents: Contents, choices: Choices, source: str, wanted: bool) -> list[Run]:
+    """Unless runs are `wanted`, only a row of times for each tells them from a field's axis."""
+    if (main := _main_array(contents, choices, source)) is None:
+        return []
+    shape, about = contents.arrays[main].shape, contents.of(main)
+    clocks = _times_of_each(contents, choices, main)
+    if not wanted and (clocks is None or len(shape) < 3):
+        return []
+    times = resolve.stamps_of(contents, main, choices, source) if clocks is None else clocks[0]
+    if clocks is None and times is not None and (count := len(run_starts(times))) > 1:
+        return [Run(str(k), partial(_open_stretch, contents, choices, k)) for k in range(count)]
+    axes, named = _axis_names(contents, main), parameter_names(choices.parameters)
+    of_runs = [k for k, name in enumerate(axes) if RUN_NAME.fullmatch(name) or name in named]
+    if len(shape) < 3 and clocks is None and not of_runs:
+        return []
+    run_axis, length = next(iter(of_runs), 0), None if times is None else len(times)
+    time_axis = resolve.find_time_axis(
+        shape,
+        main,
+        length,
+        choices.time_axis if about.axis is None else about.axis,
+        skip=run_axis if length in (None, *shape[1:]) else None,
+    )
+    if run_axis == time_axis:
+        return []
+    count, dimension = shape[run_axis], axes[run_axis] if axes else None
+    parameters = _parameters(contents, main, dimension, count, choices)
+    batch = _Batch(shape, run_axis, time_axis, dimension, clocks, parameters)
+    return [Run(str(k), partial(batch.open, contents, choices, k)) for k in range(count)]
+
+
+def _open_stretch(contents: Contents, choices: Choices, index: int) -> tuple[Contents, Choices]:
+    return contents, replace(choices, stretch=index)
+
+
+def _main_array(contents: Contents, choices: Choices, source: str) -> str | None:
+    """The first of the states, or else the largest array."""
+    if choices.states and not contents.table:
+        first = choices.states if isinstance(choices.states, str) else choices.states[0]
+        return resolve.find(contents, first, source)
+    shapes = {k: x.shape for k, x in contents.arrays.items() if not contents.of(k).aside}
+    return max(
+        shapes, key=lambda k: (math.prod(shapes[k]), not _is_clock(k, choices)), default=None
+    )
+
+
+def _is_clock(name: str, choices: Choices) -> bool:
+    if isinstance(choices.times, str):
+        return f"/{name}".endswith(f"/{choices.times.strip('/')}")
+    return bool(TIME_NAME.fullmatch(name.rpartition("/")[2]))
+
+
+def _times_of_each(contents: Contents, choices: Choices, main: str) -> np.ndarray | None:
+    """As (runs, times), if the file or the caller has them so."""
+    shape, given = contents.arrays[main].shape, choices.times
+    if choices.dt is not None or (given is None and contents.of(main).times is not None):
+        return None
+    if given is None or isinstance(given, str):
+        clocks = [x for name, x in contents.arrays.items() if _is_clock(name, choices)]
+    else:
+        clocks = [StoredArray.of(np.asarray(given))] * (np.ndim(given) == 2)
+    if len(clocks) != 1 or len(found := clocks[0].shape) != 2 or min(found) < 2:
+        return None
+    return (
+        1.0 * clocks[0].load("The times")
+        if found[0] == shape[0] and found[1] in shape[1:]
+        else None
+    )
+
+
+def _axis_names(contents: Contents, name: str) -> list[str]:
+    """One for each axis, or none."""
+    about = contents.of(name)
+    names = list(about.labels.of(name).dimensions) if about.labels else []
+    if about.axis is not None:
+        names.insert(about.axis, "time")
+    return names if len(names) == len(contents.arrays[name].shape) else []
+
+
+def _parameters(
+    contents: Contents, main: str, dimension: str | None, count: int, choices: Choices
+) -> dict[str, np.ndarray]:
+    """With a row for each run: those that are named, or else the coordinates of the runs' axis."""
+    found, labels = {}, contents.of(main).labels
+    if labels and choices.run is None:
+        found = {
+            name: x.values
+            for name, x in labels.coordinates.items()
+            if x.dimensions == (dimension,)
+            and x.values.dtype.kind in "fiu"
+            and not (RUN_NAME.fullmatch(name) or leading_positions([name]))
+        }
+    for name in parameter_names(choices.parameters):
+        for key in resolve.matches(contents, name)[:1]:
+            if (values := contents.arrays[key].load(key).squeeze()).shape[:1] == (count,):
+                found[name] = values
+    return found
+
+
+def _take(array: StoredArray, axis: int, index: int) -> StoredArray:
+    def read(slab: Slab) -> np.ndarray:
+        return array.read((*slab[:axis], slice(index, index + 1), *slab[axis:])).squeeze(axis)
+
+    return replace(array, shape=array.shape[:axis] + array.shape[axis + 1 :], read=read)
+
+
+def _without(about: About, name: str, dimension: str | None) -> About:
+    if about.labels is None or dimension not in (field := about.labels.of(name)).dimensions:
+        return about
+    axes = tuple(x for x in field.dimensions if x != dimension)
+    along = {k: x for k, x in about.labels.coordinates.items() if dimension not in x.dimensions}
+    labels = replace(
+        about.labels, fields={name: replace(field, dimensions=axes)}, coordinates=along
+    )
+    if dimension not in field.dimensions[-2:]:
+        return replace(about, labels=labels)
+    # The mesh was that of the last two axes.
+    line = along.get(axes[0]) if len(axes) == 1 else None
+    is_line = line is not None and line.values.dtype.kind in "fiu"
+    return replace(
+        about,
+        labels=labels,
+        mesh=lambda: Mesh.grid(1.0 * line.values) if line and is_line else None,
+    )

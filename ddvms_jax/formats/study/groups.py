@@ -1,0 +1,102 @@
+"""Runs that each have a group, or an array, of their own."""
+
+import math
+import re
+from collections import defaultdict
+from dataclasses import replace
+from functools import partial
+
+from ddvms_jax.data.dates import Epoch
+from ddvms_jax.formats.align import resolve
+from ddvms_jax.formats.align.numbering import numbering, skeleton
+from ddvms_jax.formats.align.resolve import Choices
+from ddvms_jax.formats.contents import RUN_NAME, About, Contents
+from ddvms_jax.formats.study.run import Run
+
+
+def split_groups(contents: Contents, choices: Choices, wanted: bool) -> list[Run]:
+    """Groups that hold the same array. Unless runs are `wanted`, they may also be time steps."""
+    # Arrays that are read by step were put together from others, such as these very groups.
+    stored = replace(contents, arrays={k: x for k, x in contents.arrays.items() if not x.by_step})
+    named = [choices.states] if isinstance(choices.states, str) else choices.states or []
+    found = [resolve.matches(stored, name) for name in named]
+    if not stored.arrays or (found and len(found[0]) < 2):
+        return []
+    clocks = [x for x in resolve.named_clocks(stored) if math.prod(stored.arrays[x].shape) > 1]
+    families = defaultdict(list)
+    for name in found[0] if found else stored.arrays:
+        families[name.rpartition("/")[2], name.count("/")].append(name)
+
+    def rank(names: list[str]) -> tuple[bool, int]:
+        return names[0] not in clocks, sum(math.prod(stored.arrays[x].shape) for x in names)
+
+    members = max(families.values(), key=rank)
+    if len(members) < 2 and not any("/" not in name for name in clocks):
+        # What lies beside the groups with no times of its own, such as a mesh, may be larger.
+        members = max(families.values(), key=lambda names: (len(names) > 1, rank(names)))
+    if len(members) < 2:
+        return []
+    paths = [name.split("/") for name in members]
+    last = max(k for k in range(len(paths[0])) if len({path[k] for path in paths}) > 1)
+    groups = _in_order(["/".join(path[: last + 1]) + "/" for path in paths])
+    timed = {"/".join(name.split("/")[: last + 1]) + "/" for name in clocks}
+    words = (re.sub(r"[\d.]+$", "", path[last]) for path in paths)
+    if not (wanted or timed >= set(groups) or all(map(RUN_NAME.fullmatch, words))):
+        return []
+    return [
+        Run(group.rstrip("/"), partial(_open_group, stored, choices, group, tuple(groups)))
+        for group in groups
+    ]
+
+
+def split_arrays(contents: Contents, choices: Choices) -> list[Run]:
+    """Arrays whose names differ only in a number, such as run1 and run2."""
+    arrays = {k: x for k, x in contents.arrays.items() if not x.by_step}
+    fields = [k for k, x in arrays.items() if sum(length > 1 for length in x.shape) > 1]
+    if choices.states is not None or len(fields) < 2 or len(set(map(skeleton, fields))) > 1:
+        return []
+
+    def open_array(name: str) -> tuple[Contents, Choices]:
+        shared = {key: x for key, x in arrays.items() if key not in fields}
+        about = contents.about | {"states": _renamed(contents.of(name), name, "states")}
+        return replace(contents, arrays={"states": arrays[name]} | shared, about=about), choices
+
+    return [Run(name, partial(open_array, name)) for name in _in_order(fields)]
+
+
+def _in_order(names: list[str]) -> list[str]:
+    found = numbering(names)
+    return names if found is None else [names[index] for index in found.order]
+
+
+def _open_group(
+    contents: Contents, choices: Choices, group: str, groups: tuple[str, ...]
+) -> tuple[Contents, Choices]:
+    """With what lies outside all groups, such as times that they share."""
+    inside = {x.removeprefix(group): x for x in contents.arrays if x.startswith(group)}
+    names = {x: x for x in contents.arrays if not x.startswith(groups)} | inside
+    about = {name: _renamed(contents.of(path), path, name) for name, path in names.items()}
+    about |= {name: replace(about[name], aside=True) for name in names.keys() - inside.keys()}
+    attributes = {k: x for k, x in contents.attributes.items() if not k.startswith(groups)}
+    attributes |= {
+        key.removeprefix(group): x
+        for key, x in contents.attributes.items()
+        if key.startswith(group)
+    }
+    arrays = {name: contents.arrays[path] for name, path in names.items()}
+    run = replace(contents, arrays=arrays, about=about, attributes=attributes)
+    for clock in [name for name in resolve.named_clocks(run) if name in inside][:1]:
+        # Axes of one name in different groups need not have the same times.
+        times, labels = 1.0 * arrays[clock].load(clock).ravel(), about[clock].labels
+        units = labels.of(clock).attributes.get("units", "") if labels else ""
+        epoch = run.epoch and (Epoch.parse(units, run.epoch.calendar) or run.epoch)
+        timed = {k: replace(x, times=times) for k, x in about.items() if x.times is not None}
+        run = replace(run, about=about | timed, epoch=epoch)
+    return run, choices
+
+
+def _renamed(about: About, path: str, name: str) -> About:
+    """Its name must be the same in every run."""
+    if about.labels is None:
+        return replace(about, aside=False)
+    return replace(about, labels=replace(about.labels, fields={name: about.labels.of(path)}))

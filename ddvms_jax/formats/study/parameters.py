@@ -1,0 +1,114 @@
+"""The parameters in a table that lists runs."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from ddvms_jax.errors import InputError, say
+from ddvms_jax.formats.align.counters import UNNAMED
+from ddvms_jax.formats.contents import RUN_NAME, say_left_out
+from ddvms_jax.formats.study.listing import Listing
+from ddvms_jax.formats.text import cells
+from ddvms_jax.formats.text.cells import MISSING, is_number, split
+
+_NUMBERING = re.compile(
+    r"((job|sample|design|(design )?point|dp|row)[ _-]*)?(id|n[or]\.?|num(ber)?|#|index|idx)?", re.I
+)
+#: A parameter that was typed with its unit is not to be lost as a remark.
+_QUANTITY = re.compile(r"[+-]?\d+([.,]\d+)?(( \d{3})+| ?[%°]\w*| [^\d\s]\S*)")
+
+
+def read_parameters(
+    listing: Listing, wanted: Sequence[str], decimal: str | None
+) -> list[dict[str, float]] | list[list[float]]:
+    """Those of each run: the columns that are `wanted`, or else all that can be parameters."""
+    rows = [split(line, listing.delimiter) for _, line in listing.body]
+    _check_widths(listing, rows)
+    width = max(map(len, [listing.headings, *rows]))
+    names, *rows = ([*row, *[""] * (width - len(row))] for row in [listing.headings, *rows])
+    for name in (x for x in wanted if x not in names):
+        options = ", ".join(filter(None, names))
+        raise InputError(f"{listing.path} has no column {name!r}. Choose from: {options}.")
+    columns = [names.index(name) for name in wanted] or _find_columns(listing, rows, names)
+    table = _read_numbers(listing, [[row[k] for k in columns] for row in rows], decimal)
+    for row, place in np.argwhere(~np.isfinite(table))[:1]:
+        index = columns[place]
+        raise InputError(
+            f"{listing.path}, line {listing.body[row][0]}: the parameter "
+            f"{repr(names[index]) if names[index] else f'in column {index + 1}'} is "
+            f"{rows[row][index] or 'empty'}. Give each run a number for it."
+        )
+    names = [names[index] for index in columns]
+    if listing.headings and not wanted:
+        kept = [k for k in range(len(names)) if not _numbers_runs(listing, names[k], table, k)]
+        names, table = [names[k] for k in kept], table[:, kept]
+    if not all(names) or all(map(is_number, names)):
+        return table.tolist()
+    for name in (x for x, count in Counter(names).items() if count > 1):
+        raise InputError(f"Two columns of {listing.path} are called {name!r}. Rename one.")
+    return [dict(zip(names, row, strict=True)) for row in table.tolist()]
+
+
+def _check_widths(listing: Listing, rows: list[list[str]]) -> None:
+    """A number beyond the last column has shifted the others, or was cut in two."""
+    expected = len(listing.headings or rows[0])
+    for (number, _), row in zip(listing.body, rows, strict=True):
+        if any(map(is_number, row[expected:])):
+            raise InputError(
+                f"{listing.path}, line {number}: {len(row)} cells, where the "
+                f"{'heading' if listing.headings else 'first run'} has {expected}. Give each row "
+                "the same columns, and put a number with a comma in quotes."
+            )
+
+
+def _find_columns(listing: Listing, rows: list[list[str]], names: list[str]) -> list[int]:
+    columns = []
+    for index, (name, column) in enumerate(zip(names, zip(*rows, strict=True), strict=True)):
+        filled = [cell for cell in column if not MISSING.fullmatch(cell)]
+        if index == listing.column:
+            continue
+        if any(map(is_number, filled)) or (filled and all(map(_QUANTITY.fullmatch, filled))):
+            columns.append(index)
+        elif filled:
+            say_left_out([name or str(index)], listing.path)
+        elif name:
+            say(f"The column {name!r} of {listing.path} is empty, and was left out.")
+    return columns
+
+
+def _read_numbers(
+    listing: Listing, rows: list[list[str]], decimal: str | None
+) -> Float[np.ndarray, "runs parameters"]:
+    path, delimiter = listing.path, listing.delimiter
+    numbered = [(number, row) for (number, _), row in zip(listing.body, rows, strict=True)]
+    lines = [(number, delimiter.join(f'"{cell}"' for cell in row)) for number, row in numbered]
+    try:
+        comma = cells.has_decimal_comma(lines, delimiter, path, None, typed=True)
+    except InputError:
+        # The caller's decimal mark is that of the runs, and need not be that of their table.
+        if decimal is None:
+            raise
+        comma = decimal == ","
+    return np.array([[cells.read_number(x, comma, n, path) for x in row] for n, row in numbered])
+
+
+def _numbers_runs(listing: Listing, name: str, table: np.ndarray, column: int) -> bool:
+    """Only its name can tell, since a speed may be 1, 2 and 3 as well."""
+    values, about = table[:, column], f"The column {name!r} of {listing.path}"
+    if not np.array_equal(values, values.round()):
+        return False
+    if UNNAMED.fullmatch(name):
+        return len(set(values)) == len(values)
+    if RUN_NAME.fullmatch(name) or _NUMBERING.fullmatch(name):
+        say(f"{about} numbers the runs, and is no parameter. To keep it, name it in parameters=.")
+        return True
+    counts = len(values) > 2 and values[0] in (0, 1) and np.all(np.diff(values) == 1)
+    if counts and table.shape[1] > 1:
+        say(
+            f"{about} counts up by one, and was taken for a parameter. If it only numbers the "
+            "runs, name the others in parameters=."
+        )
+    return False
