@@ -212,9 +212,9 @@ def test_groups_that_share_their_times_or_differ_in_length():
 def test_netcdf_groups_keep_their_own_dates():
     days = [pd.Timestamp(2024, 3, 1 + k) + pd.to_timedelta(8 * CLOCKS[k], "h") for k in range(3)]
     for k in range(3):
-        run = xr.Dataset({"u": (("time", "x"), STATES[k])}, {"time": days[k]})
+        run = xr.Dataset({"u": (("time", "x"), STATES[k])}, {"time": days[k], "Re": RE[k]})
         run.to_netcdf("a.nc", "a" if k else "w", group=f"member{k}")
-    for k, run in enumerate(check("a.nc", [8 * x for x in CLOCKS])):
+    for k, run in enumerate(check("a.nc", [8 * x for x in CLOCKS], named=True)):
         np.testing.assert_array_equal(run.dates, days[k])
         assert run.labels.name == "u"
 
@@ -243,6 +243,9 @@ def test_an_xarray_sweep_gives_its_coordinate_as_the_parameter():
     assert runs[1].mesh.points[:, 0].tolist() == [0, 0.5, 2]
     check(sweep.transpose("time", "x", "Re"), named=True, parameters="Re")
     check(sweep.rename(Re="member").transpose("time", "member", "x"))
+    cases = sweep.rename(Re="case").assign_coords(case=list("xyz"))
+    assert not check(cases)[0].labels.texts
+    np.testing.assert_array_equal(dv.load_snapshots(cases, run="y").states, STATES[1])
     check(sweep.rename(Re="run").assign_coords(Re=("run", RE)), named=True, parameters="Re")
 
 

@@ -122,6 +122,9 @@ def _joined_arrays(parts: Parts, options: ReadOptions) -> Contents:
         lacking = [label for label, part in parts if name not in part.arrays]
         note = f"{len(lacking)} file(s) have no {name!r}, first {lacking[0]}." if lacking else ""
         arrays[name] = _one_after_another(pieces)
+        if first.labels is not None:
+            others = filter(None, (part.of(name).labels for _, part in having))
+            first = replace(first, labels=first.labels.keep_shared(others))
         about[name] = replace(first, axis=0, times=times, steps=None, note=note or first.note)
     return Contents(arrays, about, epoch=epoch)
 

@@ -9,12 +9,11 @@ import numpy as np
 
 from ddvms_jax.data.dates import Epoch, is_dates
 from ddvms_jax.data.foreign import to_pandas
+from ddvms_jax.data.labels import Coordinate, attributes_of
 from ddvms_jax.data.stored import Slab, StoredArray
-from ddvms_jax.formats.contents import Contents, ReadOptions
+from ddvms_jax.formats.contents import TIME_NAME, Contents, ReadOptions
+from ddvms_jax.formats.gridded import tabular
 from ddvms_jax.formats.gridded.variables import Gridded, contents_of
-
-#: Its name and its values.
-Column = tuple[str, Any]
 
 
 def is_frame(source: Any) -> bool:
@@ -26,18 +25,22 @@ def is_frame(source: Any) -> bool:
 def read(source: Any, options: ReadOptions) -> Contents:
     if not hasattr(source := to_pandas(source), "iloc"):
         return _xarray(source)
-    return _pandas(source if source.ndim == 2 else source.to_frame(), options)
+    return tabular.read(source if source.ndim == 2 else source.to_frame(), options)
 
 
 def _xarray(source: Any) -> Contents:
     data = source if hasattr(source, "data_vars") else source.to_dataset(name=source.name or "u")
-    variables, epoch = {}, None
+    variables, texts, epoch = {}, {}, None
+    timed = any(TIME_NAME.fullmatch(str(axis)) for axis in data.dims)
     # The axis of time comes first, so that its dates give the epoch.
     for name, own in sorted(data.variables.items(), key=lambda item: item[0] not in data.dims):
-        attributes, dimensions = dict(own.attrs), tuple(map(str, own.dims))
+        attributes, dimensions = attributes_of(own), tuple(map(str, own.dims))
         if own.dtype.kind in "fiuc":
             array = StoredArray(own.shape, partial(_values, own))
-        elif own.ndim < 2 and own.size and is_dates(own.values) and (own.ndim or epoch is None):
+        elif own.ndim < 2 and own.size and is_dates(own.values):
+            # Beside an axis of time, a single date says when the run was made, or the like.
+            if not own.ndim and (epoch or timed):
+                continue
             dates = data.indexes[name] if name in data.dims else np.atleast_1d(own.values)
             stored = Epoch.parse(own.encoding.get("units", "seconds").split()[0])
             epoch = epoch or Epoch.starting(dates, stored.unit if stored else "seconds")
@@ -45,10 +48,12 @@ def _xarray(source: Any) -> Contents:
                 continue
             array, attributes = StoredArray.of(epoch.times(dates).reshape(own.shape)), {"axis": "T"}
         else:
+            if own.ndim < 2:
+                texts[str(name)] = Coordinate(dimensions, own.values, attributes)
             continue
         attributes["coordinates"] = " ".join(map(str, data.coords))
         variables[str(name)] = Gridded(array, dimensions, attributes)
-    contents = contents_of(variables, epoch)
+    contents = contents_of(variables, epoch, texts)
     about = {k: replace(x, aside=x.aside or k in data.coords) for k, x in contents.about.items()}
     origins = [own.encoding.get("source") for own in (data, *data.variables.values())]
     return replace(

@@ -6,13 +6,13 @@ from typing import Any
 
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.formats.contents import Contents, ReadOptions, required
-from ddvms_jax.formats.gridded import frames
+from ddvms_jax.formats.gridded import tabular
 
 SUFFIXES = (".parquet", ".pq")
 
 
 def read(path: Path, options: ReadOptions) -> Contents:
-    return replace(frames.read(read_frame(path), options), kind="Parquet")
+    return replace(tabular.read(read_frame(path), options), kind="Parquet")
 
 
 def read_frame(path: Path) -> Any:

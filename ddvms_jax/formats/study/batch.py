@@ -96,7 +96,9 @@ def split_batch(contents: Contents, choices: Choices, source: str, wanted: bool)
     count, dimension = shape[run_axis], axes[run_axis] if axes else None
     parameters = _parameters(contents, main, dimension, count, choices)
     batch = _Batch(shape, run_axis, time_axis, dimension, clocks, parameters)
-    return [Run(str(k), partial(batch.open, contents, choices, k)) for k in range(count)]
+    words = about.labels.texts.get(dimension or "") if about.labels else None
+    labels = range(count) if words is None else words.values
+    return [Run(str(x), partial(batch.open, contents, choices, k)) for k, x in enumerate(labels)]
 
 
 def _open_stretch(contents: Contents, choices: Choices, index: int) -> tuple[Contents, Choices]:
@@ -179,9 +181,9 @@ def _without(about: About, name: str, dimension: str | None) -> About:
         return about
     axes = tuple(x for x in field.dimensions if x != dimension)
     along = {k: x for k, x in about.labels.coordinates.items() if dimension not in x.dimensions}
-    labels = replace(
-        about.labels, fields={name: replace(field, dimensions=axes)}, coordinates=along
-    )
+    texts = {k: x for k, x in about.labels.texts.items() if dimension not in x.dimensions}
+    fields = {name: replace(field, dimensions=axes)}
+    labels = replace(about.labels, fields=fields, coordinates=along, texts=texts)
     if dimension not in field.dimensions[-2:]:
         return replace(about, labels=labels)
     # The mesh was that of the last two axes.

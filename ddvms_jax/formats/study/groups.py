@@ -84,11 +84,16 @@ def _open_group(
         if key.startswith(group)
     }
     arrays = {name: contents.arrays[path] for name, path in names.items()}
-    run = replace(contents, arrays=arrays, about=about, attributes=attributes)
+    parameters = dict(contents.parameters)
+    for labels in filter(None, (about[name].labels for name in inside)):
+        parameters |= labels.parameters
+    run = replace(
+        contents, arrays=arrays, about=about, attributes=attributes, parameters=parameters
+    )
     for clock in [name for name in resolve.named_clocks(run) if name in inside][:1]:
         # Axes of one name in different groups need not have the same times.
-        times, labels = 1.0 * arrays[clock].load(clock).ravel(), about[clock].labels
-        units = labels.of(clock).attributes.get("units", "") if labels else ""
+        times, described = 1.0 * arrays[clock].load(clock).ravel(), about[clock].labels
+        units = described.of(clock).attributes.get("units", "") if described else ""
         epoch = run.epoch and (Epoch.parse(units, run.epoch.calendar) or run.epoch)
         timed = {k: replace(x, times=times) for k, x in about.items() if x.times is not None}
         run = replace(run, about=about | timed, epoch=epoch)
