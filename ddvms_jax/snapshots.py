@@ -91,6 +91,8 @@ class Snapshots:
             self.field_shape, self.labels, self.mesh = own.shape, own.labels, mesh or own.mesh
             variables = variables or own.variables
         self.variables = as_variables(variables, self.states.shape[1])
+        if parameters is None:
+            parameters = Labels.of_array(states, timed=True).parameters or None
         self.parameters, self.parameter_names = read_run_parameters(parameters, len(self))
         self.inputs = None
         self.input_names: tuple[str, ...] = ()

@@ -113,9 +113,10 @@ def test_a_full_disk_gives_one_line_and_keeps_the_output(bad_files, tmp_path, na
     assert [path.read_text() for path in tmp_path.iterdir()] == ["precious"]
 
 
-def test_help_does_not_import_jax():
+def test_help_does_not_import_the_heavy_libraries():
     done = python(
-        "import atexit, sys; atexit.register(lambda: print('jax' in sys.modules))\n"
+        "import atexit, sys; heavy = {'equinox', 'h5py', 'matplotlib'}\n"
+        "atexit.register(lambda: print(bool(heavy & set(sys.modules))))\n"
         "from ddvms_jax.cli.main import main; main()",
         "--help",
     )

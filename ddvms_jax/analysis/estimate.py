@@ -21,10 +21,11 @@ from ddvms_jax.dynamics.state_space import History
 from ddvms_jax.dynamics.stepping import ROUNDING
 from ddvms_jax.dynamics.term import Parameters
 from ddvms_jax.errors import InputError
+from ddvms_jax.precision import in_float64
 from ddvms_jax.progress import counted
-from ddvms_jax.rom.driving import usual_parameters
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.history import Estimated, Start
+from ddvms_jax.rom.parameters import usual_parameters
 from ddvms_jax.rom.record import Ending
 from ddvms_jax.rom.sensors import Channel, Sensors, Wanted, channels_of
 
@@ -124,6 +125,7 @@ class Estimate(Estimated):
         """These rows of `states`, without making the others."""
         return np.asarray(self._rom.reconstruct(self.coefficients[rows]))
 
+    @in_float64
     def spread_at(self, rows: slice) -> Float[np.ndarray, "times *field"]:
         """These rows of `spread`, without making the others."""
         # From states that are one deviation away along each axis of the covariance.
@@ -134,6 +136,7 @@ class Estimate(Estimated):
             variances += (np.asarray(rom.expanded(a + change)) - rom.expanded(a - change)) ** 2 / 4
         return np.asarray(rom.basis.as_fields(np.sqrt(variances)))
 
+    @in_float64
     def start(self, rom: FittedModel) -> Start:
         """A memory is filled with the smoothed past, which agrees with the latest estimate."""
         setup, recent = self.position(rom).setup, self._position.recent

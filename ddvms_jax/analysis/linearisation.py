@@ -15,8 +15,10 @@ from ddvms_jax.data import checks
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.dynamics.term import Drive
 from ddvms_jax.errors import InputError
-from ddvms_jax.rom.driving import held_inputs, usual_parameters
+from ddvms_jax.precision import in_float64
+from ddvms_jax.rom.driving import held_inputs
 from ddvms_jax.rom.fitted import FittedModel
+from ddvms_jax.rom.parameters import usual_parameters
 from ddvms_jax.rom.sensors import Sensors, Wanted, channels_of, slopes_of_state
 
 _STARTS, _SHOWN = 8, 6
@@ -51,7 +53,7 @@ class Linearisation:
         newton = Newton(dynamics, held, spread, duration, _floor(rom))
         at = _equilibrium(rom, newton, near)
         assert rom.range is not None
-        rom.range.check_drive(values, held if len(held) else None)
+        rom.range.check_drive(values, held if len(held) else None, training)
         direct = np.zeros((rom.r, len(held)))
         system = LinearSystem(at.by_state, at.by_inputs, at.seen, direct, dynamics.period)
         modes = newton.modes(at)
@@ -68,6 +70,7 @@ class Linearisation:
         return np.asarray(self.rom.reconstruct(self.coefficients))
 
     @cached_property
+    @in_float64
     def modes(self) -> Complex[np.ndarray, "unknowns eigenvalues"]:
         """Flattened, and of unit length."""
         shape = (2, len(self.rom.basis.mean), len(self.eigenvalues))
@@ -111,6 +114,7 @@ class Linearisation:
         own, (seen, direct) = self._system.continuous(), self._readings(sensors)
         return StateSpace(own.by_state, own.by_inputs, seen @ own.seen, seen @ own.direct + direct)
 
+    @in_float64
     def _readings(self, sensors: Wanted | None) -> tuple[np.ndarray, np.ndarray]:
         """Their derivatives by the coefficients and by the inputs."""
         rom, a = self.rom, self.coefficients

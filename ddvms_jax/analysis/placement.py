@@ -14,8 +14,8 @@ from ddvms_jax.analysis.transition import Transition
 from ddvms_jax.data import checks
 from ddvms_jax.errors import InputError
 from ddvms_jax.progress import counted
-from ddvms_jax.rom.driving import usual_parameters
 from ddvms_jax.rom.fitted import FittedModel
+from ddvms_jax.rom.parameters import usual_parameters
 from ddvms_jax.rom.sensors import slopes_of_state, unknown_index
 from ddvms_jax.rom.trust import Trust
 

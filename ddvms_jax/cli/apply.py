@@ -18,7 +18,7 @@ from ddvms_jax.cli.files import (
     Zone,
     input_table,
 )
-from ddvms_jax.cli.shared import Model, Output, Parameters, Quiet
+from ddvms_jax.cli.shared import Model, Output, Parameters, Quiet, parse_parameters
 from ddvms_jax.errors import InputError
 
 
@@ -83,7 +83,12 @@ def assimilate(
             drive = table
         sensors = _sensors(sensor, rom)
         estimate = rom.assimilate(
-            table, sensors=sensors, noise=noise, inputs=drive, parameters=parameter, smooth=smooth
+            table,
+            sensors=sensors,
+            noise=noise,
+            inputs=drive,
+            parameters=parse_parameters(parameter),
+            smooth=smooth,
         )
         streaming.write_estimate(rom, written, estimate)
     print(f"Wrote {len(estimate.times):,} states to {written[0]}, and their spread to {written[1]}")
@@ -111,7 +116,12 @@ def export(
     rom, start = dv.load(model), None if initial is None else dv.load_snapshots(initial)
     (Sources.of([model]) + (Sources() if start is None else start.sources)).check_spared(output)
     dv.export(
-        rom, output, name=name, initial=start, sensors=_sensors(sensor, rom), parameters=parameter
+        rom,
+        output,
+        name=name,
+        initial=start,
+        sensors=_sensors(sensor, rom),
+        parameters=parse_parameters(parameter),
     )
     print(f"Wrote {output}")
 

@@ -9,7 +9,15 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import ddvms_jax as dv
-from ddvms_jax.cli.shared import Model, Output, Parameters, Quiet, print_rows, printable
+from ddvms_jax.cli.shared import (
+    Model,
+    Output,
+    Parameters,
+    Quiet,
+    parse_parameters,
+    print_rows,
+    printable,
+)
 from ddvms_jax.errors import AmbiguousError, InputError
 
 States = Annotated[
@@ -47,7 +55,8 @@ def fit(
         list[str] | None, Option(help="One that the model should also give. Both may be repeated.")
     ] = None,
     parameter_feature: Annotated[
-        list[str] | None, Option(help="A formula such as 1/p0, in which the model is affine.")
+        list[str] | None,
+        Option(help="A formula such as 1/Re, in which the model is affine."),
     ] = None,
     r: Annotated[
         int | None, Option("--r", help="The number of modes. Default: chosen by back-tests.")
@@ -247,7 +256,7 @@ def predict(
         sources.check_spared(*outputs)
         span = streaming.Span.of(rom, start, continued)
         grid = span.times(rom, span.last(rom, _time(until, "--until"), table), every)
-        drive = {"parameters": parameter, "inputs": table}
+        drive = {"parameters": parse_parameters(parameter), "inputs": table}
         history = streaming.with_inputs(start, table, rom) if continued and start else None
         if members:
             streaming.write_members(rom, output, grid, history, members, seed, **drive)

@@ -95,6 +95,13 @@ def _by_axes(
 
 def _along(dimension: str, given: Labels, wanted: Labels, who: str) -> Order:
     """By the coordinates that lie along this axis alone, such as the places of stations."""
+    for name in [name for name in wanted.texts if name in given.texts]:
+        if not wanted.texts[name].dimensions == given.texts[name].dimensions == (dimension,):
+            continue
+        needed, found = wanted.texts[name].values.tolist(), given.texts[name].values.tolist()
+        # Words that repeat, such as each station's country, name nothing.
+        if all(len(set(x)) == len(x) for x in (needed, found)):
+            return unless_same(name_order(found, needed, who, name), len(found))
     ours, theirs = given.coordinates, wanted.coordinates
     names = [k for k, x in theirs.items() if k in ours and x.dimensions == (dimension,)]
     names = [k for k in names if k != dimension and not _counts(theirs[k].values)] or names

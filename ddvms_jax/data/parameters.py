@@ -1,6 +1,6 @@
 """The parameters of a run, with their names if they come with any."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -61,6 +61,39 @@ def read_run_parameters(
         raise _table_error(given.shape, time_count, "the parameters")
     names = tuple(x for name, values in sets.items() for x in numbered(name, len(values)))
     return (np.concatenate(list(sets.values())) if sets else None), names
+
+
+def match_names(
+    given: Sequence[str], wanted: Sequence[str], who: str, optional: Sequence[str] = ()
+) -> list[str | None]:
+    """For each wanted name, the given one that stands for it. None if it is `optional` and absent.
+
+    Case and spaces count only where they tell names apart. p0, p1, ... name the positions.
+    """
+    spellings = [_plain_spelling(name) for name in wanted]
+    places = {f"p{k}": k for k in range(len(wanted))}
+    places |= {name: k for k, name in enumerate(spellings) if spellings.count(name) == 1}
+    found: dict[int, str] = {}
+    extra = []
+    for name in given:
+        place = wanted.index(name) if name in wanted else places.get(_plain_spelling(name))
+        if place is None or place in found:
+            extra.append(name)
+        else:
+            found[place] = name
+    missing = [name for k, name in enumerate(wanted) if k not in found and name not in optional]
+    if missing or extra:
+        faults = [f"lacks the parameter {name!r}" for name in missing]
+        faults += [f"has the extra parameter {name!r}" for name in extra]
+        raise InputError(
+            f"{who} {' and '.join(faults)}. Parameters are matched by name, so give it "
+            f"{', '.join(map(repr, wanted))}."
+        )
+    return [found.get(k) for k in range(len(wanted))]
+
+
+def _plain_spelling(name: str) -> str:
+    return "".join(name.casefold().split())
 
 
 def _one_set(given: Any, time_count: int, what: str) -> Float[np.ndarray, " values"]:

@@ -42,8 +42,10 @@ class Sources(Storable):
         return bool(self.paths or self.fingerprints)
 
     def __add__(self, other: "Sources") -> "Sources":
-        if not (self and other):
-            return self or other
+        if set(other.paths) <= set(self.paths) and other.fingerprints <= self.fingerprints:
+            return self
+        if not self:
+            return other
         if self.fingerprints or other.fingerprints:
             self, other = self.add_fingerprints(), other.add_fingerprints()
         paths = tuple(dict.fromkeys(self.paths + other.paths))

@@ -3,8 +3,11 @@
 import ast
 import operator
 import re
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
+
+import numpy as np
 
 from ddvms_jax.dynamics.arrays import namespace
 from ddvms_jax.errors import InputError
@@ -16,8 +19,24 @@ _OPERATORS: dict[type, Any] = {
     ast.Div: operator.truediv,
     ast.Pow: operator.pow,
 }
-_FUNCTIONS = ("sqrt", "exp", "log", "sin", "cos", "tanh", "abs")
+_FUNCTIONS = ("sqrt", "exp", "log", "log10", "log2", "sin", "cos", "tanh", "abs")
 _LONGEST = 200
+
+
+def replace_names(formulas: Sequence[str], names: Sequence[str]) -> list[str]:
+    """With p0, p1, ... in place of the parameters' names, which may hold spaces or signs."""
+    usable = sorted((x for x in names if not x.isdigit()), key=len, reverse=True)
+    if not usable:
+        return list(formulas)
+    # A whole word, which is neither part of a number nor a function that is called.
+    pattern = re.compile(rf"(?<![\w.])({'|'.join(map(re.escape, usable))})(?!\w|\s*\()")
+    replaced = [pattern.sub(lambda x: f"p{names.index(x[0])}", formula) for formula in formulas]
+    for given, formula in zip(formulas, replaced, strict=True):
+        try:
+            evaluate(formula, np.empty((0, len(names))))
+        except InputError:
+            raise _formula_error(given, names) from None
+    return replaced
 
 
 def evaluate(formula: str, parameters: Any) -> Any:
@@ -36,12 +55,17 @@ def evaluate(formula: str, parameters: Any) -> Any:
                 return _OPERATORS[type(op)](value(left), value(right))
             case ast.Call(func=ast.Name(id=name), args=[only], keywords=[]) if name in _FUNCTIONS:
                 return getattr(xp, name)(value(only))
-        raise InputError(
-            f"{formula[:_LONGEST]!r} is no formula in {count} parameter(s). Use p0, p1, ..., "
-            f"numbers, + - * / ** and {', '.join(_FUNCTIONS)}, as in '1 / p0'."
-        )
+        raise _formula_error(formula, [f"p{index}" for index in range(count)])
 
     return value(_parsed(formula))
+
+
+def _formula_error(formula: str, names: Sequence[str]) -> InputError:
+    return InputError(
+        f"{formula[:_LONGEST]!r} is no formula in {len(names)} parameter(s). Use "
+        f"{', '.join(names)}, numbers, + - * / ** and {', '.join(_FUNCTIONS)}, as in "
+        f"'1 / {names[0]}'."
+    )
 
 
 @cache

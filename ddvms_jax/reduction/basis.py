@@ -1,5 +1,6 @@
 """A reduced basis, and the maps to and from its coefficients."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, final
 
@@ -65,6 +66,11 @@ class Basis(Storable, eqx.Module):
     @property
     def duals(self) -> Float[AnyArray, "unknowns r"]:
         return self.wide_duals if self.r == self.width else self.wide_duals[:, : self.r]
+
+    def add_sources(self, sources: Iterable[Sources]) -> "Basis":
+        """For a model that is fitted to more files than its basis was."""
+        joint = sum(sources, self.sources)
+        return self if joint is self.sources else replace(self, sources=joint)
 
     def truncate(self, r: int) -> "Basis":
         """The first r modes. The others become spare."""

@@ -25,9 +25,15 @@ from ddvms_jax.reduction.outputs import output_bases, output_coefficients
 from ddvms_jax.reduction.paired import paired_system
 from ddvms_jax.reduction.probes import Probes
 from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
-from ddvms_jax.reduction.runs import as_runs, bursts, with_inputs_named
+from ddvms_jax.reduction.runs import (
+    as_runs,
+    bursts,
+    drop_coordinates,
+    with_inputs_named,
+    with_parameters_named,
+)
 from ddvms_jax.reduction.snapshot_matrix import SnapshotMatrix
-from ddvms_jax.reduction.systems import Parametric
+from ddvms_jax.reduction.systems import Parametric, bind_by_name
 from ddvms_jax.snapshots import Snapshots
 
 Target = Literal["residual", "convective"]
@@ -51,6 +57,8 @@ def reduce(
     """
     whole = as_runs(snapshots, basis)
     runs, pauses = _in_bursts(whole)
+    basis = basis.add_sources(run.sources for run in whole)
+    system = bind_by_name(system, runs[0].parameter_names)
     system = paired_system(system) if basis.paired else system
     checks.one_of(target, "target", ("residual", "convective"))
     resolved = basis if r is None else basis.truncate(r)
@@ -131,12 +139,18 @@ def observe(run: Snapshots, pauses: bool, basis: Basis, modelled: int, probes: P
 def observed_problem(snapshots: Any, rom: Any) -> ReducedProblem:
     """The problem that a fitted model faces on these snapshots, with no call to a system."""
     basis, model, needs, training = rom.basis, rom.model, rom.needs, rom.training
+    names = training.parameter_names if needs.parameters else ()
+    whole = [
+        with_parameters_named(drop_coordinates(run, names), names, "The data")
+        for run in as_runs(snapshots, basis)
+    ]
     runs, pauses = _in_bursts(
         [
             with_inputs_named(run.in_unit_of(training.epoch), training.input_names, "The data")
-            for run in as_runs(snapshots, basis)
+            for run in whole
         ]
     )
+    basis = basis.add_sources(run.sources for run in whole)
     _check_inputs(runs, needs.inputs)
     for run in runs:
         count = 0 if run.parameters is None else len(run.parameters)

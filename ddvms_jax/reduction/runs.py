@@ -1,6 +1,7 @@
 """Users' snapshots as a fit needs them: matched to each other, real, and with no gaps."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from ddvms_jax.data.gaps import Gaps, count_missing
 from ddvms_jax.data.layout import Layout
 from ddvms_jax.data.matching import ElsewhereError, name_order
+from ddvms_jax.data.parameters import match_names
 from ddvms_jax.data.rows import spans
 from ddvms_jax.data.stored import StoredStates
 from ddvms_jax.errors import InputError, say
@@ -32,6 +34,9 @@ def as_runs(snapshots: Any, basis: Basis | None = None) -> tuple[Snapshots, ...]
         )
     layout = runs[0].layout if basis is None else basis.layout
     runs = [_like(run, runs[0], layout, f"Run {index}") for index, run in enumerate(runs)]
+    runs = _without_stray_coordinates(runs)
+    names = next((run.parameter_names for run in runs if run.parameter_names), ())
+    runs = [with_parameters_named(run, names, f"Run {index}") for index, run in enumerate(runs)]
     _check_alike(runs)
     if any(run.dtype is complex or run.paired for run in runs) or (basis and basis.paired):
         runs = [run.in_pairs() for run in runs]
@@ -61,6 +66,38 @@ def with_inputs_named(run: Snapshots, names: Sequence[str], who: str) -> Snapsho
         return run
     order = name_order(run.input_names, names, who, "input")
     return run.changed(inputs=run.inputs[:, order], input_names=tuple(names))
+
+
+def with_parameters_named(run: Snapshots, names: Sequence[str], who: str) -> Snapshots:
+    """In the order of `names`. Parameters that have no names are taken by position."""
+    if not names or run.parameters is None or run.parameter_names == names:
+        return run
+    if not run.parameter_names:
+        fits = len(run.parameters) == len(names)
+        return run.changed(parameter_names=tuple(names)) if fits else run
+    keys = match_names(run.parameter_names, names, who)
+    order = [run.parameter_names.index(key) for key in keys]
+    return run.changed(parameters=run.parameters[order], parameter_names=tuple(names))
+
+
+def drop_coordinates(run: Snapshots, kept: Collection[str]) -> Snapshots:
+    """Leave out the parameters that came unasked, as scalar coordinates, unless they are `kept`."""
+    names, coordinates = run.parameter_names, run.labels.parameters
+    places = [k for k, name in enumerate(names) if name in kept or name not in coordinates]
+    if run.parameters is None or len(places) == len(names):
+        return run
+    values = run.parameters[places] if places else None
+    return run.changed(parameters=values, parameter_names=tuple(names[k] for k in places))
+
+
+def _without_stray_coordinates(runs: Sequence[Snapshots]) -> list[Snapshots]:
+    """One that only some runs state, all with one value, does not tell the runs apart."""
+    seen = defaultdict(list)
+    for run in runs:
+        for index, name in enumerate(run.parameter_names):
+            seen[name].append(np.asarray(run.parameters)[index])
+    kept = {name for name, values in seen.items() if len(values) == len(runs) or np.ptp(values)}
+    return [drop_coordinates(run, kept) for run in runs]
 
 
 def bursts(run: Snapshots) -> list[Snapshots]:

@@ -1,6 +1,8 @@
 """The ways to describe a full-order model."""
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
@@ -62,7 +64,10 @@ class Assembled:
 
 @dataclass(frozen=True)
 class Parametric:
-    """A family of systems: `build(*parameters)` gives one, and is affine in the parameters."""
+    """A family of systems: `build(*parameters)` gives one, and is affine in the parameters.
+
+    Named parameters go to the arguments of the same names, if `build` has those.
+    """
 
     build: Callable[..., Any]
 
@@ -82,6 +87,26 @@ def as_system(system: Any) -> Any:
         f"The system is a {type(system).__name__}. Give a function u -> du/dt, an object with "
         "`mass` and `residual`, Assembled(...), Parametric(...), or None."
     )
+
+
+def bind_by_name(system: Any, names: Sequence[str]) -> Any:
+    """A family that takes its parameters in the order of `names`. Other systems stay."""
+    if not (isinstance(system, Parametric) and names):
+        return system
+    signature = inspect.signature(system.build)
+    if any(x.kind is x.VAR_POSITIONAL for x in signature.parameters.values()):
+        return system
+    with suppress(TypeError):
+        signature.bind(**dict.fromkeys(names))
+        return Parametric(lambda *values: system.build(**dict(zip(names, values, strict=True))))
+    arguments = [name.casefold() for name in signature.parameters]
+    for place, name in enumerate(map(str.casefold, names)):
+        if name in arguments and arguments[place : place + 1] != [name]:
+            raise InputError(
+                f"The runs have the parameters {', '.join(names)}, but the system is built from "
+                f"{', '.join(signature.parameters)}. Give both the same names."
+            )
+    return system
 
 
 def natural_inner_product(system: Any, parameters: np.ndarray | None) -> Any:

@@ -17,9 +17,10 @@ from ddvms_jax.data.named import Named
 from ddvms_jax.dynamics import stepping
 from ddvms_jax.dynamics.arrays import AnyArray, is_traced, joined, namespace
 from ddvms_jax.dynamics.field import Signal
-from ddvms_jax.dynamics.term import Drive, Needs, Parameters
+from ddvms_jax.dynamics.term import Drive, Needs
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.basis import as_array
+from ddvms_jax.rom.parameters import usual_parameters as usual_parameters
 from ddvms_jax.rom.record import Ending, Training
 from ddvms_jax.snapshots import Snapshots
 
@@ -101,23 +102,6 @@ def as_inputs(
         check_count(rows.shape[1], len(ending.inputs))
         own, rows = np.append(ending.time, own), np.vstack([ending.inputs, rows])
     return Tabulated(stepping.spline(own, rows, training.input_order))
-
-
-def as_parameters(parameters: Any, expected: int) -> Parameters:
-    values = None if parameters is None else as_array(parameters, "the parameters").ravel()
-    if (found := 0 if values is None else len(values)) != expected:
-        raise InputError(
-            f"The model takes {expected} parameter(s), but got {found}. Pass one value for "
-            "each as parameters=[...] (--parameter), and use jax.vmap for several sets."
-        )
-    return values
-
-
-def usual_parameters(rom: Any, parameters: Any) -> Any:
-    """By default, those of the last training run."""
-    if parameters is None and rom.needs.parameters and rom.endings:
-        parameters = rom.endings[-1].parameters
-    return as_parameters(parameters, rom.needs.parameters)
 
 
 def held_inputs(rom: Any, inputs: Any) -> Float[np.ndarray, " inputs"]:

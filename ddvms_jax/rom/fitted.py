@@ -31,7 +31,6 @@ from ddvms_jax.rom.driving import (
     Inputs,
     as_drive,
     as_inputs,
-    as_parameters,
     as_signal,
     in_order,
     sampled,
@@ -40,6 +39,12 @@ from ddvms_jax.rom.forecast import Forecast, check_drive, checked_path
 from ddvms_jax.rom.history import Estimated
 from ddvms_jax.rom.landmarks import landmarks_of
 from ddvms_jax.rom.members import Members
+from ddvms_jax.rom.parameters import (
+    GivenParameters,
+    as_parameters,
+    describe_parameters,
+    order_parameters,
+)
 from ddvms_jax.rom.range import Range
 from ddvms_jax.rom.readout import Decoder, Output
 from ddvms_jax.rom.record import Ending, Selection, Training
@@ -125,10 +130,9 @@ class FittedModel(eqx.Module):
         landmarks = landmarks_of(self.dynamics(runs[0].parameters), runs)
         return replace(self, endings=tuple(endings), landmarks=landmarks)
 
-    def dynamics(self, parameters: Float[ArrayLike, "*parameters"] | None = None) -> Dynamics:
+    def dynamics(self, parameters: GivenParameters = None) -> Dynamics:
         """The model in time. `parameters` are ignored by a model that takes none."""
-        count = self.needs.parameters
-        values = as_parameters(parameters, count) if count else None
+        values = as_parameters(self, parameters) if self.needs.parameters else None
         if self.memory is not None:
             return self.memory.dynamics(self.model, values)
         return Markovian.of(self.model, values, *self.scheme, self.smoothing)
@@ -157,7 +161,7 @@ class FittedModel(eqx.Module):
         self,
         coefficients: Float[ArrayLike, "*batch r"],
         *,
-        parameters: Float[ArrayLike, "..."] | None = None,
+        parameters: GivenParameters = None,
         inputs: Float[ArrayLike, "..."] | None = None,
     ) -> dict[str, AnyArray]:
         """Each output by name, at one set of coefficients or many. Works under jit, vmap and grad.
@@ -170,6 +174,7 @@ class FittedModel(eqx.Module):
         if a.shape[-1:] != (self.r,):
             raise InputError(f"The coefficients have shape {a.shape}. End it with r = {self.r}.")
         inputs = in_order(inputs, self.training.input_names).values
+        parameters = order_parameters(self, parameters)
         a = jnp.asarray(a) if is_traced(parameters, inputs, self.readouts) else a
         return {
             name: own(
@@ -184,7 +189,7 @@ class FittedModel(eqx.Module):
         a0: Float[ArrayLike, " r"],
         times: Float[ArrayLike, " times"],
         *,
-        parameters: Float[ArrayLike, "*parameters"] | None = None,
+        parameters: GivenParameters = None,
         inputs: Inputs = None,
         controller: "diffrax.AbstractStepSizeController | None" = None,
         max_steps: int | None = None,
@@ -195,7 +200,8 @@ class FittedModel(eqx.Module):
         past, given `a0`. To give it the real one, use `forecast(times, after=...)`.
 
         Args:
-            parameters: the physical parameters, for a parametric model.
+            parameters: the physical parameters, for a parametric model. Those in a dictionary or a
+                pandas row are matched by name.
             inputs: a function t -> v that JAX can trace, or its values at `times`. Those in a
                 dictionary or a pandas frame are matched by name, and by the frame's times.
             controller: a diffrax controller, for adaptive steps with a stepper such as Tsit5. A
@@ -213,7 +219,7 @@ class FittedModel(eqx.Module):
         traced = is_traced(times)
         grid: Any = jnp.asarray(times, float) if traced else self._grid(times)
         needs, inputs = self.needs, as_inputs(inputs, self.training, grid, self.training.epoch)
-        values = as_parameters(parameters, needs.parameters)
+        values = as_parameters(self, parameters)
         signal = as_signal(inputs, grid, needs.inputs, self.training.input_order)
         dynamics = self.dynamics(values)
         if controller is not None and isinstance(dynamics, Markovian):
@@ -249,7 +255,8 @@ class FittedModel(eqx.Module):
         shape = (len(grid), *self.basis.field_shape)
         check_size(shape, "The prediction", "Use integrate, and reconstruct a few times at once")
         a0 = self.start(u0)
-        check_drive(self, grid, options.get("parameters"), options.get("inputs"))
+        options["parameters"] = as_parameters(self, options.get("parameters"))
+        check_drive(self, grid, options["parameters"], options.get("inputs"))
         return np.asarray(self.reconstruct(checked_path(self, a0, grid, **options)))
 
     def start(self, u0: Float[ArrayLike, "..."]) -> Float[np.ndarray, " r"]:
@@ -272,7 +279,7 @@ class FittedModel(eqx.Module):
         *,
         after: Snapshots | Estimated | None = None,
         run: int = -1,
-        parameters: Float[ArrayLike, "*parameters"] | None = None,
+        parameters: GivenParameters = None,
         inputs: Inputs = None,
     ) -> Float[np.ndarray, "times *field"]:
         """The full states at later `times`, from the model's own estimate of where the data ends.
@@ -301,7 +308,7 @@ class FittedModel(eqx.Module):
         *,
         after: Snapshots | Estimated | None = None,
         run: int = -1,
-        parameters: Float[ArrayLike, "*parameters"] | None = None,
+        parameters: GivenParameters = None,
         inputs: Inputs = None,
     ) -> Float[np.ndarray, "times r"]:
         """The coefficients behind `forecast`, such as for `outputs`."""
@@ -316,7 +323,7 @@ class FittedModel(eqx.Module):
         *,
         after: Snapshots | Estimated | None = None,
         run: int = -1,
-        parameters: Float[ArrayLike, "*parameters"] | None = None,
+        parameters: GivenParameters = None,
         inputs: Inputs = None,
     ) -> Float[np.ndarray, "members times *field"]:
         """Runs that could each be the truth. The other arguments are those of `forecast`.
@@ -345,7 +352,7 @@ class FittedModel(eqx.Module):
         *,
         after: Snapshots | Estimated | None = None,
         run: int = -1,
-        parameters: Float[ArrayLike, "*parameters"] | None = None,
+        parameters: GivenParameters = None,
         inputs: Inputs = None,
         with_noise: bool = False,
     ) -> tuple[Float[np.ndarray, "times *field"], Float[np.ndarray, "times *field"]]:
@@ -381,6 +388,8 @@ class FittedModel(eqx.Module):
         shape = f"{'complex, ' * self.basis.paired}shape {layout.shape}"
         field = _some([shape, *(layout.columns or layout.variables)])
         rows = [*self.trust.rows(), ("field", field), ("trained", window)]
+        if self.training.parameter_names:
+            rows.append(("runs at", _some(describe_parameters(self))))
         if self.training.input_names:
             rows.append(("inputs", _some(self.training.input_names)))
         rows.append(("stepper", stepper) if self.memory is None else ("memory", str(self.memory)))

@@ -20,13 +20,13 @@ from ddvms_jax.rom.driving import (
     Inputs,
     Tabulated,
     as_inputs,
-    as_parameters,
     as_signal,
     input_rows,
     sampled,
 )
 from ddvms_jax.rom.history import Start, start_of
 from ddvms_jax.rom.members import MEMBERS, Members
+from ddvms_jax.rom.parameters import as_parameters
 
 #: A state this many times larger than the training data, and its growth, has diverged.
 DIVERGED = 1e4
@@ -51,6 +51,7 @@ class Forecast:
     ) -> Self:
         if is_traced(rom.model, rom.memory, times, parameters, inputs):
             raise InputError("forecast checks its result, so it cannot be traced. Use integrate.")
+        parameters = None if parameters is None else as_parameters(rom, parameters)
         start = start_of(rom, run, after, parameters)
         ending, wanted = start.ending, start.on_clock(times)
         inputs = as_inputs(inputs, rom.training, wanted, ending.epoch, ending)
@@ -78,8 +79,7 @@ class Forecast:
 
     @cached_property
     def dynamics(self) -> Dynamics:
-        count = self.rom.needs.parameters
-        return self.rom.dynamics(as_parameters(self.options["parameters"], count))
+        return self.rom.dynamics(self.options["parameters"])
 
     @cached_property
     def signal(self) -> Signal | None:
@@ -140,11 +140,12 @@ class Forecast:
 
 def check_drive(rom: Any, times: np.ndarray, parameters: Any, inputs: Inputs) -> None:
     if rom.range is not None:
-        values = as_parameters(parameters, rom.needs.parameters)
+        values = as_parameters(rom, parameters)
         signal = as_signal(inputs, times, rom.needs.inputs)
         rom.range.check_drive(
             values,
             signal and (signal if isinstance(signal, Tabulated) else jax.vmap(signal))(times),
+            rom.training,
         )
 
 

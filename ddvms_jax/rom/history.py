@@ -16,6 +16,7 @@ from ddvms_jax.reduction.basis import Basis
 from ddvms_jax.reduction.gaps.fill import SENSORS, with_some_value, with_whole_inputs, without_gaps
 from ddvms_jax.reduction.reduce import coefficients_of
 from ddvms_jax.reduction.runs import with_inputs_named
+from ddvms_jax.rom.parameters import parameters_of_run
 from ddvms_jax.rom.record import Ending
 from ddvms_jax.snapshots import Snapshots
 
@@ -60,13 +61,13 @@ def start_of(rom: Any, run: int, after: Any, parameters: Any) -> Start:
     given = as_history(after)
     after = _with_inputs(rom, given.in_unit_of(rom.epoch))
     after = _without_gaps(after.matched(rom.layout, "The history"), rom.basis)
-    parameters = after.parameters if parameters is None else parameters
+    parameters = parameters_of_run(rom, after) if parameters is None else parameters
     dynamics = rom.dynamics(parameters)
     first = max(int(np.searchsorted(after.times, after.times[-1] - dynamics.lookback)) - 2, 0)
     recent = _completed(after.rows(slice(first, None)), rom.basis)
     a = coefficients_of(recent, rom.basis)
     history = History(recent.times, a, recent.inputs if rom.needs.inputs else None)
-    ending = Ending.of(dynamics, history, after.parameters, after.epoch or rom.epoch)
+    ending = Ending.of(dynamics, history, parameters, after.epoch or rom.epoch)
     last = np.asarray(recent.states[-1:])[0]
     rom.start(rom.basis.as_fields(last))  # warns of a state that is unlike the training data
     if short := rom.memory is not None and len(ending.history.times) < rom.memory.length:

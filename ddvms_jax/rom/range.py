@@ -14,6 +14,7 @@ from ddvms_jax.dynamics.stochastic.ensemble import REACH
 from ddvms_jax.errors import ExtrapolationWarning, caller_level
 from ddvms_jax.reduction.norms import Norms
 from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.rom.record import Training
 from ddvms_jax.rom.trust import percent
 
 Box = Float[np.ndarray, "2 values"]
@@ -89,17 +90,22 @@ class Range(Storable):
                 stacklevel=caller_level(),
             )
 
-    def check_drive(self, parameters: np.ndarray | None, inputs: np.ndarray | None) -> None:
-        pairs = (("parameter", parameters, self.parameters), ("input", inputs, self.inputs))
-        for kind, values, box in pairs:
+    def check_drive(
+        self, parameters: np.ndarray | None, inputs: np.ndarray | None, training: Training
+    ) -> None:
+        for kind, names, values, box in (
+            ("parameter", training.parameter_names, parameters, self.parameters),
+            ("input", training.input_names, inputs, self.inputs),
+        ):
             if values is None or box is None:
                 continue
             rows = np.asarray(values).reshape(-1, box.shape[1])
             width = np.where(box[1] > box[0], box[1] - box[0], np.abs(box[0]))
             for row, column in np.argwhere(np.abs(rows - np.clip(rows, *box)) > FAR * width)[:1]:
+                which = repr(names[column]) if names else f"at index {column}"
                 self._warn(
                     kind,
-                    f"The {kind} at index {column} is {rows[row, column]:g}, far outside the "
+                    f"The {kind} {which} is {rows[row, column]:g}, far outside the "
                     f"training range, {box[0, column]:g} to {box[1, column]:g}. Add a run there.",
                 )
 

@@ -22,6 +22,7 @@ from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.forecast import Forecast, check_drive, checked_path
 from ddvms_jax.rom.history import ending_of, with_input_columns
 from ddvms_jax.rom.members import Members
+from ddvms_jax.rom.parameters import as_parameters
 from ddvms_jax.rom.trust import Trust
 from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.storage import files
@@ -119,6 +120,7 @@ def write_prediction(
     if start is not None:
         a0 = rom.start(start.rows(slice(-1, None)).matched(rom.layout, "--initial").states[0])
     drive["inputs"] = as_inputs(drive["inputs"], rom.training, times, epoch)
+    drive["parameters"] = as_parameters(rom, drive["parameters"])
     check_drive(rom, times, drive["parameters"], drive["inputs"])
     a, target = checked_path(rom, a0, times, **drive), _Target(rom, times, epoch)
     target.write(

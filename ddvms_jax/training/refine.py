@@ -10,6 +10,7 @@ import numpy as np
 import optax
 
 from ddvms_jax.data import checks
+from ddvms_jax.data.parameters import match_names
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.errors import InputError
 from ddvms_jax.precision import in_float64
@@ -97,6 +98,9 @@ def refine(
         checks.whole_number(count, name)
     checks.fraction(held_back, "held_back")
     problem = _as_problem(rom, data)
+    sources = [] if problem.wide_basis is None else [problem.wide_basis.sources]
+    if (basis := rom.basis.add_sources(sources)) is not rom.basis:
+        rom = replace(rom, basis=basis)
     if rom.memory is not None and method != "closure":
         return unchanged(rom, f'A model with memory is trained by method="closure", not "{method}"')
     if method == "statistics":
@@ -212,7 +216,12 @@ def _as_problem(rom: FittedModel, data: Any) -> ReducedProblem:
         return observed_problem(data, rom)
     if data.r != rom.r:
         raise InputError(f"The problem has r = {data.r}, and the model {rom.r}. Truncate it.")
-    return data
+    given, names = data.parameter_names, rom.training.parameter_names
+    if not (given and names and rom.needs.parameters) or given == names:
+        return data
+    order = [given.index(key) for key in match_names(given, names, "The problem")]
+    runs = (replace(x, parameters=np.asarray(x.parameters)[order]) for x in data.wide_runs)
+    return replace(data, wide_runs=tuple(runs), parameter_names=names)
 
 
 def _duration(problem: ReducedProblem) -> float:

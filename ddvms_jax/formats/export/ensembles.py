@@ -1,6 +1,6 @@
 """Write the members of an ensemble, a few states at a time."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -39,7 +39,7 @@ def _blocks(member: Member, count: int) -> Iterator[tuple[int, slice, np.ndarray
             yield index, rows, own.states[rows]
 
 
-def _shape(member: Member, count: int) -> Sequence[int]:
+def _shape(member: Member, count: int) -> tuple[int, ...]:
     return count, len(first := member(0)), *first.field_shape
 
 
