@@ -295,7 +295,7 @@ def _output_series(name: str, values: Any, states: Snapshots) -> Snapshots:
             return values if same else values.rows(_rows_at(times, own, "Its values"))
         if epoch and hasattr(values, "iloc") and is_dates(values.index):
             values = values.iloc[_rows_at(times, epoch.times(values.index), "Its values")]
-        scalar = not isinstance(values, StoredStates) and np.ndim(values) == 1
+        scalar = not isinstance(values, StoredStates | Fresh) and np.ndim(values) == 1
         series = Snapshots(checks.number_array(values, "it")[:, None] if scalar else values, times)
     except InputError as error:
         cause = (

@@ -44,10 +44,11 @@ def _arrays(group: h5py.Group, *names: str) -> list[Any]:
 
 def _model(group: h5py.Group) -> Model:
     names = [name for name in ("galerkin", "closure", "parametric") if name in group]
+    operators: dict[str, Any] = {name: read_operators(group[name]) for name in names}
     return Model(
         {},
         {},
-        **{name: read_operators(group[name]) for name in names},
+        **operators,
         input_matrix=read_optional(group, "input_matrix"),
         network=_network(group["network"]) if "network" in group else None,
     )

@@ -39,12 +39,12 @@ def take_states(view: np.ndarray, given: Any) -> Inexact[np.ndarray, "..."]:
     if isinstance(given, Fresh | list | tuple) or _is_read_only_on_disk(given):
         return view
     is_converted = isinstance(given, np.ndarray) and not np.may_share_memory(view, given)
-    return view if is_converted else copy_array(view)
+    dtype = np.dtype(complex if view.dtype.kind == "c" else float)
+    return view if is_converted else copy_array(view, dtype)
 
 
-def copy_array(array: np.ndarray) -> np.ndarray:
-    """In double precision. The copy of a large one is on disk."""
-    dtype = complex if array.dtype.kind == "c" else float
+def copy_array(array: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """The copy of a large one is on disk."""
     return copy_to_disk(array, dtype) if _is_large(array) else np.array(array, dtype, order="C")
 
 
