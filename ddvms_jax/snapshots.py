@@ -17,6 +17,7 @@ from ddvms_jax.data.labels import NO_LABELS, Labels
 from ddvms_jax.data.layout import Layout, unknown_order
 from ddvms_jax.data.mesh import Mesh
 from ddvms_jax.data.named import Named
+from ddvms_jax.data.origins import find_origin
 from ddvms_jax.data.parameters import read_run_parameters
 from ddvms_jax.data.rows import spans, window
 from ddvms_jax.data.sources import NO_SOURCES, Sources
@@ -269,9 +270,11 @@ def _described(layout: Layout) -> dict[str, Any]:
 
 
 def _sources_of(given: Any) -> Sources:
-    """Those of snapshots or a basis, or the file behind a mapped array or an xarray object."""
+    """Those of snapshots or a basis, or the files behind an array or an xarray object."""
     if (mapping := find_mapping(given)) is not None:
         return Sources.of([str(mapping.filename)])
+    if isinstance(given, np.ndarray):
+        return find_origin(given)
     if hasattr(given, "coords") and "source" in given.encoding:
         return Sources.of([given.encoding["source"]])
     sources = getattr(given, "sources", None)

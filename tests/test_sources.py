@@ -22,6 +22,10 @@ def forecast(rom):
     return dv.Snapshots(rom.forecast(T[40:]), T[40:], like=rom)
 
 
+def save_states(states, path):
+    dv.export(dv.Snapshots(states, T[40:]), path)
+
+
 @pytest.fixture(scope="module")
 def project(tmp_path_factory):
     folder = tmp_path_factory.mktemp("confidential")
@@ -36,6 +40,9 @@ def project(tmp_path_factory):
 ATTEMPTS = {
     "export": lambda rom, path: dv.export(forecast(rom), path),
     "save a part": lambda rom, path: forecast(rom).between(5).save(path),
+    "plain forecast": lambda rom, path: save_states(rom.forecast(T[40:]), path),
+    "plain prediction": lambda rom, path: save_states(rom.predict(wave(T, 1, 4)[0], T)[40:], path),
+    "plain member": lambda rom, path: save_states(rom.sample(T[40:], 2)[1], path),
     "modes": lambda rom, path: dv.export(rom.basis, path),
     "model": lambda rom, path: rom.save(path),
     "report": lambda rom, path: rom.report(path),

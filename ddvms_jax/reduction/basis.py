@@ -13,6 +13,7 @@ from ddvms_jax.data.checks import number_array, real_array, whole_number
 from ddvms_jax.data.labels import NO_LABELS, Labels
 from ddvms_jax.data.layout import Layout, unknown_order
 from ddvms_jax.data.mesh import Mesh
+from ddvms_jax.data.origins import note_origin
 from ddvms_jax.data.sources import NO_SOURCES, Sources
 from ddvms_jax.data.storable import Storable
 from ddvms_jax.data.variables import Variables
@@ -142,6 +143,7 @@ class Basis(Storable, eqx.Module):
             flat = namespace(flat, self.missing).where(self.missing, np.nan, flat)
         if self.paired:
             flat = flat[..., : len(self.mean) // 2] + 1j * flat[..., len(self.mean) // 2 :]
+        note_origin(flat, self.sources)
         return flat.reshape((*flat.shape[:-1], *self.field_shape[self.paired :]))
 
 

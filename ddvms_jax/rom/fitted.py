@@ -14,6 +14,7 @@ from ddvms_jax.data import checks
 from ddvms_jax.data.dates import Epoch, moment, on_clock
 from ddvms_jax.data.layout import Layout
 from ddvms_jax.data.limits import check_size
+from ddvms_jax.data.origins import note_origin
 from ddvms_jax.dynamics import integrate, stepping
 from ddvms_jax.dynamics.arrays import AnyArray, is_traced
 from ddvms_jax.dynamics.markovian import Markovian
@@ -340,6 +341,7 @@ class FittedModel(eqx.Module):
         check_size(shape, "The ensemble", "Ask for less, or stream it with ddvms predict --members")
         paths = Members(forecast).drawn(members, seed)
         states = np.empty((*shape[:2], *self.layout.shape), complex if self.basis.paired else float)
+        note_origin(states, self.basis.sources)
         for index in range(members):
             states[index] = forecast.states_along(paths[:, index], slice(None))
         return states
