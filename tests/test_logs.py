@@ -136,6 +136,25 @@ def test_names_above_rows_of_units(units):
     assert check(path).labels.columns == tuple("abc")
 
 
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ["Time,10:00,Rate,10", "t,a,b,c"],
+        ["Date,2024-03-01,Operator,me", "time,a,b,c"],
+        ["time,a,b,c", "seconds,K,Pa,V"],
+        ["time,a,b,c", "s,K,,"],
+        ["Zeit,a,b,c", "sec,K,Pa,V"],
+        ["Elapsed,a,b,c", "s,K,Pa,V"],
+        ["Elapsed,a,b,c", ",-,-,"],
+    ],
+)
+@pytest.mark.parametrize("gap", ",\t")
+def test_names_among_settings_and_units(lines, gap):
+    path = put("a.csv", *(line.split(",") for line in lines), *np.c_[TIMES, U], gap=gap)
+    with warnings.catch_warnings(action="ignore"):
+        assert check(path).labels.columns == tuple("abc")
+
+
 def test_a_date_in_two_cells_and_a_column_that_no_row_reaches():
     rows = [[*str(when).split(), *u] for when, u in zip(DATES, U, strict=True)]
     assert check(put("a.csv", "Fecha,Hora,a,b,c", *rows)).labels.columns == tuple("abc")
@@ -153,8 +172,10 @@ def test_a_first_column_that_rises_evenly_is_the_time_unless_it_is_a_place_or_a_
             dv.load_snapshots(log)
 
 
-def test_remarks_may_be_few_and_have_commas():
-    LOG.assign(note=np.where(ROWS == 7, "shut, then opened", "")).to_csv("a.csv", index=False)
+@pytest.mark.parametrize("remark", ["shut, then opened", "shut; opened", "shut,\nthen\nopened"])
+@pytest.mark.parametrize("row", [0, 7])
+def test_remarks_may_be_few_and_have_separators_or_line_breaks(remark, row):
+    LOG.assign(note=np.where(row == ROWS, remark, "")).to_csv("a.csv", index=False)
     check("a.csv", "'note'")
 
 

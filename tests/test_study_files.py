@@ -174,6 +174,18 @@ def test_stations_with_positions_are_points():
     assert run.mesh.points[:, 0].tolist() == [0, 0.5, 2]
 
 
+def test_points_in_an_index_and_in_several_runs():
+    sweep = xr.DataArray(STATES, {"Re": RE, "time": TIMES, "x": [0, 0.5, 2]}, name="u")
+    assert check(sweep.to_dataframe(), named=True)[0].mesh.points[:, 0].tolist() == [0, 0.5, 2]
+    with pytest.raises(dv.InputError, match=r"3 runs.*run="):
+        dv.load_snapshots(sweep.to_dataframe().reset_index())
+
+
+def test_sensors_with_no_times_are_not_one_series():
+    with pytest.raises(dv.InputError, match=r"'sensor'.*times="):
+        dv.load_snapshots(melted().rename(columns={"time": "n"}), dt=1)
+
+
 # Groups, batches and sheets
 
 
@@ -207,6 +219,23 @@ def test_groups_that_share_their_times_or_differ_in_length():
     check("a.mat", CLOCKS)
     np.savez("a.npz", t=TIMES, **{f"u_{RE[k]}": STATES[k] for k in (2, 0, 1)})
     check("a.npz")
+
+
+def test_groups_with_no_times_may_be_steps():
+    with h5py.File("a.h5", "w") as runs, h5py.File("b.h5", "w") as steps:
+        for k in range(3):
+            runs[f"Re{RE[k]}/u"] = steps[f"step_{k}/u"] = STATES[k]
+    check("a.h5", times=TIMES)
+    assert dv.load_snapshots("b.h5", dt=1).field_shape == (12, 3)
+    with pytest.warns(dv.ReadWarning, match="time steps.*run=|skip"):
+        dv.load_snapshots("a.h5", dt=1)
+
+
+def test_each_file_of_a_pattern_and_each_item_of_a_list_is_a_run():
+    for k in range(3):
+        frame(k, TIMES + k).to_csv(f"re{RE[k]}.csv")
+    for source in ("re*.csv", [f"re{x}.csv" for x in RE], [frame(k, TIMES + k) for k in range(3)]):
+        np.testing.assert_allclose([run.states for run in dv.load_runs(source)], STATES)
 
 
 def test_netcdf_groups_keep_their_own_dates():

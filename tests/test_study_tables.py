@@ -64,6 +64,7 @@ def test_separators_decimal_marks_titles_and_line_ends(order, gap, mark, end, ti
     [
         'file,Re,nu/ x.csv,500,0.25/ y.csv,"1,500",0.5/ z.csv,"2,500",1.125',
         "file;Re;nu/ x.csv;500;0,25/ y.csv;1.500;0,5/ z.csv;2.500,00;1,125",
+        "file;Re;nu/ x.csv;500;0,25/ y.csv;1 500;0,5/ z.csv;2'500,0;1,125",
         "file,Re,nu/ -,1,m2/s/ x.csv,500,.25/ y.csv,1.5e3,0.5/ z.csv,2.5D3,1.125",
         "file,Re,nu/ ,[-],[m2/s]/ x.csv,500,.25,/ ,,/ y.csv, 1500, 0.5/ z.csv,2500,1.125,,",
         ",,,/ ,file,Re,nu/ ,x.csv,500,0.25/ ,y.csv,1500,0.5/ ,z.csv,2500,1.125",

@@ -1,6 +1,8 @@
 """All the runs of a study."""
 
+import glob
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +12,7 @@ from ddvms_jax.data.foreign import to_pandas
 from ddvms_jax.data.sources import Sources
 from ddvms_jax.errors import InputError
 from ddvms_jax.formats import load
+from ddvms_jax.formats.align.numbering import in_order
 from ddvms_jax.formats.align.times import find_time_column
 from ddvms_jax.formats.contents import ReadOptions
 from ddvms_jax.formats.gridded import parquet
@@ -39,17 +42,28 @@ def load_runs(table: Any, **options: Any) -> list[Snapshots]:
 
     Args:
         table: a file or a frame with a row for each run: its source, relative to the table, and
-            its parameters, named by the heading. Or a source that holds several runs itself.
+            its parameters, named by the heading. Or a source that holds several runs itself,
+            or a list or a pattern of sources that each hold runs.
         options: those of `load_snapshots`, which serve every run. `parameters` may name the
             columns or variables that are the parameters.
     """
     with say_each_once():
         if (listing := _find_listing(table)) is None:
-            return _load_from_one_source(table, options)
+            return [x for part in _parts(table) for x in _load_from_one_source(part, options)]
         runs = _load_listed(listing, options)
     for run in runs if isinstance(table, str | os.PathLike) else ():
         run.sources += Sources.of([table])
     return runs
+
+
+def _parts(source: Any) -> Sequence[Any]:
+    """The items of a list, and the files of a pattern, are runs apart."""
+    if isinstance(source, list | tuple) and source:
+        return source
+    is_path = isinstance(source, str | os.PathLike)
+    if is_path and not os.path.exists(source) and (names := sorted(glob.glob(str(source)))):
+        return in_order(names)
+    return [source]
 
 
 def _load_listed(listing: Listing, options: dict[str, Any]) -> list[Snapshots]:

@@ -69,6 +69,12 @@ def numbering(names: Sequence[str]) -> Numbering | None:
     return Numbering(best.order, best.values, bool(rivals))
 
 
+def in_order(names: Sequence[str]) -> list[str]:
+    """That of their numbers, or else as they come."""
+    found = numbering(names)
+    return list(names) if found is None else [names[index] for index in found.order]
+
+
 def _dated(names: Sequence[str]) -> Numbering | None:
     """20240301 follows 20240229."""
     matches = [found[-1] for name in names if (found := list(_DATE.finditer(name)))]

@@ -6,7 +6,7 @@ import numpy as np
 
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.data.stored import StoredArray
-from ddvms_jax.errors import InputError, say
+from ddvms_jax.errors import AmbiguousError, InputError, say
 from ddvms_jax.formats.align import keys
 from ddvms_jax.formats.align.clock import run_starts
 from ddvms_jax.formats.align.columns import leading_positions
@@ -24,7 +24,10 @@ def widen(contents: Contents, choices: Choices, source: str) -> tuple[Contents, 
         return contents, choices
     table = contents.only().load(source)
     labels = keys.find_labels(contents, table)
-    if not labels or (column := find_time_column(contents, choices, source)) is None:
+    if not labels or any(leading_positions([name]) for name in contents.keys if name in headings):
+        return contents, choices
+    if (column := find_time_column(contents, choices, source)) is None:
+        _check_no_sensors(contents, source)
         return contents, choices
     times, flags = table[:, column].real, Flags.of(table, headings)
     if not (names := _sensor_keys(labels, times)):
@@ -75,6 +78,17 @@ def widen(contents: Contents, choices: Choices, source: str) -> tuple[Contents, 
     return contents, replace(choices, times=None) if isinstance(
         choices.times, str | int
     ) else choices
+
+
+def _check_no_sensors(contents: Contents, source: str) -> None:
+    """Without times, the rows of several sensors would pass for one series."""
+    for name in filter(keys.SENSOR_NAME.fullmatch, contents.texts):
+        counts = np.bincount(keys.number_groups([contents.texts[name]]))
+        if len(counts) > 1 and counts.min() > 1 and np.ptp(counts) == 0:
+            raise AmbiguousError(
+                f"{source} has rows for each {name!r}, but no times by which to put them side by "
+                "side. Name the column that tells them with times= (--times)."
+            )
 
 
 def _sensor_keys(labels: dict[str, np.ndarray], times: np.ndarray) -> list[str]:

@@ -13,6 +13,7 @@ from ddvms_jax.data.matching import name_order
 from ddvms_jax.data.stored import StoredArray
 from ddvms_jax.errors import AmbiguousError, InputError, say
 from ddvms_jax.formats.align import across, columns
+from ddvms_jax.formats.align.clock import run_starts
 from ddvms_jax.formats.align.counters import find_spare_columns
 from ddvms_jax.formats.align.fields import column_variables
 from ddvms_jax.formats.align.flags import NO_FLAGS, Flags
@@ -160,6 +161,8 @@ def _long(clock: np.ndarray, table: np.ndarray, names: list[str], source: str) -
     fixed = places.size and np.allclose(np.sort(places[0], axis=0), np.sort(places[-1], axis=0))
     if not fixed and np.any(np.diff(clock) < 0):
         return None  # several runs, one after another
+    if fixed and 1 < len(run_starts(clock)) == counts[0] / len(np.unique(places[0], axis=0)):
+        return None  # likewise, each with all the points
     if not places.size:
         raise InputError(
             f"The times of {source} must increase, but each is there {counts[0]} times. If they "

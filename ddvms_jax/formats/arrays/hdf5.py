@@ -25,6 +25,7 @@ from ddvms_jax.storage.storables import read_storables
 _COMPLEX_FIELDS = ("real", "imag")
 _NUMBER_CLASSES = (h5py.h5t.INTEGER, h5py.h5t.FLOAT)
 _STEP = re.compile(r"[_ .=-]?-?\d[\d._]*(e[+-]?\d+)?")
+_STEP_NAME = re.compile(r"^[tnk]?$|time|step|^it|frame|snap|cycle|dump|out|save|write", re.I)
 #: Up to three numbered datasets are as likely the components of a vector.
 _FEWEST_STEPS = 4
 
@@ -190,7 +191,13 @@ def _one_for_each_step(
         runs = len(shape) > 1 and any(
             max(c, default=0) in set(shape) - {len(names)} for c in clocks
         )
-        about[key] = About(0, times, found.steps(), aside=runs)
+        note = (
+            f"The groups of {names[0]!r} and the like were taken for time steps. If each is a run, "
+            "read one with run= (--run), or all with load_runs."
+        )
+        word = before.rpartition("/")[2]
+        in_doubt = whole and times is None and len(shape) > 1 and not _STEP_NAME.search(word)
+        about[key] = About(0, times, found.steps(), aside=runs, note=note * in_doubt)
         about |= dict.fromkeys(names, About(aside=not runs))
     return series, about
 

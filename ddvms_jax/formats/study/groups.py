@@ -8,7 +8,7 @@ from functools import partial
 
 from ddvms_jax.data.dates import Epoch
 from ddvms_jax.formats.align import resolve
-from ddvms_jax.formats.align.numbering import numbering, skeleton
+from ddvms_jax.formats.align.numbering import in_order, skeleton
 from ddvms_jax.formats.align.resolve import Choices
 from ddvms_jax.formats.contents import RUN_NAME, About, Contents
 from ddvms_jax.formats.study.run import Run
@@ -38,7 +38,7 @@ def split_groups(contents: Contents, choices: Choices, wanted: bool) -> list[Run
         return []
     paths = [name.split("/") for name in members]
     last = max(k for k in range(len(paths[0])) if len({path[k] for path in paths}) > 1)
-    groups = _in_order(["/".join(path[: last + 1]) + "/" for path in paths])
+    groups = in_order(["/".join(path[: last + 1]) + "/" for path in paths])
     timed = {"/".join(name.split("/")[: last + 1]) + "/" for name in clocks}
     words = (re.sub(r"[\d.]+$", "", path[last]) for path in paths)
     if not (wanted or timed >= set(groups) or all(map(RUN_NAME.fullmatch, words))):
@@ -61,12 +61,7 @@ def split_arrays(contents: Contents, choices: Choices) -> list[Run]:
         about = contents.about | {"states": _renamed(contents.of(name), name, "states")}
         return replace(contents, arrays={"states": arrays[name]} | shared, about=about), choices
 
-    return [Run(name, partial(open_array, name)) for name in _in_order(fields)]
-
-
-def _in_order(names: list[str]) -> list[str]:
-    found = numbering(names)
-    return names if found is None else [names[index] for index in found.order]
+    return [Run(name, partial(open_array, name)) for name in in_order(fields)]
 
 
 def _open_group(

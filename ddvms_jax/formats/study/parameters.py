@@ -18,7 +18,7 @@ _NUMBERING = re.compile(
     r"((job|sample|design|(design )?point|dp|row)[ _-]*)?(id|n[or]\.?|num(ber)?|#|index|idx)?", re.I
 )
 #: A parameter that was typed with its unit is not to be lost as a remark.
-_QUANTITY = re.compile(r"[+-]?\d+([.,]\d+)?(( \d{3})+| ?[%°]\w*| [^\d\s]\S*)")
+_QUANTITY = re.compile(r"[+-]?\d+([.,]\d+)?( ?[%°]\w*| [^\d\s]\S*)")
 
 
 def read_parameters(

@@ -29,6 +29,11 @@ _THOUSANDS = {
     False: re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
     True: re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
 }
+_SPACED = re.compile(r"[+-]?[1-9]\d{0,2}([ '\u2019]\d{3})+([.,]\d*)?")
+_OPEN_QUOTE = re.compile(r'(^|[,;\t])"[^",;\t][^"]*$')
+_CLOSE_QUOTE = re.compile(r'([^"]*[^",;\t])?"([,;\t]|$)')
+#: In lines. A quote that is closed later than this is a stray one.
+_LONGEST_REMARK = 10
 _SETTLE = "Settle it with decimal=',' or decimal='.' (--decimal)."
 _USE_PANDAS = "If the layout is a program's own, read the file with pandas and give the frame."
 _EXPONENT_LETTERS = str.maketrans("dDqQ", "eeee")
@@ -37,11 +42,20 @@ _COMPLEX = re.compile(rf"\(?(?<![\w.])(?:([+-]?{_PART})(?=[+-]))?\+?([+-]?{_PART
 
 
 def filled_lines(text: str) -> list[Line]:
-    return [(n, line) for n, line in enumerate(text.splitlines(), 1) if line.strip(" \t,;|\"'")]
+    """A remark in quotes that has line breaks stays in the line that it starts in."""
+    lines = text.splitlines()
+    for start, line in enumerate(lines if '"' in text else ()):
+        if line.count('"') % 2 and _OPEN_QUOTE.search(line):
+            stop = next((k for k in range(start + 1, len(lines)) if '"' in lines[k]), start)
+            if stop - start < _LONGEST_REMARK and _CLOSE_QUOTE.match(lines[stop]) and stop > start:
+                lines[start : stop + 1] = [" ".join(lines[start : stop + 1])] + [""] * (
+                    stop - start
+                )
+    return [(n, line) for n, line in enumerate(lines, 1) if line.strip(" \t,;|\"'")]
 
 
 def is_number(cell: str) -> bool:
-    return any(form.fullmatch(cell) for form in (NUMBER, *_THOUSANDS.values()))
+    return any(form.fullmatch(cell) for form in (NUMBER, _SPACED, *_THOUSANDS.values()))
 
 
 def split(line: str, delimiter: str, whole: bool = False) -> list[str]:
@@ -116,7 +130,8 @@ def is_cut_short(body: list[Line], delimiter: str) -> bool:
 def delimiter_of(body: list[Line], heading: str, path: Path, decimal: str | None) -> str:
     sample = [re.sub(r'"[^"]*"', "0", line).strip() for _, line in body[:200]]
     for candidate in ";|":
-        if candidate in sample[0]:
+        # A remark may hold one too.
+        if candidate in sample[0] and 2 * sum(candidate in line for line in sample) >= len(sample):
             return candidate
     spaced = "\t" if "\t" in sample[0] and not re.search(r"\d +[-+\d]", sample[0]) else " "
     if "," not in sample[0] or decimal == ",":
@@ -207,6 +222,7 @@ def read_number(cell: str, comma: bool, line: int, path: Path) -> float:
     thousands = "." if comma else ","
     grouped = thousands in cell and _THOUSANDS[comma].fullmatch(cell)
     plain = (cell.replace(thousands, "") if grouped else cell).replace(",", ".")
+    plain = re.sub(r"[^-+.\d]", "", plain) if _SPACED.fullmatch(cell) else plain
     try:
         if "_" not in cell and (grouped or thousands not in cell):
             return float(plain)

@@ -20,6 +20,7 @@ from ddvms_jax.formats.text.cells import (
 #: How many times further than later rows lie from each other it must lie from the next row, if it
 #: is evenly spaced, and if it only rises. A state may be either, but the next one is then near it.
 _EVEN, _RISING = 1.5, 10.0
+_NO_NAME = re.compile(r"[(\[].*|\d+[-:/.]\d.*|[mnu\u03bc]s|sec|seconds|minutes|hours")
 
 
 class NoRowsError(InputError):
@@ -73,38 +74,39 @@ def heading_of(preamble: list[Line], delimiter: str, width: int) -> tuple[str, l
         COMMENT.sub("", line, count=1) if COMMENT.match(line) else line for _, line in preamble
     ]
     damaged: list[Line] = []
-    fitting: list[str] = []
-    heading, clock = None, 0
-    for line, text in zip(preamble[::-1], texts[::-1], strict=True):
-        cells = split(text, delimiter)
-        if len(cells) != width and not (
-            len(cells) > width and delimiter != " " and text == line[1]
-        ):
+    fitting: dict[str, list[str]] = {}
+    for index in reversed(range(len(texts))):
+        text, cells = texts[index], split(texts[index], delimiter)
+        is_plain = text == preamble[index][1]
+        if len(cells) < width <= len(split(text, delimiter, whole=True)):
+            continue  # units, of which the last are empty
+        if len(cells) != width and not (len(cells) > width and delimiter != " " and is_plain):
             break
-        if heading is not None:
-            # The row of units may call the times a time too.
-            if not (delimiter != " " and _is_time(cells[clock]) and _has_names(cells)):
-                break
-            heading = text
-        elif any(map(_is_time, cells)):
-            heading, clock = text, min(list(map(_is_time, cells)).index(True), width - 1)
-        elif text == line[1] and 2 * sum(bool(NUMBER.fullmatch(cell)) for cell in cells) >= width:
-            damaged.insert(0, line)
+        if any(map(TIME_NAME.fullmatch, cells)) and (not fitting or _has_names(cells)):
+            above = split(texts[index - 1], delimiter) if index else []
+            return texts[index - (delimiter != " " and _names_these_units(above, cells))], damaged
+        if is_plain and 2 * sum(bool(NUMBER.fullmatch(cell)) for cell in cells) >= width:
+            damaged.insert(0, preamble[index])
         elif _has_names(cells):
-            fitting.append(text)
-    if heading is not None:
-        return heading, damaged
-    below = texts[-1:] if damaged or delimiter == " " else []
-    return [*below, *fitting, *texts[-1:], ""][0], []
+            fitting[text] = cells
+    # Of lines that are parted by spaces, any may have the right number of words by chance.
+    timed = [
+        x for x, cells in fitting.items() if width > 2 and any(map(TIME_LIKE.fullmatch, cells))
+    ]
+    last = texts[-1:] if damaged or delimiter == " " else []
+    return [*timed, *last, *fitting, *texts[-1:], ""][0], []
 
 
-def _is_time(cell: str) -> bool:
-    return bool(TIME_NAME.fullmatch(cell) or TIME_LIKE.fullmatch(cell))
+def _names_these_units(above: list[str], cells: list[str]) -> bool:
+    """A row of units may call the times a time too."""
+    clock = next(k for k, cell in enumerate(cells) if TIME_NAME.fullmatch(cell))
+    is_timed = len(above) == len(cells) and re.match(r"(date ?)?time", above[clock], re.I)
+    return bool(is_timed) and len(cells[clock]) < len(above[clock]) and _has_names(above)
 
 
 def _has_names(cells: list[str]) -> bool:
-    """Unlike units, names do not repeat, and are not in brackets."""
-    return len(set(cells)) == len(cells) and not any(cell.startswith(("(", "[")) for cell in cells)
+    """Unlike units and settings, names do not repeat, and have no brackets around them."""
+    return len(set(cells)) == len(cells) and not any(map(_NO_NAME.fullmatch, cells))
 
 
 def is_heading(table: np.ndarray, cells: list[str], options: ReadOptions, path: Path) -> bool:

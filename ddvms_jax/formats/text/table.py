@@ -151,8 +151,9 @@ def _names(
     names = split(heading, delimiter)
     if len(names) != width and any(_MONITOR.match(line) for _, line in preamble):
         return ["Time", *map(str, range(1, width))]
-    # Rows may stop before columns that are empty, but a comment with more cells is no heading.
-    stops_short = any(line == heading for _, line in preamble) and heading.count(delimiter) > 1
+    # Rows may stop before columns that are empty, but a sentence with more cells is no heading.
+    is_prose = ", " in heading and not any(map(TIME_NAME.fullmatch, names))
+    stops_short = any(line == heading for _, line in preamble) and not is_prose
     if (
         len(names) > width
         and delimiter != " "
