@@ -22,7 +22,7 @@ def read(frame: Any, options: ReadOptions) -> Contents:
     for level in frame.columns.names if frame.columns.nlevels > 1 else ():
         if RUN_NAME.fullmatch(str(level)):
             frame = frame.stack(level, future_stack=True).dropna(how="all")
-    columns = [(str(name), frame.iloc[:, k]) for k, name in enumerate(frame.columns)]
+    columns = [(str(name), values) for name, values in frame.reset_index(drop=True).items()]
     index, levels = _split_index(frame.index, [name for name, _ in columns], options)
     numbers: list[Column] = []
     texts, dated = {}, []
