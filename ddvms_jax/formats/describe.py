@@ -17,6 +17,7 @@ from ddvms_jax.formats.guesses import collected, with_plain_dates
 from ddvms_jax.formats.load import open_source, to_snapshots
 from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.storage import files
+from ddvms_jax.storage.checksums import read_text
 
 Rows = list[tuple[str, str]]
 
@@ -58,7 +59,7 @@ def data_file(path: Path, options: ReadOptions, choices: Choices) -> Rows:
     if (kind := own_format(path)) is not None:
         with files.open_hdf5(path, kind) as file:
             rows.append(("format", f"ddvms {kind}, version {file.attrs['version']}"))
-            rows += [("settings", str(file.attrs[key])) for key in file.attrs if key == "settings"]
+            rows += [("settings", str(text)) for text in [read_text(file, "settings")] if text]
             if kind != "snapshots":
                 return rows + [("array", f"{k} {a.shape}") for k, a in datasets(path, file).items()]
     listing: Rows = []

@@ -13,7 +13,7 @@ import numpy as np
 from ddvms_jax.data import checks
 from ddvms_jax.data.dates import moment, on_clock
 from ddvms_jax.data.labels import Labels
-from ddvms_jax.data.limits import memory_limit
+from ddvms_jax.data.limits import IN_MEMORY_BYTES, memory_limit
 from ddvms_jax.data.named import numbered
 from ddvms_jax.data.rows import window
 from ddvms_jax.data.sources import Sources
@@ -34,10 +34,9 @@ from ddvms_jax.formats.registry import read_contents
 from ddvms_jax.formats.study.run import find_parameters, parameter_names
 from ddvms_jax.formats.study.split import pick_run
 from ddvms_jax.snapshots import Snapshots
+from ddvms_jax.storage.ownership import Fresh
 from ddvms_jax.storage.spool import spooled
 
-#: Larger states stay on disk.
-IN_MEMORY_BYTES = 2**28
 MAX_UNKNOWNS, MAX_VALUES = 10**8, 10**12
 
 
@@ -234,13 +233,13 @@ def assemble(
     held = dict(zip(beside, others, strict=True))
     inputs = {key: np.asarray(held[key]).reshape(len(stamps), -1) for key in wanted[0]}
     snapshots = Snapshots(
-        states if len(array.shape) > 1 else states[:, None],
+        _hand_over(states if len(array.shape) > 1 else states[:, None]),
         stamps,
         parameters=parameters,
         inputs=np.hstack(list(inputs.values())) if inputs else None,
         mesh=about.mesh(),
         variables=variables or about.variables,
-        outputs={_short_name(key, key in elsewhere): held[key] for key in wanted[1]},
+        outputs={_short_name(key, key in elsewhere): _hand_over(held[key]) for key in wanted[1]},
     )
     input_names = [
         _column_names(_short_name(key, key in elsewhere), parts[key].about, own.shape[1])
@@ -252,6 +251,11 @@ def assemble(
         input_names=Labels.of_columns(chain(*input_names)).columns if all(input_names) else (),
         sources=sources + Sources.of(matrix_file(key)[0] for key in elsewhere),
     )
+
+
+def _hand_over(values: Any) -> Any:
+    """What was just read needs no copy."""
+    return Fresh(values) if isinstance(values, np.ndarray) and values.ndim > 1 else values
 
 
 def _in_window(part: resolve.Timed, choices: Choices) -> resolve.Timed:

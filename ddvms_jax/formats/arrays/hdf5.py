@@ -19,6 +19,7 @@ from ddvms_jax.formats.align.steps import stacked
 from ddvms_jax.formats.arrays.packing import text, unpacker
 from ddvms_jax.formats.contents import TIME_NAME, About, Contents, ReadOptions
 from ddvms_jax.storage import files
+from ddvms_jax.storage.checksums import read_text
 from ddvms_jax.storage.mesh import read_mesh
 from ddvms_jax.storage.storables import read_storables
 
@@ -58,7 +59,7 @@ def read(path: Path, options: ReadOptions) -> Contents:
         )
         group = file.get("outputs", {})
         each = (group[str(index)] for index in range(len(group)))
-        outputs = {f"outputs/{x.attrs['name']}": stored(path, x) for x in each}
+        outputs = {f"outputs/{read_text(x, 'name')}": stored(path, x) for x in each}
         beside = outputs | {name: stored(path, file[name]) for name in ["inputs"] if name in file}
         parameters = files.read_optional(file, "parameters")
         parameter_names = names.get("parameter_names", ())
@@ -76,7 +77,7 @@ def read(path: Path, options: ReadOptions) -> Contents:
             | dict.fromkeys(beside, About(0, times, aside=True, labels=inputs)),
             epoch=names.get("epoch"),
             extras={
-                "parameters": parameters,
+                "parameters": None if parameters is None else parameters[None],
                 "inputs": ["inputs"] * ("inputs" in file),
                 "outputs": list(outputs),
             },

@@ -14,6 +14,7 @@ from ddvms_jax.data.stored import Slab, StoredArray
 from ddvms_jax.formats.contents import TIME_NAME, Contents, ReadOptions
 from ddvms_jax.formats.gridded import tabular
 from ddvms_jax.formats.gridded.variables import Gridded, contents_of
+from ddvms_jax.storage.ownership import copy_array
 
 
 def is_frame(source: Any) -> bool:
@@ -35,7 +36,10 @@ def _xarray(source: Any) -> Contents:
     # The axis of time comes first, so that its dates give the epoch.
     for name, own in sorted(data.variables.items(), key=lambda item: item[0] not in data.dims):
         attributes, dimensions = attributes_of(own), tuple(map(str, own.dims))
-        if own.dtype.kind in "fiuc":
+        if own.dtype.kind in "fiuc" and own._in_memory:
+            # The caller may fill it again. What xarray reads from a file stays there.
+            array = StoredArray.of(copy_array(own.values, own.dtype))
+        elif own.dtype.kind in "fiuc":
             array = StoredArray(own.shape, partial(_values, own))
         elif own.ndim < 2 and own.size and is_dates(own.values):
             # Beside an axis of time, a single date says when the run was made, or the like.
