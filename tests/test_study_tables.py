@@ -143,6 +143,12 @@ def test_what_could_be_misread_is_refused(text, message):
         dv.load_runs(listing(text))
 
 
+def test_only_a_hash_skips_a_run():
+    path = listing("note,file,Re/ ok,x.csv,500/ ! redo,y.csv,1500/ #,x.csv,1/ % off,z.csv,2500")
+    with pytest.warns(dv.ReadWarning, match="'note'"):
+        check(dv.load_runs(path), {"Re": STUDY["Re"]})
+
+
 def test_decimal_settles_a_doubt():
     path = listing('file,Re/ x.csv,500/ y.csv,"1,500"/ z.csv,"2,500"')
     check(dv.load_runs(path, decimal="."), {"Re": STUDY["Re"]})

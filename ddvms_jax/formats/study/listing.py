@@ -34,7 +34,8 @@ class Listing:
     @classmethod
     def find(cls, lines: list[Line], path: Path, folder: Path, delimiters: str) -> Self | None:
         """None if no column names files, or if the rows are the times of runs."""
-        rows = [(n, line) for n, line in lines if not COMMENT.match(line.lstrip('"'))]
+        # Other marks of comments may start a path, or a remark beside a run.
+        rows = [(n, line) for n, line in lines if not line.lstrip(' \t"').startswith("#")]
         if (found := _find_sources(rows[-_SEARCHED:], folder, delimiters)) is None:
             return None
         delimiter, column = found
