@@ -225,9 +225,10 @@ class Selection(Storable):
         if (starts := self.starts) is not None:
             sizes = f"{100 * starts.smallest:.2g} % to {100 * starts.largest:.2g} %"
             moved = f"from {starts.count} starts moved by {sizes}"
+        growth = f". The data grows at the rate {self.growth:.2g}, and so may the model"
         return (
             f"{'yes' if self.acceptable else 'NO'}: checked up to t = {self.horizon:g}, from both "
-            f"ends of the data and {moved}"
+            f"ends of the data and {moved}{growth * bool(self.growth)}"
         )
 
     def _search(self) -> str:

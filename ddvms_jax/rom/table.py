@@ -27,6 +27,7 @@ class Row(Storable):
         "best with no memory": likewise, but a model with memory was chosen.
         "best with no noise": likewise, but with noise another recipe did better.
         "no simpler", "worse": the others with such a ratio, and those with a higher one.
+        "misses growth": it holds back an instability of the data, which another recipe follows.
         "dropped": it blew up, or fell far behind, before the last fold.
         "unbounded": fitted to all the data, it does not stay bounded.
         "wrong climate": its long runs lack the data's statistics, and another's come nearer.

@@ -12,6 +12,7 @@ from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.record import Selection, Starts
 from ddvms_jax.selection.constants import PERTURBATION, ROOM
 from ddvms_jax.selection.effort import moved_starts
+from ddvms_jax.selection.growth import checked_runs, room_to_grow
 from ddvms_jax.selection.options import Options
 from ddvms_jax.selection.tape import Stage, blank_tape
 
@@ -30,11 +31,6 @@ class Boundedness:
     starts: Starts | None = None
 
 
-def checked_runs(problem: ReducedProblem) -> list[int]:
-    """Runs at the same parameters test the same model, so the first and the last stand for all."""
-    return sorted({group[end] for group in problem.settings.values() for end in (0, -1)})
-
-
 def boundedness(
     problem: ReducedProblem,
     horizons: Sequence[float],
@@ -45,6 +41,7 @@ def boundedness(
 
     A start is moved in a random direction, by `perturbation` of its size or else by the noise.
     It may then swing further than the data and still return, so it gets as much room again.
+    Growth that the data shows gets room of its own.
     """
     if not horizons:
         return Boundedness([])
@@ -64,14 +61,15 @@ def boundedness(
                 continue
             start = run.coefficients[index]
             tape = blank_tape(run, np.append(times, horizon), start, max_step)[0]
-            stage = Stage(tape, problem.galerkin, run.parameters)
+            room = room_to_grow(problem, number, times[0], horizon, MARGIN * perturbation)
+            stage = Stage(tape, problem.galerkin, run.parameters, room=room)
             exact += [stage] * (place in (0, 1))
             if number not in nudged:
                 continue
             nudges = random.standard_normal((round(share * each / 10), problem.r))
             size = max(perturbation * max(float(np.linalg.norm(start)), typical), noise)
             sizes = size * np.linspace(MARGIN, 1, len(nudges)) / np.linalg.norm(nudges, axis=1)
-            moved.append((replace(stage, room=ROOM), sizes[:, None] * nudges))
+            moved.append((replace(stage, room=ROOM * room), sizes[:, None] * nudges))
     # Most candidates that fail do so from any moved start, so one from each place comes first.
     first = [replace(stage, nudges=nudges[:1]) for stage, nudges in moved]
     rest = [replace(stage, nudges=nudges[1:]) for stage, nudges in moved if len(nudges) > 1]

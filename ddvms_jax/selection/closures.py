@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, final
 
 import numpy as np
@@ -21,6 +21,7 @@ from ddvms_jax.reduction.fold import EVERYTHING, Fold
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.record import Candidates, Choice, Status
 from ddvms_jax.selection.choices import family_of
+from ddvms_jax.selection.following import follows_growth
 from ddvms_jax.selection.race import Finisher
 from ddvms_jax.selection.recipe import Candidate, Recipe
 from ddvms_jax.selection.search import GALERKIN, Search
@@ -83,6 +84,9 @@ class Closure(Candidate):
 
     def is_bounded(self) -> bool:
         return self.search.race.is_bounded(self.finisher)
+
+    def follows_growth(self) -> bool:
+        return follows_growth(self.search.problem, partial(self.dynamics, EVERYTHING))
 
 
 @dataclass(frozen=True, eq=False)

@@ -66,6 +66,16 @@ ROOM = 3.0
 #: A user's start is a measurement, or comes from another run, and is off by at least this much.
 PERTURBATION = 0.03
 
+# Growth
+
+#: The ends of a run that are held back to test growth. The first is that of the latest back-test.
+#: Quick growth may rise from the noise only after that, and shows itself within the second.
+GROWTH_ENDS = (1 - max(ORIGINS), 0.05)
+#: An exponential must forecast that end to this share: well within what a good forecast may miss.
+GROWTH_MISS = 0.2
+#: A miss of more than this many standard errors is no noise, and says that growth is levelling off.
+GROWTH_NOISE = 3.0
+
 # Candidates
 
 #: The spans of trajectory fits. Clean data has no noise for the last to average out.

@@ -9,9 +9,10 @@ import numpy as np
 from ddvms_jax.reduction.fold import EVERYTHING, Fold
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.reduction.runs import FEWEST_SNAPSHOTS
-from ddvms_jax.selection.constants import BLOCK, BLOCKS, MOST_LEFT_OUT, ORIGINS
+from ddvms_jax.selection.constants import BLOCK, BLOCKS, MOST_LEFT_OUT, ORIGINS, ROOM
 from ddvms_jax.selection.correlation import forecast_length
 from ddvms_jax.selection.effort import LONGEST_TRIAL
+from ddvms_jax.selection.growth import fastest_growth
 from ddvms_jax.selection.scores import Score, Trial
 
 
@@ -25,20 +26,25 @@ class Forecasts(Score):
     def trials(self, problem: ReducedProblem) -> list[Trial]:
         runs, parts = self.fold.view(problem).runs, []
         for index, rows, origin in self.fold.held_back(problem):
-            starts = restarts(problem, index, rows)
+            starts = restarts(problem, index, rows, self._longest(problem))
             pairs = zip(starts, [*starts[1:] + 1, rows.stop], strict=True)
             parts.append((tuple(runs[index].rows(slice(*pair)) for pair in pairs), origin))
         weight = 1 / sum(len(segment) for segments, _ in parts for segment in segments)
         return [Trial(x, weight, fold=self.fold, origin=origin) for x, origin in parts]
 
+    def _longest(self, problem: ReducedProblem) -> float:
+        """A model that has seen an instability magnifies the noise of any start long before it."""
+        rate = fastest_growth(problem) if self.fold.stop < 1 or self.fold == EVERYTHING else 0.0
+        return np.log(ROOM) / rate if rate and problem.noise.any() else np.inf
+
     def __str__(self) -> str:
         return str(self.fold)
 
 
-def restarts(problem: ReducedProblem, run: int, rows: slice) -> np.ndarray:
+def restarts(problem: ReducedProblem, run: int, rows: slice, longest: float = np.inf) -> np.ndarray:
     """The rows at which forecasts of equal length start."""
-    times = problem.runs[run].times[rows]
-    count = int(np.clip(np.ceil(np.ptp(times) / forecast_length(problem)), 1, len(times) - 1))
+    times, length = problem.runs[run].times[rows], min(forecast_length(problem), longest)
+    count = int(np.clip(np.ceil(np.ptp(times) / length), 1, len(times) - 1))
     return rows.start + np.arange(count) * (len(times) - 1) // count
 
 

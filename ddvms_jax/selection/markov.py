@@ -12,7 +12,7 @@ from ddvms_jax.selection.options import CLOSURES, Options
 from ddvms_jax.selection.search import Search
 from ddvms_jax.selection.settings import Settings
 from ddvms_jax.selection.validator import Validator
-from ddvms_jax.selection.winner import ClosureWinner
+from ddvms_jax.selection.winner import ClosureWinner, Refused
 
 
 class ClosureContest:
@@ -66,4 +66,16 @@ class ClosureContest:
         own = best.candidate if best else Closure(search, search.least_bad(last != "none"))
         assert isinstance(own, Closure)
         errors = best.errors if best else None
-        return ClosureWinner(own, self.problem, self.options, errors, validator.rows(), last)
+        rows, refused = validator.rows(), self._far_better_refused()
+        return ClosureWinner(own, self.problem, self.options, errors, rows, last, refused)
+
+    def _far_better_refused(self) -> Refused | None:
+        validator, search = self._validator, self._search
+        best, finisher = validator.winner, search.best_refused()
+        # The other folds cost a fit each, so it must first be ahead on the one that it has run.
+        if not (
+            best and finisher and search.as_error(np.array(finisher.cost)) < best.errors[0] / 2
+        ):
+            return None
+        far_better = validator.is_far_better(search.errors(finisher))
+        return Refused(Closure(search, finisher), self.problem) if far_better else None

@@ -30,7 +30,9 @@ def without_memory(
     as_asked = options.score is None and is_forecast(problems[0], options.horizon)
     ranks = _ranks(problems, options if as_asked else replace(options, score=None, horizon=None))
     rivals = [x for rank in ranks for x in rank.rivals]
-    best, state_rows = ruled([x for x in rivals if x.winner.errors] or rivals)
+    bounded = [x for x in rivals if x.winner.errors]
+    following = [x for x in bounded if x.winner.candidate.follows_growth()]
+    best, state_rows = ruled(following or bounded or rivals)
     own = next(rank for rank in ranks if best in rank.rivals)
     winner = own.winner() if as_asked else ClosureContest(own.contest.problem, options).winner()
     rows = [row for rank in ranks for row in (winner.rows if rank is own else rank.rows())]

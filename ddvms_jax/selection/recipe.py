@@ -27,6 +27,10 @@ class Candidate(ABC):
     def is_bounded(self) -> bool:
         """When fitted to all the data."""
 
+    def follows_growth(self) -> bool:
+        """Whether it then goes on with the instabilities that the data shows, if there are any."""
+        return True
+
 
 class Recipe(ABC):
     """Immutable. What it has fitted is kept with the problem."""

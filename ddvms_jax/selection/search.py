@@ -10,6 +10,7 @@ import numpy as np
 from ddvms_jax.closure.candidates import StackedSpace, Triples, make_spaces
 from ddvms_jax.progress import progress_bar
 from ddvms_jax.rom.forecast import DIVERGED
+from ddvms_jax.rom.record import Status
 from ddvms_jax.selection import effort, explore
 from ddvms_jax.selection.boundedness import boundedness
 from ddvms_jax.selection.constants import NEGLIGIBLE
@@ -80,6 +81,21 @@ class Search:
         """On each score, bounded or not."""
         limit = DIVERGED * self.problem.peak
         return self.as_error(np.hstack([self.costs(0, GALERKIN, x, limit) for x in self.stages]))
+
+    def best_refused(self) -> Finisher | None:
+        """The best on the first score of those that were refused as unbounded."""
+        leader, found = self.race.leader, []
+        for space, triples, costs, status in self.race.log:
+            for i in np.flatnonzero(status == Status.UNBOUNDED):
+                found.append(Finisher(float(costs[i]), space, tuple(triples[i].tolist())))
+        found += [x for x in self.race.finishers if leader is None or x < leader]
+        return min(found, default=None)
+
+    def errors(self, finisher: Finisher) -> list[float]:
+        """On each score."""
+        triples, limit = np.array([finisher.triple]), self.settings.limit
+        costs = [self.costs(finisher.space, triples, stages, limit) for stages in self.stages]
+        return self.as_error(np.hstack(costs)).tolist()
 
     def least_bad(self, closed: bool) -> Finisher:
         """When nothing is bounded: the best on the first score of those that stay finite."""

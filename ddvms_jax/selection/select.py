@@ -21,7 +21,7 @@ from ddvms_jax.selection.options import Options
 from ddvms_jax.selection.outputs import fit_outputs, output_recipes
 from ddvms_jax.selection.ranks import without_memory
 from ddvms_jax.selection.readouts import ReadoutRecipe
-from ddvms_jax.selection.winner import Winner
+from ddvms_jax.selection.winner import Refused, Winner
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +32,7 @@ class Chosen:
     decoder: DecoderRecipe
     rows: Sequence[Row]
     runners_up: Sequence[Winner] = ()
+    refused: Refused | None = None
 
     @classmethod
     def with_decoder(cls, winner: Winner, earlier: Sequence[Row] = ()) -> Self:
@@ -68,12 +69,13 @@ def choose(problems: Sequence[ReducedProblem], options: Options) -> Chosen:
     """The problems differ in r."""
     winner, decoder, rows = without_memory(problems, options)
     if not (options.free and held_back_folds(problems[-1])):
-        return Chosen(winner, decoder, rows)
+        return Chosen(winner, decoder, rows, refused=winner.refused)
     from ddvms_jax.selection.memory.choose import challenged  # a quick script need not load it
 
     with quiet_blas(problems[-1].r):
-        challengers, later = challenged(winner, decoder, problems)
+        challengers, later, refused = challenged(winner, decoder, problems)
     if not challengers:
-        return Chosen(winner, decoder, [*rows, *later])
+        return Chosen(winner, decoder, [*rows, *later], refused=refused or winner.refused)
     beaten = [row.outdone("best with no memory") for row in rows]
-    return replace(Chosen.with_decoder(challengers[0], beaten), runners_up=challengers[1:])
+    chosen = Chosen.with_decoder(challengers[0], beaten)
+    return replace(chosen, runners_up=challengers[1:], refused=refused)

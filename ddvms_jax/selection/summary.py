@@ -12,6 +12,7 @@ from ddvms_jax.selection.constants import NEGLIGIBLE
 from ddvms_jax.selection.correlation import forecast_length, is_mixing
 from ddvms_jax.selection.effort import FAR_BEHIND
 from ddvms_jax.selection.folds import Forecasts
+from ddvms_jax.selection.growth import fastest_growth
 from ddvms_jax.selection.rule import above_negligible, counted_errors, typical
 from ddvms_jax.selection.settings import Settings
 from ddvms_jax.selection.tape import trial_stage
@@ -48,6 +49,7 @@ def selection_of(
         candidates=record_of(search),
         starts=search.check.starts,
         table=Table(tuple(rows)),
+        growth=fastest_growth(problem),
     )
 
 

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ddvms_jax.progress import counted, progress_bar
 from ddvms_jax.rom.table import Row
-from ddvms_jax.selection.constants import NEGLIGIBLE
+from ddvms_jax.selection.constants import GOOD, NEGLIGIBLE
 from ddvms_jax.selection.effort import FAR_BEHIND
 from ddvms_jax.selection.recipe import Candidate, Recipe
 from ddvms_jax.selection.rule import Ruling, above_negligible, counted_errors, rule, typical
@@ -28,6 +29,10 @@ class Finalist:
             self.bounded = self.candidate.is_bounded()
         return self.bounded
 
+    @cached_property
+    def follows_growth(self) -> bool:
+        return self.candidate.follows_growth()
+
 
 class Validator:
     """Recipes may be added in several rounds. `winner` is None while no candidate is bounded.
@@ -47,6 +52,7 @@ class Validator:
         self._untried: dict[Recipe, str] = {}
         self._out: set[Recipe] = set()
         self._ruled: dict[Recipe, Row] = {}
+        self._suppressing: set[Recipe] = set()
 
     def enter(self, recipes: Sequence[Recipe]) -> None:
         """Race them on the first fold."""
@@ -84,10 +90,15 @@ class Validator:
         self._out.update(set(recipes) - set(ahead))
 
     def decide(self) -> None:
-        """Boundedness is dear to check, so that is done only for those that the ruling rests on."""
+        """Boundedness is dear to check, so that is done only for those that the ruling rests on.
+
+        Those that follow the data's growth come first. The folds say little of an instability that
+        has only just risen from the noise.
+        """
         alive = [x for own in self._finalists.values() for x in own if x.recipe not in self._out]
         while alive:
-            best = self._best_of_each(self._completed(alive))
+            completed = self._completed(alive)
+            best = self._best_of_each([x for x in completed if x.follows_growth] or completed)
             ruling = self._ruling(best)
             unbounded = next((best[i] for i in ruling[:2] if not best[i].is_bounded()), None)
             if unbounded is None:
@@ -96,6 +107,7 @@ class Validator:
                     x.recipe: ruling.row(i, x.recipe.r, str(x.recipe), self._by_fold(x))
                     for i, x in enumerate(best)
                 }
+                self._suppressing = {x.recipe for x in completed} - {x.recipe for x in best}
                 return
             alive.remove(unbounded)
 
@@ -125,7 +137,8 @@ class Validator:
                 rows.append(self._ruled[recipe])
             elif own:
                 shown = min(own, key=lambda x: (-len(x.errors), self._typical(x.errors)))
-                fate = "unbounded" if shown.bounded is False else "dropped"
+                fate = "misses growth" if recipe in self._suppressing else "dropped"
+                fate = "unbounded" if shown.bounded is False else fate
                 rows.append(Row(recipe.r, str(recipe), fate, self._by_fold(shown)))
             else:
                 rows.append(Row(recipe.r, str(recipe), self._untried.get(recipe, "dropped")))
@@ -134,6 +147,15 @@ class Validator:
     def leaders(self) -> list[Candidate]:
         """Of each recipe that got through all the folds, its best candidate. The best is first."""
         return [x.candidate for x in sorted(self._done(), key=lambda x: self._typical(x.errors))]
+
+    def refused(self) -> list[Finalist]:
+        """Those that got through all the folds, and were then found to be unbounded."""
+        return [x for own in self._finalists.values() for x in own if x.bounded is False]
+
+    def is_far_better(self, errors: list[float]) -> bool:
+        """Than the winner: by more than luck alone could make it."""
+        best = self.winner
+        return best is not None and self._typical(errors) < GOOD * self._typical(best.errors)
 
     def errors(self, candidate: Candidate) -> list[float]:
         return next(

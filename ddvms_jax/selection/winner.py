@@ -32,6 +32,13 @@ class Randomness(NamedTuple):
     sensors: Any = None
 
 
+class Refused(NamedTuple):
+    """A candidate that forecast far better than the winner, but was not bounded."""
+
+    candidate: Candidate
+    problem: ReducedProblem
+
+
 @dataclass(frozen=True, eq=False)
 class Winner(ABC):
     """`rows` say how each recipe did. With no `errors`, it is only the least bad candidate."""
@@ -113,6 +120,7 @@ class ClosureWinner(Winner):
 
     candidate: Closure
     closure: str
+    refused: Refused | None = None
 
     @property
     def label(self) -> str:

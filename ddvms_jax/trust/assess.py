@@ -23,6 +23,7 @@ from ddvms_jax.trust.curves import error_curves
 from ddvms_jax.trust.diagnosis import Freedom, advice
 from ddvms_jax.trust.ensembles import with_ensembles
 from ddvms_jax.trust.pattern import error_pattern, showcase
+from ddvms_jax.trust.suppressed import add_suppressed_growth
 from ddvms_jax.trust.verdict import judged, leading_part, with_doubts_of_the_drive
 
 #: Half the period of a sine, over the lag at which its autocorrelation falls to 1/e.
@@ -35,6 +36,7 @@ def assess(rom: FittedModel, chosen: Chosen, r_was_chosen: bool) -> Trust | Unte
         return Untested("Too few snapshots for a back-test.", "Give more.")
     freedom, end = Freedom(r_was_chosen, options.model == "auto"), float(problem.times[-1])
     trust = _measured(chosen, chosen.winner.forecast_folds, end, freedom)
+    trust = add_suppressed_growth(trust, rom, problem, chosen.refused)
     if options.horizon is not None and (asked := options.horizon - end) > rom.training.spacing:
         note = f"Errors more than {trust.tested:.3g} ahead are extrapolated."
         trust = replace(trust, reach=float(asked), notes=(note,) * (asked > trust.tested))

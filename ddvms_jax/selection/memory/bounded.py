@@ -6,9 +6,10 @@ from ddvms_jax.dynamics.memory.dynamics import Memory
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.range import FAR
 from ddvms_jax.rom.record import Starts
-from ddvms_jax.selection.boundedness import MARGIN, PLACES, checked_runs
+from ddvms_jax.selection.boundedness import MARGIN, PLACES
 from ddvms_jax.selection.constants import ROOM
 from ddvms_jax.selection.effort import LONGEST_CHECK
+from ddvms_jax.selection.growth import checked_runs, room_to_grow
 from ddvms_jax.selection.options import Options
 from ddvms_jax.selection.settings import horizons_of
 from ddvms_jax.selection.tape import played_back
@@ -37,7 +38,8 @@ def stays_bounded(memory: Memory, problem: ReducedProblem, options: Options) -> 
         return True
     tick = memory.sampling.spacing
     horizons = checked_until(problem, options, tick)
-    windows, inputs, parameters, counts = [], [], [], []
+    windows, inputs, parameters, counts, rooms = [], [], [], [], []
+    nudge = MARGIN * options.perturbation
     for index in checked_runs(problem):
         run = problem.runs[index]
         dynamics = memory.dynamics(problem.galerkin, run.parameters)
@@ -48,6 +50,7 @@ def stays_bounded(memory: Memory, problem: ReducedProblem, options: Options) -> 
             row = max(round(place * (len(run) - 1)), earliest)
             windows.append(dynamics.window(run.history.rows(slice(row + 1))))
             counts.append(int(np.ceil((horizons[index] - run.times[row]) / tick)))
+            rooms.append(room_to_grow(problem, index, run.times[row], horizons[index], nudge))
             inputs.append((run, run.times[row]))
             parameters.append(run.parameters)
     leads = tick * np.arange(1, max(*counts, 1) + 1)
@@ -60,5 +63,5 @@ def stays_bounded(memory: Memory, problem: ReducedProblem, options: Options) -> 
     with np.errstate(all="ignore"):
         paths = dynamics.rolled(moved, usual + _DRIVES[:, None, None] * (recorded - usual))
         norms = np.linalg.norm(paths, axis=-1)
-    limits = ROOM * problem.peak * np.where(_SWINGS == 0, 1, ROOM)[:, None]
+    limits = ROOM * problem.peak * np.where(_SWINGS == 0, 1, ROOM)[:, None] * np.array(rooms)
     return bool(np.all((norms <= limits) | (np.arange(len(norms))[:, None, None] > counts)))

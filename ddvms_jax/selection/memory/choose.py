@@ -16,15 +16,15 @@ from ddvms_jax.selection.memory.rounds import FIRST_PLACES, LATER_ROUNDS, first_
 from ddvms_jax.selection.memory.winner import MemoryWinner
 from ddvms_jax.selection.recipe import Recipe
 from ddvms_jax.selection.validator import Validator
-from ddvms_jax.selection.winner import ClosureWinner, Winner
+from ddvms_jax.selection.winner import ClosureWinner, Refused, Winner
 
 
 def challenged(
     winner: ClosureWinner, decoder: DecoderRecipe, problems: Sequence[ReducedProblem]
-) -> tuple[list[Winner], list[Row]]:
+) -> tuple[list[Winner], list[Row], Refused | None]:
     """If a model with memory beats `winner`: that, and then the runners-up at its r.
 
-    With the rows of the table.
+    With the rows of the table, and any far better model with memory that was not bounded.
     """
     problem = problems[-1]
     contest = Contest(problems, winner.options, {winner.problem.r: decoder})
@@ -32,12 +32,13 @@ def challenged(
     folds = list(map(str, contest.folds))
     validator = Validator(folds, problem.spread, ROOM * problem.peak, independent=True)
     if validator.entered([rival]) < exact:
-        return [], []
+        return [], [], None
     recipes: list[Recipe] = [*first_round(contest)]
-    if validator.entered([rival]) <= validator.entered(recipes) and rival.is_bounded():
+    leads = validator.entered([rival]) <= validator.entered(recipes)
+    if leads and rival.is_bounded() and rival.follows_growth():
         validator.record([rival, *recipes])
         first, *rest = (replace(x, measure=FORECASTS) for x in validator.rows())
-        return [], [replace(first, fate="chosen"), *rest]
+        return [], [replace(first, fate="chosen"), *rest], None
     validator.record([rival])
     validator.add(recipes, FIRST_PLACES)
     for later in LATER_ROUNDS:
@@ -51,8 +52,9 @@ def challenged(
         recipes += (new := [x for x in later.recipes(leaders) if (x.r, str(x)) not in tried])
         validator.add(new, later.places, best.errors[0] if best and later.dear else np.inf)
     best, rows = validator.winner, [replace(x, measure=FORECASTS) for x in validator.rows()]
+    refused = _far_better_refused(validator)
     if best is None or not isinstance(found := best.candidate, MemoryCandidate):
-        return [], rows
+        return [], rows, refused
     problem, options, search = found.data.problem, winner.options, winner.candidate.search
     done = validator.leaders()
     others = [x for x in done if isinstance(x, MemoryCandidate) and x.data.problem is problem]
@@ -61,4 +63,12 @@ def challenged(
     own = [x for x in dict.fromkeys([found, *others]) if x in unlike][:NOISY_RECIPES]
     winners = [MemoryWinner(x, problem, options, validator.errors(x), rows, search) for x in own]
     close = rival in done and winner.problem.r == problem.r and winner.errors is not None
-    return [*winners, *[winner] * close], rows
+    return [*winners, *[winner] * close], rows, refused
+
+
+def _far_better_refused(validator: Validator) -> Refused | None:
+    for finalist in validator.refused():
+        candidate = finalist.candidate
+        if isinstance(candidate, MemoryCandidate) and validator.is_far_better(finalist.errors):
+            return Refused(candidate, candidate.data.problem)
+    return None

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, final
 
 import numpy as np
@@ -9,10 +10,11 @@ import numpy as np
 from ddvms_jax.closure.memory.methods import Method
 from ddvms_jax.dynamics.state_space import Dynamics
 from ddvms_jax.dynamics.term import Parameters
-from ddvms_jax.reduction.fold import Fold
+from ddvms_jax.reduction.fold import EVERYTHING, Fold
 from ddvms_jax.selection.backtest import BackTest
 from ddvms_jax.selection.decoder import DecoderRecipe
 from ddvms_jax.selection.effort import FINALISTS
+from ddvms_jax.selection.following import follows_growth
 from ddvms_jax.selection.memory.bounded import stays_bounded
 from ddvms_jax.selection.memory.contest import Contest, Data
 from ddvms_jax.selection.recipe import Candidate, Recipe
@@ -42,6 +44,9 @@ class MemoryCandidate(Candidate):
     def is_bounded(self) -> bool:
         memory, problem = self.data.memory(self.method), self.data.problem
         return stays_bounded(memory, problem, self.contest.options)
+
+    def follows_growth(self) -> bool:
+        return follows_growth(self.data.problem, partial(self.dynamics, EVERYTHING))
 
 
 @final
@@ -115,6 +120,9 @@ class NoMemory(Recipe, Candidate):
 
     def is_bounded(self) -> bool:
         return self.winner.errors is not None
+
+    def follows_growth(self) -> bool:
+        return self.winner.candidate.follows_growth()
 
     def enter(self) -> None:
         self.errors([self], 0)

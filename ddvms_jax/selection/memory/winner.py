@@ -14,6 +14,7 @@ from ddvms_jax.rom.table import Row, Table
 from ddvms_jax.selection.backtest import BackTest
 from ddvms_jax.selection.closures import record_of
 from ddvms_jax.selection.constants import ROOM
+from ddvms_jax.selection.growth import fastest_growth
 from ddvms_jax.selection.memory.bounded import checked_until, starts_of, stays_bounded
 from ddvms_jax.selection.memory.recipes import MemoryCandidate
 from ddvms_jax.selection.rule import counted_errors, typical
@@ -79,4 +80,5 @@ class MemoryWinner(ManyForecastsWinner):
             starts=starts_of(problem, options.perturbation),
             table=Table(tuple(rows)),
             memory=str(self.candidate.method),
+            growth=fastest_growth(problem),
         )

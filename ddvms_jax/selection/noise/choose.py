@@ -49,7 +49,7 @@ def with_noise(chosen: Chosen) -> Chosen:
         else x
         for x in chosen.rows
     ]
-    return Chosen(noisy, chosen.decoder, [*earlier, *rows])
+    return Chosen(noisy, chosen.decoder, [*earlier, *rows], refused=chosen.refused)
 
 
 def _misses_much(winner: Winner) -> bool:

@@ -1,0 +1,88 @@
+"""The error of holding back growth, which no back-test shows: they end before it is large."""
+
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Float
+
+from ddvms_jax.reduction.fold import EVERYTHING, Fold
+from ddvms_jax.reduction.norms import Norms
+from ddvms_jax.reduction.problem import ReducedProblem, Table
+from ddvms_jax.rom.fitted import FittedModel
+from ddvms_jax.rom.trust import PARTS, Curves, Trust
+from ddvms_jax.selection.folds import origins
+from ddvms_jax.selection.following import follows, forecast_beyond, growth_misses
+from ddvms_jax.selection.growth import Growth, find_instabilities
+from ddvms_jax.selection.winner import Refused
+
+Squares = Float[np.ndarray, "leads quantities"]
+
+
+def add_suppressed_growth(
+    trust: Trust, rom: FittedModel, problem: ReducedProblem, refused: Refused | None
+) -> Trust:
+    """What the model misses of an instability, or of a far better model that was not bounded."""
+    leads, last = trust.curves.leads, len(problem.runs) - 1
+    for growth in find_instabilities(problem, last):
+        # A model may know better than an exponential how growth levels off.
+        if np.isfinite(growth.ceiling) and follows(growth, problem, last, rom.dynamics):
+            continue
+        advice = (
+            f"A motion in the data grows at the rate {growth.rate:.2g}, and the model does not "
+            'follow it well: use more modes, model="auto", or a longer run.'
+        )
+        trust = _raise_claim(trust, *_miss_of_growth(growth, rom, problem, leads), advice)
+    if refused is not None:
+        advice = (
+            "A far better model does not stay bounded, and its growth may be real: give a nearer "
+            "horizon, or bounded=False."
+        )
+        trust = _raise_claim(trust, *_miss_of_refused(refused, rom, problem, leads), advice)
+    return trust
+
+
+def _miss_of_growth(
+    growth: Growth, rom: FittedModel, problem: ReducedProblem, leads: np.ndarray
+) -> tuple[Squares, Squares]:
+    """The squared miss, and what the motion adds to the squared size of the truth."""
+    ticks = growth.ticks_until(leads[-1])
+    misses = growth_misses(growth, problem, len(problem.runs) - 1, rom.dynamics, ticks)
+    rises = growth.rise(leads)
+    unit = Norms.of(problem).distances(np.array([growth.shape.real, growth.shape.imag])).sum(axis=0)
+    misses = np.fmin(np.interp(leads, ticks, misses), 2 * rises)
+    return np.outer(misses**2, unit), np.outer(rises**2, unit)
+
+
+def _miss_of_refused(
+    refused: Refused, rom: FittedModel, problem: ReducedProblem, leads: np.ndarray
+) -> tuple[Squares, Squares]:
+    """Its forecast counts as the truth for as long as a fit to less data nearly repeats it."""
+    (candidate, its_problem), parameters = refused, problem.runs[-1].parameters
+    r, latest = min(problem.r, its_problem.r), max(origins(its_problem), key=lambda x: x.start)
+
+    def forecast_of_refused(fold: Fold) -> Table:
+        run = fold.view(its_problem).runs[-1]
+        path = forecast_beyond(run, candidate.dynamics(fold, parameters), leads)
+        return path @ fold.modes(its_problem)[:r, : its_problem.r].T
+
+    ours = forecast_beyond(problem.runs[-1], rom.dynamics(parameters), leads)[:, :r]
+    with np.errstate(all="ignore"):
+        whole, early = map(forecast_of_refused, (EVERYTHING, latest))
+        repeated = np.linalg.norm(early - whole, axis=1) < np.linalg.norm(ours - whole, axis=1) / 2
+    misses = np.pad(np.where(repeated[:, None], ours - whole, 0), ((0, 0), (0, problem.width - r)))
+    squares = np.maximum.accumulate(Norms.of(problem).distances(misses))
+    return squares, squares
+
+
+def _raise_claim(trust: Trust, misses: Squares, added: Squares, advice: str) -> Trust:
+    """The advice is given if that at least doubles the claim."""
+    curves, dynamics = trust.curves, PARTS.index("dynamics")
+    parts, least = curves.parts.copy(), np.sqrt(misses / (curves.sizes**2 + added))
+    parts[dynamics] = np.maximum(parts[dynamics], np.maximum.accumulate(least))
+    raised = replace(curves, parts=parts)
+    doubled = _last_error(raised) > 2 * _last_error(curves)
+    return replace(trust, curves=raised, advice=advice if doubled else trust.advice)
+
+
+def _last_error(curves: Curves) -> float:
+    return float(curves.of_variation(curves.error_at(curves.leads[-1:]))[0])
