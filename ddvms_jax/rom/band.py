@@ -71,7 +71,9 @@ class Band:
             trust.curves.deviation_at(leads, self.level) ** 2,
         )
         if trust.unseen is not None and self.forecast.at_new_parameters:
-            total = np.maximum(total, trust.unseen.curves.deviation_at(leads, self.level) ** 2)
+            continued = None if self.forecast.start.is_short else trust.unseen.continued
+            unseen = continued or trust.unseen.curves
+            total = np.maximum(total, unseen.deviation_at(leads, self.level) ** 2)
         shares = ENSEMBLE_SHARE * squares[1] / np.maximum(squares.sum(axis=0), 1e-300)
         variances = self._scatter(self.members, rows)
         pattern = np.ones(variances.shape[1]) if trust.pattern is None else trust.pattern

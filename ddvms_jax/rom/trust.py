@@ -24,6 +24,9 @@ PARTS = ("modes", "dynamics", "noise")
 NOTHING = 1e-50
 #: A variable that varies by less than this fraction of its size is constant.
 _ROUND_OFF = 1e-12
+#: A variable that varies by less than this fraction of its size is mostly offset. Its mean alone,
+#: which forecasts nothing, would come as close to it as a good forecast has to.
+MOSTLY_OFFSET = 0.3
 #: Beyond the last, the back-tests hold too few errors to say more.
 LEVELS = (0.25, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99, 0.997)
 #: An ensemble knows only the errors that it was given, and is small. So it places only this share
@@ -62,8 +65,18 @@ class Curves(Storable):
         alive = self.sizes > NOTHING * self.sizes.max()
         return np.sqrt(np.mean(values[..., alive] ** 2, axis=-1))
 
+    @property
+    def yardsticks(self) -> Float[np.ndarray, " names"]:
+        """The share of each size that a claim is relative to. No offset may hide an error."""
+        offset = (self.variation > _ROUND_OFF) & (self.variation < MOSTLY_OFFSET)
+        return np.where(offset, self.variation, 1)
+
+    def claimed(self, values: Float[np.ndarray, "*times names"]) -> Errors:
+        """As users are told them."""
+        return self.overall(values / self.yardsticks)
+
     def of_variation(self, values: Float[np.ndarray, "*times names"]) -> Errors:
-        """Likewise, with each relative to how much it varies. No offset changes that."""
+        """Overall, with each relative to how much it varies. No offset changes that."""
         varying = (self.sizes > NOTHING * self.sizes.max()) & (self.variation > _ROUND_OFF)
         if not varying.any():
             return self.overall(values) / _ROUND_OFF
@@ -164,7 +177,9 @@ class Trust(Storable):
     about the time from one peak of the data to the next trough.
 
     For a model with parameters, `unseen` is the trust in a prediction at a new value of them, from
-    the start of the training window.
+    one state at the start of the training window. If the model has memory, that trust also holds
+    the errors of forecasts that `continued` a history there. With no `unseen`, such a model has its
+    errors `from_one_state`.
     """
 
     verdict: str
@@ -185,11 +200,14 @@ class Trust(Storable):
     swing: float = 0.0
     long_run: LongRun | None = None
     epoch: Epoch | None = None
+    continued: Curves | None = None
+    from_one_state: Curves | None = None
 
     def error(self, times: Times, variable: str | None = None) -> Errors:
         """The expected |forecast - truth| / |truth| of the full state, or of a variable or output.
 
-        Over several variables it is the root mean square. The truth is taken without its noise.
+        Of a variable that is mostly offset, the error is over its variation instead. Over several
+        variables it is the root mean square. The truth is taken without its noise.
         """
         return self._pick(self._of(variable).error_at(self._leads(times)), variable)
 
@@ -268,9 +286,10 @@ class Trust(Storable):
         )
 
     def _pick(self, values: np.ndarray, variable: str | None) -> Errors:
+        curves = self._of(variable)
         if variable is None:
-            return self.curves.overall(values)
-        return values[..., self._of(variable).names.index(variable)]
+            return curves.claimed(values)
+        return (values / curves.yardsticks)[..., curves.names.index(variable)]
 
 
 @final

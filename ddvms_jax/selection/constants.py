@@ -75,6 +75,9 @@ GROWTH_ENDS = (1 - max(ORIGINS), 0.05)
 GROWTH_MISS = 0.2
 #: A miss of more than this many standard errors is no noise, and says that growth is levelling off.
 GROWTH_NOISE = 3.0
+#: The condition number of a motion is 1 if its shape is unlike all others. Above this, it lies
+#: within 20 degrees of them, and may be just one of several large terms that cancel.
+GROWTH_OVERLAP = 3.0
 
 # Candidates
 

@@ -15,7 +15,7 @@ from jaxtyping import Complex, Float
 from ddvms_jax.dynamics.memory.resampling import resampled, unbroken
 from ddvms_jax.reduction.pace import ROUND_OFF
 from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
-from ddvms_jax.selection.constants import GROWTH_ENDS, GROWTH_MISS, GROWTH_NOISE, ROOM
+from ddvms_jax.selection.constants import GOOD, ORIGINS, GROWTH_OVERLAP, GROWTH_ENDS, GROWTH_MISS, GROWTH_NOISE, ROOM
 from ddvms_jax.selection.memory.clock import plain_clock
 
 Times = Float[np.ndarray, " times"]
@@ -140,7 +140,7 @@ def _search_run(problem: ReducedProblem, run: Run) -> list[Growth]:
 def _rising_motions(
     ticks: Table, tick: float, modes: int, lags: int, end: float
 ) -> Iterator[tuple[Growth, bool]]:
-    """Those that are larger in the `end` than before it, and whether their growth foretold that."""
+    """Those that an exponential roughly foretells in the `end`, and whether each surely grows."""
     rows = _windows(ticks, modes, lags)
     leads, seen = tick * np.arange(1.0 - len(rows), 1), len(rows) - max(round(end * len(ticks)), 2)
     factors, pickers = _fit_map(rows[:seen])
@@ -164,7 +164,26 @@ def _rising_motions(
         paired = shape * (np.sqrt(2) if oscillates else 1)  # with its conjugate
         growth = Growth(curve, ceiling, foldings, tick, picker.reshape(modes, lags), paired)
         # A steady oscillation would miss by about half the foldings, and growth must do far better.
-        yield growth, miss < GROWTH_MISS * (min(foldings / 2, 1) if oscillates else 1)
+        foretold = miss < GROWTH_MISS * (min(foldings / 2, 1) if oscillates else 1)
+        distinct = np.linalg.norm(picker) * np.linalg.norm(shape) < GROWTH_OVERLAP
+        misfit = size * _rms(misses[:seen])
+        yield growth, foretold and distinct and _was_there_before(growth, rows, leads, misfit)
+
+
+def _was_there_before(growth: Growth, rows: Table, leads: Times, misfit: float) -> bool:
+    """Whether a map of the early rows has the same motion, unless it was still hidden there.
+
+    A passing pulse also looks like growth, but at a rate that changes with the stretch of data.
+    """
+    rate, amplitude, _ = growth.curve
+    for count in sorted(round(origin * len(rows)) for origin in ORIGINS)[:-1]:
+        if growth.foldings > 1 and abs(amplitude * np.exp(rate * leads[count])) > 5 * misfit:
+            factors, pickers = _fit_map(rows[:count])
+            nearest = np.argmin(np.abs(factors - np.exp(rate * growth.tick)))
+            signal = rows[:count] @ pickers[:, nearest]
+            earlier = _fit_exponential(leads[:count], signal, bool(rate.imag)).rate
+            return bool(abs(earlier - rate) < GOOD * rate.real)
+    return True
 
 
 def _windows(ticks: Table, modes: int, lags: int) -> Float[np.ndarray, "rows columns"]:

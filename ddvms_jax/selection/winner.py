@@ -85,6 +85,11 @@ class Winner(ABC):
             self._tests[fold] = self.tested(fold)
         return self._tests[fold]
 
+    def test_from_one_state(self, fold: Fold) -> BackTest:
+        """As `predict` would go: with no history, and without noise."""
+        starts = [x._replace(since=x.start) for x in restarts_of(self.problem, fold)]
+        return BackTest.of(self.problem, fold, self.candidate.dynamics, starts)
+
     def retraced(self, folds: Sequence[Fold]) -> list[BackTest]:
         """The forecasts of those back-tests, by the model that saw everything.
 

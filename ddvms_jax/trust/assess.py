@@ -5,10 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ddvms_jax.reduction.fold import Fold
+from ddvms_jax.reduction.fold import EVERYTHING, Fold
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.table import STATE
-from ddvms_jax.rom.trust import Trust, Untested
+from ddvms_jax.rom.trust import Curves, Trust, Untested, percent, rms
+from ddvms_jax.selection.backtest import BackTest
+from ddvms_jax.selection.constants import GOOD
 from ddvms_jax.selection.correlation import correlation
 from ddvms_jax.selection.folds import left_out, origins
 from ddvms_jax.selection.select import Chosen
@@ -31,35 +33,62 @@ _SWING = np.pi / np.arccos(1 / np.e)
 
 
 def assess(rom: FittedModel, chosen: Chosen, r_was_chosen: bool) -> Trust | Untested:
-    problem, options = chosen.winner.problem, chosen.winner.options
+    winner = chosen.winner
+    problem, options = winner.problem, winner.options
     if not origins(problem):
         return Untested("Too few snapshots for a back-test.", "Give more.")
     freedom, end = Freedom(r_was_chosen, options.model == "auto"), float(problem.times[-1])
-    trust = _measured(chosen, chosen.winner.forecast_folds, end, freedom)
+    tests = [list(map(winner.back_test, group)) for group in winner.forecast_folds]
+    trust = _measured(chosen, tests, end, freedom)
     trust = add_suppressed_growth(trust, rom, problem, chosen.refused)
     if options.horizon is not None and (asked := options.horizon - end) > rom.training.spacing:
         note = f"Errors more than {trust.tested:.3g} ahead are extrapolated."
         trust = replace(trust, reach=float(asked), notes=(note,) * (asked > trust.tested))
     if len(problem.settings) > 1 and (folds := left_out(problem)):
-        trust = replace(trust, unseen=_measured(chosen, [folds], rom.training.start, freedom))
+        trust = replace(trust, unseen=_unseen(rom, chosen, folds, freedom))
+    elif rom.memory is not None:
+        trust = replace(trust, from_one_state=_error_from_one_state(chosen))
     trust = replace(trust, trade_off=_trade_off(chosen), long_run=long_run(rom, problem))
     trust = judged(trust, rom)
     return with_doubts_of_the_drive(trust, problem)
 
 
+def _unseen(rom: FittedModel, chosen: Chosen, folds: Sequence[Fold], freedom: Freedom) -> Trust:
+    """A run at new parameters starts from one state, so that is how those left out are tested."""
+    winner, start = chosen.winner, rom.training.start
+    unseen = _measured(chosen, [list(map(winner.test_from_one_state, folds))], start, freedom)
+    if rom.memory is None:
+        return unseen
+    continued = _measured(chosen, [list(map(winner.back_test, folds))], start, freedom)
+    with_history, without = (rms(x.error(continued.span())) for x in (continued, unseen))
+    advice = (
+        "One state does not show this model its past: give a history, as forecast(after=...), "
+        f"and expect {percent(with_history)}."
+    )
+    advice = advice if with_history < GOOD * without else unseen.advice
+    return replace(unseen, advice=advice, continued=continued.curves)
+
+
+def _error_from_one_state(chosen: Chosen) -> Curves:
+    """From the start of a run, and from the places at which the back-tests start."""
+    winner, problem = chosen.winner, chosen.winner.problem
+    folds = [*(left_out(problem) or [EVERYTHING]), *winner.forecast_folds[0]]
+    attempts = [x for fold in folds for x in state_attempts(chosen, winner.test_from_one_state(fold))]
+    return error_curves(problem, [attempts], [])
+
+
 def _measured(
-    chosen: Chosen, groups: Sequence[Sequence[Fold]], origin: float, freedom: Freedom
+    chosen: Chosen, groups: Sequence[Sequence[BackTest]], origin: float, freedom: Freedom
 ) -> Trust:
-    """With no verdict yet. The folds of one group count as one back-test."""
-    problem = chosen.winner.problem
-    tests = [[chosen.winner.back_test(fold) for fold in own] for own in groups]
-    tests.append(chosen.winner.retraced([fold for own in groups for fold in own]))
+    """With no verdict yet. The tests of one group count as one."""
+    problem, first = chosen.winner.problem, groups[0][0]
+    tests = [*groups, chosen.winner.retraced([test.fold for group in groups for test in group])]
     *attempts, retraced = ([x for y in own for x in state_attempts(chosen, y)] for own in tests)
     curves, pattern = error_curves(problem, attempts, retraced), error_pattern(problem, attempts[0])
     # A path is preferred to its ensemble's mean only where it is as good.
     every, output_curves = [x for own in attempts for x in own], None
     curves = with_ensembles(curves, every, problem.r, fades=freedom.model)
-    shown = showcase(problem, attempts[0][0], curves, pattern, first_members(chosen, groups[0][0]))
+    shown = showcase(problem, attempts[0][0], curves, pattern, first_members(chosen, first))
     if problem.outputs:
         *outputs, retraced = ([x for y in own for x in output_attempts(chosen, y)] for own in tests)
         view = outputs_as_state(problem)
@@ -69,7 +98,7 @@ def _measured(
     return Trust(
         verdict="",
         reason="",
-        advice=advice(problem, groups[0][0], leading_part(curves, problem, tested), freedom),
+        advice=advice(problem, first.fold, leading_part(curves, problem, tested), freedom),
         origin=origin,
         reach=tested,
         tested=tested,

@@ -42,12 +42,11 @@ def state_attempts(chosen: Chosen, test: BackTest) -> list[Attempt]:
     return attempts
 
 
-def first_members(chosen: Chosen, fold: Fold) -> list[Wide]:
+def first_members(chosen: Chosen, test: BackTest) -> list[Wide]:
     """Those around the first attempt, if it had any."""
-    test = chosen.winner.back_test(fold)
     members = [] if test.members is None else list(test.members.swapaxes(0, 1))
     paths = (test.paths[0]._replace(coefficients=member) for member in members)
-    return [chosen.decoder.states(test, path) @ fold.modes(test.problem).T for path in paths]
+    return [chosen.decoder.states(test, path) @ test.fold.modes(test.problem).T for path in paths]
 
 
 def output_attempts(chosen: Chosen, test: BackTest) -> list[Attempt]:

@@ -11,9 +11,6 @@ from ddvms_jax.rom.trust import PARTS, VERDICTS, Curves, Trust, percent, rms
 from ddvms_jax.selection.constants import BEATS, GOOD, SETTLED
 from ddvms_jax.selection.correlation import forecast_length
 
-#: Where data varies by less than this share of its size, any error is a small share of that.
-_OFFSET = 0.05
-
 
 def judged(trust: Trust, rom: FittedModel) -> Trust:
     """With the verdict that its curves give. A good one needs no advice."""
@@ -55,12 +52,16 @@ def _verdict(trust: Trust, rom: FittedModel) -> tuple[str, str]:
     curves, leads, until = trust.curves, trust.span() - trust.origin, trust.beats_naive_until
     both = curves.error_at(leads), curves.naive_at(leads)
     error, naive = (rms(curves.of_variation(x)) for x in both)
-    shown, of = [rms(curves.overall(x)) for x in both], ""
-    if curves.variation[curves.variation > 0].min(initial=1) < _OFFSET:
-        shown, of = [error, naive], " of the variation"
+    shown, of = [rms(curves.claimed(x)) for x in both], ""
+    if np.any(curves.yardsticks < 1):
+        of = " of the variation"
     figures = (
         f"an error of {percent(shown[0])}{of}, against {percent(shown[1])} for the naive forecast."
     )
+    if (single := trust.from_one_state) is not None:
+        alone = rms(single.claimed(single.error_at(leads)))
+        if shown[0] < GOOD * alone and alone > SETTLED:
+            figures += f" From one state, as in predict, expect {percent(alone)}."
     if not rom.selection.acceptable:
         return "useless", f"no model was acceptable. Back-tests give {figures}"
     climate = trust.long_run

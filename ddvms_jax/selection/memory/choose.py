@@ -7,7 +7,11 @@ import numpy as np
 
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.table import FORECASTS, Row
-from ddvms_jax.selection.constants import NEGLIGIBLE, ROOM
+from ddvms_jax.selection.constants import GOOD, NEGLIGIBLE, ROOM
+from ddvms_jax.selection.correlation import is_mixing
+from ddvms_jax.selection.folds import left_out
+from ddvms_jax.selection.rule import typical
+from ddvms_jax.reduction.fold import EVERYTHING
 from ddvms_jax.selection.decoder import DecoderRecipe
 from ddvms_jax.selection.effort import NOISY_RECIPES
 from ddvms_jax.selection.memory.contest import Contest
@@ -27,7 +31,7 @@ def challenged(
     With the rows of the table, and any far better model with memory that was not bounded.
     """
     problem = problems[-1]
-    contest = Contest(problems, winner.options, {winner.problem.r: decoder})
+    contest = Contest(problems, winner.options, {winner.problem.r: decoder}, _is_study(winner))
     rival, exact = NoMemory(contest, winner, decoder), NEGLIGIBLE * problem.spread
     folds = list(map(str, contest.folds))
     validator = Validator(folds, problem.spread, ROOM * problem.peak, independent=True)
@@ -64,6 +68,19 @@ def challenged(
     winners = [MemoryWinner(x, problem, options, validator.errors(x), rows, search) for x in own]
     close = rival in done and winner.problem.r == problem.r and winner.errors is not None
     return [*winners, *[winner] * close], rows, refused
+
+
+def _is_study(winner: ClosureWinner) -> bool:
+    """Whether there are several runs, each of which its first state settles.
+
+    Their user starts a new one from one state, so a memory must earn its place from there. Where
+    no model can do that, as with one sensor, the user has to give a history anyway.
+    """
+    problem = winner.problem
+    if sum(not run.pauses for run in problem.runs) < 2 or is_mixing(problem):
+        return False
+    tests = [winner.back_test(fold).followed() for fold in left_out(problem) or [EVERYTHING]]
+    return bool(typical(np.array([test.error() for test in tests])) < GOOD * problem.spread)
 
 
 def _far_better_refused(validator: Validator) -> Refused | None:

@@ -50,15 +50,19 @@ class Data(NamedTuple):
 
 
 class Contest:
-    """The problems differ in r. `decoders` are those that have been chosen already, by r."""
+    """The problems differ in r. `decoders` are those that have been chosen already, by r.
+
+    With `from_first_states`, a whole run is forecast from its first state alone.
+    """
 
     def __init__(
         self,
         problems: Sequence[ReducedProblem],
         options: Options,
         decoders: Mapping[int, DecoderRecipe],
+        from_first_states: bool,
     ) -> None:
-        self._decoders = dict(decoders)
+        self._decoders, self._from_first_states = dict(decoders), from_first_states
         self.options, self.widest = options, problems[-1]
         self.clock = clock_of(self.widest, options.formulas)
         self.data = {problem.r: Data(problem, self.clock) for problem in problems}
@@ -66,10 +70,9 @@ class Contest:
 
     def trials(self, problem: ReducedProblem, fold: Fold) -> Trials:
         """The same origins at every r. A fold's own basis, though, depends on r."""
-        shared = self.widest.once(
-            ("trials", fold), lambda: Trials.of(self.widest, fold, self.clock.spacing)
-        )
-        return problem.once(("own trials", fold), lambda: replace(shared, view=fold.view(problem)))
+        make = Trials.from_first_states if self._from_first_states and fold.start == 1 else Trials.of
+        shared = self.widest.once((make, fold), lambda: make(self.widest, fold, self.clock.spacing))
+        return problem.once((shared, fold), lambda: replace(shared, view=fold.view(problem)))
 
     def errors(self, problem: ReducedProblem, fold: Fold, paths: list[np.ndarray]) -> np.ndarray:
         """Of the state, with the unresolved scales decoded if that helps."""

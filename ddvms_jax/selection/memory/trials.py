@@ -57,6 +57,14 @@ class Trials:
             ]
         return cls(fold.view(problem), tick, tuple(origins[:: len(origins) // (2 * most) + 1]))
 
+    @classmethod
+    def from_first_states(cls, problem: ReducedProblem, fold: Fold, tick: float) -> Self:
+        """Of whole runs that the fold holds back or replays, as `predict` would make them."""
+        reach = min(forecast_length(problem), LONGEST_TRIAL * tick) / spacing(problem)
+        held_back, count = fold.held_back(problem), max(int(reach), 1) + 1
+        origins = [Origin(index, 0, min(count, rows.stop)) for index, rows, _ in held_back]
+        return cls(fold.view(problem), tick, tuple(origins[:: len(origins) // MOST_TRIALS + 1]))
+
     @cached_property
     def parameters(self) -> Float[np.ndarray, "origins parameters"] | None:
         values = [self.view.runs[x.run].parameters for x in self.origins]
