@@ -14,6 +14,7 @@ from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.errors import InputError
 from ddvms_jax.precision import in_float64
 from ddvms_jax.rom.fitted import FittedModel
+from ddvms_jax.rom.parameters import GivenParameters
 from ddvms_jax.storage.files import PathLike
 
 if TYPE_CHECKING:  # a script that only forecasts need not load these
@@ -49,7 +50,7 @@ class ROM(FittedModel):
     def linearise(
         self,
         inputs: Any = None,
-        parameters: Float[ArrayLike, "*parameters"] | Sequence[float] | None = None,
+        parameters: GivenParameters = None,
         near: Float[ArrayLike, "..."] | None = None,
     ) -> "Linearisation":
         """The model near an equilibrium, stable or not. Warns if that lies outside the data.
@@ -72,7 +73,7 @@ class ROM(FittedModel):
         sensors: "Wanted | None" = None,
         noise: Float[ArrayLike, "*sensors"] | Sequence[float] | None = None,
         inputs: "Inputs" = None,
-        parameters: Float[ArrayLike, "*parameters"] | Sequence[float] | None = None,
+        parameters: GivenParameters = None,
         smooth: bool = False,
         after: "Estimate | None" = None,
     ) -> "Estimate":
@@ -101,7 +102,7 @@ class ROM(FittedModel):
         *,
         among: Any = None,
         noise: Float[ArrayLike, "*places"] | Sequence[float] | None = None,
-        parameters: Float[ArrayLike, "*parameters"] | Sequence[float] | None = None,
+        parameters: GivenParameters = None,
     ) -> Int[np.ndarray, " count"]:
         """The flattened unknowns whose course in time tells most of the state, the best first.
 
@@ -144,7 +145,7 @@ def export(
     mesh: Mesh | None = None,
     initial: Any = None,
     sensors: "Wanted | None" = None,
-    parameters: Float[ArrayLike, "*parameters"] | Sequence[float] | None = None,
+    parameters: GivenParameters = None,
 ) -> None:
     """Write `Snapshots`, the modes of a `Basis`, or a `ROM`, in the format that the suffix names.
 

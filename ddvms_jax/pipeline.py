@@ -9,7 +9,7 @@ from ddvms_jax.data import checks
 from ddvms_jax.data.dates import on_clock
 from ddvms_jax.dynamics.arrays import algebra_for
 from ddvms_jax.dynamics.operators import monomial_count
-from ddvms_jax.errors import FitWarning
+from ddvms_jax.errors import FitWarning, caller_level
 from ddvms_jax.front import ROM
 from ddvms_jax.precision import in_float64
 from ddvms_jax.progress import quiet
@@ -18,13 +18,14 @@ from ddvms_jax.reduction.pod import leading_modes, pod
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.reduction.reduce import reduce
 from ddvms_jax.reduction.runs import as_runs
-from ddvms_jax.reduction.systems import natural_inner_product
+from ddvms_jax.reduction.systems import bind_by_name, natural_inner_product
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.selection.blas import quiet_blas, quiet_pod
 from ddvms_jax.selection.constants import RANKS
 from ddvms_jax.selection.coordinates import (
-    centring_widens_the_gap,
-    mean_hides_the_motion,
+    SWAMPED,
+    centrings_to_try,
+    least_variation,
     ranks_to_try,
 )
 from ddvms_jax.selection.effort import further_modes
@@ -37,6 +38,7 @@ from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.threads import allowing
 from ddvms_jax.training.calibration import calibrated_if_asked
 from ddvms_jax.trust.assess import assess
+from ddvms_jax.trust.centring import choose_centring
 
 
 @in_float64
@@ -67,8 +69,8 @@ def fit(
             scales. Default: "auto" if r is to be chosen.
         inner_product: weights, a mass matrix, or "mesh" for the sizes of the mesh's cells.
             Default: the system's mass matrix, if it has one.
-        center: subtract the mean of the snapshots first. Default: only if the mean would hide
-            the motion, or if the model is "auto" and r would otherwise split a pair of modes.
+        center: subtract the mean of the snapshots first. Default: with a given r, if that
+            forecasts held-back data better. Otherwise, if it is over ten times their variation.
         horizon: the time or date up to which the model must stay bounded. Default: as far again
             beyond the training window as that is long.
         trust: False leaves out `rom.trust` and `rom.band`.
@@ -80,6 +82,7 @@ def fit(
     horizon = None if horizon is None else on_clock(horizon, runs[-1].epoch)
     model = model or ("auto" if choose_r else "quadratic")
     asked = Options.of(closure=closure, horizon=horizon, model=model, **options)
+    system = bind_by_name(system, runs[0].parameter_names)
     if inner_product is None:
         inner_product = natural_inner_product(system, runs[0].parameters)
     unknowns = runs[0].states.shape[1]
@@ -87,22 +90,23 @@ def fit(
     holds_back = trust or choose_r or horizon is None or any(horizon > x.times[-1] for x in runs)
     energy = energy and checks.fraction(energy, "energy")
     with quiet(not progress), quiet_pod(sum(len(run.times) for run in runs), unknowns):
-        center = True if center is None and mean_hides_the_motion(runs, r, energy) else center
-        spare = further or holds_back
-        shape = {"inner_product": inner_product, "center": bool(center), "spare": spare}
-        if choose_r:
-            basis = leading_modes(runs, RANKS[-1], **shape)
-            ranks = ranks_to_try(basis, runs)
+        modes = {"inner_product": inner_product, "spare": further or holds_back or center is None}
+        if center is None and r is not None and energy is None:
+            fixed = asked.score is not None and asked.score.fixes_basis
+            bases, fewer = centrings_to_try(runs, r, modes, fixed), []
         else:
-            basis = pod(runs, r, energy=energy, **shape)
-            if center is None and further and r and centring_widens_the_gap(basis, runs):
-                basis = pod(runs, r, **shape | {"center": True})
-            ranks = [basis.r]
-        widest = reduce(runs, system, basis, r=ranks[-1])
+            modes["center"] = least_variation(runs) < SWAMPED if center is None else center
+            if choose_r:
+                widest = leading_modes(runs, RANKS[-1], **modes)
+                *fewer, r = ranks_to_try(widest, runs)
+                bases = [widest]
+            else:
+                bases, fewer = [pod(runs, r, energy=energy, **modes)], []
+        records = [reduce(runs, system, basis, r=r) for basis in bases]
     if inner_product is None:
-        widest = replace(widest, notes=widest.notes + grading_note(runs[0]))
+        records = [replace(x, notes=x.notes + grading_note(runs[0])) for x in records]
     with quiet(not progress):
-        return _fitted(widest, ranks[:-1], asked, trust, choose_r)
+        return _fitted(records, fewer, asked, trust, choose_r)
 
 
 def _loaded(source: Any) -> Any:
@@ -133,14 +137,14 @@ def select(problem: ReducedProblem, *, trust: bool = False, **options: Any) -> R
         bounded: False skips the boundedness check.
         perturbation: by what fraction of their size the starts of that check are moved.
         model: "auto" allows cubic terms, memory and a decoder, where held-back data favours them.
-        parameter_features: formulas such as "1 / p0", in which the fitted terms are affine.
-            Default: the parameters p0, p1, ... themselves.
+        parameter_features: formulas such as "1 / Re" or "1 / p0", in which the fitted terms are
+            affine. Default: the parameters themselves.
         budget: the most three-scale candidates to try for each kind of closure. `math.inf` is
             exhaustive. Default: a few seconds' worth.
         execution: precision and batching. See `Execution`.
         trust: True adds `rom.trust` and `rom.band`.
     """
-    return _fitted(problem, [], Options.of(**options), trust, r_was_chosen=False)
+    return _fitted([problem], [], Options.of(**options), trust, r_was_chosen=False)
 
 
 def completed(chosen: Chosen, record: ReducedProblem | None = None) -> FittedModel:
@@ -150,18 +154,23 @@ def completed(chosen: Chosen, record: ReducedProblem | None = None) -> FittedMod
 
 
 def _fitted(
-    record: ReducedProblem, fewer: Sequence[int], options: Options, trust: bool, r_was_chosen: bool
+    records: Sequence[ReducedProblem],
+    fewer: Sequence[int],
+    options: Options,
+    trust: bool,
+    r_was_chosen: bool,
 ) -> ROM:
-    """`fewer` are the other values of r that are on offer."""
-    check_training_data(record)
-    sample = sample_of(record) if options.free else record
-    work = len(sample.times) * monomial_count(sample.r) ** 2
+    """The records differ in their centring. `fewer` are the other values of r that are on offer."""
+    check_training_data(records[0])
+    samples = [sample_of(record) if options.free else record for record in records]
+    work = len(samples[0].times) * monomial_count(samples[0].r) ** 2
     with algebra_for(work), allowing(options.execution.threads):
-        chosen = choose([*map(sample.truncate, fewer), sample], options)
-        with quiet_blas(chosen.winner.problem.r):
-            chosen = with_noise(chosen)
-            rom = completed(chosen, None if sample is record else record)
+        each = [choose([*map(sample.truncate, fewer), sample], options) for sample in samples]
+        with quiet_blas(each[0].winner.problem.r):
+            best = choose_centring(each)
+            chosen = with_noise(each[best])
+            rom = completed(chosen, None if samples[best] is records[best] else records[best])
             rom = ROM.of(perturbed(rom, chosen.winner.problem, chosen.winner.randomness))
             if not rom.selection.acceptable:
-                warn(rom.selection.notes[-1], FitWarning, stacklevel=3)
+                warn(rom.selection.notes[-1], FitWarning, stacklevel=caller_level())
             return replace(rom, trust=assess(rom, chosen, r_was_chosen)) if trust else rom

@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike, Bool, Float, Inexact
 
 from ddvms_jax.data import checks
 from ddvms_jax.data.dates import Epoch, is_dates, moment, on_clock, with_epoch
-from ddvms_jax.data.gaps import Gaps
+from ddvms_jax.data.gaps import FillDoubt, Gaps
 from ddvms_jax.data.labels import NO_LABELS, Labels
 from ddvms_jax.data.layout import Layout, unknown_order
 from ddvms_jax.data.mesh import Mesh
@@ -62,6 +62,8 @@ class Snapshots:
     paired = False
     #: What was done to the data to make it fit for a model.
     notes: tuple[str, ...] = ()
+    #: Of the values that were filled, in this run and those that were fitted with it.
+    doubt: FillDoubt | None = None
 
     def __init__(
         self,

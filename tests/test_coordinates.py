@@ -21,8 +21,11 @@ def test_stations_are_matched_by_their_names():
         rom.forecast(60 + STEPS, after=dv.load_snapshots("c.nc"))
 
 
-def test_scalar_coordinates_are_the_parameters_of_a_run():
+def test_a_sweeps_model_keeps_the_height_and_not_the_first_runs_parameter():
     fields = [wave(0.1 * speed * STEPS, points=3) for speed in (1, 2, 3)]
     sweep = xr.DataArray(fields, {"Re": [100, 200, 300], "height": 2.0}, ("Re", "time", "x"))
     runs = [dv.Snapshots(run, STEPS) for run in sweep]
     assert (runs[1].parameter_names, runs[1].parameters.tolist()) == (("Re", "height"), [200, 2])
+    linear_fit(runs).save("rom.h5")
+    dv.export(dv.Snapshots(U, STEPS, like=dv.load("rom.h5")), "a.nc")
+    assert set(xr.load_dataset("a.nc").coords) == {"time", "height"}

@@ -178,7 +178,7 @@ def test_a_model_of_one_setting_takes_only_that_one():
 
 
 def test_a_family_of_systems_is_built_by_name():
-    def build(drag, speed):
+    def build(*, drag, speed):
         return dv.Assembled(linear=np.array([[-drag, -speed], [speed, -drag]]))
 
     def spiral(speed, drag):
@@ -189,7 +189,7 @@ def test_a_family_of_systems_is_built_by_name():
     rom = dv.fit(runs, dv.Parametric(build), 2, closure="none", trust=False)
     assert relative(rom.predict([1, 0], T, parameters=QUERY), spiral(**QUERY)) < 1e-3
     with pytest.raises(dv.InputError, match="same names"):
-        dv.fit(runs, dv.Parametric(lambda drag, omega: build(drag, omega)), 2)
+        dv.fit(runs, dv.Parametric(lambda drag, omega: build(drag=drag, speed=omega)), 2)
 
 
 def test_refinement_matches_its_data_by_name_and_spares_its_files(tmp_path):
@@ -239,3 +239,17 @@ def test_the_command_line_takes_names(study):
     for words in (["drag=0.25", "1.5"], ["drag=0.25", "drag=1"], ["drag=high"]):
         with pytest.raises(dv.InputError, match="--parameter"):
             run("predict --until 5.9", "out.h5", *words)
+
+
+@pytest.mark.parametrize("model", ["quadratic", "auto"])
+def test_a_fit_takes_names_in_its_formulas(model, tmp_path):
+    runs = [
+        dv.Snapshots(swing(w, 1 / d), T, parameters={"Re": 10**w, "decay time": d})
+        for w in (1, 2, 3)
+        for d in (3, 10)
+    ]
+    formulas = ["log10(Re)", "1 / decay time"]
+    dv.fit(runs, r=2, model=model, parameter_features=formulas, trust=False).save(tmp_path / "a.h5")
+    query = {"decay time": 4, "Re": 10**1.5}
+    assert relative(dv.load(tmp_path / "a.h5").predict(TRUTH[0], T, parameters=query), TRUTH) < 1e-3
+    dv.export(dv.load(tmp_path / "a.h5"), tmp_path / "a.c")

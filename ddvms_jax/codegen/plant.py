@@ -15,9 +15,10 @@ from ddvms_jax.data.named import numbered
 from ddvms_jax.dynamics.state_space import History, State
 from ddvms_jax.dynamics.term import Drive
 from ddvms_jax.errors import InputError
-from ddvms_jax.rom.driving import held_inputs, usual_parameters
+from ddvms_jax.rom.driving import held_inputs
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.history import Estimated, start_of
+from ddvms_jax.rom.parameters import usual_parameters
 from ddvms_jax.rom.sensors import Sensors, Wanted, channels_of
 from ddvms_jax.snapshots import Snapshots
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from ddvms_jax.errors import InputError
 
@@ -28,6 +28,18 @@ class Gaps:
         if missing.all():
             raise InputError("Every value of the states is missing or NaN. Give some.")
         return cls(missing if missing.any() else None, int(np.sum(counts * ~missing)))
+
+
+class FillDoubt(NamedTuple):
+    """For each unknown: the `squares` of its fill's misses, and the `shares` that were filled.
+
+    A miss includes the noise of the value that it is measured against. The `weights` say how much
+    of a squared miss reaches a forecast.
+    """
+
+    squares: Float[np.ndarray, " unknowns"]
+    shares: Float[np.ndarray, " unknowns"]
+    weights: Float[np.ndarray, " unknowns"]
 
 
 def count_missing(

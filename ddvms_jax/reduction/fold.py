@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from ddvms_jax.dynamics.derivatives import time_derivative
 from ddvms_jax.reduction.basis import Basis
-from ddvms_jax.reduction.problem import ReducedProblem, Run
+from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
 
 
 class HeldBack(NamedTuple):
@@ -45,10 +45,12 @@ class Fold:
             return problem
         return problem.once(("view", self), lambda: self._rebased(problem))
 
-    def modes(self, problem: ReducedProblem) -> Float[np.ndarray, "width width"]:
-        """Those of the view, in the problem's own."""
+    def from_view(self, problem: ReducedProblem, a: Table) -> Float[np.ndarray, "times width"]:
+        """The problem's wide coefficients, given some or all of the view's."""
         basis = self.view(problem).wide_basis
-        return np.asarray(basis.wide_modes) if basis and self.own_basis else np.eye(problem.width)
+        if basis is None or not self.own_basis:
+            return np.pad(a, ((0, 0), (0, problem.width - a.shape[1])))
+        return np.asarray(basis.mean + a @ basis.wide_modes[:, : a.shape[1]].T)
 
     def seen(self, problem: ReducedProblem) -> ReducedProblem:
         """What a fit may learn from, in the fold's basis."""
@@ -100,17 +102,24 @@ class Fold:
 
     def _rebased(self, problem: ReducedProblem) -> ReducedProblem:
         modelled, width = problem.wide_model.r, problem.width
+        seen = np.vstack([run.coefficients for run in self.seen_runs(problem)])
+        # A mean that was subtracted holds shapes of what is held back, so the fold takes its own.
+        centre = seen.mean(axis=0) * bool(np.any(problem.basis.mean))
         turn = np.eye(modelled)
         if modelled > problem.r:
-            seen = np.vstack([run.coefficients[:, :modelled] for run in self.seen_runs(problem)])
-            turn = np.linalg.svd(seen, full_matrices=len(seen) < modelled)[2].T
+            about = (seen - centre)[:, :modelled]
+            turn = np.linalg.svd(about, full_matrices=len(seen) < modelled)[2].T
         modes = np.eye(width)
         modes[:modelled, :modelled] = turn
+        # In the resolved modes that is only another origin, and the equations keep theirs.
+        mean = modes[:, problem.r :] @ (centre @ modes[:, problem.r :])
         runs = tuple(
-            replace(run, coefficients=run.coefficients @ modes, rates=run.rates @ turn, beyond=None)
-            for run in problem.wide_runs
+            replace(
+                x, coefficients=(x.coefficients - mean) @ modes, rates=x.rates @ turn, beyond=None
+            )
+            for x in problem.wide_runs
         )
-        basis = Basis(modes, modes, np.zeros(width), np.empty(0), (width,), problem.r)
+        basis = Basis(modes, modes, mean, np.empty(0), (width,), problem.r)
         model = problem.wide_model.rotated(turn)
         return replace(problem, wide_runs=runs, wide_model=model, wide_basis=basis, probes=None)
 

@@ -116,7 +116,7 @@ def leading_modes(
     layout = (first.field_shape, r, first.mesh, first.variables, first.missing)
     present = len(mean) - (0 if first.missing is None else int(first.missing.sum()))
     floor = noise_floor(singular_values, sum(map(len, runs)), present)
-    described = first.labels, first.paired
+    described = first.labels.keep_shared(run.labels for run in runs), first.paired
     return Basis(modes, product(modes), mean, singular_values, *layout, floor, sources, *described)
 
 

@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike, Float
 
 from ddvms_jax.data import checks
 from ddvms_jax.data.dates import Epoch
+from ddvms_jax.data.gaps import FillDoubt
 from ddvms_jax.data.rows import window
 from ddvms_jax.dynamics.model import Model, galerkin_model, sum_of_rates
 from ddvms_jax.dynamics.operators import Operators
@@ -100,6 +101,9 @@ class ReducedProblem:
     known_noise: Float[np.ndarray, " r"] | None = None
     input_names: tuple[str, ...] = ()
     parameter_names: tuple[str, ...] = ()
+    #: Of the values that were filled, in the state and in each output.
+    doubt: FillDoubt | None = None
+    output_doubts: tuple[FillDoubt | None, ...] = ()
     _made: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @classmethod

@@ -85,6 +85,8 @@ def reduce(
         outputs=outputs,
         input_names=runs[0].input_names,
         parameter_names=runs[0].parameter_names,
+        doubt=whole[0].doubt,
+        output_doubts=tuple(x.doubt for x in whole[0].output_series.values()),
     )
     prepared = tuple(note for run in whole for note in run.notes)
     if system is None:

@@ -74,7 +74,7 @@ class Band:
             continued = None if self.forecast.start.is_short else trust.unseen.continued
             unseen = continued or trust.unseen.curves
             total = np.maximum(total, unseen.deviation_at(leads, self.level) ** 2)
-        shares = ENSEMBLE_SHARE * squares[1] / np.maximum(squares.sum(axis=0), 1e-300)
+        shares = ENSEMBLE_SHARE * squares[1] / np.maximum(trust.curves.error_at(leads) ** 2, 1e-300)
         variances = self._scatter(self.members, rows)
         pattern = np.ones(variances.shape[1]) if trust.pattern is None else trust.pattern
         # A forecast that has lost the truth may shrink, while the truth keeps its size.

@@ -20,7 +20,6 @@ from ddvms_jax.dynamics.field import Signal
 from ddvms_jax.dynamics.term import Drive, Needs
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.basis import as_array
-from ddvms_jax.rom.parameters import usual_parameters as usual_parameters
 from ddvms_jax.rom.record import Ending, Training
 from ddvms_jax.snapshots import Snapshots
 

@@ -25,8 +25,8 @@ NOTHING = 1e-50
 #: A variable that varies by less than this fraction of its size is constant.
 _ROUND_OFF = 1e-12
 #: A variable that varies by less than this fraction of its size is mostly offset. Its mean alone,
-#: which forecasts nothing, would come as close to it as a good forecast has to.
-MOSTLY_OFFSET = 0.3
+#: which forecasts nothing, would pass the limits that users set on a relative error.
+MOSTLY_OFFSET = 0.2
 #: Beyond the last, the back-tests hold too few errors to say more.
 LEVELS = (0.25, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99, 0.997)
 #: An ensemble knows only the errors that it was given, and is small. So it places only this share
@@ -44,7 +44,7 @@ class Curves(Storable):
     back-tests, as a factor, and each is worth so many independent `forecasts`. If they were of
     ensembles, `spread` is that of the members' coefficients, and their mean `fades` to the data's.
     `tails` then holds, by lead and by `LEVELS`, how much wider than a normal error's the band had
-    to be.
+    to be. `filled` is the error that comes from gaps in the data, at any lead.
     """
 
     names: tuple[str, ...]
@@ -59,6 +59,7 @@ class Curves(Storable):
     spread: Float[np.ndarray, " leads"] | None = None
     fades: bool = False
     tails: Float[np.ndarray, "leads levels"] | None = None
+    filled: Float[np.ndarray, " names"] | None = None
 
     def overall(self, values: Float[np.ndarray, "*times names"]) -> Errors:
         """The root mean square over the quantities, without those that are always zero."""
@@ -99,7 +100,8 @@ class Curves(Storable):
         )
 
     def error_at(self, leads: np.ndarray) -> Float[np.ndarray, "*times names"]:
-        return np.linalg.norm(self.parts_at(leads), axis=0)
+        tested = np.linalg.norm(self.parts_at(leads), axis=0)
+        return tested if self.filled is None else np.hypot(tested, self.filled)
 
     def deviation_at(self, leads: np.ndarray, level: float) -> Float[np.ndarray, "*times names"]:
         """That of a normal error whose band of this level is the right one.
@@ -212,9 +214,15 @@ class Trust(Storable):
         return self._pick(self._of(variable).error_at(self._leads(times)), variable)
 
     def parts(self, times: Times, variable: str | None = None) -> dict[str, Errors]:
-        """The shares of "modes", "dynamics" and "noise". Their squares add up to the error's."""
-        pairs = zip(PARTS, self._of(variable).parts_at(self._leads(times)), strict=True)
-        return {name: self._pick(part, variable) for name, part in pairs}
+        """The shares of "modes", "dynamics" and "noise", and of "gaps" if any were filled.
+
+        Their squares add up to the error's.
+        """
+        curves = self._of(variable)
+        parts = dict(zip(PARTS, curves.parts_at(self._leads(times)), strict=True))
+        if curves.filled is not None:
+            parts["gaps"] = np.broadcast_to(curves.filled, parts["modes"].shape)
+        return {name: self._pick(part, variable) for name, part in parts.items()}
 
     def naive(self, times: Times, variable: str | None = None) -> Errors:
         """The error of the last snapshot or of the mean, whichever is the better forecast."""

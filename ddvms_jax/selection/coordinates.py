@@ -1,20 +1,27 @@
 """Which bases are worth a fit. Half a pair of modes cannot oscillate, so r is put at a gap."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from ddvms_jax.data import checks
 from ddvms_jax.data.rows import BLOCK_BYTES
 from ddvms_jax.reduction.basis import Basis
+from ddvms_jax.reduction.pod import leading_modes, pod
 from ddvms_jax.reduction.reduce import coefficients_of
 from ddvms_jax.selection.constants import ALIKE, NEGLIGIBLE, RANKS
 from ddvms_jax.snapshots import Snapshots
 
 #: So many snapshots show the size of an offset.
 _GLANCED = 16
-#: As shares of the energy. Below the first, the POD's round-off takes the weak modes of the motion,
-#: and below the second all of them. Below the third there is no motion.
-_BLURRED, _LOST, _CONSTANT = 1e-7, 1e-14, 1e-26
+#: As shares of a variable's size. Beside an offset, a motion below the first is regularised and
+#: bounded as if it were ten times as large. Below the second, the POD's round-off takes all of it.
+SWAMPED, _LOST = 0.1, 1e-7
+#: As a share of the energy. Below it there is no motion.
+_CONSTANT = 1e-26
+#: Folds cannot tell errors apart that differ by a smaller factor.
+_TELLING = 1.02
 
 
 def ranks_to_try(basis: Basis, runs: Sequence[Snapshots]) -> list[int]:
@@ -45,8 +52,8 @@ def _hold_signal(basis: Basis, runs: Sequence[Snapshots]) -> np.ndarray:
     return above
 
 
-def mean_hides_the_motion(runs: Sequence[Snapshots], r: int | None, energy: float | None) -> bool:
-    """Uncentred, the mean would nearly hold the `energy`, or the rest be lost in round-off."""
+def least_variation(runs: Sequence[Snapshots]) -> float:
+    """Of the variables that vary at all: its spread about the mean, as a share of its size."""
     run = runs[0]
     count = min(_GLANCED, len(run), max(BLOCK_BYTES // (8 * run.states.shape[1]), 3))
     # Unevenly spread, so that no period of the data falls between them.
@@ -55,19 +62,42 @@ def mean_hides_the_motion(runs: Sequence[Snapshots], r: int | None, energy: floa
     moments = np.array([states.var(axis=0), np.mean(states**2, axis=0)])
     groups = run.variables.quantities(states.shape[1]).values()
     variances, squares = np.transpose([moments[:, own.ravel()].sum(axis=1) for own in groups])
-    # A given r counts the mean among its modes, so that is changed only if it cannot work.
-    least = _LOST if r else max(_BLURRED, 0 if energy is None else min(10 * (1 - energy), 0.01))
-    return bool(np.any((variances > _CONSTANT * squares) & (variances < least * squares)))
+    varies = variances > _CONSTANT * squares
+    return float(np.sqrt(np.min(variances[varies] / squares[varies], initial=1)))
 
 
-def centring_widens_the_gap(basis: Basis, snapshots: Sequence[Snapshots]) -> bool:
-    """The mean takes a mode of its own, and so moves each pair along by one."""
-    if basis.width <= basis.r + 1:
-        return False
-    wide = np.vstack([coefficients_of(run, basis.resolved(basis.r + 2)) for run in snapshots])
+def centrings_to_try(
+    runs: Sequence[Snapshots], r: int, options: dict[str, Any], fixed: bool
+) -> list[Basis]:
+    """With and without the mean, if that matters. The first stays unless the other does better.
+
+    `options` are those of `pod`. The basis is `fixed` if the caller's score is written for it.
+    """
+    variation = least_variation(runs)
+    if fixed or variation < _LOST:
+        return [pod(runs, r, center=variation < _LOST, **options)]
+    if variation < SWAMPED:
+        checks.whole_number(r, "r")
+        both = [leading_modes(runs, r, center=center, **options) for center in (True, False)]
+        # If neither has r modes, `pod` says so.
+        return [basis for basis in both if basis.r == r] or [pod(runs, r, **options)]
+    plain = pod(runs, r, **options)
+    if not _mean_takes_a_mode(plain, runs):
+        return [plain]
+    centred = leading_modes(runs, r, center=True, **options)
+    return [plain, centred] if centred.r == r else [plain]
+
+
+def _mean_takes_a_mode(basis: Basis, runs: Sequence[Snapshots]) -> bool:
+    """Whether as many modes about the mean would miss less of the data, by enough to tell."""
+    wide, r = (
+        np.vstack([coefficients_of(run, basis.resolved(basis.width)) for run in runs]),
+        basis.r,
+    )
     plain, centred = (np.linalg.svd(a, compute_uv=False) for a in (wide, wide - wide.mean(axis=0)))
-    r = basis.r
-    return _gap(plain, r) < min(_gap(plain, r + 1), _gap(centred, r))
+    # Only the next two modes count, or many modes of noise would hide what was gained.
+    missed, missed_if_centred = (np.linalg.norm(values[r : r + 2]) for values in (plain, centred))
+    return bool(missed > _TELLING * missed_if_centred + NEGLIGIBLE * np.linalg.norm(centred))
 
 
 def _gap(values: np.ndarray, r: int) -> float:

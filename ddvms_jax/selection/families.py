@@ -18,6 +18,7 @@ from ddvms_jax.closure.trajectory.linear import StableLinear
 from ddvms_jax.dynamics.derivatives import time_derivative
 from ddvms_jax.dynamics.driven import Factors, InputFactors, ParameterFactors, Product
 from ddvms_jax.dynamics.features import Block
+from ddvms_jax.dynamics.formulas import replace_names
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.monomials import Monomials
 from ddvms_jax.dynamics.steppers import HIGH_ORDER
@@ -42,6 +43,7 @@ def drive_factors(problem: ReducedProblem, formulas: Sequence[str]) -> list[Fact
     if problem.needs.inputs:
         factors.append(InputFactors.of(np.asarray(problem.drive.inputs)))
     if len(problem.settings) > 1:
+        formulas = replace_names(formulas, problem.parameter_names)
         factors.append(ParameterFactors.of(np.array(list(problem.settings)), formulas))
     elif formulas:
         raise InputError(

@@ -52,7 +52,6 @@ def forecast_beyond(run: Run, dynamics: Dynamics, leads: Times) -> Table:
     """From the end of the run, with its inputs played back."""
     times = run.times[-1] + np.append(0, leads)
     inputs = None if run.inputs is None else played_back(run, times)
+    future = History(times, np.empty((len(times), 0)), inputs)
     with np.errstate(all="ignore"):
-        return continued(dynamics, run.history, History(times, np.empty((len(times), 0)), inputs))[
-            1:
-        ]
+        return continued(dynamics, run.history, future)[1:]

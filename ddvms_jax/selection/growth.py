@@ -15,7 +15,15 @@ from jaxtyping import Complex, Float
 from ddvms_jax.dynamics.memory.resampling import resampled, unbroken
 from ddvms_jax.reduction.pace import ROUND_OFF
 from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
-from ddvms_jax.selection.constants import GOOD, ORIGINS, GROWTH_OVERLAP, GROWTH_ENDS, GROWTH_MISS, GROWTH_NOISE, ROOM
+from ddvms_jax.selection.constants import (
+    GOOD,
+    GROWTH_ENDS,
+    GROWTH_MISS,
+    GROWTH_NOISE,
+    GROWTH_OVERLAP,
+    ORIGINS,
+    ROOM,
+)
 from ddvms_jax.selection.memory.clock import plain_clock
 
 Times = Float[np.ndarray, " times"]

@@ -68,6 +68,11 @@ class Score(ABC):
     def selected_on(self) -> str:
         return "training"
 
+    @property
+    def fixes_basis(self) -> bool:
+        """Whether it holds arrays that the caller made in the modes of `pod`."""
+        return self.selected_on == "test"
+
     def __add__(self, other: "Score") -> "Score":
         if not (self.squared and other.squared):
             raise InputError("Only root mean square scores can be added. Use norm='rms'.")
@@ -86,6 +91,10 @@ class _Sum(Score):
     @property
     def selected_on(self) -> str:
         return "test" if "test" in (self.first.selected_on, self.second.selected_on) else "training"
+
+    @property
+    def fixes_basis(self) -> bool:
+        return self.first.fixes_basis or self.second.fixes_basis
 
     def __str__(self) -> str:
         return f"{self.first}, with {self.second}"
@@ -286,6 +295,10 @@ class TimeAverage(Score):
             average = Average(matrix, offset, self.forgiving * luck, weight)
             trials += [Trial((run,), weight, average=average, nudge=nudge) for nudge in nudges]
         return trials
+
+    @property
+    def fixes_basis(self) -> bool:
+        return self.observable is not None or self.reference is not None
 
     def __str__(self) -> str:
         return "error of the time average"

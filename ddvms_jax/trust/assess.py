@@ -24,6 +24,7 @@ from ddvms_jax.trust.climate import long_run
 from ddvms_jax.trust.curves import error_curves
 from ddvms_jax.trust.diagnosis import Freedom, advice
 from ddvms_jax.trust.ensembles import with_ensembles
+from ddvms_jax.trust.filled import add_filled_values
 from ddvms_jax.trust.pattern import error_pattern, showcase
 from ddvms_jax.trust.suppressed import add_suppressed_growth
 from ddvms_jax.trust.verdict import judged, leading_part, with_doubts_of_the_drive
@@ -73,7 +74,9 @@ def _error_from_one_state(chosen: Chosen) -> Curves:
     """From the start of a run, and from the places at which the back-tests start."""
     winner, problem = chosen.winner, chosen.winner.problem
     folds = [*(left_out(problem) or [EVERYTHING]), *winner.forecast_folds[0]]
-    attempts = [x for fold in folds for x in state_attempts(chosen, winner.test_from_one_state(fold))]
+    attempts = [
+        x for fold in folds for x in state_attempts(chosen, winner.test_from_one_state(fold))
+    ]
     return error_curves(problem, [attempts], [])
 
 
@@ -95,7 +98,7 @@ def _measured(
         output_curves = error_curves(view, outputs, retraced)
         shown += showcase(view, outputs[0][0], output_curves, None)
     tested = float(max(attempt.leads[-1] for own in attempts for attempt in own))
-    return Trust(
+    trust = Trust(
         verdict="",
         reason="",
         advice=advice(problem, first.fold, leading_part(curves, problem, tested), freedom),
@@ -111,6 +114,7 @@ def _measured(
         epoch=problem.runs[-1].epoch,
         swing=_SWING * float(correlation(problem).time),
     )
+    return add_filled_values(trust, problem)
 
 
 def _trade_off(chosen: Chosen) -> tuple[tuple[int, float], ...]:

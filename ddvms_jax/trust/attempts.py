@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.reduction.norms import Wide
 from ddvms_jax.reduction.probes import Probes, Quantity
 from ddvms_jax.reduction.problem import ReducedProblem, Run
@@ -34,9 +33,9 @@ class Attempt:
 
 def state_attempts(chosen: Chosen, test: BackTest) -> list[Attempt]:
     problem, view = test.problem, test.view
-    back, attempts = test.fold.modes(problem).T, []
+    attempts = []
     for path in test.paths:
-        forecast, best = (chosen.decoder.states(test, x) @ back for x in (path, _right(path, view)))
+        forecast, best = (_states(chosen, test, x) for x in (path, _right(path, view)))
         data = path.before(problem), path.truth(problem)
         attempts.append(Attempt(path.run, *data, forecast, best, path.spread))
     return attempts
@@ -46,7 +45,7 @@ def first_members(chosen: Chosen, test: BackTest) -> list[Wide]:
     """Those around the first attempt, if it had any."""
     members = [] if test.members is None else list(test.members.swapaxes(0, 1))
     paths = (test.paths[0]._replace(coefficients=member) for member in members)
-    return [chosen.decoder.states(test, path) @ test.fold.modes(test.problem).T for path in paths]
+    return [_states(chosen, test, path) for path in paths]
 
 
 def output_attempts(chosen: Chosen, test: BackTest) -> list[Attempt]:
@@ -76,6 +75,10 @@ def outputs_as_state(problem: ReducedProblem) -> ReducedProblem:
     runs = tuple(map(_as_outputs, problem.wide_runs))
     view = ReducedProblem(runs, problem.wide_model, width, probes=probes)
     return view if problem.noise.any() else replace(view, known_noise=np.zeros(width))
+
+
+def _states(chosen: Chosen, test: BackTest, path: Path) -> Wide:
+    return test.fold.from_view(test.problem, chosen.decoder.states(test, path))
 
 
 def _right(path: Path, view: ReducedProblem) -> Path:

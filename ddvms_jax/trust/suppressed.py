@@ -63,7 +63,7 @@ def _miss_of_refused(
     def forecast_of_refused(fold: Fold) -> Table:
         run = fold.view(its_problem).runs[-1]
         path = forecast_beyond(run, candidate.dynamics(fold, parameters), leads)
-        return path @ fold.modes(its_problem)[:r, : its_problem.r].T
+        return fold.from_view(its_problem, path)[:, :r]
 
     ours = forecast_beyond(problem.runs[-1], rom.dynamics(parameters), leads)[:, :r]
     with np.errstate(all="ignore"):

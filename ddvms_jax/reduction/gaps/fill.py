@@ -6,10 +6,12 @@ from itertools import pairwise
 import numpy as np
 import scipy
 
+from ddvms_jax.data.gaps import FillDoubt
 from ddvms_jax.data.rows import spans
 from ddvms_jax.data.stored import StoredStates
 from ddvms_jax.errors import InputError, say
 from ddvms_jax.progress import counted
+from ddvms_jax.reduction.gaps.doubt import has_long_gap, measure_long_gaps, weigh_gaps
 from ddvms_jax.reduction.gaps.gappy_pod import GappyPOD
 from ddvms_jax.reduction.gaps.record import Interpolation, Method, Record, Values
 from ddvms_jax.reduction.gaps.smoothing import Smoothing
@@ -29,7 +31,9 @@ _MOST_BAND = 10**8
 
 
 def without_gaps(runs: Sequence[Snapshots]) -> list[Snapshots]:
-    """What is missing in every run stays so. The first run gets a note of what was done."""
+    """What is missing in every run stays so. The first run gets a note of what was done, and
+    the `doubt` of the filled values.
+    """
     runs = with_whole_inputs([with_some_value(run) for run in runs])
     for name in runs[0].output_series:
         own = _filled([run.output_series[name] for run in runs], f"values of {name!r}")
@@ -93,9 +97,18 @@ def _filled(runs: Sequence[Snapshots], what: str) -> list[Snapshots]:
     record = _record(runs, (values - np.nanmean(values, axis=0)) / scales[sample])
     method, miss = _best(record.head(max(_SAMPLE // size, _FEWEST_ROWS)), len(present))
     fill, results = method.learned(record), [_Result(run) for run in runs]
+    long_misses = _misses_in_long_gaps(method, record, runs[0], values, sample)
+    doubt = FillDoubt(np.zeros(unknowns), np.ones(unknowns), np.zeros(unknowns))
     for columns in counted("Filling gaps", blocks):
         block = _read(runs, columns)
         own = ~np.isnan(block).all(axis=0)
+        gaps = np.isnan(block[:, own])
+        squares = np.where(has_long_gap(gaps), np.fmax(long_misses[columns][own], miss**2), miss**2)
+        doubt.squares[columns][own] = squares * scales[columns][own] ** 2
+        doubt.shares[columns][own], doubt.weights[columns][own] = (
+            gaps.mean(axis=0),
+            weigh_gaps(gaps),
+        )
         if np.isnan(part := block[:, own]).any():
             centre, scale = np.nanmean(part, axis=0), scales[columns][own]
             guess = centre + scale * fill((part - centre) / scale)
@@ -106,8 +119,30 @@ def _filled(runs: Sequence[Snapshots], what: str) -> list[Snapshots]:
         f"{100 * count / total / len(present):.2g} % of the {what} are missing. They were filled "
         f"by {method}, which recovered known ones to {100 * miss:.2g} % of their spread."
     )
+    if (far := np.sqrt(np.nanmax(long_misses, initial=0))) > 2 * miss:
+        note += f" In long gaps, it misses by up to {100 * far:.3g} %."
     first, *others = (result.snapshots() for result in results)
-    return [first.changed(notes=(*first.notes, note)), *others]
+    return [first.changed(notes=(*first.notes, note), doubt=doubt), *others]
+
+
+def _misses_in_long_gaps(
+    method: Method, record: Record, run: Snapshots, values: Values, sample: np.ndarray
+) -> np.ndarray:
+    """Squared, for each unknown. Those outside the `sample` get the mean of those within it."""
+
+    def trial(hidden: np.ndarray) -> Values:
+        # A long gap also spoils the mean and the spread, so those are found again.
+        shown = np.where(hidden, np.nan, values)
+        anchored = np.where(np.isnan(shown).all(axis=0), values, shown)
+        centre, scale = np.nanmean(anchored, axis=0), _scales(run, anchored, sample)[sample]
+        standard = (shown - centre) / scale
+        return method.learned(record.of(standard))(standard) - (values - centre) / scale
+
+    measured = measure_long_gaps(np.isnan(values), trial)
+    found = measured[~np.isnan(measured)]
+    squares = np.full(run.states.shape[1], found.mean() if len(found) else np.nan)
+    squares[sample] = measured
+    return squares
 
 
 class _Result:

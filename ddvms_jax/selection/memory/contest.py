@@ -70,7 +70,9 @@ class Contest:
 
     def trials(self, problem: ReducedProblem, fold: Fold) -> Trials:
         """The same origins at every r. A fold's own basis, though, depends on r."""
-        make = Trials.from_first_states if self._from_first_states and fold.start == 1 else Trials.of
+        make = (
+            Trials.from_first_states if self._from_first_states and fold.start == 1 else Trials.of
+        )
         shared = self.widest.once((make, fold), lambda: make(self.widest, fold, self.clock.spacing))
         return problem.once((shared, fold), lambda: replace(shared, view=fold.view(problem)))
 
