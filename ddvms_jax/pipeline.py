@@ -13,6 +13,7 @@ from ddvms_jax.errors import FitWarning, caller_level
 from ddvms_jax.front import ROM
 from ddvms_jax.precision import in_float64
 from ddvms_jax.progress import quiet
+from ddvms_jax.reduction.diverged import describe_diverged
 from ddvms_jax.reduction.mesh_weights import grading_note
 from ddvms_jax.reduction.pod import leading_modes, pod
 from ddvms_jax.reduction.problem import ReducedProblem
@@ -79,6 +80,8 @@ def fit(
     """
     with quiet(not progress):
         runs, choose_r = as_runs(_loaded(snapshots)), r is None and energy is None
+    for fault in describe_diverged(runs):
+        warn(fault, FitWarning, stacklevel=caller_level())
     horizon = None if horizon is None else on_clock(horizon, runs[-1].epoch)
     model = model or ("auto" if choose_r else "quadratic")
     asked = Options.of(closure=closure, horizon=horizon, model=model, **options)

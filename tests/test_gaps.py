@@ -176,3 +176,55 @@ def test_the_verdict_sees_a_bad_variable_behind_any_offset():
 def test_a_mean_that_would_hide_the_motion_is_taken_out(offset, options):
     rom = linear_fit(dv.Snapshots(offset + wave(TIMES), TIMES), **options)
     assert relative(rom.forecast(AHEAD) - offset, wave(AHEAD)) < 1e-4
+
+
+def two_waves(times):
+    x = np.linspace(0, 2 * np.pi, 44, endpoint=False)
+    return np.cos(x - 1.7 * times[:, None]) + 0.6 * np.cos(3 * x - 2.9 * times[:, None])
+
+
+@pytest.mark.parametrize("known", [slice(3), slice(-4, None)])
+def test_sensors_that_gave_few_readings_enter_the_claim_the_band_and_the_verdict(known, tmp_path):
+    times = 0.3 * np.arange(220)
+    truth, dead = two_waves(times), slice(20)
+    readings = with_noise(truth[:170], 0.02)
+    seen = readings.copy()
+    seen[:, dead] = np.nan
+    seen[known, dead] = readings[known, dead]
+    dv.fit(dv.Snapshots(seen, times[:170]), r=4).save(tmp_path / "rom.h5")
+    rom, ahead, truth = dv.load(tmp_path / "rom.h5"), times[170:], truth[170:]
+    error, claim = (
+        relative(rom.forecast(ahead), truth),
+        np.sqrt(np.mean(rom.trust.error(ahead) ** 2)),
+    )
+    assert 0.2 < error < 2 * claim < 6 * error
+    assert rom.trust.verdict != "good"
+    assert "values that were filled" in rom.trust.advice
+    parts = rom.trust.parts(ahead)
+    np.testing.assert_allclose(sum(x**2 for x in parts.values()), rom.trust.error(ahead) ** 2)
+    assert np.all(parts["gaps"] > parts["dynamics"])
+    low, high = rom.band(ahead)
+    assert np.mean((low < truth)[:, dead] & (truth < high)[:, dead]) > 0.75
+    assert np.mean((high - low)[:, 20:]) < np.mean((high - low)[:, dead]) / 3
+
+
+def test_gaps_that_are_filled_well_cost_a_noisy_record_nothing():
+    times = 0.3 * np.arange(170)
+    readings = with_noise(two_waves(times), 0.3)
+    gappy = np.where(np.random.default_rng(1).random(readings.shape) < 0.2, np.nan, readings)
+    whole, filled = (dv.fit(dv.Snapshots(x, times), r=4, closure="2s") for x in (readings, gappy))
+    assert filled.trust.verdict == "good"
+    assert filled.trust.error(60.0) < 1.5 * whole.trust.error(60.0)
+
+
+@pytest.mark.filterwarnings("ignore::ddvms_jax.errors.ExtrapolationWarning")
+def test_a_sensor_that_died_in_the_history_widens_the_band():
+    times = 0.3 * np.arange(260)
+    truth = two_waves(times)[:, [0, 5, 12, 17]]
+    rom = dv.fit(dv.Snapshots(with_noise(truth[:150], 0.01), times[:150]), r=4, closure="2s")
+    recent = with_noise(truth[150:230], 0.01)
+    recent[3:, 1:3] = np.nan
+    after, ahead = dv.Snapshots(recent, times[150:230]), times[230:]
+    low, high = rom.band(ahead, after=after)
+    assert relative(rom.forecast(ahead, after=after), truth[230:]) > 0.1
+    assert np.mean((low < truth[230:]) & (truth[230:] < high)) > 0.8

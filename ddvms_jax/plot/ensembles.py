@@ -22,7 +22,7 @@ from ddvms_jax.rom.driving import Inputs
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.forecast import Forecast
 from ddvms_jax.rom.long_run import LongRun
-from ddvms_jax.rom.members import Members
+from ddvms_jax.rom.members import Members, Seed
 from ddvms_jax.snapshots import Snapshots
 
 
@@ -35,7 +35,7 @@ def fan(
     ax: Axes | None = None,
     *,
     members: int = 16,
-    seed: int = 0,
+    seed: Seed = 0,
     after: Snapshots | None = None,
     run: int = -1,
     parameters: Float[ArrayLike, "*parameters"] | None = None,

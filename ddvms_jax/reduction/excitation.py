@@ -23,10 +23,8 @@ def excitation_faults(problem: ReducedProblem) -> tuple[str, ...]:
         if fault
     ]
     points = np.array(list(problem.settings))
-    if (
-        len(points) > 1
-        and _rank((points - points.mean(axis=0))[:, np.ptp(points, axis=0) > 0]) < points.shape[1]
-    ):
+    varied = (points - points.mean(axis=0))[:, np.ptp(points, axis=0) > 0]
+    if len(points) > 1 and _rank(varied) < varied.shape[1]:
         notes.append(
             "The runs do not vary each parameter by itself, so the parameters' effects cannot be "
             "told apart. Add runs that do."

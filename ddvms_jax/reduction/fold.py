@@ -9,6 +9,7 @@ from jaxtyping import Float
 from ddvms_jax.dynamics.derivatives import time_derivative
 from ddvms_jax.reduction.basis import Basis
 from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
+from ddvms_jax.reduction.runs import FEWEST_SNAPSHOTS
 
 
 class HeldBack(NamedTuple):
@@ -68,13 +69,13 @@ class Fold:
     def seen_runs(self, problem: ReducedProblem) -> tuple[Run, ...]:
         """What comes after a block counts as further runs."""
         runs = [run for index, run in enumerate(problem.wide_runs) if index not in self.without]
-        blocks = [self._blocks(run) for run in runs]
+        blocks = [self._blocks(run) if can_cut(problem, run) else [] for run in runs]
         later = [
             run.rows(slice(block.stop, following and following.start + 1))
             for run, own in zip(runs, blocks, strict=True)
-            for block, following in zip(own, [*own[1:], None], strict=True)
+            for block, following in zip(own, [*own[1:], None], strict=False)
         ]
-        heads = (run.head(self.start / self.parts) for run in runs)
+        heads = (x.head(self.start / self.parts) if can_cut(problem, x) else x for x in runs)
         return (*heads, *(run for run in later if len(run) > 1))
 
     def held_back(self, problem: ReducedProblem) -> list[HeldBack]:
@@ -87,6 +88,7 @@ class Fold:
         return [
             HeldBack(i, block, None if part else (i, -1))
             for i, run in enumerate(runs)
+            if can_cut(problem, run)
             for part, block in enumerate(self._blocks(run))
         ]
 
@@ -125,6 +127,11 @@ class Fold:
 
 
 EVERYTHING = Fold()
+
+
+def can_cut(problem: ReducedProblem, run: Run) -> bool:
+    """A run that is too short to be tested on is learned from whole, if there are longer ones."""
+    return len(run) >= FEWEST_SNAPSHOTS or len(problem.longest) < FEWEST_SNAPSHOTS
 
 
 def _differenced(run: Run) -> Run:

@@ -64,6 +64,9 @@ def _running(a: np.ndarray, count: int, quantile: float) -> np.ndarray:
 
 def _place(problem: ReducedProblem, run: Run, row: int, excess: np.ndarray) -> str:
     when, basis = moment(float(run.times[row]), run.epoch), problem.wide_basis
+    earlier = problem.wide_runs[: problem.wide_runs.index(run)]
+    if sum(not x.pauses for x in problem.wide_runs) > 1:
+        when += f" of run {sum(not x.pauses for x in earlier)}"
     if basis is None:
         return when
     layout = basis.layout

@@ -101,6 +101,8 @@ class ReducedProblem:
     known_noise: Float[np.ndarray, " r"] | None = None
     input_names: tuple[str, ...] = ()
     parameter_names: tuple[str, ...] = ()
+    #: What is wrong with some of the runs, which no back-test would name.
+    faults: tuple[str, ...] = ()
     #: Of the values that were filled, in the state and in each output.
     doubt: FillDoubt | None = None
     output_doubts: tuple[FillDoubt | None, ...] = ()
@@ -181,6 +183,23 @@ class ReducedProblem:
         return Needs(*(0 if rows is None else rows.shape[1] for rows in self.runs[0].drive))
 
     @cached_property
+    def order(self) -> list[int]:
+        """The runs from long to short, then by what they hold. The caller's order has no say."""
+
+        def key(index: int) -> tuple[Any, ...]:
+            run = self.wide_runs[index]
+            drive = (() if x is None else x.sum(axis=0).tolist() for x in run.drive)
+            # In single precision, since the caller's order does change the round-off.
+            return -len(run), *drive, np.float32(np.sum(run.coefficients[:-1] ** 2))
+
+        return sorted(range(len(self.wide_runs)), key=key)
+
+    @property
+    def longest(self) -> Run:
+        """Of the runs, in the resolved modes."""
+        return self.runs[self.order[0]]
+
+    @cached_property
     def settings(self) -> dict[tuple[float, ...], tuple[int, ...]]:
         """The runs at each value of the parameters, from the most central value outwards."""
         values = np.array(
@@ -196,7 +215,7 @@ class ReducedProblem:
             axis=1,
         )
         return {
-            tuple(point): tuple(np.flatnonzero((values == point).all(axis=1)).tolist())
+            tuple(point): tuple(i for i in self.order if np.all(values[i] == point))
             for point in points[np.argsort(distances.round(9), stable=True)]
         }
 

@@ -17,6 +17,7 @@ from ddvms_jax.precision import in_float64
 from ddvms_jax.progress import progress_bar
 from ddvms_jax.reduction import sharding
 from ddvms_jax.reduction.basis import Basis, default_spare
+from ddvms_jax.reduction.diverged import describe_diverged
 from ddvms_jax.reduction.excitation import excitation_faults
 from ddvms_jax.reduction.galerkin import ProjectedSystem
 from ddvms_jax.reduction.known import known_family, known_model
@@ -56,7 +57,7 @@ def reduce(
     `system=None` they are the time derivatives of the coefficients.
     """
     whole = as_runs(snapshots, basis)
-    runs, pauses = _in_bursts(whole)
+    (runs, pauses), faults = _in_bursts(whole), describe_diverged(whole)
     basis = basis.add_sources(run.sources for run in whole)
     system = bind_by_name(system, runs[0].parameter_names)
     system = paired_system(system) if basis.paired else system
@@ -85,10 +86,11 @@ def reduce(
         outputs=outputs,
         input_names=runs[0].input_names,
         parameter_names=runs[0].parameter_names,
+        faults=faults,
         doubt=whole[0].doubt,
         output_doubts=tuple(x.doubt for x in whole[0].output_series.values()),
     )
-    prepared = tuple(note for run in whole for note in run.notes)
+    prepared = (*(note for run in whole for note in run.notes), *faults)
     if system is None:
         learned = problem(
             tuple(observed), galerkin_model(Operators.zeros(modelled.r)), learned=True

@@ -20,7 +20,8 @@ from ddvms_jax.storage import files
 _COLOURS = {"good": "#009E73", "doubtful": "#E69F00", "useless": "#D55E00", "unknown": "#777777"}
 _MOST_VARIABLES = 3
 _PARTS = (
-    "Each error is relative to the size of the truth, without its noise. The part from the modes "
+    "Each error is relative to the size of the truth, without its noise, or to its variation if it "
+    "is mostly offset. The part from the modes "
     "would remain even with the right coefficients. The part from the dynamics is due to wrong "
     "coefficients. The squares of the parts add up to that of the error."
 )
@@ -74,15 +75,13 @@ def _trust_tables(rom: FittedModel) -> Iterator[Table]:
         return
     times = trust.span()
     yield Table("How far to trust it", ["", ""], trust.rows())
-    rows = []
-    for name in (*trust.curves.names, *trust.output_names):
-        errors = [
-            trust.error(times, name),
-            *trust.parts(times, name).values(),
-            trust.naive(times, name),
-        ]
+    parts = {name: trust.parts(times, name) for name in (*trust.curves.names, *trust.output_names)}
+    causes, rows = max(parts.values(), key=len), []
+    for name, shares in parts.items():
+        each = (shares.get(cause, np.zeros(1)) for cause in causes)
+        errors = [trust.error(times, name), *each, trust.naive(times, name)]
         rows.append([name, *(percent(rms(error)) for error in errors)])
-    headings = ["variable", "error", "from modes", "from dynamics", "from noise", "naive"]
+    headings = ["variable", "error", *(f"from {cause}" for cause in causes), "naive"]
     yield Table(
         f"Expected error of each quantity, up to t = {times[-1]:g}",
         headings,

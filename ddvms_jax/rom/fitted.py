@@ -39,7 +39,7 @@ from ddvms_jax.rom.driving import (
 from ddvms_jax.rom.forecast import Forecast, check_drive, checked_path
 from ddvms_jax.rom.history import Estimated
 from ddvms_jax.rom.landmarks import landmarks_of
-from ddvms_jax.rom.members import Members
+from ddvms_jax.rom.members import Members, Seed
 from ddvms_jax.rom.parameters import (
     GivenParameters,
     as_parameters,
@@ -320,7 +320,7 @@ class FittedModel(eqx.Module):
         self,
         times: Float[ArrayLike, " times"],
         members: int = 32,
-        seed: int = 0,
+        seed: Seed = 0,
         *,
         after: Snapshots | Estimated | None = None,
         run: int = -1,
@@ -330,7 +330,8 @@ class FittedModel(eqx.Module):
         """Runs that could each be the truth. The other arguments are those of `forecast`.
 
         They differ in their noise, if the model has any, in their start and in their weights. They
-        are of the state, without the noise of measurement. The same call gives the same members.
+        are of the state, without the noise of measurement. The same `seed`, a whole number or a
+        JAX key, gives the same members.
         """
         forecast = Forecast.of(self, times, run, parameters, inputs, after)
         shape = (

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from jaxtyping import Float
 
 from ddvms_jax.data import checks
 from ddvms_jax.data.dates import is_dates, on_clock
+from ddvms_jax.data.gaps import FillDoubt
 from ddvms_jax.data.matching import name_order
 from ddvms_jax.dynamics.state_space import History
 from ddvms_jax.errors import InputError
@@ -76,7 +78,20 @@ def start_of(rom: Any, run: int, after: Any, parameters: Any) -> Start:
     excess = float(np.sqrt(max(ending.noise_left**2 - usual**2, 0)))
     remainder = decoder and decoder.remainder(rom.basis, last)
     pace = float(after.epoch.converted(np.ones(1), given.epoch)[0]) if after.epoch else 1.0
-    return Start(ending, remainder, short or excess > usual, excess, pace)
+    start = Start(ending, remainder, short or excess > usual, excess, pace)
+    return _with_doubt_of_the_fill(start, rom, after.doubt)
+
+
+def _with_doubt_of_the_fill(start: Start, rom: Any, doubt: FillDoubt | None) -> Start:
+    """Where that is well above the noise. A sensor's misses may all lie the same way."""
+    if doubt is None or rom.perturbations is None or len(doubt.squares) != len(rom.basis.mean):
+        return start
+    deviations = np.sqrt(doubt.weights * doubt.squares) @ np.abs(rom.basis.duals)
+    noise = np.asarray(rom.perturbations.sensors)
+    if np.linalg.norm(deviations) <= 2 * np.linalg.norm(noise):
+        return start
+    ending, deviations = replace(start.ending, noise_left=1.0), np.hypot(deviations, noise)
+    return start._replace(ending=ending, is_short=True, excess=1.0, doubt=deviations)
 
 
 def ending_of(endings: tuple[Ending, ...], run: int) -> Ending:

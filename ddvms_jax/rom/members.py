@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -14,6 +15,8 @@ from ddvms_jax.dynamics.stochastic.perturbations import Perturbations
 from ddvms_jax.errors import DivergenceError, InputError
 from ddvms_jax.rom.driving import sampled
 from ddvms_jax.rom.trust import Trust
+
+Seed = int | jax.Array
 
 #: The mean of so many has 1.5 % more error than that of endlessly many.
 MEMBERS = 32
@@ -35,12 +38,11 @@ class Members:
         if forecast.start.doubt is not None:
             self._own = replace(self._own, sensors=forecast.start.doubt)
 
-    def drawn(self, count: int, seed: int, paired: bool = False) -> Paths:
+    def drawn(self, count: int, seed: Seed, paired: bool = False) -> Paths:
         self._check_size(count)
-        checks.whole_number(seed, "seed", minimum=0)
         size = self._own.size if self._own.scored else self._calibrated_size()
         sensors = self._forecast.start.ending.noise_left
-        paths, restarts = self._run(np.full(count, size), sensors, seed, paired)
+        paths, restarts = self._run(np.full(count, size), sensors, _entropy(seed), paired)
         if restarts.any():
             self._rom.range.report_restarts(int(np.count_nonzero(restarts)), count)
         return paths
@@ -73,7 +75,7 @@ class Members:
         return np.sqrt([variances[own].sum() for own in unknowns_of(self._rom)])
 
     def _run(
-        self, sizes: np.ndarray, sensors: float | None, seed: int = 0, paired: bool = True
+        self, sizes: np.ndarray, sensors: float | None, seed: Any = 0, paired: bool = True
     ) -> Run:
         forecast, own = self._forecast, self._own
         ensemble, history = Ensemble(forecast.dynamics, own), forecast.start.ending.history
@@ -94,6 +96,17 @@ class Members:
     def _check_size(self, count: int) -> None:
         shape = (len(self._forecast.grid), max(count, MEMBERS), self._rom.r)
         check_size(shape, "The ensemble's coefficients", "Ask for fewer members or times")
+
+
+def _entropy(seed: Seed) -> int | list[int]:
+    """A whole number, or the words of one JAX key, of the new kind or the old."""
+    if isinstance(seed, jax.Array | np.ndarray):
+        is_key = jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key)
+        words = np.asarray(jax.random.key_data(seed) if is_key else seed)
+        if words.ndim == 1 and words.dtype == np.uint32:
+            return words.tolist()
+        seed = words.item() if words.ndim == 0 else seed
+    return checks.whole_number(seed, "seed, unless it is one JAX key,", minimum=0)
 
 
 def unknowns_of(rom: Any) -> list[np.ndarray]:

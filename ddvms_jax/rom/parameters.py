@@ -17,7 +17,7 @@ from ddvms_jax.snapshots import Snapshots
 GivenParameters = Float[ArrayLike, "..."] | Sequence[float] | Mapping[str, Any] | None
 
 #: A value that was printed with seven digits, or kept in single precision, is still the same.
-_ROUNDING = 1e-6
+ROUNDING = 1e-6
 
 
 def as_parameters(rom: Any, given: Any) -> Parameters:
@@ -106,7 +106,7 @@ def _constants(rom: Any) -> dict[int, float]:
 
 def _check_unchanged(rom: Any, values: Any) -> None:
     constants = list(_constants(rom).values())
-    if is_traced(values) or not np.allclose(values, constants, _ROUNDING, 0):
+    if is_traced(values) or not np.allclose(values, constants, ROUNDING, 0):
         seen = ", ".join(describe_parameters(rom) or (f"{x:g}" for x in constants))
         raise InputError(
             f"All training runs had the same parameters ({seen}), so the model cannot tell what "

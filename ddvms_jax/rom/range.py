@@ -14,6 +14,7 @@ from ddvms_jax.dynamics.stochastic.ensemble import REACH
 from ddvms_jax.errors import ExtrapolationWarning, caller_level
 from ddvms_jax.reduction.norms import Norms
 from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.rom.parameters import ROUNDING
 from ddvms_jax.rom.record import Training
 from ddvms_jax.rom.trust import percent
 
@@ -47,6 +48,7 @@ class Range(Storable):
     inputs: Box | None
     unresolved: float
     moments: Moments | None = None
+    settings: Float[np.ndarray, "settings parameters"] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "_said", set())
@@ -61,7 +63,8 @@ class Range(Storable):
         boxes: list[Any] = [x if x is None else np.array([x.min(0), x.max(0)]) for x in tables]
         rows = as_rows(problem.coefficients, problem.drive.inputs)
         moments = Moments(np.mean(rows, axis=0), np.atleast_2d(np.cov(rows.T, bias=True)))
-        return cls(boxes[0], boxes[1], boxes[2], float(np.sqrt(worst)), moments)
+        settings = np.array(list(problem.settings)) if len(problem.settings) > 1 else None
+        return cls(boxes[0], boxes[1], boxes[2], float(np.sqrt(worst)), moments, settings)
 
     def check_start(self, state: np.ndarray, resolved: np.ndarray, a: np.ndarray) -> None:
         missed = np.sqrt(np.nansum((state - resolved) ** 2) / max(np.nansum(state**2), 1e-300))
@@ -108,6 +111,33 @@ class Range(Storable):
                     f"The {kind} {which} is {rows[row, column]:g}, far outside the "
                     f"training range, {box[0, column]:g} to {box[1, column]:g}. Add a run there.",
                 )
+        if parameters is not None and self.settings is not None:
+            self._check_setting(np.asarray(parameters), self.settings, training.parameter_names)
+
+    def _check_setting(
+        self, values: np.ndarray, settings: np.ndarray, names: tuple[str, ...]
+    ) -> None:
+        """Within the range of each parameter, the runs may still lie on a line or a plane."""
+        widths = np.ptp(settings, axis=0)
+        changed = (widths == 0) & ~np.isclose(values, settings[0], ROUNDING, 0)
+        for index in np.flatnonzero(changed)[:1]:
+            self._warn(
+                "parameter",
+                f"The parameter {repr(names[index]) if names else f'at index {index}'} was "
+                f"{settings[0, index]:g} in all runs, so the model has not learned what "
+                f"{values[index]:g} changes. Add runs that vary it.",
+            )
+        points = (np.vstack([values, settings]) - settings.mean(axis=0))[:, widths > 0]
+        points /= widths[widths > 0]
+        query, *runs = points @ np.linalg.eigh(points[1:].T @ points[1:])[1]
+        low, high = np.min(runs, axis=0), np.max(runs, axis=0)
+        beyond = np.abs(query - np.clip(query, low, high))
+        if len(query) > 1 and np.any(beyond > np.maximum(FAR * (high - low), _BADLY)):
+            self._warn(
+                "parameter",
+                "These parameters lie off the line or plane along which the runs varied them "
+                "together, so their separate effects are guessed. Add a run near them.",
+            )
 
     def report_short_history(self, ticks: int, memory: Memory) -> None:
         self._warn(

@@ -53,7 +53,8 @@ def boundedness(
     typical = float(np.sqrt(np.mean(np.sum(problem.coefficients**2, axis=1))))
     noise = float(np.linalg.norm(problem.noise))
     exact, moved = [], []
-    for number, (run, horizon) in enumerate(pairs):
+    for number in problem.order:
+        run, horizon = pairs[number]
         for place, share in list(PLACES.items())[: None if number in nudged else 2]:
             index = round(place * (len(run) - 1))
             times = run.times[index:][run.times[index:] < horizon - 1e-6 * max_step]

@@ -201,7 +201,7 @@ def smoothing_of(model: Model, problem: ReducedProblem, scheme: Scheme) -> float
     """For a model whose fit did not say how far to believe it."""
     if not problem.noise.any():
         return 0.0
-    run = max(problem.runs, key=len)
+    run = problem.longest
     field = Markovian.of(model, run.parameters, *scheme).field
     return float(likeliest_smoothing(field, *scheme, run.history))
 

@@ -54,13 +54,18 @@ def _hold_signal(basis: Basis, runs: Sequence[Snapshots]) -> np.ndarray:
 
 def least_variation(runs: Sequence[Snapshots]) -> float:
     """Of the variables that vary at all: its spread about the mean, as a share of its size."""
-    run = runs[0]
-    count = min(_GLANCED, len(run), max(BLOCK_BYTES // (8 * run.states.shape[1]), 3))
-    # Unevenly spread, so that no period of the data falls between them.
-    rows = (len(run) - 1) * np.linspace(0, 1, count) ** 1.5
-    states = np.nan_to_num(run.states[np.unique(rows.round().astype(int))])
-    moments = np.array([states.var(axis=0), np.mean(states**2, axis=0)])
-    groups = run.variables.quantities(states.shape[1]).values()
+    unknowns = runs[0].states.shape[1]
+    count = min(-(-_GLANCED // len(runs)) + 1, max(BLOCK_BYTES // (8 * unknowns), 3))
+    # About one of the snapshots, or the offset's round-off would hide the variation.
+    first, means = np.nan_to_num(runs[0].states[0]), np.zeros((2, unknowns))
+    for run in runs:
+        # Unevenly spread, so that no period of the data falls between them.
+        rows = (len(run) - 1) * np.linspace(0, 1, count) ** 1.5
+        changes = np.nan_to_num(run.states[np.unique(rows.round().astype(int))]) - first
+        means += np.array([changes.mean(axis=0), np.mean(changes**2, axis=0)]) / len(runs)
+    spreads = means[1] - means[0] ** 2
+    moments = np.array([spreads, spreads + (first + means[0]) ** 2])
+    groups = runs[0].variables.quantities(unknowns).values()
     variances, squares = np.transpose([moments[:, own.ravel()].sum(axis=1) for own in groups])
     varies = variances > _CONSTANT * squares
     return float(np.sqrt(np.min(variances[varies] / squares[varies], initial=1)))

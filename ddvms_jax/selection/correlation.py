@@ -48,7 +48,12 @@ class Correlation:
 
 
 def correlation(problem: ReducedProblem) -> Correlation:
-    return problem.once("correlation", lambda: Correlation.of(max(problem.runs, key=len)))
+    return problem.once("correlation", lambda: Correlation.of(problem.longest))
+
+
+def swing_of(problem: ReducedProblem) -> float:
+    """About the time from a peak to a trough: half the period of a sine that forgets alike."""
+    return float(np.pi / np.arccos(1 / np.e) * correlation(problem).time)
 
 
 def forecast_length(problem: ReducedProblem) -> float:

@@ -7,9 +7,9 @@ from typing import final
 import numpy as np
 
 from ddvms_jax.reduction.fold import EVERYTHING, Fold
-from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.reduction.problem import NEGLIGIBLE_NOISE, ReducedProblem
 from ddvms_jax.reduction.runs import FEWEST_SNAPSHOTS
-from ddvms_jax.selection.constants import BLOCK, BLOCKS, MOST_LEFT_OUT, ORIGINS, ROOM
+from ddvms_jax.selection.constants import BLOCK, BLOCKS, MOST_LEFT_OUT, ORIGINS, ROOM, SETTLED
 from ddvms_jax.selection.correlation import forecast_length
 from ddvms_jax.selection.effort import LONGEST_TRIAL
 from ddvms_jax.selection.growth import fastest_growth
@@ -35,7 +35,9 @@ class Forecasts(Score):
     def _longest(self, problem: ReducedProblem) -> float:
         """A model that has seen an instability magnifies the noise of any start long before it."""
         rate = fastest_growth(problem) if self.fold.stop < 1 or self.fold == EVERYTHING else 0.0
-        return np.log(ROOM) / rate if rate and problem.noise.any() else np.inf
+        # Noise that counts as none can still be magnified up to the size of the data.
+        magnified = ROOM if problem.noise.any() else SETTLED / NEGLIGIBLE_NOISE
+        return np.log(magnified) / rate if rate else np.inf
 
     def __str__(self) -> str:
         return str(self.fold)
@@ -50,7 +52,7 @@ def restarts(problem: ReducedProblem, run: int, rows: slice, longest: float = np
 
 def origins(problem: ReducedProblem) -> list[Fold]:
     """Each sees the runs up to some time, and forecasts the rest."""
-    enough = min(map(len, problem.runs)) >= FEWEST_SNAPSHOTS
+    enough = len(problem.longest) >= FEWEST_SNAPSHOTS
     return [Fold(start, own_basis=True) for start in ORIGINS if enough]
 
 
@@ -61,7 +63,9 @@ def left_out(problem: ReducedProblem) -> list[Fold]:
     """
     groups = list(problem.settings.values())
     if len(groups) == 1:
-        groups = [(index,) for index in groups[0]]
+        runs = groups[0]
+        middles = [runs[int(share * len(runs))] for share in (1 / 2, 1 / 4, 3 / 4)]
+        groups = [(index,) for index in dict.fromkeys([*middles, *runs])]
     count = min(MOST_LEFT_OUT, max(len(groups) - 2, 0))
     return [Fold(own_basis=True, without=group) for group in groups[:count]]
 

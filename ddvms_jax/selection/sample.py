@@ -35,4 +35,5 @@ def _stretches(run: Run, stride: int) -> list[Run]:
     thinned = run.rows(slice((len(run) - 1) % stride, None, stride)) if len(run) > stride else run
     edges = np.linspace(0, len(thinned), max(round(len(thinned) / STRETCH), 1) + 1).astype(int)
     parts = [thinned.rows(slice(*pair)) for pair in pairwise(edges.tolist())]
-    return [replace(part, times=part.times + (run.times[-1] - part.times[-1])) for part in parts]
+    *earlier, last = (replace(x, times=x.times + (run.times[-1] - x.times[-1])) for x in parts)
+    return [*(replace(part, pauses=True) for part in earlier), last]

@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike, Float
 
 from ddvms_jax.data import checks
 from ddvms_jax.errors import InputError
-from ddvms_jax.reduction.fold import EVERYTHING, Fold
+from ddvms_jax.reduction.fold import EVERYTHING, Fold, can_cut
 from ddvms_jax.reduction.problem import ReducedProblem, Run
 from ddvms_jax.selection.correlation import Correlation
 from ddvms_jax.selection.sampling import sampling_error
@@ -160,8 +160,8 @@ class HeldBackTail(Score):
         trials = []
         for known in views:
             tails = _tails(known, problem)
-            weight = 1 / (len(views) * sum(map(len, tails)))
-            trials += [Trial((x,), weight, fold=known, origin=(i, -1)) for i, x in enumerate(tails)]
+            weight = 1 / (len(views) * sum(map(len, tails.values())))
+            trials += [Trial((x,), weight, fold=known, origin=(i, -1)) for i, x in tails.items()]
         return trials
 
     def __str__(self) -> str:
@@ -243,10 +243,10 @@ class ShortForecasts(Score):
 
     def trials(self, problem: ReducedProblem) -> list[Trial]:
         known = Fold(1 - (self.held_back or 0))
-        windows = _tails(known, problem) if self.held_back else problem.runs
+        windows = _tails(known, problem) if self.held_back else dict(enumerate(problem.runs))
         groups = []
-        for run, part in zip(problem.runs, windows, strict=True):
-            length = self.length or Correlation.of(run).time
+        for index, part in windows.items():
+            length = self.length or Correlation.of(problem.runs[index]).time
             steps = int(np.clip(round(length / np.diff(part.times).mean()), 1, len(part) - 1))
             starts = np.unique(np.linspace(0, len(part) - 1 - steps, self.count).astype(int))
             groups.append(tuple(part.rows(slice(start, start + steps + 1)) for start in starts))
@@ -310,10 +310,11 @@ def averages_of(score: Score, problem: ReducedProblem) -> list[Average]:
     return [found[id(run)] for run in problem.runs if found]
 
 
-def _tails(known: Fold, problem: ReducedProblem) -> tuple[Run, ...]:
-    if min(map(len, problem.runs)) < 3:
+def _tails(known: Fold, problem: ReducedProblem) -> dict[int, Run]:
+    cut = {i: run for i, run in enumerate(known.view(problem).runs) if can_cut(problem, run)}
+    if min(map(len, cut.values())) < 3:
         raise InputError("Too few snapshots to hold any back. Give 3 or more in each run.")
-    return tuple(run.tail(known.start) for run in known.view(problem).runs)
+    return {index: run.tail(known.start) for index, run in cut.items()}
 
 
 def _equally_weighted(groups: list[tuple[Run, ...]]) -> list[Trial]:

@@ -11,7 +11,7 @@ from ddvms_jax.rom.table import STATE
 from ddvms_jax.rom.trust import Curves, Trust, Untested, percent, rms
 from ddvms_jax.selection.backtest import BackTest
 from ddvms_jax.selection.constants import GOOD
-from ddvms_jax.selection.correlation import correlation
+from ddvms_jax.selection.correlation import swing_of
 from ddvms_jax.selection.folds import left_out, origins
 from ddvms_jax.selection.select import Chosen
 from ddvms_jax.trust.attempts import (
@@ -27,10 +27,7 @@ from ddvms_jax.trust.ensembles import with_ensembles
 from ddvms_jax.trust.filled import add_filled_values
 from ddvms_jax.trust.pattern import error_pattern, showcase
 from ddvms_jax.trust.suppressed import add_suppressed_growth
-from ddvms_jax.trust.verdict import judged, leading_part, with_doubts_of_the_drive
-
-#: Half the period of a sine, over the lag at which its autocorrelation falls to 1/e.
-_SWING = np.pi / np.arccos(1 / np.e)
+from ddvms_jax.trust.verdict import judged, leading_part, with_doubts_of_the_data
 
 
 def assess(rom: FittedModel, chosen: Chosen, r_was_chosen: bool) -> Trust | Untested:
@@ -51,7 +48,7 @@ def assess(rom: FittedModel, chosen: Chosen, r_was_chosen: bool) -> Trust | Unte
         trust = replace(trust, from_one_state=_error_from_one_state(chosen))
     trust = replace(trust, trade_off=_trade_off(chosen), long_run=long_run(rom, problem))
     trust = judged(trust, rom)
-    return with_doubts_of_the_drive(trust, problem)
+    return with_doubts_of_the_data(trust, problem)
 
 
 def _unseen(rom: FittedModel, chosen: Chosen, folds: Sequence[Fold], freedom: Freedom) -> Trust:
@@ -98,10 +95,11 @@ def _measured(
         output_curves = error_curves(view, outputs, retraced)
         shown += showcase(view, outputs[0][0], output_curves, None)
     tested = float(max(attempt.leads[-1] for own in attempts for attempt in own))
+    largest = leading_part(curves, problem, tested)
     trust = Trust(
         verdict="",
         reason="",
-        advice=advice(problem, first.fold, leading_part(curves, problem, tested), freedom),
+        advice=advice(problem, first.fold, largest, freedom, chosen.winner.options.formulas),
         origin=origin,
         reach=tested,
         tested=tested,
@@ -112,7 +110,7 @@ def _measured(
         showcase=shown,
         output_curves=output_curves,
         epoch=problem.runs[-1].epoch,
-        swing=_SWING * float(correlation(problem).time),
+        swing=swing_of(problem),
     )
     return add_filled_values(trust, problem)
 

@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.dynamics.stepping import ROUNDING
-from ddvms_jax.reduction.norms import Norms
-from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.reduction.norms import Norms, Squares
+from ddvms_jax.reduction.problem import ReducedProblem, Run
 from ddvms_jax.rom.trust import Curves
 from ddvms_jax.selection.constants import ALL_NOISE, NEGLIGIBLE, VISIBLE
+from ddvms_jax.selection.correlation import swing_of
 from ddvms_jax.selection.sampling import sampling_error
 from ddvms_jax.trust.attempts import Attempt
 
@@ -47,14 +48,15 @@ def error_curves(
     variation = np.vstack([norms.misses(run, centre[None]) for run in runs]).mean(axis=0)
     noise = _noise(problem, norms, tests)
     noise *= noise.sum() < ALL_NOISE * variation.sum()
-    misses = [_misses(norms, attempts, noise) for attempts in tests]
+    sizes = [_sizes(norms, run, noise, swing_of(problem)) for run in runs]
+    misses = [_misses(norms, attempts, noise, sizes) for attempts in tests]
     every = np.concatenate([own.leads for own in misses])
     edges = bin_edges(every)
     # Each mode is fitted through the noise, and keeps a snapshot's worth of it. So do the weights.
     kept = noise / size * max(2 * problem.r / len(problem.times), VISIBLE**2)
     each = [np.maximum(_binned(own, edges, size), kept + _ZERO) for own in misses]
     if retraced:
-        least = _binned(_misses(norms, retraced, noise), edges, size)[0]
+        least = _binned(_misses(norms, retraced, noise, sizes), edges, size)[0]
         for errors in each:
             errors[0] = np.maximum(errors[0], least[: errors.shape[1]])
     (total, modes, last, mean), doubt = _joined(each), _doubt(each)
@@ -95,7 +97,20 @@ def _noise(problem: ReducedProblem, norms: Norms, tests: Sequence[Sequence[Attem
     return np.minimum(white, missed.mean(axis=0)) * problem.noise.any()
 
 
-def _misses(norms: Norms, attempts: Sequence[Attempt], noise: Quantities) -> _Misses:
+def _sizes(norms: Norms, run: Run, noise: Quantities, swing: float) -> Squares:
+    """Along a run. What swings down and up again is averaged over a period, so it has no zeros."""
+    sizes = np.maximum(norms.sizes(run) - noise, VISIBLE**2 * noise)
+    first, stop = (np.searchsorted(run.times, run.times + x * swing, "right") for x in (-1, 1))
+    sums = np.cumsum(np.vstack([0 * sizes[:1], sizes]), axis=0)
+    means = np.maximum(sums[stop] - sums[first], sizes) / np.maximum(stop - first, 1)[:, None]
+    low = sizes < means / 2
+    recoveries = np.sum(low[:-1] & ~low[1:], axis=0)
+    return np.where(recoveries > 1, means, sizes)
+
+
+def _misses(
+    norms: Norms, attempts: Sequence[Attempt], noise: Quantities, sizes: Sequence[Squares]
+) -> _Misses:
     rows = []
     for attempt in attempts:
         before, truth = attempt.before, attempt.truth
@@ -107,7 +122,7 @@ def _misses(norms: Norms, attempts: Sequence[Attempt], noise: Quantities) -> _Mi
         outside = np.zeros((1, 1)) if before.beyond is None else before.beyond
         last = norms.misses(truth, before.coefficients[-1:], outside[-1])
         mean = norms.misses(truth, before.coefficients.mean(axis=0)[None], outside.mean(axis=0))
-        size = np.maximum(norms.sizes(truth) - noise, VISIBLE**2 * noise)
+        size = sizes[attempt.run][len(before) : len(before) + len(truth)]
         rows.append((attempt.leads, size, total, modes, last - noise, mean - noise))
     return _Misses(*map(np.concatenate, zip(*rows, strict=True)))
 

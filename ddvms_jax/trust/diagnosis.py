@@ -12,6 +12,7 @@ from ddvms_jax.reduction.pace import pace, spacing
 from ddvms_jax.reduction.problem import ReducedProblem, Run
 from ddvms_jax.selection.constants import RANKS
 from ddvms_jax.selection.correlation import correlation
+from ddvms_jax.trust.study_advice import advise_on_parameters
 
 #: In radians from one snapshot to the next. Beyond it, the second harmonic is aliased.
 _COARSE_TURN = np.pi / 2
@@ -26,12 +27,16 @@ class Freedom(NamedTuple):
     model: bool
 
 
-def advice(problem: ReducedProblem, fold: Fold, largest: str, freedom: Freedom) -> str:
+def advice(
+    problem: ReducedProblem, fold: Fold, largest: str, freedom: Freedom, formulas: Sequence[str]
+) -> str:
     """`largest` is the largest part of the error on this fold."""
     if named := outliers(problem):
         return named[0]
     more_on_offer = freedom.r and problem.r <= RANKS[-2]
     modes_help = largest == "modes" and not more_on_offer and _more_modes_help(problem, fold)
+    if largest == "dynamics" and (about_parameters := advise_on_parameters(problem, formulas)):
+        return about_parameters
     if fold.without and not modes_help:
         return "The runs lie too far apart: add runs between them, or give parameter_features."
     if _unrelated(problem):
@@ -55,19 +60,21 @@ def advice(problem: ReducedProblem, fold: Fold, largest: str, freedom: Freedom) 
         return "The data is still changing, and shows too little of its course: use a longer run."
     if not freedom.r and _unresolved_share(problem) > 0.01:
         return "The resolved modes feel those that are left out: use more modes."
+    if not freedom.model and not problem.learned:
+        return 'The closure is the limit: use more modes, or model="auto", which can add memory.'
     if not freedom.model:
         return 'The dynamics may not be quadratic: try model="auto".'
     return "The dynamics are the limit: a longer run pins them down better."
 
 
 def _unrelated(problem: ReducedProblem) -> bool:
-    a = max(problem.runs, key=len).coefficients
+    a = problem.longest.coefficients
     return _explained(a[:-1], a[1:]) < 0.2
 
 
 def _lacks_velocities(problem: ReducedProblem) -> bool:
     """The state gives the acceleration, but not the rate."""
-    run = max(problem.runs, key=len)
+    run = problem.longest
     a = run.coefficients
     # Over about a third of the correlation time, so that neither noise nor aliasing rules.
     lag = int(

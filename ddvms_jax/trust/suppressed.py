@@ -3,10 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float
 
 from ddvms_jax.reduction.fold import EVERYTHING, Fold
-from ddvms_jax.reduction.norms import Norms
+from ddvms_jax.reduction.norms import Norms, Squares
 from ddvms_jax.reduction.problem import ReducedProblem, Table
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.trust import PARTS, Curves, Trust
@@ -14,8 +13,6 @@ from ddvms_jax.selection.folds import origins
 from ddvms_jax.selection.following import follows, forecast_beyond, growth_misses
 from ddvms_jax.selection.growth import Growth, find_instabilities
 from ddvms_jax.selection.winner import Refused
-
-Squares = Float[np.ndarray, "leads quantities"]
 
 
 def add_suppressed_growth(

@@ -24,8 +24,11 @@ def judged(trust: Trust, rom: FittedModel) -> Trust:
     return replace(trust, verdict=verdict, reason=reason, advice=advice, unseen=unseen)
 
 
-def with_doubts_of_the_drive(trust: Trust, problem: ReducedProblem) -> Trust:
-    """A back-test cannot show that inputs or parameters never varied enough to be learned."""
+def with_doubts_of_the_data(trust: Trust, problem: ReducedProblem) -> Trust:
+    """A back-test cannot show that a run is faulty, or that the drive never varied enough."""
+    if problem.faults:
+        verdict = "doubtful" if trust.verdict == "good" else trust.verdict
+        return replace(trust, verdict=verdict, advice=problem.faults[0])
     if problem.learned and trust.verdict == "good" and (faults := excitation_faults(problem)):
         reason = f"for inputs and parameters like those in training, {trust.reason}"
         return replace(trust, verdict="doubtful", reason=reason, advice=faults[0])

@@ -11,6 +11,7 @@ from ddvms_jax.data.rows import spans
 from ddvms_jax.data.stored import StoredStates
 from ddvms_jax.errors import InputError, say
 from ddvms_jax.progress import counted
+from ddvms_jax.reduction.diverged import name_run
 from ddvms_jax.reduction.gaps.doubt import has_long_gap, measure_long_gaps, weigh_gaps
 from ddvms_jax.reduction.gaps.gappy_pod import GappyPOD
 from ddvms_jax.reduction.gaps.record import Interpolation, Method, Record, Values
@@ -34,7 +35,10 @@ def without_gaps(runs: Sequence[Snapshots]) -> list[Snapshots]:
     """What is missing in every run stays so. The first run gets a note of what was done, and
     the `doubt` of the filled values.
     """
-    runs = with_whole_inputs([with_some_value(run) for run in runs])
+    names = [f"{name_run(runs, index)}: " * (len(runs) > 1) for index in range(len(runs))]
+    runs = with_whole_inputs(
+        [with_some_value(run, who) for run, who in zip(runs, names, strict=True)]
+    )
     for name in runs[0].output_series:
         own = _filled([run.output_series[name] for run in runs], f"values of {name!r}")
         runs = [
@@ -55,8 +59,8 @@ def with_whole_inputs(runs: Sequence[Snapshots]) -> list[Snapshots]:
     return [run.changed(inputs=x.states, notes=run.notes + x.notes) for run, x in pairs]
 
 
-def with_some_value(run: Snapshots) -> Snapshots:
-    """Without the snapshots that have none."""
+def with_some_value(run: Snapshots, who: str = "") -> Snapshots:
+    """Without the snapshots that have none. `who` starts the note on that."""
     if not run.gaps.count:
         return run
     blocks = (run.states[rows] for rows in spans(0, len(run), run.states.shape[1]))
@@ -68,7 +72,9 @@ def with_some_value(run: Snapshots) -> Snapshots:
         empty = empty[_OUTAGE:-_OUTAGE]
     if not empty.any():
         return run
-    note = f"{empty.sum():,} of {len(run):,} snapshots have no value at all, and were left out."
+    note = (
+        f"{who}{empty.sum():,} of {len(run):,} snapshots have no value at all, and were left out."
+    )
     if empty[-1] and run.states.shape[1] > 1:
         say(f"{note} If the run blew up, cut it off before that, with between() or --stop.")
     return run.rows(np.flatnonzero(~empty)).changed(notes=(*run.notes, note))

@@ -31,7 +31,7 @@ def plain_clock(problem: ReducedProblem) -> Clock:
 
 def stride_of(problem: ReducedProblem) -> int:
     """The most samples over which the state, less its noise, and each input hardly change."""
-    run, stride = max(problem.runs, key=len), 1
+    run, stride = problem.longest, 1
 
     def change(values: np.ndarray, lag: int) -> np.ndarray:
         rows = np.arange(0, len(run) - lag, len(run) // _MOST_PAIRS + 1)
