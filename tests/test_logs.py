@@ -274,3 +274,9 @@ def test_a_missing_reader_says_how_to_install_it(name, module, monkeypatch):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(dv.InputError, match=r"pip install.*formats"):
         dv.load_snapshots(put(name, "x"))
+
+
+def test_polars_columns_name_states_and_inputs():
+    log = pl.from_pandas(LOG)
+    run = dv.Snapshots(log["b", "a"], log["time"], inputs=log.select("c"))
+    assert (run.labels.columns, run.input_names) == (("b", "a"), ("c",))

@@ -91,3 +91,24 @@ def test_large_states_take_no_further_memory(kind, monkeypatch, tmp_path):
 def test_a_batch_of_runs_is_told_from_one_run():
     with pytest.raises(dv.InputError, match="batch of runs"):
         dv.Snapshots(np.stack([wave(T)] * 3), T)
+
+
+@pytest.mark.parametrize("large", [False, True])
+@pytest.mark.parametrize("kind", ["xarray", "pandas"])
+def test_loaded_objects_stay_when_they_are_filled_again(kind, large, monkeypatch):
+    for module in ("formats.load", "storage.ownership"):
+        monkeypatch.setattr(f"ddvms_jax.{module}.IN_MEMORY_BYTES", 0 if large else 2**28)
+    buffer, x = wave(T), np.arange(24.0)
+    if kind == "xarray":
+        source = xr.DataArray(buffer, {"time": T, "x": ("points", x)}, ("time", "points"))
+    else:
+        source = pd.DataFrame(buffer, T, copy=False)
+    run = dv.load_snapshots(source)
+    buffer[:], x[:] = 0, 0
+    np.testing.assert_array_equal(run.states[:], wave(T))
+    assert kind == "pandas" or run.labels.coordinates["x"].values[-1] == 23
+
+
+def test_a_file_may_have_as_many_parameters_as_times(tmp_path):
+    dv.Snapshots(wave(T), T, parameters=[T]).save(tmp_path / "run.h5")
+    np.testing.assert_array_equal(dv.load_snapshots(tmp_path / "run.h5").parameters, T)

@@ -22,6 +22,7 @@ from ddvms_jax.reduction.pod import pod
 from ddvms_jax.reduction.reduce import coefficients_of, reduce, true_rates
 from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.storage import files
+from ddvms_jax.storage.checksums import read_text
 from ddvms_jax.storage.recording import record
 
 BUNDLED = Path(__file__).with_name("data")
@@ -54,7 +55,7 @@ def reduced_data(
 
 def _settings_of(path: Path, case: Case) -> RunSettings:
     with files.open_hdf5(path, "snapshots") as file:
-        settings = json.loads(file.attrs.get("settings", "{}"))
+        settings = json.loads(read_text(file, "settings") or "{}")
     if settings.get("case") != case.name:
         raise InputError(
             f"{path} is not a run of {case.name}. Make one with `ddvms simulate {case.name}`, or "

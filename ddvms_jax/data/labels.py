@@ -7,6 +7,7 @@ from typing import Any, Self, final
 
 import numpy as np
 
+from ddvms_jax.data.foreign import to_pandas
 from ddvms_jax.data.storable import Storable
 
 Attributes = dict[str, Any]
@@ -68,7 +69,7 @@ class Labels(Storable):
     @classmethod
     def of_array(cls, array: Any, timed: bool) -> "Labels":
         """Those of a pandas or xarray object. If it is `timed`, its first axis is time."""
-        if hasattr(array, "iloc"):
+        if hasattr(array := to_pandas(array), "iloc"):
             return cls.of_columns(
                 array.columns if array.ndim == 2 else () if timed else array.index
             )

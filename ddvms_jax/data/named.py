@@ -7,6 +7,7 @@ import numpy as np
 
 from ddvms_jax.data import checks
 from ddvms_jax.data.dates import is_dates
+from ddvms_jax.data.foreign import to_pandas
 from ddvms_jax.data.labels import Labels
 from ddvms_jax.errors import InputError
 
@@ -20,7 +21,7 @@ class Named(NamedTuple):
 
     @classmethod
     def of(cls, given: Any) -> Self:
-        if hasattr(given, "iloc"):
+        if hasattr(given := to_pandas(given), "iloc"):
             names = given.columns if given.ndim == 2 else [given.name] * (given.name is not None)
             timed = is_dates(given.index) or given.index.dtype.kind == "f"
             return cls(given, Labels.of_columns(names).columns, given.index if timed else None)

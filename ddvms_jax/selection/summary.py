@@ -18,8 +18,7 @@ from ddvms_jax.selection.settings import Settings
 from ddvms_jax.selection.tape import trial_stage
 
 _ADVICE = (
-    "Try a shorter horizon, more snapshots, another r, or "
-    "families=Dissipative(normalize=True)."
+    "Try a shorter horizon, more snapshots, another r, or families=Dissipative(normalize=True)."
 )
 
 
