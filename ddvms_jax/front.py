@@ -33,8 +33,9 @@ class ROM(FittedModel):
         own = parts.pop("scheme")
         stepper = own.stepper if stepper is None else as_stepper(stepper)
         scheme = Scheme(stepper, own.max_step if max_step is None else max_step)
-        model = replace(parts.pop("model"), beside_memory=parts.get("memory") is not None)
-        super().__init__(scheme=scheme, model=model, **parts)
+        if parts.get("memory") is not None and not parts["model"].beside_memory:
+            parts["model"] = replace(parts["model"], beside_memory=True)
+        super().__init__(scheme=scheme, **parts)
 
     def __getattribute__(self, name: str) -> Any:
         # equinox binds a method as a pytree, for jit to trace. That takes half as long as a step

@@ -56,9 +56,9 @@ def test_an_unbounded_candidate_cannot_win_however_well_it_scores(problem):
 
 def test_no_acceptable_candidate_is_said_with_what_to_try():
     times = np.linspace(0, 1, 30)
-    growing = dv.Snapshots(np.exp(np.outer(times, [2.0, 3.0])), times)
+    exploding = dv.Snapshots(1 / (np.array([1.2, 1.5]) - times[:, None]), times)
     with pytest.warns(dv.FitWarning, match="No candidate.*Try"):
-        rom = dv.fit(growing, lambda u: np.array([2.0, 3.0]) * u, r=2, horizon=9.0)
+        rom = dv.fit(exploding, lambda u: u**2, r=2, horizon=9.0)
     assert not rom.selection.acceptable
     assert "NO" in str(rom)
 

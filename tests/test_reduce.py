@@ -63,7 +63,8 @@ def test_all_ways_in_give_the_same_problem(solver, snapshots, basis, problem):
 
 
 def test_snapshots_alone_give_a_model(snapshots, problem, solver):
-    learned = dv.fit(snapshots, None, r=4, inner_product=solver.mass, horizon=1.0, budget=200)
+    modes = {"r": 4, "inner_product": solver.mass, "center": False}
+    learned = dv.fit(snapshots, None, horizon=1.0, budget=200, **modes)
     galerkin = dv.select(problem, closure="none", horizon=1.0, bounded=False)
     assert rms_error(learned, problem) < rms_error(galerkin, problem) / 50
 

@@ -46,7 +46,10 @@ def fit(
         Argument(help="Snapshots: a file, an OpenFOAM case, or a folder or pattern of files."),
     ] = None,
     runs: Annotated[
-        Path | None, Option(help="Or a table of runs: on each row a file, then its parameters.")
+        Path | None,
+        Option(
+            help="Or a table of runs, with their files and parameters, or one file of them all."
+        ),
     ] = None,
     inputs: Annotated[
         list[str] | None, Option(help="A variable, column, FILE or FILE:NAME that drives the run.")
@@ -76,7 +79,9 @@ def fit(
             help="quadratic, or auto for cubic terms, memory, a decoder. Default: auto with no r."
         ),
     ] = None,
-    center: Annotated[bool, Option("--center", help="Subtract the mean first.")] = False,
+    center: Annotated[
+        bool | None, Option(help="Subtract the mean first. Default: where that does better.")
+    ] = None,
     horizon: Annotated[str | None, Option(help="Stay bounded up to this time or date.")] = None,
     stepper: Annotated[
         str, Option(help="rk4, backward-euler, bdf2, crank-nicolson, or a diffrax name.")
@@ -137,7 +142,7 @@ def fit(
             closure=closure,
             model=model,
             inner_product=load_matrix(str(mass)) if from_file else mass,
-            center=center or None,
+            center=center,
             horizon=_time(horizon, "--horizon"),
             stepper=stepper,
             trust=trust,

@@ -157,7 +157,8 @@ class Model(Storable, Pytree):
 
     def rotated(self, modes: Modes) -> "Model":
         groups = (self.known, self.fitted)
-        return Model(*({name: term.rotated(modes) for name, term in g.items()} for g in groups))
+        known, fitted = ({name: term.rotated(modes) for name, term in g.items()} for g in groups)
+        return Model(known, fitted)
 
     def leading(self, r: int) -> "Model":
         return self if r == self.r else self.rotated(np.eye(self.r, r))

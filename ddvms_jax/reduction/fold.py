@@ -78,6 +78,11 @@ class Fold:
         heads = (x.head(self.start / self.parts) if can_cut(problem, x) else x for x in runs)
         return (*heads, *(run for run in later if len(run) > 1))
 
+    def centre(self, problem: ReducedProblem) -> Float[np.ndarray, " width"]:
+        """The fold's own mean, if one was subtracted. That of all the data shows the future."""
+        seen = np.vstack([run.coefficients for run in self.seen_runs(problem)])
+        return seen.mean(axis=0) * bool(np.any(problem.basis.mean))
+
     def held_back(self, problem: ReducedProblem) -> list[HeldBack]:
         """A fold that holds nothing back is tested on all that it sees."""
         runs = problem.wide_runs
@@ -104,11 +109,9 @@ class Fold:
 
     def _rebased(self, problem: ReducedProblem) -> ReducedProblem:
         modelled, width = problem.wide_model.r, problem.width
-        seen = np.vstack([run.coefficients for run in self.seen_runs(problem)])
-        # A mean that was subtracted holds shapes of what is held back, so the fold takes its own.
-        centre = seen.mean(axis=0) * bool(np.any(problem.basis.mean))
-        turn = np.eye(modelled)
+        centre, turn = self.centre(problem), np.eye(modelled)
         if modelled > problem.r:
+            seen = np.vstack([run.coefficients for run in self.seen_runs(problem)])
             about = (seen - centre)[:, :modelled]
             turn = np.linalg.svd(about, full_matrices=len(seen) < modelled)[2].T
         modes = np.eye(width)

@@ -175,7 +175,7 @@ def _rising_motions(
         foretold = miss < GROWTH_MISS * (min(foldings / 2, 1) if oscillates else 1)
         distinct = np.linalg.norm(picker) * np.linalg.norm(shape) < GROWTH_OVERLAP
         misfit = size * _rms(misses[:seen])
-        yield growth, foretold and distinct and _was_there_before(growth, rows, leads, misfit)
+        yield growth, bool(foretold and distinct) and _was_there_before(growth, rows, leads, misfit)
 
 
 def _was_there_before(growth: Growth, rows: Table, leads: Times, misfit: float) -> bool:

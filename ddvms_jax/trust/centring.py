@@ -8,14 +8,16 @@ from ddvms_jax.reduction.fold import EVERYTHING, Fold
 from ddvms_jax.reduction.norms import Norms
 from ddvms_jax.reduction.pace import ROUND_OFF
 from ddvms_jax.selection.backtest import BackTest, Origin, restarts_of
-from ddvms_jax.selection.folds import held_back_folds
+from ddvms_jax.selection.constants import BEATS, VISIBLE
+from ddvms_jax.selection.folds import default_folds
 from ddvms_jax.selection.rule import rule
 from ddvms_jax.selection.select import Chosen
+from ddvms_jax.selection.settings import is_forecast
 from ddvms_jax.trust.attempts import state_attempts
 
 
 def choose_centring(each: Sequence[Chosen]) -> int:
-    """By the rule, on the same forecasts. The first counts as the simplest."""
+    """By the rule, on the same forecasts. The first is the simpler, and stays unless beaten."""
     if len(each) == 1:
         return 0
     soundness = [(bool(x.winner.errors), x.winner.candidate.follows_growth()) for x in each]
@@ -27,15 +29,20 @@ def choose_centring(each: Sequence[Chosen]) -> int:
     variances = np.vstack([norms.misses(run, mean) for run in runs]).mean(axis=0)
     varies = variances > ROUND_OFF**4 * norms.sizes(runs[0]).mean(axis=0)
     weights = np.divide(1, variances, out=0 * variances, where=varies)
-    origins = {x: restarts_of(centred, x) for x in held_back_folds(centred) or [EVERYTHING]}
-    errors = [[_error(x, *pair, weights) for pair in origins.items()] for x in each]
-    return rule(np.array(errors), range(len(each)), spread=1.0).chosen
+    folds = default_folds(centred, is_forecast(centred, each[0].winner.options.horizon))
+    folds = [fold for fold in folds if fold != EVERYTHING] or folds
+    origins = {fold: restarts_of(centred, fold) for fold in folds}
+    squares = np.array([[_squares(x, *pair) for pair in origins.items()] for x in each])
+    # Noise is in both errors alike, and would hide how far apart they are.
+    noise = np.mean([norms.noise(run) for run in runs], axis=0) * centred.noise.any()
+    noise = np.minimum(noise, squares.min(axis=0))
+    errors = np.sqrt(np.mean(weights * np.maximum(squares - noise, VISIBLE**2 * noise), axis=2))
+    return rule(errors * [[BEATS], [1]], (0, 1), spread=1.0).chosen
 
 
-def _error(chosen: Chosen, fold: Fold, origins: Sequence[Origin], weights: np.ndarray) -> float:
-    """The root mean square over the variables, each relative to its variation."""
+def _squares(chosen: Chosen, fold: Fold, origins: Sequence[Origin]) -> np.ndarray:
+    """The mean squared miss of each variable."""
     problem = chosen.winner.problem
     test = BackTest.of(problem, fold, chosen.winner.candidate.dynamics, origins)
     norms, attempts = Norms.of(problem), state_attempts(chosen, test)
-    squares = np.vstack([norms.misses(x.truth, x.forecast) for x in attempts]).mean(axis=0)
-    return float(np.sqrt(np.mean(weights * squares)))
+    return np.vstack([norms.misses(x.truth, x.forecast) for x in attempts]).mean(axis=0)

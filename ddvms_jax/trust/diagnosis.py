@@ -100,12 +100,13 @@ def _more_modes_help(problem: ReducedProblem, fold: Fold) -> bool:
     """
     norms, early = Norms.of(problem), fold.seen_runs(problem)
     later = [problem.wide_runs[run].rows(rows) for run, rows, _ in fold.held_back(problem)]
-    modes = np.linalg.svd(np.vstack([run.coefficients for run in early]), full_matrices=False)[2]
+    centre, seen = fold.centre(problem), np.vstack([run.coefficients for run in early])
+    modes = np.linalg.svd(seen - centre, full_matrices=False)[2]
 
     def missed(runs: Sequence[Run], count: int) -> float:
         total = 0.0
         for run in runs:
-            guess = run.coefficients @ modes[:count].T @ modes[:count]
+            guess = centre + (run.coefficients - centre) @ modes[:count].T @ modes[:count]
             total += np.sum(
                 norms.misses(run, guess) - norms.roughness(run, guess) * problem.noise.any()
             )
