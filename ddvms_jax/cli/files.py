@@ -57,6 +57,10 @@ def fit(
     outputs: Annotated[
         list[str] | None, Option(help="One that the model should also give. Both may be repeated.")
     ] = None,
+    parameter_column: Annotated[
+        list[str] | None,
+        Option(help="A column or variable that holds a parameter. Repeat it for several."),
+    ] = None,
     parameter_feature: Annotated[
         list[str] | None,
         Option(help="A formula such as 1/Re, in which the model is affine."),
@@ -125,7 +129,7 @@ def fit(
     )
     choices |= {"start": _time(start, "--start"), "stop": _time(stop, "--stop")}
     with dv.quiet(quiet):
-        choices |= {"inputs": inputs, "outputs": outputs}
+        choices |= {"inputs": inputs, "outputs": outputs, "parameters": parameter_column or None}
         if file:
             data = [dv.load_snapshots(file[0] if len(file) == 1 else file, **choices)]
         else:
