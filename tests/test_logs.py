@@ -42,6 +42,9 @@ def check(source, warning=None, times=TIMES, **options):
     ("name", "values"),
     [
         ("RECORD", 500 + ROWS + 3 * (ROWS > 20)),
+        ("id", 7 + ROWS**2),
+        ("Load step", ROWS + 1),
+        ("Reading", 3 * ROWS),
         ("Sample #", 10 * ROWS),
         ("Lfd", ROWS + 1),
         ("Unnamed: 0", ROWS % 25),
@@ -69,6 +72,15 @@ def test_counters_and_second_clocks_are_left_out_by_name(name, values, place):
     [
         ("position", 0.37 * TIMES),
         ("setpoint", 20 + 2 * ROWS),
+        ("T_set", 20 + ROWS),
+        ("T", 300 + TIMES),
+        ("x", TIMES),
+        ("crank [deg]", ROWS),
+        ("NO", 400 - ROWS**2 // 5),
+        ("reading", 100 + ROWS**2),
+        ("Unnamed: 4", np.round(9 * np.sin(ROWS))),
+        ("run", ROWS // 10 % 2),
+        ("Ts", 20 + np.sqrt(ROWS)),
         ("cases", (ROWS // 3) ** 2),
         ("signal", ROWS // 3 % 2),
         ("sample", np.sin(ROWS)),
@@ -78,6 +90,20 @@ def test_counters_and_second_clocks_are_left_out_by_name(name, values, place):
 )
 def test_a_state_that_rises_or_has_such_a_name_is_kept(name, values):
     assert dv.load_snapshots(LOG.assign(**{name: values})).labels.columns == (*"abc", name)
+
+
+@pytest.mark.parametrize("name", ["Ts", "t [°C]"])
+def test_a_temperature_that_rises_beside_dates_is_no_clock(name):
+    log = LOG.assign(time=DATES, **{name: 20 + np.sqrt(ROWS)}).rename(columns={"time": "Logged"})
+    run = dv.load_snapshots(log)
+    np.testing.assert_array_equal(run.dates, DATES)
+    np.testing.assert_array_equal(run.states, np.c_[U, 20 + np.sqrt(ROWS)])
+
+
+def test_a_ramp_is_no_clock_and_a_setting_is_no_sensor():
+    with pytest.raises(dv.InputError, match="no times"):
+        dv.load_snapshots(LOG.assign(time=5 + 2.5 * ROWS).rename(columns={"time": "load"}))
+    check(LOG.assign(location=np.where(ROWS // 4 % 2, "in", "out")), "'location'.*text")
 
 
 def test_a_field_keeps_a_point_that_a_ramp_drives():
@@ -144,6 +170,7 @@ def test_names_above_rows_of_units(units):
         ["time,a,b,c", "seconds,K,Pa,V"],
         ["time,a,b,c", "s,K,,"],
         ["Zeit,a,b,c", "sec,K,Pa,V"],
+        ["Zeit,a,b,c", "s,K,kPa,m/s"],
         ["Elapsed,a,b,c", "s,K,Pa,V"],
         ["Elapsed,a,b,c", ",-,-,"],
     ],
@@ -153,6 +180,11 @@ def test_names_among_settings_and_units(lines, gap):
     path = put("a.csv", *(line.split(",") for line in lines), *np.c_[TIMES, U], gap=gap)
     with warnings.catch_warnings(action="ignore"):
         assert check(path).labels.columns == tuple("abc")
+
+
+def test_units_are_no_names_in_a_table_with_no_times():
+    assert check(put("a.csv", "a,b,c", "K,Pa,V", *U), dt=1 / 8).labels.columns == tuple("abc")
+    assert check(put("a.csv", "K,Pa,V", *U), dt=1 / 8).labels.columns == ("K", "Pa", "V")
 
 
 def test_a_date_in_two_cells_and_a_column_that_no_row_reaches():

@@ -30,6 +30,7 @@ def swing(speed, drag=0.05, times=T):
         (pd.Series({"Re": 100, "nu": 0.5}, dtype=object), [100, 0.5], ("Re", "nu")),
         (pd.DataFrame({"Re": [100], "nu": [0.5]}), [100, 0.5], ("Re", "nu")),
         (pd.DataFrame({"Re": 100, "nu": 0.5}, T), [100, 0.5], ("Re", "nu")),
+        (pd.DataFrame([100, 0.5], ["Re", "nu"]), [100, 0.5], ("Re", "nu")),
         (pd.Series(100, T, name="Re"), [100], ("Re",)),
         (xr.DataArray(100, name="Re"), [100], ("Re",)),
         (xr.DataArray([100, 0.5], {"name": ["Re", "nu"]}), [100, 0.5], ("Re", "nu")),

@@ -7,8 +7,10 @@ import pytest
 import scipy.io
 import xarray as xr
 from helpers import put, wave
+from typer.testing import CliRunner
 
 import ddvms_jax as dv
+from ddvms_jax.cli.main import app
 
 pytestmark = [
     pytest.mark.usefixtures("in_a_folder"),
@@ -65,6 +67,29 @@ def test_what_tells_the_runs_apart_is_their_parameter_unless_it_has_another_use(
     np.testing.assert_array_equal(runs[2].states, STATES[2])
     with pytest.warns(dv.ReadWarning, match="'Re'.*kept as states"):
         assert dv.load_snapshots("a.csv", run=1, inputs="valve").labels.columns == (*"abc", "Re")
+
+
+def test_a_parameter_in_the_first_row_beside_a_number_or_chosen_states():
+    first = np.where(TIMES == 0, 1, np.nan)
+    table = pd.concat(frame(k).assign(id=k + 4, Re=RE[k] * first) for k in range(3))
+    for options in ({}, {"states": list("abc")}):
+        with pytest.warns(dv.ReadWarning, match="'id'.*numbers the runs|'Re'.*for parameters"):
+            runs = dv.load_runs(table, **options)
+        assert [(*x.parameter_names, *x.parameters) for x in runs] == [("Re", x) for x in RE]
+        np.testing.assert_array_equal([run.states for run in runs], STATES)
+
+
+def test_the_command_line_names_a_column_of_parameters():
+    pd.concat(frame(k).assign(Re=RE[k]) for k in range(3)).sort_index(kind="stable").to_csv("a.csv")
+    command = "fit --runs a.csv --parameter-column Re --r 2 --no-trust -o rom.h5"
+    assert CliRunner().invoke(app, command).exit_code == 0
+    assert dv.load("rom.h5").training.parameter_names == ("Re",)
+
+
+@pytest.mark.parametrize("values", [RE, {"Re": RE}])
+def test_a_value_for_each_run_is_not_given_to_all(values):
+    with pytest.raises(dv.InputError, match="Each of the 3 runs would get all 3"):
+        dv.load_runs([frame(k) for k in range(3)], parameters=values)
 
 
 def test_a_parameter_of_one_run_is_constant_and_repeated_runs_stay_apart():
@@ -157,6 +182,13 @@ def test_sensors_on_clocks_of_their_own_are_not_one_series():
     np.testing.assert_array_equal(run.states[1::3, 1], STATES[0][:, 1])
 
 
+def test_sensors_beside_one_input_and_with_readings_that_are_whole():
+    run = dv.load_snapshots(melted().assign(valve=lambda x: x.time**2), inputs="valve")
+    np.testing.assert_array_equal(np.c_[run.states, run.inputs], np.c_[STATES[0], TIMES**2])
+    switches = melted().assign(measurement=np.arange(36) % 2).drop(columns="value")
+    assert dv.load_snapshots(switches).states.tolist() == [[0] * 3, [1] * 3] * 6
+
+
 def test_sensors_in_runs():
     check(pd.concat(melted(k).assign(run=k) for k in range(3)))
     check(pd.concat(melted(k).assign(Re=RE[k]) for k in range(3)), named=True, parameters="Re")
@@ -184,6 +216,8 @@ def test_points_in_an_index_and_in_several_runs():
 def test_sensors_with_no_times_are_not_one_series():
     with pytest.raises(dv.InputError, match=r"'sensor'.*times="):
         dv.load_snapshots(melted().rename(columns={"time": "n"}), dt=1)
+    with pytest.raises(dv.InputError, match=r"'sensor'.*times="):
+        dv.load_snapshots(melted()[["value"]].assign(sensor=np.repeat([1, 2, 3], 12)), dt=1)
 
 
 # Groups, batches and sheets
@@ -219,6 +253,35 @@ def test_groups_that_share_their_times_or_differ_in_length():
     check("a.mat", CLOCKS)
     np.savez("a.npz", t=TIMES, **{f"u_{RE[k]}": STATES[k] for k in (2, 0, 1)})
     check("a.npz")
+
+
+def test_parameters_beside_the_runs_have_a_row_for_each():
+    with h5py.File("a.h5", "w") as file:
+        file.update({"t": TIMES, "Re": RE} | {f"run{k}/u": STATES[k] for k in range(3)})
+    np.savez("a.npz", t=TIMES, Re=RE, **{f"u{k}": STATES[k] for k in range(3)})
+    for name in ("a.h5", "a.npz"):
+        check(name, named=True, parameters="Re")
+    np.savez("a.npz", t=TIMES, Re=RE[:2], u=np.stack(STATES[:2], axis=-1))
+    runs = dv.load_runs("a.npz", parameters="Re")
+    assert [run.parameters.tolist() for run in runs] == [[50], [100]]
+    np.testing.assert_array_equal([run.states for run in runs], STATES[:2])
+
+
+def test_a_run_that_is_left_out_or_at_fault_is_named():
+    with h5py.File("a.h5", "w") as file:
+        for k, group in enumerate("xyz"):
+            file[f"{group}/u"], file[f"{group}/t"] = STATES[k], TIMES
+        file["w/U"], file["w/t"], file["x/Re"] = STATES[0], TIMES, 1
+    with pytest.warns(dv.ReadWarning, match="'w' has times but no 'u'"):
+        check("a.h5")
+    with pytest.warns(dv.ReadWarning), pytest.raises(dv.InputError, match=r"run 'y'.*'Re'"):
+        dv.load_runs("a.h5", parameters="Re")
+
+
+def test_groups_of_one_vector_are_steps_by_any_name():
+    with h5py.File("a.h5", "w") as file:
+        file.update({f"batch{k}/u": row for k, row in enumerate(STATES[0])})
+    np.testing.assert_array_equal(dv.load_snapshots("a.h5", dt=1).states, STATES[0])
 
 
 def test_groups_with_no_times_may_be_steps():
@@ -276,6 +339,17 @@ def test_an_xarray_sweep_gives_its_coordinate_as_the_parameter():
     assert not check(cases)[0].labels.texts
     np.testing.assert_array_equal(dv.load_snapshots(cases, run="y").states, STATES[1])
     check(sweep.rename(Re="run").assign_coords(Re=("run", RE)), named=True, parameters="Re")
+
+
+def test_a_sweep_over_two_parameters():
+    axes = {"Re": RE, "Ma": [1, 2, 4], "time": TIMES, "x": [0, 0.5, 2]}
+    sweep = xr.DataArray([[ma * u for ma in axes["Ma"]] for u in STATES], axes, name="u")
+    runs = dv.load_runs(sweep, parameters=["Ma", "Re"])
+    assert [tuple(x.parameters) for x in runs] == [(ma, re) for re in RE for ma in axes["Ma"]]
+    np.testing.assert_array_equal([x.states for x in runs], sweep.values.reshape(9, 12, 3))
+    with pytest.warns(dv.ReadWarning, match="'Ma'.*within each run"):
+        assert len(dv.load_runs(sweep)) == 3
+    assert len(dv.load_runs(sweep[:, 0].transpose("x", "time", "Re"))) == 1
 
 
 def test_a_sheet_for_each_run():

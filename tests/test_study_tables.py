@@ -70,6 +70,8 @@ def test_separators_decimal_marks_titles_and_line_ends(order, gap, mark, end, ti
         ",,,/ ,file,Re,nu/ ,x.csv,500,0.25/ ,y.csv,1500,0.5/ ,z.csv,2500,1.125",
         "# file Re nu/ x.csv 500 .25 # first/ # w.csv 1 1/ y.csv  1500  .5/ z.csv 2500 1.125",
         "#,Re,nu,case/ 1,500,0.25,case_x/ 2,1500,0.5,case_y/ 3,2500,1.125,case_z",
+        "Author,me/ ,Re,nu/ x.csv,500,0.25/ y.csv,1500,0.5/ z.csv,2500,1.125",
+        '"file" "Re" "nu"/ "1" "x.csv" 500 0.25/ "2" "y.csv" 1500 0.5/ "3" "z.csv" 2500 1.125',
         ",Re,nu/ x.csv,500,0.25/ y.csv,1500,0.5/ z.csv,2500,1.125",
         "Made from,x.csv/ Re,file,nu/ 500,x.csv,0.25/ 1500,y.csv,0.5/ 2500,z.csv,1.125",
     ],
@@ -141,6 +143,24 @@ def test_with_no_names_parameters_go_by_their_order(heading):
 def test_what_could_be_misread_is_refused(text, message):
     with pytest.raises(dv.InputError, match=message):
         dv.load_runs(listing(text))
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [("dp", [100, 250, 400]), ("NO", [20, 45, 30]), ("ID", [20, 20, 32]), ("exp", [2, 2, 4])],
+)
+def test_a_quantity_that_is_called_as_a_run_number_is(name, values):
+    check(dv.load_runs(pd.DataFrame({"file": FILES, name: values})), {name: values})
+
+
+def test_a_file_that_all_runs_share_is_not_their_source():
+    with pytest.warns(dv.ReadWarning, match="'mesh'.*files too.*read from 'file'"):
+        check(dv.load_runs(pd.DataFrame({"mesh": "x.csv", "file": FILES, **STUDY})))
+
+
+def test_a_title_with_a_number_is_no_run():
+    runs = dv.load_runs(listing("wake of March 2024/ x.csv 5 1/ y.csv 7 4"))
+    assert [run.parameters.tolist() for run in runs] == [[5, 1], [7, 4]]
 
 
 def test_only_a_hash_skips_a_run():

@@ -38,6 +38,8 @@ def split_by_name(given: Any) -> dict[str, Any] | None:
         raise InputError(f"The parameters {', '.join(names)} repeat a name. Give each its own.")
     if isinstance(given, Mapping) or Labels.of_columns(names).columns:
         return {str(name): values for name, values in items}
+    if hasattr(given, "iloc") and given.shape[1:] == (1,):
+        return split_by_name(given.iloc[:, 0])  # a row that was turned into a column
     return None
 
 

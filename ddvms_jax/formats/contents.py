@@ -36,6 +36,11 @@ RUN_NAME = re.compile(
     r"[ _-]*(id|n[or]\.?|num(ber)?|#|name|index|idx|label|\d+)?",
     re.I,
 )
+#: Of something other than time, such as "kPa" or "m/s".
+UNIT = re.compile(
+    r"(°[CF]?|deg ?[CF]?|[KC%]|rad|rpm|psi|pp[mb]|[kMhcmuµμn]?(m|Pa|bar|V|A|N|Nm|W|J|Hz|g|l))"
+    r"\^?[23]?(/\S+)?"
+)
 INSTALL = 'Install its reader with: pip install "ddvms-jax[formats]", or in a clone ".[formats]".'
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ddvms_jax.data.foreign import to_pandas
+from ddvms_jax.data.parameters import split_by_name
 from ddvms_jax.data.sources import Sources
 from ddvms_jax.errors import InputError
 from ddvms_jax.formats import load
@@ -20,7 +21,7 @@ from ddvms_jax.formats.guesses import say_each_once, with_plain_dates
 from ddvms_jax.formats.registry import find_format
 from ddvms_jax.formats.study.listing import Listing
 from ddvms_jax.formats.study.parameters import read_parameters
-from ddvms_jax.formats.study.run import parameter_names
+from ddvms_jax.formats.study.run import Run, parameter_names
 from ddvms_jax.formats.study.split import find_runs
 from ddvms_jax.formats.text import table as text
 from ddvms_jax.formats.text import workbook
@@ -49,11 +50,25 @@ def load_runs(table: Any, **options: Any) -> list[Snapshots]:
     """
     with say_each_once():
         if (listing := _find_listing(table)) is None:
-            return [x for part in _parts(table) for x in _load_from_one_source(part, options)]
+            runs = [x for part in _parts(table) for x in _load_from_one_source(part, options)]
+            _check_shared_parameters(options.get("parameters"), len(runs))
+            return runs
         runs = _load_listed(listing, options)
     for run in runs if isinstance(table, str | os.PathLike) else ():
         run.sources += Sources.of([table])
     return runs
+
+
+def _check_shared_parameters(given: Any, count: int) -> None:
+    """Values serve every run, which is not what was meant if there is one for each."""
+    if given is None or parameter_names(given) or count < 2:
+        return
+    if any(np.shape(x)[:1] == (count,) for x in (split_by_name(given) or {"": given}).values()):
+        raise InputError(
+            f"Each of the {count} runs would get all {count} values in parameters=. Name the "
+            "column or variable that holds them, list the runs in a table, or give each its own "
+            "with load_snapshots(..., run=, parameters=)."
+        )
 
 
 def _parts(source: Any) -> Sequence[Any]:
@@ -95,16 +110,24 @@ def _load_from_one_source(source: Any, given: dict[str, Any]) -> list[Snapshots]
         runs = find_runs(contents, timed, name, wanted=True)
         if len(runs) < 2 and contents.texts and find_time_column(contents, timed, name) is None:
             raise InputError(f"{name} has no column of runs or of times. {_NONE_LISTED}")
-        opened = (run.open() for run in counted("Reading runs", runs))
-        return [
-            load.assemble(run, name, options, chosen)
-            for run, chosen in (opened if runs else [(contents, timed)])
-        ]
+        if not runs:
+            return [load.assemble(contents, name, options, timed)]
+        return [_assemble(run, name, options) for run in counted("Reading runs", runs)]
 
     try:
         return with_plain_dates(read, options)
     except NoRowsError:
         raise InputError(f"{source} lists no runs. {_NONE_LISTED}") from None
+
+
+def _assemble(run: Run, name: str, options: ReadOptions) -> Snapshots:
+    """An error says which run is at fault."""
+    try:
+        contents, choices = run.open()
+        return load.assemble(contents, name, options, choices)
+    except InputError as error:
+        error.args = (f"In the run {run.label!r}: {error}",)
+        raise
 
 
 def _find_listing(table: Any) -> Listing | None:

@@ -7,15 +7,25 @@ from collections.abc import Collection, Sequence
 import numpy as np
 from jaxtyping import Float
 
+from ddvms_jax.formats.align.columns import leading_positions
 from ddvms_jax.formats.align.rounding import rounding_error
-from ddvms_jax.formats.contents import TIME_LIKE, TIME_NAME
+from ddvms_jax.formats.contents import TIME_LIKE, TIME_NAME, UNIT
 
 Column = Float[np.ndarray, " rows"]
 
+#: The heading of the index that pandas saves, and of one that it has read back.
 UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)?")
 _COUNTER = re.compile(
     r"((rec(ord)?|sample|scan|row|line|frame|seq(uence)?|packet|reading|cycle|snapshot)s?[ _-]*)?"
     r"(id|n[or]\.?|num(ber)?|#|index|idx|counter)?",
+    re.I,
+)
+#: Measurements are called so too, such as a gas or a current, but do not rise in equal steps.
+_DOUBTFUL = re.compile(r"NO|Id|(?i:(reading|cycle|line)s?|counter|index|number)")
+_QUANTITY = re.compile(
+    r"(?<![a-z])(temp(erature)?|set(point)?|target|ramp|pos(ition)?|angle|theta|phase|depth|height"
+    r"|distance|displacement|strain|load|force|pressure|speed|voltage)"
+    r"(?![a-z]|[ _-]*(step|cycle|n[or]\b|num|#|id|index|count))",
     re.I,
 )
 #: In seconds, from nanoseconds to days.
@@ -38,20 +48,35 @@ def find_spare_columns(
         # One of u0, u1, ... is a point of a field, even if a ramp drives it.
         if "0" in stems[index] and sizes[stems[index]] > 1 and not (index == 0 and name.isdigit()):
             continue
-        if counts_rows(column, name) or (times is not None and _repeats(column, name, times)):
+        if names_quantity(name):
+            continue
+        if counts_rows(column, name, times) or (
+            times is not None and _repeats(column, name, times)
+        ):
             spare.append(index)
     return spare if len(spare) < len(free) else []
 
 
-def counts_rows(column: Column, name: str) -> bool:
+def names_quantity(name: str) -> bool:
+    """Whether a heading says that something is measured or set, however evenly that rises."""
+    if unit := re.search(r"[(\[]\s*(.+?)\s*[)\]]", name):
+        # In "t (m)", m may be minutes.
+        return bool(UNIT.fullmatch(unit[1])) and not (unit[1] == "m" and _names_time(name))
+    return not _names_time(name) and (name == "T" or bool(_QUANTITY.search(name)))
+
+
+def counts_rows(column: Column, name: str, times: Column | None = None) -> bool:
     """By its name it may skip rows, or start again. By any other, it goes up by exactly one."""
     if len(column) < 2 or not np.array_equal(column, column.round()):
         return False
     steps = np.diff(column)
-    if UNNAMED.fullmatch(name):
-        return True
-    if _COUNTER.fullmatch(name):
-        return bool(max(np.mean(steps > 0), np.mean(steps < 0)) >= 0.8)
+    # pandas puts its index first, and the rows may have been sorted since it numbered them.
+    if name in ("", "Unnamed: 0") or name.startswith("Unnamed: 0."):
+        return bool(column.min() >= 0)
+    if UNNAMED.fullmatch(name) or _COUNTER.fullmatch(name):
+        is_even = not _DOUBTFUL.fullmatch(name) or np.mean(steps == np.median(steps)) >= 0.5
+        moves_on = max(np.mean(steps > 0), np.mean(steps < 0)) >= 0.8
+        return bool(moves_on and (is_even or (times is not None and follows(column, times))))
     return len(column) >= _FEWEST_ROWS and bool(np.all(steps == 1) or np.all(steps == -1))
 
 
@@ -65,13 +90,17 @@ def follows(column: Column, times: Column) -> bool:
     return bool(np.abs(first - second).max() <= 0.01 + min(coarsest, 0.1))
 
 
+def _names_time(name: str) -> bool:
+    return bool(TIME_NAME.fullmatch(name) or TIME_LIKE.fullmatch(name))
+
+
 def _repeats(column: Column, name: str, times: Column) -> bool:
     """A ramp is a state, so under any other name it must be the times in a unit of time."""
-    if TIME_NAME.fullmatch(name) or TIME_LIKE.fullmatch(name):
+    if _names_time(name):
         return follows(column, times)
-    if len(times) < _FEWEST_ROWS or not np.array_equal(np.diff(column) > 0, np.diff(times) > 0):
+    if len(times) < _FEWEST_ROWS or leading_positions([name]):
         return False
-    if not follows(column, times):
+    if not (np.array_equal(np.diff(column) > 0, np.diff(times) > 0) and follows(column, times)):
         return False
     ratio = _RATIOS[np.argmin(np.abs(np.log(_RATIOS * np.ptp(times) / np.ptp(column))))]
     step = np.ptp(column) / (len(column) - 1)

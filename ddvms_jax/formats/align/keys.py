@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from jaxtyping import Int
 
+from ddvms_jax.formats.align.clock import run_starts
 from ddvms_jax.formats.contents import RUN_NAME, Contents
 
 SENSOR_NAME = re.compile(
@@ -16,7 +17,9 @@ SENSOR_NAME = re.compile(
 )
 
 
-def find_labels(contents: Contents, table: np.ndarray) -> dict[str, np.ndarray]:
+def find_labels(
+    contents: Contents, table: np.ndarray, times: np.ndarray | None
+) -> dict[str, np.ndarray]:
     """Columns of text, levels of an index, and whole numbers that are named as labels."""
     labels = dict(contents.texts)
     for name, column in zip(contents.headings, table.real.T, strict=False):
@@ -24,17 +27,25 @@ def find_labels(contents: Contents, table: np.ndarray) -> dict[str, np.ndarray]:
             labels[name] = column
         elif (RUN_NAME.fullmatch(name) or SENSOR_NAME.fullmatch(name)) and not name[-1].isdigit():
             known = column[np.isfinite(column)]
-            if len(known) and np.array_equal(known, known.round()) and _in_turn(column):
+            if len(known) and np.array_equal(known, known.round()) and _in_turn(column, times):
                 labels[name] = column
     return labels
 
 
-def _in_turn(column: np.ndarray) -> bool:
-    """Labels come in blocks, or take turns. A reading that happens to be whole does neither."""
+def _in_turn(column: np.ndarray, times: np.ndarray | None) -> bool:
+    """Labels come in blocks, or take turns. A reading that happens to be whole does neither.
+
+    A switch takes turns too, but holds for a while, and shares no times with its other setting.
+    """
     known = column[np.isfinite(column)]
     counts = np.unique(known, return_counts=True)[1]
-    in_blocks = np.count_nonzero(np.diff(known)) < len(counts) <= len(column) / 2
-    return bool(in_blocks or counts.min() >= max(2, counts.max() / 2))
+    if (turns := np.count_nonzero(np.diff(known))) < len(counts) <= len(column) / 2:
+        return True
+    holds = turns < 0.8 * len(known) and (
+        times is None or len(np.unique(times)) > 0.75 * len(times)
+    )
+    goes_back = times is not None and len(run_starts(times)) > 1
+    return bool(counts.min() >= max(2, counts.max() / 2) and (goes_back or not holds))
 
 
 def number_groups(columns: Sequence[np.ndarray]) -> Int[np.ndarray, " rows"]:

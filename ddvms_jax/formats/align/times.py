@@ -4,15 +4,12 @@ import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from jaxtyping import Float
 
 from ddvms_jax.errors import AmbiguousError, InputError, say
 from ddvms_jax.formats.align.columns import leading_positions
-from ddvms_jax.formats.align.counters import counts_rows, follows
+from ddvms_jax.formats.align.counters import Column, counts_rows, follows, names_quantity
 from ddvms_jax.formats.align.resolve import Choices
 from ddvms_jax.formats.contents import RUN_NAME, TIME_LIKE, TIME_NAME, Contents
-
-Column = Float[np.ndarray, " rows"]
 
 
 def find_time_column(contents: Contents, choices: Choices, source: str) -> int | None:
@@ -36,7 +33,8 @@ def named_time_column(contents: Contents, source: str) -> int | None:
     if contents.clock is not None or len(named) < 2:
         return next(iter(named), None) if contents.clock is None else contents.clock
     table = contents.only().load(source).real
-    first, *others = [k for k in named if _mostly_rises(table[:, k])] or named
+    rising = [k for k in named if _mostly_rises(table[:, k])] or named
+    first, *others = [k for k in rising if _is_surely_time(contents.headings[k])] or rising
     if not all(follows(table[:, k], table[:, first]) for k in others):
         names = ", ".join(repr(contents.headings[k]) for k in (first, *others))
         raise AmbiguousError(
@@ -48,7 +46,7 @@ def named_time_column(contents: Contents, source: str) -> int | None:
 
 def dates_are_the_times(name: str, others: Mapping[str, Column], wanted: str | None) -> bool:
     """Whether the column `name` is the clock, and none of the `others`, which hold numbers."""
-    clocks = [x for x in others if TIME_NAME.fullmatch(x) and _mostly_rises(others[x].real)]
+    clocks = [x for x in others if _is_surely_time(x) and _mostly_rises(others[x].real)]
     if wanted is not None:
         clocks = [wanted] * (wanted != name and wanted in others and not wanted.isdigit())
     if clocks:
@@ -65,6 +63,11 @@ def column_number(
         return int(key) % shape[1]
     names = f", or one of: {', '.join(headings[:30])}" if headings else ""
     raise InputError(f"{source} {shape} has no column {key!r}. Give its number, from 0{names}.")
+
+
+def _is_surely_time(name: str) -> bool:
+    """Ts, TT and "t [°C]" are temperatures too, so they yield to any other clock."""
+    return bool(TIME_NAME.fullmatch(name)) and not (name in ("Ts", "TT") or names_quantity(name))
 
 
 def _mostly_rises(column: Column) -> bool:
@@ -101,7 +104,8 @@ def _runs_like_a_clock(table: np.ndarray, contents: Contents, source: str) -> in
     if not found and not by_points and (first := next(values, None)) is not None:
         steps = np.diff(table[:, first])
         even = len(steps) > 3 and steps.min() > 0 and np.ptp(steps) <= 1e-2 * steps.mean()
-        found = [first] if even and not leading_positions([headings[first]]) else []
+        is_value = leading_positions([headings[first]]) or names_quantity(headings[first])
+        found = [first] if even and not is_value else []
     for column in found[:1]:
         say(
             f"The column {headings[column]!r} of {source} was taken for the times. If it is not, "

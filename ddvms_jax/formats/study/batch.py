@@ -9,12 +9,13 @@ from jaxtyping import Float
 
 from ddvms_jax.data.mesh import Mesh
 from ddvms_jax.data.stored import Slab, StoredArray
+from ddvms_jax.errors import say
 from ddvms_jax.formats.align import resolve
 from ddvms_jax.formats.align.clock import run_starts
 from ddvms_jax.formats.align.columns import leading_positions
 from ddvms_jax.formats.align.resolve import Choices
 from ddvms_jax.formats.contents import RUN_NAME, TIME_NAME, About, Contents
-from ddvms_jax.formats.study.run import Run, by_name, parameter_names
+from ddvms_jax.formats.study.run import Run, load_named_parameters, parameter_names, row_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,9 +49,7 @@ class _Batch:
                 arrays[name] = part if rows is None else part.taking(rows)
                 aside = about[name].aside or _is_clock(name, choices)
                 about[name] = replace(about[name], axis=0, aside=aside)
-        parameters = dict(contents.parameters)
-        for name, values in self.parameters.items():
-            parameters |= by_name(name, values[index])
+        parameters = contents.parameters | row_of(self.parameters, index)
         return (
             replace(contents, arrays=arrays, about=about, table=False, parameters=parameters),
             replace(choices, time_axis=None, times=choices.times if times is None else times),
@@ -64,6 +63,8 @@ class _Batch:
             time_axis = shape.index(length, 1)
         if self.dimension is not None and (names := _axis_names(contents, name)):
             return names.index(self.dimension) if self.dimension in names else None, time_axis
+        if shape == self.shape:
+            return self.run_axis, time_axis
         is_batch = shape[:1] == (self.shape[self.run_axis],) and bool(time_axis)
         return 0 if is_batch else None, time_axis
 
@@ -83,7 +84,10 @@ def split_batch(contents: Contents, choices: Choices, source: str, wanted: bool)
     of_runs = [k for k, name in enumerate(axes) if RUN_NAME.fullmatch(name) or name in named]
     if len(shape) < 3 and clocks is None and not of_runs:
         return []
-    run_axis, length = next(iter(of_runs), 0), None if times is None else len(times)
+    length, tables = None if times is None else len(times), load_named_parameters(contents, choices)
+    # A parameter has a row for each run, so its length shows their axis.
+    counts = {len(x) for x in tables.values() if x.ndim} - {length}
+    run_axis = next(iter(of_runs or [k for k, x in enumerate(shape) if x in counts]), 0)
     time_axis = resolve.find_time_axis(
         shape,
         main,
@@ -91,14 +95,29 @@ def split_batch(contents: Contents, choices: Choices, source: str, wanted: bool)
         choices.time_axis if about.axis is None else about.axis,
         skip=run_axis if length in (None, *shape[1:]) else None,
     )
-    if run_axis == time_axis:
+    is_position = not of_runs and leading_positions(axes[run_axis : run_axis + 1])
+    if run_axis == time_axis or (is_position and choices.run is None):
         return []
     count, dimension = shape[run_axis], axes[run_axis] if axes else None
-    parameters = _parameters(contents, main, dimension, count, choices)
+    parameters = _coordinates_along(about, dimension) if choices.run is None else {}
+    parameters |= {
+        name: values
+        for name, values in tables.items()
+        if values.shape[:1] == (count,) and (name == dimension or name not in axes)
+    }
     batch = _Batch(shape, run_axis, time_axis, dimension, clocks, parameters)
     words = about.labels.texts.get(dimension or "") if about.labels else None
     labels = range(count) if words is None else words.values
-    return [Run(str(x), partial(batch.open, contents, choices, k)) for k, x in enumerate(labels)]
+    runs = [Run(str(x), partial(batch.open, contents, choices, k)) for k, x in enumerate(labels)]
+    if len(of_runs) > 1:  # a grid of runs, over several parameters
+        grid = [x for run in runs for x in split_batch(*run.open(), source, wanted)]
+        return [Run(str(k), run.open) for k, run in enumerate(grid)] or runs
+    for name in (x for x in axes[run_axis + 1 : time_axis] if not leading_positions([x])):
+        say(
+            f"The axis {name!r} of {source} was kept within each run. If it tells runs apart too, "
+            f"give parameters={[dimension, name]}."
+        )
+    return runs
 
 
 def _open_stretch(contents: Contents, choices: Choices, index: int) -> tuple[Contents, Choices]:
@@ -149,24 +168,15 @@ def _axis_names(contents: Contents, name: str) -> list[str]:
     return names if len(names) == len(contents.arrays[name].shape) else []
 
 
-def _parameters(
-    contents: Contents, main: str, dimension: str | None, count: int, choices: Choices
-) -> dict[str, np.ndarray]:
-    """With a row for each run: those that are named, or else the coordinates of the runs' axis."""
-    found, labels = {}, contents.of(main).labels
-    if labels and choices.run is None:
-        found = {
-            name: x.values
-            for name, x in labels.coordinates.items()
-            if x.dimensions == (dimension,)
-            and x.values.dtype.kind in "fiu"
-            and not (RUN_NAME.fullmatch(name) or leading_positions([name]))
-        }
-    for name in parameter_names(choices.parameters):
-        for key in resolve.matches(contents, name)[:1]:
-            if (values := contents.arrays[key].load(key).squeeze()).shape[:1] == (count,):
-                found[name] = values
-    return found
+def _coordinates_along(about: About, dimension: str | None) -> dict[str, np.ndarray]:
+    """Those of the runs' axis that can be parameters."""
+    return {
+        name: x.values
+        for name, x in (about.labels.coordinates if about.labels else {}).items()
+        if x.dimensions == (dimension,)
+        and x.values.dtype.kind in "fiu"
+        and not (RUN_NAME.fullmatch(name) or leading_positions([name]))
+    }
 
 
 def _take(array: StoredArray, axis: int, index: int) -> StoredArray:

@@ -7,11 +7,12 @@ from dataclasses import replace
 from functools import partial
 
 from ddvms_jax.data.dates import Epoch
+from ddvms_jax.errors import say
 from ddvms_jax.formats.align import resolve
-from ddvms_jax.formats.align.numbering import in_order, skeleton
+from ddvms_jax.formats.align.numbering import in_order, numbering, skeleton
 from ddvms_jax.formats.align.resolve import Choices
 from ddvms_jax.formats.contents import RUN_NAME, About, Contents
-from ddvms_jax.formats.study.run import Run
+from ddvms_jax.formats.study.run import Run, load_named_parameters, row_of
 
 
 def split_groups(contents: Contents, choices: Choices, wanted: bool) -> list[Run]:
@@ -41,11 +42,17 @@ def split_groups(contents: Contents, choices: Choices, wanted: bool) -> list[Run
     groups = in_order(["/".join(path[: last + 1]) + "/" for path in paths])
     timed = {"/".join(name.split("/")[: last + 1]) + "/" for name in clocks}
     words = (re.sub(r"[\d.]+$", "", path[last]) for path in paths)
-    if not (wanted or timed >= set(groups) or all(map(RUN_NAME.fullmatch, words))):
+    are_named = all(map(RUN_NAME.fullmatch, words)) and len(stored.arrays[members[0]].shape) > 1
+    if not (wanted or timed >= set(groups) or are_named):
         return []
+    for group in sorted(timed - set(groups)) if timed >= set(groups) else ():
+        if any(name.startswith(group) for name in clocks):
+            say(f"The group {group[:-1]!r} has times but no {paths[0][-1]!r}, and was left out.")
+    outside = {k: x for k, x in stored.arrays.items() if not k.startswith(tuple(groups))}
+    each = _share_out(stored, choices, groups, replace(stored, arrays=outside))
     return [
-        Run(group.rstrip("/"), partial(_open_group, stored, choices, group, tuple(groups)))
-        for group in groups
+        Run(group.rstrip("/"), partial(_open_group, own, choices, group, tuple(groups)))
+        for group, own in zip(groups, each, strict=True)
     ]
 
 
@@ -56,12 +63,32 @@ def split_arrays(contents: Contents, choices: Choices) -> list[Run]:
     if choices.states is not None or len(fields) < 2 or len(set(map(skeleton, fields))) > 1:
         return []
 
-    def open_array(name: str) -> tuple[Contents, Choices]:
+    def open_array(name: str, own: Contents) -> tuple[Contents, Choices]:
         shared = {key: x for key, x in arrays.items() if key not in fields}
         about = contents.about | {"states": _renamed(contents.of(name), name, "states")}
-        return replace(contents, arrays={"states": arrays[name]} | shared, about=about), choices
+        return replace(own, arrays={"states": arrays[name]} | shared, about=about), choices
 
-    return [Run(name, partial(open_array, name)) for name in in_order(fields)]
+    names = in_order(fields)
+    each = _share_out(contents, choices, names, contents)
+    return [Run(x, partial(open_array, x, own)) for x, own in zip(names, each, strict=True)]
+
+
+def _share_out(
+    contents: Contents, choices: Choices, runs: list[str], beside: Contents
+) -> list[Contents]:
+    """The contents for each run, with its row of the parameters that lie `beside` the runs."""
+    tables = {
+        name: values
+        for name, values in load_named_parameters(beside, choices).items()
+        if values.shape[:1] == (len(runs),)
+        and set(resolve.matches(contents, name)) <= {*beside.arrays}
+    }
+    if tables and numbering(runs) is None:
+        say(f"The values of {', '.join(tables)} were given to {', '.join(runs)}, in this order.")
+    return [
+        replace(contents, parameters=contents.parameters | row_of(tables, index))
+        for index in range(len(runs))
+    ]
 
 
 def _open_group(

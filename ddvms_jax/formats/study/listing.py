@@ -3,11 +3,10 @@
 import glob
 import os
 import re
+from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
-
-import numpy as np
 
 from ddvms_jax.errors import InputError
 from ddvms_jax.formats.contents import TIME_LIKE, TIME_NAME
@@ -49,6 +48,9 @@ class Listing:
             return None
         return cls(path, folder, delimiter, column, headings, body)
 
+    def has_file(self, name: str) -> bool:
+        return _exists(self.folder, name)
+
     def sources(self) -> list[Path]:
         names = [(n, _cell(line, self.delimiter, self.column)) for n, line in self.body]
         for number, name in names:
@@ -81,21 +83,27 @@ def _is_source(folder: Path, name: str) -> bool:
 
 
 def _find_sources(rows: list[Line], folder: Path, delimiters: str) -> tuple[str, int] | None:
-    """The delimiter and the column that name the most files, or failing that, folders."""
-    scores: dict[tuple[str, int], np.ndarray] = {}
+    """The delimiter and the column that name the most files, or failing that, folders.
+
+    A file that several rows name, such as a mesh, counts once.
+    """
+    found: dict[tuple[str, int], set[str]] = defaultdict(set)
     for delimiter in delimiters:
         for _, line in rows:
             for column, cell in enumerate(split(line, delimiter)[:_SEARCHED]):
                 if _is_source(folder, cell):
-                    plain = not set(cell) & set(";\t|,")
-                    score = [
-                        _exists(folder, cell),
-                        os.path.isfile(folder / cell),
-                        not is_number(cell),
-                        plain,
-                    ]
-                    scores[delimiter, column] = scores.get((delimiter, column), 0) + np.array(score)
-    return max(scores, key=lambda key: scores[key].tolist(), default=None)
+                    found[delimiter, column].add(cell)
+
+    def score(names: set[str]) -> tuple[int, ...]:
+        return (
+            sum(_exists(folder, name) for name in names),
+            sum(os.path.isfile(folder / name) for name in names),
+            sum(name.lower().endswith((*SUFFIXES, *COMPRESSED)) for name in names),
+            sum(not is_number(name) for name in names),
+            sum(not set(name) & set(";\t|,") for name in names),
+        )
+
+    return max(found, key=lambda key: score(found[key]), default=None)
 
 
 def _first_run(rows: list[Line], delimiter: str, column: int, folder: Path) -> int:
@@ -115,7 +123,9 @@ def _first_run(rows: list[Line], delimiter: str, column: int, folder: Path) -> i
         counts_columns = filled == [str(k) for k in range(len(filled))] and len(filled) > 1
         # The unit of a pure number is 1.
         only_ones = all(table[start - 1][k] == "1" for k in numbers[start - 1])
-        if counts_columns or (only_ones and _is_unit(sources[start - 1])):
+        others = (table[start - 1][k : k + 1] for k in numbers[start] - numbers[start - 1])
+        has_words = any(not MISSING.fullmatch("".join(cell)) for cell in others)
+        if counts_columns or has_words or (only_ones and _is_unit(sources[start - 1])):
             break
         start -= 1
     return start
@@ -132,11 +142,18 @@ def _find_headings(
         names = split(line[comment.end() :] if comment else line, delimiter)
         # Prose has words and commas too, so it must match the rows exactly.
         is_prose = comment is not None or delimiter == " "
-        if len(names) == width if is_prose else len(names) >= min(2, width):
+        if column and len(names) == width - 1 and line.count('"') == 2 * len(names):
+            names = ["", *names] if _numbers_rows(body, delimiter) else names
+        if len(names) == width if is_prose else len(names) >= max(min(2, width), len(found)):
             if not _is_unit("".join(names[column : column + 1])):
                 return names
             found = found if all(map(_is_unit, names)) else names
     return found
+
+
+def _numbers_rows(body: list[Line], delimiter: str) -> bool:
+    """R quotes the numbers of its rows, and gives them no cell in the heading."""
+    return all(re.match(rf'"\d+"{re.escape(delimiter)}', line) for _, line in body)
 
 
 def _is_unit(cell: str) -> bool:

@@ -8,15 +8,12 @@ import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.errors import InputError, say
-from ddvms_jax.formats.align.counters import UNNAMED
-from ddvms_jax.formats.contents import RUN_NAME, say_left_out
+from ddvms_jax.formats.contents import say_left_out
 from ddvms_jax.formats.study.listing import Listing
+from ddvms_jax.formats.study.run import numbers_runs, say_numbering
 from ddvms_jax.formats.text import cells
 from ddvms_jax.formats.text.cells import MISSING, is_number, split
 
-_NUMBERING = re.compile(
-    r"((job|sample|design|(design )?point|dp|row)[ _-]*)?(id|n[or]\.?|num(ber)?|#|index|idx)?", re.I
-)
 #: A parameter that was typed with its unit is not to be lost as a remark.
 _QUANTITY = re.compile(r"[+-]?\d+([.,]\d+)?( ?[%°]\w*| [^\d\s]\S*)")
 
@@ -43,7 +40,7 @@ def read_parameters(
         )
     names = [names[index] for index in columns]
     if listing.headings and not wanted:
-        kept = [k for k in range(len(names)) if not _numbers_runs(listing, names[k], table, k)]
+        kept = _leave_out_numbering(listing, names, table)
         names, table = [names[k] for k in kept], table[:, kept]
     if not all(names) or all(map(is_number, names)):
         return table.tolist()
@@ -72,6 +69,12 @@ def _find_columns(listing: Listing, rows: list[list[str]], names: list[str]) -> 
             continue
         if any(map(is_number, filled)) or (filled and all(map(_QUANTITY.fullmatch, filled))):
             columns.append(index)
+        elif filled and all(map(listing.has_file, filled)):
+            say(
+                f"The column {name or str(index)!r} of {listing.path} names files too, but the "
+                f"runs were read from {names[listing.column] or str(listing.column)!r}. If those "
+                "are not the runs, remove that column."
+            )
         elif filled:
             say_left_out([name or str(index)], listing.path)
         elif name:
@@ -95,20 +98,18 @@ def _read_numbers(
     return np.array([[cells.read_number(x, comma, n, path) for x in row] for n, row in numbered])
 
 
-def _numbers_runs(listing: Listing, name: str, table: np.ndarray, column: int) -> bool:
-    """Only its name can tell, since a speed may be 1, 2 and 3 as well."""
-    values, about = table[:, column], f"The column {name!r} of {listing.path}"
-    if not np.array_equal(values, values.round()):
-        return False
-    if UNNAMED.fullmatch(name):
-        return len(set(values)) == len(values)
-    if RUN_NAME.fullmatch(name) or _NUMBERING.fullmatch(name):
-        say(f"{about} numbers the runs, and is no parameter. To keep it, name it in parameters=.")
-        return True
-    counts = len(values) > 2 and values[0] in (0, 1) and np.all(np.diff(values) == 1)
-    if counts and table.shape[1] > 1:
-        say(
-            f"{about} counts up by one, and was taken for a parameter. If it only numbers the "
-            "runs, name the others in parameters=."
-        )
-    return False
+def _leave_out_numbering(listing: Listing, names: list[str], table: np.ndarray) -> list[int]:
+    """The columns that are kept."""
+    kept = []
+    for index, (name, values) in enumerate(zip(names, table.T, strict=True)):
+        if numbers_runs(name, values):
+            say_numbering(name, listing.path)
+            continue
+        kept.append(index)
+        counts = len(values) > 2 and values[0] in (0, 1) and np.all(np.diff(values) == 1)
+        if counts and len(names) > 1:
+            say(
+                f"The column {name!r} of {listing.path} counts up by one, and was taken for a "
+                "parameter. If it only numbers the runs, name the others in parameters=."
+            )
+    return kept

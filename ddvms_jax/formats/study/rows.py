@@ -14,7 +14,7 @@ from ddvms_jax.formats.align.columns import leading_positions
 from ddvms_jax.formats.align.resolve import Choices
 from ddvms_jax.formats.align.times import find_time_column
 from ddvms_jax.formats.contents import RUN_NAME, Contents
-from ddvms_jax.formats.study.run import Run, parameter_names
+from ddvms_jax.formats.study.run import Run, numbers_runs, parameter_names, say_numbering
 
 #: Each by its name.
 Columns = dict[str, np.ndarray]
@@ -30,7 +30,8 @@ def split_rows(contents: Contents, choices: Choices, source: str, wanted: bool) 
         return []
     table, column = contents.only().load(source), find_time_column(contents, choices, source)
     times = None if column is None else table[:, column].real
-    labels = {k: x for k, x in keys.find_labels(contents, table).items() if k not in _used(choices)}
+    labels = keys.find_labels(contents, table, times)
+    labels = {name: x for name, x in labels.items() if name not in _used(choices)}
     named = [name for name in parameter_names(choices.parameters) if name in headings]
     values = {name: table[:, headings.index(name)].real for name in named}
     columns = _find_run_keys(contents, labels, values, times, wanted)
@@ -51,12 +52,18 @@ def split_rows(contents: Contents, choices: Choices, source: str, wanted: bool) 
             f"{source} was read as one run, and its column {name!r} was left out."
             + advice * (len(set(columns[name])) > 1)
         )
-    parameters = _choose_parameters(contents, choices, blocks, labels, source, wanted)
+    fixed = _find_fixed_columns(contents, choices, blocks)
+    starts = table[[rows[0] for rows in blocks]].real
+    numbers = [x for x in fixed if wanted and numbers_runs(x, starts[:, headings.index(x)])]
+    for name in (x for x in numbers if x not in (*columns, *contents.keys)):
+        say_numbering(name, source)
+    fixed = [name for name in fixed if name not in numbers and not RUN_NAME.fullmatch(name)]
+    parameters = _choose_parameters(contents, choices, fixed, labels, source, wanted)
     shared = replace(
         contents,
         texts={name: x for name, x in contents.texts.items() if name not in columns},
         clock=column,
-        keys=(*contents.keys, *columns, *parameters),
+        keys=(*contents.keys, *columns, *numbers, *parameters),
     )
     return [
         Run(_label(columns, rows[0]) or str(k), partial(_open, shared, choices, rows, parameters))
@@ -76,33 +83,38 @@ def _find_run_keys(
     return {k: _fill_down(x) for k, x in ({x: labels[x] for x in names} | parameters).items()}
 
 
+def _find_fixed_columns(
+    contents: Contents, choices: Choices, blocks: list[np.ndarray]
+) -> list[str]:
+    """Those with no other use that have one value in each run, if only in its first row."""
+    table = contents.only().load("A table")
+    taken = {*_used(choices), *parameter_names(choices.parameters)}
+    each = [(table[rows] == table[rows[0]], np.isnan(table[rows[1:]])) for rows in blocks]
+    constant = np.all([same.all(0) | (same[0] & empty.all(0)) for same, empty in each], axis=0)
+    return [x for k, x in enumerate(contents.headings) if constant[k] and x not in taken]
+
+
 def _choose_parameters(
     contents: Contents,
     choices: Choices,
-    blocks: list[np.ndarray],
+    fixed: list[str],
     labels: Columns,
     source: str,
     wanted: bool,
 ) -> list[str]:
     """Levels of an index that hold values. For a whole study, also what only the run changes."""
     table = contents.only().load(source)
-    constant = np.all([np.all(table[rows] == table[rows[0]], axis=0) for rows in blocks], axis=0)
-    varies = dict(zip(contents.headings, np.any(table != table[0], axis=0), strict=False))
-    taken = {*_used(choices), *parameter_names(choices.parameters)}
-    fixed = [
-        name
-        for name, is_constant in zip(contents.headings, constant, strict=False)
-        if is_constant and name not in taken and not RUN_NAME.fullmatch(name)
-    ]
+    varies = dict(zip(contents.headings, np.any(abs(table - table[0]) > 0, axis=0), strict=False))
     levels = [x for x in fixed if x in contents.keys and not keys.SENSOR_NAME.fullmatch(x)]
-    others = [x for x in fixed if varies[x] and x not in labels and choices.states is None]
+    others = [x for x in fixed if varies[x] and x not in labels]
     if not (others and wanted):
         return levels
     about = f"The column(s) {', '.join(map(repr, others))} of {source} are constant in each run"
     if choices.parameters is None and choices.run is None:
         say(f"{about}, and were taken for parameters. To choose others, give parameters=.")
         return levels + others
-    say(f"{about}, and were kept as states. If they are parameters, name them in parameters=.")
+    if choices.states is None:
+        say(f"{about}, and were kept as states. If they are parameters, name them in parameters=.")
     return levels
 
 

@@ -1,5 +1,6 @@
 """One of the runs that a file holds, and the parameters that are named in it."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -7,10 +8,17 @@ from typing import Any
 import numpy as np
 
 from ddvms_jax.data.named import numbered
-from ddvms_jax.errors import InputError
+from ddvms_jax.errors import InputError, say
 from ddvms_jax.formats.align import resolve
+from ddvms_jax.formats.align.counters import UNNAMED
 from ddvms_jax.formats.align.resolve import Choices
-from ddvms_jax.formats.contents import Contents
+from ddvms_jax.formats.contents import RUN_NAME, Contents
+
+_NUMBERING = re.compile(
+    r"((job|sample|design|(design )?point|dp|row)[ _-]*)?(id|n[or]\.?|num(ber)?|#|index|idx)?", re.I
+)
+#: A drop in pressure, a gas and an exponent are called so too.
+_DOUBTFUL = ("dp", "dP", "Dp", "DP", "NO", "exp")
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +36,25 @@ def parameter_names(given: Any) -> list[str]:
     return list(names) if are_names else []
 
 
+def numbers_runs(name: str, values: np.ndarray) -> bool:
+    """Of a column with a value for each run. Its name must say so: a speed may be 1, 2, 3 too."""
+    if not np.array_equal(values, values.round()):
+        return False
+    are_distinct = len(set(values)) == len(values)
+    if name in _DOUBTFUL:
+        return are_distinct and bool(np.ptp(values) < 2 * len(values))
+    is_numbering = _NUMBERING.fullmatch(name) or UNNAMED.fullmatch(name)
+    return bool(RUN_NAME.fullmatch(name) or (is_numbering and are_distinct))
+
+
+def say_numbering(name: str, source: object) -> None:
+    if not UNNAMED.fullmatch(name):
+        say(
+            f"The column {name!r} of {source} numbers the runs, and is no parameter. To keep it, "
+            "name it in parameters=."
+        )
+
+
 def find_parameters(contents: Contents, choices: Choices, source: str) -> Any:
     """The caller's values, or those that the caller names, or else the file's own."""
     if choices.parameters is None:
@@ -37,7 +64,19 @@ def find_parameters(contents: Contents, choices: Choices, source: str) -> Any:
     return {k: x for name in names for k, x in _find_parameter(contents, name, source).items()}
 
 
-def by_name(name: str, values: np.ndarray) -> dict[str, float]:
+def load_named_parameters(contents: Contents, choices: Choices) -> dict[str, np.ndarray]:
+    """The arrays that the caller names as parameters, unless their values are settled."""
+    names = (x for x in parameter_names(choices.parameters) if x not in contents.parameters)
+    found = {name: resolve.matches(contents, name) for name in names}
+    return {name: contents.arrays[x[0]].load(name).squeeze() for name, x in found.items() if x}
+
+
+def row_of(tables: dict[str, np.ndarray], run: int) -> dict[str, float]:
+    """One run's parameters, from arrays with a row for each run."""
+    return {k: x for name, rows in tables.items() for k, x in _by_name(name, rows[run]).items()}
+
+
+def _by_name(name: str, values: np.ndarray) -> dict[str, float]:
     return dict(zip(numbered(name, values.size), np.ravel(values).tolist(), strict=True))
 
 
@@ -49,7 +88,7 @@ def _find_parameter(contents: Contents, name: str, source: str) -> dict[str, flo
         return known or {name: contents.parameters[name]}
     if name in contents.headings:
         column = contents.only().load(source)[:, contents.headings.index(name)]
-        return {name: constant_value(column, name, source)}
+        return {name: _constant_value(column, name, source)}
     if name in contents.texts:
         raise InputError(f"The column {name!r} of {source} is text. Give a parameter as numbers.")
     if len(arrays := resolve.matches(contents, name)) == 1:
@@ -59,8 +98,8 @@ def _find_parameter(contents: Contents, name: str, source: str) -> dict[str, flo
             values.size in x for x in clocks
         )
         if values.ndim > 1 or along_time:
-            return {name: constant_value(values, name, source)}
-        return by_name(name, values)
+            return {name: _constant_value(values, name, source)}
+        return _by_name(name, values)
     found = {x for key, x in contents.attributes.items() if f"/{key}".endswith(f"/{name}")}
     if len(found) == 1:
         return {name: found.pop()}
@@ -71,7 +110,7 @@ def _find_parameter(contents: Contents, name: str, source: str) -> dict[str, flo
     )
 
 
-def constant_value(values: np.ndarray, name: str, source: str) -> float:
+def _constant_value(values: np.ndarray, name: str, source: str) -> float:
     distinct = np.unique(values[np.isfinite(values)].real)
     if not len(distinct):
         raise InputError(f"The parameter {name!r} of {source} is empty. Give each run a value.")

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ddvms_jax.errors import InputError, say
-from ddvms_jax.formats.contents import TIME_LIKE, TIME_NAME, ReadOptions
+from ddvms_jax.formats.contents import TIME_LIKE, TIME_NAME, UNIT, ReadOptions
 from ddvms_jax.formats.text.cells import (
     COMMENT,
     MISSING,
@@ -106,7 +106,8 @@ def _names_these_units(above: list[str], cells: list[str]) -> bool:
 
 def _has_names(cells: list[str]) -> bool:
     """Unlike units and settings, names do not repeat, and have no brackets around them."""
-    return len(set(cells)) == len(cells) and not any(map(_NO_NAME.fullmatch, cells))
+    are_units = all(UNIT.fullmatch(x) or x in ("s", "min", "h", "-") for x in cells)
+    return len(set(cells)) == len(cells) and not (are_units or any(map(_NO_NAME.fullmatch, cells)))
 
 
 def is_heading(table: np.ndarray, cells: list[str], options: ReadOptions, path: Path) -> bool:
