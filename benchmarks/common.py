@@ -13,7 +13,7 @@ from pathlib import Path
 # Searched last, since fom.py in this folder would hide the package of that name.
 sys.path.sort(key=lambda entry: Path(entry).resolve() == Path(__file__).resolve().parent)
 
-# So that a time with compilation includes all of it. startup.py measures the cache.
+# So that a command's time with compilation includes all of it. startup.py measures the cache.
 os.environ["DDVMS_CACHE"] = "0"
 
 import jax
@@ -80,6 +80,14 @@ def burgers_problem(r):
     return dv.reduce(
         snapshots, solver, dv.pod(snapshots, r, inner_product=solver.mass, spare=False)
     )
+
+
+def expected_error(trust, times, output=None):
+    """The root mean square of its claim, over the size of the truth even if that is an offset."""
+    curves = trust.curves if output is None else trust.output_curves
+    errors = curves.error_at(np.maximum(times - trust.origin, 0))
+    errors = curves.overall(errors) if output is None else errors[:, curves.names.index(output)]
+    return float(np.sqrt(np.mean(errors**2)))
 
 
 def hardware():

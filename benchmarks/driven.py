@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 import opinf
-from common import Table, main
+from common import Table, expected_error, main
 from problems import solved
 from scipy.interpolate import CubicSpline
 
@@ -168,7 +168,7 @@ def contest(chosen=FAMILIES, peer=inferred):
 
         for condition, spoiling in CONDITIONS.items():
             runs = [spoiled(run, *spoiling, seed) for seed, run in enumerate(exact)]
-            rom = dv.fit(runs, r=family.r)
+            rom = dv.fit(runs, r=family.r, center=False)
             drive = {"parameters": test.parameters, "inputs": test.inputs}
             ours, modes = error(rom.predict(test.states[0], test.times, **drive)), rom.basis.modes
             theirs, floor = (
@@ -176,7 +176,7 @@ def contest(chosen=FAMILIES, peer=inferred):
                 error(test.states @ modes @ modes.T),
             )
             trust = rom.trust.unseen or rom.trust
-            claim = np.sqrt(np.mean(trust.error(trust.span()) ** 2))
+            claim = expected_error(trust, trust.span())
             cells = [
                 f"{x:.2g}" if np.isfinite(x) else "failed" for x in (floor, theirs, ours, claim)
             ]
@@ -206,11 +206,11 @@ def wake():
     rom = dv.fit(snapshots, r=8, inner_product=solver.mass, center=True)
     found, cells = rom.outputs(rom.forecast_coefficients(times[140:])), []
     for name, truth in outputs.items():
-        miss, claim = found[name] - truth[140:], rom.trust.error(times[140:], name)
+        miss, claim = found[name] - truth[140:], expected_error(rom.trust, times[140:], name)
         largest = np.abs(miss).max() / (np.ptp(truth, axis=0).max() / 2)
         errors = (
             np.linalg.norm(miss) / np.linalg.norm(truth[140:]),
-            np.sqrt(np.mean(claim**2)),
+            claim,
             largest,
         )
         cells.append([name, *(f"{100 * error:.2g} %" for error in errors)])

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import opinf
 import problems
-from common import Table, cell, main, peak_gigabytes, timed
+from common import Table, cell, expected_error, main, peak_gigabytes, timed
 from pydmd import BOPDMD
 
 import ddvms_jax as dv
@@ -74,7 +74,7 @@ class Trial:
 
 def measure(problem):
     trial = Trial(problem)
-    rivals, plain = trial.rivals(), dv.fit(trial.seen, r=problem.r, trust=False)
+    rivals, plain = trial.rivals(), dv.fit(trial.seen, r=problem.r, center=False, trust=False)
     rom, seconds = timed(lambda: dv.fit(trial.seen, r=problem.r, model="auto"))
     chosen, choosing = timed(lambda: dv.fit(trial.seen))
     quadratic, auto, free = (trial.error(x.forecast, trial.ahead) for x in (plain, rom, chosen))
@@ -86,7 +86,7 @@ def measure(problem):
         "auto": auto,
         "auto / best rival": auto / min(rivals.values()),
         "verdict": rom.trust.verdict,
-        "expected": np.sqrt(np.mean(rom.trust.error(trial.ahead) ** 2)),
+        "expected": expected_error(rom.trust, trial.ahead),
         "band holds": np.mean((low <= trial.truth) & (trial.truth <= high)),
         "half width / error": np.linalg.norm(high - low)
         / np.linalg.norm(high + low - 2 * trial.truth),
