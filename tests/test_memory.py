@@ -84,6 +84,11 @@ def test_a_state_that_is_seen_whole_gets_no_memory():
     assert [x.fate for x in rom.selection.table if x.recipe == "no memory"] == ["chosen"]
 
 
+def test_a_model_with_memory_has_no_operators_in_other_modes_either(clean):
+    with pytest.raises(dv.InputError, match="has memory"):
+        clean.model.rotated(-np.eye(1)).operators()
+
+
 def test_after_continues_a_history_that_the_fit_never_saw(clean):
     past, later = 1e3 + 0.25 * np.arange(150), 1040 + 0.25 * np.arange(80)
     assert relative(clean.forecast(later, after=heard(past)), tones(later)) < 1e-3

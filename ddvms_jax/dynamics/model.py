@@ -158,7 +158,7 @@ class Model(Storable, Pytree):
     def rotated(self, modes: Modes) -> "Model":
         groups = (self.known, self.fitted)
         known, fitted = ({name: term.rotated(modes) for name, term in g.items()} for g in groups)
-        return Model(known, fitted)
+        return Model(known, fitted, self.beside_memory)
 
     def leading(self, r: int) -> "Model":
         return self if r == self.r else self.rotated(np.eye(self.r, r))
