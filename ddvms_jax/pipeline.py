@@ -18,7 +18,7 @@ from ddvms_jax.reduction.mesh_weights import grading_note
 from ddvms_jax.reduction.pod import leading_modes, pod
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.reduction.reduce import reduce
-from ddvms_jax.reduction.runs import as_runs
+from ddvms_jax.reduction.runs import as_runs, check_some_change
 from ddvms_jax.reduction.systems import bind_by_name, natural_inner_product
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.selection.blas import quiet_blas, quiet_pod
@@ -80,6 +80,8 @@ def fit(
     """
     with quiet(not progress):
         runs, choose_r = as_runs(_loaded(snapshots)), r is None and energy is None
+    if system is None:
+        check_some_change(runs)
     for fault in describe_diverged(runs):
         warn(fault, FitWarning, stacklevel=caller_level())
     horizon = None if horizon is None else on_clock(horizon, runs[-1].epoch)

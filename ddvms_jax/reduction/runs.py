@@ -14,6 +14,7 @@ from ddvms_jax.data.rows import spans
 from ddvms_jax.data.stored import StoredStates
 from ddvms_jax.errors import InputError, say
 from ddvms_jax.reduction.basis import Basis
+from ddvms_jax.reduction.diverged import name_run
 from ddvms_jax.reduction.gaps.fill import without_gaps
 from ddvms_jax.reduction.sharding import my_share, total
 from ddvms_jax.snapshots import Snapshots
@@ -44,9 +45,26 @@ def as_runs(snapshots: Any, basis: Basis | None = None) -> tuple[Snapshots, ...]
         if any(run.output_series[name].dtype is complex for run in runs):
             runs = [_with_output(run, name, run.output_series[name].in_pairs()) for run in runs]
     runs = without_gaps([_scanned(run) for run in runs])
-    if min(map(len, runs)) < 2:
-        raise InputError("Too few snapshots: a trajectory has only 1. Give more than r.")
+    for index, run in enumerate(runs):
+        if len(run) < 2 and len(runs) > 1:
+            raise InputError(f"{name_run(runs, index)} has only 1 snapshot. Leave it out.")
+        if len(run) < 2:
+            raise InputError("Too few snapshots: a trajectory has only 1. Give more than r.")
     return tuple(runs)
+
+
+def check_some_change(runs: Sequence[Snapshots]) -> None:
+    """Without an equation, one state that never changes leaves nothing to learn."""
+    first = runs[0].states[0]
+    for run in runs:
+        # The last snapshot settles it for almost all data, at the cost of one read.
+        for rows in (slice(-1, None), *spans(0, len(run), len(first))):
+            if (np.abs(run.states[rows] - first) > 0).any():
+                return
+    raise InputError(
+        "Every snapshot is the same, so there are no dynamics to learn. Give states that change "
+        "in time, with a row for each time."
+    )
 
 
 def _scanned(run: Snapshots) -> Snapshots:

@@ -16,7 +16,7 @@ from ddvms_jax.errors import InputError
 from ddvms_jax.precision import in_float64
 from ddvms_jax.progress import quiet
 from ddvms_jax.reduction.fold import Fold
-from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.reduction.problem import ReducedProblem, Run
 from ddvms_jax.reduction.reduce import observed_problem
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.record import format_error
@@ -112,6 +112,7 @@ def refine(
     if rom.memory is not None:
         with quiet(not progress):
             return with_trained_memory(rom, problem, loop, validation, held_back)
+    rom = _noting_short_runs(rom, problem, held_back)
     train = partial(
         _trained,
         method=method,
@@ -228,16 +229,38 @@ def _duration(problem: ReducedProblem) -> float:
     return 2 * correlation(problem).time if is_mixing(problem) else np.inf
 
 
+def _can_split(run: Run, fraction: float) -> bool:
+    """Whether each part gets at least one step."""
+    return len(run) >= max(3, 1 + 1 / min(fraction, 1 - fraction))
+
+
+def _noting_short_runs(rom: FittedModel, problem: ReducedProblem, fraction: float) -> FittedModel:
+    # A run with pauses comes as several bursts.
+    numbers = np.cumsum([0, *(not run.pauses for run in problem.runs[:-1])])
+    short = {
+        int(x)
+        for x, run in zip(numbers, problem.runs, strict=True)
+        if not _can_split(run, fraction)
+    }
+    if not short:
+        return rom
+    note = (
+        f"Training left out what is too short to hold back {fraction:.0%} of, in run(s) "
+        f"{', '.join(map(str, sorted(short)))} (counting from 0)."
+    )
+    return replace(rom, selection=rom.selection.noting(note))
+
+
 def _split(
     rom: FittedModel, problem: ReducedProblem, validation: str, fraction: float, duration: float
 ) -> tuple[shooting.Segments, shooting.Segments]:
-    if min(map(len, problem.runs)) < max(3, 1 + 1 / min(fraction, 1 - fraction)):
+    if not (runs := [run for run in problem.runs if _can_split(run, fraction)]):
         raise InputError(f"Too few snapshots to hold back {fraction:.0%} of them. Give more.")
     grid = (duration, rom.model, rom.max_step)
     if validation == "interleaved":
-        return shooting.interleave(shooting.cut(problem.runs, *grid), fraction)
-    heads = [run.head(1 - fraction) for run in problem.runs]
-    tails = [run.tail(1 - fraction) for run in problem.runs]
+        return shooting.interleave(shooting.cut(runs, *grid), fraction)
+    heads = [run.head(1 - fraction) for run in runs]
+    tails = [run.tail(1 - fraction) for run in runs]
     return shooting.cut(heads, *grid), shooting.cut(tails, *grid)
 
 
