@@ -206,6 +206,30 @@ def test_sensors_that_gave_few_readings_enter_the_claim_the_band_and_the_verdict
     low, high = rom.band(ahead)
     assert np.mean((low < truth)[:, dead] & (truth < high)[:, dead]) > 0.75
     assert np.mean((high - low)[:, 20:]) < np.mean((high - low)[:, dead]) / 3
+    spread = rom.sample(ahead, 16).std(axis=0)
+    assert 0.4 < spread[:, dead].mean() / (claim * np.sqrt(np.mean(truth**2))) < 2
+    assert spread[:, 20:].mean() < spread[:, dead].mean() / 3
+
+
+@pytest.mark.parametrize("known", [12, 100])
+def test_sensors_that_died_before_the_signal_came_are_not_taken_for_quiet_ones(known):
+    times = 0.3 * np.arange(220)
+    truth = two_waves(times)[:, ::4]
+    truth[:, :5] *= np.clip((times[:, None] - times[known]) / 6, 0, 1)
+    seen = truth[:170] + 0.005 * np.random.default_rng(0).standard_normal((170, 11))
+    seen[known:, :5] = np.nan
+    rom, ahead = dv.fit(dv.Snapshots(seen, times[:170]), r=4, closure="2s"), times[170:]
+    claim = np.sqrt(np.mean(rom.trust.error(ahead) ** 2))
+    assert 0.5 < relative(rom.forecast(ahead), truth[170:]) < 2 * claim
+    assert rom.trust.verdict != "good"
+
+
+def test_a_dead_sensor_is_not_doubted_in_the_units_of_another_variable():
+    times = 0.3 * np.arange(170)
+    seen = with_noise(two_waves(times)[:, ::6], 0.01) * np.repeat([1, 1e5], 4)
+    seen[12:, 0] = np.nan
+    (run,) = as_runs(dv.Snapshots(seen, times, variables={"v": 4, "p": 4}))
+    assert run.doubt.squares[0] < 10
 
 
 def test_gaps_that_are_filled_well_cost_a_noisy_record_nothing():

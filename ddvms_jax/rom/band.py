@@ -22,7 +22,7 @@ _BLOCK_VALUES = 2**20
 
 @dataclass(frozen=True, eq=False)
 class Band:
-    """At the times asked for. The `guessing` members show the doubt of a history that is too short.
+    """At the times asked for. The `guessing` members show the doubt of a start that is guessed.
 
     Without ensembles, as in a model from an old file, the back-tests alone place the error.
     """
@@ -43,7 +43,7 @@ class Band:
         rom.trust.error(forecast.times[0])  # refuses a model with no back-tests
         if rom.perturbations is None:
             return cls(forecast, level, with_noise, None, None)
-        guessing = Members(forecast).guessing()[asked] if forecast.start.is_short else None
+        guessing = Members(forecast).guessing()[asked] if forecast.start.is_guessed else None
         # A member's mirror image would add nothing but work.
         return cls(forecast, level, with_noise, forecast.members[asked, ::2], guessing)
 
@@ -71,7 +71,7 @@ class Band:
             trust.curves.deviation_at(leads, self.level) ** 2,
         )
         if trust.unseen is not None and self.forecast.at_new_parameters:
-            continued = None if self.forecast.start.is_short else trust.unseen.continued
+            continued = None if self.forecast.start.is_guessed else trust.unseen.continued
             unseen = continued or trust.unseen.curves
             total = np.maximum(total, unseen.deviation_at(leads, self.level) ** 2)
         shares = ENSEMBLE_SHARE * squares[1] / np.maximum(trust.curves.error_at(leads) ** 2, 1e-300)

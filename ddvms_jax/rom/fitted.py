@@ -329,9 +329,9 @@ class FittedModel(eqx.Module):
     ) -> Float[np.ndarray, "members times *field"]:
         """Runs that could each be the truth. The other arguments are those of `forecast`.
 
-        They differ in their noise, if the model has any, in their start and in their weights. They
-        are of the state, without the noise of measurement. The same `seed`, a whole number or a
-        JAX key, gives the same members.
+        They differ in their noise, if the model has any, in their start, in their weights, and
+        where gaps in the data were filled. They are of the state, without the noise of measurement.
+        The same `seed`, a whole number or a JAX key, gives the same members.
         """
         forecast = Forecast.of(self, times, run, parameters, inputs, after)
         shape = (
@@ -340,11 +340,12 @@ class FittedModel(eqx.Module):
             *self.basis.field_shape,
         )
         check_size(shape, "The ensemble", "Ask for less, or stream it with ddvms predict --members")
-        paths = Members(forecast).drawn(members, seed)
+        ensemble = Members(forecast)
+        paths = ensemble.drawn(members, seed)
         states = np.empty((*shape[:2], *self.layout.shape), complex if self.basis.paired else float)
         note_origin(states, self.basis.sources)
         for index in range(members):
-            states[index] = forecast.states_along(paths[:, index], slice(None))
+            states[index] = ensemble.states(paths, seed, index, slice(None))
         return states
 
     @in_float64

@@ -124,10 +124,7 @@ class Forecast:
     def states(self, rows: slice) -> Float[np.ndarray, "times *field"]:
         shape = (len(self.times[rows]), *self.rom.basis.field_shape)
         check_size(shape, "The forecast", "Ask for fewer times at once")
-        return self.states_along(self.path, rows)
-
-    def states_along(self, path: np.ndarray, rows: slice) -> Float[np.ndarray, "times *field"]:
-        return np.asarray(self.rom.basis.as_fields(self.expanded(path, rows)))
+        return np.asarray(self.rom.basis.as_fields(self.expanded(self.path, rows)))
 
     def expanded(self, path: np.ndarray, rows: slice) -> Float[np.ndarray, "times unknowns"]:
         """Flattened and real."""

@@ -26,13 +26,13 @@ from ddvms_jax.snapshots import Snapshots
 class Start(NamedTuple):
     """`remainder` is what the decoder misses of the last snapshot, if a forecast carries it on.
 
-    A history `is_short` if the model looks further back. It may then leave an `excess` of noise in
-    the start, as a share of one sample's.
+    A start `is_guessed` in part if the model looks further back than the history goes, or if values
+    were filled or estimated. It may then hold an `excess` of noise, as a share of one sample's.
     """
 
     ending: Ending
     remainder: Float[np.ndarray, " further"] | None
-    is_short: bool = False
+    is_guessed: bool = False
     excess: float = 0.0
     #: The model's units of time in one of the history's.
     pace: float = 1.0
@@ -83,15 +83,19 @@ def start_of(rom: Any, run: int, after: Any, parameters: Any) -> Start:
 
 
 def _with_doubt_of_the_fill(start: Start, rom: Any, doubt: FillDoubt | None) -> Start:
-    """Where that is well above the noise. A sensor's misses may all lie the same way."""
+    """The start, with the doubt that filled values put on its coefficients.
+
+    A doubt of up to twice the sensors' noise is left out, as the back-tests allow for noise.
+    """
     if doubt is None or rom.perturbations is None or len(doubt.squares) != len(rom.basis.mean):
         return start
+    # The misses of different sensors need not cancel, so they add up by their sizes.
     deviations = np.sqrt(doubt.weights * doubt.squares) @ np.abs(rom.basis.duals)
     noise = np.asarray(rom.perturbations.sensors)
     if np.linalg.norm(deviations) <= 2 * np.linalg.norm(noise):
         return start
     ending, deviations = replace(start.ending, noise_left=1.0), np.hypot(deviations, noise)
-    return start._replace(ending=ending, is_short=True, excess=1.0, doubt=deviations)
+    return start._replace(ending=ending, is_guessed=True, excess=1.0, doubt=deviations)
 
 
 def ending_of(endings: tuple[Ending, ...], run: int) -> Ending:

@@ -1,4 +1,4 @@
-"""The members of an ensemble around a forecast, as coefficients."""
+"""The members of an ensemble around a forecast."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -46,6 +46,35 @@ class Members:
         if restarts.any():
             self._rom.range.report_restarts(int(np.count_nonzero(restarts)), count)
         return paths
+
+    def states(
+        self, paths: Paths, seed: Seed, index: int, rows: slice
+    ) -> Float[np.ndarray, "times *field"]:
+        """Of one of the members that were `drawn` from this seed.
+
+        Nothing shows how the misses of filled values move or hang together. So each member has a
+        fixed miss of its own at each unknown.
+        """
+        states = self._forecast.expanded(paths[:, index], rows)
+        if self._filled is not None:
+            random = np.random.default_rng(
+                np.random.SeedSequence(_entropy(seed), spawn_key=[index])
+            )
+            states = states + self._filled * random.standard_normal(len(self._filled))
+        return np.asarray(self._rom.basis.as_fields(states))
+
+    @cached_property
+    def _filled(self) -> Float[np.ndarray, " unknowns"] | None:
+        """The standard deviation that gaps in the training data add, placed as in the band."""
+        trust = self._rom.trust
+        if not isinstance(trust, Trust) or trust.curves.filled is None or trust.pattern is None:
+            return None
+        deviations, norms = np.zeros(len(trust.pattern)), trust.curves.filled * trust.curves.sizes
+        for own, norm in zip(unknowns_of(self._rom), norms, strict=True):
+            deviations[own] = norm * np.sqrt(
+                trust.pattern[own] / (trust.pattern[own].sum() + 1e-300)
+            )
+        return deviations
 
     def guessing(self) -> Paths:
         """They differ only by what a longer history would have shown.

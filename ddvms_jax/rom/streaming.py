@@ -157,13 +157,11 @@ def write_members(
 ) -> None:
     forecast = Forecast.of(rom, times, -1, drive["parameters"], drive["inputs"], after)
     _check_room(count * len(times), rom, path)
-    paths, target = (
-        Members(forecast).drawn(count, seed),
-        _Target(rom, times, forecast.start.ending.epoch),
-    )
+    members, target = Members(forecast), _Target(rom, times, forecast.start.ending.epoch)
+    paths = members.drawn(count, seed)
 
     def member(index: int) -> Snapshots:
-        return target.series(partial(forecast.states_along, paths[:, index]), {})
+        return target.series(partial(members.states, paths, seed, index), {})
 
     write_ensemble(member, count, path)
 

@@ -17,10 +17,16 @@ Trial = Callable[[Gaps], Values]
 _LONG, _FEWEST = 0.05, 4
 #: So large a share of the better known columns is hidden at once. More would starve the fill.
 _DONORS = 0.25
+#: A fill that misses by over half of a column's spread has found little but noise in it.
+_MOSTLY_NOISE = 0.5**2
 
 
 def weigh_gaps(gaps: Gaps) -> Columns:
-    """A fill shifts what is learned by its share. If it ends the record, forecasts start on it."""
+    """The part of each column's squared miss that reaches a forecast.
+
+    If a share s of a column is off by e, what is learned from all of it is off by about s e, and
+    so by s^2 of the squared miss. A long gap at the end counts in full: forecasts start on it.
+    """
     at_the_end = gaps[-_long(gaps) :].all(axis=0)
     return np.where(at_the_end, 1, gaps.mean(axis=0) ** 2)
 
@@ -52,8 +58,24 @@ def measure_long_gaps(gaps: Gaps, trial: Trial) -> Columns:
     return squares
 
 
+def least_doubt(gaps: Gaps, squares: Columns, activity: Values) -> Columns:
+    """A floor under each squared miss, in the data's units. `squares` are relative to the spread.
+
+    A sensor may die before the signal reaches it. So readings that are few, or mostly noise, do not
+    show its spread in a long gap. The `activity` of its variable's living sensors then does.
+    """
+    unproven = has_long_gap(gaps) & ((gaps.mean(axis=0) > 0.5) | (squares > _MOSTLY_NOISE))
+    meanwhile = np.sum(activity, axis=0, where=gaps) / np.maximum(gaps.sum(axis=0), 1)
+    # A miss beyond the spread only says that the spread was too small, which is allowed for here.
+    return unproven * np.minimum(squares, 1) * meanwhile
+
+
 def _beside_longest(gaps: Gaps) -> Gaps:
-    """Known values that would make each column's longest gap twice as long, but at most half."""
+    """The known values nearest to each column's longest gap, which a trial is to hide.
+
+    They are as many as the gap is long, so that the trial is as hard as the gap. But half of the
+    column's known values always stay, for the fill to learn from.
+    """
     lengths, rows = _lengths_so_far(gaps), np.arange(len(gaps))[:, None]
     longest, middle = lengths.max(axis=0), lengths.argmax(axis=0) - lengths.max(axis=0) / 2
     nearness = np.where(gaps, np.inf, np.abs(rows - middle)).argsort(axis=0).argsort(axis=0)

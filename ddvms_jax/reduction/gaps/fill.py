@@ -12,7 +12,12 @@ from ddvms_jax.data.stored import StoredStates
 from ddvms_jax.errors import InputError, say
 from ddvms_jax.progress import counted
 from ddvms_jax.reduction.diverged import name_run
-from ddvms_jax.reduction.gaps.doubt import has_long_gap, measure_long_gaps, weigh_gaps
+from ddvms_jax.reduction.gaps.doubt import (
+    has_long_gap,
+    least_doubt,
+    measure_long_gaps,
+    weigh_gaps,
+)
 from ddvms_jax.reduction.gaps.gappy_pod import GappyPOD
 from ddvms_jax.reduction.gaps.record import Interpolation, Method, Record, Values
 from ddvms_jax.reduction.gaps.smoothing import Smoothing
@@ -105,12 +110,15 @@ def _filled(runs: Sequence[Snapshots], what: str) -> list[Snapshots]:
     fill, results = method.learned(record), [_Result(run) for run in runs]
     long_misses = _misses_in_long_gaps(method, record, runs[0], values, sample)
     doubt = FillDoubt(np.zeros(unknowns), np.ones(unknowns), np.zeros(unknowns))
+    variables = _variable_of_each(runs[0])
+    activity = _activity(values, variables[sample], variables.max() + 1)
     for columns in counted("Filling gaps", blocks):
         block = _read(runs, columns)
         own = ~np.isnan(block).all(axis=0)
         gaps = np.isnan(block[:, own])
         squares = np.where(has_long_gap(gaps), np.fmax(long_misses[columns][own], miss**2), miss**2)
-        doubt.squares[columns][own] = squares * scales[columns][own] ** 2
+        least = least_doubt(gaps, squares, activity[:, variables[columns][own]])
+        doubt.squares[columns][own] = np.maximum(squares * scales[columns][own] ** 2, least)
         doubt.shares[columns][own], doubt.weights[columns][own] = (
             gaps.mean(axis=0),
             weigh_gaps(gaps),
@@ -190,6 +198,25 @@ def _scales(run: Snapshots, values: Values, sample: np.ndarray) -> np.ndarray:
         if np.nansum(variances[own]) > 0:
             scales[own] = np.sqrt(np.nanmean(variances[own]))
     return scales
+
+
+def _variable_of_each(run: Snapshots) -> np.ndarray:
+    """For each unknown, the number of its scalar or vector."""
+    numbers = np.zeros(run.states.shape[1], int)
+    for number, own in enumerate(run.variables.quantities(len(numbers)).values()):
+        numbers[own] = number
+    return numbers
+
+
+def _activity(values: Values, variables: np.ndarray, count: int) -> np.ndarray:
+    """By time and variable: the mean square of its known values, each about its own mean."""
+    squares, (sums, known) = (
+        (values - np.nanmean(values, axis=0)) ** 2,
+        np.zeros((2, count, len(values))),
+    )
+    np.add.at(sums, variables, np.nan_to_num(squares).T)
+    np.add.at(known, variables, ~np.isnan(squares).T)
+    return (sums / np.maximum(known, 1)).T
 
 
 def _record(runs: Sequence[Snapshots], values: Values) -> Record:
