@@ -121,3 +121,34 @@ def test_a_far_better_model_that_blows_up_enters_the_claim():
     assert np.isfinite(rom.forecast(END + TIMES[1:200])).all()
     assert 0.1 < error < 2 * claim
     assert "bounded=False" in rom.trust.advice
+
+
+@pytest.mark.parametrize("noise", [0.01, 0.03])
+def test_growth_whose_end_noise_may_hide_is_claimed_honestly(noise):
+    truth = wave(1, 1.7) + wave(2, 3.9, landau(0.12, 0.3))
+    rom = fitted(truth, noise, r=4)
+    error, claim = error_and_claim(rom, truth)
+    assert error < 3 * claim
+
+
+def test_a_long_record_does_not_hide_an_instability():
+    times = 0.25 * np.arange(3000)[:, None]
+    late = 0.1 * np.exp(0.1 * (times - times[-1])) * np.cos(2 * X - 3.9 * times)
+    states = with_noise(np.cos(X - 1.7 * times) + late, 0.005)
+    (growth,) = find_instabilities(reduced(states, 4, times[:, 0]), 0)
+    assert growth.rate == pytest.approx(0.1, rel=0.1)
+
+
+def test_an_instability_counts_whichever_run_shows_it():
+    truths = [wave(1, 1.7) + wave(2, 3.9, growing(0.11, size)) for size in (0, 0.2, 0)]
+    ends = (200, 190, 180)
+    runs = [
+        dv.Snapshots(with_noise(x[:n], 0.01), TIMES[:n]) for x, n in zip(truths, ends, strict=True)
+    ]
+    assert "grows at the rate 0.11" in dv.fit(runs, r=2).trust.advice
+
+
+def test_a_ceiling_is_seen_through_noise_that_hides_the_miss():
+    states = wave(1, 1.7) + wave(2, 3.9, landau(0.15, 0.3))
+    (growth,) = find_growth(reduced(with_noise(states[SEEN], 0.01), 4), 0)
+    assert growth.ceiling == pytest.approx(1 / 0.3, rel=0.5)

@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ddvms_jax as dv
+from ddvms_jax.selection.folds import left_out
 
 X, TIMES = np.linspace(0, 2 * np.pi, 10, endpoint=False), 0.1 * np.arange(50)
 SPEEDS = (1.0, 1.4, 1.8, 2.2, 2.6)
@@ -196,3 +197,19 @@ def test_a_jax_key_seeds_an_ensemble():
     assert not np.allclose(first, other)
     with pytest.raises(dv.InputError, match="one JAX key"):
         rom.sample(ahead, 2, jax.random.split(keys[0]))
+
+
+def test_two_values_of_a_parameter_vouch_for_no_third():
+    times, x = 0.15 * np.arange(70), np.linspace(0, 2 * np.pi, 24, endpoint=False)
+    runs = [dv.Snapshots(np.cos(x - p * p * times[:, None]), times, parameters=p) for p in (1, 1.5)]
+    trust = dv.fit(runs, r=2).trust
+    assert trust.verdict == "doubtful"
+    assert "Add a run between them" in trust.advice
+
+
+def test_many_runs_are_left_out_in_shares():
+    times, x = 0.15 * np.arange(20), np.linspace(0, 2 * np.pi, 8, endpoint=False)
+    runs = [dv.Snapshots((1 + k) * np.cos(x - times[:, None]), times) for k in range(15)]
+    groups = [fold.without for fold in left_out(dv.reduce(runs, None, dv.pod(runs, 2)))]
+    assert len({run for group in groups for run in group}) == 9
+    assert all(np.ptp(group) == 10 for group in groups)

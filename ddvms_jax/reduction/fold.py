@@ -116,7 +116,7 @@ class Fold:
             turn = np.linalg.svd(about, full_matrices=len(seen) < modelled)[2].T
         modes = np.eye(width)
         modes[:modelled, :modelled] = turn
-        # In the resolved modes that is only another origin, and the equations keep theirs.
+        # Only the unresolved part is subtracted: the model is written about the problem's mean.
         mean = modes[:, problem.r :] @ (centre @ modes[:, problem.r :])
         runs = tuple(
             replace(

@@ -57,15 +57,16 @@ def origins(problem: ReducedProblem) -> list[Fold]:
 
 
 def left_out(problem: ReducedProblem) -> list[Fold]:
-    """Each lacks the runs at one value of the parameters, or one run if they have none.
+    """Each lacks the runs at one value of the parameters, or a share of runs that have none.
 
     The most central values come first, since users mostly ask for values between. Two always stay.
     """
     groups = list(problem.settings.values())
     if len(groups) == 1:
-        runs = groups[0]
-        middles = [runs[int(share * len(runs))] for share in (1 / 2, 1 / 4, 3 / 4)]
-        groups = [(index,) for index in dict.fromkeys([*middles, *runs])]
+        # One run is too small a sample of many, so each fold takes some from all along their order.
+        runs, parts = groups[0], min(len(groups[0]), MOST_LEFT_OUT + 2)
+        middles = [int(share * parts) for share in (1 / 2, 1 / 4, 3 / 4)]
+        groups = [runs[first::parts] for first in dict.fromkeys([*middles, *range(parts)])]
     count = min(MOST_LEFT_OUT, max(len(groups) - 2, 0))
     return [Fold(own_basis=True, without=group) for group in groups[:count]]
 

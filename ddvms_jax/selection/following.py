@@ -10,7 +10,8 @@ from ddvms_jax.dynamics.state_space import Dynamics, History
 from ddvms_jax.dynamics.term import Parameters
 from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
 from ddvms_jax.selection.constants import ROOM
-from ddvms_jax.selection.growth import Growth, Times, checked_runs, find_instabilities
+from ddvms_jax.selection.exponential import Times
+from ddvms_jax.selection.growth import Growth, checked_runs, find_instabilities
 from ddvms_jax.selection.tape import played_back
 
 

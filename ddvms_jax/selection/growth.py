@@ -7,7 +7,6 @@ the end, forecasts it there. A miss that noise does not explain says that it has
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -24,43 +23,39 @@ from ddvms_jax.selection.constants import (
     ORIGINS,
     ROOM,
 )
+from ddvms_jax.selection.exponential import (
+    Exponential,
+    Signal,
+    Times,
+    fit_bend,
+    fit_exponential,
+    miss_from_noise,
+    rms,
+)
 from ddvms_jax.selection.memory.clock import plain_clock
-
-Times = Float[np.ndarray, " times"]
-Signal = Complex[np.ndarray, " times"]
 
 #: The map has at most so many columns, which part two dozen tones, and four ticks for each.
 _MOST_COLUMNS, _TICKS_PER_COLUMN = 48, 4
 #: Of a longer run, only the end is looked at. A shorter one leaves too little to hold back.
 _MOST_TICKS, _FEWEST_TICKS = 20_000, 16
-#: How often a motion may grow by a factor of e within the data: from a drift, up to where its
-#: start would be lost in round-off.
-_FOLDINGS = np.geomspace(0.1, 36, 60)
+#: Each tail that is searched is this many times shorter than the last.
+_TAIL = 3
 #: The largest exponent whose result can still be squared.
 _LARGEST_EXPONENT = 300.0
-
-
-class Exponential(NamedTuple):
-    """offset + amplitude exp(rate t), where t counts from the end of the run."""
-
-    rate: complex
-    amplitude: complex
-    offset: complex
-
-    def at(self, leads: Times) -> Signal:
-        return self.offset + self.amplitude * np.exp(self.rate * leads)
 
 
 @dataclass(frozen=True, eq=False)
 class Growth:
     """One growing motion of a run. It levels off at about `ceiling` times its size at the end.
 
+    Noise may hide a ceiling as low as `lowest_ceiling`.
     Within the data it has grown by e to the power `foldings`. `picker` gives it from the last few
     ticks of the leading modes, and `shape` times its size is what it adds to the wide coefficients.
     """
 
     curve: Exponential
     ceiling: float
+    lowest_ceiling: float
     foldings: float
     tick: float
     picker: Complex[np.ndarray, "modes lags"]
@@ -78,6 +73,13 @@ class Growth:
         factors = np.exp(np.minimum(self.rate * leads, _LARGEST_EXPONENT))
         return abs(self.curve.amplitude) * (np.minimum(factors, self.ceiling) - 1)
 
+    def shortfall(self, leads: Times) -> Times:
+        """Of `rise`, if it levels off at the lowest ceiling, as under Landau's equation."""
+        decays, share = np.exp(-2 * self.rate * leads), self.lowest_ceiling**-2
+        with np.errstate(divide="ignore"):
+            factors = (decays + share * (1 - decays)) ** -0.5
+        return np.maximum(self.rise(leads) - abs(self.curve.amplitude) * (factors - 1), 0)
+
     def misses(self, ticks: Table, leads: Times) -> Times:
         """How far the motion is off in the last of these ticks, which lie so far beyond the run."""
         (rate, amplitude, offset), rows = self.curve, _windows(ticks, *self.picker.shape)
@@ -92,13 +94,25 @@ def find_growth(problem: ReducedProblem, run: int) -> list[Growth]:
 
 
 def find_instabilities(problem: ReducedProblem, run: int) -> list[Growth]:
-    """Those motions that are more than a drift, and far from levelling off."""
+    """Those that are more than a drift, and far from levelling off.
+
+    Any growth earns a model room. An instability must also be followed, or it enters the claim.
+    """
     return [x for x in find_growth(problem, run) if x.foldings > 1 and x.ceiling > ROOM]
 
 
 def checked_runs(problem: ReducedProblem) -> list[int]:
-    """Runs at the same parameters test the same model, so the first and the last stand for all."""
-    return sorted({group[end] for group in problem.settings.values() for end in (0, -1)})
+    """Runs at the same parameters test the same model, so a few stand for all."""
+    return sorted({x for group in problem.settings.values() for x in _stand_ins(problem, group)})
+
+
+def _stand_ins(problem: ReducedProblem, group: tuple[int, ...]) -> set[int]:
+    """The longest run, the shortest, and that with the fastest instability."""
+
+    def rate(run: int) -> float:
+        return max((x.rate for x in find_instabilities(problem, run)), default=0.0)
+
+    return {group[0], group[-1], max(group, key=rate)}
 
 
 def room_to_grow(
@@ -110,7 +124,7 @@ def room_to_grow(
     """
     group = next(group for group in problem.settings.values() if run in group)
     beyond, rooms = np.array(horizon - problem.runs[run].times[-1]), [1.0]
-    for growth in (x for index in {group[0], group[-1]} for x in find_growth(problem, index)):
+    for growth in (x for index in _stand_ins(problem, group) for x in find_growth(problem, index)):
         continued = growth.rise(beyond) * np.linalg.norm(growth.shape) / problem.peak
         set_off = nudge * np.exp(min(growth.rate * (horizon - start), _LARGEST_EXPONENT))
         # A ceiling is known to about a factor of two, and the limit already has ROOM in it.
@@ -125,19 +139,35 @@ def fastest_growth(problem: ReducedProblem) -> float:
 
 
 def _search_run(problem: ReducedProblem, run: Run) -> list[Growth]:
-    """Small maps come first, since a large one can write any smooth curve as exponentials."""
+    """A long record may show growth only in its tail. There it must outdo all that came before."""
     clock = plain_clock(problem)
     last = run.rows(unbroken(run.times, clock.gap)[-1])
     ticks = resampled(last.times, last.coefficients, clock.spacing)[-_MOST_TICKS:]
+    count, found = len(ticks), _search_ticks(problem, ticks, clock.spacing)
+    while not found and (count := count // _TAIL) >= _MOST_COLUMNS * _TICKS_PER_COLUMN:
+        in_tail = _search_ticks(problem, ticks[-count:], clock.spacing)
+        found = [x for x in in_tail if _is_unprecedented(x, ticks[:-count])]
+    return found
+
+
+def _is_unprecedented(growth: Growth, earlier: Table) -> bool:
+    """Chaos also grows for a while, but to sizes that it has had before."""
+    signal = _windows(earlier, *growth.picker.shape) @ growth.picker.ravel()
+    return bool(np.abs(signal - growth.curve.offset).max() < GOOD * abs(growth.curve.amplitude))
+
+
+def _search_ticks(problem: ReducedProblem, ticks: Table, tick: float) -> list[Growth]:
+    """Small maps come first, since a large one can write any smooth curve as exponentials."""
     if len(ticks) < _FEWEST_TICKS:
         return []
     most = min(_MOST_COLUMNS, len(ticks) // _TICKS_PER_COLUMN)
     r, wide = min(problem.r, most), min(problem.width, most // 2)
+    # A map is (modes, lags): the state, then ever more modes with their rates, then a history.
     pairs = [(min(modes, wide), 2) for modes in (r, r + 2, 2 * r + 2, wide)]
     maps = dict.fromkeys([(r, 1), *pairs, (r, most // r)])
     for end in GROWTH_ENDS:
         for modes, lags in maps:
-            motions = list(_rising_motions(ticks, clock.spacing, modes, lags, end))
+            motions = list(_rising_motions(ticks, tick, modes, lags, end))
             if grown := [growth for growth, forecast_well in motions if forecast_well]:
                 # Motions are coupled, so where one levels off the others will.
                 ceiling = min(growth.ceiling for growth, _ in motions)
@@ -155,31 +185,40 @@ def _rising_motions(
     signals = rows @ pickers
     shapes = np.linalg.lstsq(signals - signals.mean(axis=0), ticks[lags - 1 :])[0]
     for factor, picker, signal, shape in zip(factors, pickers.T, signals.T, shapes, strict=True):
-        size, oscillates = _rms(signal[seen:] - signal[:seen].mean()), factor.imag > 0
+        size, oscillates = rms(signal[seen:] - signal[:seen].mean()), factor.imag > 0
         if factor.imag < 0 or size <= (1 + GROWTH_MISS) * signal[:seen].std():
             continue
-        early = _fit_exponential(leads[:seen], signal[:seen], oscillates)
+        early = fit_exponential(leads[:seen], signal[:seen], oscillates)
         misses, foldings = (signal - early.at(leads)) / size, early.rate.real * np.ptp(leads)
-        miss = _rms(misses[seen:])
+        miss = rms(misses[seen:])
         # Within a short end, a slow motion is foretold by its smoothness alone.
         too_slow = end < GROWTH_ENDS[0] and foldings * end < 2 * GROWTH_MISS
         if miss > 2 * GROWTH_MISS or too_slow:
             continue
-        # Under Landau's equation, a motion falls short by half the square of its share of the top.
-        levels_off = miss > GROWTH_NOISE * _miss_from_noise(leads, early.rate, misses[:seen], lags)
-        ceiling = (2 * miss) ** -0.5 if levels_off and miss > ROUND_OFF**0.5 else np.inf
-        curve = _fit_exponential(leads, signal, oscillates)
+        levels_off = miss > GROWTH_NOISE * miss_from_noise(leads, early.rate, misses[:seen], lags)
+        curve = fit_exponential(leads, signal, oscillates)
+        bend, doubt = fit_bend(leads, signal, curve, lags)
+        # Noise hides the miss sooner than the bend. Half of an oscillation's doubt is in its phase.
+        is_bent = bend.real > GROWTH_NOISE * doubt / np.sqrt(1 + oscillates)
+        ceiling = _ceiling(miss if levels_off else bend.real * is_bent)
+        # A bend in the phase spoils a forecast as one in the size does.
+        lowest = np.clip(_ceiling(abs(bend) + doubt), 1, ceiling)
         paired = shape * (np.sqrt(2) if oscillates else 1)  # with its conjugate
-        growth = Growth(curve, ceiling, foldings, tick, picker.reshape(modes, lags), paired)
+        growth = Growth(curve, ceiling, lowest, foldings, tick, picker.reshape(modes, lags), paired)
         # A steady oscillation would miss by about half the foldings, and growth must do far better.
         foretold = miss < GROWTH_MISS * (min(foldings / 2, 1) if oscillates else 1)
         distinct = np.linalg.norm(picker) * np.linalg.norm(shape) < GROWTH_OVERLAP
-        misfit = size * _rms(misses[:seen])
+        misfit = size * rms(misses[:seen])
         yield growth, bool(foretold and distinct) and _was_there_before(growth, rows, leads, misfit)
 
 
+def _ceiling(shortfall: float) -> float:
+    """Under Landau's equation, a motion falls short by half the square of its share of the top."""
+    return (2 * shortfall) ** -0.5 if shortfall > ROUND_OFF**0.5 else np.inf
+
+
 def _was_there_before(growth: Growth, rows: Table, leads: Times, misfit: float) -> bool:
-    """Whether a map of the early rows has the same motion, unless it was still hidden there.
+    """Whether a map of the early rows has the same motion. True if noise still hid it there.
 
     A passing pulse also looks like growth, but at a rate that changes with the stretch of data.
     """
@@ -189,7 +228,7 @@ def _was_there_before(growth: Growth, rows: Table, leads: Times, misfit: float) 
             factors, pickers = _fit_map(rows[:count])
             nearest = np.argmin(np.abs(factors - np.exp(rate * growth.tick)))
             signal = rows[:count] @ pickers[:, nearest]
-            earlier = _fit_exponential(leads[:count], signal, bool(rate.imag)).rate
+            earlier = fit_exponential(leads[:count], signal, bool(rate.imag)).rate
             return bool(abs(earlier - rate) < GOOD * rate.real)
     return True
 
@@ -207,56 +246,3 @@ def _fit_map(rows: Table) -> tuple[Signal, Complex[np.ndarray, "columns motions"
     whitening = right[kept].T / values[kept]
     factors, vectors = np.linalg.eig(left[:, kept].T @ after @ whitening)
     return factors, whitening @ vectors
-
-
-def _fit_exponential(leads: Times, signal: Signal, oscillates: bool) -> Exponential:
-    """Noise damps the map's own eigenvalue, so the rate is found afresh."""
-    window, frequency = np.ptp(leads), 0.0
-    if oscillates:
-        # The taper keeps out the early noise, and the padding lets the peak be read finely.
-        tapered = (signal - signal.mean()) * np.exp(3 * leads / window)
-        spectrum = np.abs(np.fft.fft(tapered, 16 * len(signal)))
-        frequency = (
-            2 * np.pi * np.fft.fftfreq(len(spectrum), leads[1] - leads[0])[spectrum.argmax()]
-        )
-    rates = _FOLDINGS / window + 1j * frequency
-    curves = np.exp(np.outer(rates.real, leads)) * np.exp(1j * frequency * leads)
-    means = curves.mean(axis=1)
-    curves -= means[:, None]
-    sums, squares = curves.conj() @ signal, np.sum(np.abs(curves) ** 2, axis=1)
-    best = np.argmax(np.abs(sums) ** 2 / squares)
-    amplitude = sums[best] / squares[best]
-    rough = Exponential(rates[best], amplitude, signal.mean() - amplitude * means[best])
-    return _polish(leads, signal, rough)
-
-
-def _polish(leads: Times, signal: Signal, curve: Exponential) -> Exponential:
-    """By Gauss-Newton steps, of which a start within a tenth needs few."""
-    for _ in range(4):
-        slopes = _slopes(leads, curve.rate)
-        offset, amplitude, change = np.linalg.lstsq(slopes, signal)[0]
-        step = change / amplitude / np.ptp(leads)
-        if not abs(step.real) < curve.rate.real / 2:
-            break
-        curve = Exponential(curve.rate + step, amplitude, offset)
-    return curve
-
-
-def _slopes(leads: Times, rate: complex) -> Complex[np.ndarray, "times 3"]:
-    """Of an exponential, by its offset, its amplitude and its rate."""
-    curve = np.exp(rate * leads)
-    return np.column_stack([np.ones(len(leads)), curve, leads / np.ptp(leads) * curve])
-
-
-def _miss_from_noise(leads: Times, rate: complex, misfits: Signal, lags: int) -> float:
-    """To expect beyond the `misfits`, if they are noise: that noise, and what it did to the fit.
-
-    Samples within `lags` of each other share their noise, and count as one.
-    """
-    slopes = _slopes(leads, rate)
-    gains = slopes[len(misfits) :] @ np.linalg.pinv(np.linalg.qr(slopes[: len(misfits)], "r"))
-    return _rms(misfits) * float(np.sqrt(1 + lags * np.sum(np.abs(gains) ** 2) / len(gains)))
-
-
-def _rms(values: Signal) -> float:
-    return float(np.sqrt(np.mean(np.abs(values) ** 2)))

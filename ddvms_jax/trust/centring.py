@@ -17,9 +17,10 @@ from ddvms_jax.trust.attempts import state_attempts
 
 
 def choose_centring(each: Sequence[Chosen]) -> int:
-    """By the rule, on the same forecasts. The first is the simpler, and stays unless beaten."""
+    """By the rule, on the same forecasts. The first is the default, and stays unless beaten."""
     if len(each) == 1:
         return 0
+    # Being acceptable, and then following any growth, come before any error.
     soundness = [(bool(x.winner.errors), x.winner.candidate.follows_growth()) for x in each]
     if len(set(soundness)) > 1:
         return soundness.index(max(soundness))
@@ -27,6 +28,7 @@ def choose_centring(each: Sequence[Chosen]) -> int:
     centred = max((x.winner.problem for x in each), key=lambda x: np.abs(x.basis.mean).max())
     norms, runs, mean = Norms.of(centred), centred.wide_runs, np.zeros((1, centred.width))
     variances = np.vstack([norms.misses(run, mean) for run in runs]).mean(axis=0)
+    # A variable that is constant but for round-off has no say.
     varies = variances > ROUND_OFF**4 * norms.sizes(runs[0]).mean(axis=0)
     weights = np.divide(1, variances, out=0 * variances, where=varies)
     folds = default_folds(centred, is_forecast(centred, each[0].winner.options.horizon))
@@ -37,7 +39,8 @@ def choose_centring(each: Sequence[Chosen]) -> int:
     noise = np.mean([norms.noise(run) for run in runs], axis=0) * centred.noise.any()
     noise = np.minimum(noise, squares.min(axis=0))
     errors = np.sqrt(np.mean(weights * np.maximum(squares - noise, VISIBLE**2 * noise), axis=2))
-    return rule(errors * [[BEATS], [1]], (0, 1), spread=1.0).chosen
+    errors[0] *= BEATS  # The default's head start.
+    return rule(errors, (0, 1), spread=1.0).chosen
 
 
 def _squares(chosen: Chosen, fold: Fold, origins: Sequence[Origin]) -> np.ndarray:

@@ -11,7 +11,7 @@ from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.trust import PARTS, Curves, Trust
 from ddvms_jax.selection.folds import origins
 from ddvms_jax.selection.following import follows, forecast_beyond, growth_misses
-from ddvms_jax.selection.growth import Growth, find_instabilities
+from ddvms_jax.selection.growth import Growth, checked_runs, find_instabilities
 from ddvms_jax.selection.winner import Refused
 
 
@@ -19,16 +19,10 @@ def add_suppressed_growth(
     trust: Trust, rom: FittedModel, problem: ReducedProblem, refused: Refused | None
 ) -> Trust:
     """What the model misses of an instability, or of a far better model that was not bounded."""
-    leads, last = trust.curves.leads, len(problem.runs) - 1
-    for growth in find_instabilities(problem, last):
-        # A model may know better than an exponential how growth levels off.
-        if np.isfinite(growth.ceiling) and follows(growth, problem, last, rom.dynamics):
-            continue
-        advice = (
-            f"A motion in the data grows at the rate {growth.rate:.2g}, and the model does not "
-            'follow it well: use more modes, model="auto", or a longer run.'
-        )
-        trust = _raise_claim(trust, *_miss_of_growth(growth, rom, problem, leads), advice)
+    leads = trust.curves.leads
+    for run in checked_runs(problem):
+        for growth in find_instabilities(problem, run):
+            trust = _add_instability(trust, growth, run, rom, problem)
     if refused is not None:
         advice = (
             "A far better model does not stay bounded, and its growth may be real: give a nearer "
@@ -38,31 +32,47 @@ def add_suppressed_growth(
     return trust
 
 
-def _miss_of_growth(
-    growth: Growth, rom: FittedModel, problem: ReducedProblem, leads: np.ndarray
-) -> tuple[Squares, Squares]:
-    """The squared miss, and what the motion adds to the squared size of the truth."""
-    ticks = growth.ticks_until(leads[-1])
-    misses = growth_misses(growth, problem, len(problem.runs) - 1, rom.dynamics, ticks)
-    rises = growth.rise(leads)
+def _add_instability(
+    trust: Trust, growth: Growth, run: int, rom: FittedModel, problem: ReducedProblem
+) -> Trust:
+    """What the model misses of it, and what the data leaves open about its end."""
+    # A model may know better than an exponential how growth levels off.
+    if np.isfinite(growth.ceiling) and follows(growth, problem, run, rom.dynamics):
+        return trust
+    leads, grows = trust.curves.leads, f"A motion in the data grows at the rate {growth.rate:.2g}"
     unit = Norms.of(problem).distances(np.array([growth.shape.real, growth.shape.imag])).sum(axis=0)
-    misses = np.fmin(np.interp(leads, ticks, misses), 2 * rises)
-    return np.outer(misses**2, unit), np.outer(rises**2, unit)
+
+    def squared(sizes: np.ndarray) -> Squares:
+        return np.outer(sizes**2, unit)
+
+    ticks, rises = growth.ticks_until(leads[-1]), growth.rise(leads)
+    misses = np.interp(leads, ticks, growth_misses(growth, problem, run, rom.dynamics, ticks))
+    misses = np.fmin(misses, 2 * rises)
+    advice = (
+        f'{grows}, and the model does not follow it well: use more modes, model="auto", or a '
+        "longer run."
+    )
+    trust = _raise_claim(trust, squared(misses), squared(rises), advice)
+    # The model overshoots a lower ceiling only by as much of the rise as it follows.
+    shortfall = growth.shortfall(leads)
+    overshoot = np.maximum(shortfall - misses, 0)
+    advice = f"{grows}, and the data cannot show where it levels off: a longer run will."
+    return _raise_claim(trust, squared(overshoot), squared(rises - shortfall), advice)
 
 
 def _miss_of_refused(
     refused: Refused, rom: FittedModel, problem: ReducedProblem, leads: np.ndarray
 ) -> tuple[Squares, Squares]:
     """Its forecast counts as the truth for as long as a fit to less data nearly repeats it."""
-    (candidate, its_problem), parameters = refused, problem.runs[-1].parameters
+    (candidate, its_problem), parameters = refused, problem.longest.parameters
     r, latest = min(problem.r, its_problem.r), max(origins(its_problem), key=lambda x: x.start)
 
     def forecast_of_refused(fold: Fold) -> Table:
-        run = fold.view(its_problem).runs[-1]
+        run = fold.view(its_problem).runs[problem.order[0]]
         path = forecast_beyond(run, candidate.dynamics(fold, parameters), leads)
         return fold.from_view(its_problem, path)[:, :r]
 
-    ours = forecast_beyond(problem.runs[-1], rom.dynamics(parameters), leads)[:, :r]
+    ours = forecast_beyond(problem.longest, rom.dynamics(parameters), leads)[:, :r]
     with np.errstate(all="ignore"):
         whole, early = map(forecast_of_refused, (EVERYTHING, latest))
         repeated = np.linalg.norm(early - whole, axis=1) < np.linalg.norm(ours - whole, axis=1) / 2
