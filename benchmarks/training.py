@@ -85,8 +85,8 @@ def family(viscosities, elements, count):
         return dv.Snapshots(build(viscosity).solve(times), times, parameters=viscosity)
 
     runs, system = [run(viscosity) for viscosity in viscosities], dv.Parametric(build)
-    rom = dv.fit(runs, system, r=r, horizon=1.0)
-    galerkin = dv.fit(runs, system, r=r, horizon=1.0, closure="none", bounded=False)
+    rom = dv.fit(runs, system, r=r, horizon=1.0, center=False)
+    galerkin = dv.fit(runs, system, r=r, horizon=1.0, center=False, closure="none", bounded=False)
     refined, rows, random = dv.refine(rom, runs), [], np.random.default_rng(0)
     points, seen = np.linspace(0, elements, 34).astype(int)[1:-1], slice(None, None, count // 100)
     for viscosity in np.convolve(viscosities, [0.5, 0.5], "valid"):

@@ -139,12 +139,12 @@ def fastest_growth(problem: ReducedProblem) -> float:
 
 
 def _search_run(problem: ReducedProblem, run: Run) -> list[Growth]:
-    """A long record may show growth only in its tail. There it must outdo all that came before."""
+    """Growth that starts late, or whose rate drifts, is an exponential only in the tail."""
     clock = plain_clock(problem)
     last = run.rows(unbroken(run.times, clock.gap)[-1])
     ticks = resampled(last.times, last.coefficients, clock.spacing)[-_MOST_TICKS:]
     count, found = len(ticks), _search_ticks(problem, ticks, clock.spacing)
-    while not found and (count := count // _TAIL) >= _MOST_COLUMNS * _TICKS_PER_COLUMN:
+    while not found and (count := count // _TAIL) >= _TAIL * _FEWEST_TICKS:
         in_tail = _search_ticks(problem, ticks[-count:], clock.spacing)
         found = [x for x in in_tail if _is_unprecedented(x, ticks[:-count])]
     return found
