@@ -253,10 +253,10 @@ class Trust(Storable):
             ("tested", f"by {self.tests} back-test(s), up to {self.tested:.3g} ahead"),
         ]
         if len(names := self.curves.names) > 1:
-            each = [f"{name} {percent(rms(self.error(times, name)))}" for name in names[:12]]
+            each = [self._describe(name) for name in names[:12]]
             rows.insert(1, ("of which", ", ".join(each + ["..."] * (len(names) > 12))))
         if self.output_names:
-            each = [f"{name} {percent(rms(self.error(times, name)))}" for name in self.output_names]
+            each = [self._describe(name) for name in self.output_names]
             rows.append(("outputs", ", ".join(each)))
         if (unseen := self.unseen) is not None:
             errors = [percent(rms(x(unseen.span()))) for x in (unseen.error, unseen.naive)]
@@ -278,6 +278,11 @@ class Trust(Storable):
     @property
     def output_names(self) -> tuple[str, ...]:
         return () if self.output_curves is None else self.output_curves.names
+
+    def _describe(self, variable: str) -> str:
+        curves, error = self._of(variable), percent(rms(self.error(self.span(), variable)))
+        is_offset = bool(curves.yardsticks[curves.names.index(variable)] < 1)
+        return f"{variable} {error}" + " of its variation" * is_offset
 
     def _of(self, variable: str | None) -> Curves:
         if variable is not None:
