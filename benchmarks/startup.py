@@ -12,8 +12,8 @@ from common import Table, cell, main, timed
 
 import ddvms_jax as dv
 
-#: One run of a script can take a fifth longer than the next, so its best needs many turns.
-TURNS = 7
+#: One run of a script can take a fifth longer than the next, so its best needs several turns.
+TURNS = 3
 LOAD = """
 import sys, numpy as np
 data = np.load(sys.argv[1])
