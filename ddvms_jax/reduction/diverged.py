@@ -11,11 +11,11 @@ from ddvms_jax.snapshots import Snapshots
 
 #: A run that ends this many times larger than it began, and than its fellows, leaves them 1e-4 of
 #: the energy. From the second factor on, they are lost in the round-off of the POD.
-_DWARFS, _ERASES = 1e2, 1e7
+_SUSPECT_RATIO, _REFUSED_RATIO = 1e2, 1e7
 #: Growth by this factor from one snapshot to the next is faster than anyone samples a real motion.
 _SOARS = 1.5
 #: A run that still soars at its end need only be this much larger: it leaves 0.25 % of the energy.
-_OUTGROWS = 20
+_SUSPECT_RATIO_IF_SOARING = 20
 #: No size counts as less than this share of the offset. Beside runs in which a variable is
 #: constant, any change of it would seem huge.
 _OF_THE_OFFSET = 1e-3
@@ -37,11 +37,11 @@ def describe_diverged(runs: Sequence[Snapshots]) -> tuple[str, ...]:
         others = np.median(np.delete(largest, index, axis=0), axis=0)
         usual, late = np.maximum(sizes[:2].max(axis=0), others), sizes[-2:].max(axis=0)
         ratios = late / np.where(usual > 0, usual, np.inf)
-        needed = np.where(sizes[-1] / _SOARS > sizes[-2], _OUTGROWS, _DWARFS)
+        needed = np.where(sizes[-1] / _SOARS > sizes[-2], _SUSPECT_RATIO_IF_SOARING, _SUSPECT_RATIO)
         if not (suspects := np.flatnonzero(ratios > needed)).size:
             continue
         courses = _sizes(run, np.arange(len(run)))
-        climbs = {int(variable): _climb(courses[:, variable]) for variable in suspects}
+        climbs = {int(variable): _judge_climb(courses[:, variable]) for variable in suspects}
         if not (unsteady := [variable for variable, (steady, _) in climbs.items() if not steady]):
             continue
         worst = max(unsteady, key=lambda variable: ratios[variable])
@@ -51,7 +51,7 @@ def describe_diverged(runs: Sequence[Snapshots]) -> tuple[str, ...]:
             f"{repr(names[worst]) if len(names) > 1 else 'it'} ends {ratios[worst]:.2g} times as "
             f"large as it began, and as the others. {_FIX}"
         )
-        if climbs[worst][1] and late[worst] > _ERASES * usual.max():
+        if climbs[worst][1] and late[worst] > _REFUSED_RATIO * usual.max():
             raise InputError(faults[-1])
     return tuple(faults)
 
@@ -86,7 +86,7 @@ def _sizes(run: Snapshots, rows: np.ndarray) -> Float[np.ndarray, "rows variable
     return sizes
 
 
-def _climb(sizes: Float[np.ndarray, " times"]) -> tuple[bool, bool]:
+def _judge_climb(sizes: Float[np.ndarray, " times"]) -> tuple[bool, bool]:
     """Whether the growth is steady, and whether it soars. Both go by thirds of its logarithm.
 
     An exponential takes equally long for each third, and one that saturates takes ever longer. A

@@ -351,7 +351,7 @@ def _widening(scatter: float, freedom: float, level: float) -> float:
 
 
 def rms(values: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(np.square(values))))
+    return float(np.sqrt(np.mean(np.abs(values) ** 2)))
 
 
 def percent(fraction: float) -> str:

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
+from ddvms_jax.rom.trust import rms
+
 Times = Float[np.ndarray, " times"]
 Signal = Complex[np.ndarray, " times"]
 
@@ -71,10 +73,6 @@ def miss_from_noise(leads: Times, rate: complex, misfits: Signal, lags: int) -> 
     slopes = _slopes(leads, rate)
     gains = slopes[len(misfits) :] @ np.linalg.pinv(np.linalg.qr(slopes[: len(misfits)], "r"))
     return rms(misfits) * float(np.sqrt(1 + lags * np.sum(np.abs(gains) ** 2) / len(gains)))
-
-
-def rms(values: Signal) -> float:
-    return float(np.sqrt(np.mean(np.abs(values) ** 2)))
 
 
 def fit_bend(leads: Times, signal: Signal, curve: Exponential, lags: int) -> tuple[complex, float]:

@@ -14,6 +14,7 @@ from jaxtyping import Complex, Float
 from ddvms_jax.dynamics.memory.resampling import resampled, unbroken
 from ddvms_jax.reduction.pace import ROUND_OFF
 from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
+from ddvms_jax.rom.trust import rms
 from ddvms_jax.selection.constants import (
     GOOD,
     GROWTH_ENDS,
@@ -30,16 +31,15 @@ from ddvms_jax.selection.exponential import (
     fit_bend,
     fit_exponential,
     miss_from_noise,
-    rms,
 )
 from ddvms_jax.selection.memory.clock import plain_clock
 
-#: The map has at most so many columns, which part two dozen tones, and four ticks for each.
+#: The map has at most so many columns, enough for two dozen tones, and four ticks for each.
 _MOST_COLUMNS, _TICKS_PER_COLUMN = 48, 4
 #: Of a longer run, only the end is looked at. A shorter one leaves too little to hold back.
 _MOST_TICKS, _FEWEST_TICKS = 20_000, 16
 #: Each tail that is searched is this many times shorter than the last.
-_TAIL = 3
+_TAIL_RATIO = 3
 #: The largest exponent whose result can still be squared.
 _LARGEST_EXPONENT = 300.0
 
@@ -75,9 +75,9 @@ class Growth:
 
     def shortfall(self, leads: Times) -> Times:
         """Of `rise`, if it levels off at the lowest ceiling, as under Landau's equation."""
-        decays, share = np.exp(-2 * self.rate * leads), self.lowest_ceiling**-2
+        decays, squared_share = np.exp(-2 * self.rate * leads), self.lowest_ceiling**-2
         with np.errstate(divide="ignore"):
-            factors = (decays + share * (1 - decays)) ** -0.5
+            factors = (decays + squared_share * (1 - decays)) ** -0.5
         return np.maximum(self.rise(leads) - abs(self.curve.amplitude) * (factors - 1), 0)
 
     def misses(self, ticks: Table, leads: Times) -> Times:
@@ -103,16 +103,16 @@ def find_instabilities(problem: ReducedProblem, run: int) -> list[Growth]:
 
 def checked_runs(problem: ReducedProblem) -> list[int]:
     """Runs at the same parameters test the same model, so a few stand for all."""
-    return sorted({x for group in problem.settings.values() for x in _stand_ins(problem, group)})
+    return sorted({x for group in problem.settings.values() for x in _pick_runs(problem, group)})
 
 
-def _stand_ins(problem: ReducedProblem, group: tuple[int, ...]) -> set[int]:
+def _pick_runs(problem: ReducedProblem, group: tuple[int, ...]) -> set[int]:
     """The longest run, the shortest, and that with the fastest instability."""
+    return {group[0], group[-1], max(group, key=lambda run: _find_fastest_rate(problem, run))}
 
-    def rate(run: int) -> float:
-        return max((x.rate for x in find_instabilities(problem, run)), default=0.0)
 
-    return {group[0], group[-1], max(group, key=rate)}
+def _find_fastest_rate(problem: ReducedProblem, run: int) -> float:
+    return max((x.rate for x in find_instabilities(problem, run)), default=0.0)
 
 
 def room_to_grow(
@@ -124,18 +124,17 @@ def room_to_grow(
     """
     group = next(group for group in problem.settings.values() if run in group)
     beyond, rooms = np.array(horizon - problem.runs[run].times[-1]), [1.0]
-    for growth in (x for index in _stand_ins(problem, group) for x in find_growth(problem, index)):
+    for growth in (x for index in _pick_runs(problem, group) for x in find_growth(problem, index)):
         continued = growth.rise(beyond) * np.linalg.norm(growth.shape) / problem.peak
-        set_off = nudge * np.exp(min(growth.rate * (horizon - start), _LARGEST_EXPONENT))
+        from_nudge = nudge * np.exp(min(growth.rate * (horizon - start), _LARGEST_EXPONENT))
         # A ceiling is known to about a factor of two, and the limit already has ROOM in it.
-        rooms.append(min(float(continued + set_off), 2 * growth.ceiling / ROOM))
+        rooms.append(min(float(continued + from_nudge), 2 * growth.ceiling / ROOM))
     return max(rooms)
 
 
 def fastest_growth(problem: ReducedProblem) -> float:
     """The rate of the fastest instability, or zero."""
-    every = (x for run in checked_runs(problem) for x in find_instabilities(problem, run))
-    return max((x.rate for x in every), default=0.0)
+    return max(_find_fastest_rate(problem, run) for run in range(len(problem.runs)))
 
 
 def _search_run(problem: ReducedProblem, run: Run) -> list[Growth]:
@@ -144,7 +143,7 @@ def _search_run(problem: ReducedProblem, run: Run) -> list[Growth]:
     last = run.rows(unbroken(run.times, clock.gap)[-1])
     ticks = resampled(last.times, last.coefficients, clock.spacing)[-_MOST_TICKS:]
     count, found = len(ticks), _search_ticks(problem, ticks, clock.spacing)
-    while not found and (count := count // _TAIL) >= _TAIL * _FEWEST_TICKS:
+    while not found and (count := count // _TAIL_RATIO) >= _TAIL_RATIO * _FEWEST_TICKS:
         in_tail = _search_ticks(problem, ticks[-count:], clock.spacing)
         found = [x for x in in_tail if _is_unprecedented(x, ticks[:-count])]
     return found
@@ -200,9 +199,9 @@ def _rising_motions(
         bend, doubt = fit_bend(leads, signal, curve, lags)
         # Noise hides the miss sooner than the bend. Half of an oscillation's doubt is in its phase.
         is_bent = bend.real > GROWTH_NOISE * doubt / np.sqrt(1 + oscillates)
-        ceiling = _ceiling(miss if levels_off else bend.real * is_bent)
+        ceiling = _estimate_ceiling(miss if levels_off else bend.real * is_bent)
         # A bend in the phase spoils a forecast as one in the size does.
-        lowest = np.clip(_ceiling(abs(bend) + doubt), 1, ceiling)
+        lowest = np.clip(_estimate_ceiling(abs(bend) + doubt), 1, ceiling)
         paired = shape * (np.sqrt(2) if oscillates else 1)  # with its conjugate
         growth = Growth(curve, ceiling, lowest, foldings, tick, picker.reshape(modes, lags), paired)
         # A steady oscillation would miss by about half the foldings, and growth must do far better.
@@ -212,7 +211,7 @@ def _rising_motions(
         yield growth, bool(foretold and distinct) and _was_there_before(growth, rows, leads, misfit)
 
 
-def _ceiling(shortfall: float) -> float:
+def _estimate_ceiling(shortfall: float) -> float:
     """Under Landau's equation, a motion falls short by half the square of its share of the top."""
     return (2 * shortfall) ** -0.5 if shortfall > ROUND_OFF**0.5 else np.inf
 

@@ -29,19 +29,21 @@ def with_doubts_of_the_data(trust: Trust, problem: ReducedProblem) -> Trust:
     if problem.faults:
         verdict = "doubtful" if trust.verdict == "good" else trust.verdict
         return replace(trust, verdict=verdict, advice=problem.faults[0])
-    if problem.learned and trust.verdict == "good" and (faults := _untested(problem)):
+    if problem.learned and trust.verdict == "good" and (faults := _list_untested(problem)):
         reason = f"for inputs and parameters like those in training, {trust.reason}"
         return replace(trust, verdict="doubtful", reason=reason, advice=faults[0])
     return trust
 
 
-def _untested(problem: ReducedProblem) -> tuple[str, ...]:
+def _list_untested(problem: ReducedProblem) -> list[str]:
     """Why other inputs or parameters may fare worse than any back-test did."""
-    too_few = (
-        "With runs at only two values of the parameters, none can be left out to test a new one. "
-        "Add a run between them."
-    )
-    return (*excitation_faults(problem), *[too_few] * (len(problem.settings) == 2))
+    faults = list(excitation_faults(problem))
+    if len(problem.settings) == 2:
+        faults.append(
+            "With runs at only two values of the parameters, none can be left out to test a new "
+            "one. Add a run between them."
+        )
+    return faults
 
 
 def leading_part(curves: Curves, problem: ReducedProblem, tested: float) -> str:

@@ -119,10 +119,8 @@ def _filled(runs: Sequence[Snapshots], what: str) -> list[Snapshots]:
         squares = np.where(has_long_gap(gaps), np.fmax(long_misses[columns][own], miss**2), miss**2)
         least = least_doubt(gaps, squares, activity[:, variables[columns][own]])
         doubt.squares[columns][own] = np.maximum(squares * scales[columns][own] ** 2, least)
-        doubt.shares[columns][own], doubt.weights[columns][own] = (
-            gaps.mean(axis=0),
-            weigh_gaps(gaps),
-        )
+        doubt.shares[columns][own] = gaps.mean(axis=0)
+        doubt.weights[columns][own] = weigh_gaps(gaps)
         if np.isnan(part := block[:, own]).any():
             centre, scale = np.nanmean(part, axis=0), scales[columns][own]
             guess = centre + scale * fill((part - centre) / scale)
@@ -210,10 +208,8 @@ def _variable_of_each(run: Snapshots) -> np.ndarray:
 
 def _activity(values: Values, variables: np.ndarray, count: int) -> np.ndarray:
     """By time and variable: the mean square of its known values, each about its own mean."""
-    squares, (sums, known) = (
-        (values - np.nanmean(values, axis=0)) ** 2,
-        np.zeros((2, count, len(values))),
-    )
+    squares = (values - np.nanmean(values, axis=0)) ** 2
+    sums, known = np.zeros((2, count, len(values)))
     np.add.at(sums, variables, np.nan_to_num(squares).T)
     np.add.at(known, variables, ~np.isnan(squares).T)
     return (sums / np.maximum(known, 1)).T
