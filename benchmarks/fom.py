@@ -7,7 +7,7 @@ from common import Table, main, peak_gigabytes, timed
 from scipy.sparse.linalg import splu
 
 from ddvms_jax.cases import get_case, prepare
-from ddvms_jax.selection.sampling import sampling_error
+from ddvms_jax.search.sampling import sampling_error
 from fom import navier_stokes as ns
 from fom.navier_stokes.space import on_both_components
 from fom.qge import QGE

@@ -29,8 +29,8 @@ from ddvms_jax.dynamics.steppers import as_stepper
 from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.reduction.fold import EVERYTHING
 from ddvms_jax.rom.record import Status
-from ddvms_jax.selection import execution
-from ddvms_jax.selection.tape import trial_stage
+from ddvms_jax.search import execution
+from ddvms_jax.search.tape import trial_stage
 from fom.burgers import Burgers
 
 PLAIN = {"families": PAPER_FAMILY, "horizon": 1.0, "bounded": False}

@@ -35,13 +35,13 @@ from .reduction.reduce import reduce as reduce
 from .reduction.systems import Assembled as Assembled
 from .reduction.systems import Parametric as Parametric
 from .reduction.systems import System as System
-from .selection.execution import Execution as Execution
-from .selection.scores import HeldBackTail as HeldBackTail
-from .selection.scores import LeaveRunsOut as LeaveRunsOut
-from .selection.scores import Restarts as Restarts
-from .selection.scores import ShortForecasts as ShortForecasts
-from .selection.scores import TimeAverage as TimeAverage
-from .selection.scores import TrajectoryError as TrajectoryError
+from .search.execution import Execution as Execution
+from .search.scores import HeldBackTail as HeldBackTail
+from .search.scores import LeaveRunsOut as LeaveRunsOut
+from .search.scores import Restarts as Restarts
+from .search.scores import ShortForecasts as ShortForecasts
+from .search.scores import TimeAverage as TimeAverage
+from .search.scores import TrajectoryError as TrajectoryError
 from .snapshots import Snapshots as Snapshots
 from .training.refine import refine as refine
 

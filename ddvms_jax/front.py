@@ -37,12 +37,6 @@ class ROM(FittedModel):
             parts["model"] = replace(parts["model"], beside_memory=True)
         super().__init__(scheme=scheme, **parts)
 
-    def __getattribute__(self, name: str) -> Any:
-        # equinox binds a method as a pytree, for jit to trace. That takes half as long as a step
-        # of the filter, which compiles its own loop.
-        base: Any = object if name == "assimilate" else FittedModel
-        return base.__getattribute__(self, name)
-
     @classmethod
     def of(cls, model: FittedModel) -> Self:
         return cls(**{part.name: getattr(model, part.name) for part in fields(model)})

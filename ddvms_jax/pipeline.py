@@ -5,9 +5,9 @@ from dataclasses import replace
 from typing import Any
 from warnings import warn
 
+from ddvms_jax.arrays import algebra_for
 from ddvms_jax.data import checks
 from ddvms_jax.data.dates import on_clock
-from ddvms_jax.dynamics.arrays import algebra_for
 from ddvms_jax.dynamics.operators import monomial_count
 from ddvms_jax.errors import FitWarning, caller_level
 from ddvms_jax.front import ROM
@@ -21,15 +21,15 @@ from ddvms_jax.reduction.reduce import reduce
 from ddvms_jax.reduction.runs import as_runs, check_some_change
 from ddvms_jax.reduction.systems import bind_by_name, natural_inner_product
 from ddvms_jax.rom.fitted import FittedModel
-from ddvms_jax.selection.blas import quiet_blas, quiet_pod
-from ddvms_jax.selection.constants import RANKS
+from ddvms_jax.search.blas import quiet_blas, quiet_pod
+from ddvms_jax.search.constants import RANKS
+from ddvms_jax.search.effort import further_modes
 from ddvms_jax.selection.coordinates import (
     SWAMPED,
     centrings_to_try,
     least_variation,
     ranks_to_try,
 )
-from ddvms_jax.selection.effort import further_modes
 from ddvms_jax.selection.noise.choose import with_noise
 from ddvms_jax.selection.noise.perturb import perturbed
 from ddvms_jax.selection.options import Options

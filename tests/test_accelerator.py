@@ -13,12 +13,12 @@ from helpers import ddvms, lifted, predator_prey, slow, solved, with_noise
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import ddvms_jax as dv
-from ddvms_jax.dynamics.arrays import algebra_for
+from ddvms_jax.arrays import algebra_for
 from ddvms_jax.dynamics.integrate import march, start_at
 from ddvms_jax.dynamics.markovian import Markovian
 from ddvms_jax.dynamics.steppers import as_stepper
-from ddvms_jax.selection import execution
-from ddvms_jax.selection.blas import quiet_blas
+from ddvms_jax.search import execution
+from ddvms_jax.search.blas import quiet_blas
 from fom.qge import QGE
 
 FAMILIES = {

@@ -11,8 +11,8 @@ from ddvms_jax.dynamics.model import galerkin_model
 from ddvms_jax.dynamics.moments import ensemble_moments
 from ddvms_jax.dynamics.steppers import as_stepper
 from ddvms_jax.dynamics.stepping import subdivide
+from ddvms_jax.search.sampling import sampling_error
 from ddvms_jax.selection.options import Options
-from ddvms_jax.selection.sampling import sampling_error
 from ddvms_jax.selection.settings import Settings
 from ddvms_jax.training.calibration import calibrated_if_asked
 from ddvms_jax.training.statistics import Correction

@@ -10,7 +10,7 @@ from ddvms_jax.cases.published import published_errors
 from ddvms_jax.cases.qge import count_gyres
 from ddvms_jax.cases.run import run_case
 from ddvms_jax.cases.study import Study
-from ddvms_jax.selection.sampling import sampling_error
+from ddvms_jax.search.sampling import sampling_error
 from fom.burgers import Burgers
 
 

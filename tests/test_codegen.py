@@ -19,10 +19,6 @@ from scipy.signal import lfilter
 from test_terms import every_kind_of_term
 
 import ddvms_jax as dv
-from ddvms_jax.closure.memory.curves import Layer
-from ddvms_jax.closure.memory.hidden import HiddenStates
-from ddvms_jax.closure.memory.modes import HiddenModes
-from ddvms_jax.closure.memory.records import Records
 from ddvms_jax.codegen.compiler import build_library
 from ddvms_jax.codegen.program import Program
 from ddvms_jax.codegen.translate import write_function
@@ -32,6 +28,10 @@ from ddvms_jax.dynamics.memory.prior import WindowPrior
 from ddvms_jax.dynamics.model import galerkin_model
 from ddvms_jax.dynamics.operators import ParametricOperators
 from ddvms_jax.dynamics.steppers import as_stepper
+from ddvms_jax.recipes.memory.curves import Layer
+from ddvms_jax.recipes.memory.hidden import HiddenStates
+from ddvms_jax.recipes.memory.modes import HiddenModes
+from ddvms_jax.recipes.memory.records import Records
 from ddvms_jax.selection.memory import choose
 
 STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"]

@@ -16,15 +16,15 @@ from helpers import python
 import ddvms_jax as dv
 from ddvms_jax.analysis import track
 from ddvms_jax.cases import check
-from ddvms_jax.closure.memory import many_steps
 from ddvms_jax.dynamics.integrate import march
 from ddvms_jax.dynamics.markovian import Markovian
 from ddvms_jax.dynamics.steppers import as_stepper
 from ddvms_jax.dynamics.stochastic import ensemble
+from ddvms_jax.recipes.memory import many_steps
 from ddvms_jax.reduction.sharding import _product
-from ddvms_jax.selection.execution import default_lanes
-from ddvms_jax.selection.kernel import Lane, Shared, run_batch
-from ddvms_jax.selection.tape import trial_stage
+from ddvms_jax.search.execution import default_lanes
+from ddvms_jax.search.kernel import Lane, Shared, run_batch
+from ddvms_jax.search.tape import trial_stage
 from ddvms_jax.training import shooting
 from fom.qge import QGE
 
@@ -48,7 +48,7 @@ def spy(self, rows, start, stop):
 stored.StoredStates._read = spy
 
 # As on a GPU, whose memory can be asked for only by its own process.
-from ddvms_jax.selection import execution
+from ddvms_jax.search import execution
 lanes = execution.default_lanes
 def own_lanes(device, *rest):
     assert device.process_index == jax.process_index()

@@ -23,9 +23,9 @@ from ddvms_jax.dynamics.steppers import OWN
 from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.dynamics.term import Drive
 from ddvms_jax.reduction.problem import Run
-from ddvms_jax.selection.execution import Runner
-from ddvms_jax.selection.scores import Trial
-from ddvms_jax.selection.tape import trial_stage
+from ddvms_jax.search.execution import Runner
+from ddvms_jax.search.scores import Trial
+from ddvms_jax.search.tape import trial_stage
 
 TIMES = 1e-3 * np.arange(8)
 FORMULAS = [(), (), ("1 / p0", "log(p0)"), ("1",), ("p0 ** 0", "sin(p0)", "tanh(p0) * exp(p0)")]

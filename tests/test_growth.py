@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ddvms_jax as dv
-from ddvms_jax.selection.growth import find_growth, find_instabilities
+from ddvms_jax.search.growth import find_growth, find_instabilities
 
 X, TIMES = np.linspace(0, 2 * np.pi, 40, endpoint=False), 0.25 * np.arange(300)
 SEEN, AHEAD, END = slice(200), slice(200, None), TIMES[199]

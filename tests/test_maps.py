@@ -11,18 +11,18 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 from scipy.signal import lfilter
 
-from ddvms_jax.closure.memory import many_steps, modes
-from ddvms_jax.closure.memory.curves import Layer, Powers
-from ddvms_jax.closure.memory.hidden import HiddenStates
-from ddvms_jax.closure.memory.lags import Lags
-from ddvms_jax.closure.memory.methods import ManySteps, OneStep, StableModes
-from ddvms_jax.closure.memory.modes import HiddenModes
-from ddvms_jax.closure.memory.records import Records
-from ddvms_jax.closure.memory.ridge import ridge_path
 from ddvms_jax.dynamics.memory.prior import WindowPrior
 from ddvms_jax.dynamics.memory.resampling import resampled, tick_count, ticks_through
 from ddvms_jax.dynamics.memory.sampling import Sampling
 from ddvms_jax.dynamics.operators import Operators
+from ddvms_jax.recipes.memory import many_steps, modes
+from ddvms_jax.recipes.memory.curves import Layer, Powers
+from ddvms_jax.recipes.memory.hidden import HiddenStates
+from ddvms_jax.recipes.memory.lags import Lags
+from ddvms_jax.recipes.memory.methods import ManySteps, OneStep, StableModes
+from ddvms_jax.recipes.memory.modes import HiddenModes
+from ddvms_jax.recipes.memory.records import Records
+from ddvms_jax.solve.ridge import ridge_path
 
 seeds = st.integers(0, 1000)
 

@@ -12,7 +12,8 @@ from scipy.signal import lfilter
 
 import ddvms_jax as dv
 from ddvms_jax.reduction.fold import Fold
-from ddvms_jax.selection import effort, sample
+from ddvms_jax.search import effort
+from ddvms_jax.selection import sample
 from ddvms_jax.selection.memory import choose, rounds
 
 

@@ -13,10 +13,6 @@ from scipy.linalg import expm, solve_discrete_lyapunov
 from scipy.signal import lfilter
 from scipy.stats import norm
 
-from ddvms_jax.closure.noise.autoregression import Shape, likeliest_order
-from ddvms_jax.closure.noise.perturb import perturbations_of
-from ddvms_jax.closure.noise.residuals import residuals_of
-from ddvms_jax.closure.noise.separation import unexplained
 from ddvms_jax.dynamics.integrate import continued
 from ddvms_jax.dynamics.markovian import Markovian
 from ddvms_jax.dynamics.model import galerkin_model
@@ -24,9 +20,13 @@ from ddvms_jax.dynamics.operators import Operators
 from ddvms_jax.dynamics.state_space import History
 from ddvms_jax.dynamics.steppers import as_stepper
 from ddvms_jax.dynamics.stochastic.ensemble import Draws, Ensemble, Origin
+from ddvms_jax.recipes.noise.autoregression import Shape, likeliest_order
+from ddvms_jax.recipes.noise.perturb import perturbations_of
+from ddvms_jax.recipes.noise.residuals import residuals_of
+from ddvms_jax.recipes.noise.separation import unexplained
 from ddvms_jax.reduction.problem import ReducedProblem, Run
-from ddvms_jax.selection.memory.clock import plain_clock
-from ddvms_jax.selection.noise.climate import Climate
+from ddvms_jax.search.climate import Climate
+from ddvms_jax.search.clock import plain_clock
 from ddvms_jax.selection.noise.energy_score import energy_score
 
 TICK, SPIRAL = 0.25, np.array([[-0.3, -1.0], [1.0, -0.3]])

@@ -7,8 +7,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ddvms_jax.selection.explore import explore
-from ddvms_jax.selection.race import Course, Keep, Race
+from ddvms_jax.search.explore import explore
+from ddvms_jax.search.race import Course, Keep, Race
 
 SIDE = 12
 ENTRIES = np.arange(SIDE)

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ddvms_jax as dv
-from ddvms_jax.selection.folds import left_out
+from ddvms_jax.search.folds import left_out
 
 X, TIMES = np.linspace(0, 2 * np.pi, 10, endpoint=False), 0.1 * np.arange(50)
 SPEEDS = (1.0, 1.4, 1.8, 2.2, 2.6)

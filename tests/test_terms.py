@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ddvms_jax as dv
-from ddvms_jax.dynamics.arrays import namespace
+from ddvms_jax.arrays import namespace
 from ddvms_jax.dynamics.features import Block, Weighted
 from ddvms_jax.dynamics.model import galerkin_model
 from ddvms_jax.dynamics.monomials import Monomials

@@ -14,9 +14,9 @@ from ddvms_jax.analysis.readings import Readings, deviations_of, input_curve
 from ddvms_jax.analysis.spread import Variances, state_spread
 from ddvms_jax.analysis.track import STRETCH, Compiled, Stretch, stacked
 from ddvms_jax.analysis.transition import Transition, vectors_at
+from ddvms_jax.arrays import AnyArray
 from ddvms_jax.data.dates import moment
 from ddvms_jax.data.limits import check_size
-from ddvms_jax.dynamics.arrays import AnyArray
 from ddvms_jax.dynamics.state_space import History
 from ddvms_jax.dynamics.stepping import ROUNDING
 from ddvms_jax.dynamics.term import Parameters

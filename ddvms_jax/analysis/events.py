@@ -10,8 +10,8 @@ from jaxtyping import Float
 
 from ddvms_jax.analysis.kalman import Event
 from ddvms_jax.analysis.transition import NODES
+from ddvms_jax.arrays import AnyArray
 from ddvms_jax.data.limits import check_size
-from ddvms_jax.dynamics.arrays import AnyArray
 from ddvms_jax.dynamics.stepping import ROUNDING
 
 #: The inputs at any array of times, along a last axis.

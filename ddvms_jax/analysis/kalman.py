@@ -16,8 +16,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from ddvms_jax.analysis.transition import Transition, Vector
-from ddvms_jax.dynamics.arrays import AnyArray
-from ddvms_jax.dynamics.pytree import Pytree
+from ddvms_jax.arrays import AnyArray
 from ddvms_jax.dynamics.term import Drive, Parameters
 from ddvms_jax.rom.sensors import Sensors
 
@@ -82,7 +81,7 @@ class Innovation(NamedTuple):
     evidence: Float[Array, ""]
 
 
-class Kalman(Pytree):
+class Kalman(eqx.Module):
     """`sights` are what the sensors read at the landmarks, unless that depends on the inputs."""
 
     transition: Transition

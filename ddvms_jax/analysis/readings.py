@@ -9,11 +9,11 @@ from jaxtyping import Float
 
 from ddvms_jax.analysis.events import Curve
 from ddvms_jax.analysis.spread import Variances
+from ddvms_jax.arrays import is_traced
 from ddvms_jax.data import checks
 from ddvms_jax.data.dates import on_clock
 from ddvms_jax.data.matching import name_order
 from ddvms_jax.data.named import Named
-from ddvms_jax.dynamics.arrays import is_traced
 from ddvms_jax.errors import InputError
 from ddvms_jax.rom.driving import Tabulated, as_inputs, as_signal, check_count, input_rows
 from ddvms_jax.rom.fitted import FittedModel

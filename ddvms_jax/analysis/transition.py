@@ -10,8 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from ddvms_jax.analysis.spread import history_at, moments_of
-from ddvms_jax.dynamics.arrays import AnyArray, namespace
-from ddvms_jax.dynamics.pytree import Pytree
+from ddvms_jax.arrays import AnyArray, namespace
 from ddvms_jax.dynamics.state_space import Dynamics, State, Window
 from ddvms_jax.dynamics.stochastic.member import Member, Tick, ticked
 from ddvms_jax.dynamics.stochastic.perturbations import Perturbations
@@ -51,7 +50,7 @@ class Slopes(NamedTuple):
         return self.pushed(self.pushed(covariance).T) + kicked
 
 
-class Transition(Pytree):
+class Transition(eqx.Module):
     """The vector holds the coefficients at the ticks before, and then the model's state.
 
     `example` is any such state. `noise` is the covariance of the model's own kick, which is taken

@@ -21,7 +21,7 @@ from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.report.page import Picture
 from ddvms_jax.report.results import Measurement
 from ddvms_jax.rom.forecast import checked_path
-from ddvms_jax.selection.scores import Score, TrajectoryError
+from ddvms_jax.search.scores import Score, TrajectoryError
 from ddvms_jax.snapshots import Snapshots
 
 Window = tuple[float, float]

@@ -12,11 +12,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from ddvms_jax.closure.memory.lags import Lags
-from ddvms_jax.closure.memory.methods import RIDGES, ManySteps, OneStep
-from ddvms_jax.closure.memory.records import Records
-from ddvms_jax.dynamics.arrays import algebra, algebra_for
+from ddvms_jax.arrays import algebra, algebra_for
 from ddvms_jax.pipeline import fit
+from ddvms_jax.recipes.memory.lags import Lags
+from ddvms_jax.recipes.memory.methods import RIDGES, ManySteps, OneStep
+from ddvms_jax.recipes.memory.records import Records
 from ddvms_jax.snapshots import Snapshots
 from fom.burgers import Burgers
 from fom.qge import QGE

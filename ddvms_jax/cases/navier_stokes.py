@@ -13,7 +13,7 @@ from ddvms_jax.cases.reduced import ReducedData
 from ddvms_jax.data.mesh import Mesh
 from ddvms_jax.reduction.basis import Basis
 from ddvms_jax.report.page import Picture, panels
-from ddvms_jax.selection.scores import Score, TrajectoryError
+from ddvms_jax.search.scores import Score, TrajectoryError
 from ddvms_jax.snapshots import Snapshots
 
 _PICTURE_WIDTH = 441

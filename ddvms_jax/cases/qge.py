@@ -22,7 +22,7 @@ from ddvms_jax.reduction.snapshot_matrix import SnapshotMatrix
 from ddvms_jax.report.page import Picture, panels
 from ddvms_jax.report.results import Measurement
 from ddvms_jax.rom.forecast import checked_path
-from ddvms_jax.selection.scores import Score, TimeAverage
+from ddvms_jax.search.scores import Score, TimeAverage
 from ddvms_jax.snapshots import Snapshots
 from fom.qge import QGE
 from fom.qge.coarse_start import CoarseStart

@@ -17,7 +17,7 @@ from ddvms_jax.pipeline import completed
 from ddvms_jax.progress import progress_bar
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.report.results import Result
-from ddvms_jax.selection.execution import Execution
+from ddvms_jax.search.execution import Execution
 from ddvms_jax.selection.markov import ClosureContest
 from ddvms_jax.selection.options import Options
 from ddvms_jax.selection.select import Chosen

@@ -13,11 +13,11 @@ from typing import Any, final
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from ddvms_jax.arrays import AnyArray, Weights, algebra, updated
 from ddvms_jax.closure.estimator import Entry, Estimator, Family, Regression, factorised
 from ddvms_jax.closure.forms import CoupledForm
 from ddvms_jax.closure.regularisers import Ridge
 from ddvms_jax.data.limits import check_size
-from ddvms_jax.dynamics.arrays import AnyArray, Weights, algebra, updated
 from ddvms_jax.dynamics.features import Features
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.monomials import QUADRATIC

@@ -8,16 +8,16 @@ from collections.abc import Callable
 from functools import cache
 from typing import final
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
+from ddvms_jax.arrays import AnyArray, Weights, accumulated, compiled, namespace, updated
 from ddvms_jax.closure.factorisation import Factorisation
 from ddvms_jax.closure.forms import CoupledForm, RidgeWeights
 from ddvms_jax.closure.regularisers import Ridge
-from ddvms_jax.dynamics.arrays import AnyArray, Weights, accumulated, compiled, namespace, updated
 from ddvms_jax.dynamics.lapack import cholesky, cholesky_solve
 from ddvms_jax.dynamics.operators import monomial_count
-from ddvms_jax.dynamics.pytree import Pytree
 
 Stack = Float[AnyArray, "r features stack"]
 
@@ -49,7 +49,7 @@ def _products(r: int) -> slice:
 
 
 @final
-class ConservingProblem(Pytree):
+class ConservingProblem(eqx.Module):
     """The factored least-squares problem. `covariances[i]` is row i's inverse Hessian."""
 
     covariances: list[Float[AnyArray, "features features"]]
@@ -107,7 +107,7 @@ def remove_round_off(weights: Weights) -> Weights:
 
 
 @final
-class Conserving(CoupledForm):
+class Conserving(CoupledForm, tag="Conserving"):
     """A quadratic closure whose quadratic terms neither make nor destroy energy."""
 
     label = "energy-conserving"

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ddvms_jax.arrays import AnyArray, Weights, accumulated, namespace
 from ddvms_jax.closure.conserving import ConservingProblem, remove_round_off
 from ddvms_jax.closure.factorisation import Factorisation
 from ddvms_jax.closure.forms import CoupledForm, RidgeWeights
-from ddvms_jax.dynamics.arrays import AnyArray, Weights, accumulated, namespace
 
 Square = Float[AnyArray, "n n"]
 
@@ -19,7 +19,7 @@ _ITERATIONS, _GAP = 60, 1e-12
 
 
 @final
-class Dissipative(CoupledForm):
+class Dissipative(CoupledForm, tag="Dissipative"):
     """Energy-conserving quadratic term and dissipative linear term. A constant term is free."""
 
     label = "dissipative"

@@ -14,7 +14,7 @@ from ddvms_jax.reduction.problem import ReducedProblem
 
 @final
 @dataclass(frozen=True)
-class DMD(Estimator):
+class DMD(Estimator, tag="DMD"):
     """It is the whole model: where there is an equation, the closure cancels that.
 
     It has no constant term. Data that has not yet come round would leave one nearly free.

@@ -8,11 +8,11 @@ from typing import ClassVar, NamedTuple, final
 import numpy as np
 from jaxtyping import Float
 
+from ddvms_jax.arrays import AnyArray, Weights, algebra, mapped, placed
 from ddvms_jax.closure.factorisation import Factorisation
 from ddvms_jax.closure.forms import CoupledForm, Form
 from ddvms_jax.closure.regularisers import Regulariser, Ridge
 from ddvms_jax.data.storable import Storable
-from ddvms_jax.dynamics.arrays import AnyArray, Weights, algebra, mapped, placed
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.errors import InputError
@@ -68,7 +68,7 @@ class Estimator(Storable, ABC):
 
 @final
 @dataclass(frozen=True)
-class Regression(Estimator):
+class Regression(Estimator, tag="Regression"):
     """The paper's estimator: least squares on the rates."""
 
     label, quick = "rates", True

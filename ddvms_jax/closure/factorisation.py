@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Float
 
+from ddvms_jax.arrays import AnyArray, Weights, compiled, namespace, placed, updated
 from ddvms_jax.data.limits import check_size
-from ddvms_jax.dynamics.arrays import AnyArray, Weights, compiled, namespace, placed, updated
 from ddvms_jax.dynamics.features import Features
 from ddvms_jax.dynamics.term import Drive
 from ddvms_jax.reduction.problem import Table

@@ -8,9 +8,9 @@ from typing import ClassVar, final
 import numpy as np
 from jaxtyping import Float
 
+from ddvms_jax.arrays import Weights
 from ddvms_jax.closure.factorisation import Factorisation
 from ddvms_jax.data.storable import Storable
-from ddvms_jax.dynamics.arrays import Weights
 from ddvms_jax.dynamics.features import Block, Features
 from ddvms_jax.dynamics.monomials import QUADRATIC, Monomials
 from ddvms_jax.dynamics.term import UNDRIVEN, Drive
@@ -59,7 +59,7 @@ class Form(Storable, ABC):
 
 
 @final
-class Linear(Form):
+class Linear(Form, tag="Linear"):
     """A closure that is linear in the coefficients.
 
     Like every form, it takes `constant=True` to add a constant term, and `normalize=True` to make
@@ -71,14 +71,14 @@ class Linear(Form):
 
 
 @final
-class Quadratic(Form):
+class Quadratic(Form, tag="Quadratic"):
     """The paper's closure: linear terms, and each product of two coefficients."""
 
     label = "quadratic"
 
 
 @final
-class Cubic(Form):
+class Cubic(Form, tag="Cubic"):
     """The quadratic form, and each product of three of the first ten coefficients."""
 
     label = "cubic"

@@ -8,8 +8,8 @@ from typing import ClassVar, final
 import numpy as np
 from jaxtyping import Float
 
+from ddvms_jax.arrays import AnyArray
 from ddvms_jax.data import checks
-from ddvms_jax.dynamics.arrays import AnyArray
 from ddvms_jax.errors import InputError
 
 Values = Float[AnyArray, " rank"]

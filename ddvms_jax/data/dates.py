@@ -44,7 +44,7 @@ ELAPSED = "elapsed"
 
 @final
 @dataclass(frozen=True)
-class Epoch(Storable):
+class Epoch(Storable, tag="Epoch"):
     """What t = 0 and t = 1 mean. With a time `zone`, the origin is in UTC.
 
     Some sources count in a unit of no fixed length, such as real months, or in a calendar that

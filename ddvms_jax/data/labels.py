@@ -15,7 +15,7 @@ Attributes = dict[str, Any]
 
 @final
 @dataclass(frozen=True, eq=False)
-class Coordinate(Storable):
+class Coordinate(Storable, tag="Coordinate"):
     """With no dimensions, it says something of the whole field, such as its height."""
 
     dimensions: tuple[str, ...]
@@ -36,7 +36,7 @@ class Coordinate(Storable):
 
 @final
 @dataclass(frozen=True, eq=False)
-class Field(Storable):
+class Field(Storable, tag="Field"):
     """The names of its axes, without that of time, and attributes such as its units."""
 
     dimensions: tuple[str, ...] = ()
@@ -45,7 +45,7 @@ class Field(Storable):
 
 @final
 @dataclass(frozen=True, eq=False)
-class Labels(Storable):
+class Labels(Storable, tag="Labels"):
     """`fields` are by name. A table has `columns` instead. `clock` names the axis of time.
 
     `coordinates` hold numbers, and `texts` are those that hold words, such as the stations' names.

@@ -12,7 +12,7 @@ from ddvms_jax.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
-class Mesh(Storable):
+class Mesh(Storable, tag="Mesh"):
     """Points, and blocks of cells under meshio's names, such as `[("triangle", corners)]`.
 
     A row of a "polyhedron" block holds the number of faces, then each face's length and points. In

@@ -25,7 +25,7 @@ _MOST_LOGS = 256
 
 
 @dataclass(frozen=True, eq=False)
-class Sources(Storable):
+class Sources(Storable, tag="Sources"):
     """`paths` are known only to this process. A model's file keeps only the `fingerprints`.
 
     Those give away no names, and find the data wherever it has been moved or copied to.

@@ -19,7 +19,7 @@ _COMPONENT = re.compile(r"(.+?)[ _.:-]?[xyz]", re.I)
 
 @final
 @dataclass(frozen=True)
-class Variable(Storable):
+class Variable(Storable, tag="Variable"):
     """Every `step`-th unknown from `start` on. Variables of one `vector` share a scale."""
 
     name: str
@@ -43,7 +43,7 @@ class Variable(Storable):
 
 @final
 @dataclass(frozen=True, eq=False)
-class Variables(Storable, Mapping[str, int]):
+class Variables(Storable, Mapping[str, int], tag="Variables"):
     """Reads as a dictionary from each name to its number of unknowns."""
 
     members: tuple[Variable, ...] = ()

@@ -13,8 +13,8 @@ import numpy as np
 import optimistix
 from jaxtyping import Array, Float
 
+from ddvms_jax.arrays import AnyArray, Coefficients, Matrix
 from ddvms_jax.dynamics import steppers
-from ddvms_jax.dynamics.arrays import AnyArray, Coefficients, Matrix
 from ddvms_jax.dynamics.field import VectorField
 from ddvms_jax.dynamics.steppers import Field, Step, Stepper
 from ddvms_jax.errors import InputError

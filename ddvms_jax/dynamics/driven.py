@@ -8,9 +8,9 @@ from typing import Self, final
 import numpy as np
 from jaxtyping import Float
 
+from ddvms_jax.arrays import AnyArray, Batch, Matrices, Weights, namespace
 from ddvms_jax.data import checks
 from ddvms_jax.data.storable import Storable
-from ddvms_jax.dynamics.arrays import AnyArray, Batch, Matrices, Weights, namespace
 from ddvms_jax.dynamics.features import Block, Values, Weighted
 from ddvms_jax.dynamics.formulas import evaluate
 from ddvms_jax.dynamics.term import UNDRIVEN, Drive, Modes, Needs, Parameters, most
@@ -47,7 +47,7 @@ class Factors(Storable, ABC):
 
 @final
 @dataclass(frozen=True)
-class InputFactors(Factors):
+class InputFactors(Factors, tag="InputFactors"):
     label = "inputs"
 
     @classmethod
@@ -67,7 +67,7 @@ class InputFactors(Factors):
 
 @final
 @dataclass(frozen=True)
-class ParameterFactors(Factors):
+class ParameterFactors(Factors, tag="ParameterFactors"):
     """The parameters themselves, or `formulas` in `count` of them."""
 
     formulas: tuple[str, ...] = ()
@@ -104,7 +104,7 @@ class ParameterFactors(Factors):
 
 @final
 @dataclass(frozen=True)
-class Product(Block):
+class Product(Block, tag="Product"):
     """Each factor times each feature of `block`."""
 
     factors: Factors

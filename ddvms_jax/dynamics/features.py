@@ -13,8 +13,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from ddvms_jax.arrays import AnyArray, Batch, Coefficients, Matrices, Weights, namespace
 from ddvms_jax.data.storable import Storable
-from ddvms_jax.dynamics.arrays import AnyArray, Batch, Coefficients, Matrices, Weights, namespace
 from ddvms_jax.dynamics.operators import Operators
 from ddvms_jax.dynamics.term import UNDRIVEN, Drive, Modes, Needs, Parameters, Term
 
@@ -84,7 +84,7 @@ class Block(Storable, ABC):
 
 
 @final
-class Weighted(Term):
+class Weighted(Term, tag="Weighted"):
     """Weights times one block of features."""
 
     block: Block = eqx.field(static=True)
@@ -122,7 +122,7 @@ class Weighted(Term):
 
 @final
 @dataclass(frozen=True)
-class Features(Storable):
+class Features(Storable, tag="Features"):
     """Blocks side by side."""
 
     blocks: tuple[Block, ...]

@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, final
 
+import equinox as eqx
 import jax
 
-from ddvms_jax.dynamics.arrays import Coefficients, Matrix
+from ddvms_jax.arrays import Coefficients, Matrix
 from ddvms_jax.dynamics.operators import Operators, PackedOperators, SymmetricOperators
-from ddvms_jax.dynamics.pytree import Pytree
 from ddvms_jax.dynamics.term import Drive, Parameters, Term
 
 Layout = Operators | SymmetricOperators | PackedOperators
@@ -16,7 +16,7 @@ Signal = Callable[[Any], Any]
 
 
 @final
-class VectorField(Pytree):
+class VectorField(eqx.Module):
     """The quadratic terms are summed into `operators`. `inputs` is a function of time."""
 
     operators: Layout

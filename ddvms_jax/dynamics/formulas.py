@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ddvms_jax.dynamics.arrays import namespace
+from ddvms_jax.arrays import namespace
 from ddvms_jax.errors import InputError
 
 _OPERATORS: dict[type, Any] = {

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ddvms_jax.arrays import AnyArray, Coefficients, is_traced
 from ddvms_jax.dynamics import fusion, stepping
-from ddvms_jax.dynamics.arrays import AnyArray, Coefficients, is_traced
 from ddvms_jax.dynamics.state_space import Dynamics, History, State
 from ddvms_jax.dynamics.stepping import Samples, Steps
 

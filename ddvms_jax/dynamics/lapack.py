@@ -16,7 +16,7 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
-from ddvms_jax.dynamics.arrays import AnyArray, namespace
+from ddvms_jax.arrays import AnyArray, namespace
 
 Square = Float[AnyArray, "rows rows"]
 Columns = Float[AnyArray, "rows columns"]

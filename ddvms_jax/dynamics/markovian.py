@@ -10,8 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from ddvms_jax.arrays import AnyArray, Coefficients, as_rows, is_traced, on_host
 from ddvms_jax.dynamics import fusion, stepping
-from ddvms_jax.dynamics.arrays import AnyArray, Coefficients, as_rows, is_traced, on_host
 from ddvms_jax.dynamics.field import VectorField
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.smoothing.flow import flow

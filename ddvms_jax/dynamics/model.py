@@ -8,12 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from ddvms_jax.arrays import AnyArray, Batch, Matrices, Weights, namespace
 from ddvms_jax.data.storable import Storable
-from ddvms_jax.dynamics.arrays import AnyArray, Batch, Matrices, Weights, namespace
 from ddvms_jax.dynamics.features import Features, Weighted
 from ddvms_jax.dynamics.monomials import QUADRATIC
 from ddvms_jax.dynamics.operators import Operators, ParametricOperators
-from ddvms_jax.dynamics.pytree import Pytree
 from ddvms_jax.dynamics.term import (
     UNDRIVEN,
     Batched,
@@ -38,7 +37,7 @@ _VIEWS: dict[str, tuple[bool, str, Any]] = {
 
 
 @final
-class Model(Storable, Pytree):
+class Model(Storable, eqx.Module, tag="Model"):
     """da/dt is the sum of the `known` terms, which come from the equations, and the `fitted` ones.
 
     `galerkin` and `closure` are the quadratic term of each kind, and are always there. In a

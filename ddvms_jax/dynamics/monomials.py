@@ -13,7 +13,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float, Int
 
-from ddvms_jax.dynamics.arrays import (
+from ddvms_jax.arrays import (
     AnyArray,
     Batch,
     Coefficients,
@@ -31,7 +31,7 @@ _NAMES = ("constant", "linear", "quadratic", "cubic", "quartic", "quintic")
 
 @final
 @dataclass(frozen=True)
-class Monomials(Block):
+class Monomials(Block, tag="Monomials"):
     """Each product of `lowest` to `highest` coefficients, among the `leading` ones or all."""
 
     lowest: int

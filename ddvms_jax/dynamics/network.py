@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ddvms_jax.arrays import Coefficients
 from ddvms_jax.data.limits import check_size
-from ddvms_jax.dynamics.arrays import Coefficients
 from ddvms_jax.dynamics.term import UNDRIVEN, Drive, Term
 
 
 @final
-class NeuralClosure(Term):
+class NeuralClosure(Term, tag="NeuralClosure"):
     """An MLP on scaled coefficients. It is zero until it is trained.
 
     The bounded variant has its outward component removed, so a . n(a) <= 0 for every a.

@@ -3,12 +3,13 @@
 from functools import cache, partial
 from typing import Self, final
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.dynamics.arrays import (
+from ddvms_jax.arrays import (
     AnyArray,
     Batch,
     Coefficients,
@@ -17,7 +18,6 @@ from ddvms_jax.dynamics.arrays import (
     Weights,
     namespace,
 )
-from ddvms_jax.dynamics.pytree import Pytree
 from ddvms_jax.dynamics.term import UNDRIVEN, Drive, Modes, Needs, Parameters, Term
 
 
@@ -33,7 +33,7 @@ def monomial_count(r: int) -> int:
 
 
 @final
-class Operators(Term):
+class Operators(Term, tag="Operators"):
     """f(a)_i = constant_i + linear_ij a_j + quadratic_ijk a_j a_k, where a_j advects a_k."""
 
     constant: Float[AnyArray, "*terms r"]
@@ -104,7 +104,7 @@ def _contract(tensor: AnyArray, a: Coefficients) -> Matrix:
 
 
 @final
-class ParametricOperators(Term):
+class ParametricOperators(Term, tag="ParametricOperators"):
     """The sum over p of mu_p slopes_p(a)."""
 
     slopes: Operators
@@ -140,7 +140,7 @@ class ParametricOperators(Term):
 
 
 @final
-class SymmetricOperators(Pytree):
+class SymmetricOperators(eqx.Module):
     """The same function with a symmetric tensor: it shares one contraction with its Jacobian."""
 
     terms: Operators
@@ -169,7 +169,7 @@ def _packed_rate(weights: Weights, a: Coefficients) -> Coefficients:
 
 
 @final
-class PackedOperators(Term):
+class PackedOperators(Term, tag="PackedOperators"):
     """The same function with each product stored once: half the work for explicit steppers."""
 
     weights: Weights

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.dynamics.arrays import AnyArray, Batch, Coefficients, Matrices, namespace
+from ddvms_jax.arrays import AnyArray, Batch, Coefficients, Matrices, namespace
 from ddvms_jax.dynamics.term import UNDRIVEN, Drive, Modes, Term
 
 
 @final
-class Sampled(Term):
+class Sampled(Term, tag="Sampled"):
     """lift @ g(u), where u is the state at the sampled points.
 
     g is a table of cubic pieces for each point, so the term holds no code and JAX can trace it.

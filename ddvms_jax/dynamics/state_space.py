@@ -4,11 +4,11 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.dynamics.arrays import AnyArray, Coefficients
-from ddvms_jax.dynamics.pytree import Pytree
+from ddvms_jax.arrays import AnyArray, Coefficients
 from ddvms_jax.dynamics.stepping import Steps
 
 #: Any pytree of arrays. Only the dynamics that made it know what it holds.
@@ -35,7 +35,7 @@ class History(NamedTuple):
         return self.rows(slice(-count, None))
 
 
-class Dynamics(Pytree):
+class Dynamics(eqx.Module):
     """At given parameters. Forecasts, ensembles, boundedness and training use nothing else."""
 
     @property

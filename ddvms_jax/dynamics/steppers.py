@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ddvms_jax.dynamics.arrays import Coefficients, Matrix, namespace
+from ddvms_jax.arrays import Coefficients, Matrix, namespace
 from ddvms_jax.dynamics.linear_solve import solve
 
 if TYPE_CHECKING:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ddvms_jax.arrays import AnyArray, namespace, on_host
 from ddvms_jax.data.limits import check_size
-from ddvms_jax.dynamics.arrays import AnyArray, namespace, on_host
 from ddvms_jax.dynamics.derivatives import time_derivative
 from ddvms_jax.dynamics.field import VectorField
 from ddvms_jax.dynamics.model import Model

@@ -8,8 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.data.storable import Storable
-from ddvms_jax.dynamics.arrays import (
+from ddvms_jax.arrays import (
     AnyArray,
     Batch,
     Coefficients,
@@ -17,7 +16,7 @@ from ddvms_jax.dynamics.arrays import (
     Weights,
     namespace,
 )
-from ddvms_jax.dynamics.pytree import Pytree
+from ddvms_jax.data.storable import Storable
 
 Parameters = Float[AnyArray, " parameters"] | None
 Modes = Float[np.ndarray, "d r"]
@@ -52,7 +51,7 @@ class Batched(Protocol):
     def jacobians(self, a: Batch, drive: Drive = UNDRIVEN) -> Matrices: ...
 
 
-class Term(Storable, Pytree):
+class Term(Storable, eqx.Module):
     """Only `__call__` is required. The other methods are there to be made faster."""
 
     @abstractmethod
@@ -105,7 +104,7 @@ def _jacobians(term: Term, a: Batch, drive: Drive) -> Matrices:
 
 
 @final
-class Rotated(Term):
+class Rotated(Term, tag="Rotated"):
     """Any term, seen in other modes."""
 
     term: Term
@@ -123,7 +122,7 @@ class Rotated(Term):
 
 
 @final
-class InputTerm(Term):
+class InputTerm(Term, tag="InputTerm"):
     """G v."""
 
     matrix: Float[AnyArray, "r inputs"]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Inexact
 
+from ddvms_jax.arrays import AnyArray, is_traced, joined, namespace
 from ddvms_jax.data.checks import number_array, real_array, whole_number
 from ddvms_jax.data.labels import NO_LABELS, Labels
 from ddvms_jax.data.layout import Layout, unknown_order
@@ -17,7 +18,6 @@ from ddvms_jax.data.origins import note_origin
 from ddvms_jax.data.sources import NO_SOURCES, Sources
 from ddvms_jax.data.storable import Storable
 from ddvms_jax.data.variables import Variables
-from ddvms_jax.dynamics.arrays import AnyArray, is_traced, joined, namespace
 from ddvms_jax.errors import InputError
 
 #: A combination of modes that shows less than this share of its energy would be mostly noise.
@@ -25,7 +25,7 @@ _FAINT = 1e-2
 
 
 @final
-class Basis(Storable, eqx.Module):
+class Basis(Storable, eqx.Module, tag="Basis"):
     """Orthonormal modes, and their duals, which are the modes times the inner product's matrix.
 
     The first `r` are resolved: a state is `mean + modes @ a`. The others are spare, for testing

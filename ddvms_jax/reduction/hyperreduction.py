@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 from jaxtyping import Float, Int
 
-from ddvms_jax.dynamics.arrays import AnyArray
+from ddvms_jax.arrays import AnyArray
 from ddvms_jax.dynamics.sampled import Sampled
 from ddvms_jax.errors import InputError
 from ddvms_jax.progress import progress_bar

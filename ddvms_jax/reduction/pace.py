@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.dynamics.arrays import Matrix
+from ddvms_jax.arrays import Matrix
 from ddvms_jax.reduction.problem import ReducedProblem
 
 # A mode that shrinks by more than this in one step is taken to shrink by this much.

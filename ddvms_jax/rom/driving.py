@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from ddvms_jax.arrays import AnyArray, is_traced, joined, namespace
 from ddvms_jax.data import checks
 from ddvms_jax.data.dates import Epoch, is_dates, moment, on_clock
 from ddvms_jax.data.matching import name_order
 from ddvms_jax.data.named import Named
 from ddvms_jax.dynamics import stepping
-from ddvms_jax.dynamics.arrays import AnyArray, is_traced, joined, namespace
 from ddvms_jax.dynamics.field import Signal
 from ddvms_jax.dynamics.term import Drive, Needs
 from ddvms_jax.errors import InputError

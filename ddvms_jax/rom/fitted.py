@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from ddvms_jax.arrays import AnyArray, is_traced
 from ddvms_jax.data import checks
 from ddvms_jax.data.dates import Epoch, moment, on_clock
 from ddvms_jax.data.layout import Layout
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.data.origins import note_origin
 from ddvms_jax.dynamics import integrate, stepping
-from ddvms_jax.dynamics.arrays import AnyArray, is_traced
 from ddvms_jax.dynamics.markovian import Markovian
 from ddvms_jax.dynamics.memory.dynamics import Memory
 from ddvms_jax.dynamics.model import Model

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from ddvms_jax.arrays import AnyArray, is_traced
 from ddvms_jax.data.dates import moment
 from ddvms_jax.data.limits import check_size
-from ddvms_jax.dynamics.arrays import AnyArray, is_traced
 from ddvms_jax.dynamics.field import Signal
 from ddvms_jax.dynamics.integrate import fixed_steps
 from ddvms_jax.dynamics.state_space import Dynamics

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.dynamics.arrays import as_rows
+from ddvms_jax.arrays import as_rows
 from ddvms_jax.dynamics.state_space import Dynamics
 from ddvms_jax.reduction.problem import Run
 

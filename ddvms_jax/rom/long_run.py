@@ -11,7 +11,7 @@ from ddvms_jax.data.storable import Storable
 
 @final
 @dataclass(frozen=True, eq=False)
-class LongRun(Storable):
+class LongRun(Storable, tag="LongRun"):
     """`mean` is the miss of the mean over the data's spread, `variance` the ratio of the variances,
     and `autocorrelation` the root mean square miss of that. The data's sampling error decides
     whether that `holds`.

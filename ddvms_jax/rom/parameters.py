@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from ddvms_jax.arrays import is_traced, namespace
 from ddvms_jax.data.parameters import match_names, split_by_name
-from ddvms_jax.dynamics.arrays import is_traced, namespace
 from ddvms_jax.dynamics.term import Parameters
 from ddvms_jax.errors import InputError, say
 from ddvms_jax.reduction.basis import as_array

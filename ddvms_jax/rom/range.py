@@ -7,8 +7,8 @@ from typing import Any, Self, final
 import numpy as np
 from jaxtyping import Float
 
+from ddvms_jax.arrays import as_rows
 from ddvms_jax.data.storable import Storable
-from ddvms_jax.dynamics.arrays import as_rows
 from ddvms_jax.dynamics.memory.dynamics import Memory
 from ddvms_jax.dynamics.stochastic.ensemble import REACH
 from ddvms_jax.errors import ExtrapolationWarning, caller_level
@@ -31,7 +31,7 @@ _DEVIATIONS = 4.0
 
 @final
 @dataclass(frozen=True, eq=False)
-class Moments(Storable):
+class Moments(Storable, tag="Moments"):
     """Of the coefficients and then the inputs, over the training data."""
 
     mean: Float[np.ndarray, " columns"]
@@ -40,7 +40,7 @@ class Moments(Storable):
 
 @final
 @dataclass(frozen=True, eq=False)
-class Range(Storable):
+class Range(Storable, tag="Range"):
     """The lowest and highest values in training, and the most that the modes missed of a state."""
 
     coefficients: Box

@@ -7,8 +7,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from ddvms_jax.arrays import AnyArray, Coefficients, namespace
 from ddvms_jax.data.storable import Storable
-from ddvms_jax.dynamics.arrays import AnyArray, Coefficients, namespace
 from ddvms_jax.dynamics.features import Features, Values
 from ddvms_jax.dynamics.term import UNDRIVEN, Drive, Needs, most
 from ddvms_jax.reduction.basis import Basis
@@ -35,7 +35,7 @@ class Encoding(Storable, eqx.Module):
 
 
 @final
-class Polynomial(Encoding):
+class Polynomial(Encoding, tag="Polynomial"):
     """Features of the coefficients, about their centre and at unit size."""
 
     features: Features = eqx.field(static=True)
@@ -58,7 +58,7 @@ class Polynomial(Encoding):
 
 
 @final
-class Radial(Encoding):
+class Radial(Encoding, tag="Radial"):
     """A Gaussian around each of some training states. Far from them all, the readout fades."""
 
     centres: Float[AnyArray, "centres r"]
@@ -75,7 +75,7 @@ class Radial(Encoding):
 
 
 @final
-class Readout(Storable, eqx.Module):
+class Readout(Storable, eqx.Module, tag="Readout"):
     """Weights times an encoding, held between `lowest` and `highest`."""
 
     encoding: Encoding
@@ -91,7 +91,7 @@ class Readout(Storable, eqx.Module):
 
 
 @final
-class Output(Storable, eqx.Module):
+class Output(Storable, eqx.Module, tag="Output"):
     """A readout of the coefficients in the output's own basis."""
 
     basis: Basis
@@ -106,7 +106,7 @@ class Output(Storable, eqx.Module):
 
 
 @final
-class Decoder(Storable, eqx.Module):
+class Decoder(Storable, eqx.Module, tag="Decoder"):
     """The unresolved scales, in further modes.
 
     `remainders` is what the readout misses of each run's last snapshot. A forecast carries it on,

@@ -28,7 +28,7 @@ class Status(IntEnum):
 
 
 @dataclass(frozen=True)
-class Training(Storable):
+class Training(Storable, tag="Training"):
     """The first training run's window, mean spacing and first state, and the largest |a| of all.
 
     `input_order` is that of the curve through sampled inputs. Predictions use the same curve.
@@ -60,7 +60,7 @@ class Training(Storable):
 
 
 @dataclass(frozen=True, eq=False)
-class Ending(Storable):
+class Ending(Storable, tag="Ending"):
     """Where a run ends. `coefficients` is the model's own estimate of the state there.
 
     A model with memory also keeps the `past` that it starts from, as the parts of a `History`.
@@ -96,7 +96,7 @@ class Ending(Storable):
 
 
 @dataclass(frozen=True)
-class Choice(Storable):
+class Choice(Storable, tag="Choice"):
     """The form and the regularisation of one scale. `form` is a class name.
 
     `tolerance` is the singular value at which the regulariser cuts off. `estimator` is empty for
@@ -122,7 +122,7 @@ class Choice(Storable):
 
 
 @dataclass(frozen=True)
-class Starts(Storable):
+class Starts(Storable, tag="Starts"):
     """The moved starts of the boundedness check. Their sizes are fractions of |a|."""
 
     count: int
@@ -133,7 +133,7 @@ class Starts(Storable):
 
 
 @dataclass(frozen=True, eq=False)
-class Candidates(Storable):
+class Candidates(Storable, tag="Candidates"):
     """One row for each candidate. `large` and `small` index `choices`, where None is no closure.
 
     `error` is on the first of the table's folds. `r1` is 0 for two-scale candidates, and
@@ -155,7 +155,7 @@ class Candidates(Storable):
 
 
 @dataclass(frozen=True, eq=False)
-class Selection(Storable):
+class Selection(Storable, tag="Selection"):
     """`closure` is what was asked for. `r1` is None unless a three-scale candidate won.
 
     `error` and `galerkin_error` are values of `score`, and are inf for a model that diverged.

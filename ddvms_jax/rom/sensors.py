@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ddvms_jax.arrays import AnyArray, Coefficients
 from ddvms_jax.data.matching import name_order
 from ddvms_jax.data.named import numbered
-from ddvms_jax.dynamics.arrays import AnyArray, Coefficients
 from ddvms_jax.dynamics.term import Drive
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.basis import Basis

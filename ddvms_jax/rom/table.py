@@ -16,7 +16,7 @@ ENSEMBLES = "ensembles (energy score)"
 
 @final
 @dataclass(frozen=True)
-class Row(Storable):
+class Row(Storable, tag="Row"):
     """`errors` are by fold, as far as the recipe got. `error` is their geometric mean, in which
     only the worse of the first fold and the replay counts.
 
@@ -50,7 +50,7 @@ class Row(Storable):
 
 @final
 @dataclass(frozen=True, repr=False)
-class Table(Storable, Sequence[Row]):
+class Table(Storable, Sequence[Row], tag="Table"):
     """A sequence of rows. Print it, or pass it to `pandas.DataFrame`."""
 
     rows: tuple[Row, ...] = ()

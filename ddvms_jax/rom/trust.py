@@ -36,7 +36,7 @@ ENSEMBLE_SHARE = 0.5
 
 @final
 @dataclass(frozen=True, eq=False)
-class Curves(Storable):
+class Curves(Storable, tag="Curves"):
     """Relative errors against lead time, for each of some named quantities.
 
     `sizes` are the norms that they are relative to. `variation` is the error of the mean over the
@@ -143,7 +143,7 @@ class Curves(Storable):
 
 @final
 @dataclass(frozen=True, eq=False)
-class Showcase(Storable):
+class Showcase(Storable, tag="Showcase"):
     """The first back-test at a few unknowns, with some of the data before it, for pictures.
 
     If it was of an ensemble, it has `members`, at the unknowns of the state.
@@ -168,7 +168,7 @@ class Showcase(Storable):
 
 @final
 @dataclass(frozen=True, eq=False)
-class Trust(Storable):
+class Trust(Storable, tag="Trust"):
     """What the back-tests say of a model: `rom.trust`.
 
     Times are on the snapshots' clock, and count from `origin`, where the last run ends.
@@ -307,7 +307,7 @@ class Trust(Storable):
 
 @final
 @dataclass(frozen=True)
-class Untested(Storable):
+class Untested(Storable, tag="Untested"):
     """In place of `Trust`, for a model with no back-tests. It is false in an `if`."""
 
     reason: str = "The model was not back-tested."

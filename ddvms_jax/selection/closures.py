@@ -20,10 +20,10 @@ from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.fold import EVERYTHING, Fold
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.record import Candidates, Choice, Status
+from ddvms_jax.search.following import follows_growth
+from ddvms_jax.search.race import Finisher
+from ddvms_jax.search.recipe import Candidate, Recipe
 from ddvms_jax.selection.choices import family_of
-from ddvms_jax.selection.following import follows_growth
-from ddvms_jax.selection.race import Finisher
-from ddvms_jax.selection.recipe import Candidate, Recipe
 from ddvms_jax.selection.search import GALERKIN, Search
 
 
@@ -210,10 +210,10 @@ def choice_of(entry: Entry | None) -> Choice | None:
     if entry is None:
         return None
     form, parameter = entry.family.form, entry.family.regulariser.parameter
-    shape = (type(form).__name__, form.label, form.constant, form.normalize)
+    shape = (form.tag, form.label, form.constant, form.normalize)
     estimator = entry.family.estimator
     how = "" if isinstance(estimator, Regression) else str(estimator)
-    method = (type(estimator).__name__, tuple(estimator.stored().items()))
+    method = (estimator.tag, tuple(estimator.stored().items()))
     return Choice(*shape, parameter, entry.value, entry.tolerance, how, form.blocks, method)
 
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ddvms_jax.rom.table import STATE, Row
+from ddvms_jax.search.folds import held_back_folds
+from ddvms_jax.search.rule import rule, typical
 from ddvms_jax.selection.decoder import DecoderRecipe, decoder_recipes
-from ddvms_jax.selection.folds import held_back_folds
-from ddvms_jax.selection.rule import rule, typical
 from ddvms_jax.selection.winner import Winner
 
 

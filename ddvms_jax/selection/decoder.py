@@ -8,7 +8,7 @@ import numpy as np
 
 from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
 from ddvms_jax.rom.readout import Decoder, Readout
-from ddvms_jax.selection.backtest import BackTest, Path
+from ddvms_jax.search.backtest import BackTest, Path
 from ddvms_jax.selection.readouts import KINDS, ReadoutRecipe, Sample, choose_readout
 
 #: As multiples of the time that the first back-test forecasts.

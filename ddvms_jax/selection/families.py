@@ -26,9 +26,9 @@ from ddvms_jax.dynamics.term import most
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.pace import ROUND_OFF, pace, spacing, stiffness
 from ddvms_jax.reduction.problem import ReducedProblem
-from ddvms_jax.selection import effort
-from ddvms_jax.selection.constants import CLEAN_RIDGES, NOISE_RIDGES, SPANS, SUSTAINED
-from ddvms_jax.selection.correlation import is_mixing
+from ddvms_jax.search import effort
+from ddvms_jax.search.constants import CLEAN_RIDGES, NOISE_RIDGES, SPANS, SUSTAINED
+from ddvms_jax.search.correlation import is_mixing
 
 #: In radians between snapshots. Below it, sixth-order differences of clean data are exact enough.
 _FINE_TURN = 0.2

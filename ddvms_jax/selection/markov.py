@@ -6,7 +6,7 @@ import numpy as np
 
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.table import Row
-from ddvms_jax.selection.blas import quiet_blas
+from ddvms_jax.search.blas import quiet_blas
 from ddvms_jax.selection.closures import Closure, closure_recipes
 from ddvms_jax.selection.options import CLOSURES, Options
 from ddvms_jax.selection.search import Search

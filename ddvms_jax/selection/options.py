@@ -12,9 +12,10 @@ from ddvms_jax.closure.forms import Form
 from ddvms_jax.data import checks
 from ddvms_jax.dynamics.steppers import Stepper, as_stepper
 from ddvms_jax.errors import InputError
-from ddvms_jax.selection.constants import PERTURBATION
-from ddvms_jax.selection.execution import Execution
-from ddvms_jax.selection.scores import Score
+from ddvms_jax.rom.record import Selection
+from ddvms_jax.search.constants import PERTURBATION
+from ddvms_jax.search.execution import Execution
+from ddvms_jax.search.scores import Score
 
 if TYPE_CHECKING:
     import diffrax
@@ -91,3 +92,10 @@ def listed(families: Families) -> list[Family]:
     if not items:
         raise InputError("The list of families is empty. Give at least one, or None.")
     return [item if isinstance(item, Family) else Family(item) for item in items]
+
+
+def as_checked(selection: Selection) -> Options:
+    """Those that repeat a model's own check."""
+    size = PERTURBATION if selection.starts is None else selection.starts.smallest
+    horizon = selection.horizon
+    return Options(horizon=horizon, bounded=horizon is not None, perturbation=size)

@@ -6,8 +6,8 @@ from itertools import pairwise
 import numpy as np
 
 from ddvms_jax.reduction.problem import ReducedProblem, Run
-from ddvms_jax.selection.effort import MOST_SAMPLES, STRETCH
-from ddvms_jax.selection.memory.clock import stride_of
+from ddvms_jax.search.clock import stride_of
+from ddvms_jax.search.effort import MOST_SAMPLES, STRETCH
 
 
 def sample_of(problem: ReducedProblem) -> ReducedProblem:

@@ -13,10 +13,10 @@ from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.range import Range
 from ddvms_jax.rom.record import Training
 from ddvms_jax.rom.table import Row
-from ddvms_jax.selection.blas import quiet_blas
+from ddvms_jax.search.blas import quiet_blas
+from ddvms_jax.search.folds import held_back_folds
 from ddvms_jax.selection.decoded import best_decoder
 from ddvms_jax.selection.decoder import DecoderRecipe
-from ddvms_jax.selection.folds import held_back_folds
 from ddvms_jax.selection.options import Options
 from ddvms_jax.selection.outputs import fit_outputs, output_recipes
 from ddvms_jax.selection.ranks import without_memory

@@ -12,11 +12,12 @@ from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.forecast import DIVERGED
-from ddvms_jax.selection import effort, families
-from ddvms_jax.selection.constants import ROOM
-from ddvms_jax.selection.folds import Forecasts, default_folds
+from ddvms_jax.search import effort
+from ddvms_jax.search.constants import ROOM
+from ddvms_jax.search.folds import Forecasts, default_folds
+from ddvms_jax.search.scores import Score, averages_of
+from ddvms_jax.selection import families
 from ddvms_jax.selection.options import Options, listed
-from ddvms_jax.selection.scores import Score, averages_of
 
 
 @dataclass(frozen=True, eq=False)

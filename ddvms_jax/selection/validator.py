@@ -8,10 +8,10 @@ import numpy as np
 
 from ddvms_jax.progress import counted, progress_bar
 from ddvms_jax.rom.table import Row
-from ddvms_jax.selection.constants import GOOD, NEGLIGIBLE
-from ddvms_jax.selection.effort import FAR_BEHIND
-from ddvms_jax.selection.recipe import Candidate, Recipe
-from ddvms_jax.selection.rule import Ruling, above_negligible, counted_errors, rule, typical
+from ddvms_jax.search.constants import GOOD, NEGLIGIBLE
+from ddvms_jax.search.effort import FAR_BEHIND
+from ddvms_jax.search.recipe import Candidate, Recipe
+from ddvms_jax.search.rule import Ruling, above_negligible, counted_errors, rule, typical
 from ddvms_jax.threads import side_by_side
 
 

@@ -7,17 +7,17 @@ from typing import Any, NamedTuple, final
 
 import jax
 
-from ddvms_jax.closure.noise.autoregression import Shape
 from ddvms_jax.dynamics.driven import Factors
+from ddvms_jax.recipes.noise.autoregression import Shape
 from ddvms_jax.reduction.fold import EVERYTHING, Fold
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.table import Row
-from ddvms_jax.selection.backtest import BackTest, restarts_of
+from ddvms_jax.search.backtest import BackTest, restarts_of
+from ddvms_jax.search.folds import held_back_folds, origins, pooled
+from ddvms_jax.search.recipe import Candidate
 from ddvms_jax.selection.closures import Closure
 from ddvms_jax.selection.families import drive_factors, taking_drive
-from ddvms_jax.selection.folds import held_back_folds, origins, pooled
 from ddvms_jax.selection.options import Options
-from ddvms_jax.selection.recipe import Candidate
 from ddvms_jax.selection.summary import selection_of
 
 

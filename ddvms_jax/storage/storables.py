@@ -19,7 +19,7 @@ def write_storables(group: h5py.Group, value: Any) -> None:
 
     def describe(item: Any) -> Any:
         if isinstance(item, Storable):
-            return {"kind": type(item).__name__, "parts": describe(item.stored())}
+            return {"kind": item.tag, "parts": describe(item.stored())}
         if isinstance(item, dict):
             return {"items": [[key, describe(part)] for key, part in item.items()]}
         if isinstance(item, tuple | list):

@@ -11,15 +11,15 @@ import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.dynamics.integrate import continued
-from ddvms_jax.gauss_newton import gauss_newton
 from ddvms_jax.progress import counted
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.fitted import FittedModel
-from ddvms_jax.selection.boundedness import stays_bounded
-from ddvms_jax.selection.correlation import is_mixing
-from ddvms_jax.selection.effort import can_calibrate, ensemble_size
+from ddvms_jax.search.boundedness import stays_bounded
+from ddvms_jax.search.correlation import is_mixing
+from ddvms_jax.search.effort import can_calibrate, ensemble_size
+from ddvms_jax.search.scores import Average, ShortForecasts, averages_of
 from ddvms_jax.selection.options import Options
-from ddvms_jax.selection.scores import Average, ShortForecasts, averages_of
+from ddvms_jax.solve.gauss_newton import gauss_newton
 from ddvms_jax.training.changes import unchanged, with_model
 from ddvms_jax.training.statistics import Changes, Ensemble, Misses
 

@@ -9,20 +9,20 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from ddvms_jax.closure.memory.methods import horizons_within
-from ddvms_jax.closure.memory.observed import records_of
-from ddvms_jax.dynamics.arrays import AnyArray, on_host
+from ddvms_jax.arrays import AnyArray, on_host
 from ddvms_jax.dynamics.driven import ParameterFactors
 from ddvms_jax.dynamics.memory.dynamics import Memory
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.errors import InputError
+from ddvms_jax.recipes.memory.methods import horizons_within
+from ddvms_jax.recipes.memory.observed import records_of
 from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.reduction.problem import ReducedProblem, Run
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.record import format_error
-from ddvms_jax.selection.boundedness import as_checked
 from ddvms_jax.selection.memory.bounded import stays_bounded
 from ddvms_jax.selection.noise.perturb import perturbed_again
+from ddvms_jax.selection.options import as_checked
 from ddvms_jax.training.changes import unchanged
 from ddvms_jax.training.optimise import Flat, Objective, train
 from ddvms_jax.trust.revised import with_revised_trust

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from ddvms_jax.arrays import AnyArray, Weights
 from ddvms_jax.closure.estimator import factorised
 from ddvms_jax.closure.factorisation import Factorisation
 from ddvms_jax.closure.forms import CoupledForm
-from ddvms_jax.dynamics.arrays import AnyArray, Weights
 from ddvms_jax.dynamics.features import Features
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.network import NeuralClosure

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ddvms_jax.dynamics.arrays import AnyArray
+from ddvms_jax.arrays import AnyArray
 from ddvms_jax.dynamics.integrate import march, start_at
 from ddvms_jax.dynamics.markovian import Markovian
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.steppers import Stepper
 from ddvms_jax.reduction.problem import Run
-from ddvms_jax.selection.scores import Trial
-from ddvms_jax.selection.tape import trial_stage
+from ddvms_jax.search.scores import Trial
+from ddvms_jax.search.tape import trial_stage
 
 
 class Segments(NamedTuple):

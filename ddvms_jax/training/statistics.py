@@ -8,8 +8,8 @@ from typing import NamedTuple, final
 import numpy as np
 from jaxtyping import Float
 
+from ddvms_jax.arrays import AnyArray, Coefficients
 from ddvms_jax.dynamics import stepping
-from ddvms_jax.dynamics.arrays import AnyArray, Coefficients
 from ddvms_jax.dynamics.markovian import Markovian
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.moments import ensemble_moments
@@ -17,9 +17,9 @@ from ddvms_jax.dynamics.operators import Operators
 from ddvms_jax.dynamics.term import UNDRIVEN, Drive, Term
 from ddvms_jax.reduction.problem import ReducedProblem, Run
 from ddvms_jax.rom.fitted import FittedModel
-from ddvms_jax.selection.correlation import Correlation
-from ddvms_jax.selection.sampling import BLOCKS, error_of_mean, sampling_error
-from ddvms_jax.selection.scores import Average
+from ddvms_jax.search.correlation import Correlation
+from ddvms_jax.search.sampling import BLOCKS, error_of_mean, sampling_error
+from ddvms_jax.search.scores import Average
 
 #: A push for each mode, then a rate of growth for each, in the units of `Ensemble.correction`.
 Changes = Float[np.ndarray, "*members changes"]
@@ -44,7 +44,7 @@ class Statistics(NamedTuple):
 
 
 @final
-class Correction(Term):
+class Correction(Term, tag="Correction"):
     """A constant, and a linear term that acts on each mode by itself."""
 
     constant: Float[AnyArray, "*members r"]

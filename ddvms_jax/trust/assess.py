@@ -9,10 +9,10 @@ from ddvms_jax.reduction.fold import EVERYTHING, Fold
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.table import STATE
 from ddvms_jax.rom.trust import Curves, Trust, Untested, percent, rms
-from ddvms_jax.selection.backtest import BackTest
-from ddvms_jax.selection.constants import GOOD
-from ddvms_jax.selection.correlation import swing_of
-from ddvms_jax.selection.folds import left_out, origins
+from ddvms_jax.search.backtest import BackTest
+from ddvms_jax.search.constants import GOOD
+from ddvms_jax.search.correlation import swing_of
+from ddvms_jax.search.folds import left_out, origins
 from ddvms_jax.selection.select import Chosen
 from ddvms_jax.trust.attempts import (
     first_members,

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from ddvms_jax.reduction.norms import Wide
 from ddvms_jax.reduction.probes import Probes, Quantity
 from ddvms_jax.reduction.problem import ReducedProblem, Run
-from ddvms_jax.selection.backtest import BackTest, Path
+from ddvms_jax.search.backtest import BackTest, Path
 from ddvms_jax.selection.select import Chosen
 
 

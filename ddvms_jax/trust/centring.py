@@ -7,10 +7,10 @@ import numpy as np
 from ddvms_jax.reduction.fold import EVERYTHING, Fold
 from ddvms_jax.reduction.norms import Norms
 from ddvms_jax.reduction.pace import ROUND_OFF
-from ddvms_jax.selection.backtest import BackTest, Origin, restarts_of
-from ddvms_jax.selection.constants import BEATS, VISIBLE
-from ddvms_jax.selection.folds import default_folds
-from ddvms_jax.selection.rule import rule
+from ddvms_jax.search.backtest import BackTest, Origin, restarts_of
+from ddvms_jax.search.constants import BEATS, VISIBLE
+from ddvms_jax.search.folds import default_folds
+from ddvms_jax.search.rule import rule
 from ddvms_jax.selection.select import Chosen
 from ddvms_jax.selection.settings import is_forecast
 from ddvms_jax.trust.attempts import state_attempts

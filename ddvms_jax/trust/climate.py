@@ -6,8 +6,8 @@ from ddvms_jax.dynamics.stochastic.ensemble import Ensemble
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.long_run import LongRun
-from ddvms_jax.selection.memory.clock import plain_clock
-from ddvms_jax.selection.noise.climate import Climate
+from ddvms_jax.search.climate import Climate
+from ddvms_jax.search.clock import plain_clock
 from ddvms_jax.trust.pattern import Shown
 
 _BINS = 30

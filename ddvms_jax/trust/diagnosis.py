@@ -10,8 +10,8 @@ from ddvms_jax.reduction.norms import Norms
 from ddvms_jax.reduction.outliers import outliers
 from ddvms_jax.reduction.pace import pace, spacing
 from ddvms_jax.reduction.problem import ReducedProblem, Run
-from ddvms_jax.selection.constants import RANKS
-from ddvms_jax.selection.correlation import correlation
+from ddvms_jax.search.constants import RANKS
+from ddvms_jax.search.correlation import correlation
 from ddvms_jax.trust.study_advice import advise_on_parameters
 
 #: In radians from one snapshot to the next. Beyond it, the second harmonic is aliased.

@@ -9,9 +9,9 @@ from ddvms_jax.reduction.norms import Norms, Squares
 from ddvms_jax.reduction.problem import ReducedProblem, Table
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.trust import PARTS, Curves, Trust
-from ddvms_jax.selection.folds import origins
-from ddvms_jax.selection.following import follows, forecast_beyond, growth_misses
-from ddvms_jax.selection.growth import Growth, checked_runs, find_instabilities
+from ddvms_jax.search.folds import origins
+from ddvms_jax.search.following import follows, forecast_beyond, growth_misses
+from ddvms_jax.search.growth import Growth, checked_runs, find_instabilities
 from ddvms_jax.selection.winner import Refused
 
 

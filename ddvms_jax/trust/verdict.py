@@ -8,8 +8,8 @@ from ddvms_jax.reduction.excitation import excitation_faults
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.trust import PARTS, VERDICTS, Curves, Trust, percent, rms
-from ddvms_jax.selection.constants import BEATS, GOOD, SETTLED
-from ddvms_jax.selection.correlation import forecast_length
+from ddvms_jax.search.constants import BEATS, GOOD, SETTLED
+from ddvms_jax.search.correlation import forecast_length
 
 
 def judged(trust: Trust, rom: FittedModel) -> Trust:

@@ -6,13 +6,13 @@ from typing import NamedTuple, final
 
 import numpy as np
 
+from ddvms_jax.arrays import AnyArray, Batch, compiled, namespace, placed
 from ddvms_jax.closure.estimator import Entry, Estimate, Estimator, Family
 from ddvms_jax.closure.forms import Form
 from ddvms_jax.closure.regularisers import Ridge
 from ddvms_jax.closure.trajectory.directions import Directions
 from ddvms_jax.closure.trajectory.thinning import Thinned, stride, thinned
 from ddvms_jax.data import checks
-from ddvms_jax.dynamics.arrays import AnyArray, Batch, compiled, namespace, placed
 from ddvms_jax.dynamics.features import Features
 from ddvms_jax.dynamics.smoothing.objective import RAISE, Objective, Point, Theta
 from ddvms_jax.dynamics.stepping import Scheme, unsummed
@@ -33,7 +33,7 @@ _FEWEST_KNOTS, _MOST_KNOTS = 100, 20_000
 
 @final
 @dataclass(frozen=True)
-class Trajectory(Estimator):
+class Trajectory(Estimator, tag="Trajectory"):
     """Fit a smooth path and the weights together, so that no derivative of the data is needed.
 
     The argument is the fit's span: over about how many snapshots the model is held to follow its

@@ -22,7 +22,7 @@ _LARGEST_FIT = 30
 
 @final
 @dataclass(frozen=True)
-class StableLinear(Estimator):
+class StableLinear(Estimator, tag="StableLinear"):
     """The whole model is linear: where there is an equation, the closure cancels the rest of it.
 
     The first argument is the span, as in `Trajectory`. An oscillation that changes size by under

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from ddvms_jax.dynamics.arrays import Batch
+from ddvms_jax.arrays import Batch
 from ddvms_jax.dynamics.smoothing.knots import Knots, Stretch, make_knots
 from ddvms_jax.dynamics.steppers import RK4
 from ddvms_jax.dynamics.stepping import Scheme

@@ -2,12 +2,11 @@
 
 from typing import final
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.data.limits import check_size
-from ddvms_jax.data.storable import Storable
-from ddvms_jax.dynamics.arrays import (
+from ddvms_jax.arrays import (
     AnyArray,
     Coefficients,
     as_rows,
@@ -17,12 +16,13 @@ from ddvms_jax.dynamics.arrays import (
     on_host,
     scanned,
 )
+from ddvms_jax.data.limits import check_size
+from ddvms_jax.data.storable import Storable
 from ddvms_jax.dynamics.memory.map import Factors, Map, Window
 from ddvms_jax.dynamics.memory.prior import WindowPrior
 from ddvms_jax.dynamics.memory.resampling import resampled, tick_count, ticks_through, unbroken
 from ddvms_jax.dynamics.memory.sampling import Parameters, Rows, Sampling
 from ddvms_jax.dynamics.model import Model
-from ddvms_jax.dynamics.pytree import Pytree
 from ddvms_jax.dynamics.state_space import Dynamics, History, State
 from ddvms_jax.dynamics.stepping import Steps
 from ddvms_jax.dynamics.term import Term
@@ -31,7 +31,7 @@ _BATCH_VALUES = 2**20
 
 
 @final
-class Memory(Storable, Pytree):
+class Memory(Storable, eqx.Module, tag="Memory"):
     """A map, how it sees a run, and what it assumes of a past that it is not shown."""
 
     map: Map

@@ -12,9 +12,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from ddvms_jax.arrays import AnyArray, joined, namespace, scanned
 from ddvms_jax.data.storable import Storable
-from ddvms_jax.dynamics.arrays import AnyArray, joined, namespace, scanned
-from ddvms_jax.dynamics.pytree import Pytree
 from ddvms_jax.dynamics.state_space import Window
 
 State = Float[AnyArray, "*batch state"]
@@ -25,7 +24,7 @@ Free = Float[AnyArray, " free"]
 Factors = Float[AnyArray, "*batch factors"]
 
 
-class Map(Storable, Pytree):
+class Map(Storable, eqx.Module):
     """It finds its state from the last `length` samples."""
 
     length: eqx.AbstractVar[int]

@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.dynamics.arrays import AnyArray, joined, namespace, with_one
+from ddvms_jax.arrays import AnyArray, joined, namespace, with_one
 from ddvms_jax.dynamics.memory.map import (
     Factors,
     Forcing,
@@ -21,7 +21,7 @@ from ddvms_jax.dynamics.memory.map import (
 
 
 @final
-class Modal(Map):
+class Modal(Map, tag="Modal"):
     """Each mode is a complex amplitude. The state holds their real parts, then their imaginary.
 
     In a step, a mode turns by its angle in `turns`, and its size is multiplied by exp(-|decay|).

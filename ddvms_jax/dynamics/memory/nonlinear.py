@@ -7,18 +7,17 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from ddvms_jax.arrays import AnyArray, each_times, namespace, with_one
 from ddvms_jax.data.storable import Storable
-from ddvms_jax.dynamics.arrays import AnyArray, each_times, namespace, with_one
 from ddvms_jax.dynamics.memory.map import Free, flattened
 from ddvms_jax.dynamics.monomials import Monomials
-from ddvms_jax.dynamics.pytree import Pytree
 from ddvms_jax.dynamics.term import UNDRIVEN
 
 Arguments = Float[AnyArray, "*batch arguments"]
 Weights = Float[AnyArray, "features outputs"]
 
 
-class Nonlinearity(Storable, Pytree):
+class Nonlinearity(Storable, eqx.Module):
     """It levels off outside the data, so that it cannot make a model blow up."""
 
     @abstractmethod
@@ -43,7 +42,7 @@ class Nonlinearity(Storable, Pytree):
 
 
 @final
-class Straight(Nonlinearity):
+class Straight(Nonlinearity, tag="Straight"):
     """No features."""
 
     def __call__(self, z: Arguments) -> AnyArray:
@@ -57,7 +56,7 @@ class Straight(Nonlinearity):
 
 
 @final
-class Products(Nonlinearity):
+class Products(Nonlinearity, tag="Products"):
     """Every product of 2 to `degree` arguments, each held between `lowest` and `highest`."""
 
     degree: int = eqx.field(static=True)
@@ -77,7 +76,7 @@ class Products(Nonlinearity):
 
 
 @final
-class Sigmoids(Nonlinearity):
+class Sigmoids(Nonlinearity, tag="Sigmoids"):
     """One layer of a neural network. The last row of `inner` holds its biases.
 
     Each unit is the sigmoid x / sqrt(1 + x^2), which NumPy evaluates far quicker than tanh.

@@ -2,19 +2,19 @@
 
 from typing import final
 
+import equinox as eqx
 import jax
 import numpy as np
 import scipy
 from jaxtyping import Float
 
+from ddvms_jax.arrays import AnyArray, namespace
 from ddvms_jax.data.storable import Storable
-from ddvms_jax.dynamics.arrays import AnyArray, namespace
 from ddvms_jax.dynamics.memory.map import Window, flattened
-from ddvms_jax.dynamics.pytree import Pytree
 
 
 @final
-class WindowPrior(Storable, Pytree):
+class WindowPrior(Storable, eqx.Module, tag="WindowPrior"):
     """Windows as a normal distribution, with the latest sample first.
 
     `root` is the Cholesky factor of their covariance. In that order, its leading block belongs to

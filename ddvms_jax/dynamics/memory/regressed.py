@@ -7,7 +7,7 @@ from typing import Self, final
 import equinox as eqx
 from jaxtyping import Float
 
-from ddvms_jax.dynamics.arrays import AnyArray, each_times, joined, namespace, scanned, with_one
+from ddvms_jax.arrays import AnyArray, each_times, joined, namespace, scanned, with_one
 from ddvms_jax.dynamics.memory.map import (
     Factors,
     Forcing,
@@ -101,7 +101,7 @@ class Regressed(Map):
 
 
 @final
-class Lagged(Regressed):
+class Lagged(Regressed, tag="Lagged"):
     """Memory as features. The state is the last samples, and the outputs are the next change."""
 
     length: int = eqx.field(static=True)
@@ -124,7 +124,7 @@ class Lagged(Regressed):
 
 
 @final
-class Hidden(Regressed):
+class Hidden(Regressed, tag="Hidden"):
     """A few hidden states. The outputs are their change, and the next coefficients.
 
     The state starts as (window, 1) @ `directions` @ `encoder`.

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.dynamics.arrays import AnyArray, namespace
+from ddvms_jax.arrays import AnyArray, namespace
 from ddvms_jax.dynamics.stepping import ROUNDING, Blend, Steps
 
 Times = Float[np.ndarray, " times"]

@@ -2,18 +2,17 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, final
+from typing import Any, NamedTuple, final
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from ddvms_jax.arrays import AnyArray, joined, namespace, scanned
 from ddvms_jax.data.storable import Storable
-from ddvms_jax.dynamics.arrays import AnyArray, joined, namespace, scanned
 from ddvms_jax.dynamics.driven import ParameterFactors
 from ddvms_jax.dynamics.memory.map import Factors
 from ddvms_jax.dynamics.model import sum_of_rates
-from ddvms_jax.dynamics.pytree import Pytree
 from ddvms_jax.dynamics.steppers import runge_kutta
 from ddvms_jax.dynamics.term import Drive, Needs, Term
 
@@ -22,8 +21,17 @@ Rows = Float[AnyArray, "*batch values"]
 Parameters = Float[AnyArray, "*batch parameters"] | None
 
 
+class Clock(NamedTuple):
+    """See `Sampling`."""
+
+    spacing: float
+    gap: float
+    substeps: int
+    factors: ParameterFactors | None
+
+
 @final
-class Sampling(Storable, Pytree):
+class Sampling(Storable, eqx.Module, tag="Sampling"):
     """Ticks are `spacing` apart, and samples further apart than `gap` say nothing of one between.
 
     The equation gets from tick to tick in `substeps` of RK4. With none, it is not used.

@@ -7,7 +7,7 @@ small products suit an accelerator.
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.dynamics.arrays import Matrices
+from ddvms_jax.arrays import Matrices
 from ddvms_jax.dynamics.lapack import blas, lapack
 
 Column = Float[np.ndarray, "blocks r"]

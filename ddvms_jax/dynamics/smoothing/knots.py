@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from ddvms_jax.arrays import AnyArray, Batch
 from ddvms_jax.dynamics import stepping
-from ddvms_jax.dynamics.arrays import AnyArray, Batch
 from ddvms_jax.dynamics.state_space import History
 from ddvms_jax.dynamics.term import Drive, Parameters
 

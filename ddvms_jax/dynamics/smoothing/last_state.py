@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ddvms_jax.dynamics.arrays import Coefficients
+from ddvms_jax.arrays import Coefficients
 from ddvms_jax.dynamics.field import VectorField
 from ddvms_jax.dynamics.smoothing.knots import Stretch, make_knots
 from ddvms_jax.dynamics.smoothing.objective import RAISE, Evaluated, Objective, Point

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.dynamics.arrays import (
+from ddvms_jax.arrays import (
     AnyArray,
     Batch,
     Coefficients,
@@ -35,7 +35,7 @@ from ddvms_jax.dynamics.smoothing.stopping import Stopping
 from ddvms_jax.dynamics.smoothing.tridiagonal import Tridiagonal
 from ddvms_jax.dynamics.steppers import Stepper
 from ddvms_jax.dynamics.term import UNDRIVEN, Batched, Drive
-from ddvms_jax.gauss_newton import gauss_newton
+from ddvms_jax.solve.gauss_newton import gauss_newton
 from ddvms_jax.threads import unlocked_property
 
 Theta = Float[AnyArray, "r directions"]

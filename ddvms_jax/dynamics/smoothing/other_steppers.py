@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ddvms_jax.arrays import Batch, in_blocks
 from ddvms_jax.dynamics import stepping
-from ddvms_jax.dynamics.arrays import Batch, in_blocks
 from ddvms_jax.dynamics.field import VectorField
 from ddvms_jax.dynamics.smoothing.knots import Grid
 from ddvms_jax.dynamics.steppers import Stepper

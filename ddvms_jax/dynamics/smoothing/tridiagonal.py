@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from jaxtyping import Float
 
-from ddvms_jax.dynamics.arrays import AnyArray, Matrices, namespace
+from ddvms_jax.arrays import AnyArray, Matrices, namespace
 
 Column = Float[AnyArray, "blocks r"]
 Columns = Float[AnyArray, "blocks r columns"]

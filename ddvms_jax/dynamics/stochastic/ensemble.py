@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from ddvms_jax.arrays import in_blocks
 from ddvms_jax.data.limits import check_size
-from ddvms_jax.dynamics.arrays import in_blocks
 from ddvms_jax.dynamics.memory.resampling import tick_count, ticks_through
 from ddvms_jax.dynamics.state_space import Dynamics, History
 from ddvms_jax.dynamics.stepping import Blend, Samples, Steps

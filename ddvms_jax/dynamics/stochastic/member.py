@@ -8,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ddvms_jax.dynamics.arrays import AnyArray
-from ddvms_jax.dynamics.pytree import Pytree
+from ddvms_jax.arrays import AnyArray
 from ddvms_jax.dynamics.state_space import Dynamics, State
 from ddvms_jax.dynamics.stochastic.perturbations import Perturbations, Recent
 
 
-class Tick(Pytree):
+class Tick(eqx.Module):
     """So many steps of length `dt`. That is an array, so that other data needs no compilation."""
 
     dt: Float[AnyArray, ""]

@@ -7,9 +7,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from ddvms_jax.arrays import AnyArray, joined, namespace, with_one
 from ddvms_jax.data.storable import Storable
-from ddvms_jax.dynamics.arrays import AnyArray, joined, namespace, with_one
-from ddvms_jax.dynamics.pytree import Pytree
 
 Vector = Float[AnyArray, " r"]
 #: The last kicks, the latest first.
@@ -24,7 +23,7 @@ MOST_ORDER = 8
 
 
 @final
-class Noise(Storable, Pytree):
+class Noise(Storable, eqx.Module, tag="Noise"):
     """A random kick to the coefficients after each tick. It is linear in the kicks before, by
     `feedback`, and in the state, by `response`. `root` is a square root of the rest's covariance.
 
@@ -71,7 +70,7 @@ class Noise(Storable, Pytree):
 
 
 @final
-class Perturbations(Storable, Pytree):
+class Perturbations(Storable, eqx.Module, tag="Perturbations"):
     """`sensors` is the standard deviation of the noise of measurement. It moves only the start.
 
     A member's weights are off by a random sum of the `drifts`, each an affine map from the standard

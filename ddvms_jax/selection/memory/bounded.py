@@ -6,13 +6,13 @@ from ddvms_jax.dynamics.memory.dynamics import Memory
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.range import FAR
 from ddvms_jax.rom.record import Starts
-from ddvms_jax.selection.boundedness import MARGIN, PLACES
-from ddvms_jax.selection.constants import ROOM
-from ddvms_jax.selection.effort import LONGEST_CHECK
-from ddvms_jax.selection.growth import checked_runs, room_to_grow
+from ddvms_jax.search.boundedness import MARGIN, PLACES
+from ddvms_jax.search.constants import ROOM
+from ddvms_jax.search.effort import LONGEST_CHECK
+from ddvms_jax.search.growth import checked_runs, room_to_grow
+from ddvms_jax.search.tape import played_back
 from ddvms_jax.selection.options import Options
 from ddvms_jax.selection.settings import horizons_of
-from ddvms_jax.selection.tape import played_back
 
 #: Each start is taken as it is, and with its swing made larger and smaller by these many times the
 #: perturbation. Moving each sample by itself would give a history that no system could have.

@@ -6,17 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddvms_jax.closure.memory.methods import Method
-from ddvms_jax.closure.memory.observed import Clock, memory_of, records_of, sampling_of
-from ddvms_jax.closure.memory.records import Records
+from ddvms_jax.dynamics.driven import ParameterFactors
 from ddvms_jax.dynamics.memory.dynamics import Memory
 from ddvms_jax.dynamics.memory.sampling import Sampling
+from ddvms_jax.recipes.memory.methods import Method
+from ddvms_jax.recipes.memory.observed import Clock, memory_of, records_of, sampling_of
+from ddvms_jax.recipes.memory.records import Records
 from ddvms_jax.reduction.fold import Fold
+from ddvms_jax.reduction.pace import stiffness
 from ddvms_jax.reduction.problem import ReducedProblem
-from ddvms_jax.selection.backtest import BackTest
+from ddvms_jax.search.backtest import BackTest
+from ddvms_jax.search.clock import plain_clock
+from ddvms_jax.search.effort import MOST_SUBSTEPS
+from ddvms_jax.search.folds import memory_folds
 from ddvms_jax.selection.decoder import DecoderRecipe, plain_decoder
-from ddvms_jax.selection.folds import memory_folds
-from ddvms_jax.selection.memory.clock import clock_of
+from ddvms_jax.selection.families import drive_factors
 from ddvms_jax.selection.memory.trials import Trials
 from ddvms_jax.selection.options import Options
 
@@ -106,3 +110,10 @@ class Contest:
             first = replace(first, map=replace(first.map, weights=weights))  # type: ignore[call-arg]
         batch = np.broadcast_to(windows, (len(methods), *windows.shape))
         return trials.paths(first.dynamics(trials.view.galerkin, trials.parameters), batch)
+
+
+def clock_of(problem: ReducedProblem, formulas: Sequence[str]) -> Clock:
+    clock, found = plain_clock(problem), drive_factors(problem, formulas)
+    factors = next((x for x in found if isinstance(x, ParameterFactors)), None)
+    substeps = 0 if problem.learned else int(np.ceil(clock.spacing * stiffness(problem)))
+    return clock._replace(substeps=substeps * (substeps <= MOST_SUBSTEPS), factors=factors)

@@ -7,17 +7,17 @@ from typing import Any, final
 
 import numpy as np
 
-from ddvms_jax.closure.memory.methods import Method
 from ddvms_jax.dynamics.state_space import Dynamics
 from ddvms_jax.dynamics.term import Parameters
+from ddvms_jax.recipes.memory.methods import Method
 from ddvms_jax.reduction.fold import EVERYTHING, Fold
-from ddvms_jax.selection.backtest import BackTest
+from ddvms_jax.search.backtest import BackTest
+from ddvms_jax.search.effort import FINALISTS
+from ddvms_jax.search.following import follows_growth
+from ddvms_jax.search.recipe import Candidate, Recipe
 from ddvms_jax.selection.decoder import DecoderRecipe
-from ddvms_jax.selection.effort import FINALISTS
-from ddvms_jax.selection.following import follows_growth
 from ddvms_jax.selection.memory.bounded import stays_bounded
 from ddvms_jax.selection.memory.contest import Contest, Data
-from ddvms_jax.selection.recipe import Candidate, Recipe
 from ddvms_jax.selection.winner import Winner
 from ddvms_jax.threads import unlocked_property
 

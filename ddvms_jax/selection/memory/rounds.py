@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddvms_jax.closure.memory.curves import Layer, Powers
-from ddvms_jax.closure.memory.hidden import HiddenStates
-from ddvms_jax.closure.memory.lags import Lags
-from ddvms_jax.closure.memory.methods import RIDGES, ManySteps, Method, OneStep, StableModes
-from ddvms_jax.closure.memory.modes import HiddenModes
-from ddvms_jax.selection import effort
+from ddvms_jax.recipes.memory.curves import Layer, Powers
+from ddvms_jax.recipes.memory.hidden import HiddenStates
+from ddvms_jax.recipes.memory.lags import Lags
+from ddvms_jax.recipes.memory.methods import RIDGES, ManySteps, Method, OneStep, StableModes
+from ddvms_jax.recipes.memory.modes import HiddenModes
+from ddvms_jax.search import effort
 from ddvms_jax.selection.memory.contest import Contest, Data
 from ddvms_jax.selection.memory.recipes import MemoryCandidate, MemoryRecipe
 

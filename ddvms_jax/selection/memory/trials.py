@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.dynamics.arrays import AnyArray
+from ddvms_jax.arrays import AnyArray
 from ddvms_jax.dynamics.memory.dynamics import WithMemory
 from ddvms_jax.dynamics.memory.resampling import tick_count, ticks_through
 from ddvms_jax.dynamics.state_space import History
@@ -16,10 +16,10 @@ from ddvms_jax.dynamics.stepping import Steps, spline
 from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.reduction.pace import spacing
 from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
-from ddvms_jax.selection.backtest import Origin
-from ddvms_jax.selection.constants import HORIZONS, LEAD_IN
-from ddvms_jax.selection.correlation import forecast_length
-from ddvms_jax.selection.effort import LONGEST_MEMORY, LONGEST_TRIAL, MOST_TRIALS, TRIAL_STEPS
+from ddvms_jax.search.backtest import Origin
+from ddvms_jax.search.constants import HORIZONS, LEAD_IN
+from ddvms_jax.search.correlation import forecast_length
+from ddvms_jax.search.effort import LONGEST_MEMORY, LONGEST_TRIAL, MOST_TRIALS, TRIAL_STEPS
 
 
 class _Ticks(NamedTuple):

@@ -5,20 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from ddvms_jax.closure.noise.autoregression import Shape, innovations, likeliest_order
+from ddvms_jax.recipes.noise.autoregression import Shape, innovations, likeliest_order
 from ddvms_jax.reduction.fold import EVERYTHING
 from ddvms_jax.reduction.problem import Run, Table
 from ddvms_jax.rom.table import ENSEMBLES, Row
-from ddvms_jax.selection.constants import NEGLIGIBLE, ROOM, SETTLED, STEADY
-from ddvms_jax.selection.correlation import Correlation, is_mixing
-from ddvms_jax.selection.folds import held_back_folds
-from ddvms_jax.selection.memory.clock import plain_clock
-from ddvms_jax.selection.noise.climate import good_enough
+from ddvms_jax.search.climate import good_enough
+from ddvms_jax.search.clock import plain_clock
+from ddvms_jax.search.constants import NEGLIGIBLE, ROOM, SETTLED, STEADY
+from ddvms_jax.search.correlation import Correlation, is_mixing
+from ddvms_jax.search.folds import held_back_folds
+from ddvms_jax.search.rule import typical
+from ddvms_jax.search.scores import averages_of
 from ddvms_jax.selection.noise.contest import Contest, Fits
 from ddvms_jax.selection.noise.recipes import NoiseRecipe, Perturbed
 from ddvms_jax.selection.noise.winner import NoisyWinner
-from ddvms_jax.selection.rule import typical
-from ddvms_jax.selection.scores import averages_of
 from ddvms_jax.selection.select import Chosen
 from ddvms_jax.selection.validator import Validator
 from ddvms_jax.selection.winner import Winner

@@ -8,24 +8,24 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.closure.memory.observed import Clock
-from ddvms_jax.closure.noise.autoregression import Shape
-from ddvms_jax.closure.noise.perturb import perturbations_of
-from ddvms_jax.closure.noise.residuals import Residuals, residuals_of
 from ddvms_jax.dynamics.memory.resampling import tick_count
 from ddvms_jax.dynamics.state_space import History
 from ddvms_jax.dynamics.stepping import spline
 from ddvms_jax.dynamics.stochastic.ensemble import Draws, Ensemble, Origin, Paths
+from ddvms_jax.recipes.memory.observed import Clock
+from ddvms_jax.recipes.noise.autoregression import Shape
+from ddvms_jax.recipes.noise.perturb import perturbations_of
+from ddvms_jax.recipes.noise.residuals import Residuals, residuals_of
 from ddvms_jax.reduction.fold import EVERYTHING, Fold
 from ddvms_jax.reduction.problem import ReducedProblem, Table
-from ddvms_jax.selection.constants import DOUBT_SIZES, FINER_SIZES, NOISE_SIZES
-from ddvms_jax.selection.correlation import is_steady
-from ddvms_jax.selection.effort import TRIAL_MEMBERS
-from ddvms_jax.selection.folds import memory_folds
+from ddvms_jax.search.climate import Climate
+from ddvms_jax.search.constants import DOUBT_SIZES, FINER_SIZES, NOISE_SIZES
+from ddvms_jax.search.correlation import is_steady
+from ddvms_jax.search.effort import TRIAL_MEMBERS
+from ddvms_jax.search.folds import memory_folds
+from ddvms_jax.search.recipe import Candidate
 from ddvms_jax.selection.memory.trials import Trials, by_horizon
-from ddvms_jax.selection.noise.climate import Climate
 from ddvms_jax.selection.noise.energy_score import energy_score
-from ddvms_jax.selection.recipe import Candidate
 
 
 class Outcome(NamedTuple):

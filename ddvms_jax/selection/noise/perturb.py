@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ddvms_jax.closure.noise.autoregression import Shape
-from ddvms_jax.closure.noise.perturb import perturbations_of
-from ddvms_jax.closure.noise.residuals import residuals_of
 from ddvms_jax.dynamics.stochastic.ensemble import Ensemble
+from ddvms_jax.recipes.noise.autoregression import Shape
+from ddvms_jax.recipes.noise.perturb import perturbations_of
+from ddvms_jax.recipes.noise.residuals import residuals_of
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.fitted import FittedModel
-from ddvms_jax.selection.correlation import is_mixing, is_steady
-from ddvms_jax.selection.memory.clock import plain_clock
-from ddvms_jax.selection.noise.climate import Climate
+from ddvms_jax.search.climate import Climate
+from ddvms_jax.search.clock import plain_clock
+from ddvms_jax.search.correlation import is_mixing, is_steady
 from ddvms_jax.selection.winner import Randomness
 
 

@@ -7,13 +7,13 @@ from typing import Any, final
 
 import numpy as np
 
-from ddvms_jax.closure.noise.autoregression import Shape
 from ddvms_jax.dynamics.state_space import Dynamics
 from ddvms_jax.dynamics.term import Parameters
+from ddvms_jax.recipes.noise.autoregression import Shape
 from ddvms_jax.reduction.fold import Fold
-from ddvms_jax.selection.noise.climate import good_enough
+from ddvms_jax.search.climate import good_enough
+from ddvms_jax.search.recipe import Candidate, Recipe
 from ddvms_jax.selection.noise.contest import Contest, Outcome
-from ddvms_jax.selection.recipe import Candidate, Recipe
 from ddvms_jax.selection.winner import Winner
 
 

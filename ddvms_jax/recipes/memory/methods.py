@@ -1,0 +1,133 @@
+"""Ways to fit a map. Each is an immutable value, with nothing left open."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import final
+
+import numpy as np
+
+from ddvms_jax.dynamics.memory.map import Map
+from ddvms_jax.dynamics.memory.regressed import Lagged, Regressed
+from ddvms_jax.recipes.memory.hidden import HiddenStates
+from ddvms_jax.recipes.memory.lags import Lags
+from ddvms_jax.recipes.memory.many_steps import fitted_ahead
+from ddvms_jax.recipes.memory.modes import HiddenModes, modes_fitted_ahead
+from ddvms_jax.recipes.memory.records import Records
+
+#: As variances of noise: from a third of the spread down to what single precision keeps.
+RIDGES = (1e-1, 1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12, 1e-14, 1e-16)
+#: A map that misses by more than this share of the spread has lost the data, and a fit to longer
+#: forecasts would only damp it.
+_LOST = 0.5
+_MOST_STEPS = 12
+#: In ticks. A fit to each starts near enough to its minimum from a fit to the one before.
+HORIZONS = (4, 20, 100, 400)
+
+
+class Method(ABC):
+    @property
+    def stages(self) -> int:
+        """Of two methods with as many weights, the one with fewer stages is the simpler."""
+        return 3
+
+    @property
+    def shape(self) -> object:
+        """Equal for methods that differ only in how they regularise."""
+        return self
+
+    @abstractmethod
+    def fit(self, records: Records) -> Map: ...
+
+    @abstractmethod
+    def weights(self, records: Records) -> int:
+        """How many numbers it fits."""
+
+    @abstractmethod
+    def __str__(self) -> str: ...
+
+
+@final
+@dataclass(frozen=True)
+class OneStep(Method):
+    """Ridge regression. With three scales, the first `r1` coefficients take the ridge `large`."""
+
+    lags: Lags
+    ridge: float
+    r1: int = 0
+    large: float = 0.0
+
+    @property
+    def stages(self) -> int:
+        return 2 if self.r1 else 1
+
+    @property
+    def shape(self) -> Lags:
+        return self.lags
+
+    def fit(self, records: Records) -> Lagged:
+        if self.lags not in records.made:
+            records.made[self.lags] = self.lags.fit(records, RIDGES)
+        path = records.made[self.lags]
+        large, small = (
+            path.weights[RIDGES.index(x or self.ridge)] for x in (self.large, self.ridge)
+        )
+        return replace(path, weights=np.where(np.arange(records.r) < self.r1, large, small))
+
+    def weights(self, records: Records) -> int:
+        inner = self.lags.curve.inner(self.lags.arguments(records))
+        return self.lags.features(records) * records.r + inner
+
+    def __str__(self) -> str:
+        if not self.r1:
+            return f"{self.lags}, ridge {self.ridge:g}"
+        return f"{self.lags}, ridge {self.large:g} up to mode {self.r1} and then {self.ridge:g}"
+
+
+@final
+@dataclass(frozen=True)
+class ManySteps(Method):
+    """From `start`, fitted to its own forecasts over each of the `HORIZONS` in turn."""
+
+    start: OneStep | HiddenStates
+
+    def fit(self, records: Records) -> Regressed:
+        own: Regressed = self.start.fit(records)
+        horizons = horizons_within(records, own.length)
+        for count in range(min(2, len(horizons)), len(horizons) + 1):
+            own, miss = fitted_ahead(own, records, horizons[:count], _MOST_STEPS, self.start.ridge)
+            if not miss < _LOST:
+                break
+        return own
+
+    def weights(self, records: Records) -> int:
+        return self.start.weights(records)
+
+    def __str__(self) -> str:
+        return f"{self.start}, fitted to many steps"
+
+
+@final
+@dataclass(frozen=True)
+class StableModes(Method):
+    """Likewise, for a linear model."""
+
+    start: HiddenModes
+
+    def fit(self, records: Records) -> Map:
+        own = self.start.fit(records)
+        for steps in horizons_within(records, own.length):
+            own, miss = modes_fitted_ahead(own, records, steps, _MOST_STEPS)
+            if not miss < _LOST:
+                break
+        return own
+
+    def weights(self, records: Records) -> int:
+        return self.start.states * (1 + records.columns)
+
+    def __str__(self) -> str:
+        return f"{self.start}, fitted to many steps"
+
+
+def horizons_within(records: Records, length: int) -> list[int]:
+    """A forecast takes at most half of what the longest run leaves, so that starts can differ."""
+    return sorted({max(min(x, (records.longest - length) // 2), 1) for x in HORIZONS})

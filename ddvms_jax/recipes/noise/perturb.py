@@ -1,0 +1,48 @@
+"""From a model's residuals to the perturbations of its ensembles."""
+
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Float
+
+from ddvms_jax.arrays import AnyArray
+from ddvms_jax.dynamics.stochastic.perturbations import Noise, Perturbations
+from ddvms_jax.recipes.noise.autoregression import Shape, autoregression
+from ddvms_jax.recipes.noise.residuals import Residuals
+from ddvms_jax.reduction.problem import ReducedProblem, Table
+
+#: The doubt of the weights is known from so many sums, and so to about a quarter of its size.
+_DRIFTS = 8
+#: A direction in which the standard coefficients vary less than this is not told from the rest.
+_FAINT = 0.1
+
+
+def perturbations_of(
+    residuals: Residuals, problem: ReducedProblem, tick: float, shape: Shape
+) -> Perturbations:
+    a, noisy = (
+        problem.coefficients,
+        shape.order and residuals.kicks[residuals.ages >= shape.order].any(),
+    )
+    centre, scale = a.mean(axis=0), np.maximum(a.std(axis=0), 1e-12 * problem.peak)
+    radius, r = np.array(np.linalg.norm(a - centre, axis=1).max()), problem.r
+    own = Perturbations(
+        tick, residuals.sensors, Noise.none(r), np.empty(0), centre, scale, radius, np.zeros((2, r))
+    )
+    features = np.asarray(own.features(residuals.states))
+    noise = autoregression(residuals, features, shape) if noisy else own.noise
+    drifts = _drifts(own.levelled(features), residuals.kicks if noisy else residuals.misses)
+    return replace(own, noise=noise, drifts=np.sqrt(residuals.share) * drifts)
+
+
+def _drifts(features: AnyArray, misses: Table) -> Float[np.ndarray, "drifts r+1 r"]:
+    """Their covariance is that of the weights in a regression of the misses on the features.
+
+    It is the sandwich estimate, with sums under sine tapers, so the misses may be correlated.
+    """
+    count = len(features)
+    gram = features.T @ features + _FAINT**2 * max(count, 1) * np.eye(features.shape[1])
+    shares = np.linalg.solve(gram, features.T)
+    left = misses - features @ (shares @ misses)
+    tapers = np.sin(np.outer(np.arange(1, _DRIFTS + 1), np.linspace(0, np.pi, count + 2)[1:-1]))
+    return np.sqrt(2 / _DRIFTS) * (tapers[:, None] * shares) @ left

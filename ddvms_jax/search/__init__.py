@@ -1,0 +1,1 @@
+"""Folds, windows, scores, pruning and the rule. It knows a model only by its recipe."""

@@ -1,0 +1,1 @@
+"""Ridge paths and iterations that several fits share."""
