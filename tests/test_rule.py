@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 import ddvms_jax as dv
 from ddvms_jax.reduction.fold import EVERYTHING
 from ddvms_jax.search.folds import held_back_folds
-from ddvms_jax.search.rule import counted_errors, rule
-from ddvms_jax.search.sampling import robust_standard_error
+from ddvms_jax.search.rule import counted_errors
+from ddvms_jax.solve.rule import robust_standard_error, rule
 
 TIMES = np.linspace(0, 15, 151)
 

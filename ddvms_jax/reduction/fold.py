@@ -72,8 +72,8 @@ class Fold:
         blocks = [self._blocks(run) if can_cut(problem, run) else [] for run in runs]
         later = [
             run.rows(slice(block.stop, following and following.start + 1))
-            for run, own in zip(runs, blocks, strict=True)
-            for block, following in zip(own, [*own[1:], None], strict=False)
+            for run, held_back in zip(runs, blocks, strict=True)
+            for block, following in zip(held_back, [*held_back[1:], None], strict=False)
         ]
         heads = (x.head(self.start / self.parts) if can_cut(problem, x) else x for x in runs)
         return (*heads, *(run for run in later if len(run) > 1))

@@ -53,11 +53,6 @@ CLIMATE = 0.05
 #: A distance from the climate, measured again with other random numbers, may differ by this factor.
 AS_NEAR = 1.25
 
-# The rule
-
-#: An error below this fraction of the data's spread is less than a flow solver's own.
-NEGLIGIBLE = 1e-4
-
 # Boundedness
 
 #: |a| may reach this many times its peak in the data. A model that blows up passes any limit, so

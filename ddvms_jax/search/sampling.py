@@ -7,8 +7,6 @@ from jaxtyping import Float
 
 #: A series is cut into this many stretches, whose means count as independent.
 BLOCKS = 10
-#: Of a standard normal variable.
-_MEDIAN_DEVIATION = 0.6745
 
 
 def sampling_error(series: Float[np.ndarray, "samples statistics"]) -> float:
@@ -17,12 +15,6 @@ def sampling_error(series: Float[np.ndarray, "samples statistics"]) -> float:
         return 0.0
     means = [part.mean(axis=0) for part in np.array_split(series, min(BLOCKS, len(series)))]
     return float(error_of_mean(np.array(means), series))
-
-
-def robust_standard_error(samples: Float[np.ndarray, "rows samples"]) -> Float[np.ndarray, " rows"]:
-    """From the median deviation, so that one far sample does not cast doubt on itself."""
-    deviations = np.abs(samples - np.median(samples, axis=1, keepdims=True))
-    return np.median(deviations, axis=1) / _MEDIAN_DEVIATION / np.sqrt(samples.shape[1])
 
 
 def error_of_mean(means: Float[np.ndarray, "*members parts statistics"], series: np.ndarray) -> Any:

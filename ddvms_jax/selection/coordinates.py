@@ -10,8 +10,9 @@ from ddvms_jax.data.rows import BLOCK_BYTES
 from ddvms_jax.reduction.basis import Basis
 from ddvms_jax.reduction.pod import leading_modes, pod
 from ddvms_jax.reduction.reduce import coefficients_of
-from ddvms_jax.search.constants import ALIKE, NEGLIGIBLE, RANKS
+from ddvms_jax.search.constants import ALIKE, RANKS
 from ddvms_jax.snapshots import Snapshots
+from ddvms_jax.solve.rule import NEGLIGIBLE
 
 #: So many snapshots show the size of an offset.
 _GLANCED = 16

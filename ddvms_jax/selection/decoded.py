@@ -8,9 +8,10 @@ import numpy as np
 
 from ddvms_jax.rom.table import STATE, Row
 from ddvms_jax.search.folds import held_back_folds
-from ddvms_jax.search.rule import rule, typical
+from ddvms_jax.search.rule import make_row
 from ddvms_jax.selection.decoder import DecoderRecipe, decoder_recipes
 from ddvms_jax.selection.winner import Winner
+from ddvms_jax.solve.rule import rule, typical
 
 
 class Decoded(NamedTuple):
@@ -55,7 +56,7 @@ def ruled(rivals: Sequence[Decoded]) -> tuple[Decoded, list[Row]]:
     sizes = [(x.winner.problem.r, x.decoder.size) for x in rivals]
     ruling = rule(errors, sizes, rivals[-1].winner.problem.spread)
     rows = [
-        replace(ruling.row(i, x.winner.problem.r, str(x.decoder), x.errors), measure=STATE)
+        replace(make_row(ruling, i, x.winner.problem.r, str(x.decoder), x.errors), measure=STATE)
         for i, x in enumerate(rivals)
     ]
     return rivals[ruling.chosen], rows

@@ -7,7 +7,6 @@ from functools import cached_property
 from ddvms_jax.progress import counted
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.table import Row
-from ddvms_jax.search.constants import NEGLIGIBLE
 from ddvms_jax.search.effort import FAR_BEHIND
 from ddvms_jax.search.folds import held_back_folds
 from ddvms_jax.selection.decoded import Decoded, best_decoder, decoded, ruled, typical_error
@@ -16,6 +15,7 @@ from ddvms_jax.selection.markov import ClosureContest
 from ddvms_jax.selection.options import Options
 from ddvms_jax.selection.settings import is_forecast
 from ddvms_jax.selection.winner import ClosureWinner
+from ddvms_jax.solve.rule import NEGLIGIBLE
 
 
 def without_memory(

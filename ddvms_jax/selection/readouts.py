@@ -15,7 +15,7 @@ from ddvms_jax.dynamics.term import UNDRIVEN, Drive
 from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
 from ddvms_jax.rom.readout import Encoding, Polynomial, Radial, Readout
 from ddvms_jax.search.backtest import BackTest
-from ddvms_jax.search.rule import rule, typical
+from ddvms_jax.solve.rule import rule, typical
 
 Values = Float[np.ndarray, "times values"]
 Kind = Callable[[Table], Encoding]

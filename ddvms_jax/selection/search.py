@@ -13,11 +13,11 @@ from ddvms_jax.rom.forecast import DIVERGED
 from ddvms_jax.rom.record import Status
 from ddvms_jax.search import effort, explore
 from ddvms_jax.search.boundedness import boundedness
-from ddvms_jax.search.constants import NEGLIGIBLE
 from ddvms_jax.search.execution import Execution, Runner
 from ddvms_jax.search.race import Course, Finisher, Keep, Race
 from ddvms_jax.search.tape import Stage, trial_stage
 from ddvms_jax.selection.settings import Settings
+from ddvms_jax.solve.rule import NEGLIGIBLE
 
 GALERKIN = np.zeros((1, 3), int)
 

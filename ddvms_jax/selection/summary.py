@@ -7,15 +7,15 @@ import numpy as np
 from ddvms_jax.reduction.fold import EVERYTHING
 from ddvms_jax.rom.record import Selection
 from ddvms_jax.rom.table import Row, Table
-from ddvms_jax.search.constants import NEGLIGIBLE
 from ddvms_jax.search.correlation import forecast_length, is_mixing
 from ddvms_jax.search.effort import FAR_BEHIND
 from ddvms_jax.search.folds import Forecasts
 from ddvms_jax.search.growth import fastest_growth
-from ddvms_jax.search.rule import above_negligible, counted_errors, typical
+from ddvms_jax.search.rule import counted_errors
 from ddvms_jax.search.tape import trial_stage
 from ddvms_jax.selection.closures import Closure, choice_of, record_of
 from ddvms_jax.selection.settings import Settings
+from ddvms_jax.solve.rule import NEGLIGIBLE, above_negligible, typical
 
 _ADVICE = (
     "Try a shorter horizon, more snapshots, another r, or families=Dissipative(normalize=True)."

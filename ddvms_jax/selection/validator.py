@@ -8,10 +8,11 @@ import numpy as np
 
 from ddvms_jax.progress import counted, progress_bar
 from ddvms_jax.rom.table import Row
-from ddvms_jax.search.constants import GOOD, NEGLIGIBLE
+from ddvms_jax.search.constants import GOOD
 from ddvms_jax.search.effort import FAR_BEHIND
 from ddvms_jax.search.recipe import Candidate, Recipe
-from ddvms_jax.search.rule import Ruling, above_negligible, counted_errors, rule, typical
+from ddvms_jax.search.rule import counted_errors, make_row
+from ddvms_jax.solve.rule import NEGLIGIBLE, Ruling, above_negligible, rule, typical
 from ddvms_jax.threads import side_by_side
 
 
@@ -104,7 +105,7 @@ class Validator:
             if unbounded is None:
                 self.winner = best[ruling.chosen]
                 self._ruled = {
-                    x.recipe: ruling.row(i, x.recipe.r, str(x.recipe), self._by_fold(x))
+                    x.recipe: make_row(ruling, i, x.recipe.r, str(x.recipe), self._by_fold(x))
                     for i, x in enumerate(best)
                 }
                 self._suppressing = {x.recipe for x in completed} - {x.recipe for x in best}

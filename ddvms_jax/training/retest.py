@@ -10,10 +10,10 @@ from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.search.backtest import BackTest, restarts_of
 from ddvms_jax.search.folds import held_back_folds
-from ddvms_jax.search.rule import Errors
 from ddvms_jax.selection.choices import family_of
 from ddvms_jax.selection.options import Options
 from ddvms_jax.selection.select import choose
+from ddvms_jax.solve.rule import Errors
 
 Refiner = Callable[[FittedModel, ReducedProblem], FittedModel]
 

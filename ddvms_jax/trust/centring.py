@@ -10,9 +10,9 @@ from ddvms_jax.reduction.pace import ROUND_OFF
 from ddvms_jax.search.backtest import BackTest, Origin, restarts_of
 from ddvms_jax.search.constants import BEATS, VISIBLE
 from ddvms_jax.search.folds import default_folds
-from ddvms_jax.search.rule import rule
 from ddvms_jax.selection.select import Chosen
 from ddvms_jax.selection.settings import is_forecast
+from ddvms_jax.solve.rule import rule
 from ddvms_jax.trust.attempts import state_attempts
 
 

@@ -10,9 +10,10 @@ from ddvms_jax.dynamics.stepping import ROUNDING
 from ddvms_jax.reduction.norms import Norms, Squares
 from ddvms_jax.reduction.problem import ReducedProblem, Run
 from ddvms_jax.rom.trust import Curves
-from ddvms_jax.search.constants import ALL_NOISE, NEGLIGIBLE, VISIBLE
+from ddvms_jax.search.constants import ALL_NOISE, VISIBLE
 from ddvms_jax.search.correlation import swing_of
 from ddvms_jax.search.sampling import sampling_error
+from ddvms_jax.solve.rule import NEGLIGIBLE
 from ddvms_jax.trust.attempts import Attempt
 
 _BINS = 12

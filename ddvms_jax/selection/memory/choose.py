@@ -8,12 +8,11 @@ import numpy as np
 from ddvms_jax.reduction.fold import EVERYTHING
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.table import FORECASTS, Row
-from ddvms_jax.search.constants import GOOD, NEGLIGIBLE, ROOM
+from ddvms_jax.search.constants import GOOD, ROOM
 from ddvms_jax.search.correlation import is_mixing
 from ddvms_jax.search.effort import NOISY_RECIPES
 from ddvms_jax.search.folds import left_out
 from ddvms_jax.search.recipe import Recipe
-from ddvms_jax.search.rule import typical
 from ddvms_jax.selection.decoder import DecoderRecipe
 from ddvms_jax.selection.memory.contest import Contest
 from ddvms_jax.selection.memory.recipes import MemoryCandidate, NoMemory
@@ -21,6 +20,7 @@ from ddvms_jax.selection.memory.rounds import FIRST_PLACES, LATER_ROUNDS, first_
 from ddvms_jax.selection.memory.winner import MemoryWinner
 from ddvms_jax.selection.validator import Validator
 from ddvms_jax.selection.winner import ClosureWinner, Refused, Winner
+from ddvms_jax.solve.rule import NEGLIGIBLE, typical
 
 
 def challenged(

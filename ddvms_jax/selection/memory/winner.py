@@ -14,12 +14,13 @@ from ddvms_jax.rom.table import Row, Table
 from ddvms_jax.search.backtest import BackTest
 from ddvms_jax.search.constants import ROOM
 from ddvms_jax.search.growth import fastest_growth
-from ddvms_jax.search.rule import counted_errors, typical
+from ddvms_jax.search.rule import counted_errors
 from ddvms_jax.selection.closures import record_of
 from ddvms_jax.selection.memory.bounded import checked_until, starts_of, stays_bounded
 from ddvms_jax.selection.memory.recipes import MemoryCandidate
 from ddvms_jax.selection.search import Search
 from ddvms_jax.selection.winner import ManyForecastsWinner
+from ddvms_jax.solve.rule import typical
 
 
 @final

@@ -11,10 +11,9 @@ from ddvms_jax.reduction.problem import Run, Table
 from ddvms_jax.rom.table import ENSEMBLES, Row
 from ddvms_jax.search.climate import good_enough
 from ddvms_jax.search.clock import plain_clock
-from ddvms_jax.search.constants import NEGLIGIBLE, ROOM, SETTLED, STEADY
+from ddvms_jax.search.constants import ROOM, SETTLED, STEADY
 from ddvms_jax.search.correlation import Correlation, is_mixing
 from ddvms_jax.search.folds import held_back_folds
-from ddvms_jax.search.rule import typical
 from ddvms_jax.search.scores import averages_of
 from ddvms_jax.selection.noise.contest import Contest, Fits
 from ddvms_jax.selection.noise.recipes import NoiseRecipe, Perturbed
@@ -22,6 +21,7 @@ from ddvms_jax.selection.noise.winner import NoisyWinner
 from ddvms_jax.selection.select import Chosen
 from ddvms_jax.selection.validator import Validator
 from ddvms_jax.selection.winner import Winner
+from ddvms_jax.solve.rule import NEGLIGIBLE, typical
 
 
 def with_noise(chosen: Chosen) -> Chosen:

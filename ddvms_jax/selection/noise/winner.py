@@ -12,10 +12,10 @@ from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.table import Row
 from ddvms_jax.search.backtest import BackTest
-from ddvms_jax.search.rule import rule
 from ddvms_jax.selection.noise.contest import Outcome
 from ddvms_jax.selection.noise.recipes import Perturbed
 from ddvms_jax.selection.winner import ManyForecastsWinner, Randomness
+from ddvms_jax.solve.rule import rule
 
 
 @final
