@@ -12,6 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jaxtyping import Array, Float
 
 from ddvms_jax.data.checks import one_of
@@ -27,8 +28,6 @@ Weights = Float[AnyArray, "r features"]
 #: A core solves a regression of so many multiplications in about a second. For a smaller one, an
 #: accelerator would spend longer on compiling a fit's hundred programs than the host on the fit.
 _HOST_JOB = 3e9
-#: In bytes. glibc takes no notice of a block above twice this size.
-_SCRATCH = 2**24
 _job: ContextVar[float] = ContextVar("multiplications")
 
 
@@ -39,6 +38,11 @@ def namespace(*arrays: Any) -> Any:
         if type(array) is not np.ndarray and isinstance(array, jax.Array):
             return jnp
     return np
+
+
+def scipy_linalg(*arrays: Any) -> Any:
+    """`jax.scipy.linalg` if any of these is a JAX array, and otherwise `scipy.linalg`."""
+    return scipy.linalg if namespace(*arrays) is np else jax.scipy.linalg
 
 
 def is_traced(*trees: Any) -> bool:
@@ -63,21 +67,11 @@ def algebra() -> Any:
 @contextmanager
 def algebra_for(multiplications: float) -> Iterator[None]:
     """Those of the job's largest regression. A job within another takes the outer one's library."""
-    _reuse_scratch_memory()
     token = _job.set(_job.get(multiplications))
     try:
         yield
     finally:
         _job.reset(token)
-
-
-def _reuse_scratch_memory() -> None:
-    """glibc returns freed memory to the system, until it has seen a large block freed.
-
-    Until then, each step of a small fit pays again for the pages of its temporary arrays. See
-    M_MMAP_THRESHOLD in mallopt(3). The block is never written to, so it takes no memory.
-    """
-    np.empty(_SCRATCH, np.uint8)
 
 
 def placed(tree: Any) -> Any:
@@ -113,7 +107,7 @@ def in_blocks(function: Callable[..., Any], size: int, *rows: Any) -> Any:
     for first in range(0, count, size):
         some = np.minimum(np.arange(first, first + size), count - 1)
         parts.append(function(*jax.tree.map(lambda x, some=some: np.asarray(x)[some], rows)))
-    return jax.tree.map(lambda *own: np.concatenate(own)[:count], *parts)
+    return jax.tree.map(lambda *blocks: np.concatenate(blocks)[:count], *parts)
 
 
 def joined(*parts: AnyArray) -> AnyArray:

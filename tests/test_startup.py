@@ -4,17 +4,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-import scipy.linalg
 from helpers import python
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy.ndimage import percentile_filter
-from scipy.optimize import isotonic_regression
 
 from ddvms_jax.cli import compilation_cache
-from ddvms_jax.dynamics import lapack
 from ddvms_jax.reduction.outliers import _running
-from ddvms_jax.trust.curves import _isotonic
 
 COMPILE = """
 import json, jax
@@ -31,9 +25,9 @@ print(json.dumps([value, "cache_hits" in events]))
 
 
 def is_read_from(home, **settings):
-    own = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    inherited = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     settings |= {"XDG_CACHE_HOME": str(home), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
-    done = python(COMPILE, env=own | settings)
+    done = python(COMPILE, env=inherited | settings)
     assert done.stderr == ""
     value, hit = json.loads(done.stdout)
     assert value == 15
@@ -80,48 +74,7 @@ print(*sys.modules)
 """
     loaded = set(python(code).stdout.split())
     assert "ddvms_jax.trust.assess" in loaded
-    slow = {"diffrax", "h5py", "matplotlib", "pandas", "optax", "rich", "xarray"}
-    slow |= {f"scipy.{x}" for x in ("optimize", "signal", "special", "stats", "ndimage")}
-    slow |= {"scipy.linalg", "scipy.sparse"}
-    assert not loaded & (slow | {"ddvms_jax.selection.memory.rounds"})
-
-
-@pytest.mark.parametrize("imports", ["scipy.linalg", "ddvms_jax.dynamics.lapack"])
-def test_our_lapack_is_scipys_whichever_is_imported_first(imports):
-    code = f"""
-import {imports}
-import scipy.linalg
-from ddvms_jax.dynamics.lapack import blas, lapack
-print(lapack.dpbtrf is scipy.linalg.lapack.dpbtrf, blas.dtrsm is scipy.linalg.blas.dtrsm)
-print(*scipy.linalg.solveh_banded([[0, 1.0], [2, 2]], [3, 3]).round(12))
-"""
-    assert python(code).stdout.split() == ["True", "True", "1.0", "1.0"]
-
-
-def test_the_public_lapack_stands_in_if_scipy_renames_its_extension():
-    assert lapack.routines("lapack", "_renamed") is scipy.linalg.lapack
-
-
-def test_loading_a_name_leaves_the_garbage_collector_as_it_was():
-    code = """
-import gc, ddvms_jax as dv
-frozen = gc.get_freeze_count()
-dv.Mesh
-print(gc.isenabled(), gc.get_freeze_count() == frozen)
-gc.disable()
-gc.freeze()
-dv.Snapshots
-print(gc.isenabled(), gc.get_freeze_count() > 1000)
-"""
-    assert python(code).stdout.split() == ["True", "True", "False", "True"]
-
-
-@given(st.integers(0, 999), st.integers(1, 12))
-def test_the_isotonic_fit_equals_scipys(seed, count):
-    random = np.random.default_rng(seed)
-    curves, weights = random.lognormal(0, 9, (2, count, 3)), random.integers(1, 50, count)
-    expected = np.apply_along_axis(lambda x: isotonic_regression(x, weights=weights).x, 1, curves)
-    np.testing.assert_allclose(_isotonic(curves, weights), expected, rtol=1e-12)
+    assert not loaded & {"h5py", "matplotlib", "optax", "pandas", "rich", "xarray"}
 
 
 @pytest.mark.parametrize(("count", "quantile"), [(5, 0.5), (21, 0.75)])

@@ -12,11 +12,18 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
-from ddvms_jax.arrays import AnyArray, Weights, accumulated, compiled, namespace, updated
+from ddvms_jax.arrays import (
+    AnyArray,
+    Weights,
+    accumulated,
+    compiled,
+    namespace,
+    scipy_linalg,
+    updated,
+)
 from ddvms_jax.closure.factorisation import Factorisation
 from ddvms_jax.closure.forms import CoupledForm, RidgeWeights
 from ddvms_jax.closure.regularisers import Ridge
-from ddvms_jax.dynamics.lapack import cholesky, cholesky_solve
 from ddvms_jax.dynamics.operators import monomial_count
 
 Stack = Float[AnyArray, "r features stack"]
@@ -78,7 +85,11 @@ def _solved(covariances: list[AnyArray], free: list[Weights]) -> tuple[AnyArray,
     flat = xp.zeros(count**2)  # NumPy is several times quicker with one index than with two
     for index, covariance in zip(cubic_index(r), covariances, strict=True):
         flat = accumulated(flat, count * index[:, None] + index, covariance[products, products])
-    factor = cholesky(flat.reshape(count, count))
+    # Transposed, the symmetric matrix is in the order that LAPACK can overwrite.
+    symmetric = flat.reshape(count, count).T
+    factor = scipy_linalg(flat).cholesky(
+        symmetric, lower=True, overwrite_a=True, check_finite=False
+    )
     weights = xp.stack([own[row] for row, own in enumerate(free)])[..., None]
     return factor, _project(covariances, factor, _project(covariances, factor, weights))[..., 0]
 
@@ -93,7 +104,8 @@ def _cubic_sums(stack: Stack) -> Float[AnyArray, "cubic stack"]:
 
 @compiled
 def _project(covariances: list[AnyArray], factor: AnyArray, stack: Stack) -> Stack:
-    r, multipliers = len(stack), cholesky_solve(factor, _cubic_sums(stack))
+    r, sums = len(stack), _cubic_sums(stack)
+    multipliers = scipy_linalg(factor, sums).cho_solve((factor, True), sums, check_finite=False)
     pairs = zip(covariances, cubic_index(r), strict=True)
     return stack - namespace(stack).stack([x[:, _products(r)] @ multipliers[i] for x, i in pairs])
 

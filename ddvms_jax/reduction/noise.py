@@ -2,8 +2,7 @@
 
 import numpy as np
 from jaxtyping import Float
-
-from ddvms_jax.distributions import chi_square_quantile
+from scipy.special import chdtri
 
 Series = Float[np.ndarray, "times columns"]
 Variances = Float[np.ndarray, " columns"]
@@ -73,7 +72,7 @@ def drives_the_state(before: Series, after: Series, variances: Variances) -> boo
     found = count * sum(np.sum((white[x:].T @ white[:-x]) ** 2) for x in range(1, _LAGS + 1))
     expected = count * np.sum((whitening.T @ (variances[:, None] * weights[:r]) @ whitening) ** 2)
     # For unrelated misses, `found` follows the chi-square distribution (Box and Pierce).
-    luck = chi_square_quantile(freedom, 0.999)
+    luck = chdtri(freedom, 0.001)  # exceeded once in a thousand times
     return bool(found < luck and expected > 4 * (luck - freedom))
 
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+from scipy.linalg import solve_triangular
 
 from ddvms_jax.data import checks
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.data.sources import NO_SOURCES
-from ddvms_jax.dynamics.lapack import lapack
 from ddvms_jax.errors import InputError, caller_level
 from ddvms_jax.precision import in_float64
 from ddvms_jax.reduction.basis import Basis, default_spare
@@ -188,7 +188,7 @@ def _check_converged(residuals: np.ndarray, energies: Energies, complete: bool) 
 def _orthonormal(modes: Vectors, product: InnerProduct) -> Vectors:
     """Restore what round-off took from the small modes, and fix each mode's sign."""
     factor = np.linalg.cholesky(modes.T @ product(modes))
-    modes = modes @ lapack.dtrtri(factor, lower=True)[0].T
+    modes = modes @ solve_triangular(factor, np.eye(len(factor)), lower=True).T
     # A fixed irregular direction decides, since symmetric modes have ties for their largest entry.
     modes *= np.where(np.sin(np.arange(1.0, len(modes) + 1) ** 1.5) @ modes < 0, -1, 1)
     return modes

@@ -6,11 +6,12 @@ from typing import Any, NoReturn, final
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
+from scipy.optimize import brentq
+from scipy.special import erf, ndtri, stdtrit
 
 from ddvms_jax.data import checks
 from ddvms_jax.data.dates import Epoch, moment, on_clock
 from ddvms_jax.data.storable import Storable
-from ddvms_jax.distributions import normal_quantile, normal_within, student_quantiles
 from ddvms_jax.errors import InputError
 from ddvms_jax.rom.long_run import LongRun
 
@@ -334,20 +335,23 @@ class Untested(Storable, tag="Untested"):
 
 def normal_width(level: float) -> float:
     """The half width that holds this share of a standard normal variable."""
-    return abs(normal_quantile((1 - checks.fraction(level, "level")) / 2))
+    return abs(float(ndtri((1 - checks.fraction(level, "level")) / 2)))
 
 
 @lru_cache(64)
 def _widening(scatter: float, freedom: float, level: float) -> float:
     """Of the band for a normal error, if the logarithm of its size follows Student's t."""
-    logarithms = scatter * student_quantiles(freedom, (np.arange(200) + 0.5) / 200)
-    low, high, width = logarithms[0] - 1, logarithms[-1] + 1, normal_width(level)
-    # By bisection, since SciPy's root finders are slow to import.
-    while high - low > 1e-12 * max(abs(high), 1):
-        middle = (low + high) / 2
-        held = normal_within(width * np.exp(np.minimum(middle - logarithms, 10))).mean()
-        low, high = (middle, high) if held < level else (low, middle)
-    return float(np.exp(min(high, 100)))
+    logarithms = scatter * stdtrit(freedom, (np.arange(200) + 0.5) / 200)
+    width = normal_width(level) / np.sqrt(2)
+
+    def excess(log_widening: float) -> float:
+        """The share that the band would hold, less the share that it should."""
+        return erf(width * np.exp(np.minimum(log_widening - logarithms, 10))).mean() - level
+
+    low, high = logarithms[0] - 1, logarithms[-1] + 1
+    # At a level within round-off of 0 or 1, the excess may never change sign.
+    root = brentq(excess, low, high) if excess(low) < 0 < excess(high) else high
+    return float(np.exp(min(root, 100)))
 
 
 def rms(values: np.ndarray) -> float:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.optimize import isotonic_regression
 
 from ddvms_jax.dynamics.stepping import ROUNDING
 from ddvms_jax.reduction.norms import Norms, Squares
@@ -144,7 +145,9 @@ def _binned(misses: _Misses, edges: np.ndarray, usual: Quantities) -> SquaredErr
     size, *squares = np.stack([np.stack(misses[1:])[:, bins == x].mean(axis=1) for x in filled], 1)
     # A variable that passes through zero is measured against its usual size.
     size = np.maximum(size, np.maximum(0.01 * misses.size.mean(axis=0), NEGLIGIBLE**4 * usual))
-    rising = _isotonic(np.array(squares) / size, counts)
+    rising = np.apply_along_axis(
+        lambda curve: isotonic_regression(curve, weights=counts).x, 1, np.array(squares) / size
+    )
     return rising[:, np.searchsorted(filled, range(filled[-1] + 1))]
 
 
@@ -166,17 +169,3 @@ def _doubt(each: Sequence[SquaredErrors]) -> float:
     shared = min(errors.shape[1] for errors in each)
     sizes = np.sqrt([[errors[0, :shared].mean()] for errors in each])
     return float(np.exp(sampling_error(np.log(sizes))))
-
-
-def _isotonic(curves: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The nearest curves that never fall along axis 1, by the max-min formula.
-
-    Importing SciPy's would take half as long as a small fit.
-    """
-    first, last = np.ogrid[: len(weights), : len(weights)]
-    inside = (first <= last)[..., None]
-    sums = np.cumsum(np.where(inside, weights[:, None] * curves[:, None], 0), axis=2)
-    totals = np.cumsum(np.where(inside, weights[:, None], 0), axis=1)
-    means = np.where(inside, sums / np.maximum(totals, 1), np.inf)
-    least_from_here_on = np.minimum.accumulate(means[:, :, ::-1], axis=2)[:, :, ::-1]
-    return np.where(inside, least_from_here_on, -np.inf).max(axis=1)

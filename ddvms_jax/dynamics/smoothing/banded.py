@@ -6,9 +6,9 @@ small products suit an accelerator.
 
 import numpy as np
 from jaxtyping import Float
+from scipy.linalg import blas, cholesky_banded
 
 from ddvms_jax.arrays import Matrices
-from ddvms_jax.dynamics.lapack import blas, lapack
 
 Column = Float[np.ndarray, "blocks r"]
 Columns = Float[np.ndarray, "blocks r columns"]
@@ -25,9 +25,7 @@ class Banded:
         columns = np.zeros((count, r, 3 * r))
         columns[..., :r], columns[:-1, :, r : 2 * r] = diagonal, below.mT
         band = _from_the_diagonal(columns, 2 * r).reshape(-1, 2 * r)
-        self._factor, failed = lapack.dpbtrf(band.T, lower=True, overwrite_ab=True)
-        if failed:
-            raise np.linalg.LinAlgError("The matrix is not positive definite")
+        self._factor = cholesky_banded(band.T, lower=True, overwrite_ab=True, check_finite=False)
 
     def log_determinant(self) -> float:
         return 2 * float(np.log(self._factor[0]).sum())
