@@ -11,10 +11,10 @@ from .closure.regularisers import TruncatedSVD as TruncatedSVD
 from .closure.trajectory.estimator import Trajectory as Trajectory
 from .closure.trajectory.linear import StableLinear as StableLinear
 from .data.mesh import Mesh as Mesh
-from .dynamics.diffrax_solvers import RK4 as RK4
-from .dynamics.diffrax_solvers import BackwardEuler as BackwardEuler
-from .dynamics.diffrax_solvers import CrankNicolson as CrankNicolson
-from .dynamics.diffrax_solvers import LinearisedBDF2 as LinearisedBDF2
+from .dynamics.solvers import RK4 as RK4
+from .dynamics.solvers import BackwardEuler as BackwardEuler
+from .dynamics.solvers import CrankNicolson as CrankNicolson
+from .dynamics.solvers import LinearisedBDF2 as LinearisedBDF2
 from .errors import DivergenceError as DivergenceError
 from .errors import ExtrapolationWarning as ExtrapolationWarning
 from .errors import FitWarning as FitWarning

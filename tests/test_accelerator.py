@@ -136,7 +136,7 @@ def test_each_diffrax_solver_agrees_with_diffeqsolve_or_is_refused(rom, problem,
     dynamics, start = Markovian.of(rom.model, None, stepper, 1.0), problem.coefficients[0]
     ours = march(dynamics, start_at(dynamics, start, None), np.full(4, 2.0**-8), None)[1][-1]
     term = diffrax.ODETerm(lambda t, a, _: rom.model.rates(a[None])[0])
-    expected = diffrax.diffeqsolve(term, stepper.solver, 0, 2.0**-6, 2.0**-8, start).ys[-1]
+    expected = diffrax.diffeqsolve(term, stepper, 0, 2.0**-6, 2.0**-8, start).ys[-1]
     np.testing.assert_allclose(ours, expected, rtol=1e-8)
 
 

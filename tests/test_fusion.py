@@ -19,7 +19,7 @@ from ddvms_jax.dynamics.model import galerkin_model
 from ddvms_jax.dynamics.monomials import QUADRATIC, Monomials
 from ddvms_jax.dynamics.operators import Operators
 from ddvms_jax.dynamics.sampled import Sampled
-from ddvms_jax.dynamics.steppers import OWN
+from ddvms_jax.dynamics.steppers import SOLVERS, as_stepper
 from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.dynamics.term import Drive
 from ddvms_jax.reduction.problem import Run
@@ -74,7 +74,7 @@ def test_any_model_is_raced_and_integrated_as_its_rates_say(seed, refused):
     random = np.random.default_rng(seed)
     r = int(random.choice([1, 2, 3, 5, 8, 12, 16, 21, 26, fusion.MAX_FUSED_R]))
     parameters, inputs = random.choice([0, 1, 2, 3, 4, 8, 30]), random.choice([0, 0, 1, 2, 5, 30])
-    scheme = Scheme(OWN[random.choice(["rk4", "rk4", *OWN])], 1e-3)
+    scheme = Scheme(as_stepper(random.choice(["rk4", "rk4", *SOLVERS])), 1e-3)
     execution = dv.Execution(precision=random.choice(["float64", "float64", "float32"]), threads=1)
     features = random_features(random, parameters, inputs)
     equation = random_equation(random, r, parameters, inputs)
@@ -112,9 +112,9 @@ def test_a_kernel_that_xla_refuses_is_run_as_a_plain_loop(refused):
 
 def test_a_release_of_jax_that_was_never_tested_gets_no_single_kernel(monkeypatch):
     monkeypatch.setattr(jax, "__version_info__", (*fusion.LAST_TESTED_JAX, 0))
-    assert fusion.can_fuse(OWN["rk4"], 3, [], "cpu")
+    assert fusion.can_fuse(dv.RK4(), 3, [], "cpu")
     monkeypatch.setattr(jax, "__version_info__", (0, fusion.LAST_TESTED_JAX[1] + 1, 0))
-    assert not fusion.can_fuse(OWN["rk4"], 3, [], "cpu")
+    assert not fusion.can_fuse(dv.RK4(), 3, [], "cpu")
 
 
 def test_the_single_kernel_is_used_only_if_xla_honours_the_request(monkeypatch):

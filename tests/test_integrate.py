@@ -18,7 +18,7 @@ from ddvms_jax.dynamics.model import galerkin_model
 from ddvms_jax.dynamics.operators import Operators
 
 OPERATORS, A0 = random_operators(0, 4), np.array([0.5, -0.2, 0.3, 0.1])
-OWN = ["rk4", "backward-euler", "bdf2", "crank-nicolson"]
+OURS = ["rk4", "backward-euler", "bdf2", "crank-nicolson"]
 
 
 def toy(rom, stepper="rk4", max_step=0.02, operators=OPERATORS, **terms):
@@ -76,11 +76,14 @@ def test_bdf2_freezes_the_advecting_state(rom):
     )
 
 
-@pytest.mark.parametrize("stepper", [*OWN, "Tsit5"])
-def test_own_loop_equals_diffeqsolve(rom, stepper):
-    term, own = diffrax.ODETerm(VectorField(jax.device_put(OPERATORS))), toy(rom, stepper, 2.0**-11)
-    expected = diffrax.diffeqsolve(term, own.stepper, 0.0, 1.0, 2.0**-11, jnp.array(A0)).ys[0]
-    found = own.integrate(A0, [0.0, 1.0])[-1]
+@pytest.mark.parametrize("stepper", [*OURS, "Tsit5"])
+def test_our_loop_equals_diffeqsolve(rom, stepper):
+    term, model = (
+        diffrax.ODETerm(VectorField(jax.device_put(OPERATORS))),
+        toy(rom, stepper, 2.0**-11),
+    )
+    expected = diffrax.diffeqsolve(term, model.stepper, 0.0, 1.0, 2.0**-11, jnp.array(A0)).ys[0]
+    found = model.integrate(A0, [0.0, 1.0])[-1]
     np.testing.assert_allclose(found, expected, atol=1e-12)
 
 

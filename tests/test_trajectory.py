@@ -18,8 +18,8 @@ from ddvms_jax.dynamics.smoothing.knots import Grid, Stretch, make_knots
 from ddvms_jax.dynamics.smoothing.objective import Objective, Point
 from ddvms_jax.dynamics.smoothing.stopping import Stopping
 from ddvms_jax.dynamics.smoothing.tridiagonal import Tridiagonal
+from ddvms_jax.dynamics.solvers import RK4
 from ddvms_jax.dynamics.state_space import History
-from ddvms_jax.dynamics.steppers import RK4
 from ddvms_jax.dynamics.term import Drive
 from ddvms_jax.reduction.noise import noise_variances
 from ddvms_jax.selection.closures import Closure

@@ -33,7 +33,7 @@ def c_source(plant: Plant, name: str) -> str:
     except UntranslatableError as error:
         raise InputError(
             f"The model cannot be written in C, since it uses {error}. Its stepper is "
-            f"{rom.scheme.stepper.name}. Fit it with rk4, backward-euler, bdf2 or "
+            f"{rom.scheme.name}. Fit it with rk4, backward-euler, bdf2 or "
             "crank-nicolson, "
             "and if that fails too, without its equation."
         ) from None

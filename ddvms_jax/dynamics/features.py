@@ -147,4 +147,4 @@ class Features(Storable, tag="Features"):
     def terms(self, weights: Weights) -> dict[str, Term]:
         """One term for each block, by the block's label."""
         pairs = zip(self.blocks, self.split(weights), strict=True)
-        return {block.label: block.term(own) for block, own in pairs}
+        return {block.label: block.term(part) for block, part in pairs}

@@ -46,7 +46,7 @@ class VectorField(eqx.Module):
             return matrix
         return matrix + jax.jacfwd(lambda x: self._with_others(0.0, t, x))(a)
 
-    def frozen(self, t: Any, wind: Coefficients) -> tuple[Matrix, Coefficients]:
+    def freeze(self, t: Any, wind: Coefficients) -> tuple[Matrix, Coefficients]:
         """(matrix, rest) with f(a) = matrix a + rest when `wind` is the advecting state."""
         operators = self._unpacked
         assert isinstance(operators, Operators), "a symmetric tensor has no advecting factor"

@@ -18,7 +18,7 @@ from typing import Any, TypeVar
 import jax
 import jax.experimental.xla_metadata
 
-from ddvms_jax.dynamics.steppers import Stepper
+from ddvms_jax.dynamics.steppers import Stepper, is_implicit, is_plain
 from ddvms_jax.dynamics.term import Term
 
 # XLA aborts the process on a constant of over 10,000 bytes in such a kernel. Ours have r^2 entries.
@@ -36,10 +36,10 @@ def can_fuse(stepper: Stepper, r: int, terms: Iterable[Term], platform: str) -> 
     `terms` are those that were not summed into the quadratic operators.
     """
     wanted = os.environ.get("DDVMS_FUSE", "1") != "0" and platform == "cpu"
-    tested = jax.__version_info__[:2] <= LAST_TESTED_JAX and r <= MAX_FUSED_R and stepper.plain
+    tested = jax.__version_info__[:2] <= LAST_TESTED_JAX and r <= MAX_FUSED_R and is_plain(stepper)
     if not (wanted and tested) or _refused.is_set():
         return False
-    return all(term.fusible(stepper.implicit) for term in terms) and is_honoured()
+    return all(term.fusible(is_implicit(stepper)) for term in terms) and is_honoured()
 
 
 def try_fused(run: Callable[[bool], Result], fuse: bool) -> Result:

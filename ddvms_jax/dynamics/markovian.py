@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Self, final
 
 import equinox as eqx
@@ -18,8 +17,9 @@ from ddvms_jax.dynamics.smoothing.flow import flow
 from ddvms_jax.dynamics.smoothing.knots import Stretch, make_knots
 from ddvms_jax.dynamics.smoothing.last_state import FORGOTTEN, last_states
 from ddvms_jax.dynamics.smoothing.other_steppers import stepped_afresh
+from ddvms_jax.dynamics.solvers import RK4
 from ddvms_jax.dynamics.state_space import Dynamics, History, State, Window
-from ddvms_jax.dynamics.steppers import RK4, Stepper
+from ddvms_jax.dynamics.steppers import Stepper
 from ddvms_jax.dynamics.term import Parameters, Term
 
 
@@ -99,9 +99,8 @@ class Markovian(Dynamics):
     def kicked(
         self, state: State, change: Coefficients, inputs: Float[AnyArray, " inputs"] | None
     ) -> State:
-        a = state[0] + change
-        afresh = partial(stepping.first_state, self.stepper, self.field, a, inputs)
-        return a, self.stepper.moved(state[1], change, afresh)
+        a, kept = state
+        return stepping.kick(self.stepper, self.field, a, kept, change, inputs)
 
     def expected(self, ticks: History) -> Float[np.ndarray, "later r"]:
         a, field = ticks.coefficients, self.field

@@ -162,8 +162,8 @@ def _packed_rate(weights: Weights, a: Coefficients) -> Coefficients:
     padded = jax.lax.optimization_barrier(jnp.concatenate([jnp.ones(1, a.dtype), a]))
     one_each = jax.lax.GatherDimensionNumbers((), (0,), (0,))
     left, right = (
-        jax.lax.gather(padded, own[:, None], one_each, (1,), mode="promise_in_bounds")
-        for own in monomial_pairs(len(a))
+        jax.lax.gather(padded, factor[:, None], one_each, (1,), mode="promise_in_bounds")
+        for factor in monomial_pairs(len(a))
     )
     return weights @ (left * right)
 

@@ -4,25 +4,30 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ddvms_jax.arrays import AnyArray, namespace, on_host
+from ddvms_jax.arrays import AnyArray, Coefficients, namespace, on_host
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.dynamics.derivatives import time_derivative
 from ddvms_jax.dynamics.field import VectorField
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.operators import Operators, PackedOperators, SymmetricOperators
-from ddvms_jax.dynamics.steppers import BackwardEuler, CrankNicolson, Stepper
+from ddvms_jax.dynamics.solvers import AbstractPlainSolver, BackwardEuler, CrankNicolson
+from ddvms_jax.dynamics.steppers import Stepper, is_implicit, is_plain, name_of, order_of
 from ddvms_jax.dynamics.term import Parameters
+from ddvms_jax.errors import InputError
 
 #: The inputs at the start, the middle and the end of each step.
 Samples = Float[AnyArray, "steps 3 inputs"]
 
 # An interval that is longer than the step only by round-off is not split.
 ROUNDING = 1e-4
+_ADAPTIVE_MAX_STEPS = 2**17
 
 
 class Scheme(NamedTuple):
@@ -30,6 +35,18 @@ class Scheme(NamedTuple):
 
     stepper: Stepper
     max_step: float
+
+    @property
+    def name(self) -> str:
+        return name_of(self.stepper)
+
+    @property
+    def order(self) -> int:
+        return order_of(self.stepper)
+
+    @property
+    def implicit(self) -> bool:
+        return is_implicit(self.stepper)
 
 
 class Blend(NamedTuple):
@@ -119,7 +136,7 @@ def spline(
 
 def field_of(stepper: Stepper, model: Model, parameters: Parameters) -> VectorField:
     """The model's terms, with the quadratic ones summed in the layout that suits the stepper."""
-    needs_tensor = stepper.plain and stepper.implicit
+    needs_tensor = is_plain(stepper) and is_implicit(stepper)
     layout = model.galerkin if needs_tensor else PackedOperators(model.galerkin.weights())
     others = [term for name, term in model.known.items() if name != "galerkin"]
     return VectorField(layout, parameters=parameters).plus([*model.fitted.values(), *others])
@@ -147,7 +164,23 @@ def first_state(
     inputs: Float[AnyArray, " inputs"] | None,
 ) -> Any:
     """What the stepper keeps, before its first step."""
-    return stepper.start(field if inputs is None else replace(field, inputs=lambda t: inputs), a)
+    driven = field if inputs is None else replace(field, inputs=lambda t: inputs)
+    zero = np.zeros((), a.dtype)
+    return stepper.init(diffrax.ODETerm(driven), zero, zero + 1, a, None)
+
+
+def kick(
+    stepper: Stepper,
+    field: VectorField,
+    a: AnyArray,
+    state: Any,
+    change: Coefficients,
+    inputs: Float[AnyArray, " inputs"] | None,
+) -> tuple[AnyArray, Any]:
+    """The coefficients and what the stepper keeps, had the last step ended `change` further on."""
+    if isinstance(stepper, AbstractPlainSolver):
+        return a + change, stepper.shift(state, change)
+    return a + change, first_state(stepper, field, a + change, inputs)
 
 
 def take_step(
@@ -158,13 +191,43 @@ def take_step(
     dt: Any,
     inputs: Float[AnyArray, "3 inputs"] | None,
 ) -> tuple[Array, Any]:
-    """One step. `inputs` are sampled at its start, middle and end."""
+    """One step, or NaN if it fails. `inputs` are sampled at its start, middle and end."""
 
     def parabola(t: Array) -> Array:
         assert inputs is not None
         s = t / dt
         return (2 * s - 1) * ((s - 1) * inputs[0] + s * inputs[2]) + 4 * s * (1 - s) * inputs[1]
 
-    driven = field if inputs is None else replace(field, inputs=parabola)
+    term = diffrax.ODETerm(field if inputs is None else replace(field, inputs=parabola))
     with jax.default_matmul_precision("highest"):
-        return stepper.step(driven, jnp.zeros_like(dt), dt, a, state, False)
+        a, _, _, state, result = stepper.step(term, jnp.zeros_like(dt), dt, a, None, state, False)
+    if not is_plain(stepper):
+        a = jnp.where(diffrax.is_successful(result), a, jnp.nan)
+    return a, state
+
+
+@eqx.filter_jit
+def adaptive_steps(
+    stepper: Stepper,
+    field: VectorField,
+    a0: Coefficients,
+    times: Float[AnyArray, " times"],
+    controller: diffrax.AbstractStepSizeController,
+    max_steps: int | None,
+) -> Float[Array, "times r"]:
+    """The path in steps that `controller` chooses. Times that a failed solve missed hold inf."""
+    if not isinstance(stepper, diffrax.AbstractAdaptiveSolver):
+        raise InputError("Adaptive steps need an error estimate. Fit with stepper='Tsit5'.")
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(field),
+        stepper,
+        times[0],
+        times[-1],
+        None,
+        a0,
+        saveat=diffrax.SaveAt(ts=jnp.asarray(times)),
+        stepsize_controller=controller,
+        max_steps=max_steps or _ADAPTIVE_MAX_STEPS,
+        throw=False,
+    )
+    return jnp.asarray(solution.ys)

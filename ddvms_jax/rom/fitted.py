@@ -94,7 +94,7 @@ class FittedModel(eqx.Module):
     @property
     def stepper(self) -> "diffrax.AbstractSolver":
         """The method that advances it in time, as a diffrax solver."""
-        return self.scheme.stepper.solver
+        return self.scheme.stepper
 
     @property
     def max_step(self) -> float:
@@ -224,7 +224,7 @@ class FittedModel(eqx.Module):
         signal = as_signal(inputs, grid, needs.inputs, self.training.input_order)
         dynamics = self.dynamics(values)
         if controller is not None and isinstance(dynamics, Markovian):
-            from ddvms_jax.dynamics.diffrax_solvers import adaptive_steps
+            from ddvms_jax.dynamics.stepping import adaptive_steps
 
             field = replace(dynamics.field, inputs=signal)
             return adaptive_steps(self.stepper, field, start, grid, controller, max_steps)
@@ -383,7 +383,7 @@ class FittedModel(eqx.Module):
 
     def rows(self) -> list[tuple[str, str]]:
         """The labelled lines that `print` shows."""
-        stepper = f"{self.scheme.stepper.name}, steps of at most {self.max_step:.3g}"
+        stepper = f"{self.scheme.name}, steps of at most {self.max_step:.3g}"
         first, last = (
             moment(x, self.training.epoch) for x in (self.training.start, self.training.stop)
         )

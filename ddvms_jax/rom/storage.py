@@ -10,7 +10,7 @@ import numpy as np
 # A file names its parts, so their classes must be known before it is read.
 from ddvms_jax.dynamics import driven, network, sampled  # noqa: F401
 from ddvms_jax.dynamics.memory import modal, regressed  # noqa: F401
-from ddvms_jax.dynamics.steppers import as_stepper
+from ddvms_jax.dynamics.steppers import as_stepper, has_default_settings, name_of
 from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.dynamics.term import Drive
 from ddvms_jax.errors import InputError
@@ -24,13 +24,13 @@ def write_rom(path: files.PathLike, rom: Any) -> None:
     rom.basis.sources.check_spared(path)
     parts = {entry.name: getattr(rom, entry.name) for entry in fields(rom)}
     stepper, max_step = parts.pop("scheme")
-    if not stepper.standard:
+    if not has_default_settings(stepper):
         raise InputError(
-            f"The file stores a stepper by name, and this {stepper.name} has settings of its own. "
-            "Save dataclasses.replace(rom, stepper=...) with a standard one."
+            f"The file stores a stepper by name, and this {name_of(stepper)} has settings of its "
+            "own. Save dataclasses.replace(rom, stepper=...) with a standard one."
         )
     with files.create_hdf5(path, "rom") as file:
-        write_storables(file, parts | {"stepper": stepper.name, "max_step": max_step})
+        write_storables(file, parts | {"stepper": name_of(stepper), "max_step": max_step})
 
 
 def read_rom(path: files.PathLike) -> dict[str, Any]:

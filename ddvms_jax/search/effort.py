@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ddvms_jax.dynamics.steppers import HIGH_ORDER, Stepper
+from ddvms_jax.dynamics.steppers import HIGH_ORDER, Stepper, is_implicit, order_of
 from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.reduction.pace import pace, stiffness
 from ddvms_jax.reduction.problem import ReducedProblem
@@ -56,13 +56,13 @@ def stable_step(problem: ReducedProblem, stepper: Stepper) -> float:
     # A quarter of a radian each step, for the data's own pace and a method of fourth order.
     size = max(np.linalg.norm(a - a.mean(axis=0)), np.linalg.norm(a) / 10)
     demand = 4 * (pace(problem) if problem.learned else float(np.linalg.norm(rates) / size))
-    if not stepper.implicit:
-        demand = max(demand, stiffness(problem)) * (1 if stepper.order >= HIGH_ORDER else 4)
+    if not is_implicit(stepper):
+        demand = max(demand, stiffness(problem)) * (1 if order_of(stepper) >= HIGH_ORDER else 4)
     return float(longest / max(1, np.ceil(longest * demand)))
 
 
 def multiplications(r: int, steps: float, scheme: Scheme) -> float:
-    return steps * (r + 4) ** 3 * (5 if scheme.stepper.implicit else 1)
+    return steps * (r + 4) ** 3 * (5 if scheme.implicit else 1)
 
 
 def default_budget(problem: ReducedProblem, steps: int, scheme: Scheme) -> int:

@@ -10,7 +10,7 @@ import numpy as np
 from ddvms_jax.closure.estimator import Family
 from ddvms_jax.closure.forms import Form
 from ddvms_jax.data import checks
-from ddvms_jax.dynamics.steppers import Stepper, as_stepper
+from ddvms_jax.dynamics.steppers import as_stepper
 from ddvms_jax.errors import InputError
 from ddvms_jax.rom.record import Selection
 from ddvms_jax.search.constants import PERTURBATION
@@ -34,7 +34,7 @@ class Options:
     small_families: Families = None
     r1: int | Sequence[int] | None = None
     score: Score | None = None
-    stepper: "str | Stepper | diffrax.AbstractSolver" = "rk4"
+    stepper: "str | diffrax.AbstractSolver" = "rk4"
     max_step: float | None = None
     bounded: bool = True
     perturbation: float = PERTURBATION

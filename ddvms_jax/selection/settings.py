@@ -7,7 +7,7 @@ import numpy as np
 
 from ddvms_jax.closure.estimator import Family
 from ddvms_jax.dynamics.driven import Factors
-from ddvms_jax.dynamics.steppers import as_stepper
+from ddvms_jax.dynamics.steppers import as_stepper, order_of
 from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.problem import ReducedProblem
@@ -51,7 +51,7 @@ class Settings:
         if not large and options.closure != "none":
             cubic = options.model == "auto"
             large = families.default_families(
-                problem, factors, stepper.order, cubic=cubic, forecast=forecast
+                problem, factors, order_of(stepper), cubic=cubic, forecast=forecast
             )
             if options.score and averages_of(options.score, problem):
                 large = families.for_averages(problem, large)

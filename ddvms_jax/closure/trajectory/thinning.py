@@ -7,7 +7,7 @@ from jaxtyping import Int
 
 from ddvms_jax.arrays import Batch
 from ddvms_jax.dynamics.smoothing.knots import Knots, Stretch, make_knots
-from ddvms_jax.dynamics.steppers import RK4
+from ddvms_jax.dynamics.solvers import RK4
 from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.reduction.pace import pace, spacing, stiffness
 from ddvms_jax.reduction.problem import ReducedProblem, Run
@@ -59,7 +59,7 @@ def thinned(problem: ReducedProblem, scheme: Scheme, most: int) -> Thinned:
 def _rk4_step(problem: ReducedProblem, scheme: Scheme) -> float:
     """As long as leaves the fit the same, since each step costs alike."""
     stable = 2 / stiffness(problem)
-    step = min(scheme.max_step, stable) if scheme.stepper.implicit else scheme.max_step
+    step = min(scheme.max_step, stable) if scheme.implicit else scheme.max_step
     if problem.needs.inputs:
         return step
     noisy = problem.noise.any()

@@ -13,7 +13,7 @@ from ddvms_jax.data.storable import Storable
 from ddvms_jax.dynamics.driven import ParameterFactors
 from ddvms_jax.dynamics.memory.map import Factors
 from ddvms_jax.dynamics.model import sum_of_rates
-from ddvms_jax.dynamics.steppers import runge_kutta
+from ddvms_jax.dynamics.solvers import runge_kutta
 from ddvms_jax.dynamics.term import Drive, Needs, Term
 
 #: The coefficients, and then the inputs.

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from ddvms_jax.arrays import AnyArray, Batch, Matrices, namespace
 from ddvms_jax.dynamics.model import sum_of_rates
 from ddvms_jax.dynamics.smoothing.knots import Grid
-from ddvms_jax.dynamics.steppers import RK4_STAGES, runge_kutta
+from ddvms_jax.dynamics.solvers import RK4_STAGES, runge_kutta
 from ddvms_jax.dynamics.term import Batched, Drive
 
 

@@ -9,8 +9,9 @@ from ddvms_jax.arrays import Coefficients
 from ddvms_jax.dynamics.field import VectorField
 from ddvms_jax.dynamics.smoothing.knots import Stretch, make_knots
 from ddvms_jax.dynamics.smoothing.objective import RAISE, Evaluated, Objective, Point
+from ddvms_jax.dynamics.solvers import RK4
 from ddvms_jax.dynamics.state_space import History
-from ddvms_jax.dynamics.steppers import RK4, Stepper
+from ddvms_jax.dynamics.steppers import Stepper, is_implicit
 
 _MOST_SAMPLES = 2000
 #: A sample this many spans back has lost its weight.
@@ -58,7 +59,7 @@ def _smoothed(
 ) -> Iterator[Evaluated]:
     """At each span in turn, from the states of the one before."""
     a, rk4_step = np.vstack([x.coefficients for x in histories]), max_step
-    if stepper.implicit:
+    if is_implicit(stepper):
         rk4_step = min(max_step, *(2 / _stiffness(field, x) for x in histories))
     stretches = [Stretch(x, np.arange(len(x.times)), field.parameters) for x in histories]
     knots = make_knots(stretches, a, rk4_step, None if isinstance(stepper, RK4) else max_step)

@@ -31,8 +31,8 @@ def stepped(
     """For each interval, a state near its start, and where the stepper takes that state."""
     follows = np.append(False, np.asarray(live)[:-1] > 0)
 
-    def from_before(own: np.ndarray, reached: np.ndarray) -> np.ndarray:
-        return np.where(follows.reshape(-1, *[1] * (own.ndim - 1)), np.roll(reached, 1, 0), own)
+    def from_before(fresh: np.ndarray, reached: np.ndarray) -> np.ndarray:
+        return np.where(follows.reshape(-1, *[1] * (fresh.ndim - 1)), np.roll(reached, 1, 0), fresh)
 
     warm = cold = _in_batches(_start, stepper, field, starts, grid.at(0, 0))
     keeps_a_past = bool(jax.tree.leaves(cold[1]))
@@ -74,7 +74,7 @@ def _in_batches(function: Any, stepper: Stepper, field: VectorField, rows: Any, 
 @eqx.filter_jit
 def _mapped(function: Any, stepper: Stepper, field: VectorField, rows: Any, drive: Any) -> Any:
     def one(row: Any, drive: Any) -> Any:
-        own = replace(field, others=(), parameters=drive.parameters).plus(field.others)
-        return function(stepper, own, row, drive.inputs)
+        summed = replace(field, others=(), parameters=drive.parameters).plus(field.others)
+        return function(stepper, summed, row, drive.inputs)
 
     return jax.vmap(one)(rows, drive)
