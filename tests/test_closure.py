@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 import scipy.linalg
@@ -8,6 +9,7 @@ from hypothesis import strategies as st
 import ddvms_jax as dv
 from ddvms_jax.dynamics.monomials import QUADRATIC
 from ddvms_jax.dynamics.operators import Operators
+from ddvms_jax.solve.ridge import factorise
 
 
 def data(seed, r, count=30):
@@ -103,3 +105,35 @@ def test_constrained_closures_never_produce_energy(seed, r, large, small):
     assert np.abs(cubic).max() < round_off
     dissipative = Operators.from_weights(dv.Dissipative().solve(svd, ridges))
     assert np.sum(probes * evaluate(dissipative, probes), axis=1).max() < round_off
+
+
+@pytest.mark.parametrize("form", [dv.Quadratic(), dv.Conserving()], ids=lambda form: form.label)
+def test_a_regression_has_the_gradient_of_differences_by_its_targets(form):
+    a, targets = data(4, 3)
+    a[:, 2] = a[:, 1]  # so that some singular values are zero
+
+    def size(targets):
+        svd = form.factorise(a, targets)
+        if isinstance(form, dv.Conserving):
+            return (form.solve(svd, np.full(3, 1e-3)) ** 2).sum()
+        return (svd.solve(dv.TruncatedSVD().gains(svd.values, 9)) ** 2).sum()
+
+    step = 1e-5 * data(5, 3)[1]
+    value, gradient = jax.jit(jax.value_and_grad(size))(targets)
+    assert value == pytest.approx(size(targets))
+    assert np.vdot(gradient, step) == pytest.approx(
+        (size(targets + step) - size(targets - step)) / 2
+    )
+
+
+def test_traced_features_give_the_shortest_solution_and_count_as_constants():
+    features, targets = data(6, 4)
+    features[:, 3] = 0
+
+    def weights(features):
+        svd = factorise(features, targets)
+        return svd.solve(1 / svd.values)
+
+    expected = np.linalg.lstsq(features, targets)[0].T
+    np.testing.assert_allclose(jax.jit(weights)(features), expected, atol=1e-12)
+    assert not jax.grad(lambda x: weights(x).sum())(features).any()

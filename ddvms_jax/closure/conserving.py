@@ -21,10 +21,10 @@ from ddvms_jax.arrays import (
     scipy_linalg,
     updated,
 )
-from ddvms_jax.closure.factorisation import Factorisation
 from ddvms_jax.closure.forms import CoupledForm, RidgeWeights
 from ddvms_jax.closure.regularisers import Ridge
 from ddvms_jax.dynamics.operators import monomial_count
+from ddvms_jax.solve.ridge import Factorisation
 
 Stack = Float[AnyArray, "r features stack"]
 
@@ -66,8 +66,9 @@ class ConservingProblem(eqx.Module):
     def __init__(self, factorisation: Factorisation, ridges: RidgeWeights) -> None:
         ridges, values = np.maximum(ridges, SMALLEST_RIDGE), factorisation.values
         free = {w: factorisation.solve(Ridge().gains(values, w)) for w in set(ridges)}
-        self.covariances = [factorisation.inverse_hessian(ridge) for ridge in ridges]
-        self.factor, self.solution = _solved(self.covariances, [free[ridge] for ridge in ridges])
+        inverses = {w: factorisation.covariance(w) * factorisation.scales for w in set(ridges)}
+        self.covariances = [inverses[ridge] for ridge in ridges]
+        self.factor, self.solution = _solve(self.covariances, [free[ridge] for ridge in ridges])
 
     def project(self, stack: Stack) -> Stack:
         """The conserving weights that are nearest in the least-squares objective."""
@@ -79,7 +80,7 @@ class ConservingProblem(eqx.Module):
 
 
 @compiled
-def _solved(covariances: list[AnyArray], free: list[Weights]) -> tuple[AnyArray, Weights]:
+def _solve(covariances: list[AnyArray], free: list[Weights]) -> tuple[AnyArray, Weights]:
     xp, r = namespace(free[0]), len(free)
     count, products = _cubic_parts(r).shape[1], _products(r)
     flat = xp.zeros(count**2)  # NumPy is several times quicker with one index than with two
@@ -90,7 +91,7 @@ def _solved(covariances: list[AnyArray], free: list[Weights]) -> tuple[AnyArray,
     factor = scipy_linalg(flat).cholesky(
         symmetric, lower=True, overwrite_a=True, check_finite=False
     )
-    weights = xp.stack([own[row] for row, own in enumerate(free)])[..., None]
+    weights = xp.stack([solution[row] for row, solution in enumerate(free)])[..., None]
     return factor, _project(covariances, factor, _project(covariances, factor, weights))[..., 0]
 
 

@@ -10,8 +10,8 @@ from jaxtyping import Array, Float
 
 from ddvms_jax.arrays import AnyArray, Weights, accumulated, namespace
 from ddvms_jax.closure.conserving import ConservingProblem, remove_round_off
-from ddvms_jax.closure.factorisation import Factorisation
 from ddvms_jax.closure.forms import CoupledForm, RidgeWeights
+from ddvms_jax.solve.ridge import Factorisation
 
 Square = Float[AnyArray, "n n"]
 

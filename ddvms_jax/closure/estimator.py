@@ -3,13 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import ClassVar, NamedTuple, final
 
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.arrays import AnyArray, Weights, algebra, mapped, placed
-from ddvms_jax.closure.factorisation import Factorisation
+from ddvms_jax.arrays import AnyArray, Weights, algebra, mapped, namespace
 from ddvms_jax.closure.forms import CoupledForm, Form
 from ddvms_jax.closure.regularisers import Regulariser, Ridge
 from ddvms_jax.data.storable import Storable
@@ -17,6 +17,7 @@ from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.solve.ridge import Factorisation
 
 
 class Estimate(NamedTuple):
@@ -46,8 +47,8 @@ class Estimator(Storable, ABC):
         """Of several entries of one family, stacked."""
         each = [self.estimate(entry, problem, scheme) for entry in entries]
         still = np.zeros((len(problem.runs), 2, problem.r))
-        shifts = np.array([still if own.shifts is None else own.shifts for own in each])
-        return algebra().stack([own.weights for own in each]), shifts
+        shifts = np.array([still if shifts is None else shifts for _, shifts in each])
+        return algebra().stack([weights for weights, _ in each]), shifts
 
     def entries(self, family: "Family", problem: ReducedProblem) -> list["Entry"]:
         """One for each point on the regulariser's path."""
@@ -79,13 +80,11 @@ class Regression(Estimator, tag="Regression"):
     def estimates(
         self, entries: Sequence["Entry"], problem: ReducedProblem, scheme: Scheme
     ) -> tuple[Float[AnyArray, "entries r features"], Float[np.ndarray, "entries runs 2 r"]]:
-        """The whole path at once."""
+        """The whole path at once. JAX can differentiate it by the problem's targets."""
         family = entries[0].family
-        svd, path = (
-            factorised(family.form, problem),
-            placed(np.array([float(x.value) for x in entries])),
-        )
-        weights = mapped(lambda value: svd.solve(family.regulariser.gains(svd.values, value)), path)
+        svd = factorised(family.form, problem)
+        path = namespace(svd.values).array([float(entry.value) for entry in entries])
+        weights = svd.solve(mapped(partial(family.regulariser.gains, svd.values), path))
         return weights, np.zeros((len(entries), len(problem.runs), 2, problem.r))
 
     def __str__(self) -> str:

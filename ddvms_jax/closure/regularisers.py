@@ -11,6 +11,7 @@ from jaxtyping import Float
 from ddvms_jax.arrays import AnyArray
 from ddvms_jax.data import checks
 from ddvms_jax.errors import InputError
+from ddvms_jax.solve.ridge import ridge_gains
 
 Values = Float[AnyArray, " rank"]
 
@@ -87,7 +88,7 @@ class Ridge(Regulariser):
         return sorted(_listed(self.weight) or np.logspace(0, -14, 29).tolist(), reverse=True)
 
     def gains(self, singular_values: Values, value: float) -> Values:
-        return singular_values / (singular_values**2 + value * singular_values[0] ** 2)
+        return ridge_gains(singular_values, value * singular_values[0] ** 2)
 
     def cutoff(self, singular_values: Values, value: float) -> float:
         return float(np.sqrt(value) * singular_values[0])

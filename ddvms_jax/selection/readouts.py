@@ -9,12 +9,14 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from ddvms_jax.closure.regularisers import Ridge
 from ddvms_jax.dynamics.features import Block, Features
 from ddvms_jax.dynamics.monomials import Monomials
 from ddvms_jax.dynamics.term import UNDRIVEN, Drive
 from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
 from ddvms_jax.rom.readout import Encoding, Polynomial, Radial, Readout
 from ddvms_jax.search.backtest import BackTest
+from ddvms_jax.solve.ridge import factorise
 from ddvms_jax.solve.rule import rule, typical
 
 Values = Float[np.ndarray, "times values"]
@@ -88,9 +90,9 @@ def _held_back(test: BackTest, sampler: Sampler) -> Sample:
     A state that is further off than the data's mean says nothing of a readout. The true one does.
     """
     truth = sampler([path.truth(test.view) for path in test.paths], test.problem.r)
-    own = np.vstack([path.coefficients for path in test.paths])
-    near = np.linalg.norm(own - truth.states, axis=1, keepdims=True) < test.problem.spread
-    return truth._replace(states=np.where(near, own, truth.states))
+    states = np.vstack([path.coefficients for path in test.paths])
+    near = np.linalg.norm(states - truth.states, axis=1, keepdims=True) < test.problem.spread
+    return truth._replace(states=np.where(near, states, truth.states))
 
 
 def _errors(kind: Kind, seen: Sample, held_back: Sample) -> list[float]:
@@ -101,9 +103,9 @@ def _errors(kind: Kind, seen: Sample, held_back: Sample) -> list[float]:
     here, near = (readouts[0].encoding(states + s * noise, drive) for s in (0, size))
     # A true readout answers a nudge in proportion, so it is no merit to answer less.
     errors, due = [], _NUDGE * np.linalg.norm(seen.values.std(axis=0)) * np.sqrt(len(here))
-    for own in readouts:
-        misses = np.clip(here @ own.weights.T, own.lowest, own.highest) - values
-        answer = max(np.linalg.norm((near - here) @ own.weights.T), due)
+    for readout in readouts:
+        misses = np.clip(here @ readout.weights.T, readout.lowest, readout.highest) - values
+        answer = max(np.linalg.norm((near - here) @ readout.weights.T), due)
         errors.append(np.hypot(np.linalg.norm(misses), answer) / np.sqrt(len(here)))
     return errors
 
@@ -116,25 +118,20 @@ def _thinned(data: Sample) -> Sample:
 def _readouts(kind: Kind, data: Sample, ridges: Sequence[float]) -> list[Readout]:
     a, values, drive = _thinned(data)
     encoding = kind(a)
-    features = encoding(a, drive)
-    # One QR reduces the features and the values together, so the tall U is never formed.
-    triangle = np.asarray(np.linalg.qr(np.hstack([features, values]), mode="r"))
-    count = features.shape[1]
-    left, sizes, right = np.linalg.svd(triangle[:count, :count], full_matrices=False)
-    loads = left.T @ triangle[:count, count:]
-    unexplained = np.sum(triangle[count:, count:] ** 2, axis=0)
+    svd = factorise(encoding(a, drive), values)
+    unexplained = np.maximum(np.sum(values**2, axis=0) - np.sum(svd.loads**2, axis=0), 0)
     # A curved readout may go as far again beyond what it has seen, and no further.
     low, high = data.values.min(axis=0), data.values.max(axis=0)
     reach = np.inf if encoding.is_linear else high - low
     readouts = []
     for ridge in ridges:
-        gains = sizes / (sizes**2 + ridge * sizes[0] ** 2)
-        kept = (gains * sizes)[:, None]
-        residual = unexplained + np.sum(((1 - kept) * loads) ** 2, axis=0)
+        gains = Ridge().gains(svd.values, ridge)
+        kept = (gains * svd.values)[:, None]
+        residual = unexplained + np.sum(((1 - kept) * svd.loads) ** 2, axis=0)
         # James-Stein: take off what so many features would explain of pure noise.
         by_chance = residual * kept.sum() / max(len(a) - kept.sum(), 1)
-        explained = np.sum((kept * loads) ** 2, axis=0)
+        explained = np.sum((kept * svd.loads) ** 2, axis=0)
         share = np.clip(1 - by_chance / np.maximum(explained, np.finfo(float).tiny), 0, 1)
-        weights = (share * gains[:, None] * loads).T @ right
+        weights = share[:, None] * svd.solve(gains)
         readouts.append(Readout(encoding, weights, low - reach, high + reach))
     return readouts

@@ -13,7 +13,6 @@ from jaxtyping import Float, Int
 
 from ddvms_jax.arrays import AnyArray, Weights
 from ddvms_jax.closure.estimator import factorised
-from ddvms_jax.closure.factorisation import Factorisation
 from ddvms_jax.closure.forms import CoupledForm
 from ddvms_jax.dynamics.features import Features
 from ddvms_jax.dynamics.model import Model
@@ -22,6 +21,7 @@ from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.problem import ReducedProblem, rates_of
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.selection.choices import form_of
+from ddvms_jax.solve.ridge import Factorisation
 
 
 @dataclass(frozen=True)

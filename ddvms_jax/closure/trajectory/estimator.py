@@ -6,20 +6,19 @@ from typing import NamedTuple, final
 
 import numpy as np
 
-from ddvms_jax.arrays import AnyArray, Batch, compiled, namespace, placed
+from ddvms_jax.arrays import AnyArray
 from ddvms_jax.closure.estimator import Entry, Estimate, Estimator, Family
 from ddvms_jax.closure.forms import Form
 from ddvms_jax.closure.regularisers import Ridge
 from ddvms_jax.closure.trajectory.directions import Directions
 from ddvms_jax.closure.trajectory.thinning import Thinned, stride, thinned
 from ddvms_jax.data import checks
-from ddvms_jax.dynamics.features import Features
-from ddvms_jax.dynamics.smoothing.objective import RAISE, Objective, Point, Theta
+from ddvms_jax.dynamics.smoothing.objective import RAISE, Objective, Point
 from ddvms_jax.dynamics.stepping import Scheme, unsummed
-from ddvms_jax.dynamics.term import Drive
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.pace import linear_rates, spacing
 from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.solve.ridge import factorise, ridge_gains
 from ddvms_jax.threads import side_by_side
 
 # Each weight costs a nonlinear fit here, so the default path is short.
@@ -133,21 +132,6 @@ def _start(problem: ReducedProblem, form: Form, ridge: float, span: float, schem
     points = [Point(y, np.zeros((problem.r, len(directions))))]
     for states, drive, guess in guesses:
         targets = guess - problem.galerkin.rates(states, drive)
-        arrays = placed((directions, states, drive, targets, 1.0 * live, np.array(ridge)))
-        points.append(Point(y, _regression(form.features, *arrays)))
+        svd = factorise((form.features(states, drive) @ directions.T)[live], targets[live])
+        points.append(Point(y, svd.solve(ridge_gains(svd.values, ridge * live.sum()))))
     return Fit(objective, min(points, key=lambda point: objective.at(point).value), ends)
-
-
-@compiled
-def _regression(
-    features: Features,
-    directions: AnyArray,
-    states: Batch,
-    drive: Drive,
-    targets: Batch,
-    live: AnyArray,
-    ridge: AnyArray,
-) -> Theta:
-    values = features(states, drive) @ directions.T * live[:, None]
-    normal = values.T @ values + ridge * live.sum() * np.eye(len(directions))
-    return namespace(values).linalg.solve(normal, values.T @ targets).T
