@@ -84,7 +84,7 @@ def test_a_newer_version_is_refused(rom, tmp_path):
 def test_a_failed_save_leaves_the_old_file(rom, tmp_path):
     (tmp_path / "rom.h5").write_text("precious")
     broken = eqx.tree_at(lambda model: model.model.closure.linear, rom, object())
-    with pytest.raises(TypeError):
+    with pytest.raises(dv.InputError, match=r"Operators\.linear"):
         broken.save(tmp_path / "rom.h5")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["precious"]
 

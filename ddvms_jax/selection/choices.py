@@ -5,7 +5,7 @@ from typing import Any
 from ddvms_jax.closure.estimator import Estimator, Family
 from ddvms_jax.closure.forms import Form, Quadratic
 from ddvms_jax.closure.regularisers import Ridge, TruncatedSVD
-from ddvms_jax.data.storable import KINDS
+from ddvms_jax.data.storable import find_kinds
 from ddvms_jax.errors import InputError
 from ddvms_jax.rom.record import Choice
 
@@ -28,6 +28,6 @@ def family_of(choice: Choice | None) -> Family | None:
 
 
 def _kind(name: str, base: type) -> Any:
-    if not issubclass(KINDS.get(name, object), base):
+    if not (kinds := [kind for kind in find_kinds(name) if issubclass(kind, base)]):
         raise InputError(f"The model was fitted with {name}, which is unknown. Import it first.")
-    return KINDS[name]
+    return kinds[0]
