@@ -110,8 +110,9 @@ def in_blocks(function: Callable[..., Any], size: int, *rows: Any) -> Any:
     return jax.tree.map(lambda *blocks: np.concatenate(blocks)[:count], *parts)
 
 
-def joined(*parts: AnyArray) -> AnyArray:
-    return namespace(*parts).concatenate(parts, axis=-1)
+def joined(*parts: AnyArray | None) -> AnyArray:
+    """Side by side, without those that are None."""
+    return namespace(*parts).concatenate([x for x in parts if x is not None], axis=-1)
 
 
 def each_times(rows: AnyArray, matrix: AnyArray) -> AnyArray:
@@ -127,8 +128,8 @@ def as_rows(a: AnyArray, inputs: AnyArray | None) -> AnyArray:
     return a if inputs is None else joined(a, inputs)
 
 
-def with_one(*parts: AnyArray) -> AnyArray:
-    return joined(*parts, _ones(parts[0].shape[:-1]))
+def with_one(first: AnyArray, *rest: AnyArray | None) -> AnyArray:
+    return joined(first, *rest, _ones(first.shape[:-1]))
 
 
 @lru_cache(8)

@@ -1,7 +1,7 @@
 """The model as users hold it: its fitted parts, their analysis, and the pages made from them."""
 
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, final
 
@@ -9,8 +9,6 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
 from ddvms_jax.data.mesh import Mesh
-from ddvms_jax.dynamics.steppers import as_stepper
-from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.errors import InputError
 from ddvms_jax.precision import in_float64
 from ddvms_jax.rom.fitted import FittedModel
@@ -27,15 +25,6 @@ if TYPE_CHECKING:  # a script that only forecasts need not load these
 @final
 class ROM(FittedModel):
     """A fitted reduced order model. It is an immutable pytree."""
-
-    def __init__(self, *, stepper: Any = None, max_step: float | None = None, **parts: Any) -> None:
-        """`dataclasses.replace(rom, stepper=..., max_step=...)` changes how it is stepped."""
-        own = parts.pop("scheme")
-        stepper = own.stepper if stepper is None else as_stepper(stepper)
-        scheme = Scheme(stepper, own.max_step if max_step is None else max_step)
-        if parts.get("memory") is not None and not parts["model"].beside_memory:
-            parts["model"] = replace(parts["model"], beside_memory=True)
-        super().__init__(scheme=scheme, **parts)
 
     @classmethod
     def of(cls, model: FittedModel) -> Self:

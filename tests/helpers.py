@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,10 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import ddvms_jax as dv
+from ddvms_jax.dynamics.equation import Equation
 from ddvms_jax.dynamics.operators import Operators
+from ddvms_jax.dynamics.steppers import as_stepper
+from ddvms_jax.dynamics.stepping import Scheme
 
 
 def slow(*cases):
@@ -105,3 +109,9 @@ def put(name, *rows, end="\n", gap=","):
     lines = (row if isinstance(row, str) else gap.join(map(str, row)) for row in rows)
     path.write_text("\n".join(lines) + end)
     return str(name)
+
+
+def with_equation(rom, model=None, stepper=None, max_step=None):
+    """The same model with other terms, or stepped in another way."""
+    scheme = Scheme(as_stepper(stepper or rom.scheme.stepper), max_step or rom.max_step)
+    return replace(rom, dynamics=Equation(model or rom.model, scheme, rom.dynamics.smoothing))

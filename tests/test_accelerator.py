@@ -14,9 +14,10 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import ddvms_jax as dv
 from ddvms_jax.arrays import algebra_for
-from ddvms_jax.dynamics.integrate import march, start_at
-from ddvms_jax.dynamics.markovian import Markovian
+from ddvms_jax.dynamics.equation import Equation
+from ddvms_jax.dynamics.rollout import march, start_at
 from ddvms_jax.dynamics.steppers import as_stepper
+from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.search import execution
 from ddvms_jax.search.blas import quiet_blas
 from fom.qge import QGE
@@ -133,7 +134,7 @@ def test_each_diffrax_solver_agrees_with_diffeqsolve_or_is_refused(rom, problem,
     except dv.InputError:
         assert not issubclass(getattr(diffrax, name), diffrax.AbstractERK | diffrax.AbstractESDIRK)
         return
-    dynamics, start = Markovian.of(rom.model, None, stepper, 1.0), problem.coefficients[0]
+    dynamics, start = Equation(rom.model, Scheme(stepper, 1.0)).at(None), problem.coefficients[0]
     ours = march(dynamics, start_at(dynamics, start, None), np.full(4, 2.0**-8), None)[1][-1]
     term = diffrax.ODETerm(lambda t, a, _: rom.model.rates(a[None])[0])
     expected = diffrax.diffeqsolve(term, stepper, 0, 2.0**-6, 2.0**-8, start).ys[-1]

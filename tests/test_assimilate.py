@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ddvms, linear_fit, relative, wave
+from helpers import ddvms, linear_fit, relative, wave, with_equation
 from models import rung, swung
 from scipy.linalg import block_diag, expm
 
@@ -25,7 +25,7 @@ def test_filter_and_smoother_are_the_gaussian_posterior_of_a_linear_model(monkey
     """With one amount of noise, and no fresh starts."""
     times, doubt = 0.1 * np.arange(80), 0.05
     rom = linear_fit(dv.Snapshots(wave(times) * np.exp(-0.05 * times)[:, None], times))
-    rom = replace(rom, max_step=0.01, range=replace(rom.range, unresolved=0.0))
+    rom = replace(with_equation(rom, max_step=0.01), range=replace(rom.range, unresolved=0.0))
     monkeypatch.setattr(kalman, "DOUBTS", np.full(len(kalman.DOUBTS), doubt))
     monkeypatch.setattr(kalman, "_FRESH", -1)
     times, sensors = times[:40], [2, 9, 15]
@@ -115,7 +115,7 @@ def test_a_model_that_is_wild_off_its_data_is_started_from_a_landmark():
     closure = rom.model.closure + replace(
         rom.model.galerkin, quadratic=off, constant=-30 * size * np.array([1, 1, 0, 0])
     )
-    wild = replace(rom, model=replace(rom.model, closure=closure))
+    wild = with_equation(rom, model=replace(rom.model, closure=closure))
     readings = truth[:, [0, 7]] + 0.1 * RANDOM.standard_normal((200, 2))
     found = wild.assimilate(readings, times, sensors=[0, 7], noise=0.1)
     assert relative(found.states, truth) < 0.15  # with no fresh starts it is 0.25

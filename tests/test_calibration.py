@@ -2,15 +2,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import lorenz96, random_operators
+from helpers import lorenz96, random_operators, with_equation
 from scipy.integrate import solve_ivp
 
 import ddvms_jax as dv
-from ddvms_jax.dynamics.markovian import Markovian
+from ddvms_jax.dynamics.equation import Equation
 from ddvms_jax.dynamics.model import galerkin_model
 from ddvms_jax.dynamics.moments import ensemble_moments
 from ddvms_jax.dynamics.steppers import as_stepper
-from ddvms_jax.dynamics.stepping import subdivide
+from ddvms_jax.dynamics.stepping import Scheme, subdivide
 from ddvms_jax.search.sampling import sampling_error
 from ddvms_jax.selection.options import Options
 from ddvms_jax.selection.settings import Settings
@@ -37,7 +37,7 @@ def test_the_moments_of_an_ensemble_are_those_of_each_member_alone():
     starts, constant, growth = 0.1 * random.standard_normal((3, 2, 3))
     times = np.linspace(0, 1, 1501)
     terms, steps = Correction(constant, growth), subdivide(times, 1.0, 3)
-    dynamics = Markovian.of(galerkin_model(operators), None, as_stepper("rk4"), 1.0)
+    dynamics = Equation(galerkin_model(operators), Scheme(as_stepper("rk4"), 1.0)).at(None)
     means, variances = ensemble_moments(dynamics, terms, starts, steps, None, 3)
     for k, start in enumerate(starts):
 
@@ -85,7 +85,7 @@ def test_a_fit_is_calibrated_only_if_its_score_asks_and_its_form_allows(chaos):
 def test_a_model_that_always_blows_up_comes_back_unchanged(chaos):
     rom, problem = galerkin(chaos, 8.0)
     closure = replace(rom.model.closure, linear=30 * np.eye(7))
-    wild = replace(rom, model=replace(rom.model, closure=closure))
+    wild = with_equation(rom, model=replace(rom.model, closure=closure))
     refined = dv.refine(wild, problem.between(stop=30), method="statistics")
     assert refined.model is wild.model
     assert "nothing was changed" in str(refined)

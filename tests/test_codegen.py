@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from fmpy.validation import validate_fmu
-from helpers import ddvms, linear_fit, random_operators, relative, wave
+from helpers import ddvms, linear_fit, random_operators, relative, wave, with_equation
 from models import RESONANCE, SHAPES, push, rung, swung
 from scipy.signal import lfilter
 from test_terms import every_kind_of_term
@@ -23,11 +23,9 @@ from ddvms_jax.codegen.compiler import build_library
 from ddvms_jax.codegen.program import Program
 from ddvms_jax.codegen.translate import write_function
 from ddvms_jax.dynamics.features import Weighted
-from ddvms_jax.dynamics.memory.dynamics import Memory
 from ddvms_jax.dynamics.memory.prior import WindowPrior
 from ddvms_jax.dynamics.model import galerkin_model
 from ddvms_jax.dynamics.operators import ParametricOperators
-from ddvms_jax.dynamics.steppers import as_stepper
 from ddvms_jax.recipes.memory.curves import Layer
 from ddvms_jax.recipes.memory.hidden import HiddenStates
 from ddvms_jax.recipes.memory.modes import HiddenModes
@@ -293,7 +291,8 @@ def test_hidden_states_start_from_a_recent_history(resonator, method):
     rows = memory.sampling.standard(np.c_[resonator.project(data.states), data.inputs])
     own = method.fit(Records((rows,), np.empty((1, 0)), np.ones(1), 1))
     resonator = replace(
-        resonator, memory=Memory(own, memory.sampling, WindowPrior(np.zeros((8, 2)), np.eye(16)))
+        resonator,
+        dynamics=replace(memory, map=own, prior=WindowPrior(np.zeros((8, 2)), np.eye(16))),
     )
     recent, times = rung(40, 3), 19.5 + 0.5 * np.arange(20)
     expected = resonator.forecast(times, after=recent, inputs=np.zeros(20))
@@ -308,7 +307,7 @@ def test_every_kind_of_term_in_each_of_our_steppers(rom, stepper):
         jax.tree.map(lambda x: x[None], random_operators(1, 4))
     )
     model = galerkin_model(random_operators(0, 4), terms)
-    own = replace(rom, model=model, stepper=as_stepper(stepper), max_step=0.02, range=None)
+    own = replace(with_equation(rom, model, stepper, 0.02), range=None)
     start, times = rom.reconstruct([0.5, 0.2, 0.3, 0.1]), np.array([0, 0.01, 0.1, 0.25])
     found = run_in_c(own, times, initial=start, sensors=[40, 7], parameters=[0.3])
     assert relative(found, own.predict(start, times, parameters=[0.3])[:, [40, 7]]) < 1e-10

@@ -16,9 +16,10 @@ from helpers import python
 import ddvms_jax as dv
 from ddvms_jax.analysis import track
 from ddvms_jax.cases import check
-from ddvms_jax.dynamics.integrate import march
-from ddvms_jax.dynamics.markovian import Markovian
+from ddvms_jax.dynamics.equation import Equation
+from ddvms_jax.dynamics.rollout import march
 from ddvms_jax.dynamics.steppers import as_stepper
+from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.dynamics.stochastic import ensemble
 from ddvms_jax.recipes.memory import many_steps
 from ddvms_jax.reduction.sharding import _product
@@ -100,7 +101,7 @@ def assert_lowers_for_cuda(function, *arguments):
 def test_the_reduced_model_lowers_for_cuda(rom, problem, name):
     stepper, run = as_stepper(name), problem.runs[0]
     stage = trial_stage(dv.TrajectoryError().trials(problem)[0], problem.galerkin, rom.max_step)
-    galerkin = Markovian.of(stage.model, None, stepper, rom.max_step)
+    galerkin = Equation(stage.model, Scheme(stepper, rom.max_step)).at(None)
     shared = Shared(galerkin, np.zeros((5, 4, 15)), stage.tape, np.int32(9), np.float64(1))
     lanes = Lane(np.zeros((64, 3), np.int32), np.ones(64), np.zeros((64, 4)))
     leaves, structure = jax.tree.flatten((shared, lanes))

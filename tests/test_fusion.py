@@ -12,16 +12,17 @@ import ddvms_jax as dv
 from ddvms_jax.closure.candidates import Pool
 from ddvms_jax.dynamics import fusion
 from ddvms_jax.dynamics.driven import InputFactors, ParameterFactors, Product
+from ddvms_jax.dynamics.equation import Equation
 from ddvms_jax.dynamics.features import Features
-from ddvms_jax.dynamics.integrate import continued
-from ddvms_jax.dynamics.markovian import Markovian
 from ddvms_jax.dynamics.model import galerkin_model
 from ddvms_jax.dynamics.monomials import QUADRATIC, Monomials
 from ddvms_jax.dynamics.operators import Operators
+from ddvms_jax.dynamics.rollout import rollout
 from ddvms_jax.dynamics.sampled import Sampled
 from ddvms_jax.dynamics.steppers import SOLVERS, as_stepper
 from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.dynamics.term import Drive
+from ddvms_jax.dynamics.windows import Windows
 from ddvms_jax.reduction.problem import Run
 from ddvms_jax.search.execution import Runner
 from ddvms_jax.search.scores import Trial
@@ -85,7 +86,7 @@ def test_any_model_is_raced_and_integrated_as_its_rates_say(seed, refused):
     start, model = random.standard_normal(r) / r, equation.closed(features, weights[1])
     run = Run(TIMES, np.tile(start, (8, 1)), np.zeros((8, r)), values, pushes)
 
-    path = continued(Markovian.of(model, values, *scheme), run.history.last(1), run.history)
+    path = rollout(Equation(model, scheme), Windows([run.history.last(1)], [run.history]))[0]
     runner = Runner(scheme, lambda known: known, equation, values, features, execution)
     stage, candidate = trial_stage(Trial((run,), 1.0), equation, 1e-3), np.array([[0, 1, 1]])
     cost = runner.run(stage, Pool(weights), candidate, np.array([np.inf]), 1e3).cost[0]

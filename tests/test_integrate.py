@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import evaluate, orders, random_operators, slow
+from helpers import evaluate, orders, random_operators, slow, with_equation
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
@@ -23,7 +23,7 @@ OURS = ["rk4", "backward-euler", "bdf2", "crank-nicolson"]
 
 def toy(rom, stepper="rk4", max_step=0.02, operators=OPERATORS, **terms):
     model = jax.device_put(galerkin_model(operators, **terms))
-    return replace(rom, model=model, stepper=stepper, max_step=max_step)
+    return with_equation(rom, model=model, stepper=stepper, max_step=max_step)
 
 
 def reference(times, forcing=lambda t: 0):

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import lifted, linear_fit, relative, solved, wave, with_noise
+from helpers import lifted, linear_fit, relative, solved, wave, with_equation, with_noise
 from hypothesis import given
 from hypothesis import strategies as st
 from models import LINEAR, RESONANCE, SHAPES, G, swung
@@ -131,7 +131,9 @@ def test_a_steady_oscillation_is_not_said_to_grow_by_round_off(seed):
 
 def test_what_cannot_be_linearised_says_why(oscillator, rom):
     drifting = replace(oscillator.model.unclosed().galerkin, constant=np.ones(2))
-    endless = replace(oscillator, model=replace(oscillator.model.unclosed(), galerkin=drifting))
+    endless = with_equation(
+        oscillator, model=replace(oscillator.model.unclosed(), galerkin=drifting)
+    )
     for call, message in (
         (endless.linearise, "no equilibrium"),
         (lambda: oscillator.linearise(inputs=[1, 2]), "takes 1 input"),

@@ -13,13 +13,15 @@ from scipy.linalg import expm, solve_discrete_lyapunov
 from scipy.signal import lfilter
 from scipy.stats import norm
 
-from ddvms_jax.dynamics.integrate import continued
-from ddvms_jax.dynamics.markovian import Markovian
+from ddvms_jax.dynamics.equation import Equation
+from ddvms_jax.dynamics.interface import History
 from ddvms_jax.dynamics.model import galerkin_model
 from ddvms_jax.dynamics.operators import Operators
-from ddvms_jax.dynamics.state_space import History
+from ddvms_jax.dynamics.rollout import rollout
 from ddvms_jax.dynamics.steppers import as_stepper
+from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.dynamics.stochastic.ensemble import Draws, Ensemble, Origin
+from ddvms_jax.dynamics.windows import Windows
 from ddvms_jax.recipes.noise.autoregression import Shape, likeliest_order
 from ddvms_jax.recipes.noise.perturb import perturbations_of
 from ddvms_jax.recipes.noise.residuals import residuals_of
@@ -36,10 +38,10 @@ KICKS = np.array([[0.04, 0.015], [0.015, 0.01]])
 
 def linear(matrix, constant=0.0):
     model = galerkin_model(Operators(np.full(2, constant), matrix, np.zeros((2, 2, 2))))
-    return Markovian.of(model, None, as_stepper("rk4"), TICK / 2)
+    return Equation(model, Scheme(as_stepper("rk4"), TICK / 2)).at(None)
 
 
-def kicked(kicks, step=STEP):
+def kick(kicks, step=STEP):
     states = [np.zeros(2)]
     for kick in kicks:
         states.append(step @ states[-1] + kick)
@@ -165,12 +167,12 @@ def test_the_drifts_are_as_large_as_the_error_of_fitted_weights():
 @pytest.mark.parametrize("stepper", ["rk4", "bdf2", diffrax.Tsit5()])
 def test_a_member_with_nothing_perturbed_is_the_models_own_path(stepper):
     model, start = galerkin_model(random_operators(0, 2, 0.1)), np.array([0.3, -0.2])
-    dynamics = Markovian.of(model, None, as_stepper(stepper), TICK / 5)
+    dynamics = Equation(model, Scheme(as_stepper(stepper), TICK / 5)).at(None)
     ensemble = ensemble_of(as_problem(kicked(white(300))), dynamics, Shape(), np.zeros(2))
     # They pass from one chunk of ticks to the next, and lie between the steps.
     even, between = TICK * np.arange(161), np.array([0, 0.013, 1.71, 31.96, 32.01, 39.99])
     for times, tolerance in ((even, 1e-12), (between, 1e-4)):
-        own = continued(dynamics, History.of_one(start), History(times, 0 * times))
+        own = rollout(dynamics, Windows([History.of_one(start)], [History(times, 0 * times)]))[0]
         np.testing.assert_allclose(run(ensemble, start, times, 1, 0)[0][:, 0], own, atol=tolerance)
 
 

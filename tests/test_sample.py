@@ -6,7 +6,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from helpers import ddvms, lifted, lorenz96, relative, solved, wave, with_noise
+from helpers import ddvms, lifted, lorenz96, relative, solved, wave, with_equation, with_noise
 from scipy.signal import lfilter
 
 import ddvms_jax as dv
@@ -165,7 +165,9 @@ def test_a_lost_member_is_never_silent(chaos):
 
 def test_members_stay_bounded_where_the_models_own_path_does_not(cycle):
     closure = replace(cycle.model.closure, linear=cycle.model.closure.linear + np.eye(2))
-    wild = replace(cycle, model=replace(cycle.model, closure=closure), range=replace(cycle.range))
+    wild = replace(
+        with_equation(cycle, replace(cycle.model, closure=closure)), range=replace(cycle.range)
+    )
     later = 30 + np.arange(100.0)
     with pytest.raises(dv.DivergenceError):
         wild.forecast(later)

@@ -62,7 +62,7 @@ def test_version_2_files_open_whole():
 def test_a_version_3_model_opens_whole():
     rom = dv.load(FORMATS / "rom-v3.h5")
     times = np.linspace(6, 7, 11)
-    assert rom.smoothing > 0
+    assert rom.dynamics.smoothing > 0
     assert [row.r for row in rom.selection.table if row.fate == "chosen"] == [rom.r] * 2
     # It was fitted to this wave, with noise.
     assert relative(rom.forecast(times), wave(times, points=8)) < 3 * rom.trust.error(times).max()

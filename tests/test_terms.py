@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import random_operators, relative, rms_error, slow, solved
+from helpers import random_operators, relative, rms_error, slow, solved, with_equation
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -120,7 +120,7 @@ def test_every_stepper_takes_every_kind_of_term(rom, stepper, kind):
     model = galerkin_model(random_operators(0, 4), {kind: every_kind_of_term()[kind]})
     start, times = np.array([0.5, 0.2, 0.3, 0.1]), np.linspace(0, 0.3, 4)
     expected = solved(lambda a: model.rates(a[None])[0], start, times)
-    found = replace(rom, model=model, stepper=as_stepper(stepper), max_step=2e-4)
+    found = with_equation(rom, model=model, stepper=as_stepper(stepper), max_step=2e-4)
     np.testing.assert_allclose(found.integrate(start, times), expected, atol=5e-4)
 
 

@@ -9,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ddvms_jax as dv
-from ddvms_jax.dynamics.markovian import Markovian
+from ddvms_jax.dynamics.equation import Equation
+from ddvms_jax.dynamics.interface import History
 from ddvms_jax.dynamics.model import galerkin_model
 from ddvms_jax.dynamics.operators import Operators
 from ddvms_jax.dynamics.smoothing.banded import Banded
@@ -19,7 +20,7 @@ from ddvms_jax.dynamics.smoothing.objective import Objective, Point
 from ddvms_jax.dynamics.smoothing.stopping import Stopping
 from ddvms_jax.dynamics.smoothing.tridiagonal import Tridiagonal
 from ddvms_jax.dynamics.solvers import RK4
-from ddvms_jax.dynamics.state_space import History
+from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.dynamics.term import Drive
 from ddvms_jax.reduction.noise import noise_variances
 from ddvms_jax.selection.closures import Closure
@@ -67,7 +68,7 @@ def test_a_linear_problem_reaches_the_minimum_of_dense_least_squares(free, seed,
     model = galerkin_model(Operators(np.zeros(2), linear, np.zeros((2, 2, 2))))
     knots = make_knots([Stretch(History(times, y, None), np.arange(12), None)], y, 0.2, None)
     # At most the constant term is free, so that the defects are linear in all the unknowns.
-    field = Markovian.of(model, None, RK4(), 0.2).field
+    field = Equation(model, Scheme(RK4(), 0.2)).at(None).field
     objective = Objective.of(knots, field, RK4(), directions=np.eye(free, 6), penalty=0.1)
     objective, start = objective.spanning(span), Point(y, np.zeros((2, free)))
 
@@ -83,7 +84,7 @@ def test_a_linear_problem_reaches_the_minimum_of_dense_least_squares(free, seed,
 def test_the_states_of_a_curved_model_get_more_than_one_step():
     times, y = 0.2 * np.arange(12), np.random.default_rng(0).standard_normal((12, 3))
     knots = make_knots([Stretch(History(times, y, None), np.arange(12), None)], y, 0.2, None)
-    field = Markovian.of(galerkin_model(random_operators(0, 3)), None, RK4(), 0.2).field
+    field = Equation(galerkin_model(random_operators(0, 3)), Scheme(RK4(), 0.2)).at(None).field
     objective, start = Objective.of(knots, field, RK4()).spanning(5), Point(y, np.zeros((3, 0)))
     after_one = objective.at(start._replace(states=y + objective.at(start).step(1).states))
     assert objective.minimise(start).value < 0.99 * after_one.value

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Complex, Float
 
-from ddvms_jax.dynamics.state_space import Dynamics
+from ddvms_jax.dynamics.simulator import Simulator
 
 Vector = Float[np.ndarray, " state"]
 
@@ -21,7 +21,7 @@ FAINT = 1e-3
 
 
 class Tangent(NamedTuple):
-    """At the flattened state `x`: its `Dynamics.motion`, and the derivatives of both parts."""
+    """At the flattened state `x`: its `Simulator.motion`, and the derivatives of both parts."""
 
     x: Vector
     motion: Vector
@@ -46,7 +46,7 @@ class Newton(NamedTuple):
     A share below `floor` may be noise.
     """
 
-    dynamics: Dynamics
+    dynamics: Simulator
     inputs: Float[np.ndarray, " inputs"]
     spread: Float[np.ndarray, "state causes"]
     duration: float
@@ -104,6 +104,6 @@ def _inverse(matrix: np.ndarray, held: np.ndarray) -> np.ndarray:
 
 
 @eqx.filter_jit
-def _derivatives(dynamics: Dynamics, x: Vector, inputs: Any) -> tuple[Any, ...]:
+def _derivatives(dynamics: Simulator, x: Vector, inputs: Any) -> tuple[Any, ...]:
     (by_state, by_inputs), (seen, _) = jax.jacfwd(dynamics.motion, (0, 1))(x, inputs)
     return *dynamics.motion(x, inputs), by_state, by_inputs, seen

@@ -17,7 +17,7 @@ from ddvms_jax.analysis.transition import Transition, vectors_at
 from ddvms_jax.arrays import AnyArray
 from ddvms_jax.data.dates import moment
 from ddvms_jax.data.limits import check_size
-from ddvms_jax.dynamics.state_space import History
+from ddvms_jax.dynamics.interface import History
 from ddvms_jax.dynamics.stepping import ROUNDING
 from ddvms_jax.dynamics.term import Parameters
 from ddvms_jax.errors import InputError

@@ -47,7 +47,7 @@ class Linearisation:
     @classmethod
     def of(cls, rom: FittedModel, inputs: Any, parameters: Any, near: Any) -> Self:
         held, values = held_inputs(rom, inputs), usual_parameters(rom, parameters)
-        dynamics, training = rom.dynamics(values), rom.training
+        dynamics, training = rom.simulator(values), rom.training
         spread = state_spread(rom, dynamics, dynamics)[1]
         duration = training.stop - training.start
         newton = Newton(dynamics, held, spread, duration, _floor(rom))
@@ -55,7 +55,7 @@ class Linearisation:
         assert rom.range is not None
         rom.range.check_drive(values, held if len(held) else None, training)
         direct = np.zeros((rom.r, len(held)))
-        system = LinearSystem(at.by_state, at.by_inputs, at.seen, direct, dynamics.period)
+        system = LinearSystem(at.by_state, at.by_inputs, at.seen, direct, (dynamics.tick or 0.0))
         modes = newton.modes(at)
         rates = system.rates(modes.values)
         physical = system.resolves(rates) & (modes.shares >= newton.floor)
@@ -165,7 +165,7 @@ def _equilibrium(rom: FittedModel, newton: Newton, near: Any) -> Tangent:
 
     def state(own: Any) -> np.ndarray:
         history = history_at(np.append(own, newton.inputs), rom.r)
-        return np.asarray(dynamics.flattened(dynamics.start(history)))
+        return np.asarray(dynamics.flatten(dynamics.start(history)))
 
     white = np.random.default_rng(0).standard_normal((_STARTS // 2, newton.spread.shape[1]))
     around = state(a) + np.vstack([white, -white]) @ newton.spread.T / 2

@@ -85,7 +85,7 @@ def _joint_covariance(rom: FittedModel, parameters: Any) -> tuple[Joint, np.ndar
     swing = rom.trust.swing if isinstance(rom.trust, Trust) else 0.0
     stride = max(round(2 * swing / own.tick.duration / _MOMENTS), 1)
     root, history = state_spread(rom, own.dynamics, own)[1], rom.endings[-1].history
-    x = np.asarray(own.flattened(own.dynamics.start(history)))
+    x = np.asarray(own.flatten(own.dynamics.start(history)))
     seen, inputs = (
         np.pad(own.seen, ((0, 0), (len(x) - own.seen.shape[1], 0))),
         np.tile(held, (own.tick.substeps, 3, 1)),

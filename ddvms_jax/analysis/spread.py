@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ddvms_jax.dynamics.state_space import Dynamics, History, Window
+from ddvms_jax.dynamics.interface import History
+from ddvms_jax.dynamics.simulator import Simulator, Window
 from ddvms_jax.errors import InputError
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.members import unknowns_of
@@ -31,7 +32,7 @@ def history_at(row: Float[np.ndarray, " columns"], r: int) -> History:
 
 
 def state_spread(
-    rom: FittedModel, dynamics: Dynamics, owner: Any
+    rom: FittedModel, dynamics: Simulator, owner: Any
 ) -> tuple[Float[np.ndarray, " state"], Float[np.ndarray, "state causes"]]:
     """The mean of the state over the data, and a square root of its covariance.
 
@@ -55,7 +56,7 @@ def state_spread(
 @eqx.filter_jit
 def _pushed(owner: Any, window: Window, changes: Window) -> tuple[Array, Array]:
     def pushed(change: Window) -> tuple[Array, Array]:
-        return jax.jvp(lambda own: owner.flattened(owner.encoded(own)), (window,), (change,))
+        return jax.jvp(lambda own: owner.flatten(owner.encode(own)), (window,), (change,))
 
     return jax.vmap(pushed, out_axes=(None, 1))(changes)
 

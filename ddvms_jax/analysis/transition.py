@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 
 from ddvms_jax.analysis.spread import history_at, moments_of
 from ddvms_jax.arrays import AnyArray, namespace
-from ddvms_jax.dynamics.state_space import Dynamics, State, Window
+from ddvms_jax.dynamics.interface import State
+from ddvms_jax.dynamics.simulator import Simulator, Window
 from ddvms_jax.dynamics.stochastic.member import Member, Tick, ticked
 from ddvms_jax.dynamics.stochastic.perturbations import Perturbations
 from ddvms_jax.dynamics.term import Parameters
@@ -57,7 +58,7 @@ class Transition(eqx.Module):
     to be independent of those before. The coefficients are `seen` times the state, plus `offset`.
     """
 
-    dynamics: Dynamics
+    dynamics: Simulator
     perturbations: Perturbations
     noise: Float[AnyArray, "r r"]
     example: State
@@ -68,7 +69,7 @@ class Transition(eqx.Module):
     @classmethod
     def of(cls, rom: FittedModel, parameters: Parameters) -> Self:
         typical = history_at(moments_of(rom).mean[: rom.r + rom.needs.inputs], rom.r)
-        dynamics, own = rom.dynamics(parameters), rom.perturbations
+        dynamics, own = rom.simulator(parameters), rom.perturbations
         assert own is not None
         example = jax.tree.map(np.asarray, dynamics.start(typical))
         seen, offset = map(np.asarray, _observation(dynamics, example))
@@ -76,10 +77,10 @@ class Transition(eqx.Module):
             dynamics, own.plain(), rom.noise, example, seen, offset, Tick.of(dynamics, own.tick)
         )
 
-    def encoded(self, window: Window) -> State:
-        return self.dynamics.encoded(window)
+    def encode(self, window: Window) -> State:
+        return self.dynamics.encode(window)
 
-    def flattened(self, state: State) -> Array:
+    def flatten(self, state: State) -> Array:
         """As if it had stood still."""
         trail = jnp.tile(self.dynamics.observe(state), NODES - 1)
         return jnp.concatenate([trail, ravel_pytree(state)[0]])
@@ -120,11 +121,11 @@ class Transition(eqx.Module):
 
 @eqx.filter_jit
 def vectors_at(transition: Transition, windows: Any) -> Float[Array, "windows state"]:
-    return jax.vmap(lambda x: transition.flattened(transition.encoded(x)))(windows)
+    return jax.vmap(lambda x: transition.flatten(transition.encode(x)))(windows)
 
 
 @eqx.filter_jit
-def _observation(dynamics: Dynamics, example: State) -> tuple[Array, AnyArray]:
+def _observation(dynamics: Simulator, example: State) -> tuple[Array, AnyArray]:
     """It is affine in the flattened state."""
     flat, unflattened = ravel_pytree(example)
 

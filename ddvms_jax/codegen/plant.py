@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from ddvms_jax.data.named import numbered
-from ddvms_jax.dynamics.state_space import History, State
+from ddvms_jax.dynamics.interface import History, State
 from ddvms_jax.dynamics.term import Drive
 from ddvms_jax.errors import InputError
 from ddvms_jax.rom.driving import held_inputs
@@ -44,7 +44,7 @@ class Plant:
     @classmethod
     def of(cls, rom: FittedModel, initial: Any, sensors: Wanted | None, parameters: Any) -> Self:
         values, held = usual_parameters(rom, parameters), held_inputs(rom, None)
-        dynamics, channels = rom.dynamics(values), channels_of(rom, _shown(rom, sensors))
+        dynamics, channels = rom.simulator(values), channels_of(rom, _shown(rom, sensors))
         if isinstance(initial, Snapshots | Estimated):
             histories = [start_of(rom, -1, initial, values).ending.history] * (len(held) + 1)
         else:
@@ -68,7 +68,7 @@ class Plant:
 
     @property
     def period(self) -> float:
-        return self.rom.dynamics(self._defaults).period
+        return self.rom.simulator(self._defaults).tick or 0.0
 
     @property
     def size(self) -> int:
@@ -76,14 +76,14 @@ class Plant:
 
     def start(self, parameters: Any, inputs: Any) -> Array:
         window = self.window + jnp.dot(self.by_inputs, inputs)
-        return ravel_pytree(self.rom.dynamics(parameters).encoded(window))[0]
+        return ravel_pytree(self.rom.simulator(parameters).encode(window))[0]
 
     def advance(self, state: Any, parameters: Any, samples: Any, dt: Any) -> Array:
-        dynamics, given = self.rom.dynamics(parameters).prepared(), samples if self.inputs else None
-        return ravel_pytree(dynamics.step(self._unflattened(state), given, dt))[0]
+        dynamics, given = self.rom.simulator(parameters).prepare(), samples if self.inputs else None
+        return ravel_pytree(dynamics.advance(self._unflattened(state), given, dt))[0]
 
     def observe(self, state: Any) -> Any:
-        return self.rom.dynamics(self._defaults).observe(self._unflattened(state))
+        return self.rom.simulator(self._defaults).observe(self._unflattened(state))
 
     def read(self, a: Any, parameters: Any, inputs: Any) -> Array:
         return self.sensors(a, Drive(inputs, parameters))
@@ -94,7 +94,7 @@ class Plant:
 
     @cached_property
     def _example(self) -> State:
-        shapes = jax.eval_shape(lambda x: self.rom.dynamics(self._defaults).encoded(x), self.window)
+        shapes = jax.eval_shape(lambda x: self.rom.simulator(self._defaults).encode(x), self.window)
         return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
 
     def _unflattened(self, state: Any) -> State:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.dynamics.integrate import chunks, march, start_at
-from ddvms_jax.dynamics.markovian import Markovian
+from ddvms_jax.dynamics.equation import Equation
+from ddvms_jax.dynamics.rollout import chunks, march, start_at
 from ddvms_jax.dynamics.stepping import Samples, Steps
 from ddvms_jax.dynamics.term import Term
 
@@ -18,7 +18,7 @@ Members = Float[np.ndarray, "members r"]
 
 
 def ensemble_moments(
-    dynamics: Markovian,
+    dynamics: Equation,
     extras: Term,
     starts: Members,
     steps: Steps,
@@ -34,7 +34,7 @@ def ensemble_moments(
         ends = (total + np.cumsum(lengths)) * parts / steps.lengths.sum()
         edges = np.clip(np.append(total * parts / steps.lengths.sum(), ends) - np.c_[:parts], 0, 1)
         rows, total = (lengths, samples, np.diff(edges)), total + lengths.sum()
-        carry, sums = _add_moments(dynamics, extras, starts, carry, sums, rows)
+        carry, sums = _add_moments(dynamics.strip(), extras, starts, carry, sums, rows)
     with np.errstate(all="ignore"):
         first, second = np.asarray(sums)
         return starts[:, None] + first, second.mean(axis=1) - first.mean(axis=1) ** 2
@@ -42,13 +42,13 @@ def ensemble_moments(
 
 @eqx.filter_jit
 def _add_moments(
-    dynamics: Markovian, extras: Any, starts: Any, states: Any, sums: Any, rows: Any
+    dynamics: Equation, extras: Any, starts: Any, states: Any, sums: Any, rows: Any
 ) -> Any:
     (lengths, inputs, weights), field = rows, dynamics.field
 
     def one(extra: Term, start: Any, state: Any) -> Any:
         # Not summed into the operators, so that the members share one tensor.
-        own = replace(dynamics, field=replace(field, others=(*field.others, extra)))
+        own = replace(dynamics, model=replace(field, others=(*field.others, extra)))
         state = start_at(own, start, inputs) if state is None else state
         end, path = march(own, state, lengths, inputs)
         return end, jnp.stack([weights @ (path - start), weights @ (path - start) ** 2])

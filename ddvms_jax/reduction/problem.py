@@ -12,9 +12,9 @@ from ddvms_jax.data import checks
 from ddvms_jax.data.dates import Epoch
 from ddvms_jax.data.gaps import FillDoubt
 from ddvms_jax.data.rows import window
+from ddvms_jax.dynamics.interface import History
 from ddvms_jax.dynamics.model import Model, galerkin_model, sum_of_rates
 from ddvms_jax.dynamics.operators import Operators
-from ddvms_jax.dynamics.state_space import History
 from ddvms_jax.dynamics.term import Drive, Needs, Term
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.basis import Basis, default_spare, identity_basis
@@ -61,7 +61,7 @@ class Run:
 
     @property
     def history(self) -> History:
-        return History(self.times, self.coefficients, self.inputs)
+        return History(self.times, self.coefficients, self.inputs, self.parameters)
 
     def rows(self, rows: slice | np.ndarray) -> "Run":
         series = {name: getattr(self, name) for name in _SERIES}

@@ -16,11 +16,10 @@ from ddvms_jax.data.dates import Epoch, moment, on_clock
 from ddvms_jax.data.layout import Layout
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.data.origins import note_origin
-from ddvms_jax.dynamics import integrate, stepping
-from ddvms_jax.dynamics.markovian import Markovian
-from ddvms_jax.dynamics.memory.dynamics import Memory
+from ddvms_jax.dynamics import rollout, stepping
+from ddvms_jax.dynamics.equation import Equation
 from ddvms_jax.dynamics.model import Model
-from ddvms_jax.dynamics.state_space import Dynamics
+from ddvms_jax.dynamics.simulator import Simulator
 from ddvms_jax.dynamics.stochastic.perturbations import Perturbations
 from ddvms_jax.dynamics.term import Needs
 from ddvms_jax.errors import InputError
@@ -60,15 +59,10 @@ _TRACED_STEPS = 4096
 
 
 class FittedModel(eqx.Module):
-    """An immutable pytree. Users get it as a `ROM`, which adds the pages that are drawn of it.
-
-    `smoothing` is the time over which the model is believed more than noisy data. If there is a
-    `memory`, that is what moves in time, and `model` holds only the equation.
-    """
+    """An immutable pytree. Users get it as a `ROM`, which adds the pages that are drawn of it."""
 
     basis: Basis
-    model: Model
-    scheme: stepping.Scheme = eqx.field(static=True)
+    dynamics: Simulator
     training: Training = eqx.field(static=True)
     selection: Selection = eqx.field(static=True)
     endings: tuple[Ending, ...] = eqx.field(static=True, default=())
@@ -76,8 +70,6 @@ class FittedModel(eqx.Module):
     readouts: dict[str, Output] = eqx.field(default_factory=dict)
     trust: Trust | Untested = eqx.field(static=True, default=Untested())
     range: Range | None = eqx.field(static=True, default=None)
-    smoothing: float = eqx.field(static=True, default=0.0)
-    memory: Memory | None = None
     perturbations: Perturbations | None = None
     landmarks: Float[AnyArray, "landmarks length columns"] | None = None
 
@@ -89,7 +81,21 @@ class FittedModel(eqx.Module):
 
     @property
     def r(self) -> int:
-        return self.model.r
+        return self.basis.r
+
+    @property
+    def model(self) -> Model:
+        """The terms of its equation."""
+        return self.dynamics.model
+
+    @property
+    def memory(self) -> Simulator | None:
+        """Its dynamics, if they look back over some `duration`."""
+        return self.dynamics if self.dynamics.duration else None
+
+    @property
+    def scheme(self) -> stepping.Scheme:
+        return self.dynamics.scheme
 
     @property
     def stepper(self) -> "diffrax.AbstractSolver":
@@ -104,7 +110,7 @@ class FittedModel(eqx.Module):
     @property
     def needs(self) -> Needs:
         """How many inputs and parameters it takes."""
-        return self.model.needs if self.memory is None else self.memory.sampling.needs
+        return self.dynamics.needs
 
     @property
     def noise(self) -> Float[AnyArray, "r r"]:
@@ -124,19 +130,17 @@ class FittedModel(eqx.Module):
     def ending(self, runs: Sequence[Run]) -> Self:
         """With its own estimate of where each of these runs ends, and some states on the way."""
         endings = (
-            Ending.of(self.dynamics(run.parameters), run.history, run.parameters, run.epoch)
+            Ending.of(self.simulator(run.parameters), run.history, run.parameters, run.epoch)
             for run in runs
             if not run.pauses
         )
-        landmarks = landmarks_of(self.dynamics(runs[0].parameters), runs)
+        landmarks = landmarks_of(self.simulator(runs[0].parameters), runs)
         return replace(self, endings=tuple(endings), landmarks=landmarks)
 
-    def dynamics(self, parameters: GivenParameters = None) -> Dynamics:
+    def simulator(self, parameters: GivenParameters = None) -> Simulator:
         """The model in time. `parameters` are ignored by a model that takes none."""
         values = as_parameters(self, parameters) if self.needs.parameters else None
-        if self.memory is not None:
-            return self.memory.dynamics(self.model, values)
-        return Markovian.of(self.model, values, *self.scheme, self.smoothing)
+        return self.dynamics.at(values)
 
     @in_float64
     def project(self, states: Float[ArrayLike, "..."]) -> Float[AnyArray, "*batch r"]:
@@ -222,20 +226,20 @@ class FittedModel(eqx.Module):
         needs, inputs = self.needs, as_inputs(inputs, self.training, grid, self.training.epoch)
         values = as_parameters(self, parameters)
         signal = as_signal(inputs, grid, needs.inputs, self.training.input_order)
-        dynamics = self.dynamics(values)
-        if controller is not None and isinstance(dynamics, Markovian):
+        dynamics = self.simulator(values)
+        if controller is not None and isinstance(dynamics, Equation):
             from ddvms_jax.dynamics.stepping import adaptive_steps
 
             field = replace(dynamics.field, inputs=signal)
             return adaptive_steps(self.stepper, field, start, grid, controller, max_steps)
         if traced:
             most = max_steps or max(_TRACED_STEPS, 4 * len(grid))
-            steps = dynamics.traced_steps(grid, most)
+            steps = dynamics.plan_steps(grid, self.r, most)
         else:
-            steps = dynamics.steps(grid)
+            steps = dynamics.plan_steps(grid, self.r)
         samples = sampled(signal, steps)
-        state = integrate.start_at(dynamics, start, samples)
-        path = integrate.fixed_steps(dynamics, state, steps, samples)
+        state = rollout.start_at(dynamics, start, samples)
+        path = rollout.follow(dynamics, state, steps, samples)
         return jax.device_put(path) if isinstance(path, np.ndarray) else path
 
     @in_float64
@@ -247,7 +251,7 @@ class FittedModel(eqx.Module):
         Raises `DivergenceError` if the model blows up. Warns, once, of a start, a parameter or an
         input that is unlike the training data.
         """
-        if is_traced(self.model, self.memory, u0, times, options):
+        if is_traced(self.dynamics, u0, times, options):
             raise InputError("predict checks its result, so it cannot be traced. Use integrate.")
         grid = self._grid(times)
         options["inputs"] = as_inputs(
@@ -383,7 +387,6 @@ class FittedModel(eqx.Module):
 
     def rows(self) -> list[tuple[str, str]]:
         """The labelled lines that `print` shows."""
-        stepper = f"{self.scheme.name}, steps of at most {self.max_step:.3g}"
         first, last = (
             moment(x, self.training.epoch) for x in (self.training.start, self.training.stop)
         )
@@ -396,7 +399,7 @@ class FittedModel(eqx.Module):
             rows.append(("runs at", _some(describe_parameters(self))))
         if self.training.input_names:
             rows.append(("inputs", _some(self.training.input_names)))
-        rows.append(("stepper", stepper) if self.memory is None else ("memory", str(self.memory)))
+        rows.append(("memory" if self.memory else "stepper", str(self.dynamics)))
         if self.perturbations is not None and self.perturbations.noise.order:
             rows.append(("noise", str(self.perturbations)))
         if self.decoder is not None:

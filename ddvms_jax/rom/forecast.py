@@ -12,8 +12,8 @@ from ddvms_jax.arrays import AnyArray, is_traced
 from ddvms_jax.data.dates import moment
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.dynamics.field import Signal
-from ddvms_jax.dynamics.integrate import fixed_steps
-from ddvms_jax.dynamics.state_space import Dynamics
+from ddvms_jax.dynamics.rollout import follow
+from ddvms_jax.dynamics.simulator import Simulator
 from ddvms_jax.dynamics.stochastic.ensemble import Paths
 from ddvms_jax.errors import DivergenceError, InputError
 from ddvms_jax.rom.driving import (
@@ -49,7 +49,7 @@ class Forecast:
     def of(
         cls, rom: Any, times: Any, run: int, parameters: Any, inputs: Inputs, after: Any = None
     ) -> Self:
-        if is_traced(rom.model, rom.memory, times, parameters, inputs):
+        if is_traced(rom.dynamics, times, parameters, inputs):
             raise InputError("forecast checks its result, so it cannot be traced. Use integrate.")
         parameters = None if parameters is None else as_parameters(rom, parameters)
         start = start_of(rom, run, after, parameters)
@@ -78,8 +78,8 @@ class Forecast:
         return cls(rom, start, grid, first, options)
 
     @cached_property
-    def dynamics(self) -> Dynamics:
-        return self.rom.dynamics(self.options["parameters"])
+    def dynamics(self) -> Simulator:
+        return self.rom.simulator(self.options["parameters"])
 
     @cached_property
     def signal(self) -> Signal | None:
@@ -93,9 +93,9 @@ class Forecast:
         """With nothing perturbed."""
         state, steps = (
             self.dynamics.start(self.start.ending.history),
-            self.dynamics.steps(self.grid),
+            self.dynamics.plan_steps(self.grid, self.rom.r),
         )
-        path = fixed_steps(self.dynamics, state, steps, sampled(self.signal, steps))
+        path = follow(self.dynamics, state, steps, sampled(self.signal, steps))
         return _checked(self.rom, np.asarray(path), self.grid)
 
     @cached_property

@@ -12,7 +12,7 @@ from ddvms_jax.data import checks
 from ddvms_jax.data.dates import is_dates, on_clock
 from ddvms_jax.data.gaps import FillDoubt
 from ddvms_jax.data.matching import name_order
-from ddvms_jax.dynamics.state_space import History
+from ddvms_jax.dynamics.interface import History
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.basis import Basis
 from ddvms_jax.reduction.gaps.fill import SENSORS, with_some_value, with_whole_inputs, without_gaps
@@ -64,7 +64,7 @@ def start_of(rom: Any, run: int, after: Any, parameters: Any) -> Start:
     after = _with_inputs(rom, given.in_unit_of(rom.epoch))
     after = _without_gaps(after.matched(rom.layout, "The history"), rom.basis)
     parameters = parameters_of_run(rom, after) if parameters is None else parameters
-    dynamics = rom.dynamics(parameters)
+    dynamics = rom.simulator(parameters)
     first = max(int(np.searchsorted(after.times, after.times[-1] - dynamics.lookback)) - 2, 0)
     recent = _completed(after.rows(slice(first, None)), rom.basis)
     a = coefficients_of(recent, rom.basis)

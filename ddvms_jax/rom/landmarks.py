@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.arrays import as_rows
-from ddvms_jax.dynamics.state_space import Dynamics
+from ddvms_jax.dynamics.equation import Equation
+from ddvms_jax.dynamics.simulator import Simulator
 from ddvms_jax.reduction.problem import Run
 
 #: On a cycle, neighbours are then a degree or two apart.
@@ -14,7 +15,7 @@ _COUNT = 256
 
 
 def landmarks_of(
-    dynamics: Dynamics, runs: Sequence[Run]
+    dynamics: Simulator, runs: Sequence[Run]
 ) -> Float[np.ndarray, "landmarks length columns"]:
     """As windows. They are drawn at random, since even ones could all fall on one phase."""
     histories = [run.history for run in runs]
@@ -23,8 +24,8 @@ def landmarks_of(
     for index in np.random.default_rng(0).choice(edges[-1], min(edges[-1], _COUNT), replace=False):
         owner = int(np.searchsorted(edges, index, "right")) - 1
         history, row = histories[owner], index - edges[owner]
-        if not dynamics.period:
-            windows.append(as_rows(*history.rows(slice(row, row + 1))[1:]))
+        if isinstance(dynamics, Equation):
+            windows.append(as_rows(*history.rows(slice(row, row + 1))[1:3]))
             continue
         first = np.searchsorted(history.times, history.times[0] + dynamics.lookback)
         windows.append(dynamics.window(history.rows(slice(max(row, first) + 1))))

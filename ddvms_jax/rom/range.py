@@ -9,7 +9,6 @@ from jaxtyping import Float
 
 from ddvms_jax.arrays import as_rows
 from ddvms_jax.data.storable import Storable
-from ddvms_jax.dynamics.memory.dynamics import Memory
 from ddvms_jax.dynamics.stochastic.ensemble import REACH
 from ddvms_jax.errors import ExtrapolationWarning, caller_level
 from ddvms_jax.reduction.norms import Norms
@@ -139,7 +138,7 @@ class Range(Storable, tag="Range"):
                 "together, so their separate effects are guessed. Add a run near them.",
             )
 
-    def report_short_history(self, ticks: int, memory: Memory) -> None:
+    def report_short_history(self, ticks: int, memory: Any) -> None:
         self._warn(
             "history",
             f"The model looks back over a time of {memory.duration:.3g}, but the history goes "

@@ -11,7 +11,8 @@ from jaxtyping import Float, Int
 from ddvms_jax.data.dates import Epoch
 from ddvms_jax.data.storable import Storable
 from ddvms_jax.dynamics.features import Block
-from ddvms_jax.dynamics.state_space import Dynamics, History
+from ddvms_jax.dynamics.interface import History
+from ddvms_jax.dynamics.simulator import Simulator
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.table import FORECASTS, Table
 
@@ -78,12 +79,12 @@ class Ending(Storable, tag="Ending"):
     @classmethod
     def of(
         cls,
-        dynamics: Dynamics,
+        dynamics: Simulator,
         history: History,
         parameters: Float[np.ndarray, " parameters"] | None,
         epoch: Epoch | None,
     ) -> Self:
-        times, a, inputs = jax.tree.map(np.array, dynamics.recalled(history))
+        times, a, inputs, _ = jax.tree.map(np.array, dynamics.recall([history])[0])
         past = (times - times[-1], a, inputs) if len(times) > 1 else None
         last = None if inputs is None else inputs[-1]
         return cls(

@@ -1,19 +1,17 @@
 """The ROM file: arrays and JSON text in HDF5, and nothing that executes."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
-# A file names its parts, so their classes must be known before it is read.
 from ddvms_jax.dynamics import driven, network, sampled  # noqa: F401
+
+# A file names its parts, so their classes must be known before it is read.
+from ddvms_jax.dynamics.equation import Equation
 from ddvms_jax.dynamics.memory import modal, regressed  # noqa: F401
-from ddvms_jax.dynamics.steppers import as_stepper, has_default_settings, name_of
-from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.dynamics.term import Drive
-from ddvms_jax.errors import InputError
 from ddvms_jax.rom.version_1 import read_version_1
 from ddvms_jax.rom.version_2 import upgraded
 from ddvms_jax.storage import files
@@ -23,14 +21,8 @@ from ddvms_jax.storage.storables import read_storables, write_storables
 def write_rom(path: files.PathLike, rom: Any) -> None:
     rom.basis.sources.check_spared(path)
     parts = {entry.name: getattr(rom, entry.name) for entry in fields(rom)}
-    stepper, max_step = parts.pop("scheme")
-    if not has_default_settings(stepper):
-        raise InputError(
-            f"The file stores a stepper by name, and this {name_of(stepper)} has settings of its "
-            "own. Save dataclasses.replace(rom, stepper=...) with a standard one."
-        )
     with files.create_hdf5(path, "rom") as file:
-        write_storables(file, parts | {"stepper": name_of(stepper), "max_step": max_step})
+        write_storables(file, parts)
 
 
 def read_rom(path: files.PathLike) -> dict[str, Any]:
@@ -39,10 +31,19 @@ def read_rom(path: files.PathLike) -> dict[str, Any]:
         version = file.attrs["version"]
         parts = read_version_1(file) if version == 1 else read_storables(file)
         parts = upgraded(parts) if version == 2 else parts
-        _check_shapes(parts["basis"], parts["model"])
-        model = jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, parts["model"])
-        scheme = Scheme(as_stepper(parts.pop("stepper")), parts.pop("max_step"))
-        return parts | {"model": model, "scheme": scheme}
+        parts = _join_dynamics(parts) if version < 5 else parts
+        if isinstance(parts["dynamics"], Equation):
+            _check_shapes(parts["basis"], parts["dynamics"].model)
+        return parts
+
+
+def _join_dynamics(parts: dict[str, Any]) -> dict[str, Any]:
+    """Up to version 4, the equation, how it is stepped, and any memory were separate parts."""
+    equation = {key: parts.pop(key) for key in ("model", "stepper", "max_step")}
+    equation["smoothing"] = parts.pop("smoothing", 0.0)
+    if (memory := parts.pop("memory", None)) is None:
+        return parts | {"dynamics": Equation.from_stored(equation)}
+    return parts | {"dynamics": replace(memory, equation=equation["model"].known)}
 
 
 def _check_shapes(basis: Any, model: Any) -> None:

@@ -8,9 +8,10 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.dynamics.integrate import continued
-from ddvms_jax.dynamics.state_space import Dynamics
+from ddvms_jax.dynamics.rollout import rollout
+from ddvms_jax.dynamics.simulator import Simulator
 from ddvms_jax.dynamics.term import Parameters
+from ddvms_jax.dynamics.windows import Windows
 from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
 from ddvms_jax.search.correlation import forecast_length
@@ -63,15 +64,15 @@ class BackTest:
         cls,
         problem: ReducedProblem,
         fold: Fold,
-        dynamics: Callable[[Fold, Parameters], Dynamics],
+        dynamics: Callable[[Fold, Parameters], Simulator],
         origins: Sequence[Origin],
     ) -> Self:
         runs, paths = fold.view(problem).runs, []
         for index, group in groupby(origins, lambda origin: origin.run):
             own, run, starts = dynamics(fold, runs[index].parameters), runs[index].history, [*group]
-            pasts = own.recalled_each([run.rows(slice(x.since, x.start + 1)) for x in starts])
-            futures = (run.rows(slice(x.start, x.stop)) for x in starts)
-            paths += [continued(own, *pair)[1:] for pair in zip(pasts, futures, strict=True)]
+            pasts = [run.rows(slice(x.since, x.start + 1)) for x in starts]
+            futures = [run.rows(slice(x.start, x.stop)) for x in starts]
+            paths += [path[1:] for path in rollout(own, Windows(pasts, futures))]
         return cls.along(problem, fold, origins, paths)
 
     @classmethod

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ddvms_jax.dynamics.integrate import fixed_steps, start_at
+from ddvms_jax.dynamics.rollout import follow, start_at
 from ddvms_jax.dynamics.stepping import Scheme, Steps
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.fitted import FittedModel
@@ -86,12 +86,12 @@ def stays_bounded(rom: FittedModel, problem: ReducedProblem) -> bool:
     size = PERTURBATION if chosen.starts is None else chosen.starts.smallest
     horizons = [max(chosen.horizon, run.times[-1]) for run in problem.runs]
     for stage in boundedness(problem, horizons, rom.scheme, size).stages:
-        dynamics, tape = rom.dynamics(stage.parameters), stage.tape
+        dynamics, tape = rom.simulator(stage.parameters), stage.tape
         steps = Steps(np.cumsum(tape.dt) - tape.dt, tape.dt, np.arange(len(stage) + 1))
         for nudge in [0.0] if stage.nudges is None else stage.nudges:
             state = start_at(dynamics, tape.start[0] + nudge, tape.inputs)
             with np.errstate(all="ignore"):
-                norms = np.linalg.norm(fixed_steps(dynamics, state, steps, tape.inputs), axis=1)
+                norms = np.linalg.norm(follow(dynamics, state, steps, tape.inputs), axis=1)
             if not norms.max() <= stage.room * chosen.norm_limit:
                 return False
     return True

@@ -115,7 +115,7 @@ class Climate:
         """All along the last run, up to its end."""
         run, dynamics = self.problem.runs[-1].history, ensemble.dynamics
         pasts = [run.rows(slice(round(x))) for x in np.linspace(1, len(run.times), count + 1)[1:]]
-        return list(map(Origin, dynamics.recalled_each(pasts), map(dynamics.noise_left, pasts)))
+        return list(map(Origin, dynamics.recall(pasts), map(dynamics.noise_left, pasts)))
 
     def long_runs(self, ensemble: Ensemble, sizes: list[float]) -> list[Run]:
         """Some members at each size, from where the data ends, as they would be measured."""

@@ -15,8 +15,8 @@ from ddvms_jax.arrays import AnyArray, accumulated, namespace
 from ddvms_jax.closure.candidates import Pool, Triples
 from ddvms_jax.data import checks
 from ddvms_jax.dynamics import fusion
+from ddvms_jax.dynamics.equation import Equation
 from ddvms_jax.dynamics.features import Features
-from ddvms_jax.dynamics.markovian import Markovian
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.dynamics.term import Parameters
@@ -94,10 +94,10 @@ class Runner:
         devices, r = jax.devices(), example.r
         self._base, self._features = base, features
         terms = features.terms(np.zeros((r, len(features.degrees(r))))).values()
-        dynamics = Markovian.of(base(example), parameters, *scheme).plus(terms)
-        self._takes_inputs = dynamics.takes_inputs
+        dynamics = Equation(base(example), scheme).at(parameters).plus(terms)
+        self._takes_inputs = dynamics.needs.inputs
         # The kernel also sums the blocks that the steps no longer see.
-        fusible = dynamics.fusible(devices[0].platform) and features.fusible()
+        fusible = dynamics.is_fusible(devices[0].platform) and features.fusible()
         self._scheme, self._dtype = scheme, np.dtype(execution.precision)
         own = jax.local_devices()[0]
         self._lanes = execution.lanes or default_lanes(own, r, self._dtype.itemsize, fusible)
@@ -209,8 +209,10 @@ class Runner:
         tape = stage.tape if self._takes_inputs else stage.tape._replace(inputs=None)
         return self._place(jax.tree.map(lambda x: _padded(x, _MIN_TAPE_ROWS, grow=True), tape))
 
-    def _placed_known(self, stage: Stage) -> Markovian:
-        return self._place(Markovian.of(self._base(stage.model), stage.parameters, *self._scheme))
+    def _placed_known(self, stage: Stage) -> Equation:
+        return self._place(
+            Equation(self._base(stage.model), self._scheme).at(stage.parameters).strip()
+        )
 
     def _placed_pool(self, weights: AnyArray, fold: Fold) -> AnyArray:
         """A space never goes back to an earlier pool, so only each fold's latest is kept."""

@@ -4,10 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ddvms_jax.dynamics.integrate import continued
+from ddvms_jax.dynamics.interface import History
 from ddvms_jax.dynamics.memory.resampling import resampled
-from ddvms_jax.dynamics.state_space import Dynamics, History
+from ddvms_jax.dynamics.rollout import rollout
+from ddvms_jax.dynamics.simulator import Simulator
 from ddvms_jax.dynamics.term import Parameters
+from ddvms_jax.dynamics.windows import Windows
 from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
 from ddvms_jax.search.constants import ROOM
 from ddvms_jax.search.exponential import Times
@@ -15,7 +17,7 @@ from ddvms_jax.search.growth import Growth, checked_runs, find_instabilities
 from ddvms_jax.search.tape import played_back
 
 
-def follows_growth(problem: ReducedProblem, dynamics: Callable[[Parameters], Dynamics]) -> bool:
+def follows_growth(problem: ReducedProblem, dynamics: Callable[[Parameters], Simulator]) -> bool:
     """In every run. It does if there is no instability."""
     return all(
         follows(growth, problem, run, dynamics)
@@ -25,7 +27,7 @@ def follows_growth(problem: ReducedProblem, dynamics: Callable[[Parameters], Dyn
 
 
 def follows(
-    growth: Growth, problem: ReducedProblem, run: int, dynamics: Callable[[Parameters], Dynamics]
+    growth: Growth, problem: ReducedProblem, run: int, dynamics: Callable[[Parameters], Simulator]
 ) -> bool:
     """Whether it misses less than half of the rise, while that motion grows by `ROOM`."""
     leads = growth.ticks_until(np.log(ROOM) / growth.rate)
@@ -37,7 +39,7 @@ def growth_misses(
     growth: Growth,
     problem: ReducedProblem,
     run: int,
-    dynamics: Callable[[Parameters], Dynamics],
+    dynamics: Callable[[Parameters], Simulator],
     leads: Times,
 ) -> Times:
     """By how much that motion is off in a forecast, at `leads` of one tick, two, and so on."""
@@ -49,10 +51,10 @@ def growth_misses(
         return growth.misses(ticks, leads)
 
 
-def forecast_beyond(run: Run, dynamics: Dynamics, leads: Times) -> Table:
+def forecast_beyond(run: Run, dynamics: Simulator, leads: Times) -> Table:
     """From the end of the run, with its inputs played back."""
     times = run.times[-1] + np.append(0, leads)
     inputs = None if run.inputs is None else played_back(run, times)
     future = History(times, np.empty((len(times), 0)), inputs)
     with np.errstate(all="ignore"):
-        return continued(dynamics, run.history, future)[1:]
+        return rollout(dynamics, Windows([run.history], [future]))[0][1:]

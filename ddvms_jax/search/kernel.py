@@ -8,16 +8,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ddvms_jax.arrays import AnyArray
+from ddvms_jax.dynamics.equation import Equation
 from ddvms_jax.dynamics.features import Features
-from ddvms_jax.dynamics.markovian import Markovian
-from ddvms_jax.dynamics.state_space import History, State
+from ddvms_jax.dynamics.interface import History, State
 from ddvms_jax.search.tape import Tape
 
 
 class Shared(NamedTuple):
     """What all candidates of a call have in common. They go no further than row `stop`."""
 
-    known: Markovian
+    known: Equation
     pool: Float[AnyArray, "entries r features"]
     tape: Tape
     stop: Int[AnyArray, ""]
@@ -44,7 +44,7 @@ def run_candidate(features: Features, shared: Shared, lane: Lane) -> Outcome:
     pool, tape, (triple, allowance, shift) = jnp.asarray(shared.pool), shared.tape, lane
     is_large = jnp.arange(pool.shape[1])[:, None] < triple[0]
     weights = jnp.where(is_large, pool[triple[1]], pool[triple[2]])
-    dynamics = shared.known.plus(features.terms(weights).values()).prepared()
+    dynamics = shared.known.plus(features.terms(weights).values()).prepare()
 
     def row_at(index: Any) -> Tape:
         return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, index, 0, False), tape)
@@ -57,7 +57,7 @@ def run_candidate(features: Features, shared: Shared, lane: Lane) -> Outcome:
         (cost, index, mean_error), state = carry
         row = row_at(index)
         state = jax.tree.map(partial(jnp.where, row.restart & (index > 0)), started(row, 0), state)
-        state = dynamics.step(state, row.inputs, row.dt)
+        state = dynamics.advance(state, row.inputs, row.dt)
         a = dynamics.observe(state)
         error = a - row.reference
         squared = error @ error

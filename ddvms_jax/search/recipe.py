@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.dynamics.state_space import Dynamics
+from ddvms_jax.dynamics.simulator import Simulator
 from ddvms_jax.dynamics.term import Parameters
 from ddvms_jax.reduction.fold import Fold
 
@@ -20,7 +20,7 @@ class Candidate(ABC):
         """Orders candidates from simple to rich."""
 
     @abstractmethod
-    def dynamics(self, fold: Fold, parameters: Parameters) -> Dynamics:
+    def dynamics(self, fold: Fold, parameters: Parameters) -> Simulator:
         """Fitted to what the fold sees, and in its basis."""
 
     @abstractmethod

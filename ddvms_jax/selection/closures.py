@@ -11,7 +11,7 @@ import numpy as np
 from ddvms_jax.closure.candidates import make_spaces
 from ddvms_jax.closure.estimator import Entry, Family, Regression
 from ddvms_jax.closure.regularisers import Ridge
-from ddvms_jax.dynamics.markovian import Markovian
+from ddvms_jax.dynamics.equation import Equation
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.smoothing.last_state import likeliest_smoothing
 from ddvms_jax.dynamics.stepping import Scheme
@@ -78,9 +78,9 @@ class Closure(Candidate):
             )
         return self._smoothings[fold]
 
-    def dynamics(self, fold: Fold, parameters: Parameters) -> Markovian:
+    def dynamics(self, fold: Fold, parameters: Parameters) -> Equation:
         scheme = self.search.settings.scheme
-        return Markovian.of(self.model(fold), parameters, *scheme, self.smoothing(fold))
+        return Equation(self.model(fold), scheme, self.smoothing(fold)).at(parameters)
 
     def is_bounded(self) -> bool:
         return self.search.race.is_bounded(self.finisher)
@@ -202,7 +202,7 @@ def smoothing_of(model: Model, problem: ReducedProblem, scheme: Scheme) -> float
     if not problem.noise.any():
         return 0.0
     run = problem.longest
-    field = Markovian.of(model, run.parameters, *scheme).field
+    field = Equation(model, scheme).at(run.parameters).field
     return float(likeliest_smoothing(field, *scheme, run.history))
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, final
 import jax
 
 from ddvms_jax.dynamics.driven import Factors
+from ddvms_jax.dynamics.equation import Equation
 from ddvms_jax.recipes.noise.autoregression import Shape
 from ddvms_jax.reduction.fold import EVERYTHING, Fold
 from ddvms_jax.reduction.problem import ReducedProblem
@@ -135,10 +136,12 @@ class ClosureWinner(Winner):
         own = self.candidate
         model = own.model() if whole is self.problem else own.refitted(whole)
         return {
-            "scheme": own.search.settings.scheme,
-            "model": jax.device_put(taking_drive(model, self.factors)),
+            "dynamics": Equation(
+                jax.device_put(taking_drive(model, self.factors)),
+                own.search.settings.scheme,
+                own.smoothing(),
+            ),
             "selection": selection_of(own, self.closure, self.errors, rows),
-            "smoothing": own.smoothing(),
         }
 
     def tested(self, fold: Fold) -> BackTest:

@@ -21,7 +21,7 @@ if TYPE_CHECKING:  # a script that keeps no file need not load it
 
 PathLike = str | os.PathLike[str]
 
-FORMAT_VERSIONS = {"snapshots": 4, "rom": 4, "reduced": 1, "checkpoint": 1, "ensemble": 1}
+FORMAT_VERSIONS = {"snapshots": 4, "rom": 5, "reduced": 1, "checkpoint": 1, "ensemble": 1}
 _PREFIX = "ddvms-"
 _LOCKED = re.compile("unable to lock|already open for write")
 _DAMAGED = re.compile("checksum|filter returned failure")

@@ -10,7 +10,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.dynamics.integrate import continued
+from ddvms_jax.dynamics.rollout import rollout
+from ddvms_jax.dynamics.windows import Windows
 from ddvms_jax.progress import counted
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.fitted import FittedModel
@@ -61,7 +62,12 @@ def calibrated(
         return unchanged(rom, "The model's statistics are within the data's sampling error")
     allowed = _PRICE * short_forecast_error(rom, problem)
     for best in sorted((x for x in later if x.value < first.value), key=lambda x: x.value):
-        better = replace(rom, model=ensemble.correction(best.point).added_to(rom.model))
+        better = replace(
+            rom,
+            dynamics=replace(
+                rom.dynamics, model=ensemble.correction(best.point).added_to(rom.model)
+            ),
+        )
         if short_forecast_error(better, problem) <= allowed and stays_bounded(better, problem):
             note = (
                 "Calibration took a long run's miss of the data's means and variances from "
@@ -75,9 +81,9 @@ def calibrated(
 def short_forecast_error(rom: FittedModel, problem: ReducedProblem) -> float:
     misses = []
     for trial in ShortForecasts(held_back=None).trials(problem):
-        dynamics = rom.dynamics(trial.segments[0].parameters)
+        dynamics = rom.simulator(trial.segments[0].parameters)
         for run in trial.segments:
-            path = continued(dynamics, run.history.rows(slice(1)), run.history)
+            path = rollout(dynamics, Windows([run.history.rows(slice(1))], [run.history]))[0]
             misses.append(path - run.coefficients)
     with np.errstate(all="ignore"):
         return float(np.nan_to_num(np.sqrt(np.mean(np.vstack(misses) ** 2)), nan=np.inf))

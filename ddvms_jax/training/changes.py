@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from ddvms_jax.dynamics.equation import Equation
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.fitted import FittedModel
@@ -11,7 +12,7 @@ from ddvms_jax.selection.noise.perturb import perturbed_again
 
 def with_model(rom: FittedModel, model: Model, problem: ReducedProblem, note: str) -> FittedModel:
     smoothing, selection = smoothing_of(model, problem, rom.scheme), rom.selection.noting(note)
-    changed = replace(rom, model=model, smoothing=smoothing, selection=selection)
+    changed = replace(rom, dynamics=Equation(model, rom.scheme, smoothing), selection=selection)
     return perturbed_again(changed.ending(problem.runs), problem)
 
 

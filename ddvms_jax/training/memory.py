@@ -13,6 +13,8 @@ from ddvms_jax.arrays import AnyArray, on_host
 from ddvms_jax.dynamics.driven import ParameterFactors
 from ddvms_jax.dynamics.memory.dynamics import Memory
 from ddvms_jax.dynamics.model import Model
+from ddvms_jax.dynamics.rollout import march_batch
+from ddvms_jax.dynamics.windows import Batch
 from ddvms_jax.errors import InputError
 from ddvms_jax.recipes.memory.methods import horizons_within
 from ddvms_jax.recipes.memory.observed import records_of
@@ -70,9 +72,14 @@ class MemoryObjective(Objective):
         """Their squares add up to the mean square error."""
         sampling, length = self.memory.sampling, self.memory.length
         windows, later = stretches.rows[:, :length], stretches.rows[:, length:].swapaxes(0, 1)
-        dynamics = self.trained(parameters).dynamics(self.equation, stretches.parameters)
-        inputs = (later * sampling.scale + sampling.centre)[..., sampling.r :]
-        misses = dynamics.rolled(windows, inputs)[1:] - sampling.coefficients(later)
+        inputs = (stretches.rows[:, length:] * sampling.scale + sampling.centre)[
+            :, :, None, sampling.r :
+        ]
+        lengths = np.full(inputs.shape[:2], sampling.spacing)
+        batch = Batch(windows, stretches.parameters, lengths, inputs if inputs.size else None)
+        misses = march_batch(self.trained(parameters), batch)[:, 1:].swapaxes(
+            0, 1
+        ) - sampling.coefficients(later)
         return jnp.ravel(misses) / np.sqrt(later[..., 0].size)
 
 
@@ -110,7 +117,7 @@ def with_trained_memory(
                 f"{format_error(after)} on {held}."
             )
             selection = replace(rom.selection, score=f"RMS error on {held}", error=after)
-            refined = replace(rom, memory=trained, selection=selection.noting(note))
+            refined = replace(rom, dynamics=trained, selection=selection.noting(note))
             return with_revised_trust(perturbed_again(refined, problem), problem, after / before)
     return unchanged(rom, f"{what} gave no bounded model that is better on {held}")
 

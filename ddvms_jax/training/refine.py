@@ -195,7 +195,7 @@ def _trained(
         if (
             error < before
             and refitted <= fitted
-            and stays_bounded(replace(rom, model=model), problem)
+            and stays_bounded(replace(rom, dynamics=replace(rom.dynamics, model=model)), problem)
         ):
             note = f"{what} for {step} steps took the error from {format_error(before)}"
             selection = replace(

@@ -48,6 +48,6 @@ def _refitted(rom: FittedModel, problem: ReducedProblem) -> FittedModel:
 
 def _error(rom: FittedModel, problem: ReducedProblem, fold: Fold) -> float:
     test = BackTest.of(
-        problem, fold, lambda _, values: rom.dynamics(values), restarts_of(problem, fold)
+        problem, fold, lambda _, values: rom.simulator(values), restarts_of(problem, fold)
     )
     return test.followed().error()

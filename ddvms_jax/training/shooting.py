@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ddvms_jax.arrays import AnyArray
-from ddvms_jax.dynamics.integrate import march, start_at
-from ddvms_jax.dynamics.markovian import Markovian
+from ddvms_jax.dynamics.equation import Equation
 from ddvms_jax.dynamics.model import Model
+from ddvms_jax.dynamics.rollout import march, start_at
 from ddvms_jax.dynamics.steppers import Stepper
+from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.reduction.problem import Run
 from ddvms_jax.search.scores import Trial
 from ddvms_jax.search.tape import trial_stage
@@ -71,7 +72,7 @@ def residuals(stepper: Stepper, model: Model, segments: Segments) -> Float[Array
     """Weighted so that their squares add up to the mean square error."""
 
     def one(segment: Segments) -> Array:
-        dynamics = Markovian.of(model, segment.parameters, stepper, np.inf)
+        dynamics = Equation(model, Scheme(stepper, np.inf)).at(segment.parameters)
         state = start_at(dynamics, segment.start, segment.inputs)
         _, path = march(dynamics, state, segment.dt, segment.inputs)
         return jnp.sqrt(segment.weight / segments.weight.sum())[:, None] * (

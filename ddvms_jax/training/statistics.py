@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from ddvms_jax.arrays import AnyArray, Coefficients
 from ddvms_jax.dynamics import stepping
-from ddvms_jax.dynamics.markovian import Markovian
+from ddvms_jax.dynamics.equation import Equation
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.moments import ensemble_moments
 from ddvms_jax.dynamics.operators import Operators
@@ -92,8 +92,8 @@ class Ensemble:
         if rom.model.needs.inputs and run.inputs is not None:
             inputs = stepping.spline(run.times, run.inputs)(steps.sample_times())
             starts = np.tile(a[0], (count, 1))
-        dynamics = rom.dynamics(run.parameters)
-        assert isinstance(dynamics, Markovian)
+        dynamics = rom.simulator(run.parameters)
+        assert isinstance(dynamics, Equation)
         means, variances = ensemble_moments(dynamics, terms, starts, steps, inputs, BLOCKS)
         series, observed = a @ average.matrix.T, means @ average.matrix.T
         shifts = observed.mean(axis=1) - series.mean(axis=0) - average.offset

@@ -19,7 +19,9 @@ def long_run(rom: FittedModel, problem: ReducedProblem) -> LongRun | None:
     from scipy.signal import welch  # half a second, which only steady random data needs
 
     climate = Climate.of(problem, own.tick, plain_clock(problem).gap)
-    (run,) = climate.long_runs(Ensemble(rom.dynamics(problem.runs[-1].parameters), own), [own.size])
+    (run,) = climate.long_runs(
+        Ensemble(rom.simulator(problem.runs[-1].parameters), own), [own.size]
+    )
     misses, both = climate.misses(run.paths), (climate.blocks, climate.settled(run.paths))
     data, model = (x.reshape(-1, rom.r).var(axis=0).sum() for x in both)
     shown = Shown.of(problem)

@@ -37,7 +37,7 @@ def _add_instability(
 ) -> Trust:
     """What the model misses of it, and what the data leaves open about its end."""
     # A model may know better than an exponential how growth levels off.
-    if np.isfinite(growth.ceiling) and follows(growth, problem, run, rom.dynamics):
+    if np.isfinite(growth.ceiling) and follows(growth, problem, run, rom.simulator):
         return trust
     leads, grows = trust.curves.leads, f"A motion in the data grows at the rate {growth.rate:.2g}"
     unit = Norms.of(problem).distances(np.array([growth.shape.real, growth.shape.imag])).sum(axis=0)
@@ -46,7 +46,7 @@ def _add_instability(
         return np.outer(sizes**2, unit)
 
     ticks, rises = growth.ticks_until(leads[-1]), growth.rise(leads)
-    misses = np.interp(leads, ticks, growth_misses(growth, problem, run, rom.dynamics, ticks))
+    misses = np.interp(leads, ticks, growth_misses(growth, problem, run, rom.simulator, ticks))
     misses = np.fmin(misses, 2 * rises)
     advice = (
         f'{grows}, and the model does not follow it well: use more modes, model="auto", or a '
@@ -72,7 +72,7 @@ def _miss_of_refused(
         path = forecast_beyond(run, candidate.dynamics(fold, parameters), leads)
         return fold.from_view(its_problem, path)[:, :r]
 
-    ours = forecast_beyond(problem.longest, rom.dynamics(parameters), leads)[:, :r]
+    ours = forecast_beyond(problem.longest, rom.simulator(parameters), leads)[:, :r]
     with np.errstate(all="ignore"):
         whole, early = map(forecast_of_refused, (EVERYTHING, latest))
         repeated = np.linalg.norm(early - whole, axis=1) < np.linalg.norm(ours - whole, axis=1) / 2

@@ -1,42 +1,47 @@
-"""A fitted map as a model in time."""
+"""Any dynamics as a simulator: their history is sampled at even ticks, and completed if short."""
 
-from typing import final
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Self, final
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
-from ddvms_jax.arrays import (
-    AnyArray,
-    Coefficients,
-    as_rows,
-    is_traced,
-    joined,
-    namespace,
-    on_host,
-    scanned,
-)
-from ddvms_jax.data.limits import check_size
-from ddvms_jax.data.storable import Storable
-from ddvms_jax.dynamics.memory.map import Factors, Map, Window
+from ddvms_jax.arrays import AnyArray, Coefficients, as_rows, in_blocks, joined
+from ddvms_jax.dynamics.interface import Dynamics, History, Inputs, Parameters, State
 from ddvms_jax.dynamics.memory.prior import WindowPrior
-from ddvms_jax.dynamics.memory.resampling import resampled, tick_count, ticks_through, unbroken
-from ddvms_jax.dynamics.memory.sampling import Parameters, Rows, Sampling
+from ddvms_jax.dynamics.memory.resampling import resampled, unbroken
+from ddvms_jax.dynamics.memory.sampling import Sampling
 from ddvms_jax.dynamics.model import Model
-from ddvms_jax.dynamics.state_space import Dynamics, History, State
-from ddvms_jax.dynamics.stepping import Steps
-from ddvms_jax.dynamics.term import Term
+from ddvms_jax.dynamics.simulator import Flat, Simulator, StepInputs, Window
+from ddvms_jax.dynamics.steppers import as_stepper
+from ddvms_jax.dynamics.stepping import Scheme
+from ddvms_jax.dynamics.term import Needs, Term
 
-_BATCH_VALUES = 2**20
+_BLOCK = 256
 
 
 @final
-class Memory(Storable, eqx.Module, tag="Memory"):
-    """A map, how it sees a run, and what it assumes of a past that it is not shown."""
+class Memory(Simulator, tag="Memory"):
+    """A `map` that starts from the last `length` samples, as `sampling` sees them.
 
-    map: Map
+    The `prior` is what it assumes of a past that it is not shown. `equation` holds the known terms.
+    The state is the map's, with the latest inputs.
+    """
+
+    map: Dynamics
     sampling: Sampling
     prior: WindowPrior
+    equation: dict[str, Term] = eqx.field(default_factory=dict)
+    parameters: Parameters = None
+
+    @property
+    def tick(self) -> float | None:
+        return None if self.map.tick is None else self.sampling.spacing
 
     @property
     def length(self) -> int:
@@ -47,163 +52,137 @@ class Memory(Storable, eqx.Module, tag="Memory"):
     def duration(self) -> float:
         return (self.length - 1) * self.sampling.spacing
 
-    def dynamics(self, model: Model, parameters: Parameters) -> "WithMemory":
-        """The known terms of `model` are the equation."""
-        own = WithMemory(
-            self, tuple(model.known.values()) if self.sampling.substeps else (), parameters
-        )
-        return own if is_traced(own) else on_host(own)
-
-    def __str__(self) -> str:
-        equation = ", and in the equation's steps from them" * bool(self.sampling.substeps)
-        return (
-            f"it looks back over a time of {self.duration:.3g}, at {self.length} samples that are "
-            f"{self.sampling.spacing:.3g} apart{equation}: {self.map}"
-        )
-
-
-@final
-class WithMemory(Dynamics):
-    """The state is the map's, with the latest row. Every step is one tick long.
-
-    `encoded`, `step` and `observe` also take batches, if the parameters have the same batch axes.
-    """
-
-    memory: Memory
-    equation: tuple[Term, ...]
-    parameters: Parameters
-
-    @property
-    def takes_inputs(self) -> bool:
-        return bool(self.memory.sampling.needs.inputs)
-
     @property
     def lookback(self) -> float:
         """With the samples that interpolation takes."""
-        return self.memory.duration + 4 * self.memory.sampling.gap
+        return self.duration + 4 * self.sampling.gap
 
-    def recalled(self, history: History) -> History:
-        sampling, (times, a, inputs) = self.memory.sampling, history
-        if len(times) == 1:
-            return history
-        recent = history.rows(slice(int(np.searchsorted(times, times[-1] - self.lookback)), None))
-        times, a, inputs = recent.rows(unbroken(np.asarray(recent.times), sampling.gap)[-1])
-        rows = resampled(np.asarray(times), np.asarray(as_rows(a, inputs)), sampling.spacing)
-        ticks = times[-1] - sampling.spacing * np.arange(len(rows))[::-1]
-        own = History(
-            ticks, rows[:, : sampling.r], None if inputs is None else rows[:, sampling.r :]
-        )
-        return own.last(self.memory.length)
+    @property
+    def needs(self) -> Needs:
+        return self.sampling.needs
+
+    @property
+    def model(self) -> Model:
+        return Model(self.equation, {}, beside_memory=True)
+
+    @property
+    def scheme(self) -> Scheme:
+        return Scheme(as_stepper("rk4"), self.sampling.spacing)
+
+    def at(self, parameters: Parameters) -> Self:
+        return replace(self, parameters=parameters if self.needs.parameters else None)
+
+    def recall(self, histories: Sequence[History]) -> list[History]:
+        return [x if len(x.times) == 1 else self._resample(x) for x in histories]
+
+    def _resample(self, history: History) -> History:
+        sampling, end = self.sampling, history.times[-1]
+        recent = history.rows(slice(int(np.searchsorted(history.times, end - self.lookback)), None))
+        times, a, inputs, _ = recent.rows(unbroken(np.asarray(recent.times), sampling.gap)[-1])
+        rows = resampled(np.asarray(times), as_rows(a, inputs), sampling.spacing)[-self.length :]
+        ticks = end - sampling.spacing * np.arange(len(rows))[::-1]
+        inputs = None if inputs is None else rows[:, sampling.r :]
+        return History(ticks, rows[:, : sampling.r], inputs, history.parameters)
 
     def window(self, history: History) -> Window:
         """In standard units, and completed if the history is too short."""
-        _, a, inputs = self.recalled(history)
-        return self.memory.prior.completed(self.memory.sampling.standard(as_rows(a, inputs)))
+        (recent,) = self.recall([history])
+        rows = as_rows(recent.coefficients, recent.inputs)
+        return self.prior.completed(self.sampling.standard(rows))
 
     def deviations(self, history: History, sensors: Coefficients, white: Window) -> Window:
-        known, sampling = len(self.recalled(history).times), self.memory.sampling
+        known, sampling = len(self.recall([history])[0].times), self.sampling
         measured = np.pad(sensors, (0, sampling.needs.inputs)) / sampling.scale
-        return self.memory.prior.deviations(known, measured, white)
+        return self.prior.deviations(known, measured, white)
 
-    def encoded(self, window: Window) -> State:
-        samples = self.memory.sampling.samples(window, self.equation, self.parameters)
-        factors = _spread_over(window[..., -1, :], self._factors)
-        return self.memory.map.encode(samples, factors), window[..., -1, :]
+    def encode(self, window: Window) -> State:
+        samples = self.sampling.samples(window, self._terms, self.parameters)
+        return self._start_map(samples), window[-1, self.sampling.r :]
 
-    def step(
-        self, state: State, inputs: Float[AnyArray, "3 inputs"] | None, dt: Float[AnyArray, ""]
-    ) -> State:
-        own = self.memory.sampling.standard_inputs(np.empty(0) if inputs is None else inputs[-1])
-        return self._advanced(state, own, self._factors)
-
-    def _advanced(self, state: State, inputs: AnyArray, factors: Factors) -> State:
-        hidden, before = state
-        forcing = self.memory.sampling.forcing(before, inputs, self.equation, self.parameters)
-        hidden, seen = self.memory.map.advance(hidden, forcing, factors)
-        return hidden, joined(seen, inputs)
-
-    def kicked(
-        self, state: State, change: Coefficients, inputs: Float[AnyArray, " inputs"] | None
-    ) -> State:
-        """The map's state is affine in its window."""
-        (hidden, row), sampling, own = state, self.memory.sampling, self.memory.map
-        columns = len(sampling.centre) + sampling.r * bool(sampling.substeps)
-        change = change / sampling.scale[: sampling.r]
-        moved = own.moved_by(change, columns, self._factors)
-        return hidden + moved, row + namespace(change).pad(change, (0, sampling.needs.inputs))
-
-    def expected(self, ticks: History) -> Float[np.ndarray, "later r"]:
-        sampling, own, parts = self.memory.sampling, self.memory.map, []
-        if len(ticks.times) <= self.memory.length:
-            return np.empty((0, sampling.r))
-        rows = sampling.standard(as_rows(ticks.coefficients, ticks.inputs))
-        samples = sampling.samples(rows, self.equation, self.parameters)
-        windows = np.lib.stride_tricks.sliding_window_view(samples, own.length + 1, 0).mT
-        for some in np.array_split(windows, windows.size // _BATCH_VALUES + 1):
-            factors = _spread_over(some[:, -1], self._factors)
-            state = own.encode(some[:, :-1], factors)
-            parts.append(own.advance(state, some[:, -1, sampling.r :], factors)[1])
-        return np.asarray(sampling.coefficients(np.vstack(parts)))
-
-    def substeps(self, tick: float) -> int:
-        return 1
+    def advance(self, state: State, inputs: StepInputs, dt: Any) -> State:
+        (inner, before), sampling = state, self.sampling
+        later = before if inputs is None else sampling.standard_inputs(inputs[-1])
+        row = joined(self.map.observe(inner), before)
+        forcing = sampling.forcing(row, later, self._terms, self.parameters)
+        return self.map.step(inner, dt, forcing if forcing.size else None, self._factors), later
 
     def observe(self, state: State) -> Coefficients:
-        return self.memory.sampling.coefficients(state[1])
+        return self.sampling.coefficients(self.map.observe(state[0]))
 
-    @property
-    def period(self) -> float:
-        return self.memory.sampling.spacing
+    def kick(self, state: State, change: Coefficients, inputs: Inputs) -> State:
+        """By as much as it would move a start. That is exact where `start` is affine."""
+        (inner, latest), sampling = state, self.sampling
+        steps = bool(sampling.substeps)
+        row = jnp.pad(joined(self.map.observe(inner), latest), (0, sampling.r * steps))
+        still = jnp.tile(row, (self.length - steps, 1))
+        moved = still.at[-1, : sampling.r].add(change / sampling.scale[: sampling.r])
+        starts = self._start_map(moved), self._start_map(still)
+        return jax.tree.map(_shift, inner, *starts), latest
 
-    def flattened(self, state: State) -> Float[AnyArray, " state"]:
-        return joined(*state)
+    def foresee(self, ticks: History) -> Float[np.ndarray, "later r"]:
+        if len(ticks.times) <= self.length:
+            return np.empty((0, self.sampling.r))
+        rows = self.sampling.standard(as_rows(ticks.coefficients, ticks.inputs))
+        windows = np.lib.stride_tricks.sliding_window_view(rows[:-1], self.length, 0).mT
+        inputs = None if ticks.inputs is None else ticks.inputs[self.length :]
+        memory = self.strip()
+        return in_blocks(lambda *some: _step_each(memory, *some), _BLOCK, windows, inputs)
 
-    def motion(
-        self, flat: Float[AnyArray, " state"], inputs: Float[AnyArray, " inputs"]
-    ) -> tuple[Float[AnyArray, " state"], Coefficients]:
-        columns = len(self.memory.sampling.centre)
-        state = flat[:-columns], flat[-columns:]
-        later = self.flattened(self.step(state, inputs[None], np.array(self.period)))
-        return (later - flat) / self.period, self.observe(state)
+    def flatten(self, state: State) -> Flat:
+        return ravel_pytree(state)[0]
 
-    def rolled(
-        self, windows: Window, inputs: Float[AnyArray, "ticks *batch inputs"]
-    ) -> Float[AnyArray, "ticks+1 *batch r"]:
-        """Many forecasts at once, each from the last tick of its window."""
+    def motion(self, flat: Flat, inputs: Float[AnyArray, " inputs"]) -> tuple[Flat, Coefficients]:
+        state = ravel_pytree(self.encode(self.prior.mean))[1](flat)
 
-        factors, standard = self._factors, self.memory.sampling.standard_inputs(inputs)
-        standard = standard.reshape(
-            len(inputs), *[1] * (windows.ndim - inputs.ndim), *inputs.shape[1:]
+        def later(dt: Any) -> Flat:
+            return self.flatten(self.advance(state, inputs[None], dt))
+
+        if self.tick is None:
+            return jax.jacfwd(later)(0.0), self.observe(state)
+        return (later(np.array(self.tick)) - flat) / self.tick, self.observe(state)
+
+    def strip(self) -> Self:
+        prior = WindowPrior(self.prior.mean, np.empty((0, 0)))
+        return replace(self, prior=prior, equation=self.equation if self._terms else {})
+
+    def samples_like(self, other: Simulator) -> bool:
+        return isinstance(other, Memory) and other.prior is self.prior and other.tick == self.tick
+
+    def __str__(self) -> str:
+        if not self.duration:
+            return f"{type(self.map).__name__}, in steps of {self.sampling.spacing:.3g}"
+        equation = ", and in the equation's steps from them" if self.sampling.substeps else ""
+        # A module's default text lists all its arrays.
+        has_text = type(self.map).__str__ is not Dynamics.__str__
+        return (
+            f"it looks back over a time of {self.duration:.3g}, at {self.length} samples that are "
+            f"{self.sampling.spacing:.3g} apart{equation}: "
+            f"{self.map if has_text else type(self.map).__name__}"
         )
-        shape = (len(inputs), *windows.shape[:-2], inputs.shape[-1])
 
-        def step(state: State, own: AnyArray) -> tuple[State, Rows]:
-            state = self._advanced(state, own, factors)
-            return state, state[1]
-
-        later = scanned(
-            step, self.encoded(windows), namespace(standard).broadcast_to(standard, shape)
-        )[1]
-        rows = namespace(later).concatenate([windows[None, ..., -1, :], later])
-        return self.memory.sampling.coefficients(rows)
-
-    def steps(self, times: Float[np.ndarray, " times"]) -> Steps:
-        spacing, r = self.memory.sampling.spacing, self.memory.sampling.r
-        count = tick_count(times, spacing)
-        task = f"Going on to t = {times[-1]:g} in steps of {spacing:g}"
-        check_size((count + 6 * len(times), 4 * (r + 2)), task, "Use a shorter time span")
-        return ticks_through(times, spacing, count)
-
-    def traced_steps(self, times: Float[AnyArray, " times"], most: int) -> Steps:
-        steps = ticks_through(times, self.memory.sampling.spacing, most)
-        assert steps.blend is not None
-        increasing = namespace(times).all(times[1:] > times[:-1])
-        return steps._replace(valid=(steps.blend.rows.max() <= most) & increasing)
+    def _start_map(self, samples: Window) -> State:
+        r, times = self.sampling.r, self.sampling.spacing * np.arange(1.0 - len(samples), 1)
+        forcing = samples[:, r:] if samples.shape[1] > r else None
+        return self.map.start(History(times, samples[:, :r], forcing, self._factors))
 
     @property
-    def _factors(self) -> Factors:
-        return self.memory.sampling.factors_at(self.parameters)
+    def _terms(self) -> list[Term]:
+        return list(self.equation.values()) if self.sampling.substeps else []
+
+    @property
+    def _factors(self) -> Parameters:
+        return self.sampling.factors_at(self.parameters) if self.sampling.factors else None
 
 
-def _spread_over(rows: Rows, values: AnyArray) -> AnyArray:
-    return namespace(values).broadcast_to(values, (*rows.shape[:-1], values.shape[-1]))
+def _shift(value: Any, moved: Any, still: Any) -> Any:
+    """A state may also hold counters and flags, which no kick moves."""
+    return value + (moved - still) if eqx.is_inexact_array(value) else value
+
+
+@eqx.filter_jit
+def _step_each(memory: Memory, windows: Window, inputs: Any) -> Float[AnyArray, "windows r"]:
+    def step(window: Window, later: Inputs) -> Coefficients:
+        dt = jnp.asarray(memory.sampling.spacing)
+        return memory.observe(memory.step(memory.encode(window), dt, later, None))
+
+    return jax.vmap(step)(windows, inputs)

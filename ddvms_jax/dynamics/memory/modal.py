@@ -1,27 +1,27 @@
 """A linear map of many hidden states, each of which turns and decays by itself."""
 
 from dataclasses import replace
-from typing import final
+from typing import Any, final
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.arrays import AnyArray, joined, namespace, with_one
-from ddvms_jax.dynamics.memory.map import (
+from ddvms_jax.dynamics.interface import Dynamics, History
+from ddvms_jax.dynamics.memory.samples import (
     Factors,
     Forcing,
     Free,
-    Map,
+    Hiddens,
     Seen,
     State,
-    Window,
     flattened,
 )
 
 
 @final
-class Modal(Map, tag="Modal"):
+class Modal(Dynamics, tag="Modal"):
     """Each mode is a complex amplitude. The state holds their real parts, then their imaginary.
 
     In a step, a mode turns by its angle in `turns`, and its size is multiplied by exp(-|decay|).
@@ -35,18 +35,26 @@ class Modal(Map, tag="Modal"):
     forcing: Float[AnyArray, "forcing state"]
     readout: Float[AnyArray, "state+forcing+1 r"]
 
-    def encode(self, window: Window, factors: Factors) -> State:
-        return with_one(flattened(window)) @ self.encoder
+    @property
+    def tick(self) -> float:
+        return 1.0
 
-    def advance(self, state: State, forcing: Forcing, factors: Factors) -> tuple[State, Seen]:
-        return self.moved(state, forcing), with_one(state, forcing) @ self.readout
+    def start(self, history: History) -> State:
+        window = joined(history.coefficients, history.inputs)
+        return with_one(flattened(window)) @ self.encoder, history.coefficients[..., -1, :]
 
-    def moved(self, state: State, forcing: Forcing) -> State:
+    def step(self, state: State, dt: Any, inputs: Forcing, parameters: Factors) -> State:
+        return self.moved(state[0], inputs), with_one(state[0], inputs) @ self.readout
+
+    def observe(self, state: State) -> Seen:
+        return state[1]
+
+    def moved(self, state: Hiddens, forcing: Forcing) -> Hiddens:
         xp, count = namespace(state, self.turns), len(self.turns)
         size, real, imaginary = xp.exp(-xp.abs(self.decays)), state[..., :count], state[..., count:]
         cosine, sine = size * xp.cos(self.turns), size * xp.sin(self.turns)
         turned = joined(cosine * real - sine * imaginary, sine * real + cosine * imaginary)
-        return turned + forcing @ self.forcing
+        return turned if forcing is None else turned + forcing @ self.forcing
 
     def free(self) -> Free:
         """The readout is left out, since a least-squares fit finds it for any of these."""

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from ddvms_jax.arrays import AnyArray, each_times, namespace, with_one
 from ddvms_jax.data.storable import Storable
-from ddvms_jax.dynamics.memory.map import Free, flattened
+from ddvms_jax.dynamics.memory.samples import Free, flattened
 from ddvms_jax.dynamics.monomials import Monomials
 from ddvms_jax.dynamics.term import UNDRIVEN
 

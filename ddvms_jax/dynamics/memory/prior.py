@@ -10,7 +10,8 @@ from jaxtyping import Float
 
 from ddvms_jax.arrays import AnyArray, namespace
 from ddvms_jax.data.storable import Storable
-from ddvms_jax.dynamics.memory.map import Window, flattened
+from ddvms_jax.dynamics.memory.samples import flattened
+from ddvms_jax.dynamics.simulator import Window
 
 
 @final

@@ -2,49 +2,66 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import Self, final
+from typing import Any, Self, final
 
 import equinox as eqx
 from jaxtyping import Float
 
 from ddvms_jax.arrays import AnyArray, each_times, joined, namespace, scanned, with_one
-from ddvms_jax.dynamics.memory.map import (
+from ddvms_jax.dynamics.interface import Dynamics, History
+from ddvms_jax.dynamics.memory.nonlinear import Nonlinearity
+from ddvms_jax.dynamics.memory.samples import (
     Factors,
     Forcing,
     Free,
-    Map,
+    Hiddens,
     Seen,
     State,
-    Window,
     flattened,
     lifted,
 )
-from ddvms_jax.dynamics.memory.nonlinear import Nonlinearity
+from ddvms_jax.dynamics.simulator import Window
 
 Outputs = Float[AnyArray, "*batch outputs"]
 
 
-class Regressed(Map):
+class Regressed(Dynamics):
     """The nonlinearity takes (state, forcing, 1) @ `projection`.
 
-    `weights` may have batch axes of their own, so that many candidates are run at once.
+    It finds its state from the last `length` samples. `weights` may hold a batch of candidates.
     """
 
+    length: eqx.AbstractVar[int]
     projection: eqx.AbstractVar[Float[AnyArray, "linear arguments"]]
     nonlinearity: eqx.AbstractVar[Nonlinearity]
     weights: eqx.AbstractVar[Float[AnyArray, "*candidates features outputs"]]
 
+    @property
+    def tick(self) -> float:
+        return 1.0
+
     @abstractmethod
-    def moved(self, state: State, outputs: Outputs, forcing: Forcing) -> tuple[State, Seen]:
+    def encode(self, window: Window, factors: Factors) -> Hiddens: ...
+
+    def start(self, history: History) -> State:
+        window = joined(history.coefficients, history.inputs)
+        return self.encode(window, history.parameters), history.coefficients[..., -1, :]
+
+    def step(self, state: State, dt: Any, inputs: Forcing, parameters: Factors) -> State:
+        outputs = self.features(state[0], inputs, parameters) @ self.weights
+        return self.moved(state[0], outputs, inputs)
+
+    def observe(self, state: State) -> Seen:
+        return state[1]
+
+    @abstractmethod
+    def moved(self, state: Hiddens, outputs: Outputs, forcing: Forcing) -> State:
         """It must be linear, so that it also moves derivatives."""
 
-    def features(self, state: State, forcing: Forcing, factors: Factors) -> AnyArray:
+    def features(self, state: Hiddens, forcing: Forcing, factors: Factors) -> AnyArray:
         linear = with_one(state, forcing)
         curved = self.nonlinearity(each_times(linear, self.projection))
         return lifted(joined(linear, curved), factors)
-
-    def advance(self, state: State, forcing: Forcing, factors: Factors) -> tuple[State, Seen]:
-        return self.moved(state, self.features(state, forcing, factors) @ self.weights, forcing)
 
     def free(self) -> Free:
         return joined(self.weights.T.ravel(), self.nonlinearity.free())
@@ -67,8 +84,8 @@ class Regressed(Map):
         """The derivatives of a free run by `free`, carried forward beside it."""
         xp, (steps, batch, width) = namespace(window), forcings.shape
 
-        def keeping(state: State, forcing: Forcing) -> tuple[State, State]:
-            return self.advance(state, forcing, factors)[0], state
+        def keeping(state: Hiddens, forcing: Forcing) -> tuple[Hiddens, Hiddens]:
+            return self.step((state, state), 1, forcing, factors)[0], state
 
         states = scanned(keeping, self.encode(window, factors), forcings)[1]
         rows = (states, forcings, xp.broadcast_to(factors, (steps, *factors.shape)))
@@ -82,7 +99,7 @@ class Regressed(Map):
         return scanned(carried, self.start_slopes(window, factors), by_step)[1]
 
     def _local_slopes(
-        self, state: State, forcing: Forcing, factors: Factors
+        self, state: Hiddens, forcing: Forcing, factors: Factors
     ) -> tuple[Float[AnyArray, "batch state outputs"], Float[AnyArray, "batch free outputs"]]:
         xp, size, count = namespace(state), state.shape[1], self.weights.shape[1]
         z = with_one(state, forcing) @ self.projection
@@ -109,10 +126,10 @@ class Lagged(Regressed, tag="Lagged"):
     nonlinearity: Nonlinearity
     weights: Float[AnyArray, "*candidates features r"]
 
-    def encode(self, window: Window, factors: Factors) -> State:
+    def encode(self, window: Window, factors: Factors) -> Hiddens:
         return flattened(window)
 
-    def moved(self, state: State, outputs: Outputs, forcing: Forcing) -> tuple[State, Seen]:
+    def moved(self, state: Hiddens, outputs: Outputs, forcing: Forcing) -> State:
         columns = state.shape[-1] // self.length
         seen = state[..., -columns:][..., : outputs.shape[-1]] + outputs
         return joined(state[..., columns:], seen, forcing), seen
@@ -140,10 +157,10 @@ class Hidden(Regressed, tag="Hidden"):
     def summary(self, window: Window, factors: Factors) -> AnyArray:
         return lifted(with_one(with_one(flattened(window)) @ self.directions), factors)
 
-    def encode(self, window: Window, factors: Factors) -> State:
+    def encode(self, window: Window, factors: Factors) -> Hiddens:
         return self.summary(window, factors) @ self.encoder
 
-    def moved(self, state: State, outputs: Outputs, forcing: Forcing) -> tuple[State, Seen]:
+    def moved(self, state: Hiddens, outputs: Outputs, forcing: Forcing) -> State:
         size = state.shape[-1]
         return state + outputs[..., :size], outputs[..., size:]
 

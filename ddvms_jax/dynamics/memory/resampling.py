@@ -1,9 +1,12 @@
 """From samples at any times to even ticks, and from ticks back to any times."""
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.arrays import AnyArray, namespace
+from ddvms_jax.arrays import AnyArray, accumulated, namespace
+from ddvms_jax.data.limits import check_size
 from ddvms_jax.dynamics.stepping import ROUNDING, Blend, Steps
 
 Times = Float[np.ndarray, " times"]
@@ -22,23 +25,22 @@ def unbroken(times: Times, gap: float) -> list[slice]:
     return list(map(slice, edges, edges[1:]))
 
 
-def resampled(
-    times: Times, values: Float[np.ndarray, "times columns"], spacing: float
-) -> Float[np.ndarray, "ticks columns"]:
+def resampled(times: Times, values: Float[AnyArray, "times columns"], spacing: float) -> Any:
     """At ticks that end with the last sample, and go back as far as the samples do."""
     ticks = (times - times[-1]) / spacing
     wanted = np.arange(np.ceil(ticks[0] - ROUNDING), 1)
     after = np.minimum(np.searchsorted(ticks, wanted - ROUNDING), len(ticks) - 1)
     result, between = values[after], np.flatnonzero(np.abs(ticks[after] - wanted) > ROUNDING)
     for first in range(0, len(between), _BATCH):
-        own = between[first : first + _BATCH]
-        result[own] = _moving_least_squares(ticks, values, wanted[own], after[own])
+        rows = between[first : first + _BATCH]
+        found = _moving_least_squares(ticks, values, wanted[rows], after[rows])
+        result = accumulated(result, rows, found - result[rows])
     return result
 
 
 def _moving_least_squares(
-    ticks: Times, values: np.ndarray, wanted: np.ndarray, after: np.ndarray
-) -> np.ndarray:
+    ticks: Times, values: AnyArray, wanted: np.ndarray, after: np.ndarray
+) -> AnyArray:
     """Its weights grow without bound near a sample, so it passes through each."""
     count = min(_NEIGHBOURS, len(ticks))
     near = np.clip(after - count // 2, 0, len(ticks) - count)[:, None] + np.arange(count)
@@ -47,7 +49,7 @@ def _moving_least_squares(
     roots = 1 / np.abs(offsets)
     powers = offsets[..., None] ** np.arange(min(_DEGREE + 1, count))
     weights = np.linalg.pinv(roots[..., None] * powers)[:, 0] * roots
-    return np.einsum("tn,tnc->tc", weights, values[near])
+    return namespace(values).einsum("tn,tnc->tc", weights, values[near])
 
 
 def tick_count(times: Times, spacing: float) -> int:
@@ -69,6 +71,21 @@ def _lagrange(at: Float[AnyArray, " times"], count: AnyArray) -> Blend:
     """From the ticks 0 to `count`."""
     xp = namespace(at)
     first = xp.clip(xp.floor(at) - _DEGREE // 2, 0, count - _DEGREE)
-    nodes, own = np.arange(_DEGREE + 1), np.eye(_DEGREE + 1)
-    factors = ((at - first)[:, None, None] - nodes) / (nodes[:, None] - nodes + own)
-    return Blend(first.astype(int)[:, None] + nodes, xp.prod(xp.where(own, 1, factors), axis=2))
+    nodes, identity = np.arange(_DEGREE + 1), np.eye(_DEGREE + 1)
+    factors = ((at - first)[:, None, None] - nodes) / (nodes[:, None] - nodes + identity)
+    return Blend(
+        first.astype(int)[:, None] + nodes, xp.prod(xp.where(identity, 1, factors), axis=2)
+    )
+
+
+def plan_ticks(times: Float[AnyArray, " times"], tick: float, r: int, most: int) -> Steps:
+    """Whole ticks from the first of the times. Times that JAX is tracing need `most` of them."""
+    if most:
+        steps = ticks_through(times, tick, most)
+        assert steps.blend is not None
+        increasing = namespace(times).all(times[1:] > times[:-1])
+        return steps._replace(valid=(steps.blend.rows.max() <= most) & increasing)
+    count = tick_count(np.asarray(times), tick)
+    task = f"Going on to t = {times[-1]:g} in steps of {tick:g}"
+    check_size((count + 6 * len(times), 4 * (r + 2)), task, "Use a shorter time span")
+    return ticks_through(times, tick, count)

@@ -11,7 +11,6 @@ from jaxtyping import Float
 from ddvms_jax.arrays import AnyArray, joined, namespace, scanned
 from ddvms_jax.data.storable import Storable
 from ddvms_jax.dynamics.driven import ParameterFactors
-from ddvms_jax.dynamics.memory.map import Factors
 from ddvms_jax.dynamics.model import sum_of_rates
 from ddvms_jax.dynamics.solvers import runge_kutta
 from ddvms_jax.dynamics.term import Drive, Needs, Term
@@ -60,17 +59,17 @@ class Sampling(Storable, eqx.Module, tag="Sampling"):
     def coefficients(self, standard: Rows) -> Float[AnyArray, "*batch r"]:
         return standard[..., : self.r] * self.scale[: self.r] + self.centre[: self.r]
 
-    def factors_at(self, parameters: Parameters) -> Factors:
+    def factors_at(self, parameters: Parameters) -> Float[AnyArray, "*batch factors"]:
         return self.factors(Drive(parameters=parameters)) if self.factors else np.empty(0)
 
     def samples(self, rows: Rows, equation: Sequence[Term], parameters: Parameters) -> AnyArray:
         """Standard rows, each with the equation's change from the one before. That costs a row."""
         if not self.substeps:
             return rows
-        own = None if parameters is None else parameters[..., None, :]
+        each = None if parameters is None else parameters[..., None, :]
         before, later = rows[..., :-1, :], rows[..., 1:, :]
         return joined(
-            later[..., : self.r], self.forcing(before, later[..., self.r :], equation, own)
+            later[..., : self.r], self.forcing(before, later[..., self.r :], equation, each)
         )
 
     def forcing(

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from ddvms_jax.arrays import AnyArray, Batch
 from ddvms_jax.dynamics import stepping
-from ddvms_jax.dynamics.state_space import History
+from ddvms_jax.dynamics.interface import History
 from ddvms_jax.dynamics.term import Drive, Parameters
 
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from ddvms_jax.arrays import Coefficients
 from ddvms_jax.dynamics.field import VectorField
+from ddvms_jax.dynamics.interface import History
 from ddvms_jax.dynamics.smoothing.knots import Stretch, make_knots
 from ddvms_jax.dynamics.smoothing.objective import RAISE, Evaluated, Objective, Point
 from ddvms_jax.dynamics.solvers import RK4
-from ddvms_jax.dynamics.state_space import History
 from ddvms_jax.dynamics.steppers import Stepper, is_implicit
 
 _MOST_SAMPLES = 2000

@@ -13,8 +13,9 @@ from jaxtyping import Float, Int
 
 from ddvms_jax.arrays import in_blocks
 from ddvms_jax.data.limits import check_size
+from ddvms_jax.dynamics.interface import History
 from ddvms_jax.dynamics.memory.resampling import tick_count, ticks_through
-from ddvms_jax.dynamics.state_space import Dynamics, History
+from ddvms_jax.dynamics.simulator import Simulator
 from ddvms_jax.dynamics.stepping import Blend, Samples, Steps
 from ddvms_jax.dynamics.stochastic.member import Member, Tick, started, ticked
 from ddvms_jax.dynamics.stochastic.perturbations import Perturbations
@@ -74,18 +75,18 @@ class Run(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Ensemble:
-    dynamics: Dynamics
+    dynamics: Simulator
     perturbations: Perturbations
 
     @property
     def substeps(self) -> int:
-        return self.dynamics.substeps(self.perturbations.tick)
+        return self.dynamics.count_steps(self.perturbations.tick)
 
     @cached_property
-    def arguments(self) -> tuple[Dynamics, Perturbations, Tick]:
+    def arguments(self) -> tuple[Simulator, Perturbations, Tick]:
         """For a compiled loop. They have the same shapes for every noise."""
         own = replace(self.perturbations.plain(), noise=self.perturbations.noise.padded())
-        return self.dynamics, own, Tick.of(self.dynamics, self.perturbations.tick)
+        return self.dynamics.strip(), own, Tick.of(self.dynamics, self.perturbations.tick)
 
     def steps(self, times: Float[np.ndarray, " times"]) -> Steps:
         """Even ones, through whole ticks, from which the times are interpolated."""
@@ -107,7 +108,7 @@ class Ensemble:
         """
         windows, limits = self.starts(origins, len(sizes), draws)
         total, r = len(windows), len(self.perturbations.centre)
-        inputs = np.array([x.inputs for x in origins]) if self.dynamics.takes_inputs else None
+        inputs = np.array([x.inputs for x in origins]) if self.dynamics.needs.inputs else None
         run = Run(np.empty((len(steps.reached), total, r)), np.empty(total, int))
         for first in range(0, total, _BATCH):
             own = slice(first, first + (count := min(_BATCH, total - first)))
@@ -181,16 +182,16 @@ def _at_times(steps: Steps, chunks: Iterator[Paths]) -> Iterator[tuple[slice, Pa
 
 
 @eqx.filter_jit
-def _started(dynamics: Dynamics, own: Perturbations, *each: Any) -> Member:
+def _started(dynamics: Simulator, own: Perturbations, *each: Any) -> Member:
     return jax.vmap(partial(started, dynamics, own))(*each)
 
 
 @eqx.filter_jit
 def _advanced(
-    dynamics: Dynamics, own: Perturbations, tick: Tick, count: Any, members: Any, rows: Any
+    dynamics: Simulator, own: Perturbations, tick: Tick, count: Any, members: Any, rows: Any
 ) -> Any:
     """By the first `count` of the ticks that each member has `rows` for."""
-    each = jax.vmap(partial(ticked, dynamics.prepared(), own, tick))
+    each = jax.vmap(partial(ticked, dynamics.prepare(), own, tick))
 
     def turn(index: Any, carry: Any) -> Any:
         members, path = each(carry[0], *jax.tree.map(lambda x: x[:, index], rows))

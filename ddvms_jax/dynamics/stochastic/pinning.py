@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.dynamics.state_space import Dynamics
+from ddvms_jax.dynamics.simulator import Simulator
 from ddvms_jax.dynamics.stochastic.ensemble import Draws, Ensemble, Origin
 from ddvms_jax.dynamics.stochastic.member import Member, Tick, ticked
 from ddvms_jax.dynamics.stochastic.perturbations import Perturbations
@@ -50,7 +50,7 @@ def pinning_correction(
 
 @eqx.filter_jit
 def _pinned(
-    dynamics: Dynamics,
+    dynamics: Simulator,
     own: Perturbations,
     tick: Tick,
     members: Member,
@@ -58,14 +58,14 @@ def _pinned(
     wanted: Any,
     share: Any,
 ) -> Any:
-    dynamics = dynamics.prepared()
+    dynamics = dynamics.prepare()
 
     def turn(members: Member, white: Any) -> tuple[Member, Any]:
         members, path = jax.vmap(partial(ticked, dynamics, own, tick))(members, white, None)
         a = path[:, -1]
         push, growth = own.centre - a.mean(axis=0), share * (wanted / (a.std(axis=0) + 1e-300) - 1)
         kicks = push + growth * (a - a.mean(axis=0))
-        states = jax.vmap(dynamics.kicked)(members.state, kicks, None)
+        states = jax.vmap(dynamics.kick)(members.state, kicks, None)
         return members._replace(state=states), jnp.stack([push, growth])
 
     return jax.lax.scan(turn, members, white)

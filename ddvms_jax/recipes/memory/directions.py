@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.arrays import joined, with_one
-from ddvms_jax.dynamics.memory.map import flattened
+from ddvms_jax.dynamics.memory.samples import flattened
 from ddvms_jax.recipes.memory.records import Records
 from ddvms_jax.solve.ridge import ridge_path, validated_ridge
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ddvms_jax.arrays import AnyArray, on_host, placed, with_one
-from ddvms_jax.dynamics.memory.map import flattened
 from ddvms_jax.dynamics.memory.regressed import Lagged
+from ddvms_jax.dynamics.memory.samples import flattened
 from ddvms_jax.recipes.memory.curves import Curve, Line
 from ddvms_jax.recipes.memory.directions import predictive_directions
 from ddvms_jax.recipes.memory.records import Records

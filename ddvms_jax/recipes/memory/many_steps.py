@@ -8,11 +8,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.arrays import AnyArray, compiled, on_host, placed
-from ddvms_jax.dynamics.memory.map import Map
+from ddvms_jax.arrays import AnyArray, compiled, namespace, on_host, placed, scanned
+from ddvms_jax.dynamics.interface import Dynamics, History, State
 from ddvms_jax.dynamics.memory.regressed import Regressed
 from ddvms_jax.recipes.memory.records import Records
 from ddvms_jax.solve.gauss_newton import gauss_newton
@@ -49,9 +50,18 @@ class Forecasts(NamedTuple):
             cls(samples[:, :length], later[..., r:], factors, later[..., :r], records.sizes)
         )
 
-    def misses(self, own: Map) -> Float[AnyArray, "steps batch r"]:
-        path = own.rolled(own.encode(self.windows, self.factors), self.forcings, self.factors)
-        return (path - self.truth) * self.sizes
+    def misses(self, own: Dynamics) -> Float[AnyArray, "steps batch r"]:
+        def step(state: State, forcing: AnyArray) -> tuple[State, AnyArray]:
+            state = own.step(state, 1, forcing, self.factors)
+            return state, own.observe(state)
+
+        forcings = namespace(*jax.tree.leaves(own)).asarray(self.forcings)
+        return (scanned(step, own.start(self.histories), forcings)[1] - self.truth) * self.sizes
+
+    @property
+    def histories(self) -> History:
+        r, times = len(self.sizes), np.arange(1.0 - self.windows.shape[1], 1)
+        return History(times, self.windows[..., :r], self.windows[..., r:], self.factors)
 
 
 class _Point(NamedTuple):
@@ -138,7 +148,7 @@ def fitted_ahead(
 
 
 @compiled
-def _misses(own: Map, forecasts: Forecasts) -> AnyArray:
+def _misses(own: Dynamics, forecasts: Forecasts) -> AnyArray:
     return forecasts.misses(own)
 
 

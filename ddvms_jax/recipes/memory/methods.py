@@ -6,7 +6,7 @@ from typing import final
 
 import numpy as np
 
-from ddvms_jax.dynamics.memory.map import Map
+from ddvms_jax.dynamics.memory.modal import Modal
 from ddvms_jax.dynamics.memory.regressed import Lagged, Regressed
 from ddvms_jax.recipes.memory.hidden import HiddenStates
 from ddvms_jax.recipes.memory.lags import Lags
@@ -36,7 +36,7 @@ class Method(ABC):
         return self
 
     @abstractmethod
-    def fit(self, records: Records) -> Map: ...
+    def fit(self, records: Records) -> Regressed | Modal: ...
 
     @abstractmethod
     def weights(self, records: Records) -> int:
@@ -113,7 +113,7 @@ class StableModes(Method):
 
     start: HiddenModes
 
-    def fit(self, records: Records) -> Map:
+    def fit(self, records: Records) -> Regressed | Modal:
         own = self.start.fit(records)
         for steps in horizons_within(records, own.length):
             own, miss = modes_fitted_ahead(own, records, steps, _MOST_STEPS)

@@ -20,8 +20,8 @@ from ddvms_jax.arrays import (
     scanned,
     with_one,
 )
-from ddvms_jax.dynamics.memory.map import flattened
 from ddvms_jax.dynamics.memory.modal import Modal
+from ddvms_jax.dynamics.memory.samples import flattened
 from ddvms_jax.recipes.memory.directions import predictive_directions
 from ddvms_jax.recipes.memory.many_steps import Forecasts, Free, Normal, minimised
 from ddvms_jax.recipes.memory.records import Records
@@ -81,9 +81,7 @@ def _read_out(own: Modal, forecasts: Forecasts) -> tuple[Modal, AnyArray, AnyArr
     def keeping(state: AnyArray, forcing: AnyArray) -> tuple[AnyArray, AnyArray]:
         return own.moved(state, forcing), state
 
-    states = scanned(keeping, own.encode(forecasts.windows, forecasts.factors), forecasts.forcings)[
-        1
-    ]
+    states = scanned(keeping, own.start(forecasts.histories)[0], forecasts.forcings)[1]
     known = with_one(states, forecasts.forcings)
     rows, truth = (x.reshape(-1, x.shape[-1]) for x in (known, forecasts.truth))
     readout = ridge_path([(rows, truth)], [_RIDGE])[0]

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ddvms_jax.dynamics.interface import History
 from ddvms_jax.dynamics.memory.resampling import resampled, unbroken
-from ddvms_jax.dynamics.state_space import Dynamics, History
+from ddvms_jax.dynamics.simulator import Simulator
 from ddvms_jax.dynamics.term import Parameters
 from ddvms_jax.recipes.memory.observed import Clock
 from ddvms_jax.recipes.noise.separation import most_explained, unexplained
@@ -43,7 +44,7 @@ class Residuals(NamedTuple):
 
 
 def residuals_of(
-    dynamics: Callable[[Parameters], Dynamics],
+    dynamics: Callable[[Parameters], Simulator],
     problem: ReducedProblem,
     clock: Clock,
     sensors: Float[np.ndarray, " r"] | None = None,
@@ -99,7 +100,7 @@ def _ticks(run: Run, clock: Clock, sensors: np.ndarray, random: np.random.Genera
     return History(clock.spacing * np.arange(len(a)), a, inputs)
 
 
-def _missed(dynamics: Dynamics, ticks: History) -> Table:
-    expected = dynamics.expected(ticks)
+def _missed(dynamics: Simulator, ticks: History) -> Table:
+    expected = dynamics.foresee(ticks)
     a = ticks.coefficients[len(ticks.times) - len(expected) - 1 :]
     return np.hstack([a[:-1], a[1:] - expected])

@@ -3,6 +3,8 @@
 import numpy as np
 
 from ddvms_jax.dynamics.memory.dynamics import Memory
+from ddvms_jax.dynamics.rollout import _march_in_blocks
+from ddvms_jax.dynamics.windows import Batch
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.range import FAR
 from ddvms_jax.rom.record import Starts
@@ -42,7 +44,7 @@ def stays_bounded(memory: Memory, problem: ReducedProblem, options: Options) -> 
     nudge = MARGIN * options.perturbation
     for index in checked_runs(problem):
         run = problem.runs[index]
-        dynamics = memory.dynamics(problem.galerkin, run.parameters)
+        dynamics = memory.at(run.parameters)
         earliest = min(
             int(np.searchsorted(run.times, run.times[0] + memory.duration)), len(run) - 1
         )
@@ -54,14 +56,27 @@ def stays_bounded(memory: Memory, problem: ReducedProblem, options: Options) -> 
             inputs.append((run, run.times[row]))
             parameters.append(run.parameters)
     leads = tick * np.arange(1, max(*counts, 1) + 1)
-    dynamics = memory.dynamics(
-        problem.galerkin, None if run.parameters is None else np.array(parameters)
-    )
     moved = (1 + options.perturbation * _SWINGS)[:, None, None, None] * np.array(windows)
     recorded = np.stack([played_back(x, t + leads) for x, t in inputs], axis=1)[:, None]
     usual = memory.sampling.centre[problem.r :]
     with np.errstate(all="ignore"):
-        paths = dynamics.rolled(moved, usual + _DRIVES[:, None, None] * (recorded - usual))
+        driven = np.moveaxis(usual + _DRIVES[:, None, None] * (recorded - usual), 0, 2)
+        n = moved.shape[0] * moved.shape[1]
+        driven = np.repeat(driven.reshape(n, len(leads), 1, problem.needs.inputs), 3, 2)
+        values = None if run.parameters is None else np.tile(parameters, (len(_SWINGS), 1))
+        batch = Batch(
+            moved.reshape(n, *moved.shape[2:]),
+            values,
+            np.full((n, len(leads)), tick),
+            driven if driven.size else None,
+        )
+        paths = np.moveaxis(
+            _march_in_blocks(memory.strip(), batch.starts, batch).reshape(
+                *moved.shape[:2], -1, problem.r
+            ),
+            2,
+            0,
+        )
         norms = np.linalg.norm(paths, axis=-1)
     limits = ROOM * problem.peak * np.where(_SWINGS == 0, 1, ROOM)[:, None] * np.array(rooms)
     return bool(np.all((norms <= limits) | (np.arange(len(norms))[:, None, None] > counts)))

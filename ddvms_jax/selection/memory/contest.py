@@ -9,6 +9,7 @@ import numpy as np
 from ddvms_jax.dynamics.driven import ParameterFactors
 from ddvms_jax.dynamics.memory.dynamics import Memory
 from ddvms_jax.dynamics.memory.sampling import Sampling
+from ddvms_jax.dynamics.rollout import rollout_each
 from ddvms_jax.recipes.memory.methods import Method
 from ddvms_jax.recipes.memory.observed import Clock, memory_of, records_of, sampling_of
 from ddvms_jax.recipes.memory.records import Records
@@ -49,7 +50,9 @@ class Data(NamedTuple):
     def memory(self, method: Method) -> Memory:
         return self.problem.once(
             (method, self.clock),
-            lambda: memory_of(method.fit(self.records), self.sampling, self.records),
+            lambda: memory_of(
+                method.fit(self.records), self.sampling, self.records, self.problem.galerkin
+            ),
         )
 
 
@@ -103,13 +106,8 @@ class Contest:
     def paths(self, data: Data, methods: Sequence[Method], fold: Fold) -> list[np.ndarray]:
         """(times, methods, r) from each origin. The maps may differ only in their weights."""
         trials = self.trials(data.problem, fold)
-        first, *rest = (data.seen(fold).memory(method) for method in methods)
-        windows = trials.windows(first.dynamics(trials.view.galerkin, None))
-        if rest:
-            weights = np.array([x.map.weights for x in (first, *rest)])  # type: ignore[attr-defined]
-            first = replace(first, map=replace(first.map, weights=weights))  # type: ignore[call-arg]
-        batch = np.broadcast_to(windows, (len(methods), *windows.shape))
-        return trials.paths(first.dynamics(trials.view.galerkin, trials.parameters), batch)
+        each = [data.seen(fold).memory(method) for method in methods]
+        return [paths[1:] for paths in rollout_each(each, trials.windows)]
 
 
 def clock_of(problem: ReducedProblem, formulas: Sequence[str]) -> Clock:

@@ -7,7 +7,7 @@ from typing import Any, final
 
 import numpy as np
 
-from ddvms_jax.dynamics.state_space import Dynamics
+from ddvms_jax.dynamics.simulator import Simulator
 from ddvms_jax.dynamics.term import Parameters
 from ddvms_jax.recipes.memory.methods import Method
 from ddvms_jax.reduction.fold import EVERYTHING, Fold
@@ -37,9 +37,9 @@ class MemoryCandidate(Candidate):
     def size(self) -> tuple[int, ...]:
         return 1, self.method.weights(self.data.records), self.method.stages
 
-    def dynamics(self, fold: Fold, parameters: Parameters) -> Dynamics:
+    def dynamics(self, fold: Fold, parameters: Parameters) -> Simulator:
         seen = self.data.seen(fold)
-        return seen.memory(self.method).dynamics(seen.problem.galerkin, parameters)
+        return seen.memory(self.method).at(parameters)
 
     def is_bounded(self) -> bool:
         memory, problem = self.data.memory(self.method), self.data.problem
@@ -115,7 +115,7 @@ class NoMemory(Recipe, Candidate):
     def size(self) -> tuple[int, ...]:
         return (0,)
 
-    def dynamics(self, fold: Fold, parameters: Parameters) -> Dynamics:
+    def dynamics(self, fold: Fold, parameters: Parameters) -> Simulator:
         return self.winner.candidate.dynamics(fold, parameters)
 
     def is_bounded(self) -> bool:

@@ -9,10 +9,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.arrays import AnyArray
-from ddvms_jax.dynamics.memory.dynamics import WithMemory
 from ddvms_jax.dynamics.memory.resampling import tick_count, ticks_through
-from ddvms_jax.dynamics.state_space import History
 from ddvms_jax.dynamics.stepping import Steps, spline
+from ddvms_jax.dynamics.windows import Windows
 from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.reduction.pace import spacing
 from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
@@ -66,24 +65,10 @@ class Trials:
         return cls(fold.view(problem), tick, tuple(origins[:: len(origins) // MOST_TRIALS + 1]))
 
     @cached_property
-    def parameters(self) -> Float[np.ndarray, "origins parameters"] | None:
-        values = [self.view.runs[x.run].parameters for x in self.origins]
-        return None if values[0] is None else np.array(values)
-
-    def windows(self, dynamics: WithMemory) -> np.ndarray:
-        view = self.view
-
-        def past(origin: Origin) -> History:
-            return view.runs[origin.run].history.rows(slice(origin.start + 1))
-
-        key = ("windows", self, dynamics.memory.length, dynamics.memory.sampling.substeps)
-        return view.once(key, lambda: np.array([dynamics.window(past(x)) for x in self.origins]))
-
-    def paths(self, dynamics: WithMemory, windows: np.ndarray) -> list[Any]:
-        """From each origin: (times, *batch, r), where the windows are (*batch, origins, ...)."""
-        with np.errstate(all="ignore"):
-            ticks = dynamics.rolled(windows, self._ticks.inputs)
-            return self.at_samples(ticks[..., i, :] for i in range(len(self.origins)))
+    def windows(self) -> Windows:
+        runs = [run.history for run in self.view.runs]
+        pasts = [runs[x.run].rows(slice(x.start + 1)) for x in self.origins]
+        return Windows(pasts, [runs[x.run].rows(slice(x.start, x.stop)) for x in self.origins])
 
     def at_samples(self, paths: Iterable[Float[AnyArray, "ticks ..."]]) -> list[Any]:
         """The path from each origin, at the times of the samples after it."""

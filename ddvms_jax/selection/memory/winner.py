@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, final
 
-import jax
 import numpy as np
 
 from ddvms_jax.reduction.fold import Fold
@@ -45,9 +44,7 @@ class MemoryWinner(ManyForecastsWinner):
                 "sample on which it was chosen."
             )
         return {
-            "scheme": self.search.settings.scheme,
-            "model": jax.device_put(whole.galerkin),
-            "memory": memory,
+            "dynamics": memory,
             "selection": selection,
         }
 

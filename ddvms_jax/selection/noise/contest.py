@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from ddvms_jax.dynamics.interface import History
 from ddvms_jax.dynamics.memory.resampling import tick_count
-from ddvms_jax.dynamics.state_space import History
 from ddvms_jax.dynamics.stepping import spline
 from ddvms_jax.dynamics.stochastic.ensemble import Draws, Ensemble, Origin, Paths
 from ddvms_jax.recipes.memory.observed import Clock
@@ -126,7 +126,7 @@ class Contest:
             ensemble = self.fits.ensemble(candidate, shape, fold, own[0].run)
             pasts = [runs[x.run].history.rows(slice(x.since, x.start + 1)) for x in own]
             futures = [runs[x.run].history.rows(slice(x.start, x.stop)) for x in own]
-            recall = partial(ensemble.dynamics.recalled_each, pasts)
+            recall = partial(ensemble.dynamics.recall, pasts)
             recalled = self.fits.problem.once((self, candidate, fold, own[0]), recall)
             found += _ticks(ensemble, pasts, recalled, futures, sizes, draws)
         return trials.at_samples(found)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ddvms_jax.dynamics.memory.dynamics import Memory
 from ddvms_jax.dynamics.stochastic.ensemble import Ensemble
 from ddvms_jax.recipes.noise.autoregression import Shape
 from ddvms_jax.recipes.noise.perturb import perturbations_of
@@ -19,14 +20,14 @@ from ddvms_jax.selection.winner import Randomness
 def perturbed(rom: FittedModel, problem: ReducedProblem, how: Randomness) -> FittedModel:
     """A model with memory keeps its own ticks."""
     clock = plain_clock(problem)
-    if rom.memory is not None:
-        clock = clock._replace(spacing=rom.memory.sampling.spacing, gap=rom.memory.sampling.gap)
-    residuals = residuals_of(rom.dynamics, problem, clock, how.sensors)
+    if isinstance(rom.dynamics, Memory):
+        clock = clock._replace(spacing=rom.dynamics.sampling.spacing, gap=rom.dynamics.sampling.gap)
+    residuals = residuals_of(rom.simulator, problem, clock, how.sensors)
     own = perturbations_of(residuals, problem, clock.spacing, how.shape)
     steady = is_steady(problem) if own.noise.order else is_mixing(problem)
     own = replace(own, steady=steady, size=how.size, scored=how.scored, averaged=how.averaged)
     if how.corrected and own.steady and own.noise.order:
-        plain = Ensemble(rom.dynamics(problem.runs[-1].parameters), own)
+        plain = Ensemble(rom.simulator(problem.runs[-1].parameters), own)
         climate = Climate.of(problem, clock.spacing, clock.gap)
         own = min(plain, climate.corrected(plain), key=climate.distance_of).perturbations
     return replace(rom, perturbations=own)

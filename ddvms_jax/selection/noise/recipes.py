@@ -7,7 +7,7 @@ from typing import Any, final
 
 import numpy as np
 
-from ddvms_jax.dynamics.state_space import Dynamics
+from ddvms_jax.dynamics.simulator import Simulator
 from ddvms_jax.dynamics.term import Parameters
 from ddvms_jax.recipes.noise.autoregression import Shape
 from ddvms_jax.reduction.fold import Fold
@@ -31,7 +31,7 @@ class Perturbed(Candidate):
             *self.recipe.winner.candidate.size,
         )
 
-    def dynamics(self, fold: Fold, parameters: Parameters) -> Dynamics:
+    def dynamics(self, fold: Fold, parameters: Parameters) -> Simulator:
         return self.recipe.winner.candidate.dynamics(fold, parameters)
 
     def is_bounded(self) -> bool:
