@@ -79,7 +79,7 @@ def split(problem, observable, **options):
         problem.between(problem.times[middle + 1]),
     )
     target = (observable, observable @ late.coefficients.mean(axis=0))
-    own = medians(
+    scores = medians(
         early.coefficients.mean(axis=0)[None], early.coefficients.var(axis=0)[None], late, *target
     )
     rom, seconds = timed(lambda: dv.select(early, **options))
@@ -87,7 +87,7 @@ def split(problem, observable, **options):
     pooled = members.reshape(1, -1, rom.r)
     floor = f"{sampling_error(late.coefficients @ observable.T) ** 2:.2g}"
     rows = {
-        "the flow's first half": [*own, ""],
+        "the flow's first half": [*scores, ""],
         "integrate": [*medians(*fresh_runs(rom, late), late, *target), ""],
         "sample": [
             *medians(members.mean(axis=1), members.var(axis=1), late, *target),

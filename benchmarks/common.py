@@ -20,7 +20,7 @@ import jax
 import numpy as np
 
 import ddvms_jax as dv
-from ddvms_jax.report.results import Table
+from ddvms_jax.report.results import ReportTable
 from ddvms_jax.storage.files import atomic
 from fom.burgers import Burgers
 
@@ -110,7 +110,7 @@ def main(script, sections):
         parser.error(f"no such section: {', '.join(unknown)}")
     name = Path(script).stem
     for section in arguments.sections or sections:
-        tables: list[Table] = sections[section]()
+        tables: list[ReportTable] = sections[section]()
         text = "\n\n".join(f"**{table.title}**\n\n{table.markdown()}" for table in tables)
         text += f"\n\n`python benchmarks/{name}.py {section}` on {hardware()}."
         print(text, end="\n\n", flush=True)

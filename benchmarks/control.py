@@ -12,7 +12,7 @@ from common import cell, main, timed
 from scipy.signal import lfilter
 
 import ddvms_jax as dv
-from ddvms_jax.report.results import Table
+from ddvms_jax.report.results import ReportTable
 from fom.ginzburg_landau import GinzburgLandau
 
 TIMER = """
@@ -139,7 +139,7 @@ def sensors():
         "ms, a call each",
     ]
     title = "The error of the whole state over that of the best static estimate, with 10 % noise"
-    return [Table(title, headings, rows)]
+    return [ReportTable(title, headings, rows)]
 
 
 def stability():
@@ -148,7 +148,7 @@ def stability():
     pairs = (("the model", found), ("exact", flow.leading_eigenvalue))
     rows = [[name, f"{x.real:.4f}", f"{abs(x.imag):.4f}"] for name, x in pairs]
     title = "The leading mode of Ginzburg-Landau at rest, from one driven run, at r = 10"
-    return [Table(title, ["", "growth rate", "angular frequency"], rows)]
+    return [ReportTable(title, ["", "growth rate", "angular frequency"], rows)]
 
 
 def export():
@@ -166,7 +166,7 @@ def export():
             [name + ", memory" * bool(rom.memory), cell(float(printed.split()[0])), cell(size)]
         )
     title = "The same models in C, compiled with -O2: from one snapshot to the next, with outputs"
-    return [Table(title, ["case", "microseconds", "kB of source"], rows)]
+    return [ReportTable(title, ["case", "microseconds", "kB of source"], rows)]
 
 
 if __name__ == "__main__":

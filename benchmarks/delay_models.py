@@ -65,12 +65,12 @@ def reservoirs(gain, leak, runs, units=300, warm_up=20):
 
     rows, targets = [], []
     for signals, inputs in runs:
-        state, own = np.zeros((1, units)), []
+        state, seen = np.zeros((1, units)), []
         for now in range(1, min(len(signals), MOST_ROWS // len(runs))):
             state, row = excited(state, signals[[now - 1]], inputs[[now]])
-            own.append(row)
-        rows += own[warm_up:]
-        targets.append(signals[warm_up + 1 : len(own) + 1])
+            seen.append(row)
+        rows += seen[warm_up:]
+        targets.append(signals[warm_up + 1 : len(seen) + 1])
 
     def forecast(weights, past, inputs):
         state, path = np.zeros((len(past), units)), list(past.swapaxes(0, 1))

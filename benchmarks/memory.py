@@ -71,7 +71,7 @@ def error(forecasts, truth):
 def rival_errors(fit, units, runs, pairs):
     past, future = ([units(run) for run in side] for side in zip(*pairs, strict=True))
     inputs = np.array([np.vstack([a[1], b[1]]) for a, b in zip(past, future, strict=True)])
-    signals, truth = (np.array([own[0] for own in side]) for side in (past, future))
+    signals, truth = (np.array([run[0] for run in side]) for side in (past, future))
     return [error(model(signals, inputs), truth) for model in fit([units(run) for run in runs])]
 
 

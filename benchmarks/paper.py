@@ -53,8 +53,8 @@ def summary():
     cells = {}
     for (case, _), rows in groupby(recorded(), lambda row: row[:2]):
         ratios = np.array([ours / paper for *_, ours, paper in rows])
-        own = f"{np.sum(ratios <= 1)} of {len(ratios)}", f"{np.median(ratios):.2g}"
-        cells[case] = [*cells.get(case, [case]), *own]
+        figures = f"{np.sum(ratios <= 1)} of {len(ratios)}", f"{np.median(ratios):.2g}"
+        cells[case] = [*cells.get(case, [case]), *figures]
     headings = ["case", "`paper`: rows at or below", "median ratio"]
     headings += ["`default`: rows at or below", "median ratio"]
     return [Table("Our 3S error against the paper's", headings, list(cells.values()))]

@@ -115,8 +115,8 @@ def warm():
     with warnings.catch_warnings(action="ignore"):
         turns = [[timed(job, 3) for job in (theirs, ours)] for _ in range(5)]
     rows, names = [], ("opinf, over 28 ridge weights", "ours, with its verdict")
-    for name, own in zip(names, zip(*turns, strict=True), strict=True):
-        forecasts, seconds = zip(*own, strict=True)
+    for name, timings in zip(names, zip(*turns, strict=True), strict=True):
+        forecasts, seconds = zip(*timings, strict=True)
         error = np.linalg.norm(forecasts[0] - truth) / np.linalg.norm(truth)
         rows.append([name, f"{min(seconds):.2f}", cell(error)])
     title = "A warm fit and forecast of KdV at r = 6, on 241 snapshots. Only we get the equation"

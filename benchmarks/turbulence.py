@@ -19,9 +19,9 @@ def described(values, lags):
 
 
 def climate_error(values, truth, lags):
-    own, wanted = described(values, lags), described(truth, lags)
+    found, wanted = described(values, lags), described(truth, lags)
     misses = [
-        (a - b) / unit for a, b, unit in zip(own, wanted, (wanted[1], wanted[1], 1), strict=True)
+        (a - b) / unit for a, b, unit in zip(found, wanted, (wanted[1], wanted[1], 1), strict=True)
     ]
     return np.sqrt(np.mean([np.mean(miss**2) for miss in misses]))
 

@@ -25,7 +25,7 @@ from ddvms_jax.data.stored import Slab, StoredArray, StoredStates
 from ddvms_jax.data.variables import as_variables
 from ddvms_jax.errors import InputError
 from ddvms_jax.storage.ownership import Fresh, find_mapping, take_states, view_states
-from ddvms_jax.storage.spool import spooled
+from ddvms_jax.storage.spool import spool_array
 
 States = Inexact[np.ndarray, "times unknowns"] | StoredStates
 
@@ -86,13 +86,17 @@ class Snapshots:
         if self.labels.coordinates:
             self.labels = copy.deepcopy(self.labels)
         if like is not None:
-            if (own := like.layout).size != self.states.shape[1]:
+            if (layout := like.layout).size != self.states.shape[1]:
                 raise InputError(
                     f"The states have {self.states.shape[1]} unknowns, but those of like= have "
-                    f"{own.size}. Give whole states."
+                    f"{layout.size}. Give whole states."
                 )
-            self.field_shape, self.labels, self.mesh = own.shape, own.labels, mesh or own.mesh
-            variables = variables or own.variables
+            self.field_shape, self.labels, self.mesh = (
+                layout.shape,
+                layout.labels,
+                mesh or layout.mesh,
+            )
+            variables = variables or layout.variables
         self.variables = as_variables(variables, self.states.shape[1])
         if parameters is None:
             parameters = Labels.of_array(states, timed=True).parameters or None
@@ -136,15 +140,17 @@ class Snapshots:
 
     @property
     def dtype(self) -> type:
-        own = self.states
-        is_complex = own.is_complex if isinstance(own, StoredStates) else own.dtype.kind == "c"
+        states = self.states
+        is_complex = (
+            states.is_complex if isinstance(states, StoredStates) else states.dtype.kind == "c"
+        )
         return complex if is_complex else float
 
     @property
     def layout(self) -> Layout:
         """As its user knows it, even if it is `paired`."""
-        own = Layout(self.field_shape, self.variables, self.mesh, self.labels)
-        return own.unpaired() if self.paired else own
+        layout = Layout(self.field_shape, self.variables, self.mesh, self.labels)
+        return layout.unpaired() if self.paired else layout
 
     def __len__(self) -> int:
         return len(self.times)
@@ -152,9 +158,10 @@ class Snapshots:
     def __repr__(self) -> str:
         named = f", variables {self.variables}" if self.variables else ""
         first, last = (moment(t, self.epoch).removeprefix("t = ") for t in self.times[[0, -1]])
+        field = "complex field" if self.dtype is complex else "field"
         return (
             f"Snapshots({len(self)} times from {first} to {last}, "
-            f"{'complex ' * (self.dtype is complex)}field of shape {self.field_shape}{named})"
+            f"{field} of shape {self.field_shape}{named})"
         )
 
     def variable(self, name: str) -> Inexact[np.ndarray, "times *shape"]:
@@ -189,10 +196,10 @@ class Snapshots:
         return other
 
     def rows(self, rows: slice | np.ndarray) -> Self:
-        own = self.states
+        states = self.states
         part = self.changed(
             times=self.times[rows],
-            states=own.at(rows) if isinstance(own, StoredStates) else own[rows],
+            states=states.at(rows) if isinstance(states, StoredStates) else states[rows],
             inputs=None if self.inputs is None else self.inputs[rows],
             output_series={name: x.rows(rows) for name, x in self.output_series.items()},
         )
@@ -203,36 +210,40 @@ class Snapshots:
         """With its unknowns in the wanted order. `who` names these snapshots in an error."""
         if self.paired or (order := unknown_order(self.layout, wanted, who)) is None:
             return self
-        own = self.states
-        if isinstance(own, StoredStates):
-            array = spooled(own.array.taking(own.rows).arranged(order, wanted.shape))
-            states: States = StoredStates(array, np.arange(len(own)), own.is_complex)
+        given = self.states
+        if isinstance(given, StoredStates):
+            array = spool_array(given.array.taking(given.rows).arranged(order, wanted.shape))
+            states: States = StoredStates(array, np.arange(len(given)), given.is_complex)
         else:
-            states = own[:, order]
-        return self.changed(states=states, field_shape=wanted.shape, **_described(wanted))
+            states = given[:, order]
+        return self.changed(states=states, field_shape=wanted.shape, **_describe(wanted))
 
     def in_pairs(self) -> Self:
         """As real numbers, which is how complex data is fitted."""
         if self.paired:
             return self
-        own, shape = self.states, (2, *self.field_shape)
-        if isinstance(own, StoredStates):
+        given, shape = self.states, (2, *self.field_shape)
+        if isinstance(given, StoredStates):
 
             def read(slab: Slab) -> np.ndarray:
-                return np.stack(parts_of(own.array.read((slab[0], *slab[2:]))), axis=1)[:, slab[1]]
+                return np.stack(parts_of(given.array.read((slab[0], *slab[2:]))), axis=1)[
+                    :, slab[1]
+                ]
 
-            states: States = StoredStates(StoredArray((own.array.shape[0], *shape), read), own.rows)
+            states: States = StoredStates(
+                StoredArray((given.array.shape[0], *shape), read), given.rows
+            )
         else:
-            states = np.hstack(parts_of(own))
-        variables = self.variables.paired(own.shape[1])
+            states = np.hstack(parts_of(given))
+        variables = self.variables.paired(given.shape[1])
         return self.changed(states=states, field_shape=shape, variables=variables, paired=True)
 
     def in_unit_of(self, epoch: Epoch | None) -> Self:
         """Its times still count from their own origin."""
         if epoch is None or self.epoch is None or epoch.unit == self.epoch.unit:
             return self
-        own = self.epoch.in_unit_of(epoch)
-        return self.changed(times=own.converted(self.times, self.epoch), epoch=own)
+        rescaled = self.epoch.in_unit_of(epoch)
+        return self.changed(times=rescaled.converted(self.times, self.epoch), epoch=rescaled)
 
     def _take(self, given: Any) -> None:
         view = view_states(given)
@@ -267,7 +278,7 @@ def parts_of(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.where(gaps, np.nan, values.real), np.where(gaps, np.nan, values.imag)
 
 
-def _described(layout: Layout) -> dict[str, Any]:
+def _describe(layout: Layout) -> dict[str, Any]:
     return {"variables": layout.variables, "mesh": layout.mesh, "labels": layout.labels}
 
 
@@ -283,10 +294,10 @@ def _sources_of(given: Any) -> Sources:
     return sources if isinstance(sources, Sources) else NO_SOURCES
 
 
-def _rows_at(wanted: np.ndarray, own: np.ndarray, who: str) -> np.ndarray:
-    slack, order = 1e-3 * np.diff(wanted).min(initial=np.ptp(own) or 1), np.argsort(own)
-    rows = order[np.searchsorted(own[order], wanted - slack).clip(max=len(own) - 1)]
-    if np.abs(own[rows] - wanted).max() > slack:
+def _rows_at(wanted: np.ndarray, times: np.ndarray, who: str) -> np.ndarray:
+    slack, order = 1e-3 * np.diff(wanted).min(initial=np.ptp(times) or 1), np.argsort(times)
+    rows = order[np.searchsorted(times[order], wanted - slack).clip(max=len(times) - 1)]
+    if np.abs(times[rows] - wanted).max() > slack:
         raise InputError(f"{who} lack some of the states' times. Cut both with between().")
     return rows
 
@@ -295,9 +306,11 @@ def _output_series(name: str, values: Any, states: Snapshots) -> Snapshots:
     times, epoch = states.times, states.epoch
     try:
         if isinstance(values, Snapshots):
-            own = epoch.converted(values.times, values.epoch) if epoch else values.times
-            same = len(own) == len(times) and np.abs(own - times).max() <= 1e-6 * np.ptp(times)
-            return values if same else values.rows(_rows_at(times, own, "Its values"))
+            output_times = epoch.converted(values.times, values.epoch) if epoch else values.times
+            same = len(output_times) == len(times) and np.abs(
+                output_times - times
+            ).max() <= 1e-6 * np.ptp(times)
+            return values if same else values.rows(_rows_at(times, output_times, "Its values"))
         if epoch and hasattr(values, "iloc") and is_dates(values.index):
             values = values.iloc[_rows_at(times, epoch.times(values.index), "Its values")]
         scalar = not isinstance(values, StoredStates | Fresh) and np.ndim(values) == 1

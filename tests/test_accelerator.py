@@ -167,8 +167,8 @@ def test_searches_that_overlap_give_blas_its_threads_back():
 def test_check_compares_an_accelerators_path_with_the_cpus(monkeypatch):
     from ddvms_jax.cases import check
 
-    cpu = check.Outcome("cpu", {name: [1.0, 0.0] for name in check.TOLERANCES}, {})
-    off = check.Outcome("card", cpu.results | {"gradient": [1.0, 0.5]}, {})
+    cpu = check.DeviceResults("cpu", {name: [1.0, 0.0] for name in check.TOLERANCES}, {})
+    off = check.DeviceResults("card", cpu.results | {"gradient": [1.0, 0.5]}, {})
     assert [x for x in check.differences(off, cpu).values() if x] == [0.5]
     done = ddvms("check")
     assert done.returncode == 0, done.stdout + done.stderr

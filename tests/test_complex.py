@@ -33,7 +33,7 @@ def test_every_kind_of_forecast_is_complex(rom):
         rom.predict(PSI[0].real, TIMES)[60:],
         jax.jit(lambda u: rom.reconstruct(rom.project(u)))(PSI[60:]),
     ]
-    assert max(relative(own, PSI[60:]) for own in each) < 0.02
+    assert max(relative(forecast, PSI[60:]) for forecast in each) < 0.02
     assert relative(rom.outputs(rom.forecast_coefficients(later))["middle"], PSI[60:, 9]) < 0.02
 
 

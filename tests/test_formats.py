@@ -30,7 +30,7 @@ from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
 
 import ddvms_jax as dv
 from ddvms_jax.formats import load
-from ddvms_jax.formats.align.numbering import numbering
+from ddvms_jax.formats.align.numbering import find_numbering
 from ddvms_jax.formats.vtk import files as vtk
 from ddvms_jax.reduction.mesh_weights import mesh_weights
 
@@ -73,7 +73,7 @@ def lines(name, *rows):
 )
 def test_numbers_in_names_give_the_order(first, step, pattern, shuffled):
     names = [pattern % (step * (first + k)) for k in shuffled]
-    assert [shuffled[k] for k in numbering(names).order] == list(range(12))
+    assert [shuffled[k] for k in find_numbering(names).order] == list(range(12))
 
 
 def test_a_step_after_a_dot_a_shells_order_and_ones_own():
@@ -219,8 +219,8 @@ def test_netcdf_values_are_those_of_its_own_library(form, land, attributes):
     counts = np.where(np.arange(15) % 4, 8 * P, land).astype("i2")
     with netCDF4.Dataset(
         netcdf("a.nc", counts, form=form, scale_factor=0.125, **attributes)
-    ) as own:
-        expected = own["h"][:].filled(np.nan)
+    ) as dataset:
+        expected = dataset["h"][:].filled(np.nan)
     assert check("a.nc", expected).missing.sum() == 4
 
 

@@ -51,14 +51,16 @@ def test_the_banded_equations_are_those_of_the_dense_least_squares_problem(seed,
     left = np.r_[:15, :25][::-1]
     filters = _Filter.of(x, ages, order), _Filter.of(x[::-1], left[::-1], order)
 
-    def gradient(own):
-        return filters[0].gradient(own, ages) + filters[1].gradient(own[::-1], left[::-1])[::-1]
+    def gradient(filled):
+        return (
+            filters[0].gradient(filled, ages) + filters[1].gradient(filled[::-1], left[::-1])[::-1]
+        )
 
     units = np.eye(80)[gaps.ravel()].reshape(-1, 40, 2)
     dense = np.array([(gradient(unit) - gradient(0 * unit))[gaps] for unit in units])
     rows, columns = np.nonzero(gaps)
     band = Smoothing(order, True)._band(*filters, rows, columns, ages[rows], left[rows])
-    lower = sum(np.diag(own[: len(rows) - k], -k) for k, own in enumerate(band))
+    lower = sum(np.diag(diagonal[: len(rows) - k], -k) for k, diagonal in enumerate(band))
     np.testing.assert_allclose(lower, np.tril(dense), atol=1e-9)
 
 

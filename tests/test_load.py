@@ -118,14 +118,14 @@ def test_pickles_are_not_loaded(tmp_path):
 @given(st.floats(0.01, 3), st.integers(20, 300), st.sampled_from(["%.4f", "%.6g", "%.5e"]))
 def test_times_rounded_in_print_become_even_again(step, count, pattern):
     exact = step * np.arange(count)
-    times, _ = clock.Clock("").repaired(np.array([float(pattern % t) for t in exact]))
+    times, _ = clock.SourceClock("").repaired(np.array([float(pattern % t) for t in exact]))
     assert np.ptp(np.diff(times)) < 1e-9 * step
     np.testing.assert_allclose(times, exact, atol=1e-4 + 1e-5 * exact[-1])
 
 
 @pytest.mark.parametrize("times", [[0, 1, 2, 4, 5, 6], [0, 0.1, 0.21, 0.3, 0.42], [0, 1, 2.001, 3]])
 def test_truly_uneven_times_are_left_alone(times):
-    np.testing.assert_array_equal(clock.Clock("").repaired(np.array(times, float))[0], times)
+    np.testing.assert_array_equal(clock.SourceClock("").repaired(np.array(times, float))[0], times)
 
 
 def table(separator=",", pattern="%.8e"):

@@ -199,8 +199,8 @@ def test_inputs_are_taken_by_name_and_by_date(rig):
 def test_runs_may_list_their_inputs_in_any_order(rig):
     frame, _ = rig
     runs = [
-        dv.Snapshots(own[["a", "b"]], own.index, inputs=frame[names])
-        for own, names in ((frame[:90], ["heater", "fan"]), (frame[90:200], ["fan", "heater"]))
+        dv.Snapshots(part[["a", "b"]], part.index, inputs=frame[names])
+        for part, names in ((frame[:90], ["heater", "fan"]), (frame[90:200], ["fan", "heater"]))
     ]
     problem = dv.reduce(runs, None, dv.pod(runs, 2))
     np.testing.assert_array_equal(problem.drive.inputs, frame[:200][["heater", "fan"]])

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ddvms_jax as dv
-from ddvms_jax.formats.align.clock import Clock
+from ddvms_jax.formats.align.clock import SourceClock
 
 pytestmark = [
     pytest.mark.usefixtures("in_a_folder"),
@@ -37,7 +37,7 @@ def test_a_restart_with_any_steps_keeps_the_later_copy_and_counts_the_rows(seed,
     second = first[since] + steps[1].cumsum()
     kept = np.flatnonzero(first < second[0])
     with pytest.warns(dv.ReadWarning, match=f"restart.* {40 - len(kept)} of 80 rows"):
-        times, rows = Clock("it").repaired(np.append(first, second))
+        times, rows = SourceClock("it").repaired(np.append(first, second))
     assert rows.tolist() == [*kept, *range(40, 80)]
     np.testing.assert_array_equal(times, np.append(first[kept], second))
 

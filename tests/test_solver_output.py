@@ -171,14 +171,16 @@ def test_a_case_that_went_on_in_parallel_with_its_cells_in_another_order():
 
 
 def test_an_export_keeps_the_solvers_fields_and_takes_their_boundary_conditions():
-    values, own = case(), Path("case/3/U")
-    own.write_text(
-        text := own.read_text().replace("written by ddvms", "").replace("zeroGradient", "slip")
+    values, field_file = case(), Path("case/3/U")
+    field_file.write_text(
+        text := field_file.read_text()
+        .replace("written by ddvms", "")
+        .replace("zeroGradient", "slip")
     )
     source = dv.load_snapshots("case")
     with pytest.warns(dv.ReadWarning, match=r"first 3.*kept"):
         dv.export(dv.Snapshots(2 * values, [3, 4, 4.5], like=source), "case")
-    assert own.read_text() == text
+    assert field_file.read_text() == text
     assert "slip" in Path("case/4.5/U").read_text()
     np.testing.assert_array_equal(
         dv.load_snapshots("case").states, np.vstack([values, 2 * values[1:]])
@@ -206,7 +208,7 @@ def test_openfoam_goes_on_from_an_export_and_accepts_our_mesh():
 
 
 def item(values):
-    shape, numbers = (" ".join(map(str, own)) for own in (np.shape(values), np.ravel(values)))
+    shape, numbers = (" ".join(map(str, part)) for part in (np.shape(values), np.ravel(values)))
     return f'<DataItem Dimensions="{shape}">{numbers}</DataItem>'
 
 
@@ -252,13 +254,14 @@ def test_checkpoints_of_any_element_after_a_restart_on_other_ranks():
 def test_vtk_pieces_from_another_partition_are_matched_by_place():
     mesh = box().mesh
     for index, order in enumerate((np.arange(36), RANDOM.permutation(36))):
-        own = dv.Mesh(
+        shuffled = dv.Mesh(
             mesh.points[order],
             [("hexahedron", np.argsort(order)[mesh.cells[0][1]][:: 1 - 2 * index])],
         )
-        values = np.append(own.points @ [1, 10, 100], cell_centres(own) @ [1, 10, 100])
+        values = np.append(shuffled.points @ [1, 10, 100], cell_centres(shuffled) @ [1, 10, 100])
         dv.export(
-            dv.Snapshots([values], [0], variables={"p": 36, "c": 12}, mesh=own), f"step{index}.pvd"
+            dv.Snapshots([values], [0], variables={"p": 36, "c": 12}, mesh=shuffled),
+            f"step{index}.pvd",
         )
         pieces = f'<Piece Source="step{index}_vtu/000000.vtu"/>'
         put(
@@ -333,19 +336,21 @@ def test_exodus_components_have_the_names_that_the_file_gives_them():
         "eb_status": data["eb_prop1"],
     }
     data |= {"name_nod_var": (np.array(names, "S33")[:, None].view("S1"), "num_nod_var len_name")}
-    data |= {f"vals_nod_var{k + 1}": (own, "time_step num_nodes") for k, own in enumerate(values)}
+    data |= {
+        f"vals_nod_var{k + 1}": (content, "time_step num_nodes") for k, content in enumerate(values)
+    }
     with netCDF4.Dataset("a.e", "w", format="NETCDF3_64BIT_OFFSET") as file:
         file.setncatts(dict.fromkeys(("api_version", "version"), np.float32(8.11)) | {"title": ""})
         file.setncatts({"floating_point_word_size": np.int32(8), "file_size": np.int32(1)})
         for name, size in sizes.items():
             file.createDimension(name, size)
-        for name, (own, axes) in data.items():
-            file.createVariable(name, np.asarray(own).dtype, axes.split())[:] = own
+        for name, (content, axes) in data.items():
+            file.createVariable(name, np.asarray(content).dtype, axes.split())[:] = content
         file["connect1"].elem_type = "QUAD4"
         file["eb_prop1"].setncattr("name", "ID")
     found = dv.load_snapshots("a.e", states=names[::-1])
-    for name, own in zip(names, values, strict=True):
-        np.testing.assert_array_equal(found.variable(name), own)
+    for name, content in zip(names, values, strict=True):
+        np.testing.assert_array_equal(found.variable(name), content)
     np.testing.assert_array_equal(
         dv.load_snapshots("a.e", states="VELOCITY").states[:, 1::3], values[1]
     )

@@ -28,7 +28,7 @@ TOLERANCES |= {"float32 ocean steps": 1e-4}
 
 
 @dataclass(frozen=True)
-class Outcome:
+class DeviceResults:
     """For each job, its result, and the seconds of its first and its second run."""
 
     device: str
@@ -37,7 +37,7 @@ class Outcome:
 
 
 @algebra_for(math.inf)  # the jobs are small, but it is the device that is to be checked
-def run_jobs() -> Outcome:
+def run_jobs() -> DeviceResults:
     solver, times = Burgers(5e-3, 128, dt=5e-3), np.linspace(0, 0.7, 141)
     clean, ahead = Snapshots(solver.solve(times), times), np.linspace(0.7, 0.8, 5)
     noisy = Snapshots(
@@ -79,7 +79,7 @@ def run_jobs() -> Outcome:
             results[name] = np.ravel(job()).tolist()
             seconds[name].append(time.perf_counter() - start)
     device = jax.local_devices()[0]
-    return Outcome(f"{device.device_kind}, fits in {algebra().__name__}", results, seconds)
+    return DeviceResults(f"{device.device_kind}, fits in {algebra().__name__}", results, seconds)
 
 
 def many_steps() -> Any:
@@ -90,17 +90,17 @@ def many_steps() -> Any:
     return ManySteps(OneStep(Lags(2), RIDGES[-1])).fit(records).free()
 
 
-def on_the_cpu() -> Outcome:
+def on_the_cpu() -> DeviceResults:
     """In a process of its own, since JAX chooses its default device once."""
     settings = {"JAX_PLATFORMS": "cpu", "DDVMS_ALGEBRA": "numpy", "DDVMS_QUIET": "1"}
     command = [sys.executable, "-m", __name__]
     done = subprocess.run(command, env=os.environ | settings, capture_output=True, text=True)
     if done.returncode:
         raise OSError(f"The run on the CPU failed: {done.stderr.strip()[-300:]}")
-    return Outcome(**json.loads(done.stdout.splitlines()[-1]))
+    return DeviceResults(**json.loads(done.stdout.splitlines()[-1]))
 
 
-def differences(first: Outcome, second: Outcome) -> dict[str, float]:
+def differences(first: DeviceResults, second: DeviceResults) -> dict[str, float]:
     pairs = {name: np.array([first.results[name], second.results[name]]) for name in TOLERANCES}
     return {
         name: float(np.linalg.norm(a - b) / np.linalg.norm(b)) for name, (a, b) in pairs.items()

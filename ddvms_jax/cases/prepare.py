@@ -110,10 +110,14 @@ def reduce_run(
     training = snapshots.between(*regime.training)
     sampled = training.between(every=case.stride)
     basis = pod(sampled, most * (case.depth or 1), inner_product=solver.mass, center=case.center)
-    forecasts = any(other.test[1] > other.training[1] for other in _sharing(case, regime))
-    kept = basis.resolved(most + forecasts * default_spare(most))
+    forecasts = any(
+        other.test[1] > other.training[1] for other in _find_sharing_regimes(case, regime)
+    )
+    kept = basis.resolved(most + default_spare(most) if forecasts else most)
     problem = reduce(training, solver, kept)
-    fitted = sampled.between(stop=max(other.paper_fit[1] for other in _sharing(case, regime)))
+    fitted = sampled.between(
+        stop=max(other.paper_fit[1] for other in _find_sharing_regimes(case, regime))
+    )
     a = coefficients_of(fitted, basis)
     paper_rates = {}
     for r in ranks:
@@ -145,6 +149,6 @@ def _sizes(snapshots: Snapshots, basis: Basis, mass: Any) -> np.ndarray:
     return sizes
 
 
-def _sharing(case: Case, regime: Regime) -> list[Regime]:
+def _find_sharing_regimes(case: Case, regime: Regime) -> list[Regime]:
     """The regimes that the same reduced data serves."""
     return [other for other in case.regimes.values() if other.training == regime.training]

@@ -12,7 +12,7 @@ from ddvms_jax.data import checks
 from ddvms_jax.errors import InputError
 from ddvms_jax.report import page
 from ddvms_jax.report.page import Picture, panels
-from ddvms_jax.report.results import LABELS, Result, Table, choices_table, error_tables
+from ddvms_jax.report.results import LABELS, ReportTable, Result, choices_table, error_tables
 from ddvms_jax.rom.record import format_error
 from ddvms_jax.rom.trust import rms
 from ddvms_jax.storage import files
@@ -78,17 +78,20 @@ def _write_text(path: Path, text: str) -> None:
         scratch.write_text(text, encoding="utf-8")
 
 
-def _labelled(models: Models) -> Models:
+def _label_models(models: Models) -> Models:
     return {LABELS[model]: rom for model, rom in models.items()}
 
 
-def _full_state_table(study: Study, models: dict[int, Models]) -> Table:
-    errors = {r: study.full_errors(r, _labelled(own)) for r, own in models.items()}
-    rows = [[str(r), *(format_error(rms(x)) for x in own.values())] for r, own in errors.items()]
+def _full_state_table(study: Study, models: dict[int, Models]) -> ReportTable:
+    errors = {r: study.full_errors(r, _label_models(closures)) for r, closures in models.items()}
+    rows = [
+        [str(r), *(format_error(rms(x)) for x in by_model.values())]
+        for r, by_model in errors.items()
+    ]
     title = "The error of the full state: the RMS over time of the L2 distance to the FOM itself"
     if "remainder" not in study.data.extras:
         title += ", with its finest scales estimated from the POD spectrum"
-    return Table(title, ["r", *next(iter(errors.values()))], rows)
+    return ReportTable(title, ["r", *next(iter(errors.values()))], rows)
 
 
 def _paragraphs(study: Study, shown: int, snapshots: Sequence[Path]) -> list[str]:
@@ -110,7 +113,7 @@ def _paragraphs(study: Study, shown: int, snapshots: Sequence[Path]) -> list[str
 def _pictures(study: Study, models: Models) -> Iterator[Picture]:
     r = models["galerkin"].r
     training, test = study.training(r), study.test(r)
-    roms = _labelled(models)
+    roms = _label_models(models)
     paths = study.paths(roms)
     yield from study.case.pictures(
         study.data, test.times, {"FOM projection": test.coefficients} | paths

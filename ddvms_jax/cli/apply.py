@@ -76,7 +76,8 @@ def assimilate(
         sources += Sources() if drive is None else drive.sources
         for path in written:
             check_exportable(path, rom.basis.mesh, sources)
-        sources.check_spared(*[streaming.outputs_file(output)] * bool(streaming.small_outputs(rom)))
+        if streaming.small_outputs(rom):
+            sources.check_spared(streaming.outputs_file(output))
         if drive is None and rom.needs.inputs:
             if not rom.training.input_names:
                 raise InputError("The model takes inputs. Give a table of them, with --inputs.")

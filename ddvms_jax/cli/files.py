@@ -124,7 +124,7 @@ def fit(
         check_writable(path)
     equations = Sources.of(matrix_file(x)[0] for x in (mass, rhs) if x)
     (Sources.of(file or []) + equations).check_spared(*written)
-    choices = _reading(
+    choices = _read_options(
         states, times, dt, time_axis, run, delimiter, decimal, header, dayfirst, timezone
     )
     choices |= {"start": _time(start, "--start"), "stop": _time(stop, "--stop")}
@@ -246,7 +246,7 @@ def predict(
         raise InputError(f"Missing option {'--output' if output is None else '--until'}. Give it.")
     rom = dv.load(model)
     sources = Sources.of([model]) + rom.basis.sources
-    choices = _reading(
+    choices = _read_options(
         states, times, dt, time_axis, run, delimiter, decimal, header, dayfirst, timezone
     )
     with dv.quiet(quiet):
@@ -259,9 +259,8 @@ def predict(
         outputs += streaming.band_files(output) if band is not None else []
         for path in outputs:
             check_exportable(path, rom.basis.mesh, sources)
-        outputs += [streaming.outputs_file(output)] * bool(
-            streaming.small_outputs(rom) and not members
-        )
+        if streaming.small_outputs(rom) and not members:
+            outputs.append(streaming.outputs_file(output))
         sources.check_spared(*outputs)
         span = streaming.Span.of(rom, start, continued)
         grid = span.times(rom, span.last(rom, _time(until, "--until"), table), every)
@@ -301,7 +300,7 @@ def info(
 
     if file is None:
         print_rows(describe.environment())
-    elif describe.own_format(file) == "rom":
+    elif describe.our_format(file) == "rom":
         _print_model(dv.load(file))
     else:
         choices = Choices(states, times, dt, time_axis, run, timezone=timezone)
@@ -332,7 +331,7 @@ def input_table(path: Path, rom: Any, choices: dict[str, Any]) -> Any:
         return dv.load_snapshots(path, states=list(rom.training.input_names), **dates)
 
 
-def _reading(*values: Any) -> dict[str, Any]:
+def _read_options(*values: Any) -> dict[str, Any]:
     """The options that say how to read a file, by their names in `load_snapshots`."""
     names: tuple[str, ...] = (
         "states",

@@ -65,8 +65,11 @@ def faces(kind: str, rows: Rows) -> Iterator[tuple[Int[np.ndarray, " cells"], Ro
             live = every[rows[:, 0] > number]
             lengths = rows[live, at[live]]
             for length in np.unique(lengths):
-                own = live[lengths == length]
-                yield own, rows[own[:, None], at[own, None] + 1 + np.arange(length)]
+                of_length = live[lengths == length]
+                yield (
+                    of_length,
+                    rows[of_length[:, None], at[of_length, None] + 1 + np.arange(length)],
+                )
             at[live] += 1 + lengths
     else:
         yield from ((every, rows[:, face]) for face in _FACES.get(shape, []))
@@ -82,14 +85,16 @@ def cell_sizes(mesh: Mesh) -> Float[np.ndarray, " cells"]:
         if highest == 1:
             sizes[positions] = np.linalg.norm(points[rows[:, 1]] - points[rows[:, 0]], axis=1)
         centres = _centres(points, kind, rows) if highest == 3 else None
-        for own, polygons in faces(kind, rows):
+        for owners, polygons in faces(kind, rows):
             middle = points[polygons].mean(axis=1)
             spokes = points[polygons] - middle[:, None]
             area = np.cross(spokes, np.roll(spokes, -1, axis=1)).sum(axis=1) / 2
             if centres is None:
-                sizes[positions[own]] += np.linalg.norm(area, axis=1)
+                sizes[positions[owners]] += np.linalg.norm(area, axis=1)
             else:
-                sizes[positions[own]] += np.abs(np.sum(area * (middle - centres[own]), axis=1)) / 3
+                sizes[positions[owners]] += (
+                    np.abs(np.sum(area * (middle - centres[owners]), axis=1)) / 3
+                )
     return sizes
 
 
@@ -98,9 +103,11 @@ def point_sizes(mesh: Mesh) -> Float[np.ndarray, " points"]:
     sizes, lumped = cell_sizes(mesh), np.zeros(len(mesh.points))
     for kind, rows, positions in mesh.by_kind():
         parts = list(faces(kind, rows)) if kind == "polyhedron" else [(np.arange(len(rows)), rows)]
-        counts = sum(np.bincount(own, minlength=len(rows)) * ids.shape[1] for own, ids in parts)
-        for own, ids in parts:
-            np.add.at(lumped, ids, (sizes[positions] / counts)[own, None])
+        counts = sum(
+            np.bincount(owners, minlength=len(rows)) * ids.shape[1] for owners, ids in parts
+        )
+        for owners, ids in parts:
+            np.add.at(lumped, ids, (sizes[positions] / counts)[owners, None])
     return lumped
 
 
@@ -132,7 +139,7 @@ def in_three_dimensions(mesh: Mesh) -> Float[np.ndarray, "points 3"]:
 
 def _centres(points: np.ndarray, kind: str, rows: Rows) -> Float[np.ndarray, "cells 3"]:
     sums, counts = np.zeros((len(rows), 3)), np.zeros((len(rows), 1))
-    for own, polygons in faces(kind, rows):
-        sums[own] += points[polygons].mean(axis=1)
-        counts[own] += 1
+    for owners, polygons in faces(kind, rows):
+        sums[owners] += points[polygons].mean(axis=1)
+        counts[owners] += 1
     return sums / counts

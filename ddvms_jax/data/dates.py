@@ -98,12 +98,12 @@ class Epoch(Storable, tag="Epoch"):
         if not self.decoded:
             raise InputError(f"The data counts {self}, which gives no dates. Give numbers.")
         if self.has_dates and (self.calendar not in _REAL or _needs_cftime(dates)):
-            each = [self._own_microseconds(date) - self._offset for date in np.ravel(dates)]
+            each = [self._microseconds_in_calendar(date) - self._offset for date in np.ravel(dates)]
             return np.reshape(each, shape) / _MICROSECONDS[self.unit]
         index = _index(dates)
         offset = self._offset
         if index.dtype.kind == "m":
-            offset, rest = offset * (not self.has_dates), index.nanoseconds
+            offset, rest = 0 if self.has_dates else offset, index.nanoseconds
         elif self.has_dates:
             index, rest = self._in_utc(index), index.nanosecond
         else:
@@ -170,7 +170,7 @@ class Epoch(Storable, tag="Epoch"):
         zero = cftime.num2date(0, f"microseconds since {_ZERO}", calendar)
         return -int(cftime.date2num(zero, f"microseconds since {self.origin}", calendar))
 
-    def _own_microseconds(self, date: Any) -> int:
+    def _microseconds_in_calendar(self, date: Any) -> int:
         text = date.isoformat() if hasattr(date, "isoformat") else str(date)
         try:
             return replace(self, origin=_in_full(text.replace("T", " ")[:26]))._offset
@@ -185,7 +185,7 @@ class Epoch(Storable, tag="Epoch"):
         if self.zone in (None, "UTC"):
             return index
         say(f"Dates with no time zone were taken to be in {self.zone}, as the data's are.")
-        return localised(index, str(self.zone))
+        return localise(index, str(self.zone))
 
 
 def is_dates(values: Any) -> bool:
@@ -223,7 +223,7 @@ def moment(time: float, epoch: Epoch | None) -> str:
     return re.sub(r"\.\d+", "", epoch.texts(np.array([time]))[0])
 
 
-def localised(index: Any, zone: str) -> Any:
+def localise(index: Any, zone: str) -> Any:
     """Clock times in this zone. Their order tells the two passes of the hour that repeats."""
     try:
         return index.tz_localize(zone, ambiguous="infer")

@@ -58,36 +58,36 @@ def unknown_order(given: Layout, wanted: Layout, who: str) -> Order:
     else:
         return None
     pairs = list(zip(sources, wanted.parts, strict=True))
-    orders = [_within(own, given, other, wanted, who) for own, other in pairs]
+    orders = [_within(source, given, other, wanted, who) for source, other in pairs]
     in_place = given.size == wanted.size and all(a.unknowns == b.unknowns for a, b in pairs)
     if all(x is None for x in orders) and (in_place or any(a.size != b.size for a, b in pairs)):
         return None
     every, order = np.arange(given.size), np.empty(wanted.size, int)
-    for (own, other), within in zip(pairs, orders, strict=True):
-        order[other.unknowns] = every[own.unknowns][... if within is None else within]
+    for (source, other), within in zip(pairs, orders, strict=True):
+        order[other.unknowns] = every[source.unknowns][... if within is None else within]
     return order
 
 
-def _within(own: Variable, given: Layout, other: Variable, wanted: Layout, who: str) -> Order:
-    ours, theirs = given.labels.of(own.name), wanted.labels.of(other.name)
+def _within(variable: Variable, given: Layout, other: Variable, wanted: Layout, who: str) -> Order:
+    ours, theirs = given.labels.of(variable.name), wanted.labels.of(other.name)
     units = [x.attributes.get("units") for x in (ours, theirs)]
     if all(units) and units[0] != units[1]:
-        raise InputError(f"{who} has {own.name!r} in {units[0]}, not {units[1]}. Convert it.")
+        raise InputError(f"{who} has {variable.name!r} in {units[0]}, not {units[1]}. Convert it.")
     if ours.dimensions and sorted(ours.dimensions) == sorted(theirs.dimensions):
-        return _by_axes(own, given.labels, theirs.dimensions, wanted.labels, who)
+        return _by_axes(variable, given.labels, theirs.dimensions, wanted.labels, who)
     if given.mesh is None or wanted.mesh is None or given.mesh is wanted.mesh:
         return None
-    return by_mesh(own.shape, given.mesh, other.shape, wanted.mesh, who)
+    return by_mesh(variable.shape, given.mesh, other.shape, wanted.mesh, who)
 
 
 def _by_axes(
-    own: Variable, given: Labels, dimensions: tuple[str, ...], wanted: Labels, who: str
+    variable: Variable, given: Labels, dimensions: tuple[str, ...], wanted: Labels, who: str
 ) -> Order:
-    turn = [given.of(own.name).dimensions.index(name) for name in dimensions]
+    turn = [given.of(variable.name).dimensions.index(name) for name in dimensions]
     orders = [_along(name, given, wanted, who) for name in dimensions]
     if turn == sorted(turn) and all(order is None for order in orders):
         return None
-    unknowns = np.arange(own.size).reshape(own.shape).transpose(turn)
+    unknowns = np.arange(variable.size).reshape(variable.shape).transpose(turn)
     for axis, order in enumerate(orders):
         unknowns = unknowns if order is None else unknowns.take(order, axis)
     return unknowns.ravel()
@@ -132,10 +132,10 @@ def by_mesh(
     shape: tuple[int, ...], given: Mesh, wanted_shape: tuple[int, ...], wanted: Mesh, who: str
 ) -> Order:
     """For a field with its components last. Cells are known by their centres."""
-    sizes, own = np.cumprod(wanted_shape), np.cumprod(shape)
+    sizes, given_sizes = np.cumprod(wanted_shape), np.cumprod(shape)
     if not (
         {len(wanted.points), wanted.cell_count} & {*sizes}
-        and {len(given.points), given.cell_count} & {*own}
+        and {len(given.points), given.cell_count} & {*given_sizes}
     ):
         return None
     ours, theirs = (
@@ -143,4 +143,4 @@ def by_mesh(
         for mesh, field in ((given, shape), (wanted, wanted_shape))
     )
     order, count = point_order(ours, theirs, who), len(ours)
-    return None if order is None else np.arange(own[-1]).reshape(count, -1)[order].ravel()
+    return None if order is None else np.arange(given_sizes[-1]).reshape(count, -1)[order].ravel()

@@ -27,14 +27,14 @@ def name_order(
         places = {key(name): index for index, name in enumerate(given)}
         keys = [key(name) for name in wanted]
         if len(places) == len(given) and len(set(keys) & set(places)) == len(wanted):
-            return np.array([places[own] for own in keys], int)
+            return np.array([places[spelling] for spelling in keys], int)
     if len(given) == len(wanted) == 1:
         say(f"{who} has the one {kind} {given[0]!r}, which was taken for {wanted[0]!r}.")
         return np.zeros(1, int)
     lacking = [name for name in wanted if name not in given] or list(wanted)
     raise InputError(
-        f"{who} has no {kind} {_listed(lacking)}, but {_listed(given)}. They are matched by name, "
-        f"so give it {_listed(wanted)}."
+        f"{who} has no {kind} {_list_names(lacking)}, but {_list_names(given)}. They are "
+        f"matched by name, so give it {_list_names(wanted)}."
     )
 
 
@@ -64,19 +64,19 @@ def _nearest(given: Points, wanted: Points) -> Order:
     # Far from the origin, rounding may exceed the spacing. Then only the nearest is meant.
     slack = min(_ROUNDING * np.abs(wanted).max(), 1e-3 * np.ptp(wanted, axis=0).max() or np.inf)
     tree = KDTree(wanted)
-    (apart, places), (_, own) = tree.query(given), tree.query(wanted)
+    (apart, places), (_, homes) = tree.query(given), tree.query(wanted)
     if apart.max() > slack:
         return None
-    have, need = (np.bincount(x, minlength=len(wanted)) for x in (places, own))
+    have, need = (np.bincount(x, minlength=len(wanted)) for x in (places, homes))
     if np.any((have == 0) & (need > 0)):
         return _through_neighbours(given, wanted, slack)
     # Copies of a point keep their order, since a field may jump between them.
-    ranks = np.empty(len(own), int)
-    ranks[np.argsort(own, stable=True)] = np.arange(len(own)) - np.repeat(
+    ranks = np.empty(len(homes), int)
+    ranks[np.argsort(homes, stable=True)] = np.arange(len(homes)) - np.repeat(
         need.cumsum() - need, need
     )
     firsts = have.cumsum() - have
-    return np.argsort(places, stable=True)[firsts[own] + np.minimum(ranks, have[own] - 1)]
+    return np.argsort(places, stable=True)[firsts[homes] + np.minimum(ranks, have[homes] - 1)]
 
 
 def _through_neighbours(given: Points, wanted: Points, slack: float) -> Order:
@@ -87,5 +87,5 @@ def _through_neighbours(given: Points, wanted: Points, slack: float) -> Order:
     return order if apart.max() <= slack else None
 
 
-def _listed(names: Sequence[str]) -> str:
-    return ", ".join([*map(repr, names[:12]), *["..."] * (len(names) > 12)])
+def _list_names(names: Sequence[str]) -> str:
+    return ", ".join(map(repr, names[:12])) + (", ..." if len(names) > 12 else "")

@@ -22,14 +22,19 @@ class Named(NamedTuple):
     @classmethod
     def of(cls, given: Any) -> Self:
         if hasattr(given := to_pandas(given), "iloc"):
-            names = given.columns if given.ndim == 2 else [given.name] * (given.name is not None)
+            if given.ndim == 2:
+                names = given.columns
+            elif given.name is not None:
+                names = [given.name]
+            else:
+                names = []
             timed = is_dates(given.index) or given.index.dtype.kind == "f"
             return cls(given, Labels.of_columns(names).columns, given.index if timed else None)
         if hasattr(given, "coords"):
-            own = given.data_vars if hasattr(given, "data_vars") else {given.name or "0": given}
-            axis = next(iter(own.values())).dims[0]
+            arrays = given.data_vars if hasattr(given, "data_vars") else {given.name or "0": given}
+            axis = next(iter(arrays.values())).dims[0]
             index = given.indexes.get(axis)
-            return cls.of({name: x.values for name, x in own.items()})._replace(clock=index)
+            return cls.of({name: x.values for name, x in arrays.items()})._replace(clock=index)
         if not isinstance(given, Mapping):
             return cls(given)
         parts = {str(k): checks.real_array(x, f"the input {k!r}") for k, x in given.items()}

@@ -53,10 +53,12 @@ class StoredArray:
             return self
 
         def read(slab: Slab) -> np.ndarray:
-            own = rows[slab[0]]
-            if not self.by_step and np.ptp(own) < 2 * len(own):
-                return self.read((slice(own.min(), own.max() + 1), *slab[1:]))[own - own.min()]
-            return np.concatenate([self.read((run, *slab[1:])) for run in _runs(own)])
+            wanted = rows[slab[0]]
+            if not self.by_step and np.ptp(wanted) < 2 * len(wanted):
+                return self.read((slice(wanted.min(), wanted.max() + 1), *slab[1:]))[
+                    wanted - wanted.min()
+                ]
+            return np.concatenate([self.read((run, *slab[1:])) for run in _runs(wanted)])
 
         return replace(self, shape=(len(rows), *self.shape[1:]), read=read)
 

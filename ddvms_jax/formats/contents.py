@@ -146,7 +146,7 @@ def library(name: str) -> Any:
         return None
 
 
-def required(name: str, path: Path, kind: str) -> Any:
+def import_required(name: str, path: Path, kind: str) -> Any:
     if (module := library(name)) is None:
         raise InputError(f"{path} is {kind}. {INSTALL}")
     return module

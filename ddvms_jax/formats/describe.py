@@ -13,7 +13,7 @@ from ddvms_jax.errors import AmbiguousError
 from ddvms_jax.formats.align.resolve import Choices
 from ddvms_jax.formats.arrays.hdf5 import datasets, is_hdf5
 from ddvms_jax.formats.contents import Contents, ReadOptions
-from ddvms_jax.formats.guesses import collected, with_plain_dates
+from ddvms_jax.formats.guesses import collect_guesses, with_plain_dates
 from ddvms_jax.formats.load import open_source, to_snapshots
 from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.storage import files
@@ -45,7 +45,7 @@ def environment() -> Rows:
     ]
 
 
-def own_format(path: Path) -> str | None:
+def our_format(path: Path) -> str | None:
     if not is_hdf5(path):
         return None
     with files.reading(path, "HDF5"), h5py.File(path, "r") as file:
@@ -56,7 +56,7 @@ def data_file(path: Path, options: ReadOptions, choices: Choices) -> Rows:
     """The variables, and the snapshots that they make. An ambiguity is described, not an error."""
     rows: Rows = []
     guesses: list[str] = []
-    if (kind := own_format(path)) is not None:
+    if (kind := our_format(path)) is not None:
         with files.open_hdf5(path, kind) as file:
             rows.append(("format", f"ddvms {kind}, version {file.attrs['version']}"))
             rows += [("settings", str(text)) for text in [read_text(file, "settings")] if text]
@@ -66,10 +66,10 @@ def data_file(path: Path, options: ReadOptions, choices: Choices) -> Rows:
 
     def read(options: ReadOptions) -> list[Snapshots]:
         contents, name = open_source(path, options)
-        listing[:] = [("format", contents.kind)] * (kind is None) + _variables(contents)
+        listing[:] = ([("format", contents.kind)] if kind is None else []) + _variables(contents)
         return [to_snapshots(contents, name, options, choices, lazy=True)]
 
-    with collected(guesses):
+    with collect_guesses(guesses):
         try:
             (snapshots,) = with_plain_dates(read, options)
             rows += listing + _as_read(snapshots)
@@ -105,7 +105,8 @@ def _as_read(snapshots: Snapshots) -> Rows:
     masked = "" if seen.missing is None else f", {seen.missing.sum():,} of them masked{where}"
     unknowns = f"{snapshots.states.shape[1]:,} unknowns{masked}"
     rows.append(("field", f"shape {snapshots.field_shape}, {unknowns}"))
-    rows += [("gaps", f"{seen.gaps.count:,} further values are missing")] * bool(seen.gaps.count)
+    if seen.gaps.count:
+        rows.append(("gaps", f"{seen.gaps.count:,} further values are missing"))
     if snapshots.parameters is not None:
         names = snapshots.parameter_names or [f"p{k}" for k in range(len(snapshots.parameters))]
         pairs = zip(names, snapshots.parameters, strict=True)

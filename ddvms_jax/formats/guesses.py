@@ -24,7 +24,7 @@ def with_plain_dates(
         found = []
         for dayfirst in (True, False):
             guesses: list[str] = []
-            with suppress(InputError), collected(guesses):
+            with suppress(InputError), collect_guesses(guesses):
                 found.append((dayfirst, read(replace(options, dayfirst=dayfirst)), guesses))
         jumps = [max(np.diff(run.times).max(initial=0) for run in runs) for _, runs, _ in found]
         # The wrong order leaps by a month where the right one goes on by less than a day.
@@ -43,7 +43,7 @@ def with_plain_dates(
 
 
 @contextmanager
-def collected(guesses: list[str]) -> Iterator[None]:
+def collect_guesses(guesses: list[str]) -> Iterator[None]:
     """Gather the guesses that readers report, each once, in place of warning of them."""
     caught: list[warnings.WarningMessage] = []
     try:
@@ -59,7 +59,7 @@ def collected(guesses: list[str]) -> Iterator[None]:
 def say_each_once() -> Iterator[None]:
     guesses: list[str] = []
     try:
-        with collected(guesses):
+        with collect_guesses(guesses):
             yield
     finally:
         for guess in guesses:

@@ -23,7 +23,7 @@ from ddvms_jax.formats import series
 from ddvms_jax.formats.align import resolve, sensors, steps, stretches, tables
 from ddvms_jax.formats.align.beside import as_input_at, shared_times
 from ddvms_jax.formats.align.clock import MAX_TIMES
-from ddvms_jax.formats.align.fields import joined
+from ddvms_jax.formats.align.fields import join_fields
 from ddvms_jax.formats.align.resolve import Choices
 from ddvms_jax.formats.contents import About, Contents, ReadOptions
 from ddvms_jax.formats.gridded import frames
@@ -35,7 +35,7 @@ from ddvms_jax.formats.study.run import find_parameters, parameter_names
 from ddvms_jax.formats.study.split import pick_run
 from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.storage.ownership import Fresh
-from ddvms_jax.storage.spool import spooled
+from ddvms_jax.storage.spool import spool_array
 
 MAX_UNKNOWNS, MAX_VALUES = 10**8, 10**12
 
@@ -147,13 +147,13 @@ def open_source(source: Any, options: ReadOptions) -> tuple[Contents, str]:
     if frames.is_frame(source):
         return frames.read(source, options), f"the {type(source).__name__}"
     if isinstance(source, list | tuple) and source and all(map(frames.is_frame, source)):
-        parts = [(f"Item {index}", frames.read(own, options)) for index, own in enumerate(source)]
-        return stretches.joined(parts, options), "the list"
+        parts = [(f"Item {index}", frames.read(item, options)) for index, item in enumerate(source)]
+        return stretches.join_stretches(parts, options), "the list"
     if isinstance(source, str | os.PathLike):
         path, name = Path(source), str(source)
         paths = None if openfoam.is_case(path) else series.members(path)
     elif isinstance(source, Sequence) and source and isinstance(source[0], str | os.PathLike):
-        paths = series.listed([Path(member) for member in source])
+        paths = series.order_listed([Path(member) for member in source])
         name = f"the series from {paths[0]}"
     else:
         raise InputError(
@@ -197,8 +197,8 @@ def assemble(
         if math.prod(declared.shape) > MAX_VALUES:
             _check_declared_size(declared, f"{name}, in {key!r},")
     wanted = [
-        [*own] or contents.extras.get(kind, [])
-        for kind, own in (("inputs", choices.inputs), ("outputs", choices.outputs))
+        [*asked] or contents.extras.get(kind, [])
+        for kind, asked in (("inputs", choices.inputs), ("outputs", choices.outputs))
     ]
     elsewhere = {
         key: _side_file(key, options, choices)
@@ -213,7 +213,7 @@ def assemble(
         contents, choices, name, [*found.values(), *parameter_names(choices.parameters)]
     )
     parts = {
-        key: resolve.timed(contents, found.get(key, key), choices, name)
+        key: resolve.attach_times(contents, found.get(key, key), choices, name)
         for key in [*names, *inside]
     }
     epoch, about = parts[names[0]].epoch, contents.of(names[0])
@@ -224,7 +224,7 @@ def assemble(
     stamps = shared_times(parts)
     for caveat in chain.from_iterable(part.caveats(stamps) for part in parts.values()):
         say(caveat)
-    array, variables, labels = joined(
+    array, variables, labels = join_fields(
         {key: (parts[key].at(stamps), parts[key].about) for key in names}
     )
     _check_declared_size(array, name)
@@ -242,8 +242,8 @@ def assemble(
         outputs={_short_name(key, key in elsewhere): _hand_over(held[key]) for key in wanted[1]},
     )
     input_names = [
-        _column_names(_short_name(key, key in elsewhere), parts[key].about, own.shape[1])
-        for key, own in inputs.items()
+        _column_names(_short_name(key, key in elsewhere), parts[key].about, samples.shape[1])
+        for key, samples in inputs.items()
     ]
     return snapshots.changed(
         epoch=epoch,
@@ -278,22 +278,22 @@ def _column_names(name: str, about: About, count: int) -> Sequence[str]:
 
 
 def _is_side_file(key: str, contents: Contents) -> bool:
-    own = key in contents.headings or resolve.matches(contents, key)
-    return not own and matrix_file(key)[0].is_file()
+    is_inside = key in contents.headings or resolve.matches(contents, key)
+    return not is_inside and matrix_file(key)[0].is_file()
 
 
 def _side_file(key: str, options: ReadOptions, choices: Choices) -> resolve.Timed:
     """FILE or FILE:NAME, with times of its own."""
     path, column = matrix_file(key)
-    contents, own = (
+    contents, side_choices = (
         read_contents(path, ReadOptions(dayfirst=options.dayfirst)),
         Choices(column, timezone=choices.timezone),
     )
-    contents, own = pick_run(contents, own, str(path))
+    contents, side_choices = pick_run(contents, side_choices, str(path))
     if contents.table:
-        contents, own = _by_columns(contents, own, str(path), [])
-    (name,) = resolve.state_names(contents, own, str(path))
-    part = resolve.timed(contents, name, own, str(path))
+        contents, side_choices = _by_columns(contents, side_choices, str(path), [])
+    (name,) = resolve.state_names(contents, side_choices, str(path))
+    part = resolve.attach_times(contents, name, side_choices, str(path))
     if column is not None and part.array.shape[1:] == (1,):
         return replace(part, array=StoredArray.of(part.array.load(key)[:, 0]))
     return part
@@ -332,7 +332,7 @@ def _held(arrays: Sequence[StoredArray], lazy: bool) -> list[Any]:
         if len(array.shape) == 1 and index not in held:
             held[index] = array.load("A series")
         elif index not in held:
-            stored = spooled(array) if array.by_step else array
+            stored = spool_array(array) if array.by_step else array
             whole = small[index] and not array.by_step
             held[index] = (
                 np.ascontiguousarray(array.load("The data")) if whole else StoredStates.of(stored)

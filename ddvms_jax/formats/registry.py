@@ -12,7 +12,7 @@ from ddvms_jax.formats.gridded import netcdf, parquet
 from ddvms_jax.formats.openfoam import case as openfoam
 from ddvms_jax.formats.text import comsol, insight, tecplot, workbook
 from ddvms_jax.formats.text import table as text
-from ddvms_jax.formats.text.decoding import COMPRESSED, decoded, open_bytes
+from ddvms_jax.formats.text.decoding import COMPRESSED, decode_text, open_bytes
 from ddvms_jax.formats.vtk import cgns, exodus, xdmf
 from ddvms_jax.formats.vtk import databases as vtk_databases
 from ddvms_jax.formats.vtk import files as vtk
@@ -98,5 +98,5 @@ def _by_content(path: Path, head: bytes) -> str:
 
 def _is_text(head: bytes) -> bool:
     """Plain text: no control characters, and none of the brackets that XML and JSON start with."""
-    text = decoded(head).strip()
+    text = decode_text(head).strip()
     return bool(text) and not re.search(r'[\0-\x08\x0e-\x19]|^(<[?!a-z]|\{|\[\s*[][{"\d-])', text)

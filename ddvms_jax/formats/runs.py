@@ -21,7 +21,7 @@ from ddvms_jax.formats.guesses import say_each_once, with_plain_dates
 from ddvms_jax.formats.registry import find_format
 from ddvms_jax.formats.study.listing import Listing
 from ddvms_jax.formats.study.parameters import read_parameters
-from ddvms_jax.formats.study.run import Run, parameter_names
+from ddvms_jax.formats.study.run import LazyRun, parameter_names
 from ddvms_jax.formats.study.split import find_runs
 from ddvms_jax.formats.text import table as text
 from ddvms_jax.formats.text import workbook
@@ -120,7 +120,7 @@ def _load_from_one_source(source: Any, given: dict[str, Any]) -> list[Snapshots]
         raise InputError(f"{source} lists no runs. {_NONE_LISTED}") from None
 
 
-def _assemble(run: Run, name: str, options: ReadOptions) -> Snapshots:
+def _assemble(run: LazyRun, name: str, options: ReadOptions) -> Snapshots:
     """An error says which run is at fault."""
     try:
         contents, choices = run.open()

@@ -13,7 +13,7 @@ import numpy as np
 from ddvms_jax.data.stored import StoredArray
 from ddvms_jax.errors import InputError, say
 from ddvms_jax.formats.align import columns, stretches
-from ddvms_jax.formats.align.numbering import Numbering, numbering, skeleton
+from ddvms_jax.formats.align.numbering import Numbering, find_numbering, skeleton
 from ddvms_jax.formats.align.resolve import named_clocks
 from ddvms_jax.formats.align.steps import Step, stepwise
 from ddvms_jax.formats.align.tables import columns_like
@@ -45,7 +45,7 @@ def members(source: Path) -> list[Path] | None:
         )
     if len(paths) == 1:
         return paths
-    if (found := _numbering(paths)) is None or len({path.suffix for path in paths}) > 1:
+    if (found := _find_numbering(paths)) is None or len({path.suffix for path in paths}) > 1:
         if found is None and all(path.suffix.lower() in _DATED for path in paths):
             return sorted(paths)
         patterns = sorted({skeleton(path.stem) + path.suffix for path in paths})
@@ -76,19 +76,19 @@ def _in_folder(folder: Path) -> list[Path]:
     return []
 
 
-def listed(paths: list[Path]) -> list[Path]:
+def order_listed(paths: list[Path]) -> list[Path]:
     """The caller's order, unless it is merely that of a shell or of the folder."""
-    found = _numbering(paths)
+    found = _find_numbering(paths)
     if found is None or found.order == list(range(len(paths))):
         return paths
     names = [str(path) for path in paths]
-    if names in (sorted(names), sorted(names, key=_collated)) or _as_the_folder_lists(paths):
+    if names in (sorted(names), sorted(names, key=_collation_key)) or _as_the_folder_lists(paths):
         return _in_order(paths, found)
     say("The files are read in the order given, which is not the order of their numbers.")
     return paths
 
 
-def _collated(name: str) -> str:
+def _collation_key(name: str) -> str:
     """Most locales sort as if there were no punctuation."""
     return re.sub(r"[\W_]", "", name).lower()
 
@@ -99,9 +99,9 @@ def _as_the_folder_lists(paths: list[Path]) -> bool:
     return folder.is_dir() and [name for name in os.listdir(folder) if name in wanted] == names
 
 
-def _numbering(paths: Sequence[Path]) -> Numbering | None:
+def _find_numbering(paths: Sequence[Path]) -> Numbering | None:
     known = paths[0].suffix.lower() in SUFFIXES
-    return numbering([str(path.with_suffix("") if known else path) for path in paths])
+    return find_numbering([str(path.with_suffix("") if known else path) for path in paths])
 
 
 def _in_order(paths: list[Path], found: Numbering) -> list[Path]:
@@ -113,7 +113,7 @@ def _in_order(paths: list[Path], found: Numbering) -> list[Path]:
 
 
 def read(paths: Sequence[Path], options: ReadOptions) -> Contents:
-    found, paths = _numbering(paths), [path.absolute() for path in paths]
+    found, paths = _find_numbering(paths), [path.absolute() for path in paths]
     if paths[0].suffix.lower() in vtk.SUFFIXES:
         contents = vtk.read_series([[path] for path in paths])
     else:
@@ -125,7 +125,7 @@ def read(paths: Sequence[Path], options: ReadOptions) -> Contents:
                 read_contents(path, replace(options, gaps=True))
                 for path in counted("Opening", paths[1:])
             ]
-            contents = stretches.joined(
+            contents = stretches.join_stretches(
                 list(zip(map(str, paths), [first, *later], strict=True)), options
             )
     contents = replace(contents, files=(*paths, *contents.files))
@@ -138,12 +138,12 @@ def read(paths: Sequence[Path], options: ReadOptions) -> Contents:
     in_folders = all(re.fullmatch(r"[-+\d.e]+", path.parent.name) for path in paths)
     times = found.values if in_folders and paths[0].parent != paths[-1].parent else None
     steps, epoch = found.steps(), contents.epoch
-    untimed = all(own.times is None for own in contents.about.values())
+    untimed = all(entry.times is None for entry in contents.about.values())
     if found.epoch and (options.times == NAMES or (untimed and not named_clocks(contents))):
         times, epoch = found.values, found.epoch
     about = {
-        name: replace(own, steps=steps, times=times if own.times is None else own.times)
-        for name, own in contents.about.items()
+        name: replace(entry, steps=steps, times=times if entry.times is None else entry.times)
+        for name, entry in contents.about.items()
     }
     uneven = {"uneven": True} if steps is None and found.unevenness > 1.5 else {}
     arrays = contents.arrays | {NAMES: StoredArray.of(found.values)}
@@ -164,7 +164,7 @@ def _snapshots(paths: Sequence[Path], first: Contents, options: ReadOptions) -> 
     if first.table:
         say_left_out(first.texts, labels[0])
         samples = [next(iter(kept(index).values())) for index in (0, *ends)]
-        layout = columns.Layout.of(samples, first.headings, labels[0])
+        layout = columns.ColumnRoles.of(samples, first.headings, labels[0])
 
     def load(index: int) -> Step:
         arrays = kept(index) if index in ends else arrays_of(index)
@@ -183,7 +183,7 @@ def _like_the_first(contents: Contents, name: str, first: Contents, who: str) ->
     if name not in first.arrays or contents.of(name).labels is None or contents.of(name).aside:
         return values
     shapes = contents.of(name), first.arrays[name].shape, first.of(name)
-    return stretches.matched(StoredArray.of(values[None]), *shapes, who).step(0)
+    return stretches.match_unknowns(StoredArray.of(values[None]), *shapes, who).step(0)
 
 
 def _points_among(fields: dict[str, np.ndarray]) -> np.ndarray | None:

@@ -12,7 +12,7 @@ from ddvms_jax.plot.forecasts import (
     check_unknown,
     draw_members,
     draw_unknown,
-    tested,
+    require_trust,
     time_label,
     unknown_label,
 )
@@ -61,27 +61,27 @@ def distribution(rom: FittedModel, index: int = 0, ax: Axes | None = None) -> Ax
 
     Both are as far as the modes hold them, and with the noise of measurement.
     """
-    ax, own = axes(ax), _long_run(rom, index)
-    data, model = own.densities[:, index]
-    ax.stairs(data, own.edges[index], fill=True, color="0.8", label="data")
-    ax.stairs(model, own.edges[index], color=OURS, linewidth=1.8, label="long runs")
-    return finish(ax, literal(own.labels[index]), "density")
+    ax, long_run = axes(ax), _long_run(rom, index)
+    data, model = long_run.densities[:, index]
+    ax.stairs(data, long_run.edges[index], fill=True, color="0.8", label="data")
+    ax.stairs(model, long_run.edges[index], color=OURS, linewidth=1.8, label="long runs")
+    return finish(ax, literal(long_run.labels[index]), "density")
 
 
 def power(rom: FittedModel, index: int = 0, ax: Axes | None = None) -> Axes:
     """Their power spectra, likewise. Frequencies are in cycles for each unit of time."""
-    ax, own = axes(ax), _long_run(rom, index)
-    data, model = own.powers[:, index]
-    ax.loglog(own.frequencies, data, color="black", linewidth=1, label="data")
-    ax.loglog(own.frequencies, model, color=OURS, linewidth=1.8, alpha=0.8, label="long runs")
-    return finish(ax, "frequency", f"power of {literal(own.labels[index])}")
+    ax, long_run = axes(ax), _long_run(rom, index)
+    data, model = long_run.powers[:, index]
+    ax.loglog(long_run.frequencies, data, color="black", linewidth=1, label="data")
+    ax.loglog(long_run.frequencies, model, color=OURS, linewidth=1.8, alpha=0.8, label="long runs")
+    return finish(ax, "frequency", f"power of {literal(long_run.labels[index])}")
 
 
 def _long_run(rom: FittedModel, index: int) -> LongRun:
-    if (own := tested(rom).long_run) is None:
+    if (long_run := require_trust(rom).long_run) is None:
         raise InputError(
             "The data is not both steady and random, so it has no statistics of its own. "
             "Draw runs from rom.sample with dv.plot.frequencies."
         )
-    checks.one_of(index, "index", range(len(own.labels)))
-    return own
+    checks.one_of(index, "index", range(len(long_run.labels)))
+    return long_run

@@ -44,8 +44,8 @@ def flat(mesh: Mesh) -> Flat:
     blocks = []
     for kind, rows, positions in mesh.by_kind():
         parts = [(np.arange(len(rows)), rows[:, part]) for part in _CURVED.get(kind, [])]
-        for own, polygons in parts or faces(kind, rows):
+        for owners, polygons in parts or faces(kind, rows):
             if (seen := front[polygons].all(axis=1)).any():
-                blocks.append((positions[own[seen]], polygons[seen]))
+                blocks.append((positions[owners[seen]], polygons[seen]))
     labels = ["longitude", "latitude"] if mesh.geographic else ["xyz"[axis] for axis in axes]
     return Flat(mesh.points[:, axes], labels, blocks)

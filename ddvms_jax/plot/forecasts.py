@@ -42,7 +42,7 @@ def forecast(
     blocks = [(x[:, unknown].copy(), y[:, unknown].copy()) for _, x, y in band.blocks(slice(None))]
     draw_unknown(ax, data, band.forecast, unknown)
     middle, width = np.hstack(blocks)
-    _banded(ax, band.forecast.times, middle, width, level)
+    _draw_band(ax, band.forecast.times, middle, width, level)
     return finish(ax, time_label(band.forecast), unknown_label(rom, unknown))
 
 
@@ -54,7 +54,7 @@ def back_test(
     Up to three are of the state, and those after them are of the outputs. If the back-test was
     of an ensemble, its members are drawn too.
     """
-    ax, shown = axes(ax), tested(rom).showcase
+    ax, shown = axes(ax), require_trust(rom).showcase
     checks.one_of(index, "index", range(len(shown.labels)))
     draw_data(ax, shown.times, shown.truth[:, index])
     ahead, width = (
@@ -63,7 +63,7 @@ def back_test(
     )
     if shown.members is not None and index < shown.members.shape[2]:
         draw_members(ax, ahead, shown.members[..., index])
-    _banded(ax, ahead, shown.forecast[:, index], width, level)
+    _draw_band(ax, ahead, shown.forecast[:, index], width, level)
     ax.plot(ahead[[0, -1]], [shown.naive[index]] * 2, "--", color=_NAIVE, label="naive")
     ax.axvline(shown.times[shown.origin - 1], color=NEUTRAL[2], linewidth=0.8)
     return finish(ax, "time", literal(shown.labels[index]))
@@ -71,11 +71,11 @@ def back_test(
 
 def trust(rom: FittedModel, ax: Axes | None = None, *, variable: str | None = None) -> Axes:
     """The expected error against lead time, its parts, and the naive forecast's error."""
-    ax, own = axes(ax), tested(rom)
-    times = own.span()
-    leads, total = times - own.origin, own.error(times, variable)
+    ax, claims = axes(ax), require_trust(rom)
+    times = claims.span()
+    leads, total = times - claims.origin, claims.error(times, variable)
     ax.semilogy(leads, total, color=OURS, linewidth=2.4, label="expected error")
-    for (name, part), colour in zip(own.parts(times, variable).items(), NEUTRAL, strict=False):
+    for (name, part), colour in zip(claims.parts(times, variable).items(), NEUTRAL, strict=False):
         if part.max() > 0.02 * total.min():
             ax.plot(
                 leads,
@@ -84,9 +84,9 @@ def trust(rom: FittedModel, ax: Axes | None = None, *, variable: str | None = No
                 color=colour,
                 label=f"from {name}",
             )
-    ax.plot(leads, own.naive(times, variable), "--", color=_NAIVE, label="naive")
-    if own.reach > own.tested:
-        ax.axvspan(own.tested, own.reach, color="0.92", label="not tested")
+    ax.plot(leads, claims.naive(times, variable), "--", color=_NAIVE, label="naive")
+    if claims.reach > claims.tested:
+        ax.axvspan(claims.tested, claims.reach, color="0.92", label="not tested")
     return finish(ax, "lead time", "relative error")
 
 
@@ -101,7 +101,7 @@ def draw_members(ax: Axes, times: np.ndarray, values: Float[np.ndarray, "times m
     ax.plot(times, values, color=_MEMBERS, linewidth=0.7, alpha=0.6)[0].set_label("members")
 
 
-def tested(rom: FittedModel) -> Trust:
+def require_trust(rom: FittedModel) -> Trust:
     if not isinstance(rom.trust, Trust):
         rom.trust.error()
     return rom.trust
@@ -112,8 +112,8 @@ def draw_unknown(ax: Axes, data: Snapshots | None, forecast: Forecast, unknown: 
     if data is None:
         return
     rom, epoch = forecast.rom, forecast.start.ending.epoch
-    own = data.matched(rom.layout, "The data")
-    states = (own.in_pairs() if rom.basis.paired else own).states
+    matched = data.matched(rom.layout, "The data")
+    states = (matched.in_pairs() if rom.basis.paired else matched).states
     times = epoch.converted(data.times, data.epoch) if epoch else data.times
     draw_data(ax, times, states[:, unknown : unknown + 1][:, 0])
 
@@ -134,7 +134,7 @@ def draw_data(ax: Axes, times: np.ndarray, values: np.ndarray) -> None:
     ax.plot(times, values, style, color="black", linewidth=0.7, markersize=3, label="data")
 
 
-def _banded(
+def _draw_band(
     ax: Axes, times: np.ndarray, middle: np.ndarray, width: np.ndarray, level: float
 ) -> None:
     ax.plot(times, middle, color=OURS, linewidth=1.5, label="forecast")

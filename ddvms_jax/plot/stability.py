@@ -14,7 +14,7 @@ def eigenvalues(local: Linearisation, ax: Axes | None = None) -> Axes:
     """Growth rate against frequency. Modes above the line grow."""
     ax, values = axes(ax), local.eigenvalues
     ax.axhline(0, color="black", linewidth=0.8)
-    for own, label, style in (
+    for shown, label, style in (
         (
             local.physical,
             "physical",
@@ -26,8 +26,8 @@ def eigenvalues(local: Linearisation, ax: Axes | None = None) -> Axes:
             {"marker": "x", "color": "0.65", "markersize": 4},
         ),
     ):
-        if own.any():
-            ax.plot(values[own].imag, values[own].real, linestyle="", label=label, **style)  # type: ignore[arg-type]
+        if shown.any():
+            ax.plot(values[shown].imag, values[shown].real, linestyle="", label=label, **style)  # type: ignore[arg-type]
     # The rates that matter are small, and the others may be a thousand times as large.
     rates = np.abs(values.real[local.physical] if local.physical.any() else values.real)
     if len(rates) and rates.max() > 30 * rates[0] > 0:
@@ -49,12 +49,12 @@ def response(
     """
     ax, training = axes(ax), local.rom.training
     if omega is None:
-        own, highest = (
+        physical, highest = (
             local.eigenvalues[local.physical],
             np.pi / max(training.spacing, local.period),
         )
-        lowest = max(np.abs(own).min(initial=highest) / 10, 1e-5 * highest)
-        peaks = own.imag[(own.imag > lowest) & (own.imag < highest)]
+        lowest = max(np.abs(physical).min(initial=highest) / 10, 1e-5 * highest)
+        peaks = physical.imag[(physical.imag > lowest) & (physical.imag < highest)]
         omega = np.sort(np.append(np.geomspace(lowest, highest, 400), peaks))
     gains = local.gains(omega, sensors)
     for name, gain in zip(

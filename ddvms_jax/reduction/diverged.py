@@ -74,15 +74,18 @@ def _sizes(run: Snapshots, rows: np.ndarray) -> Float[np.ndarray, "rows variable
     first = run.states[0]
     groups = list(run.variables.quantities(len(first)).values())
     offsets = [
-        np.nansum(first[own], axis=0) / np.maximum(np.sum(~np.isnan(first[own]), axis=0), 1)
-        for own in groups
+        np.nansum(first[unknowns], axis=0)
+        / np.maximum(np.sum(~np.isnan(first[unknowns]), axis=0), 1)
+        for unknowns in groups
     ]
     sizes = np.empty((len(rows), len(groups)))
     for part in spans(0, len(rows), len(first)):
         block = run.states[rows[part]]
-        for index, (own, offset) in enumerate(zip(groups, offsets, strict=True)):
+        for index, (unknowns, offset) in enumerate(zip(groups, offsets, strict=True)):
             least = _OF_THE_OFFSET * np.abs(offset).max()
-            sizes[part, index] = np.nanmax(np.abs(block[:, own] - offset), (1, 2), initial=least)
+            sizes[part, index] = np.nanmax(
+                np.abs(block[:, unknowns] - offset), (1, 2), initial=least
+            )
     return sizes
 
 

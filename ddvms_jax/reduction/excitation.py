@@ -34,10 +34,10 @@ def excitation_faults(problem: ReducedProblem) -> tuple[str, ...]:
 
 def _input_fault(problem: ReducedProblem, index: int) -> str:
     inputs = np.asarray(problem.drive.inputs)
-    own, others = inputs[:, index], np.delete(inputs, index, axis=1)
-    if own.std() <= 1e-9 * np.abs(own).max():
+    signal, others = inputs[:, index], np.delete(inputs, index, axis=1)
+    if signal.std() <= 1e-9 * np.abs(signal).max():
         return "is constant"
-    if _left_over(own, others) < _ALIKE:
+    if _left_over(signal, others) < _ALIKE:
         return "follows the other inputs"
     delayed = []
     for run in problem.runs:
@@ -49,7 +49,7 @@ def _input_fault(problem: ReducedProblem, index: int) -> str:
     # The copies of one tone, however delayed, span two directions and a constant.
     if delayed and _rank((table := np.vstack(delayed)) - table.mean(axis=0)) == 2:
         return "holds a single frequency"
-    return "follows the state" if _left_over(own, problem.coefficients) < _FEEDBACK else ""
+    return "follows the state" if _left_over(signal, problem.coefficients) < _FEEDBACK else ""
 
 
 def _left_over(values: np.ndarray, known: np.ndarray) -> float:

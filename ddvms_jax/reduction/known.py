@@ -101,7 +101,7 @@ def _models(
     else:
         features, weights, misfit = fit_polynomial([s.rate_at for s in systems], coefficients, r)
         blank = galerkin_model(Operators.zeros(basis.r))
-        fits = [blank.closed(features, own) for own in weights]
+        fits = [blank.closed(features, run_weights) for run_weights in weights]
         models = [galerkin_model(f.closure, others | _beyond_quadratic(f)) for f in fits]
         notes += (
             f"The right-hand side is not quadratic. A {features.blocks[-1].label} polynomial "

@@ -17,10 +17,10 @@ _NAMED = 3
 
 def outliers(problem: ReducedProblem) -> tuple[str, ...]:
     """A sentence that names the worst, if there are any."""
-    return problem.once("outliers", lambda: _described(problem))
+    return problem.once("outliers", lambda: _describe(problem))
 
 
-def _described(problem: ReducedProblem) -> tuple[str, ...]:
+def _describe(problem: ReducedProblem) -> tuple[str, ...]:
     found = []
     for run in problem.wide_runs:
         excess = _excess(run.coefficients)
@@ -28,8 +28,10 @@ def _described(problem: ReducedProblem) -> tuple[str, ...]:
     # What happens in many of the snapshots is the system's own doing.
     if not 0 < len(found) <= len(problem.times) / 10:
         return ()
-    worst = sorted(found, key=lambda own: -np.linalg.norm(own[2]))[:_NAMED]
-    places = ", ".join(_place(problem, *own) for own in worst) + ", ..." * (len(found) > _NAMED)
+    worst = sorted(found, key=lambda outlier: -np.linalg.norm(outlier[2]))[:_NAMED]
+    places = ", ".join(_place(problem, *outlier) for outlier in worst)
+    if len(found) > _NAMED:
+        places += ", ..."
     return (
         f"{len(found):,} snapshot(s) hold what look like outliers: {places}. If they are faults, "
         "set them to NaN, and the fit will fill them.",
@@ -59,7 +61,7 @@ def _running(a: np.ndarray, count: int, quantile: float) -> np.ndarray:
     """That quantile of the `count` samples around each."""
     padded, rank = np.pad(a, ((count // 2,), (0,)), "reflect"), int(quantile * count)
     windows = (sliding_window_view(column, count) for column in padded.T)
-    return np.column_stack([np.partition(own, rank)[:, rank].copy() for own in windows])
+    return np.column_stack([np.partition(window, rank)[:, rank].copy() for window in windows])
 
 
 def _place(problem: ReducedProblem, run: Run, row: int, excess: np.ndarray) -> str:

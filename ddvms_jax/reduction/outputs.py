@@ -37,9 +37,11 @@ def output_bases(runs: Sequence[Snapshots]) -> tuple[OutputBasis, ...]:
                 paired=series.paired,
             )
         else:
-            own = [run.output_series[name] for run in runs]
+            output_runs = [run.output_series[name] for run in runs]
             try:
-                basis = leading_modes(own, _MODES, inner_product=1.0, center=False, spare=False)
+                basis = leading_modes(
+                    output_runs, _MODES, inner_product=1.0, center=False, spare=False
+                )
             except InputError as error:
                 raise InputError(f"The output {name!r} cannot be used. {error}") from None
         found.append(

@@ -33,7 +33,9 @@ def _pace(problem: ReducedProblem) -> float:
     rates = a @ linear.T + constant
     if problem.noise.any():
         values, vectors = np.linalg.eig(linear)
-        rates = (rates @ ((vectors * _lasting(values, problem)) @ np.linalg.pinv(vectors)).T).real
+        rates = (
+            rates @ ((vectors * _is_lasting(values, problem)) @ np.linalg.pinv(vectors)).T
+        ).real
     turning = np.linalg.norm(rates) / size
     if not problem.noise.any():
         turning = max(turning, np.linalg.norm(np.vstack([r.rates for r in problem.runs])) / size)
@@ -49,14 +51,14 @@ def _stiffness(problem: ReducedProblem) -> float:
     if problem.learned:
         values = np.linalg.eigvals(linear_rates(problem)[0])
         # An oscillation must be followed, but a decay only survived.
-        fastest = np.abs(values.real / 2 + 2j * values.imag * _lasting(values, problem)).max()
+        fastest = np.abs(values.real / 2 + 2j * values.imag * _is_lasting(values, problem)).max()
         return float(max(fastest, _driven_decay(problem), _TINY))
     samples = [run.rows(np.linspace(0, len(run) - 1, 16).astype(int)) for run in problem.runs]
     jacobians = [problem.galerkin.jacobians(run.coefficients, run.drive) for run in samples]
     return float(max(np.abs(np.linalg.eigvals(np.array(jacobians))).max(), _TINY))
 
 
-def _lasting(eigenvalues: np.ndarray, problem: ReducedProblem) -> np.ndarray:
+def _is_lasting(eigenvalues: np.ndarray, problem: ReducedProblem) -> np.ndarray:
     """What halves from one snapshot to the next, as noise does, is no motion to follow."""
     return eigenvalues.real * spacing(problem) > -np.log(2)
 

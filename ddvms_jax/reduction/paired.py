@@ -19,8 +19,10 @@ def paired_product(product: Any, shape: tuple[int, ...]) -> Any:
     """Weights, or a Hermitian matrix, for a field of this shape. Anything else is left as it is."""
     size = int(np.prod(shape))
     if scipy.sparse.issparse(product) or (np.shape(product) == (size, size) != shape):
-        own = scipy.sparse.csr_array(product)
-        return scipy.sparse.block_array([[own.real, -own.imag], [own.imag, own.real]], format="csr")
+        matrix = scipy.sparse.csr_array(product)
+        return scipy.sparse.block_array(
+            [[matrix.real, -matrix.imag], [matrix.imag, matrix.real]], format="csr"
+        )
     return np.tile(np.ravel(product), 2) if np.size(product) == size > 1 else product
 
 
@@ -30,20 +32,20 @@ class _Paired:
 
     @property
     def mass(self) -> Any:
-        own = self.system.mass
-        if own is None:
+        mass = self.system.mass
+        if mass is None:
             return None
-        square = scipy.sparse.issparse(own) or (
-            np.ndim(own) == 2 and np.array_equal(own, np.conj(own).T)
+        square = scipy.sparse.issparse(mass) or (
+            np.ndim(mass) == 2 and np.array_equal(mass, np.conj(mass).T)
         )
-        return paired_product(own, np.shape(own)[:1] if square else np.shape(own))
+        return paired_product(mass, np.shape(mass)[:1] if square else np.shape(mass))
 
     @property
     def input_matrix(self) -> Any:
-        if (own := getattr(self.system, "input_matrix", None)) is None:
+        if (matrix := getattr(self.system, "input_matrix", None)) is None:
             return None
-        own = own.toarray() if scipy.sparse.issparse(own) else np.asarray(own)
-        return np.concatenate([own.real, own.imag])
+        matrix = matrix.toarray() if scipy.sparse.issparse(matrix) else np.asarray(matrix)
+        return np.concatenate([matrix.real, matrix.imag])
 
     def residual(self, u: np.ndarray) -> np.ndarray:
         rate = np.asarray(self.system.residual(u[0] + 1j * u[1]))

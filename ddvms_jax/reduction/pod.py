@@ -93,13 +93,13 @@ def leading_modes(
         weights = variable_weights(matrix, first.variables, mean, volumes)
         product = as_inner_product(weights, first.field_shape)
     if matrix.unknowns <= min(DENSE_LIMIT, matrix.count // 2):
-        matrix = _compressed(matrix)
+        matrix = _compress(matrix)
     if matrix.count <= DENSE_LIMIT:
-        energies, vectors = _descending(matrix.gram(product))
+        energies, vectors = _descending_eigenpairs(matrix.gram(product))
         total = energies.sum()
     else:
         total = matrix.squared_norm(product)
-        energies, vectors = _leading(matrix, product, r, (energy or 0) * total)
+        energies, vectors = _run_lanczos(matrix, product, r, (energy or 0) * total)
     # What is left after centring constant data is round-off in the mean.
     floor = max(_SMALLEST_ENERGY * energies[0], 1e-26 * matrix.count * (mean @ product(mean)))
     rank = int(np.sum(energies > floor))
@@ -132,23 +132,23 @@ def _check_count(r: int, snapshots: int, unknowns: int) -> None:
         )
 
 
-def _descending(symmetric: Vectors) -> tuple[Energies, Vectors]:
+def _descending_eigenpairs(symmetric: Vectors) -> tuple[Energies, Vectors]:
     values, vectors = np.linalg.eigh(symmetric)
     return np.maximum(values[::-1], 0), vectors[:, ::-1]
 
 
-def _compressed(matrix: SnapshotMatrix) -> SnapshotMatrix:
+def _compress(matrix: SnapshotMatrix) -> SnapshotMatrix:
     """As many stand-in snapshots as unknowns, with the same covariance and so the same modes."""
     covariance = matrix.covariance()
     # At unit size, or the round-off of a large variable would swamp a small one.
     sizes = np.sqrt(np.diag(covariance))
     safe = np.where(sizes > 0, sizes, 1)
-    values, vectors = _descending(covariance / np.outer(safe, safe))
+    values, vectors = _descending_eigenpairs(covariance / np.outer(safe, safe))
     states = np.vstack([(vectors * np.sqrt(values)).T * sizes, np.zeros(matrix.unknowns)])
     return SnapshotMatrix([Snapshots(states, np.arange(len(states), dtype=float))])
 
 
-def _leading(
+def _run_lanczos(
     matrix: SnapshotMatrix, product: InnerProduct, r: int | None, wanted_energy: float
 ) -> tuple[Energies, Vectors]:
     """Block Lanczos on X M X', for data that is large both ways. Two passes for each block."""
@@ -158,7 +158,7 @@ def _leading(
     while True:
         image = matrix.project(product(matrix.combine(block)))
         space, images = np.hstack([space, block]), np.hstack([images, image])
-        energies, mixing = _descending(space.T @ images)
+        energies, mixing = _descending_eigenpairs(space.T @ images)
         count = r or int(np.searchsorted(np.cumsum(energies), wanted_energy)) + 1
         vectors = space @ mixing[:, :count]
         residuals = np.linalg.norm(images @ mixing[:, :count] - vectors * energies[:count], axis=0)

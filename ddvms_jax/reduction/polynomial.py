@@ -36,7 +36,7 @@ def fit_polynomial(
 ) -> tuple[Features, list[np.ndarray], float]:
     """The features, the weights for each function, and the relative misfit at fresh points."""
     width = coefficients.shape[1]
-    options = [Features((QUADRATIC, Monomials(3, 3, _leading(width))))]
+    options = [Features((QUADRATIC, Monomials(3, 3, _count_cubic_modes(width))))]
     options += [
         Features((QUADRATIC, Monomials(3, degree)))
         for degree in (4, 5)
@@ -66,7 +66,7 @@ def fit_polynomial(
     return best
 
 
-def _leading(width: int) -> int | None:
+def _count_cubic_modes(width: int) -> int | None:
     """Cubic products of as many modes as can be afforded."""
     room = max(_MOST_FEATURES - monomial_count(width), _MOST_FEATURES // 2)
     most = max(n for n in range(1, width + 1) if math.comb(n + 2, 3) <= room)

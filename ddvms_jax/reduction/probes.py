@@ -43,15 +43,17 @@ class Probes:
         random, quantities = np.random.default_rng(0), []
         picks: list[np.ndarray] = []
         for name, unknowns in variables.items():
-            own = unknowns.ravel()
-            own = own if basis.missing is None else own[~basis.missing[own]]
-            if len(own) == 0:
+            present = unknowns.ravel()
+            present = present if basis.missing is None else present[~basis.missing[present]]
+            if len(present) == 0:
                 continue
-            chosen = np.sort(random.choice(own, min(most, len(own)), replace=False))
+            chosen = np.sort(random.choice(present, min(most, len(present)), replace=False))
             first = sum(map(len, picks))
-            root = _root(modes, mean) if len(variables) == 1 else _root(modes[own], mean[own])
+            root = (
+                _root(modes, mean) if len(variables) == 1 else _root(modes[present], mean[present])
+            )
             columns = slice(first, first + len(chosen))
-            quantities.append(Quantity(name, root, columns, len(own) / len(chosen)))
+            quantities.append(Quantity(name, root, columns, len(present) / len(chosen)))
             picks.append(chosen)
         unknowns = np.concatenate(picks)
         return cls(unknowns, mean[unknowns], modes[unknowns], tuple(quantities))

@@ -70,7 +70,7 @@ def reduce(
     modelled = resolved.resolved(resolved.r + exact * default_spare(resolved.r))
     probes = Probes.of(resolved, sum(map(len, runs)))
     observed = [
-        observe(*own, resolved, modelled.r, probes) for own in zip(runs, pauses, strict=True)
+        observe(*pair, resolved, modelled.r, probes) for pair in zip(runs, pauses, strict=True)
     ]
     if outputs := output_bases(runs):
         tables = (output_coefficients(run, outputs) for run in runs)
@@ -107,8 +107,8 @@ def reduce(
         raise InputError("Only a quadratic system has a convective term. Use target='residual'.")
     _check_inputs(runs, model.needs.inputs)
     wider, reduced = None if d is None else basis.truncate(d), []
-    for run, seen, own in zip(runs, observed, systems, strict=True):
-        projected = ProjectedSystem(own, modelled)
+    for run, seen, run_system in zip(runs, observed, systems, strict=True):
+        projected = ProjectedSystem(run_system, modelled)
         rates = true_rates(run, projected, seen.coefficients[:, :d], wider, target)
         if not np.isfinite(rates).all():
             raise InputError(
@@ -125,7 +125,9 @@ def reduce(
 def _in_bursts(runs: Sequence[Snapshots]) -> tuple[list[Snapshots], list[bool]]:
     """And whether another burst of the same run follows each."""
     parts = list(map(bursts, runs))
-    return [x for own in parts for x in own], [x is not own[-1] for own in parts for x in own]
+    return [x for of_run in parts for x in of_run], [
+        x is not of_run[-1] for of_run in parts for x in of_run
+    ]
 
 
 def observe(run: Snapshots, pauses: bool, basis: Basis, modelled: int, probes: Probes) -> Run:
@@ -162,7 +164,7 @@ def observed_problem(snapshots: Any, rom: Any) -> ReducedProblem:
             raise InputError("The model is parametric. Give each run its `parameters`.")
     probes = Probes.of(basis, sum(map(len, runs)))
     observed = tuple(
-        observe(*own, basis, basis.r, probes) for own in zip(runs, pauses, strict=True)
+        observe(*pair, basis, basis.r, probes) for pair in zip(runs, pauses, strict=True)
     )
     return ReducedProblem(observed, model.unclosed(), basis.r, basis, probes=probes)
 

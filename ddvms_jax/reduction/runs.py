@@ -44,7 +44,7 @@ def as_runs(snapshots: Any, basis: Basis | None = None) -> tuple[Snapshots, ...]
     for name in runs[0].output_series:
         if any(run.output_series[name].dtype is complex for run in runs):
             runs = [_with_output(run, name, run.output_series[name].in_pairs()) for run in runs]
-    runs = without_gaps([_scanned(run) for run in runs])
+    runs = without_gaps([_scan_for_gaps(run) for run in runs])
     for index, run in enumerate(runs):
         if len(run) < 2 and len(runs) > 1:
             raise InputError(f"{name_run(runs, index)} has only 1 snapshot. Leave it out.")
@@ -67,7 +67,7 @@ def check_some_change(runs: Sequence[Snapshots]) -> None:
     )
 
 
-def _scanned(run: Snapshots) -> Snapshots:
+def _scan_for_gaps(run: Snapshots) -> Snapshots:
     """Of states on disk, each of several processes looks for gaps only in its own share."""
     size = run.states.shape[1]
     first, stop = my_share(size)
@@ -133,21 +133,21 @@ def bursts(run: Snapshots) -> list[Snapshots]:
 
 
 def _like(run: Snapshots, first: Snapshots, layout: Layout, who: str) -> Snapshots:
-    own = with_inputs_named(run.in_unit_of(first.epoch), first.input_names, who)
+    converted = with_inputs_named(run.in_unit_of(first.epoch), first.input_names, who)
     try:
-        matched = own.matched(layout, who)
+        matched = converted.matched(layout, who)
     except ElsewhereError as error:
-        if own.layout.shape != layout.shape:
+        if converted.layout.shape != layout.shape:
             raise
         # The shape of a domain may be a parameter.
         say(f"{error} Its unknowns were matched by their order.")
-        return own
-    if (more := own.states.shape[1] - matched.states.shape[1]) > 0:
+        return converted
+    if (more := converted.states.shape[1] - matched.states.shape[1]) > 0:
         say(f"{who} has {more:,} unknown(s) that the first lacks. They were left out.")
-    for name, series in own.output_series.items():
+    for name, series in converted.output_series.items():
         if run is not first and name in first.output_series:
             wanted = first.output_series[name].layout._replace(mesh=first.mesh)
-            series = series.changed(mesh=run.mesh) if matched is not own else series
+            series = series.changed(mesh=run.mesh) if matched is not converted else series
             matched = _with_output(matched, name, series.matched(wanted, f"{who}, in {name!r},"))
     return matched
 
@@ -162,5 +162,5 @@ def _check_alike(runs: Sequence[Snapshots]) -> None:
     if len({tuple(x.unknowns.indices(2**62) for x in run.variables.members) for run in runs}) > 1:
         raise InputError("The trajectories name different variables. Give each the same ones.")
     outputs = ({k: x.layout.shape for k, x in run.output_series.items()} for run in runs)
-    if len({tuple(sorted(own.items())) for own in outputs}) > 1:
+    if len({tuple(sorted(by_name.items())) for by_name in outputs}) > 1:
         raise InputError("The trajectories have different outputs. Give each the same ones.")

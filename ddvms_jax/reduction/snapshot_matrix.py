@@ -115,11 +115,11 @@ class SnapshotMatrix:
         if matrix is None:
             return block, block
         rows = matrix[columns]
-        own = rows[:, columns]
-        if rows.nnz == len(diagonal := own.diagonal()):
+        square = rows[:, columns]
+        if rows.nnz == len(diagonal := square.diagonal()):
             scaled = block * np.sqrt(diagonal)
             return scaled, scaled
-        weighted = own @ block.T
+        weighted = square @ block.T
         # The matrix also couples these unknowns to others: read just the stretches that it uses.
         others = np.unique(rows.indices)
         for side in (others[others < columns.start], others[others >= columns.stop]):

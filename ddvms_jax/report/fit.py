@@ -12,7 +12,7 @@ from ddvms_jax.analysis.linearisation import Linearisation
 from ddvms_jax.errors import ExtrapolationWarning, InputError
 from ddvms_jax.report import page
 from ddvms_jax.report.page import Picture, panels
-from ddvms_jax.report.results import Table
+from ddvms_jax.report.results import ReportTable
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.trust import Trust, percent, rms
 from ddvms_jax.storage import files
@@ -36,12 +36,14 @@ _RULE = (
 def write_report(rom: FittedModel, path: files.PathLike) -> None:
     files.check_writable(path)
     rom.basis.sources.check_spared(path)
-    tables = [*_trust_tables(rom), Table("What was chosen", ["", ""], _chosen(rom))]
+    tables = [*_trust_tables(rom), ReportTable("What was chosen", ["", ""], _chosen(rom))]
     stability, modes = _stability(rom)
     tables += stability
     if rom.selection.table:
         headings, *rows = rom.selection.table.cells()
-        tables.append(Table("Every recipe that was tried, and its errors", headings, rows, _RULE))
+        tables.append(
+            ReportTable("Every recipe that was tried, and its errors", headings, rows, _RULE)
+        )
     pictures = [*_trust_pictures(rom), *_climate_pictures(rom), *modes, *_basis_pictures(rom)]
     text = page.render(f"A reduced model with r = {rom.r}", [], tables, pictures, _banner(rom))
     with files.atomic(path) as scratch:
@@ -70,11 +72,11 @@ def _chosen(rom: FittedModel) -> list[tuple[str, str]]:
     return rom.rows()[len(rom.trust.rows()) :]
 
 
-def _trust_tables(rom: FittedModel) -> Iterator[Table]:
+def _trust_tables(rom: FittedModel) -> Iterator[ReportTable]:
     if not isinstance(trust := rom.trust, Trust):
         return
     times = trust.span()
-    yield Table("How far to trust it", ["", ""], trust.rows())
+    yield ReportTable("How far to trust it", ["", ""], trust.rows())
     parts = {name: trust.parts(times, name) for name in (*trust.curves.names, *trust.output_names)}
     causes, rows = max(parts.values(), key=len), []
     for name, shares in parts.items():
@@ -82,7 +84,7 @@ def _trust_tables(rom: FittedModel) -> Iterator[Table]:
         errors = [trust.error(times, name), *each, trust.naive(times, name)]
         rows.append([name, *(percent(rms(error)) for error in errors)])
     headings = ["variable", "error", *(f"from {cause}" for cause in causes), "naive"]
-    yield Table(
+    yield ReportTable(
         f"Expected error of each quantity, up to t = {times[-1]:g}",
         headings,
         rows,
@@ -121,18 +123,18 @@ def _trust_pictures(rom: FittedModel) -> Iterator[Picture]:
 
 
 def _climate_pictures(rom: FittedModel) -> Iterator[Picture]:
-    if not isinstance(rom.trust, Trust) or (own := rom.trust.long_run) is None:
+    if not isinstance(rom.trust, Trust) or (long_run := rom.trust.long_run) is None:
         return
-    figure = Figure(figsize=(9.5, 0.3 + 2.1 * len(own.labels)), layout="constrained")
-    for index, (left, right) in enumerate(figure.subplots(len(own.labels), 2, squeeze=False)):
+    figure = Figure(figsize=(9.5, 0.3 + 2.1 * len(long_run.labels)), layout="constrained")
+    for index, (left, right) in enumerate(figure.subplots(len(long_run.labels), 2, squeeze=False)):
         plot.distribution(rom, index, left)
         plot.power(rom, index, right)
     for ax in figure.axes[:1] + figure.axes[2:]:
         ax.legend().remove()
-    yield Picture(figure, f"The distribution and the spectrum of long runs. They have {own}.")
+    yield Picture(figure, f"The distribution and the spectrum of long runs. They have {long_run}.")
 
 
-def _stability(rom: FittedModel) -> tuple[list[Table], list[Picture]]:
+def _stability(rom: FittedModel) -> tuple[list[ReportTable], list[Picture]]:
     """Nothing, if no equilibrium is found."""
     with warnings.catch_warnings(record=True, action="always") as doubts:
         try:
@@ -149,7 +151,8 @@ def _stability(rom: FittedModel) -> tuple[list[Table], list[Picture]]:
         plot.response(local, ax=ax)
         pictures.append(Picture(figure, "The response of the state to small inputs there."))
     where = "an equilibrium outside the data" if said else "the equilibrium"
-    return [Table(f"The least stable modes at {where}", headings, rows)] * bool(rows), pictures
+    tables = [ReportTable(f"The least stable modes at {where}", headings, rows)] if rows else []
+    return tables, pictures
 
 
 def _basis_pictures(rom: FittedModel) -> Iterator[Picture]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 
-from ddvms_jax.report.results import Table
+from ddvms_jax.report.results import ReportTable
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: white;
@@ -42,7 +42,7 @@ def panels(columns: int = 1, height: float = 3.4, **options: Any) -> tuple[Figur
 def render(
     title: str,
     paragraphs: Sequence[str],
-    tables: Sequence[Table],
+    tables: Sequence[ReportTable],
     pictures: Iterable[Picture],
     banner: str = "",
 ) -> str:
@@ -62,10 +62,12 @@ def render(
     return "\n".join(parts)
 
 
-def _table(table: Table) -> str:
+def _table(table: ReportTable) -> str:
     def cell(tag: str, heading: str, text: str) -> str:
-        classes = ["published"] * (heading == "paper") + ["short"] * (len(text) <= _SHORT)
-        attribute = f' class="{" ".join(classes)}"' * bool(classes)
+        classes = ["published"] if heading == "paper" else []
+        if len(text) <= _SHORT:
+            classes.append("short")
+        attribute = f' class="{" ".join(classes)}"' if classes else ""
         return f"<{tag}{attribute}>{escape(text)}</{tag}>"
 
     def row(tag: str, cells: Sequence[str]) -> str:
@@ -74,7 +76,7 @@ def _table(table: Table) -> str:
 
     head = row("th", table.headings) if any(table.headings) else ""
     body = head + "".join(row("td", cells) for cells in table.rows)
-    note = f"<p>{escape(table.note)}</p>" * bool(table.note)
+    note = f"<p>{escape(table.note)}</p>" if table.note else ""
     return f'<h2>{escape(table.title)}</h2>{note}<div class="scroll"><table>{body}</table></div>'
 
 

@@ -54,7 +54,7 @@ class Result(Measurement):
 
 
 @dataclass(frozen=True)
-class Table:
+class ReportTable:
     title: str
     headings: Sequence[str]
     rows: Sequence[Sequence[str]]
@@ -66,7 +66,7 @@ class Table:
         return "\n".join(f"| {' | '.join(line)} |" for line in cells)
 
 
-def error_tables(results: Sequence[Result]) -> list[Table]:
+def error_tables(results: Sequence[Result]) -> list[ReportTable]:
     """One table for each study, and one more if closure forms were compared."""
     tables = []
     for _, group in groupby(results, lambda result: (result.fixed, result.tolerance)):
@@ -77,38 +77,40 @@ def error_tables(results: Sequence[Result]) -> list[Table]:
     return tables
 
 
-def choices_table(results: Sequence[Result]) -> Table:
+def choices_table(results: Sequence[Result]) -> ReportTable:
     rows = []
     for result in results:
         if result.model != "galerkin" and result.fixed is None:
             search = "exhaustive" if result.exhaustive else "budgeted"
             warning = "" if result.acceptable else " (does not stay bounded)"
             rows.append([str(result.r), LABELS[result.model], result.closure + warning, search])
-    return Table("What was chosen", ["r", "model", "closure", "search"], rows)
+    return ReportTable("What was chosen", ["r", "model", "closure", "search"], rows)
 
 
-def _errors(study: list[Result]) -> Table:
+def _errors(study: list[Result]) -> ReportTable:
     first, models = study[0], list(dict.fromkeys(result.model for result in study))
     title = f"{first.case}, {first.regime}, {first.protocol} protocol"
     if first.fixed is not None:
         title += f", tolerance of the {first.fixed} scales fixed at {first.tolerance:g}"
     headings = ["r"]
     for model in models:
-        headings += [LABELS[model]] + ["paper"] * (model != "refined")
+        headings += [LABELS[model]] if model == "refined" else [LABELS[model], "paper"]
     rows = []
     for r, results in groupby(study, lambda result: result.r):
         row = [str(r)]
         for result in results:
             published = "-" if result.published is None else f"{result.published:.3e}"
-            row += [result.text()] + [published] * (result.model != "refined")
+            row += [result.text()] if result.model == "refined" else [result.text(), published]
         rows.append(row)
-    return Table(title, headings, rows)
+    return ReportTable(title, headings, rows)
 
 
-def _forms(study: list[Result]) -> Table:
+def _forms(study: list[Result]) -> ReportTable:
     compared = [result for result in study if result.forms]
     rows = [
         [str(result.r), LABELS[result.model], *(form.text() for form in result.forms.values())]
         for result in compared
     ]
-    return Table("Each closure form, searched apart", ["r", "model", *compared[0].forms], rows)
+    return ReportTable(
+        "Each closure form, searched apart", ["r", "model", *compared[0].forms], rows
+    )

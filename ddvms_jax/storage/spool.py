@@ -61,7 +61,7 @@ def copy_to_disk(array: np.ndarray, dtype: Any) -> np.ndarray:
         return np.asarray(np.memmap(file, dtype, "r+", shape=array.shape))
 
 
-def spooled(array: StoredArray) -> StoredArray:
+def spool_array(array: StoredArray) -> StoredArray:
     """For data that comes a step at a time. The POD reads a few unknowns at all times, which would
     parse every file again for each block. So the first such read copies them to a spool.
     """

@@ -37,7 +37,7 @@ def as_input_at(part: Timed, times: np.ndarray, name: str) -> Timed:
     if not np.array_equal(held, inside):
         say(f"{name} lacks {np.sum(inside & ~held):,} of the states' times, and was interpolated.")
     at = np.where(held, part.times[part.nearest(times)], times)[inside]
-    table = [np.interp(at, part.times, own) for own in values.reshape(len(values), -1).T]
+    table = [np.interp(at, part.times, column) for column in values.reshape(len(values), -1).T]
     array = StoredArray.of(np.column_stack(table).reshape(len(at), *values.shape[1:]))
     return replace(part, array=array, times=times[inside], rows=np.arange(len(at)))
 

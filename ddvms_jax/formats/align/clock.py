@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float, Int
 
-from ddvms_jax.data.dates import Epoch, localised, moment
+from ddvms_jax.data.dates import Epoch, localise, moment
 from ddvms_jax.errors import InputError, say
-from ddvms_jax.formats.align.rounding import even_grid, rounding_error, unrounded
+from ddvms_jax.formats.align.rounding import even_grid, rounding_error, undo_rounding
 
 Times = Float[np.ndarray, " times"]
 Rows = Int[np.ndarray, " rows"]
@@ -22,7 +22,7 @@ _HOUR = 3600.0
 
 
 @dataclass(frozen=True)
-class Clock:
+class SourceClock:
     """Of the data in `source`. `distance` is that between two of its rows, where that is known."""
 
     source: str
@@ -34,11 +34,11 @@ class Clock:
         rows = np.arange(len(times))
         if len(times) > 2 and np.all(np.diff(times) < 0):
             say(f"The times of {self.source} fall, so its rows were read from the last.")
-            return unrounded(times[::-1]), rows[::-1]
+            return undo_rounding(times[::-1]), rows[::-1]
         for repair in (self._past_clock_changes, self._unless_coarse, self._with_stamps_mended):
             times = repair(times) if len(_returns(times)) else times
         rows = self.rows_in_order(times)
-        return unrounded(times[rows]), rows
+        return undo_rounding(times[rows]), rows
 
     def rows_in_order(self, times: Times) -> Rows:
         """A restart goes back to a time already passed. The later copy is the one continued."""
@@ -70,10 +70,10 @@ class Clock:
                 returns[-1],
                 "No row follows it, so it is no plain restart. Correct or remove that row",
             )
+        how_often = f" ({len(returns):,} times in all)" if len(returns) > 1 else ""
         say(
             f"{self.source} goes back to {moment(times[returns[0] + 1], self.epoch)}, as at a "
-            "restart"
-            f"{f' ({len(returns):,} times in all)' * (len(returns) > 1)}. The later copy was kept, "
+            f"restart{how_often}. The later copy was kept, "
             f"and {len(times) - len(rows):,} of {len(times):,} rows were left out."
         )
         return rows
@@ -181,12 +181,12 @@ def in_zone(times: Times, epoch: Epoch | None, zone: str | None) -> tuple[Times,
 
     index = pd.DatetimeIndex(epoch.dates(times))
     index = (
-        index.tz_convert(localised(index[:0].tz_localize(None), zone).tz)
+        index.tz_convert(localise(index[:0].tz_localize(None), zone).tz)
         if epoch.zone
-        else localised(index, zone)
+        else localise(index, zone)
     )
-    own = Epoch.starting(index, epoch.unit)
-    return own.times(index), own
+    zoned = Epoch.starting(index, epoch.unit)
+    return zoned.times(index), zoned
 
 
 def _returns(times: Times) -> Rows:

@@ -42,7 +42,7 @@ def point_mesh(points: np.ndarray) -> Mesh:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class ColumnRoles:
     """Columns by number. With no `values`, a table is one field as it stands.
 
     `numbers` identify the points.

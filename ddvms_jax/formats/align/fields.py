@@ -19,18 +19,25 @@ _DECORATION = re.compile(r"\s*[(\[].*|[ _.:@=-]*[\d.]+")
 _UNIT = re.compile(r"\s*[(\[].*")
 
 
-def joined(parts: Mapping[str, tuple[StoredArray, About]]) -> tuple[StoredArray, Variables, Labels]:
+def join_fields(
+    parts: Mapping[str, tuple[StoredArray, About]],
+) -> tuple[StoredArray, Variables, Labels]:
     """Fields with the same axes get them in the same order."""
     arrays: dict[str, StoredArray] = {}
     labels: list[Labels] = []
     for name, (array, about) in parts.items():
-        own = Labels({name: Field()}) if about.labels is None else about.labels
-        axes, wanted = own.of(name).dimensions, labels[0].of(None).dimensions if labels else ()
+        field_labels = Labels({name: Field()}) if about.labels is None else about.labels
+        axes, wanted = (
+            field_labels.of(name).dimensions,
+            labels[0].of(None).dimensions if labels else (),
+        )
         if axes != wanted and sorted(axes) == sorted(wanted):
             array = array.transposed((0, *(axes.index(axis) + 1 for axis in wanted)))
-            own = replace(own, fields={name: replace(own.of(name), dimensions=wanted)})
+            field_labels = replace(
+                field_labels, fields={name: replace(field_labels.of(name), dimensions=wanted)}
+            )
         arrays[name] = array
-        labels.append(own)
+        labels.append(field_labels)
     return *_as_one(arrays), sum(labels[1:], labels[0])
 
 
@@ -75,7 +82,7 @@ def column_variables(headings: Sequence[str]) -> Variables:
         return Variables()
     shared = [vector[name] for name in quantities]
     counts = Counter(shared)
-    names = [x if counts[x] > 1 else own for own, x in zip(headings, shared, strict=True)]
+    names = [x if counts[x] > 1 else heading for heading, x in zip(headings, shared, strict=True)]
     return Variables.blocks(dict.fromkeys(headings, ()), names)
 
 
@@ -90,4 +97,4 @@ def vectors(names: Sequence[str]) -> list[str]:
     letters = [name for name in short if name in ("u", "v", "w")]
     together = set(letters) in _VELOCITY and len(set(letters)) == len(letters)
     pairs = zip(short, vector_names([_UNIT.sub("", name) for name in names]), strict=True)
-    return ["velocity" if together and own in letters else vector for own, vector in pairs]
+    return ["velocity" if together and letter in letters else vector for letter, vector in pairs]

@@ -56,7 +56,7 @@ class Flags:
         note = (
             f"The column(s) {', '.join(repr(headings[index]) for index in aside)} are flags or "
             "counters, and no states. To keep one, name it in states= (--states)."
-        ) + f" Values that {marks} mark as invalid are missing." * bool(rules)
+        ) + (f" Values that {marks} mark as invalid are missing." if rules else "")
         return cls(tuple(aside), rules, note if aside else "")
 
     def invalid(self, table: np.ndarray) -> Bool[np.ndarray, " rows"]:

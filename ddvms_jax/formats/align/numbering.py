@@ -55,27 +55,31 @@ def skeleton(name: str) -> str:
     return _READINGS[0].sub("*", name)
 
 
-def numbering(names: Sequence[str]) -> Numbering | None:
+def find_numbering(names: Sequence[str]) -> Numbering | None:
     """None unless the names differ only in their numbers."""
-    if dated := _dated(names):
+    if dated := _read_as_dates(names):
         return dated
-    found = [own for reading in _READINGS if (own := _read(names, reading)) is not None]
+    found = [order for reading in _READINGS if (order := _read(names, reading)) is not None]
     if not found:
         return None
-    best = min(found, key=lambda own: own.unevenness)
-    rivals = [own for own in found if own.order != best.order and own.unevenness <= best.unevenness]
+    best = min(found, key=lambda candidate: candidate.unevenness)
+    rivals = [
+        candidate
+        for candidate in found
+        if candidate.order != best.order and candidate.unevenness <= best.unevenness
+    ]
     # A hyphen before every number is a separator far more often than it is a sign.
-    rivals = [own for own in rivals if own.order != best.order[::-1]]
+    rivals = [candidate for candidate in rivals if candidate.order != best.order[::-1]]
     return Numbering(best.order, best.values, bool(rivals))
 
 
 def in_order(names: Sequence[str]) -> list[str]:
     """That of their numbers, or else as they come."""
-    found = numbering(names)
+    found = find_numbering(names)
     return list(names) if found is None else [names[index] for index in found.order]
 
 
-def _dated(names: Sequence[str]) -> Numbering | None:
+def _read_as_dates(names: Sequence[str]) -> Numbering | None:
     """20240301 follows 20240229."""
     matches = [found[-1] for name in names if (found := list(_DATE.finditer(name)))]
     if len(matches) < len(names) or len({x.string.replace(x[0], "") for x in matches}) > 1:

@@ -108,7 +108,7 @@ def state_names(
     )
 
 
-def timed(contents: Contents, name: str, choices: Choices, source: str) -> Timed:
+def attach_times(contents: Contents, name: str, choices: Choices, source: str) -> Timed:
     about, stamps = contents.of(name), stamps_of(contents, name, choices, source)
     epoch = contents.epoch if choices.dt is None else None
     if stamps is not None and is_dates(choices.times):
@@ -135,7 +135,7 @@ def timed(contents: Contents, name: str, choices: Choices, source: str) -> Timed
         )
     if stamps is not None:
         stamps, epoch = clock.in_zone(stamps, epoch, choices.timezone)
-        repairs = clock.Clock(source, epoch, partial(_distance, array))
+        repairs = clock.SourceClock(source, epoch, partial(_distance, array))
         return Timed(array, *repairs.repaired(stamps), about, epoch)
     if array.shape[0] > clock.MAX_TIMES:
         raise InputError(f"{source} declares {array.shape[0]:,} times, above the limits. Check it.")
@@ -157,9 +157,9 @@ def _distance(array: StoredArray, first: int, second: int) -> float:
 def matches(contents: Contents, name: str) -> list[str]:
     wanted = name.strip("/")
     # VTK calls the vector of Exodus's U_X and U_Y by what they share, U_.
-    for own in (wanted, f"{wanted}_"):
-        if own in contents.arrays:
-            return [own]
+    for spelling in (wanted, f"{wanted}_"):
+        if spelling in contents.arrays:
+            return [spelling]
     nested = [key for key in contents.arrays if key.endswith("/" + wanted)]
     return [key for key in nested if not contents.of(key).aside] or nested
 
@@ -195,7 +195,7 @@ def stamps_of(
     elif values is None:
         values = contents.of(name or next(iter(contents.arrays))).times
     array = checks.finite_array(
-        _own_clock(contents, source) if values is None else values, "the times"
+        _find_clock(contents, source) if values is None else values, "the times"
     )
     if not (
         _is_vector(array.shape) or (array.size == 1 and contents.of(name or "").times is values)
@@ -204,17 +204,17 @@ def stamps_of(
     return array.ravel()
 
 
-def _own_clock(contents: Contents, source: str) -> np.ndarray:
+def _find_clock(contents: Contents, source: str) -> np.ndarray:
     vectors = [name for name, array in contents.arrays.items() if _is_vector(array.shape)]
     named = [name for name in named_clocks(contents) if name in vectors]
     clocks = [contents.arrays[name].load(name).ravel() for name in named]
     if (
         not clocks
         and "T" in vectors
-        and np.all(np.diff(own := contents.arrays["T"].load("T").ravel()) > 0)
+        and np.all(np.diff(values := contents.arrays["T"].load("T").ravel()) > 0)
     ):
         say(f"T in {source} was taken for the times. If it is a temperature, give dt= or times=.")
-        return own
+        return values
     if not clocks or not all(np.array_equal(other, clocks[0]) for other in clocks):
         options = f" Vectors in it: {contents.listing(named or vectors)}." if vectors else ""
         raise AmbiguousError(
@@ -254,8 +254,8 @@ def find_time_axis(
 
 def _without_axis(about: About, name: str, axis: int, count: int) -> About:
     """If its labels name so many axes, one has turned out to be that of time."""
-    if about.labels is None or len(axes := (own := about.labels.of(name)).dimensions) != count:
+    if about.labels is None or len(axes := (field := about.labels.of(name)).dimensions) != count:
         return about
     along = {k: x for k, x in about.labels.coordinates.items() if axes[axis] not in x.dimensions}
-    fields = {name: replace(own, dimensions=axes[:axis] + axes[axis + 1 :])}
+    fields = {name: replace(field, dimensions=axes[:axis] + axes[axis + 1 :])}
     return replace(about, labels=replace(about.labels, fields=fields, coordinates=along))

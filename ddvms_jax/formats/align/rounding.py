@@ -8,7 +8,7 @@ Times = Float[np.ndarray, " times"]
 _MOST_CONSTRAINTS = 2000
 
 
-def unrounded(times: Times) -> Times:
+def undo_rounding(times: Times) -> Times:
     """Unless the rounding is so coarse that the times may truly be uneven."""
     if len(times) < 4:
         return times

@@ -55,7 +55,7 @@ class LazyFields(Mapping[str, np.ndarray]):
         return len(self.names)
 
 
-def named_apart(
+def name_apart(
     on_points: Mapping[str, T], on_cells: Mapping[str, T]
 ) -> tuple[dict[str, T], dict[str, About]]:
     """One name for each field. A name that both have means the points, and says so."""
@@ -72,7 +72,7 @@ def named_apart(
 
 
 def cell_names(on_points: Collection[str], on_cells: Collection[str]) -> frozenset[str]:
-    """Among those that `named_apart` gives."""
+    """Among those that `name_apart` gives."""
     return frozenset(f"cells/{name}" if name in on_points else name for name in on_cells)
 
 
@@ -80,7 +80,7 @@ def placed(
     on_points: Mapping[str, np.ndarray], on_cells: Mapping[str, np.ndarray]
 ) -> tuple[dict[str, np.ndarray], dict[str, About]]:
     """The same for arrays, where a scalar has no axis of components."""
-    fields, about = named_apart(on_points, on_cells)
+    fields, about = name_apart(on_points, on_cells)
     return {k: v[:, 0] if v.shape[1:] == (1,) else v for k, v in fields.items()}, about
 
 
@@ -109,8 +109,8 @@ def stepwise(
     for name, steps in (present or dict.fromkeys(first.fields, range(len(labels)))).items():
         frames = [partial(frame, index, name) for index in steps]
         arrays[name] = stacked(frames, frames[0]().shape, [labels[index] for index in steps])
-        own = None if times is None else times[list(steps)]
-        about[name] = replace(first.about.get(name, About()), axis=0, times=own, mesh=mesh)
+        field_times = None if times is None else times[list(steps)]
+        about[name] = replace(first.about.get(name, About()), axis=0, times=field_times, mesh=mesh)
     return Contents(arrays, about)
 
 
@@ -147,11 +147,11 @@ class _Places:
             if (
                 same
                 or self._moved
-                or (own := step.mesh()) is None
+                or (mesh := step.mesh()) is None
                 or (wanted := first.mesh()) is None
             ):
                 return None, 0
-            return point_order(cell_centres(own), cell_centres(wanted), who), own.cell_count
+            return point_order(cell_centres(mesh), cell_centres(wanted), who), mesh.cell_count
         except ElsewhereError:
             self._moved = True
             say_moving(who)

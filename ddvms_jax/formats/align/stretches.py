@@ -41,10 +41,10 @@ def has_times(contents: Contents, options: ReadOptions) -> bool:
     return single or max(shape) > 1
 
 
-def joined(parts: Parts, options: ReadOptions) -> Contents:
+def join_stretches(parts: Parts, options: ReadOptions) -> Contents:
     """The earliest part gives the clock, the names and the order of the points."""
     first = parts[0][1]
-    contents = _joined_tables(parts, options) if first.table else _joined_arrays(parts, options)
+    contents = _join_tables(parts, options) if first.table else _join_arrays(parts, options)
     contents = contents.with_parameters_of([part for _, part in parts])
     files = tuple(chain.from_iterable(part.files for _, part in parts))
     return replace(
@@ -60,7 +60,7 @@ def _time_column(contents: Contents, options: ReadOptions) -> int | None:
     return named_time_column(contents, "A file")
 
 
-def _joined_tables(parts: Parts, options: ReadOptions) -> Contents:
+def _join_tables(parts: Parts, options: ReadOptions) -> Contents:
     clocks, epochs, columns = [], [], []
     for name, part in parts:
         if not part.table or (column := _time_column(part, options)) is None:
@@ -93,14 +93,17 @@ def _in_order(
 ) -> tuple[list[int], list[np.ndarray], Epoch | None]:
     def on(epoch: Epoch | None) -> list[np.ndarray]:
         return [
-            epoch.converted(*own) if epoch else own[0] for own in zip(clocks, epochs, strict=True)
+            epoch.converted(*pair) if epoch else pair[0]
+            for pair in zip(clocks, epochs, strict=True)
         ]
 
-    order = np.argsort([own.min(initial=np.inf) for own in on(epochs[0])], stable=True).tolist()
+    order = np.argsort(
+        [stamps.min(initial=np.inf) for stamps in on(epochs[0])], stable=True
+    ).tolist()
     return order, on(epochs[order[0]]), epochs[order[0]]
 
 
-def _joined_arrays(parts: Parts, options: ReadOptions) -> Contents:
+def _join_arrays(parts: Parts, options: ReadOptions) -> Contents:
     arrays, about, epoch = {}, {}, parts[0][1].epoch
     for name in parts[0][1].arrays:
         having = [(label, part) for label, part in parts if name in part.arrays]
@@ -108,7 +111,7 @@ def _joined_arrays(parts: Parts, options: ReadOptions) -> Contents:
         if (axes := _time_axes([part for _, part in having], name, found)) is None:
             continue
         order, times = list(range(len(having))), None
-        clocks = [own for own in found if own is not None]
+        clocks = [clock for clock in found if clock is not None]
         # Files of one step each may all say t = 0, and then say nothing.
         if len(clocks) == len(found) and np.ptp(np.concatenate(clocks)):
             order, clocks, epoch = _in_order(clocks, [part.epoch for _, part in having])
@@ -116,7 +119,9 @@ def _joined_arrays(parts: Parts, options: ReadOptions) -> Contents:
         pieces = [resolve.with_time_first(having[i][1].arrays[name], axes[i]) for i in order]
         first, shape = having[order[0]][1].of(name), pieces[0].shape[1:]
         pieces[1:] = [
-            matched(piece, having[i][1].of(name), shape, first, f"{having[i][0]}, in {name!r},")
+            match_unknowns(
+                piece, having[i][1].of(name), shape, first, f"{having[i][0]}, in {name!r},"
+            )
             for piece, i in zip(pieces[1:], order[1:], strict=True)
         ]
         lacking = [label for label, part in parts if name not in part.arrays]
@@ -129,8 +134,8 @@ def _joined_arrays(parts: Parts, options: ReadOptions) -> Contents:
     return Contents(arrays, about, epoch=epoch)
 
 
-def matched(
-    piece: StoredArray, own: About, shape: tuple[int, ...], first: About, who: str
+def match_unknowns(
+    piece: StoredArray, piece_about: About, shape: tuple[int, ...], first: About, who: str
 ) -> StoredArray:
     """With its unknowns as in the first file. That is worked out only if it is read."""
 
@@ -145,7 +150,7 @@ def matched(
 
     @cache
     def ready() -> StoredArray:
-        given, order = layout(own, piece.shape[1:]), None
+        given, order = layout(piece_about, piece.shape[1:]), None
         try:
             order = unknown_order(given, layout(first, shape), who)
         except ElsewhereError:

@@ -156,7 +156,7 @@ def _long(clock: np.ndarray, table: np.ndarray, names: list[str], source: str) -
     if len(times) < 2 or counts.min() < 2 or np.ptp(counts):
         return None
     frames = table[np.argsort(clock, stable=True)].reshape(len(times), counts[0], -1)
-    layout = columns.Layout.of([frames[0]], tuple(names), source)
+    layout = columns.ColumnRoles.of([frames[0]], tuple(names), source)
     places = frames[:, :, layout.positions or layout.numbers].real
     fixed = places.size and np.allclose(np.sort(places[0], axis=0), np.sort(places[-1], axis=0))
     if not fixed and np.any(np.diff(clock) < 0):

@@ -48,7 +48,7 @@ def dates_are_the_times(name: str, others: Mapping[str, Column], wanted: str | N
     """Whether the column `name` is the clock, and none of the `others`, which hold numbers."""
     clocks = [x for x in others if _is_surely_time(x) and _mostly_rises(others[x].real)]
     if wanted is not None:
-        clocks = [wanted] * (wanted != name and wanted in others and not wanted.isdigit())
+        clocks = [wanted] if wanted != name and wanted in others and not wanted.isdigit() else []
     if clocks:
         say(f"The dates in {name!r} were left out, since {clocks[0]!r} holds the times.")
     return not clocks

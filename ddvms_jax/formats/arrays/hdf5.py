@@ -14,7 +14,7 @@ from ddvms_jax.data.labels import NO_LABELS, Labels
 from ddvms_jax.data.stored import Slab, StoredArray
 from ddvms_jax.data.variables import Variables
 from ddvms_jax.errors import InputError
-from ddvms_jax.formats.align.numbering import numbering
+from ddvms_jax.formats.align.numbering import find_numbering
 from ddvms_jax.formats.align.steps import stacked
 from ddvms_jax.formats.arrays.packing import text, unpacker
 from ddvms_jax.formats.contents import TIME_NAME, About, Contents, ReadOptions
@@ -44,7 +44,7 @@ def read(path: Path, options: ReadOptions) -> Contents:
             return Contents(
                 series | arrays,
                 about,
-                files=referred(path, file),
+                files=find_linked_files(path, file),
                 epoch=_epoch(file, arrays),
                 attributes=_attributes(file),
             )
@@ -59,12 +59,14 @@ def read(path: Path, options: ReadOptions) -> Contents:
         )
         group = file.get("outputs", {})
         each = (group[str(index)] for index in range(len(group)))
-        outputs = {f"outputs/{read_text(x, 'name')}": stored(path, x) for x in each}
-        beside = outputs | {name: stored(path, file[name]) for name in ["inputs"] if name in file}
+        outputs = {f"outputs/{read_text(x, 'name')}": open_dataset(path, x) for x in each}
+        beside = outputs | {
+            name: open_dataset(path, file[name]) for name in ["inputs"] if name in file
+        }
         parameters = files.read_optional(file, "parameters")
         parameter_names = names.get("parameter_names", ())
         return Contents(
-            {"states": stored(path, file["states"])} | beside,
+            {"states": open_dataset(path, file["states"])} | beside,
             {
                 "states": About(
                     int(kind == "ensemble"),
@@ -78,7 +80,7 @@ def read(path: Path, options: ReadOptions) -> Contents:
             epoch=names.get("epoch"),
             extras={
                 "parameters": None if parameters is None else parameters[None],
-                "inputs": ["inputs"] * ("inputs" in file),
+                "inputs": ["inputs"] if "inputs" in file else [],
                 "outputs": list(outputs),
             },
             parameters={}
@@ -105,7 +107,7 @@ def _attributes(file: h5py.File) -> dict[str, float]:
 def _epoch(file: h5py.File, arrays: dict[str, StoredArray]) -> Epoch | None:
     clocks = (file[name].attrs for name in arrays if TIME_NAME.fullmatch(name.rpartition("/")[2]))
     stated = ([text(np.ravel(x.get(key, ""))[0]) for key in ("units", "calendar")] for x in clocks)
-    return next(filter(None, (Epoch.parse(*own) for own in stated)), None)
+    return next(filter(None, (Epoch.parse(*texts) for texts in stated)), None)
 
 
 def datasets(path: Path, file: h5py.File) -> dict[str, StoredArray]:
@@ -117,7 +119,7 @@ def datasets(path: Path, file: h5py.File) -> dict[str, StoredArray]:
         numeric = item.dtype.kind in "fiuc" or item.dtype.names == _COMPLEX_FIELDS
         bare_dimension = "not a netCDF variable" in str(item.attrs.get("NAME", ""))
         if numeric and not bare_dimension:
-            found[name] = stored(path, item, name)
+            found[name] = open_dataset(path, item, name)
 
     file.visititems(visit)
     for name in _external_links(file):
@@ -128,7 +130,7 @@ def datasets(path: Path, file: h5py.File) -> dict[str, StoredArray]:
     return found
 
 
-def referred(path: Path, file: h5py.File) -> tuple[Path, ...]:
+def find_linked_files(path: Path, file: h5py.File) -> tuple[Path, ...]:
     """The other files that hold its data."""
     names = [link.filename for link in _external_links(file).values()]
 
@@ -149,7 +151,7 @@ def _external_links(file: h5py.File) -> dict[str, h5py.ExternalLink]:
     return {name: link for name, link in links.items() if isinstance(link, h5py.ExternalLink)}
 
 
-def stored(path: Path, dataset: h5py.Dataset, name: str | None = None) -> StoredArray:
+def open_dataset(path: Path, dataset: h5py.Dataset, name: str | None = None) -> StoredArray:
     """The file is opened for each read, so that nothing holds it open in between."""
     key, location = name or dataset.name, path.resolve()
     unpack = unpacker(dataset.attrs, dataset.dtype, "DIMENSION_LIST" in dataset.attrs)
@@ -180,11 +182,11 @@ def _one_for_each_step(
         ):
             continue
         key = f"{before}{after}".replace("//", "/").strip("/") or "steps"
-        if key in arrays or (found := numbering(names)) is None:
+        if key in arrays or (found := find_numbering(names)) is None:
             continue
         names = [names[index] for index in found.order]
         shape = tuple(length for length in arrays[names[0]].shape if length > 1)
-        series[key] = stacked([partial(_squeezed, arrays[n], n) for n in names], shape, names)
+        series[key] = stacked([partial(_squeeze, arrays[n], n) for n in names], shape, names)
         stamps = [_time_of(file[name]) for name in names]
         times = None if None in stamps else np.array(stamps)
         # Numbered arrays that each have the file's own time axis are runs or components.
@@ -203,12 +205,12 @@ def _one_for_each_step(
     return series, about
 
 
-def _squeezed(array: StoredArray, name: str) -> np.ndarray:
+def _squeeze(array: StoredArray, name: str) -> np.ndarray:
     return array.load(name).squeeze()
 
 
 def _time_of(dataset: h5py.Dataset) -> float | None:
-    for item in (dataset, *[dataset.parent] * bool(_STEP.search(dataset.parent.name))):
+    for item in [dataset, dataset.parent] if _STEP.search(dataset.parent.name) else [dataset]:
         for name in item.attrs:
             if TIME_NAME.fullmatch(name) or name == "timestamp":
                 value = np.ravel(item.attrs[name])

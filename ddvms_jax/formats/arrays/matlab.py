@@ -92,7 +92,10 @@ def _cell(path: Path, file: h5py.File, references: h5py.Dataset) -> StoredArray 
     numeric = all(isinstance(x, h5py.Dataset) and _class_of(x).startswith(_NUMERIC) for x in items)
     if len(items) < 2 or not numeric or len({item.shape for item in items}) > 1:
         return None
-    parts, shape = [hdf5.stored(path, x) for x in items], [n for n in items[0].shape[::-1] if n > 1]
+    parts, shape = (
+        [hdf5.open_dataset(path, x) for x in items],
+        [n for n in items[0].shape[::-1] if n > 1],
+    )
     frames: list[Any] = [lambda part=part: part.load("A cell").T.squeeze() for part in parts]
     return stacked(frames, tuple(shape), [references.name] * len(items))
 

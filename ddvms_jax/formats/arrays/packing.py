@@ -44,7 +44,7 @@ def unpacker(
     def unpack(values: np.ndarray) -> np.ndarray:
         meant = values = values.astype(dtype, copy=False)
         if coding:
-            meant = _decoded(values, coding)
+            meant = _decode(values, coding)
         for limit, outside in zip(limits, (np.less, np.greater), strict=True):
             if len(limit):
                 # Some writers give the range of packed integers in the unpacked unit.
@@ -58,7 +58,7 @@ def unpacker(
     return unpack
 
 
-def _decoded(values: np.ndarray, coding: dict[str, Any]) -> np.ndarray:
+def _decode(values: np.ndarray, coding: dict[str, Any]) -> np.ndarray:
     import xarray as xr
 
     with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):

@@ -28,15 +28,15 @@ def write_ensemble(member: Member, count: int, path: Path) -> None:
     if writer := _WRITERS.get(path.suffix.lower()):
         writer(member, count, path)
         return
-    for index, own in enumerate(counted("Members", ensemble_files(path, count))):
-        export(member(index), own)
+    for index, member_path in enumerate(counted("Members", ensemble_files(path, count))):
+        export(member(index), member_path)
 
 
 def _blocks(member: Member, count: int) -> Iterator[tuple[int, slice, np.ndarray]]:
     for index in counted("Members", range(count)):
-        own = member(index)
-        for rows in spans(0, len(own), own.states.shape[1]):
-            yield index, rows, own.states[rows]
+        snapshots = member(index)
+        for rows in spans(0, len(snapshots), snapshots.states.shape[1]):
+            yield index, rows, snapshots.states[rows]
 
 
 def _shape(member: Member, count: int) -> tuple[int, ...]:

@@ -39,8 +39,8 @@ def frames(series: Snapshots, outputs: Iterable[Snapshots] = ()) -> Iterator[np.
 def name_of(series: Snapshots, name: str | None) -> str:
     """Of a state that is one field."""
     vectors = series.variables.vectors()
-    own = next(iter(vectors)) if len(vectors) == 1 else series.labels.name
-    return name or short_name(own or "u")
+    known_name = next(iter(vectors)) if len(vectors) == 1 else series.labels.name
+    return name or short_name(known_name or "u")
 
 
 def real_parts(series: Snapshots, name: str) -> dict[str, Callable[[np.ndarray], np.ndarray]]:
@@ -74,10 +74,12 @@ def mesh_fields(series: Snapshots, name: str | None) -> list[MeshField]:
             )
         )
     fields = []
-    for key, own, shape, unknowns in found:
+    for key, snapshots, shape, unknowns in found:
         on_points = mesh.holds_on_points(shape)
         rows = unknowns.reshape(len(mesh.points) if on_points else mesh.cell_count, -1)
-        fields += [MeshField(k, rows, on_points, part) for k, part in real_parts(own, key).items()]
+        fields += [
+            MeshField(k, rows, on_points, part) for k, part in real_parts(snapshots, key).items()
+        ]
     return fields
 
 

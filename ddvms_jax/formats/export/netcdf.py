@@ -32,11 +32,13 @@ def write(series: Snapshots, path: Path, name: str | None) -> None:
             about |= {"calendar": epoch.calendar, "standard_name": "time"}
         _create(file, clock, (clock,), series.times.shape, about)[:] = series.times
         scalars, fields = _scalars(series), []
-        for key, own in {name_of(series, name): series, **series.output_series}.items():
-            targets = list(_variables(file, own, key, clock))
+        for key, snapshots in {name_of(series, name): series, **series.output_series}.items():
+            targets = list(_variables(file, snapshots, key, clock))
             fields += [target for target, *_ in targets]
-            for rows in counted("Writing", list(spans(0, len(own), own.states.shape[1]))):
-                block = own.states[rows]
+            for rows in counted(
+                "Writing", list(spans(0, len(snapshots), snapshots.states.shape[1]))
+            ):
+                block = snapshots.states[rows]
                 for target, variable, part in targets:
                     target[rows] = part(variable.of(block)).reshape(-1, *target.shape[1:])
         # Last, so that it is a scalar that yields if its name is taken.

@@ -72,7 +72,9 @@ def write(series: Snapshots, path: Path, name: str | None) -> None:
     forms = [_form(case, polymesh, field) for field in fields]
     for time, frame in zip(series.times, mesh_frames(series), strict=True):
         near = [
-            folder for own, folder in folders.items() if np.isclose(own, time, rtol=1e-9, atol=0)
+            folder
+            for written, folder in folders.items()
+            if np.isclose(written, time, rtol=1e-9, atol=0)
         ]
         folder = near[0] if near else case / f"{time:.12g}"
         for field, form in zip(fields, forms, strict=True):

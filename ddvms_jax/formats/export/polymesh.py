@@ -19,8 +19,8 @@ def write_polymesh(mesh: Mesh, folder: Path) -> None:
     if dimension(mesh) < 3:
         raise InputError("OpenFOAM needs a mesh of solid cells. Use .pvd.")
     points, sides = _sides(mesh)
-    inner = sorted((own[0][0], own[1][0], own[0][1]) for own in sides if len(own) > 1)
-    outer = sorted(own[0] for own in sides if len(own) == 1)
+    inner = sorted((face[0][0], face[1][0], face[0][1]) for face in sides if len(face) > 1)
+    outer = sorted(face[0] for face in sides if len(face) == 1)
     patch = f"boundary {{ type patch; nFaces {len(outer)}; startFace {len(inner)}; }}"
     polygons = [x[2] for x in inner] + [x[1] for x in outer]
     lists: dict[str, tuple[str, list]] = {
@@ -44,12 +44,12 @@ def _sides(mesh: Mesh) -> tuple[np.ndarray, list[list[tuple[int, list[int]]]]]:
 
     The pieces of a parallel file repeat the points between them, so those are merged.
     """
-    own_points, centres = in_three_dimensions(mesh), cell_centres(mesh)
-    points, merged = np.unique(own_points, axis=0, return_inverse=True)
+    mesh_points, centres = in_three_dimensions(mesh), cell_centres(mesh)
+    points, merged = np.unique(mesh_points, axis=0, return_inverse=True)
     found: dict[frozenset[int], list[tuple[int, list[int]]]] = {}
     for kind, rows, positions in mesh.by_kind():
-        for own, polygons in faces(kind, rows):
-            corners, cells = own_points[polygons], positions[own]
+        for owners, polygons in faces(kind, rows):
+            corners, cells = mesh_points[polygons], positions[owners]
             area = np.cross(
                 corners - corners[:, :1], np.roll(corners, -1, axis=1) - corners[:, :1]
             ).sum(axis=1)
@@ -58,4 +58,4 @@ def _sides(mesh: Mesh) -> tuple[np.ndarray, list[list[tuple[int, list[int]]]]]:
             for cell, polygon in zip(cells.tolist(), turned.tolist(), strict=True):
                 if len(distinct := list(dict.fromkeys(polygon))) > 2:
                     found.setdefault(frozenset(distinct), []).append((cell, distinct))
-    return points, [sorted(own) for own in found.values()]
+    return points, [sorted(face) for face in found.values()]

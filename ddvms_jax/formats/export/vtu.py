@@ -24,12 +24,12 @@ class VtuWriter:
         # In an older file, VTK renumbers the nodes of these. meshio reads no newer one.
         curved = any(re.fullmatch(r"VTK_\w+_HEXAHEDRON", kind) for kind, _ in mesh.cells)
         self._version = "2.2" if curved else "1.0"
-        cells = "".join(_encoded(name, values) for name, values in _cell_arrays(mesh).items())
-        self._mesh = f"<Points>{_encoded('Points', points)}</Points><Cells>{cells}</Cells>"
+        cells = "".join(_encode(name, values) for name, values in _cell_arrays(mesh).items())
+        self._mesh = f"<Points>{_encode('Points', points)}</Points><Cells>{cells}</Cells>"
 
     def write(self, path: Path, on_points: Fields, on_cells: Fields) -> None:
         data = "".join(
-            f"<{tag}>{''.join(_encoded(*item) for item in fields.items())}</{tag}>"
+            f"<{tag}>{''.join(_encode(*item) for item in fields.items())}</{tag}>"
             for tag, fields in (("PointData", on_points), ("CellData", on_cells))
         )
         path.write_text(
@@ -55,8 +55,8 @@ def _cell_arrays(mesh: Mesh) -> dict[str, np.ndarray]:
             ends.append(np.full(len(rows), -1))
             continue
         owners = [
-            np.column_stack([own.repeat(ids.shape[1]), ids.ravel()])
-            for own, ids in faces(kind, rows)
+            np.column_stack([cell_rows.repeat(ids.shape[1]), ids.ravel()])
+            for cell_rows, ids in faces(kind, rows)
         ]
         pairs = np.unique(np.vstack(owners), axis=0)
         corners.append(pairs[:, 1])
@@ -70,7 +70,7 @@ def _cell_arrays(mesh: Mesh) -> dict[str, np.ndarray]:
     return joined | {"offsets": np.cumsum(joined["offsets"])}
 
 
-def _encoded(name: str, values: np.ndarray) -> str:
+def _encode(name: str, values: np.ndarray) -> str:
     kind, dtype = {"f": ("Float64", "<f8"), "u": ("UInt8", "u1"), "i": ("Int64", "<i8")}[
         values.dtype.kind
     ]

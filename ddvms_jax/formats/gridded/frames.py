@@ -34,32 +34,35 @@ def _xarray(source: Any) -> Contents:
     variables, texts, epoch = {}, {}, None
     timed = any(TIME_NAME.fullmatch(str(axis)) for axis in data.dims)
     # The axis of time comes first, so that its dates give the epoch.
-    for name, own in sorted(data.variables.items(), key=lambda item: item[0] not in data.dims):
-        attributes, dimensions = attributes_of(own), tuple(map(str, own.dims))
-        if own.dtype.kind in "fiuc" and own._in_memory:
+    for name, variable in sorted(data.variables.items(), key=lambda item: item[0] not in data.dims):
+        attributes, dimensions = attributes_of(variable), tuple(map(str, variable.dims))
+        if variable.dtype.kind in "fiuc" and variable._in_memory:
             # The caller may fill it again. What xarray reads from a file stays there.
-            array = StoredArray.of(copy_array(own.values, own.dtype))
-        elif own.dtype.kind in "fiuc":
-            array = StoredArray(own.shape, partial(_values, own))
-        elif own.ndim < 2 and own.size and is_dates(own.values):
+            array = StoredArray.of(copy_array(variable.values, variable.dtype))
+        elif variable.dtype.kind in "fiuc":
+            array = StoredArray(variable.shape, partial(_values, variable))
+        elif variable.ndim < 2 and variable.size and is_dates(variable.values):
             # Beside an axis of time, a single date says when the run was made, or the like.
-            if not own.ndim and (epoch or timed):
+            if not variable.ndim and (epoch or timed):
                 continue
-            dates = data.indexes[name] if name in data.dims else np.atleast_1d(own.values)
-            stored = Epoch.parse(own.encoding.get("units", "seconds").split()[0])
+            dates = data.indexes[name] if name in data.dims else np.atleast_1d(variable.values)
+            stored = Epoch.parse(variable.encoding.get("units", "seconds").split()[0])
             epoch = epoch or Epoch.starting(dates, stored.unit if stored else "seconds")
             if not epoch.has_dates and dates.dtype.kind != "m":
                 continue
-            array, attributes = StoredArray.of(epoch.times(dates).reshape(own.shape)), {"axis": "T"}
+            array, attributes = (
+                StoredArray.of(epoch.times(dates).reshape(variable.shape)),
+                {"axis": "T"},
+            )
         else:
-            if own.ndim < 2:
-                texts[str(name)] = Coordinate(dimensions, own.values, attributes)
+            if variable.ndim < 2:
+                texts[str(name)] = Coordinate(dimensions, variable.values, attributes)
             continue
         attributes["coordinates"] = " ".join(map(str, data.coords))
         variables[str(name)] = Gridded(array, dimensions, attributes)
     contents = contents_of(variables, epoch, texts)
     about = {k: replace(x, aside=x.aside or k in data.coords) for k, x in contents.about.items()}
-    origins = [own.encoding.get("source") for own in (data, *data.variables.values())]
+    origins = [variable.encoding.get("source") for variable in (data, *data.variables.values())]
     return replace(
         contents, about=about, files=tuple(map(Path, filter(None, origins))), kind="xarray"
     )

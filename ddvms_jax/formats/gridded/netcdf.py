@@ -30,15 +30,15 @@ def read(path: Path, options: ReadOptions) -> Contents:
         groups = xr.open_groups(path, engine="netcdf4", cache=False, auto_complex=True, **_RAW)
         for group, data in groups.items():
             stack.enter_context(data)
-            for name, own in data.variables.items():
-                key, dimensions = f"{group}/{name}".lstrip("/"), tuple(map(str, own.dims))
-                if own.dtype.kind in "fiuc":
-                    array = StoredArray(own.shape, partial(_values, path, data, own))
-                    variables[key] = Gridded(array, dimensions, own.attrs)
-                    declared += own.nbytes
-                elif own.dtype.kind in "SUOT" and own.ndim < 2:
-                    check_size(own.shape, key)
-                    texts[key] = Coordinate(dimensions, own.values, own.attrs)
+            for name, variable in data.variables.items():
+                key, dimensions = f"{group}/{name}".lstrip("/"), tuple(map(str, variable.dims))
+                if variable.dtype.kind in "fiuc":
+                    array = StoredArray(variable.shape, partial(_values, path, data, variable))
+                    variables[key] = Gridded(array, dimensions, variable.attrs)
+                    declared += variable.nbytes
+                elif variable.dtype.kind in "SUOT" and variable.ndim < 2:
+                    check_size(variable.shape, key)
+                    texts[key] = Coordinate(dimensions, variable.values, variable.attrs)
     # For NetCDF-3, the library gives zeros for what is beyond the end of a file.
     if not hdf5.is_hdf5(path) and declared > path.stat().st_size:
         raise ValueError("it is shorter than its variables")

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ddvms_jax.data.limits import check_size
-from ddvms_jax.formats.contents import Contents, ReadOptions, required
+from ddvms_jax.formats.contents import Contents, ReadOptions, import_required
 from ddvms_jax.formats.gridded import tabular
 
 SUFFIXES = (".parquet", ".pq")
@@ -18,7 +18,7 @@ def read(path: Path, options: ReadOptions) -> Contents:
 def read_frame(path: Path) -> Any:
     import pandas as pd
 
-    metadata = required("pyarrow.parquet", path, "Parquet").read_metadata(path)
+    metadata = import_required("pyarrow.parquet", path, "Parquet").read_metadata(path)
     groups = map(metadata.row_group, range(metadata.num_row_groups))
     chunks = (group.column(k) for group in groups for k in range(group.num_columns))
     values = sum(max(chunk.num_values, chunk.total_uncompressed_size // 8) for chunk in chunks)

@@ -99,7 +99,7 @@ def _holds_dates(values: Any) -> bool:
 
 def _read_dates(values: Any, name: str, options: ReadOptions) -> tuple[np.ndarray, Epoch]:
     if not is_dates(values):
-        return dates.parsed(dates.in_column(values), options.dayfirst, "the frame", name)
+        return dates.parse_dates(dates.in_column(values), options.dayfirst, "the frame", name)
     epoch = Epoch.starting(values)
     return epoch.times(values), epoch
 

@@ -41,8 +41,12 @@ def contents_of(
     `texts` are the variables that hold words.
     """
     variables, clocks = _with_an_axis_of_time(variables), {}
-    for name, own in variables.items():
-        axis = own.dimensions[0] if len(own.dimensions) == 1 and _is_time(name, own) else None
+    for name, variable in variables.items():
+        axis = (
+            variable.dimensions[0]
+            if len(variable.dimensions) == 1 and _is_time(name, variable)
+            else None
+        )
         # A dimension's own coordinate comes before any other clock along it.
         if axis is not None and (_short(name) == axis or axis not in clocks):
             clocks[axis] = name
@@ -58,38 +62,42 @@ def contents_of(
     }
     helpers = {
         word
-        for own in variables.values()
+        for variable in variables.values()
         for key in ("bounds", "coordinates", "climatology")
-        for word in own.says(key).split()
-    } | {name for own in variables.values() for name in mapping_names(own.attributes)}
+        for word in variable.says(key).split()
+    } | {name for variable in variables.values() for name in mapping_names(variable.attributes)}
     coordinates = {
-        name: Coordinate(own.dimensions, own.array.load(name), dict(own.attributes))
-        for name, own in variables.items()
-        if (_is_coordinate(name, own, helpers) if own.dimensions else _short(name) in helpers)
-        and not set(own.dimensions) & set(clocks)
+        name: Coordinate(variable.dimensions, variable.array.load(name), dict(variable.attributes))
+        for name, variable in variables.items()
+        if (
+            _is_coordinate(name, variable, helpers)
+            if variable.dimensions
+            else _short(name) in helpers
+        )
+        and not set(variable.dimensions) & set(clocks)
     } | dict(texts or {})
     about, parameters = {}, []
-    for name, own in variables.items():
-        timed = [x for x in own.dimensions if x in clocks or TIME_NAME.fullmatch(x)][:1]
+    for name, variable in variables.items():
+        timed = [x for x in variable.dimensions if x in clocks or TIME_NAME.fullmatch(x)][:1]
         index, others = (
-            own.dimensions.index(timed[0]) if timed else None,
-            [x for x in own.dimensions if x not in timed],
+            variable.dimensions.index(timed[0]) if timed else None,
+            [x for x in variable.dimensions if x not in timed],
         )
         aside = (
             _short(name) in helpers
             or name.endswith(("_bnds", "_bounds"))
             or name in clocks.values()
         )
-        field = Field(tuple(others) if timed or len(others) > 1 else (), dict(own.attributes))
-        along = _coordinates_of(name, own, others, coordinates)
+        field = Field(tuple(others) if timed or len(others) > 1 else (), dict(variable.attributes))
+        along = _coordinates_of(name, variable, others, coordinates)
         labels = Labels.of_field(name, field, along, (timed or ["time"])[0])
         parameters.append(labels.parameters)
         mesh = partial(_mesh, variables, others)
         about[name] = About(
             index, times.get(timed[0]) if timed else None, mesh=mesh, aside=aside, labels=labels
         )
-    arrays = {name: own.array for name, own in variables.items()}
-    return Contents(arrays, about, epoch=epoch, parameters=_agreed(parameters))
+    arrays = {name: variable.array for name, variable in variables.items()}
+    return Contents(arrays, about, epoch=epoch, parameters=_keep_agreed(parameters))
 
 
 def _coordinates_of(
@@ -105,7 +113,7 @@ def _coordinates_of(
     }
 
 
-def _agreed(found: Sequence[Mapping[str, float]]) -> dict[str, float]:
+def _keep_agreed(found: Sequence[Mapping[str, float]]) -> dict[str, float]:
     """Groups of one file may be runs, each with its own value. Then the file has none."""
     merged = {name: value for parameters in found for name, value in parameters.items()}
     return {
@@ -117,31 +125,35 @@ def _agreed(found: Sequence[Mapping[str, float]]) -> dict[str, float]:
 
 def _with_an_axis_of_time(variables: Mapping[str, Gridded]) -> Mapping[str, Gridded]:
     """A file of one snapshot may have its time as a single number."""
-    clocks = [name for name, own in variables.items() if _is_time(name, own)]
+    clocks = [name for name, variable in variables.items() if _is_time(name, variable)]
     if not clocks or any(variables[name].dimensions for name in clocks):
         return variables
     clock = min(
         clocks, key=lambda name: (_short(name) not in ("valid_time", "time"), name != "valid_time")
     )
-    helpers = {word for own in variables.values() for word in own.says("coordinates").split()}
+    helpers = {
+        word for variable in variables.values() for word in variable.says("coordinates").split()
+    }
 
-    def with_axis(own: Gridded) -> Gridded:
-        array = StoredArray((1, *own.array.shape), lambda slab: own.array.read(slab[1:])[None])
-        return Gridded(array, (_short(clock), *own.dimensions), own.attributes)
+    def with_axis(variable: Gridded) -> Gridded:
+        array = StoredArray(
+            (1, *variable.array.shape), lambda slab: variable.array.read(slab[1:])[None]
+        )
+        return Gridded(array, (_short(clock), *variable.dimensions), variable.attributes)
 
     return {
-        name: with_axis(own)
-        if name == clock or (own.dimensions and not _is_coordinate(name, own, helpers))
-        else own
-        for name, own in variables.items()
+        name: with_axis(variable)
+        if name == clock or (variable.dimensions and not _is_coordinate(name, variable, helpers))
+        else variable
+        for name, variable in variables.items()
     }
 
 
-def _is_coordinate(name: str, own: Gridded, helpers: set[str]) -> bool:
+def _is_coordinate(name: str, variable: Gridded, helpers: set[str]) -> bool:
     place = _LATITUDE.fullmatch(_short(name)) or _LONGITUDE.fullmatch(_short(name))
     bounds = name.endswith(("_bnds", "_bounds"))
-    named = own.dimensions == (_short(name),) or _short(name) in helpers or bool(place)
-    return named and bool(own.dimensions) and not bounds
+    named = variable.dimensions == (_short(name),) or _short(name) in helpers or bool(place)
+    return named and bool(variable.dimensions) and not bounds
 
 
 def _epoch(clock: Gridded) -> Epoch | None:
@@ -152,23 +164,23 @@ def _short(name: str) -> str:
     return name.rpartition("/")[2]
 
 
-def _is_time(name: str, own: Gridded) -> bool:
-    marked = own.says("axis") == "T" or own.says("standard_name") == "time"
-    return marked or " since " in own.says("units") or bool(TIME_NAME.fullmatch(_short(name)))
+def _is_time(name: str, variable: Gridded) -> bool:
+    marked = variable.says("axis") == "T" or variable.says("standard_name") == "time"
+    return marked or " since " in variable.says("units") or bool(TIME_NAME.fullmatch(_short(name)))
 
 
 def _mesh(variables: Mapping[str, Gridded], dimensions: list[str]) -> Mesh | None:
     """The grid of the last two dimensions, or of the only one."""
     last, by_axes = tuple(dimensions[-2:]), {}
-    for name, own in variables.items():
-        if _LATITUDE.fullmatch(_short(name)) or own.says("units").startswith(
+    for name, variable in variables.items():
+        if _LATITUDE.fullmatch(_short(name)) or variable.says("units").startswith(
             ("degrees_n", "degrees_N")
         ):
-            by_axes["north", own.dimensions] = own
-        elif _LONGITUDE.fullmatch(_short(name)) or own.says("units").startswith(
+            by_axes["north", variable.dimensions] = variable
+        elif _LONGITUDE.fullmatch(_short(name)) or variable.says("units").startswith(
             ("degrees_e", "degrees_E")
         ):
-            by_axes["east", own.dimensions] = own
+            by_axes["east", variable.dimensions] = variable
     east, north = (
         next(
             (
@@ -181,19 +193,21 @@ def _mesh(variables: Mapping[str, Gridded], dimensions: list[str]) -> Mesh | Non
         for side in ("east", "north")
     )
     if len(last) == 2 and east and north and {*east.dimensions, *north.dimensions} == set(last):
-        x, y = np.broadcast_arrays(*(_along(own, last) for own in (east, north)))
+        x, y = np.broadcast_arrays(*(_along(variable, last) for variable in (east, north)))
         cells = Mesh.grid(np.arange(x.shape[0]), np.arange(x.shape[1])).cells
         x = np.unwrap(np.unwrap(x, period=360, axis=1), period=360, axis=0)
         return Mesh(np.column_stack([x.ravel(), y.ravel()]), cells, geographic=True)
-    own_axes = {_short(name): x for name, x in variables.items() if x.dimensions == (_short(name),)}
-    if not 0 < len(dimensions) <= 2 or not set(dimensions) <= own_axes.keys():
+    axis_variables = {
+        _short(name): x for name, x in variables.items() if x.dimensions == (_short(name),)
+    }
+    if not 0 < len(dimensions) <= 2 or not set(dimensions) <= axis_variables.keys():
         return None
-    grid = Mesh.grid(*(own_axes[name].array.load(name).astype(float) for name in dimensions))
+    grid = Mesh.grid(*(axis_variables[name].array.load(name).astype(float) for name in dimensions))
     return Mesh(grid.points[:, ::-1] if dimensions[-1].lower() == "x" else grid.points, grid.cells)
 
 
-def _along(own: Gridded, dimensions: tuple[str, ...]) -> np.ndarray:
-    values = own.array.load("A coordinate").astype(float)
+def _along(variable: Gridded, dimensions: tuple[str, ...]) -> np.ndarray:
+    values = variable.array.load("A coordinate").astype(float)
     if values.ndim == 2:
-        return values if own.dimensions == dimensions else values.T
-    return values[:, None] if own.dimensions[0] == dimensions[0] else values[None]
+        return values if variable.dimensions == dimensions else values.T
+    return values[:, None] if variable.dimensions[0] == dimensions[0] else values[None]

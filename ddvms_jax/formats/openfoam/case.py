@@ -52,7 +52,7 @@ class Storage:
         """At the times that all have written."""
         each = [time_folders(root) for root in self.roots]
         return {
-            t: [own[t] for own in each]
+            t: [by_time[t] for by_time in each]
             for t in sorted(each[0] if each else ())
             if all(t in x for x in each)
         }
@@ -60,7 +60,11 @@ class Storage:
     @cached_property
     def meshes(self) -> list[Path]:
         """A mesher may leave the mesh in a time folder."""
-        written = [own for own in self.folders.values() if exists(own[0] / "polyMesh" / "owner")]
+        written = [
+            folders
+            for folders in self.folders.values()
+            if exists(folders[0] / "polyMesh" / "owner")
+        ]
         latest = written[-1] if written else [root / "constant" for root in self.roots]
         return [folder / "polyMesh" for folder in latest]
 
@@ -74,11 +78,13 @@ class Storage:
 
     def field(self, time: float, name: str) -> np.ndarray:
         parts = []
-        for folder, own in zip(self.folders[time], self.meshes, strict=True):
+        for folder, mesh_folder in zip(self.folders[time], self.meshes, strict=True):
             with reading(folder, f"OpenFOAM fields, in {name}"):
                 values = (file := FoamFile.read(folder / name)).internal_field()[0]
                 parts.append(
-                    np.tile(values, (mesh.cell_count(own), 1)) if file.is_uniform else values
+                    np.tile(values, (mesh.cell_count(mesh_folder), 1))
+                    if file.is_uniform
+                    else values
                 )
         values = np.vstack(parts)[... if self.order is None else self.order]
         values = values[:, SYMMETRIC_ORDER] if values.shape[1] == 6 else values
@@ -100,35 +106,44 @@ def read(path: Path, options: ReadOptions) -> Contents:
         say_moving(str(case))
 
     def load(index: int) -> Step:
-        own = sources[times[index]]
+        source = sources[times[index]]
         # Cells in the whole mesh's order need no matching, and have that mesh.
-        like = whole if own.order is not None and exists(whole.meshes[0] / "owner") else own
-        fields = LazyFields(present, partial(own.field, times[index]))
-        mark = np.array(own is split and own.order is None)
+        like = whole if source.order is not None and exists(whole.meshes[0] / "owner") else source
+        fields = LazyFields(present, partial(source.field, times[index]))
+        mark = np.array(source is split and source.order is None)
         return Step(fields, lambda: like.mesh, on_cells=frozenset(present), topology=lambda: mark)
 
     labels = [str(sources[time].folders[time][0]) for time in times]
     contents = stepwise(load, labels, np.array(times), present)
-    about = {name: replace(own, **caveats[name]) for name, own in contents.about.items()}
+    about = {name: replace(entry, **caveats[name]) for name, entry in contents.about.items()}
     roots = [root / name for root in (case, *split.roots) for name in ("constant", "system")]
     roots += [
-        folder for own in (whole, split) for folders in own.folders.values() for folder in folders
+        folder
+        for source in (whole, split)
+        for folders in source.folders.values()
+        for folder in folders
     ]
     files = tuple(file for root in roots for file in root.rglob("*"))
-    kind = f"an OpenFOAM case, decomposed in {len(split.roots)}" * (split in sources.values())
+    kind = (
+        f"an OpenFOAM case, decomposed in {len(split.roots)}" if split in sources.values() else ""
+    )
     return replace(contents, about=about, files=files, kind=kind)
 
 
 def _sources(whole: Storage, split: Storage, case: Path) -> dict[float, Storage]:
     """For each time. Where both have it, that which went on for longer was continued."""
-    ends = [max(own.folders, default=-np.inf) for own in (whole, split)]
+    ends = [max(source.folders, default=-np.inf) for source in (whole, split)]
     both = (whole, split) if ends[1] > ends[0] else (split, whole)
-    sources = {time: own for own in both for time, x in own.folders.items() if field_names(x[0])}
+    sources = {
+        time: source for source in both for time, x in source.folders.items() if field_names(x[0])
+    }
     times = sorted(sources)
     unread = {
         time for root in (*split.roots, *case.glob("processors*")) for time in time_folders(root)
     }
-    collated = " Collated output must be reconstructed first." * any(case.glob("processors*"))
+    collated = (
+        " Collated output must be reconstructed first." if any(case.glob("processors*")) else ""
+    )
     if len(times) < 2:
         raise InputError(f"{case} has {len(times)} time folder(s). Run the solver first.{collated}")
     if unread := unread - {*whole.folders, *split.folders}:

@@ -15,11 +15,11 @@ from ddvms_jax.formats.align.clock import run_starts
 from ddvms_jax.formats.align.columns import leading_positions
 from ddvms_jax.formats.align.resolve import Choices
 from ddvms_jax.formats.contents import RUN_NAME, TIME_NAME, About, Contents
-from ddvms_jax.formats.study.run import Run, load_named_parameters, parameter_names, row_of
+from ddvms_jax.formats.study.run import LazyRun, load_named_parameters, parameter_names, row_of
 
 
 @dataclass(frozen=True, eq=False)
-class _Batch:
+class _StackedRuns:
     """The states have this `shape`. `dimension` names their axis of runs, if the format does.
 
     The `clocks` and each of the `parameters` have a row for each run.
@@ -69,7 +69,7 @@ class _Batch:
         return 0 if is_batch else None, time_axis
 
 
-def split_batch(contents: Contents, choices: Choices, source: str, wanted: bool) -> list[Run]:
+def split_batch(contents: Contents, choices: Choices, source: str, wanted: bool) -> list[LazyRun]:
     """Unless runs are `wanted`, only a row of times for each tells them from a field's axis."""
     if (main := _main_array(contents, choices, source)) is None:
         return []
@@ -79,7 +79,7 @@ def split_batch(contents: Contents, choices: Choices, source: str, wanted: bool)
         return []
     times = resolve.stamps_of(contents, main, choices, source) if clocks is None else clocks[0]
     if clocks is None and times is not None and (count := len(run_starts(times))) > 1:
-        return [Run(str(k), partial(_open_stretch, contents, choices, k)) for k in range(count)]
+        return [LazyRun(str(k), partial(_open_stretch, contents, choices, k)) for k in range(count)]
     axes, named = _axis_names(contents, main), parameter_names(choices.parameters)
     of_runs = [k for k, name in enumerate(axes) if RUN_NAME.fullmatch(name) or name in named]
     if len(shape) < 3 and clocks is None and not of_runs:
@@ -105,13 +105,15 @@ def split_batch(contents: Contents, choices: Choices, source: str, wanted: bool)
         for name, values in tables.items()
         if values.shape[:1] == (count,) and (name == dimension or name not in axes)
     }
-    batch = _Batch(shape, run_axis, time_axis, dimension, clocks, parameters)
+    batch = _StackedRuns(shape, run_axis, time_axis, dimension, clocks, parameters)
     words = about.labels.texts.get(dimension or "") if about.labels else None
     labels = range(count) if words is None else words.values
-    runs = [Run(str(x), partial(batch.open, contents, choices, k)) for k, x in enumerate(labels)]
+    runs = [
+        LazyRun(str(x), partial(batch.open, contents, choices, k)) for k, x in enumerate(labels)
+    ]
     if len(of_runs) > 1:  # a grid of runs, over several parameters
         grid = [x for run in runs for x in split_batch(*run.open(), source, wanted)]
-        return [Run(str(k), run.open) for k, run in enumerate(grid)] or runs
+        return [LazyRun(str(k), run.open) for k, run in enumerate(grid)] or runs
     for name in (x for x in axes[run_axis + 1 : time_axis] if not leading_positions([x])):
         say(
             f"The axis {name!r} of {source} was kept within each run. If it tells runs apart too, "
@@ -149,7 +151,7 @@ def _times_of_each(contents: Contents, choices: Choices, main: str) -> np.ndarra
     if given is None or isinstance(given, str):
         clocks = [x for name, x in contents.arrays.items() if _is_clock(name, choices)]
     else:
-        clocks = [StoredArray.of(np.asarray(given))] * (np.ndim(given) == 2)
+        clocks = [StoredArray.of(np.asarray(given))] if np.ndim(given) == 2 else []
     if len(clocks) != 1 or len(found := clocks[0].shape) != 2 or min(found) < 2:
         return None
     return (

@@ -9,13 +9,13 @@ from functools import partial
 from ddvms_jax.data.dates import Epoch
 from ddvms_jax.errors import say
 from ddvms_jax.formats.align import resolve
-from ddvms_jax.formats.align.numbering import in_order, numbering, skeleton
+from ddvms_jax.formats.align.numbering import find_numbering, in_order, skeleton
 from ddvms_jax.formats.align.resolve import Choices
 from ddvms_jax.formats.contents import RUN_NAME, About, Contents
-from ddvms_jax.formats.study.run import Run, load_named_parameters, row_of
+from ddvms_jax.formats.study.run import LazyRun, load_named_parameters, row_of
 
 
-def split_groups(contents: Contents, choices: Choices, wanted: bool) -> list[Run]:
+def split_groups(contents: Contents, choices: Choices, wanted: bool) -> list[LazyRun]:
     """Groups that hold the same array. Unless runs are `wanted`, they may also be time steps."""
     # Arrays that are read by step were put together from others, such as these very groups.
     stored = replace(contents, arrays={k: x for k, x in contents.arrays.items() if not x.by_step})
@@ -51,26 +51,26 @@ def split_groups(contents: Contents, choices: Choices, wanted: bool) -> list[Run
     outside = {k: x for k, x in stored.arrays.items() if not k.startswith(tuple(groups))}
     each = _share_out(stored, choices, groups, replace(stored, arrays=outside))
     return [
-        Run(group.rstrip("/"), partial(_open_group, own, choices, group, tuple(groups)))
-        for group, own in zip(groups, each, strict=True)
+        LazyRun(group.rstrip("/"), partial(_open_group, share, choices, group, tuple(groups)))
+        for group, share in zip(groups, each, strict=True)
     ]
 
 
-def split_arrays(contents: Contents, choices: Choices) -> list[Run]:
+def split_arrays(contents: Contents, choices: Choices) -> list[LazyRun]:
     """Arrays whose names differ only in a number, such as run1 and run2."""
     arrays = {k: x for k, x in contents.arrays.items() if not x.by_step}
     fields = [k for k, x in arrays.items() if sum(length > 1 for length in x.shape) > 1]
     if choices.states is not None or len(fields) < 2 or len(set(map(skeleton, fields))) > 1:
         return []
 
-    def open_array(name: str, own: Contents) -> tuple[Contents, Choices]:
+    def open_array(name: str, share: Contents) -> tuple[Contents, Choices]:
         shared = {key: x for key, x in arrays.items() if key not in fields}
-        about = contents.about | {"states": _renamed(contents.of(name), name, "states")}
-        return replace(own, arrays={"states": arrays[name]} | shared, about=about), choices
+        about = contents.about | {"states": _rename(contents.of(name), name, "states")}
+        return replace(share, arrays={"states": arrays[name]} | shared, about=about), choices
 
     names = in_order(fields)
     each = _share_out(contents, choices, names, contents)
-    return [Run(x, partial(open_array, x, own)) for x, own in zip(names, each, strict=True)]
+    return [LazyRun(x, partial(open_array, x, share)) for x, share in zip(names, each, strict=True)]
 
 
 def _share_out(
@@ -83,7 +83,7 @@ def _share_out(
         if values.shape[:1] == (len(runs),)
         and set(resolve.matches(contents, name)) <= {*beside.arrays}
     }
-    if tables and numbering(runs) is None:
+    if tables and find_numbering(runs) is None:
         say(f"The values of {', '.join(tables)} were given to {', '.join(runs)}, in this order.")
     return [
         replace(contents, parameters=contents.parameters | row_of(tables, index))
@@ -97,7 +97,7 @@ def _open_group(
     """With what lies outside all groups, such as times that they share."""
     inside = {x.removeprefix(group): x for x in contents.arrays if x.startswith(group)}
     names = {x: x for x in contents.arrays if not x.startswith(groups)} | inside
-    about = {name: _renamed(contents.of(path), path, name) for name, path in names.items()}
+    about = {name: _rename(contents.of(path), path, name) for name, path in names.items()}
     about |= {name: replace(about[name], aside=True) for name in names.keys() - inside.keys()}
     attributes = {k: x for k, x in contents.attributes.items() if not k.startswith(groups)}
     attributes |= {
@@ -122,7 +122,7 @@ def _open_group(
     return run, choices
 
 
-def _renamed(about: About, path: str, name: str) -> About:
+def _rename(about: About, path: str, name: str) -> About:
     """Its name must be the same in every run."""
     if about.labels is None:
         return replace(about, aside=False)

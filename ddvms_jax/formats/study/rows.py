@@ -14,13 +14,13 @@ from ddvms_jax.formats.align.columns import leading_positions
 from ddvms_jax.formats.align.resolve import Choices
 from ddvms_jax.formats.align.times import find_time_column
 from ddvms_jax.formats.contents import RUN_NAME, Contents
-from ddvms_jax.formats.study.run import Run, numbers_runs, parameter_names, say_numbering
+from ddvms_jax.formats.study.run import LazyRun, numbers_runs, parameter_names, say_numbering
 
 #: Each by its name.
 Columns = dict[str, np.ndarray]
 
 
-def split_rows(contents: Contents, choices: Choices, source: str, wanted: bool) -> list[Run]:
+def split_rows(contents: Contents, choices: Choices, source: str, wanted: bool) -> list[LazyRun]:
     """By the columns that name runs or parameters, and where the times start again.
 
     Unless runs are `wanted`, only what could not be one run is split.
@@ -31,7 +31,7 @@ def split_rows(contents: Contents, choices: Choices, source: str, wanted: bool) 
     table, column = contents.only().load(source), find_time_column(contents, choices, source)
     times = None if column is None else table[:, column].real
     labels = keys.find_labels(contents, table, times)
-    labels = {name: x for name, x in labels.items() if name not in _used(choices)}
+    labels = {name: x for name, x in labels.items() if name not in _used_names(choices)}
     named = [name for name in parameter_names(choices.parameters) if name in headings]
     values = {name: table[:, headings.index(name)].real for name in named}
     columns = _find_run_keys(contents, labels, values, times, wanted)
@@ -50,7 +50,7 @@ def split_rows(contents: Contents, choices: Choices, source: str, wanted: bool) 
         advice = " To read its runs apart, use run= (--run) or load_runs."
         say(
             f"{source} was read as one run, and its column {name!r} was left out."
-            + advice * (len(set(columns[name])) > 1)
+            + (advice if len(set(columns[name])) > 1 else "")
         )
     fixed = _find_fixed_columns(contents, choices, blocks)
     starts = table[[rows[0] for rows in blocks]].real
@@ -66,7 +66,9 @@ def split_rows(contents: Contents, choices: Choices, source: str, wanted: bool) 
         keys=(*contents.keys, *columns, *numbers, *parameters),
     )
     return [
-        Run(_label(columns, rows[0]) or str(k), partial(_open, shared, choices, rows, parameters))
+        LazyRun(
+            _label(columns, rows[0]) or str(k), partial(_open, shared, choices, rows, parameters)
+        )
         for k, rows in enumerate(blocks)
     ]
 
@@ -88,7 +90,7 @@ def _find_fixed_columns(
 ) -> list[str]:
     """Those with no other use that have one value in each run, if only in its first row."""
     table = contents.only().load("A table")
-    taken = {*_used(choices), *parameter_names(choices.parameters)}
+    taken = {*_used_names(choices), *parameter_names(choices.parameters)}
     each = [(table[rows] == table[rows[0]], np.isnan(table[rows[1:]])) for rows in blocks]
     constant = np.all([same.all(0) | (same[0] & empty.all(0)) for same, empty in each], axis=0)
     return [x for k, x in enumerate(contents.headings) if constant[k] and x not in taken]
@@ -144,7 +146,7 @@ def _open(
     return run, choices
 
 
-def _used(choices: Choices) -> set[str]:
+def _used_names(choices: Choices) -> set[str]:
     states = [choices.states] if isinstance(choices.states, str) else choices.states or ()
     return {*states, *choices.inputs, *choices.outputs}
 

@@ -22,7 +22,7 @@ _DOUBTFUL = ("dp", "dP", "Dp", "DP", "NO", "exp")
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class LazyRun:
     """`open` gives it as if it had a file of its own, with the choices that then apply."""
 
     label: str

@@ -11,14 +11,15 @@ from ddvms_jax.formats.contents import Contents
 from ddvms_jax.formats.study.batch import split_batch
 from ddvms_jax.formats.study.groups import split_arrays, split_groups
 from ddvms_jax.formats.study.rows import split_rows
-from ddvms_jax.formats.study.run import Run
+from ddvms_jax.formats.study.run import LazyRun
 
 
-def find_runs(contents: Contents, choices: Choices, source: str, wanted: bool) -> list[Run]:
+def find_runs(contents: Contents, choices: Choices, source: str, wanted: bool) -> list[LazyRun]:
     """Nothing, if it has no sign of runs. Where runs are `wanted`, a weaker sign will do."""
     if contents.sheets:
         return [
-            Run(k, partial(_open_sheet, contents, choices, x)) for k, x in contents.sheets.items()
+            LazyRun(k, partial(_open_sheet, contents, choices, x))
+            for k, x in contents.sheets.items()
         ]
     if contents.table and len(contents.only().shape) == 2:
         runs = split_rows(contents, choices, source, wanted)
@@ -37,7 +38,8 @@ def pick_run(contents: Contents, choices: Choices, source: str) -> tuple[Content
     runs = find_runs(contents, choices, source, wanted=run is not None)
     labels = [x.label for x in runs]
     numbered = labels == [str(index) for index in range(len(runs))]
-    listing = f" ({', '.join(labels[:10])}{', ...' * (len(runs) > 10)})" * (not numbered)
+    more = ", ..." if len(runs) > 10 else ""
+    listing = "" if numbered else f" ({', '.join(labels[:10])}{more})"
     if run is None and len(runs) > 1:
         raise AmbiguousError(
             f"{source} holds {len(runs)} {'sheets' if contents.sheets else 'runs'}{listing}. Read "

@@ -115,8 +115,8 @@ def is_cut_short(body: list[Line], delimiter: str) -> bool:
     if not NUMBER.fullmatch(last[-1]):
         return True
     *exponents, exponent = (len(re.split("[eEdD]", cell + "e")[1]) for cell in (*column, last[-1]))
-    *usual, own = (len(re.sub(r"^[+-]?\d*", "", cell)) for cell in (*column, last[-1]))
-    if exponent >= min(exponents) and own >= min(usual):
+    *usual, digits = (len(re.sub(r"^[+-]?\d*", "", cell)) for cell in (*column, last[-1]))
+    if exponent >= min(exponents) and digits >= min(usual):
         return False
     # Where the number of digits varies, a short number is cut only if it is also out of line.
     with suppress(ValueError):
@@ -229,7 +229,8 @@ def read_number(cell: str, comma: bool, line: int, path: Path) -> float:
     except ValueError:
         if NUMBER.fullmatch(plain):
             return float(_BARE_EXPONENT.sub("e", plain).translate(_EXPONENT_LETTERS))
+    wanted = "a number with a decimal comma" if comma else "a number"
     raise InputError(
-        f"{path}, line {line}: {cell[:40]!r} is not a number{' with a decimal comma' * comma}. "
+        f"{path}, line {line}: {cell[:40]!r} is not {wanted}. "
         f"Correct it, or start the line with # to skip it. {_USE_PANDAS}"
     )

@@ -12,14 +12,14 @@ from ddvms_jax.data.stored import StoredArray
 from ddvms_jax.formats.align.columns import point_mesh
 from ddvms_jax.formats.contents import About, Contents, ReadOptions
 from ddvms_jax.formats.text import table as text
-from ddvms_jax.formats.text.decoding import decoded, read_text
+from ddvms_jax.formats.text.decoding import decode_text, read_text
 
 _COLUMN = re.compile(r"([^\s,;\"%]+)(?: \([^@]*?\))? @ (?:[^@]*?, )?(?:t|Time)=\s*([-+\d.eE]+)")
 _AXIS = re.compile(r"[^\s,;\"%()]+(?: ?\([^)]*\))?")
 
 
 def claims(head: bytes) -> bool:
-    start = decoded(head).lstrip()
+    start = decode_text(head).lstrip()
     return start.startswith("%") and _COLUMN.search(start) is not None
 
 
@@ -36,8 +36,8 @@ def read(path: Path, options: ReadOptions) -> Contents:
     for index, (name, time) in enumerate(named, dimension):
         columns[name].append((index, float(time)))
     arrays, about = {}, {}
-    for name, own in columns.items():
-        indices, times = zip(*own, strict=True)
+    for name, entries in columns.items():
+        indices, times = zip(*entries, strict=True)
         arrays[name], about[name] = StoredArray.of(table[:, indices].T), About(0, np.array(times))
         if dimension:
             about[name] = replace(about[name], mesh=partial(point_mesh, table[:, :dimension]))

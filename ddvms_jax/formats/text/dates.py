@@ -43,7 +43,7 @@ class Marked(NamedTuple):
     prefix: str
 
 
-def marked(lines: list[Line]) -> Marked | None:
+def mark_dates(lines: list[Line]) -> Marked | None:
     """None unless the last rows have a date or a time of day, in one and the same column."""
     last = [line for _, line in lines[-6:] if not COMMENT.match(line)]
     pattern = _STAMPS[any(";" in line or "\t" in line for line in last[-2:])]
@@ -96,7 +96,7 @@ def _place(match: re.Match[str]) -> int:
     return before.count(mark) if mark else len(before.strip("\"' ").split())
 
 
-def parsed(
+def parse_dates(
     stamps: Sequence[re.Match[str]], dayfirst: bool | None, path: Path | str, heading: str = ""
 ) -> tuple[np.ndarray, Epoch]:
     """As seconds since the first, or since 0:00 if they have no days."""
@@ -135,7 +135,7 @@ def _seconds(stamp: re.Match[str], in_minutes: bool) -> float:
     parts = [float(x) for x in (stamp["clock"] or "0:0").replace(",", ".").split(":")]
     hours, minutes, seconds = [0, *parts][-3:] if in_minutes else [*parts, 0][:3]
     if stamp["half"]:
-        hours = hours % 12 + 12 * (stamp["half"].lower() == "pm")
+        hours = hours % 12 + (12 if stamp["half"].lower() == "pm" else 0)
     clock, days = 3600 * hours + 60 * minutes + seconds, _DAY_SECONDS * int(stamp["days"] or 0)
     if not stamp["sign"]:
         return days + clock
@@ -178,11 +178,11 @@ def _days(texts: list[str], dayfirst: bool | None, path: Path | str) -> Any:
             )
             for order in (["year first"] if re.match(r"\d{4}", texts[0]) else orders[dayfirst])
         }
-    valid = [own for own in readings.values() if not own.hasnans]
+    valid = [days for days in readings.values() if not days.hasnans]
     if not valid:
-        order, own = min(readings.items(), key=lambda item: item[1].isna().sum())
+        order, days = min(readings.items(), key=lambda item: item[1].isna().sum())
         raise InputError(
-            f"{distinct[np.argmax(own.isna())]!r} in {path} is no date, {order}. Correct it."
+            f"{distinct[np.argmax(days.isna())]!r} in {path} is no date, {order}. Correct it."
         )
     if len(valid) > 1 and not valid[0].equals(valid[1]):
         example = distinct[np.argmax(valid[0] != valid[1])]

@@ -30,7 +30,7 @@ def read_text(path: Path) -> str:
             while block := file.read(_BLOCK_BYTES):
                 _check_length(size := size + len(block), path)
     with open_bytes(path) as file:
-        text = decoded(file.read())
+        text = decode_text(file.read())
     if "\0" in text.rstrip("\0"):
         raise ValueError("it is a binary file")
     return text.rstrip("\0\x1a")
@@ -61,7 +61,7 @@ def _check_length(size: int, path: Path) -> None:
     check_size((size,), f"Parsing {path}", "Convert it to .npy or HDF5")
 
 
-def decoded(raw: bytes) -> str:
+def decode_text(raw: bytes) -> str:
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and raw[:4096].count(0) > len(raw[:4096]) / 3:
         encoding = "utf-16-le" if raw[1:4096:2].count(0) > raw[:4096:2].count(0) else "utf-16-be"

@@ -39,7 +39,10 @@ def first_row(lines: list[Line], path: Path) -> int:
         if COMMENT.match(line) or not cells:
             continue
         numeric = [bool(NUMBER.fullmatch(cell)) for cell in cells]
-        fitting = [own or bool(MISSING.fullmatch(x)) for own, x in zip(numeric, cells, strict=True)]
+        fitting = [
+            is_number or bool(MISSING.fullmatch(x))
+            for is_number, x in zip(numeric, cells, strict=True)
+        ]
         # A row with a bad value is still a row: it is reported later, not skipped as a title.
         mostly = 2 * sum(numeric) >= max(len(numeric), 3)
         if numeric[0] and (all(fitting) or mostly):

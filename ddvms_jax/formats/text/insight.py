@@ -6,13 +6,13 @@ from pathlib import Path
 
 from ddvms_jax.formats.contents import Contents, ReadOptions
 from ddvms_jax.formats.text import table
-from ddvms_jax.formats.text.decoding import decoded, read_text
+from ddvms_jax.formats.text.decoding import decode_text, read_text
 
 _VARIABLES = re.compile(r'VARIABLES\s*=\s*((?:"[^"]*"[\s,]*)+)', re.I)
 
 
 def claims(head: bytes) -> bool:
-    return _VARIABLES.search(decoded(head)) is not None
+    return _VARIABLES.search(decode_text(head)) is not None
 
 
 def read(path: Path, options: ReadOptions) -> Contents:

@@ -35,7 +35,7 @@ def read(path: Path, options: ReadOptions) -> Contents:
         return parse(lines, path, options, unfinished)
     # Real columns are in each of these alike.
     zero, real, imaginary = (parse(cells.with_part(lines, x), path, options) for x in range(3))
-    parts = [own.only().load(str(path)) for own in (zero, real, imaginary)]
+    parts = [parsed.only().load(str(path)) for parsed in (zero, real, imaginary)]
     return replace(real, arrays={path.stem: StoredArray.of(parts[1] + 1j * (parts[2] - parts[0]))})
 
 
@@ -43,11 +43,12 @@ def parse(
     lines: list[Line], path: Path, options: ReadOptions, unfinished: bool = False
 ) -> Contents:
     """The table in these lines. If it is `unfinished`, no line break follows the last."""
-    dated = None if options.times_across else dates.marked(lines)
+    dated = None if options.times_across else dates.mark_dates(lines)
     lines = _without_brackets(dated.lines if dated else lines)
     start = headers.first_row(lines, path)
+    line_before = lines[start - 1][1] if start > 0 else ""
     delimiter = options.delimiter or cells.delimiter_of(
-        _rows(lines[start : start + 400]), lines[start - 1][1] * (start > 0), path, options.decimal
+        _rows(lines[start : start + 400]), line_before, path, options.decimal
     )
     start = headers.first_labelled_row(lines, start, delimiter)
     preamble, body = lines[:start], _rows(lines[start:])
@@ -85,13 +86,15 @@ def parse(
         if dates_are_the_times(names[column], others, options.times):
             _check_times(table[:, column], column, body, delimiter, path)
             stamps = [dated.stamps[int(x)] for x in table[:, column]]
-            table[:, column], epoch = dates.parsed(stamps, options.dayfirst, path, names[column])
+            table[:, column], epoch = dates.parse_dates(
+                stamps, options.dayfirst, path, names[column]
+            )
             if names[column] != options.times and "time" not in others:
                 names[column] = "time"
         else:
             keep[column], column = False, None
     elif options.times_across and len(stamps := dates.in_heading(names)) > 1:
-        times, epoch = dates.parsed(stamps, options.dayfirst, path)
+        times, epoch = dates.parse_dates(stamps, options.dayfirst, path)
         names[-len(times) :] = map(repr, times.tolist())
     rows = [split(line, delimiter) + [""] * width for _, line in body] if remarks else []
     texts = {

@@ -11,7 +11,7 @@ from ddvms_jax.errors import InputError, say
 from ddvms_jax.formats.align.columns import point_mesh
 from ddvms_jax.formats.align.steps import Step, stepwise
 from ddvms_jax.formats.contents import About, Contents, ReadOptions
-from ddvms_jax.formats.text.decoding import decoded, read_text
+from ddvms_jax.formats.text.decoding import decode_text, read_text
 from ddvms_jax.formats.text.tecplot_zone import Zone
 
 #: What starts a record, unless it is within quotes.
@@ -26,7 +26,7 @@ _WORDS = re.compile(r'^.*(?:[a-cf-z]{2}|").*$', re.I | re.M)
 def claims(head: bytes) -> bool:
     if head.startswith(b"#!TDV"):
         return True
-    kinds = [kind for kind, _ in _records(decoded(head))]
+    kinds = [kind for kind, _ in _records(decode_text(head))]
     return "VARIABLES" in kinds and ("ZONE" in kinds or kinds[0] == "TITLE" or len(kinds) > 1)
 
 
@@ -46,7 +46,7 @@ def read(path: Path, options: ReadOptions) -> Contents:
     if not zones:
         raise ValueError("it has no ZONE")
     steps, times = _moments(zones, path)
-    labels = [f"{path}, zone {own[0].number}" for own in steps]
+    labels = [f"{path}, zone {zones_at_time[0].number}" for zones_at_time in steps]
     return stepwise(lambda index: _step(steps[index]), labels, times)
 
 
@@ -69,14 +69,14 @@ def _moments(zones: list[Zone], path: Path) -> tuple[list[list[Zone]], np.ndarra
     moments: list[list[Zone]] = []
     latest: dict[float | None, list[Zone]] = {}
     for zone in zones:
-        own = latest.get(zone.time)
-        if own is None or any(zone.same_grid(other) for other in own):
-            moments.append(own := [])
-            latest[zone.time] = own
-        own.append(zone)
+        moment = latest.get(zone.time)
+        if moment is None or any(zone.same_grid(other) for other in moment):
+            moments.append(moment := [])
+            latest[zone.time] = moment
+        moment.append(zone)
     first = sorted(moments[0], key=lambda zone: zone.strand)
-    moments = [_like(first, own) for own in moments]
-    times = [own[0].time for own in moments]
+    moments = [_like(first, moment) for moment in moments]
+    times = [moment[0].time for moment in moments]
     if len(moments) > 1 and (None in times or len(set(times)) == 1):
         say(
             f"The zones of {path} have no SOLUTIONTIME, and those on one grid were taken for "

@@ -48,8 +48,8 @@ class Zone:
                 "Tecplot zones of polygons or polyhedra are not read. Write them as VTK."
             )
         element = _ELEMENTS.get(given.get("ZONETYPE", given.get("ET", "")).removeprefix("FE"))
-        shared, passive, centred, reuse = _borrowed(given, len(earlier))
-        own, values = (
+        shared, passive, centred, reuse = _find_borrowed(given, len(earlier))
+        listed, values = (
             [k for k in range(len(names)) if k not in {*shared, *passive}],
             _numbers(text[start:]),
         )
@@ -57,7 +57,7 @@ class Zone:
             shape = (
                 [int(given.get(x, 1)) for x in "KJI"]
                 if {*"IJK"} & {*given}
-                else [len(values) // len(own)]
+                else [len(values) // len(listed)]
             )
             nodes, cells = math.prod(shape), math.prod(n - 1 for n in shape if n > 1)
         else:
@@ -66,7 +66,7 @@ class Zone:
             )
         check_size((max(nodes, cells), 8), "A Tecplot zone")
         sizes = [cells if k in centred else nodes for k in range(len(names))]
-        edges = np.cumsum([0, *(sizes[k] for k in own)])
+        edges = np.cumsum([0, *(sizes[k] for k in listed)])
         if len(values) != edges[-1] + (0 if element is None or reuse else cells * element[1]):
             raise ValueError(
                 f"zone {len(earlier) + 1} has {len(values)} numbers, which its heading does not "
@@ -78,16 +78,18 @@ class Zone:
             text[start:].strip().partition("\n")[0],
         )
         by_point = (
-            "POINT" in packing if packing else not centred and len(_numbers(first_line)) == len(own)
+            "POINT" in packing
+            if packing
+            else not centred and len(_numbers(first_line)) == len(listed)
         )
         data = values[: edges[-1]]
-        parts = data.reshape(nodes, -1).T if by_point and own else np.split(data, edges[1:-1])
-        columns = dict(zip(own, parts, strict=False)) | {
+        parts = data.reshape(nodes, -1).T if by_point and listed else np.split(data, edges[1:-1])
+        columns = dict(zip(listed, parts, strict=False)) | {
             k: np.full(sizes[k], np.nan) for k in passive
         }
         columns |= {k: earlier[zone].columns[names[k]] for k, zone in shared.items()}
         if element is None:
-            block = _structured([n for n in shape if n > 1])
+            block = _structured_cells([n for n in shape if n > 1])
         elif reuse:
             block = earlier[reuse - 1].cells
         else:
@@ -118,7 +120,9 @@ class Zone:
         return bool(self.positions) and all(np.array_equal(*pair) for pair in pairs)
 
 
-def _borrowed(given: dict[str, str], before: int) -> tuple[dict[int, int], set[int], set[int], int]:
+def _find_borrowed(
+    given: dict[str, str], before: int
+) -> tuple[dict[int, int], set[int], set[int], int]:
     """The zone that each shared variable is from, the passive and the centred variables, and the
     zone, from 1, whose cells it has.
     """
@@ -134,7 +138,7 @@ def _borrowed(given: dict[str, str], before: int) -> tuple[dict[int, int], set[i
         centred = {
             k for k, where in enumerate(re.findall(r"\w+", places)) if where.startswith("CELL")
         }
-    reuse = int(given.get("CONNECTIVITYSHAREZONE", before * ("FECONNECT" in duplicated)))
+    reuse = int(given.get("CONNECTIVITYSHAREZONE", before if "FECONNECT" in duplicated else 0))
     return shared, passive, centred, reuse
 
 
@@ -158,7 +162,7 @@ def _sets(setting: str) -> list[tuple[list[int], str]]:
     return found
 
 
-def _structured(shape: list[int]) -> tuple[str, np.ndarray] | None:
+def _structured_cells(shape: list[int]) -> tuple[str, np.ndarray] | None:
     if not shape:
         return None
     kind, corners = Mesh.grid(*(np.arange(n) for n in shape[-2:])).cells[0]

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ddvms_jax.data.limits import check_size
-from ddvms_jax.formats.contents import Contents, ReadOptions, required
+from ddvms_jax.formats.contents import Contents, ReadOptions, import_required
 from ddvms_jax.formats.text import headers, table
 from ddvms_jax.formats.text.cells import Line, filled_lines
 from ddvms_jax.formats.text.decoding import check_archive, normalise
@@ -41,7 +41,7 @@ def read(path: Path, options: ReadOptions) -> Contents:
 def read_sheets(path: Path) -> dict[str, list[Line]]:
     import pandas as pd
 
-    required("openpyxl", path, "an Excel workbook")
+    import_required("openpyxl", path, "an Excel workbook")
     check_archive(path)
     with pd.ExcelFile(path, engine="openpyxl") as file:
         sheets = [sheet for sheet in file.book.worksheets if sheet.sheet_state == "visible"]
@@ -69,6 +69,6 @@ def to_lines(frame: Any, header: bool) -> list[Line]:
 def _format_cell(value: Any) -> Any:
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(abs(value.total_seconds()), 60)
-        sign = "-" * (value.total_seconds() < 0)
+        sign = "-" if value.total_seconds() < 0 else ""
         return f"{sign}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
     return " ".join(value.splitlines()) if isinstance(value, str) else value

@@ -36,7 +36,7 @@ def in_vtk_order(kind: str, rows: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class VtkCells:
     """Each cell's type and length, and all their points. A polyhedron has its stream of faces."""
 
     types: Int[np.ndarray, " cells"]
@@ -44,7 +44,7 @@ class Cells:
     corners: Int[np.ndarray, " corners"]
 
     @classmethod
-    def joined(cls, parts: Sequence["Cells"]) -> Self:
+    def joined(cls, parts: Sequence["VtkCells"]) -> Self:
         return cls(
             *(
                 np.concatenate(arrays)
@@ -52,10 +52,10 @@ class Cells:
             )
         )
 
-    def taken(self, order: np.ndarray) -> "Cells":
+    def taken(self, order: np.ndarray) -> "VtkCells":
         lengths, starts = self.lengths[order], (np.cumsum(self.lengths) - self.lengths)[order]
         shifts = np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
-        return Cells(self.types[order], lengths, self.corners[np.arange(len(shifts)) + shifts])
+        return VtkCells(self.types[order], lengths, self.corners[np.arange(len(shifts)) + shifts])
 
     def mesh(self, points: np.ndarray) -> Mesh:
         """A block for each stretch of like cells, so that the cells keep their order."""

@@ -15,11 +15,11 @@ import h5py
 import numpy as np
 
 from ddvms_jax.errors import InputError, say
-from ddvms_jax.formats.align.numbering import numbering
+from ddvms_jax.formats.align.numbering import find_numbering
 from ddvms_jax.formats.arrays.hdf5 import is_hdf5
 from ddvms_jax.formats.arrays.packing import text
 from ddvms_jax.formats.contents import Contents, ReadOptions
-from ddvms_jax.formats.vtk.databases import opened, steps_of
+from ddvms_jax.formats.vtk.databases import open_database, steps_of
 from ddvms_jax.storage.files import check_free_space
 
 _NAME_LENGTH = 32
@@ -37,7 +37,7 @@ def read(path: Path, options: ReadOptions) -> Contents:
             "numbers."
         )
         copy = _with_pointers(path, lacking)
-    reader = opened(copy or path, "IOCGNSReader", "vtkCGNSReader", "CGNS")
+    reader = open_database(copy or path, "IOCGNSReader", "vtkCGNSReader", "CGNS")
     reader.EnableAllPointArrays()
     reader.EnableAllCellArrays()
     if copy is not None:
@@ -90,7 +90,9 @@ def _lacking_pointers(file: h5py.File, path: Path) -> tuple[dict[str, list[str]]
             count = clocks[0].size if clocks else max(map(len, series), default=1)
             if not alike or (count == 1 and not series):
                 continue
-            found = numbering(series[0]) if len(series) == 1 and len(series[0]) == count else None
+            found = (
+                find_numbering(series[0]) if len(series) == 1 and len(series[0]) == count else None
+            )
             if found is None:
                 raise InputError(
                     f"{path} has {count} time(s) and {sum(map(len, alike.values()))} solution(s) "
@@ -108,9 +110,13 @@ def _with_pointers(path: Path, solutions: dict[str, list[str]]) -> Path:
         for key, names in solutions.items():
             zone, count = file[key], np.array([len(names)], "i4")
             table = np.array([list(x.encode().ljust(_NAME_LENGTH)) for x in names], "i1")
-            own = next(iter(_children(zone, "ZoneIterativeData_t").values()), None)
-            own = _node(zone, "ZoneIterativeData", "ZoneIterativeData_t") if own is None else own
-            _node(own, "FlowSolutionPointers", "DataArray_t", table, "C1")
+            iterative = next(iter(_children(zone, "ZoneIterativeData_t").values()), None)
+            iterative = (
+                _node(zone, "ZoneIterativeData", "ZoneIterativeData_t")
+                if iterative is None
+                else iterative
+            )
+            _node(iterative, "FlowSolutionPointers", "DataArray_t", table, "C1")
             clock = next(iter(_children(zone.parent, "BaseIterativeData_t").values()), None)
             clock = (
                 _node(zone.parent, "Steps", "BaseIterativeData_t", count, "I4")

@@ -6,17 +6,17 @@ from pathlib import Path
 from typing import Any
 
 from ddvms_jax.formats.align.steps import Step, stepwise
-from ddvms_jax.formats.contents import Contents, ReadOptions, required
+from ddvms_jax.formats.contents import Contents, ReadOptions, import_required
 from ddvms_jax.formats.vtk import library as vtk_library
 from ddvms_jax.storage.files import reading
 
 
 def read_vtkhdf(path: Path, options: ReadOptions) -> Contents:
-    return steps_of(opened(path, "IOHDF", "vtkHDFReader", "VTKHDF"), path, "VTKHDF")
+    return steps_of(open_database(path, "IOHDF", "vtkHDFReader", "VTKHDF"), path, "VTKHDF")
 
 
 def read_ensight(path: Path, options: ReadOptions) -> Contents:
-    reader = required("vtkmodules.vtkIOEnSight", path, "EnSight").vtkGenericEnSightReader()
+    reader = import_required("vtkmodules.vtkIOEnSight", path, "EnSight").vtkGenericEnSightReader()
     reader.SetCaseFileName(str(path.absolute()))
     reader.ReadAllVariablesOn()
     lines = re.findall(
@@ -31,8 +31,8 @@ def read_ensight(path: Path, options: ReadOptions) -> Contents:
     return replace(steps_of(reader, path, "EnSight"), files=files)
 
 
-def opened(path: Path, module: str, name: str, kind: str) -> Any:
-    reader = getattr(required(f"vtkmodules.vtk{module}", path, kind), name)()
+def open_database(path: Path, module: str, name: str, kind: str) -> Any:
+    reader = getattr(import_required(f"vtkmodules.vtk{module}", path, kind), name)()
     reader.SetFileName(str(path.absolute()))
     vtk_library.time_steps(reader)
     return reader

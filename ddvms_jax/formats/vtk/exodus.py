@@ -6,11 +6,11 @@ from pathlib import Path
 
 from ddvms_jax.data.stored import StoredArray
 from ddvms_jax.formats.contents import Contents, ReadOptions
-from ddvms_jax.formats.vtk.databases import opened, steps_of
+from ddvms_jax.formats.vtk.databases import open_database, steps_of
 
 
 def read(path: Path, options: ReadOptions) -> Contents:
-    reader = opened(path, "IOExodus", "vtkExodusIIReader", "Exodus")
+    reader = open_database(path, "IOExodus", "vtkExodusIIReader", "Exodus")
     for kind in (reader.NODAL, reader.ELEM_BLOCK):
         reader.SetAllArrayStatus(kind, 1)
     # The nodes stay in the file's order, and where the file has them.
@@ -21,8 +21,10 @@ def read(path: Path, options: ReadOptions) -> Contents:
     # VTK joins the components of a vector or a tensor, and keeps only what their names share.
     for stem, array in contents.arrays.items():
         pattern = re.compile(rf"{re.escape(stem)}_?([xyz]{{1,2}}|\d+)", re.I)
-        own = [name for name in names if pattern.fullmatch(name) and name not in contents.arrays]
-        for index, name in enumerate(own[: array.shape[2]] if len(array.shape) == 3 else ()):
+        components = [
+            name for name in names if pattern.fullmatch(name) and name not in contents.arrays
+        ]
+        for index, name in enumerate(components[: array.shape[2]] if len(array.shape) == 3 else ()):
             arrays[name], about[name] = _component(array, index), replace(about[stem], aside=True)
     return replace(contents, arrays=arrays, about=about)
 

@@ -67,11 +67,11 @@ def read_collection(path: Path, options: ReadOptions) -> Contents:
         parts[-1][_part(entry)] = path.absolute().parent / entry.attrib["file"].replace("\\", "/")
     if (
         several
-        and all(len(own) == 1 for own in parts)
-        and len({key for own in parts for key in own}) < len(parts)
+        and all(len(pieces) == 1 for pieces in parts)
+        and len({key for pieces in parts for key in pieces}) < len(parts)
     ):
         raise InputError(f"{path} has other parts at each time. List one of them.")
-    groups = [[own[key] for key in sorted(own)] for own in parts]
+    groups = [[pieces[key] for key in sorted(pieces)] for pieces in parts]
     return read_series(groups, np.array(times) if timed else None)
 
 
@@ -118,7 +118,7 @@ def _output(path: Path) -> Any:
         return vtk_library.output(_reader(path))
     if not (pieces := list(_with_pieces(path))[1:]):
         raise ValueError("it lists no pieces")
-    return vtk_library.appended([vtk_library.output(_reader(piece)) for piece in pieces])
+    return vtk_library.append_pieces([vtk_library.output(_reader(piece)) for piece in pieces])
 
 
 def _reader(path: Path) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ddvms_jax.data.mesh import Mesh
 from ddvms_jax.formats.align.steps import Step, cell_names, placed
-from ddvms_jax.formats.vtk.cells import POLYHEDRON, Cells
+from ddvms_jax.formats.vtk.cells import POLYHEDRON, VtkCells
 
 _TIME_NAMES = ("TimeValue", "TIME", "time", "Time")
 #: Arrays that readers and partitioners add.
@@ -25,7 +25,7 @@ def vtk(module: str) -> Any:
 
 
 @contextmanager
-def checked() -> Iterator[None]:
+def raise_vtk_errors() -> Iterator[None]:
     """VTK prints its errors and carries on. Here they raise, and nothing is printed."""
     core = vtk("CommonCore")
     window, before = core.vtkStringOutputWindow(), core.vtkOutputWindow.GetInstance()
@@ -44,7 +44,7 @@ def checked() -> Iterator[None]:
 
 
 def time_steps(reader: Any) -> np.ndarray | None:
-    with checked():
+    with raise_vtk_errors():
         reader.UpdateInformation()
     key = vtk("CommonExecutionModel").vtkStreamingDemandDrivenPipeline.TIME_STEPS()
     information = reader.GetOutputInformation(0)
@@ -52,7 +52,7 @@ def time_steps(reader: Any) -> np.ndarray | None:
 
 
 def output(reader: Any, time: float | None = None) -> Any:
-    with checked():
+    with raise_vtk_errors():
         reader.Update() if time is None else reader.UpdateTimeStep(time)
     return reader.GetOutputDataObject(0)
 
@@ -68,7 +68,9 @@ def as_step(outputs: Sequence[Any], order: np.ndarray | None = None) -> Step:
             for block in blocks
         ]
         blocks = [
-            block for block, own in zip(blocks, dimensions, strict=True) if own == max(dimensions)
+            block
+            for block, dimension in zip(blocks, dimensions, strict=True)
+            if dimension == max(dimensions)
         ]
     points = [_points(block) for block in blocks]
     # The element blocks of a database share its nodes.
@@ -86,7 +88,7 @@ def as_step(outputs: Sequence[Any], order: np.ndarray | None = None) -> Step:
         on_cells = {name: values[order] for name, values in on_cells.items()}
     fields, about = placed(on_points, on_cells)
     notes = [data.GetFieldData() for data in (*outputs, *blocks)]
-    stamps = [x.GetTuple1(0) for own in notes for k in _TIME_NAMES if (x := own.GetArray(k))]
+    stamps = [x.GetTuple1(0) for note in notes for k in _TIME_NAMES if (x := note.GetArray(k))]
     firsts = np.cumsum([0, *(0 if shared else len(part) for part in points)])
     joined = points[0] if shared else np.vstack(points)
     copies = [_shallow(block) for block in blocks]
@@ -101,7 +103,7 @@ def as_step(outputs: Sequence[Any], order: np.ndarray | None = None) -> Step:
     )
 
 
-def appended(pieces: Sequence[Any]) -> Any:
+def append_pieces(pieces: Sequence[Any]) -> Any:
     """Those of one parallel file, as one grid."""
     joiner = vtk("FiltersCore").vtkAppendFilter()
     for piece in pieces:
@@ -142,7 +144,7 @@ def _leaves(data: Any) -> Iterator[Any]:
         yield data
 
 
-def _unstructured(block: Any) -> Any:
+def _as_unstructured(block: Any) -> Any:
     if block.IsA("vtkUnstructuredGrid"):
         return block
     converter = vtk("FiltersCore").vtkAppendFilter()
@@ -156,7 +158,7 @@ def _without_ghosts(block: Any) -> Any:
     if ghosts is None or not np.any(_array(ghosts) & 1):
         return block
     copy = vtk("CommonDataModel").vtkUnstructuredGrid()
-    copy.DeepCopy(_unstructured(block))
+    copy.DeepCopy(_as_unstructured(block))
     copy.RemoveGhostCells()
     return copy
 
@@ -188,23 +190,23 @@ def _mesh(
 ) -> Mesh | None:
     if sum(block.GetNumberOfCells() for block in blocks) > _MOST_CELLS:
         return None
-    grids = [_unstructured(block) for block in blocks]
+    grids = [_as_unstructured(block) for block in blocks]
     if not all(block.IsA("vtkPointSet") for block in blocks):
         parts = [_points(grid) for grid in grids]
         points, firsts = np.vstack(parts), np.cumsum([0, *map(len, parts)])
-    cells = Cells.joined(
+    cells = VtkCells.joined(
         [_cells(grid, int(first)) for grid, first in zip(grids, firsts, strict=False)]
     )
     return (cells if order is None else cells.taken(order)).mesh(points.astype(float))
 
 
-def _cells(grid: Any, first: int) -> Cells:
+def _cells(grid: Any, first: int) -> VtkCells:
     count = grid.GetNumberOfCells()
     if count == 0:
-        return Cells(*np.empty((3, 0), int))
+        return VtkCells(*np.empty((3, 0), int))
     types = np.fromiter(map(grid.GetCellType, range(count)), int, count)
     lengths = np.diff(_array(grid.GetCells().GetOffsetsArray())).astype(int)
-    cells = Cells(
+    cells = VtkCells(
         types, lengths, _array(grid.GetCells().GetConnectivityArray()).astype(int) + first
     )
     if not len(odd := np.flatnonzero(types == POLYHEDRON)):
@@ -217,9 +219,9 @@ def _cells(grid: Any, first: int) -> Cells:
             stream[at + 1 : at + 1 + stream[at]] += first
             at += 1 + stream[at]
         streams.append(stream)
-    faces = Cells(
+    faces = VtkCells(
         types[odd], np.array([len(stream) for stream in streams]), np.concatenate(streams)
     )
     positions = np.arange(count)
     positions[odd] = count + np.arange(len(odd))
-    return Cells.joined([cells, faces]).taken(positions)
+    return VtkCells.joined([cells, faces]).taken(positions)

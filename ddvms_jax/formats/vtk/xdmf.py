@@ -15,8 +15,8 @@ import numpy as np
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.data.mesh import Mesh
 from ddvms_jax.errors import InputError
-from ddvms_jax.formats.align.clock import Clock
-from ddvms_jax.formats.align.steps import LazyFields, Step, cell_names, named_apart, stepwise
+from ddvms_jax.formats.align.clock import SourceClock
+from ddvms_jax.formats.align.steps import LazyFields, Step, cell_names, name_apart, stepwise
 from ddvms_jax.formats.contents import About, Contents, ReadOptions
 from ddvms_jax.formats.vtk.cells import in_vtk_order
 from ddvms_jax.storage.files import read_array, reading
@@ -53,7 +53,7 @@ def read(path: Path, options: ReadOptions) -> Contents:
     for series in root.iterfind(".//Grid[@CollectionType='Temporal']"):
         grids = series.findall("Grid")
         times = _times(series, grids, path)
-        for row in Clock(str(path)).rows_in_order(np.array(times)).tolist():
+        for row in SourceClock(str(path)).rows_in_order(np.array(times)).tolist():
             if grids[row].find("Grid") is not None:
                 raise InputError(f"{path} has several blocks for each time. Merge them first.")
             if row and times[row] == times[row - 1] and grids[row - 1] in moments[times[row]]:
@@ -63,7 +63,7 @@ def read(path: Path, options: ReadOptions) -> Contents:
         moments[float(stamp.get("Value", 0))] = root.findall(".//Grid[Attribute]")[:1]
     times, mesh = sorted(moments), cache(partial(_mesh, root, path))
     first_unknowns = cache(partial(_unknowns_by_cell, path=path))
-    named = [_named(moments[time]) for time in times]
+    named = [_name_attributes(moments[time]) for time in times]
     present = defaultdict(list)
     for index, (attributes, *_) in enumerate(named):
         for name in attributes:
@@ -73,17 +73,19 @@ def read(path: Path, options: ReadOptions) -> Contents:
 
     def load(index: int) -> Step:
         grid, (attributes, about, on_cells) = moments[times[index]][0], named[index]
-        own = mesh if grid.find("Geometry") is None else cache(partial(_mesh, grid, path, root))
+        grid_mesh = (
+            mesh if grid.find("Geometry") is None else cache(partial(_mesh, grid, path, root))
+        )
 
         def field(name: str) -> np.ndarray:
             attribute = attributes[name]
             with reading(path, "XDMF"):
                 if attribute.get("ItemType") != "FiniteElementFunction":
                     values = _values(attribute[0], path)
-                elif (found := _on_the_mesh(attribute, path, own())) is not None:
+                elif (found := _on_the_mesh(attribute, path, grid_mesh())) is not None:
                     values = found
                 else:
-                    values = _renumbered(
+                    values = _renumber(
                         attribute, path, first_unknowns(named[present[name][0]][0][name])
                     )
             plain = (
@@ -107,7 +109,7 @@ def read(path: Path, options: ReadOptions) -> Contents:
         )
         return Step(
             LazyFields(attributes, field),
-            own,
+            grid_mesh,
             points,
             None,
             about,
@@ -123,7 +125,9 @@ def read(path: Path, options: ReadOptions) -> Contents:
     return replace(contents, files=tuple(path.parent / name for name in names))
 
 
-def _named(grids: list[Element]) -> tuple[dict[str, Element], dict[str, About], frozenset[str]]:
+def _name_attributes(
+    grids: list[Element],
+) -> tuple[dict[str, Element], dict[str, About], frozenset[str]]:
     attributes = [attribute for grid in grids for attribute in grid.iterfind("Attribute")]
     on_cells = {
         x.attrib["Name"]: x
@@ -132,7 +136,7 @@ def _named(grids: list[Element]) -> tuple[dict[str, Element], dict[str, About], 
     }
     others = (x for x in attributes if x.get("Center", "Node") == "Node" or x.get("ElementFamily"))
     on_points = {x.attrib["Name"]: x for x in others if x not in on_cells.values()}
-    return *named_apart(on_points, on_cells), cell_names(on_points, on_cells)
+    return *name_apart(on_points, on_cells), cell_names(on_points, on_cells)
 
 
 def _on_the_mesh(attribute: Element, path: Path, mesh: Mesh | None) -> np.ndarray | None:
@@ -161,13 +165,13 @@ def _unknowns_by_cell(attribute: Element, path: Path) -> np.ndarray | None:
     return unknowns.reshape(len(cells), -1)[np.argsort(cells)]
 
 
-def _renumbered(attribute: Element, path: Path, first: np.ndarray | None) -> np.ndarray:
+def _renumber(attribute: Element, path: Path, first: np.ndarray | None) -> np.ndarray:
     """Any other element, with its unknowns numbered as in the first checkpoint."""
-    values, own = _values(attribute[1], path).ravel(), _unknowns_by_cell(attribute, path)
-    if first is None or own is None or own.shape != first.shape:
+    values, numbers = _values(attribute[1], path).ravel(), _unknowns_by_cell(attribute, path)
+    if first is None or numbers is None or numbers.shape != first.shape:
         return values
     result = values.copy()
-    result[first] = values[own]
+    result[first] = values[numbers]
     return result
 
 

@@ -19,7 +19,7 @@ from ddvms_jax.reduction.gaps.doubt import (
     weigh_gaps,
 )
 from ddvms_jax.reduction.gaps.gappy_pod import GappyPOD
-from ddvms_jax.reduction.gaps.record import Interpolation, Method, Record, Values
+from ddvms_jax.reduction.gaps.record import FillMethod, GappyRecord, Interpolation, Values
 from ddvms_jax.reduction.gaps.smoothing import Smoothing
 from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.storage.spool import Spool
@@ -40,27 +40,27 @@ def without_gaps(runs: Sequence[Snapshots]) -> list[Snapshots]:
     """What is missing in every run stays so. The first run gets a note of what was done, and
     the `doubt` of the filled values.
     """
-    names = [f"{name_run(runs, index)}: " * (len(runs) > 1) for index in range(len(runs))]
+    names = [f"{name_run(runs, index)}: " if len(runs) > 1 else "" for index in range(len(runs))]
     runs = with_whole_inputs(
         [with_some_value(run, who) for run, who in zip(runs, names, strict=True)]
     )
     for name in runs[0].output_series:
-        own = _filled([run.output_series[name] for run in runs], f"values of {name!r}")
+        outputs = _fill([run.output_series[name] for run in runs], f"values of {name!r}")
         runs = [
             run.changed(
                 output_series=run.output_series | {name: x.changed(notes=())},
                 notes=run.notes + x.notes,
             )
-            for run, x in zip(runs, own, strict=True)
+            for run, x in zip(runs, outputs, strict=True)
         ]
-    return _filled(runs, "values")
+    return _fill(runs, "values")
 
 
 def with_whole_inputs(runs: Sequence[Snapshots]) -> list[Snapshots]:
     if not any(run.inputs is not None and np.isnan(run.inputs).any() for run in runs):
         return list(runs)
-    own = _filled([Snapshots(np.asarray(x.inputs), x.times) for x in runs], "inputs' values")
-    pairs = zip(runs, own, strict=True)
+    filled = _fill([Snapshots(np.asarray(x.inputs), x.times) for x in runs], "inputs' values")
+    pairs = zip(runs, filled, strict=True)
     return [run.changed(inputs=x.states, notes=run.notes + x.notes) for run, x in pairs]
 
 
@@ -85,13 +85,15 @@ def with_some_value(run: Snapshots, who: str = "") -> Snapshots:
     return run.rows(np.flatnonzero(~empty)).changed(notes=(*run.notes, note))
 
 
-def _filled(runs: Sequence[Snapshots], what: str) -> list[Snapshots]:
+def _fill(runs: Sequence[Snapshots], what: str) -> list[Snapshots]:
     unknowns = runs[0].states.shape[1]
     absent = [np.zeros(unknowns, bool) if x.missing is None else x.missing for x in runs]
     present = np.flatnonzero(~np.all(absent, axis=0))
     pairs = zip(runs, absent, strict=True)
     if not (
-        count := sum(run.gaps.count + len(run) * int(own[present].sum()) for run, own in pairs)
+        count := sum(
+            run.gaps.count + len(run) * int(missing[present].sum()) for run, missing in pairs
+        )
     ):
         return list(runs)
     total = sum(map(len, runs))
@@ -106,25 +108,27 @@ def _filled(runs: Sequence[Snapshots], what: str) -> list[Snapshots]:
     )
     scales = _scales(runs[0], values, sample)
     record = _record(runs, (values - np.nanmean(values, axis=0)) / scales[sample])
-    method, miss = _best(record.head(max(_SAMPLE // size, _FEWEST_ROWS)), len(present))
-    fill, results = method.learned(record), [_Result(run) for run in runs]
+    method, miss = _choose_method(record.head(max(_SAMPLE // size, _FEWEST_ROWS)), len(present))
+    fill, results = method.learn(record), [_Result(run) for run in runs]
     long_misses = _misses_in_long_gaps(method, record, runs[0], values, sample)
     doubt = FillDoubt(np.zeros(unknowns), np.ones(unknowns), np.zeros(unknowns))
     variables = _variable_of_each(runs[0])
     activity = _activity(values, variables[sample], variables.max() + 1)
     for columns in counted("Filling gaps", blocks):
         block = _read(runs, columns)
-        own = ~np.isnan(block).all(axis=0)
-        gaps = np.isnan(block[:, own])
-        squares = np.where(has_long_gap(gaps), np.fmax(long_misses[columns][own], miss**2), miss**2)
-        least = least_doubt(gaps, squares, activity[:, variables[columns][own]])
-        doubt.squares[columns][own] = np.maximum(squares * scales[columns][own] ** 2, least)
-        doubt.shares[columns][own] = gaps.mean(axis=0)
-        doubt.weights[columns][own] = weigh_gaps(gaps)
-        if np.isnan(part := block[:, own]).any():
-            centre, scale = np.nanmean(part, axis=0), scales[columns][own]
+        alive = ~np.isnan(block).all(axis=0)
+        gaps = np.isnan(block[:, alive])
+        squares = np.where(
+            has_long_gap(gaps), np.fmax(long_misses[columns][alive], miss**2), miss**2
+        )
+        least = least_doubt(gaps, squares, activity[:, variables[columns][alive]])
+        doubt.squares[columns][alive] = np.maximum(squares * scales[columns][alive] ** 2, least)
+        doubt.shares[columns][alive] = gaps.mean(axis=0)
+        doubt.weights[columns][alive] = weigh_gaps(gaps)
+        if np.isnan(part := block[:, alive]).any():
+            centre, scale = np.nanmean(part, axis=0), scales[columns][alive]
             guess = centre + scale * fill((part - centre) / scale)
-            block[:, own] = np.where(np.isnan(part), guess, part)
+            block[:, alive] = np.where(np.isnan(part), guess, part)
         for result, rows in zip(results, _rows_of(runs), strict=True):
             result.write(columns, block[rows])
     note = (
@@ -138,7 +142,7 @@ def _filled(runs: Sequence[Snapshots], what: str) -> list[Snapshots]:
 
 
 def _misses_in_long_gaps(
-    method: Method, record: Record, run: Snapshots, values: Values, sample: np.ndarray
+    method: FillMethod, record: GappyRecord, run: Snapshots, values: Values, sample: np.ndarray
 ) -> np.ndarray:
     """Squared, for each unknown. Those outside the `sample` get the mean of those within it."""
 
@@ -148,7 +152,7 @@ def _misses_in_long_gaps(
         anchored = np.where(np.isnan(shown).all(axis=0), values, shown)
         centre, scale = np.nanmean(anchored, axis=0), _scales(run, anchored, sample)[sample]
         standard = (shown - centre) / scale
-        return method.learned(record.of(standard))(standard) - (values - centre) / scale
+        return method.learn(record.of(standard))(standard) - (values - centre) / scale
 
     measured = measure_long_gaps(np.isnan(values), trial)
     found = measured[~np.isnan(measured)]
@@ -172,9 +176,9 @@ class _Result:
             self._place.write(index, columns.start, row)
 
     def snapshots(self) -> Snapshots:
-        own = self._place
+        place = self._place
         return self._run.changed(
-            states=StoredStates.of(own.array()) if isinstance(own, Spool) else own
+            states=StoredStates.of(place.array()) if isinstance(place, Spool) else place
         )
 
 
@@ -192,17 +196,17 @@ def _scales(run: Snapshots, values: Values, sample: np.ndarray) -> np.ndarray:
     variances, scales = np.full(unknowns, np.nan), np.ones(unknowns)
     variances[sample] = np.nanvar(values, axis=0)
     groups = run.variables.quantities(unknowns).values()
-    for own in range(unknowns) if unknowns <= SENSORS else groups:
-        if np.nansum(variances[own]) > 0:
-            scales[own] = np.sqrt(np.nanmean(variances[own]))
+    for group in range(unknowns) if unknowns <= SENSORS else groups:
+        if np.nansum(variances[group]) > 0:
+            scales[group] = np.sqrt(np.nanmean(variances[group]))
     return scales
 
 
 def _variable_of_each(run: Snapshots) -> np.ndarray:
     """For each unknown, the number of its scalar or vector."""
     numbers = np.zeros(run.states.shape[1], int)
-    for number, own in enumerate(run.variables.quantities(len(numbers)).values()):
-        numbers[own] = number
+    for number, unknowns in enumerate(run.variables.quantities(len(numbers)).values()):
+        numbers[unknowns] = number
     return numbers
 
 
@@ -215,20 +219,20 @@ def _activity(values: Values, variables: np.ndarray, count: int) -> np.ndarray:
     return (sums / np.maximum(known, 1)).T
 
 
-def _record(runs: Sequence[Snapshots], values: Values) -> Record:
+def _record(runs: Sequence[Snapshots], values: Values) -> GappyRecord:
     steps = [np.diff(run.times) for run in runs]
-    breaks = [np.append(True, own > 1.5 * np.median(own) if len(own) else own > 0) for own in steps]
+    breaks = [np.append(True, dt > 1.5 * np.median(dt) if len(dt) else dt > 0) for dt in steps]
     # With steps that vary all along, only the runs' own ends part the record.
-    breaks = [own if own.mean() < 0.1 else np.arange(len(own)) == 0 for own in breaks]
+    breaks = [starts if starts.mean() < 0.1 else np.arange(len(starts)) == 0 for starts in breaks]
     inputs = np.vstack([np.empty((len(x), 0)) if x.inputs is None else x.inputs for x in runs])
     inputs = (inputs - inputs.mean(axis=0)) / np.where(
         inputs.std(axis=0) > 0, inputs.std(axis=0), 1
     )
     times = np.concatenate([run.times for run in runs])
-    return Record(values, times, np.cumsum(np.concatenate(breaks)), inputs)
+    return GappyRecord(values, times, np.cumsum(np.concatenate(breaks)), inputs)
 
 
-def _best(record: Record, unknowns: int) -> tuple[Method, float]:
+def _choose_method(record: GappyRecord, unknowns: int) -> tuple[FillMethod, float]:
     """Known values are hidden in the pattern of the real gaps, and the methods try to find them."""
     values, count = record.values, len(record.values)
     gaps, random = np.isnan(values), np.random.default_rng(0)
@@ -237,24 +241,24 @@ def _best(record: Record, unknowns: int) -> tuple[Method, float]:
     trial, errors = record.of(np.where(hidden, np.nan, values)), {}
     spread = max(np.nanmean(values**2), 1e-300)
 
-    def error(method: Method) -> float:
-        misses = (method.learned(trial)(trial.values) - values)[hidden]
+    def error(method: FillMethod) -> float:
+        misses = (method.learn(trial)(trial.values) - values)[hidden]
         return float(np.sqrt(np.sum(misses**2) / max(len(misses), 1) / spread))
 
     for family in counted("Comparing ways to fill gaps", _families(trial, unknowns)):
-        own: list[float] = []
+        so_far: list[float] = []
         for method in family:
             errors[method] = error(method)
-            own.append(errors[method])
+            so_far.append(errors[method])
             # A pair of modes may help where one alone did not.
-            if len(own) > 2 and min(own[-2:]) > 0.98 * min(own[:-2]):
+            if len(so_far) > 2 and min(so_far[-2:]) > 0.98 * min(so_far[:-2]):
                 break
     if not np.isfinite(errors[best := min(errors, key=errors.__getitem__)]):
         raise InputError("Too few values are known to fill the gaps. Give more.")
     return best, errors[best]
 
 
-def _families(record: Record, unknowns: int) -> list[list[Method]]:
+def _families(record: GappyRecord, unknowns: int) -> list[list[FillMethod]]:
     """Each from simple to rich."""
     (rows, columns), gaps = record.values.shape, int(np.isnan(record.values).sum())
     lengths = np.array([part.stop - part.start for part in record.parts])

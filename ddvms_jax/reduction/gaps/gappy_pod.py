@@ -9,7 +9,7 @@ from typing import NamedTuple, final
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.reduction.gaps.record import Fill, Method, Record, Values
+from ddvms_jax.reduction.gaps.record import Fill, FillMethod, GappyRecord, Values
 
 _MOST_SWEEPS = 30
 #: The fill has settled when it changes by this fraction of what the modes miss.
@@ -31,9 +31,9 @@ class _Modes(NamedTuple):
             known = ~np.isnan(rows[some])
             grams = np.diag(self.ridge).ravel()
             for part in (slice(first, first + step) for first in range(0, length, step)):
-                own = self.vectors[part]
-                grams = grams + known[:, part] @ (own[:, :, None] * own[:, None]).reshape(
-                    len(own), -1
+                vectors = self.vectors[part]
+                grams = grams + known[:, part] @ (vectors[:, :, None] * vectors[:, None]).reshape(
+                    len(vectors), -1
                 )
             sums = np.where(known, rows[some], 0) @ self.vectors
             a = np.linalg.solve(grams.reshape(-1, rank, rank), sums[..., None])[..., 0]
@@ -43,10 +43,10 @@ class _Modes(NamedTuple):
 
 @final
 @dataclass(frozen=True)
-class GappyPOD(Method):
+class GappyPOD(FillMethod):
     rank: int
 
-    def learned(self, record: Record) -> Fill:
+    def learn(self, record: GappyRecord) -> Fill:
         """The modes of snapshots and those of time series are fitted in turn."""
         values, known = record.values, ~np.isnan(record.values)
         free = max(known.sum() - self.rank * (sum(values.shape) - self.rank), known.sum() / 4)
@@ -57,20 +57,20 @@ class GappyPOD(Method):
         fit = vectors @ (vectors.T @ filled)
         for _ in range(_MOST_SWEEPS):
             noise, before = np.sum((values - fit)[known] ** 2) / free + _ROUND_OFF**2, filled
-            in_space = _leading(filled, vectors, noise)
+            in_space = _fit_modes(filled, vectors, noise)
             filled = np.where(known, values, in_space.fitted(values))
-            in_time = _leading(filled.T, in_space.vectors, noise)
+            in_time = _fit_modes(filled.T, in_space.vectors, noise)
             fit, vectors = in_time.fitted(values.T).T, in_time.vectors
             filled = np.where(known, values, fit)
             if np.sum((filled - before) ** 2) <= _SETTLED**2 * noise * np.sum(~known):
                 break
-        return lambda own: np.where(np.isnan(own), in_time.fitted(own.T).T, own)
+        return lambda gappy: np.where(np.isnan(gappy), in_time.fitted(gappy.T).T, gappy)
 
     def __str__(self) -> str:
         return f"gappy POD with {self.rank} mode(s)"
 
 
-def _leading(filled: Values, others: np.ndarray, noise: float) -> _Modes:
+def _fit_modes(filled: Values, others: np.ndarray, noise: float) -> _Modes:
     """The modes of the rows, given those of the columns."""
     vectors, sizes, _ = np.linalg.svd(filled.T @ others, full_matrices=False)
     variances = np.maximum(sizes**2 / len(filled) - noise, noise / 100)

@@ -15,7 +15,7 @@ Fill = Callable[[Values], Values]
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class GappyRecord:
     """Columns about their means and at unit size, with NaN for gaps.
 
     Rows with the same number in `stretches` follow one another. The `inputs` have no gaps.
@@ -26,8 +26,10 @@ class Record:
     stretches: Int[np.ndarray, " times"]
     inputs: Float[np.ndarray, "times inputs"]
 
-    def head(self, count: int) -> "Record":
-        return Record(*(x[:count] for x in (self.values, self.times, self.stretches, self.inputs)))
+    def head(self, count: int) -> "GappyRecord":
+        return GappyRecord(
+            *(x[:count] for x in (self.values, self.times, self.stretches, self.inputs))
+        )
 
     def of(self, values: Values) -> Self:
         return replace(self, values=values)
@@ -38,9 +40,9 @@ class Record:
         return list(map(slice, edges, edges[1:]))
 
 
-class Method(ABC):
+class FillMethod(ABC):
     @abstractmethod
-    def learned(self, record: Record) -> Fill: ...
+    def learn(self, record: GappyRecord) -> Fill: ...
 
     @abstractmethod
     def __str__(self) -> str: ...
@@ -48,12 +50,12 @@ class Method(ABC):
 
 @final
 @dataclass(frozen=True)
-class Interpolation(Method):
+class Interpolation(FillMethod):
     """Each column by a spline in time. It alone needs no even times. Beyond its ends it is flat."""
 
     degree: int
 
-    def learned(self, record: Record) -> Fill:
+    def learn(self, record: GappyRecord) -> Fill:
         def fill(values: Values) -> Values:
             filled = values.copy()
             for rows in record.parts:

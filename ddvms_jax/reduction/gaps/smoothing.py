@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 from jaxtyping import Float, Int
 
-from ddvms_jax.reduction.gaps.record import Fill, Interpolation, Method, Record, Values
+from ddvms_jax.reduction.gaps.record import Fill, FillMethod, GappyRecord, Interpolation, Values
 
 Counts = Int[np.ndarray, " times"]
 
@@ -46,10 +46,10 @@ class _Filter(NamedTuple):
     def gradient(self, x: Values, ages: Counts) -> Values:
         order, gradient = len(self.weights) - 1, np.zeros(x.shape)
         shifted = [slice(order - k, len(x) - k) for k in range(order + 1)]
-        white = sum(x[rows] @ own for rows, own in zip(shifted, self.weights, strict=True))
+        white = sum(x[rows] @ weight for rows, weight in zip(shifted, self.weights, strict=True))
         white = (white + self.offset) * (ages[order:, None] >= order)
-        for rows, own in zip(shifted, self.weights, strict=True):
-            gradient[rows] += white @ own.T
+        for rows, weight in zip(shifted, self.weights, strict=True):
+            gradient[rows] += white @ weight.T
         return gradient
 
     def products(self) -> Float[np.ndarray, "order+1 order+2 columns columns"]:
@@ -63,7 +63,7 @@ class _Filter(NamedTuple):
 
 @final
 @dataclass(frozen=True)
-class Smoothing(Method):
+class Smoothing(FillMethod):
     """With `jointly`, each column also depends on the others and on the inputs. Without, all
     columns follow one and the same model, each by itself.
     """
@@ -71,13 +71,13 @@ class Smoothing(Method):
     order: int
     jointly: bool
 
-    def learned(self, record: Record) -> Fill:
+    def learn(self, record: GappyRecord) -> Fill:
         lengths = [rows.stop - rows.start for rows in record.parts]
         ages = np.concatenate([np.arange(length) for length in lengths])
         left = np.repeat(lengths, lengths) - 1 - ages
 
         def fill(values: Values) -> Values:
-            start, count = Interpolation(1).learned(record)(values), values.shape[1]
+            start, count = Interpolation(1).learn(record)(values), values.shape[1]
             if self.jointly:
                 gaps = np.isnan(np.hstack([values, record.inputs]))
                 return self._solved(np.hstack([start, record.inputs]), gaps, ages, left)[:, :count]
@@ -130,12 +130,12 @@ class Smoothing(Method):
             pair = columns[first], columns[last]
             return sums[lag, high, *pair] - sums[lag, low, *pair]
 
-        for diagonal, own in enumerate(band):
+        for diagonal, entries in enumerate(band):
             early = np.flatnonzero(reach > diagonal)
             late = early + diagonal
             lag = rows[late] - rows[early]
-            own[early] = shared(forwards, lag, early, late, ages, left)
-            own[early] += shared(backwards, lag, late, early, left, ages)
+            entries[early] = shared(forwards, lag, early, late, ages, left)
+            entries[early] += shared(backwards, lag, late, early, left, ages)
         return band
 
     def __str__(self) -> str:
