@@ -117,7 +117,9 @@ def load(path: PathLike) -> ROM:
     """Read a file written by `ROM.save`."""
     from ddvms_jax.rom.storage import read_rom
 
-    return ROM(**read_rom(path))
+    parts = read_rom(path)
+    trust = parts.pop("trust")
+    return ROM(**parts).with_trust(trust)
 
 
 @in_float64

@@ -21,6 +21,7 @@ from ddvms_jax.reduction.reduce import reduce
 from ddvms_jax.reduction.runs import as_runs, check_some_change
 from ddvms_jax.reduction.systems import bind_by_name, natural_inner_product
 from ddvms_jax.rom.fitted import FittedModel
+from ddvms_jax.rom.trust import Untested
 from ddvms_jax.search.blas import quiet_blas, quiet_pod
 from ddvms_jax.search.constants import RANKS
 from ddvms_jax.search.effort import further_modes
@@ -178,4 +179,4 @@ def _fitted(
             rom = ROM.of(perturbed(rom, chosen.winner.problem, chosen.winner.randomness))
             if not rom.selection.acceptable:
                 warn(rom.selection.notes[-1], FitWarning, stacklevel=caller_level())
-            return replace(rom, trust=assess(rom, chosen, r_was_chosen)) if trust else rom
+            return rom.with_trust(assess(rom, chosen, r_was_chosen) if trust else Untested())

@@ -115,7 +115,7 @@ def test_a_model_that_is_wild_off_its_data_is_started_from_a_landmark():
     closure = rom.model.closure + replace(
         rom.model.galerkin, quadratic=off, constant=-30 * size * np.array([1, 1, 0, 0])
     )
-    wild = with_equation(rom, model=replace(rom.model, closure=closure))
+    wild = with_equation(rom, model=rom.model.with_closure(closure))
     readings = truth[:, [0, 7]] + 0.1 * RANDOM.standard_normal((200, 2))
     found = wild.assimilate(readings, times, sensors=[0, 7], noise=0.1)
     assert relative(found.states, truth) < 0.15  # with no fresh starts it is 0.25

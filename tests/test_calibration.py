@@ -85,7 +85,7 @@ def test_a_fit_is_calibrated_only_if_its_score_asks_and_its_form_allows(chaos):
 def test_a_model_that_always_blows_up_comes_back_unchanged(chaos):
     rom, problem = galerkin(chaos, 8.0)
     closure = replace(rom.model.closure, linear=30 * np.eye(7))
-    wild = with_equation(rom, model=replace(rom.model, closure=closure))
+    wild = with_equation(rom, model=rom.model.with_closure(closure))
     refined = dv.refine(wild, problem.between(stop=30), method="statistics")
     assert refined.model is wild.model
     assert "nothing was changed" in str(refined)

@@ -381,7 +381,7 @@ def test_what_cannot_be_exported_says_why_and_leaves_no_file(rom, tmp_path):
         def __call__(self, a, drive=None):
             return jnp.sort(a)
 
-    odd = replace(
+    odd = with_equation(
         rom,
         model=galerkin_model(
             rom.model.galerkin, {"odd": Sorted(*vars(every_kind_of_term()["sines"]).values())}

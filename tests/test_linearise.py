@@ -13,6 +13,7 @@ from scipy.signal import freqz
 
 import ddvms_jax as dv
 from ddvms_jax.analysis.linear import LinearSystem
+from ddvms_jax.dynamics.model import galerkin_model
 from fom.ginzburg_landau import GinzburgLandau
 
 OMEGA = np.linspace(0, 4.5, 40)
@@ -131,9 +132,7 @@ def test_a_steady_oscillation_is_not_said_to_grow_by_round_off(seed):
 
 def test_what_cannot_be_linearised_says_why(oscillator, rom):
     drifting = replace(oscillator.model.unclosed().galerkin, constant=np.ones(2))
-    endless = with_equation(
-        oscillator, model=replace(oscillator.model.unclosed(), galerkin=drifting)
-    )
+    endless = with_equation(oscillator, model=galerkin_model(drifting, oscillator.model.known))
     for call, message in (
         (endless.linearise, "no equilibrium"),
         (lambda: oscillator.linearise(inputs=[1, 2]), "takes 1 input"),

@@ -166,7 +166,7 @@ def test_a_lost_member_is_never_silent(chaos):
 def test_members_stay_bounded_where_the_models_own_path_does_not(cycle):
     closure = replace(cycle.model.closure, linear=cycle.model.closure.linear + np.eye(2))
     wild = replace(
-        with_equation(cycle, replace(cycle.model, closure=closure)), range=replace(cycle.range)
+        with_equation(cycle, cycle.model.with_closure(closure)), range=replace(cycle.range)
     )
     later = 30 + np.arange(100.0)
     with pytest.raises(dv.DivergenceError):

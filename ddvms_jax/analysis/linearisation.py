@@ -161,7 +161,7 @@ def _floor(rom: FittedModel) -> float:
 def _equilibrium(rom: FittedModel, newton: Newton, near: Any) -> Tangent:
     """Newton's method need not find the nearest root, so it also starts from points around."""
     dynamics, moments = newton.dynamics, moments_of(rom)
-    a = moments.mean[: rom.r] if near is None else rom.start(near)
+    a = moments.mean[: rom.r] if near is None else rom.project_start(near)
 
     def state(own: Any) -> np.ndarray:
         history = history_at(np.append(own, newton.inputs), rom.r)

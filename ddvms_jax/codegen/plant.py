@@ -48,7 +48,11 @@ class Plant:
         if isinstance(initial, Snapshots | Estimated):
             histories = [start_of(rom, -1, initial, values).ending.history] * (len(held) + 1)
         else:
-            a = np.array(rom.training.first_coefficients) if initial is None else rom.start(initial)
+            a = (
+                np.array(rom.training.first_coefficients)
+                if initial is None
+                else rom.project_start(initial)
+            )
             units = np.vstack([np.zeros(len(held)), np.eye(len(held))])
             histories = [History.of_one(a, v if len(v) else None) for v in units]
         windows = np.stack([dynamics.window(history) for history in histories], axis=-1)

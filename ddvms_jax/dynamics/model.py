@@ -26,14 +26,10 @@ from ddvms_jax.dynamics.term import (
 )
 from ddvms_jax.errors import InputError
 
-#: For each view: whether its term is fitted, the term's name, and how to make the term.
-_VIEWS: dict[str, tuple[bool, str, Any]] = {
-    "galerkin": (False, "galerkin", None),
-    "parametric": (False, "parametric", ParametricOperators),
-    "input_matrix": (False, "inputs", InputTerm),
-    "closure": (True, QUADRATIC.label, None),
-    "network": (True, "network", None),
-}
+
+def _sort_terms(terms: Mapping[str, Term]) -> dict[str, Term]:
+    """In the order that JAX gives them, so that a sum is the same before and after tracing."""
+    return dict(sorted(terms.items()))
 
 
 @final
@@ -45,27 +41,9 @@ class Model(Storable, eqx.Module, tag="Model"):
     apart. If it stands `beside_memory`, it holds only the equation, and not what was fitted.
     """
 
-    known: dict[str, Term]
-    fitted: dict[str, Term]
-    beside_memory: bool = eqx.field(static=True)
-
-    def __init__(
-        self,
-        known: Mapping[str, Term],
-        fitted: Mapping[str, Term],
-        beside_memory: bool = False,
-        **views: Any,
-    ) -> None:
-        """`views` lets `dataclasses.replace(model, closure=...)` and the like swap one term."""
-        self.beside_memory = beside_memory
-        groups = dict(known), dict(fitted)
-        for view, value in views.items():
-            is_fitted, name, make = _VIEWS[view]
-            groups[is_fitted].pop(name, None)
-            if value is not None:
-                groups[is_fitted][name] = make(value) if make else value
-        # In the order that JAX gives them, so that a sum is the same before and after tracing.
-        self.known, self.fitted = (dict(sorted(group.items())) for group in groups)
+    known: dict[str, Term] = eqx.field(converter=_sort_terms)
+    fitted: dict[str, Term] = eqx.field(converter=_sort_terms)
+    beside_memory: bool = eqx.field(static=True, default=False)
 
     def stored(self) -> dict[str, Any]:
         return {"known": self.known, "fitted": self.fitted}
@@ -124,19 +102,21 @@ class Model(Storable, eqx.Module, tag="Model"):
         first, *rest = (term.jacobians(a, drive) for term in self.terms)
         return sum(rest, first)
 
+    def with_closure(self, closure: Operators) -> "Model":
+        """With another quadratic fitted term. Its other terms stay."""
+        return Model(self.known, self.fitted | {QUADRATIC.label: closure})
+
     def closed(self, features: Features, weights: Weights) -> "Model":
         """With these weights times these features as its only fitted terms.
 
         What they come to at zero parameters goes into `closure`, so that the views add up.
         """
         (closure, *rest), terms = features.split(weights), {}
-        for block, own in zip(features.blocks[1:], rest, strict=True):
-            plain, offset = block.uncentred(own)
-            terms[block.label], closure = (
-                plain.term(own),
-                closure if offset is None else closure + offset,
-            )
-        return Model(self.known, terms, closure=Operators.from_weights(closure))
+        for block, block_weights in zip(features.blocks[1:], rest, strict=True):
+            plain, offset = block.uncentred(block_weights)
+            terms[block.label] = plain.term(block_weights)
+            closure = closure if offset is None else closure + offset
+        return Model(self.known, terms).with_closure(Operators.from_weights(closure))
 
     def with_weights(self, features: Features, weights: Weights) -> "Model":
         """With other weights for these features. Its other fitted terms stay."""
@@ -152,7 +132,7 @@ class Model(Storable, eqx.Module, tag="Model"):
         return namespace(closure).hstack([closure, *(term.weights for term in terms)])
 
     def unclosed(self) -> "Model":
-        return Model(self.known, {}, closure=Operators.zeros(self.r))
+        return Model(self.known, {}).with_closure(Operators.zeros(self.r))
 
     def rotated(self, modes: Modes) -> "Model":
         groups = (self.known, self.fitted)
@@ -171,10 +151,19 @@ class Model(Storable, eqx.Module, tag="Model"):
 
 
 def galerkin_model(
-    operators: Operators, others: Mapping[str, Term] | None = None, **views: Any
+    operators: Operators,
+    others: Mapping[str, Term] | None = None,
+    *,
+    parametric: Operators | None = None,
+    input_matrix: Float[AnyArray, "r inputs"] | None = None,
 ) -> Model:
-    closure = Operators.zeros(np.shape(operators.constant)[0])
-    return Model(others or {}, {}, galerkin=operators, closure=closure, **views)
+    """A model of known terms alone, with a closure of zero."""
+    known: dict[str, Term] = {**(others or {}), "galerkin": operators}
+    if parametric is not None:
+        known["parametric"] = ParametricOperators(parametric)
+    if input_matrix is not None:
+        known["inputs"] = InputTerm(input_matrix)
+    return Model(known, {}).unclosed()
 
 
 def sum_of_rates(terms: Sequence[Batched], a: Batch, drive: Drive) -> Batch:

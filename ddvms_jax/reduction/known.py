@@ -108,7 +108,7 @@ def _models(
             f"misses its projection by {misfit:.1e}, relative, near the data.",
         )
     matrix = systems[0].input_matrix()
-    return [replace(model, input_matrix=matrix) for model in models], notes  # type: ignore[call-arg]
+    return [galerkin_model(x.galerkin, x.known, input_matrix=matrix) for x in models], notes
 
 
 def _beyond_quadratic(model: Model) -> dict[str, Term]:

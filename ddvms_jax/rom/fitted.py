@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
@@ -48,6 +49,7 @@ from ddvms_jax.rom.parameters import (
 from ddvms_jax.rom.range import Range
 from ddvms_jax.rom.readout import Decoder, Output
 from ddvms_jax.rom.record import Ending, Selection, Training
+from ddvms_jax.rom.seal import EDITED, Seal, take_fingerprint
 from ddvms_jax.rom.trust import Trust, Untested
 from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.storage.files import PathLike
@@ -68,7 +70,7 @@ class FittedModel(eqx.Module):
     endings: tuple[Ending, ...] = eqx.field(static=True, default=())
     decoder: Decoder | None = None
     readouts: dict[str, Output] = eqx.field(default_factory=dict)
-    trust: Trust | Untested = eqx.field(static=True, default=Untested())
+    seal: Seal = eqx.field(static=True, default=Seal())
     range: Range | None = eqx.field(static=True, default=None)
     perturbations: Perturbations | None = None
     landmarks: Float[AnyArray, "landmarks length columns"] | None = None
@@ -78,6 +80,25 @@ class FittedModel(eqx.Module):
 
     def __eq__(self, other: object) -> bool:
         return self is other
+
+    @cached_property
+    def trust(self) -> Trust | Untested:
+        """What the back-tests say of it. That is unknown once its weights have been changed.
+
+        Weights that JAX is tracing cannot be compared, and count as unchanged.
+        """
+        trust, fingerprint = self.seal
+        if fingerprint is None or is_traced(self._weights):
+            return trust
+        return trust if take_fingerprint(self._weights) == fingerprint else EDITED
+
+    def with_trust(self, trust: Trust | Untested) -> Self:
+        """The same model with this trust, which holds until its weights are changed."""
+        return replace(self, seal=Seal(trust, take_fingerprint(self._weights)))
+
+    @property
+    def _weights(self) -> Any:
+        return self.basis, self.decoder, self.dynamics, self.perturbations, self.readouts
 
     @property
     def r(self) -> int:
@@ -259,12 +280,12 @@ class FittedModel(eqx.Module):
         )
         shape = (len(grid), *self.basis.field_shape)
         check_size(shape, "The prediction", "Use integrate, and reconstruct a few times at once")
-        a0 = self.start(u0)
+        a0 = self.project_start(u0)
         options["parameters"] = as_parameters(self, options.get("parameters"))
         check_drive(self, grid, options["parameters"], options.get("inputs"))
         return np.asarray(self.reconstruct(checked_path(self, a0, grid, **options)))
 
-    def start(self, u0: Float[ArrayLike, "..."]) -> Float[np.ndarray, " r"]:
+    def project_start(self, u0: Float[ArrayLike, "..."]) -> Float[np.ndarray, " r"]:
         """The coefficients of an initial state, checked."""
         flat = np.asarray(self.basis.flattened(u0))
         if flat.ndim > 1:
@@ -405,6 +426,8 @@ class FittedModel(eqx.Module):
         if self.decoder is not None:
             rows.append(("decoder", str(self.decoder)))
         rows += [("output", f"{name}: {output}") for name, output in self.readouts.items()]
+        if self.trust == EDITED:
+            return [*rows, ("fitted", f"before the change: {self.selection.describe()}")]
         return rows + self.selection.rows()
 
 

@@ -71,7 +71,7 @@ def start_of(rom: Any, run: int, after: Any, parameters: Any) -> Start:
     history = History(recent.times, a, recent.inputs if rom.needs.inputs else None)
     ending = Ending.of(dynamics, history, parameters, after.epoch or rom.epoch)
     last = np.asarray(recent.states[-1:])[0]
-    rom.start(rom.basis.as_fields(last))  # warns of a state that is unlike the training data
+    rom.project_start(rom.basis.as_fields(last))  # warns if it is unlike the training data
     if short := rom.memory is not None and len(ending.history.times) < rom.memory.length:
         rom.range.report_short_history(len(ending.history.times), rom.memory)
     usual = max((x.noise_left for x in rom.endings), default=1.0)

@@ -66,7 +66,7 @@ class Members:
     @cached_property
     def _filled(self) -> Float[np.ndarray, " unknowns"] | None:
         """The standard deviation that gaps in the training data add, placed as in the band."""
-        trust = self._rom.trust
+        trust = self._rom.seal.trust
         if not isinstance(trust, Trust) or trust.curves.filled is None or trust.pattern is None:
             return None
         deviations, norms = np.zeros(len(trust.pattern)), trust.curves.filled * trust.curves.sizes
@@ -86,7 +86,7 @@ class Members:
 
     def _calibrated_size(self) -> float:
         """That at which the drifts give the expected error, less what the modes miss."""
-        trust, forecast, own = self._rom.trust, self._forecast, self._own
+        trust, forecast, own = self._rom.seal.trust, self._forecast, self._own
         if not (isinstance(trust, Trust) and own.drifts.any()):
             return own.size
         slight = _SLIGHT * np.linalg.norm(own.scale) / np.linalg.norm(own.drifts)
@@ -141,4 +141,4 @@ def _entropy(seed: Seed) -> int | list[int]:
 def unknowns_of(rom: Any) -> list[np.ndarray]:
     """Those of each quantity that the model has an expected error for."""
     quantities = rom.basis.variables.quantities(len(rom.basis.mean))
-    return [quantities[name].ravel() for name in rom.trust.curves.names]
+    return [quantities[name].ravel() for name in rom.seal.trust.curves.names]

@@ -20,13 +20,14 @@ from ddvms_jax.storage.storables import read_storables, write_storables
 
 def write_rom(path: files.PathLike, rom: Any) -> None:
     rom.basis.sources.check_spared(path)
-    parts = {entry.name: getattr(rom, entry.name) for entry in fields(rom)}
+    parts = {entry.name: getattr(rom, entry.name) for entry in fields(rom) if entry.name != "seal"}
+    parts["trust"] = rom.trust
     with files.create_hdf5(path, "rom") as file:
         write_storables(file, parts)
 
 
 def read_rom(path: files.PathLike) -> dict[str, Any]:
-    """The fields of a ROM."""
+    """The fields of a ROM, with its `trust` in place of the seal."""
     with files.open_hdf5(path, "rom") as file:
         version = file.attrs["version"]
         parts = read_version_1(file) if version == 1 else read_storables(file)

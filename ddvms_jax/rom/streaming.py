@@ -118,7 +118,9 @@ def write_prediction(
     """From the last snapshot of `start`, or the first of the training data."""
     epoch, a0 = Span.of(rom, start, False).epoch, np.array(rom.training.first_coefficients)
     if start is not None:
-        a0 = rom.start(start.rows(slice(-1, None)).matched(rom.layout, "--initial").states[0])
+        a0 = rom.project_start(
+            start.rows(slice(-1, None)).matched(rom.layout, "--initial").states[0]
+        )
     drive["inputs"] = as_inputs(drive["inputs"], rom.training, times, epoch)
     drive["parameters"] = as_parameters(rom, drive["parameters"])
     check_drive(rom, times, drive["parameters"], drive["inputs"])

@@ -6,7 +6,7 @@ from typing import Any
 
 import h5py
 
-from ddvms_jax.dynamics.model import Model
+from ddvms_jax.dynamics.model import Model, galerkin_model
 from ddvms_jax.dynamics.network import NeuralClosure
 from ddvms_jax.dynamics.operators import Operators
 from ddvms_jax.reduction.basis import Basis
@@ -43,15 +43,13 @@ def _arrays(group: h5py.Group, *names: str) -> list[Any]:
 
 
 def _model(group: h5py.Group) -> Model:
-    names = [name for name in ("galerkin", "closure", "parametric") if name in group]
-    operators: dict[str, Any] = {name: read_operators(group[name]) for name in names}
-    return Model(
-        {},
-        {},
-        **operators,
+    known = galerkin_model(
+        read_operators(group["galerkin"]),
+        parametric=read_operators(group["parametric"]) if "parametric" in group else None,
         input_matrix=read_optional(group, "input_matrix"),
-        network=_network(group["network"]) if "network" in group else None,
-    )
+    ).known
+    fitted: dict[str, Any] = {"network": _network(group["network"])} if "network" in group else {}
+    return Model(known, fitted).with_closure(read_operators(group["closure"]))
 
 
 def _network(group: h5py.Group) -> NeuralClosure:

@@ -13,7 +13,7 @@ from ddvms_jax.selection.noise.perturb import perturbed_again
 def with_model(rom: FittedModel, model: Model, problem: ReducedProblem, note: str) -> FittedModel:
     smoothing, selection = smoothing_of(model, problem, rom.scheme), rom.selection.noting(note)
     changed = replace(rom, dynamics=Equation(model, rom.scheme, smoothing), selection=selection)
-    return perturbed_again(changed.ending(problem.runs), problem)
+    return perturbed_again(changed.ending(problem.runs), problem).with_trust(rom.trust)
 
 
 def unchanged(rom: FittedModel, reason: str) -> FittedModel:

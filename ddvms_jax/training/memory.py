@@ -118,7 +118,8 @@ def with_trained_memory(
             )
             selection = replace(rom.selection, score=f"RMS error on {held}", error=after)
             refined = replace(rom, dynamics=trained, selection=selection.noting(note))
-            return with_revised_trust(perturbed_again(refined, problem), problem, after / before)
+            refined = perturbed_again(refined, problem).with_trust(rom.trust)
+            return with_revised_trust(refined, problem, after / before)
     return unchanged(rom, f"{what} gave no bounded model that is better on {held}")
 
 

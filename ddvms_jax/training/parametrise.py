@@ -119,7 +119,7 @@ class Network(Parametrisation):
         elif network.bounded != shape["bounded"]:
             raise InputError("The model has the other kind of network. Refine the original model.")
         self.model, self.initial = (
-            Model(rom.model.known, rom.model.fitted, network=network),
+            Model(rom.model.known, rom.model.fitted | {"network": network}),
             network.mlp.layers,
         )
 

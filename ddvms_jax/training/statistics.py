@@ -55,7 +55,7 @@ class Correction(Term, tag="Correction"):
 
     def added_to(self, model: Model) -> Model:
         own = Operators(self.constant, np.diag(self.growth), np.zeros((model.r,) * 3))
-        return Model(model.known, model.fitted, closure=model.closure + own)
+        return model.with_closure(model.closure + own)
 
 
 @dataclass(frozen=True, eq=False)
