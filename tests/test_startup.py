@@ -2,13 +2,9 @@ import json
 import os
 from concurrent.futures import ThreadPoolExecutor
 
-import numpy as np
-import pytest
 from helpers import python
-from scipy.ndimage import percentile_filter
 
 from ddvms_jax.cli import compilation_cache
-from ddvms_jax.reduction.outliers import _running
 
 COMPILE = """
 import json, jax
@@ -75,10 +71,3 @@ print(*sys.modules)
     loaded = set(python(code).stdout.split())
     assert "ddvms_jax.trust.assess" in loaded
     assert not loaded & {"h5py", "matplotlib", "optax", "pandas", "rich", "xarray"}
-
-
-@pytest.mark.parametrize(("count", "quantile"), [(5, 0.5), (21, 0.75)])
-def test_running_quantiles_equal_scipys(count, quantile):
-    a = np.random.default_rng(0).standard_normal((40, 2))
-    expected = percentile_filter(a, 100 * quantile, (count, 1), mode="mirror")
-    np.testing.assert_array_equal(_running(a, count, quantile), expected)

@@ -1,7 +1,7 @@
 """Snapshots that lie far off the course of their neighbours."""
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import median_filter, percentile_filter
 
 from ddvms_jax.data.dates import moment
 from ddvms_jax.reduction.problem import ReducedProblem, Run
@@ -43,7 +43,8 @@ def _excess(a: np.ndarray) -> np.ndarray:
     if len(a) < 2 * _NEIGHBOURS:
         return np.zeros(a.shape)
     steps = np.abs(np.diff(a, axis=0, prepend=a[1:2]))
-    middle, usual = _running(a, _NEIGHBOURS, 0.5), _running(steps, _STEPS, 0.75)
+    middle = median_filter(a, (_NEIGHBOURS, 1), mode="mirror")
+    usual = percentile_filter(steps, 75, (_STEPS, 1), mode="mirror")
     usual = np.maximum(usual, np.median(steps, axis=0))
     # After a jump the state stays, and after a fault it comes back.
     around = np.pad(a, ((2, 2), (0, 0)), "reflect")
@@ -55,13 +56,6 @@ def _excess(a: np.ndarray) -> np.ndarray:
         middle.std(axis=0)
     )
     return (a - middle) * harmful[:, None]
-
-
-def _running(a: np.ndarray, count: int, quantile: float) -> np.ndarray:
-    """That quantile of the `count` samples around each."""
-    padded, rank = np.pad(a, ((count // 2,), (0,)), "reflect"), int(quantile * count)
-    windows = (sliding_window_view(column, count) for column in padded.T)
-    return np.column_stack([np.partition(window, rank)[:, rank].copy() for window in windows])
 
 
 def _place(problem: ReducedProblem, run: Run, row: int, excess: np.ndarray) -> str:
