@@ -9,6 +9,8 @@ from scipy.ndimage import gaussian_filter1d
 
 import ddvms_jax as dv
 from ddvms_jax.formats import load
+from ddvms_jax.reduction.gaps import fill
+from ddvms_jax.reduction.gaps.record import FillMethod
 from ddvms_jax.reduction.gaps.smoothing import Smoothing, _Filter
 from ddvms_jax.reduction.runs import as_runs
 
@@ -41,6 +43,31 @@ def test_gaps_in_clean_data_are_filled_with_the_true_values(make):
     (run,) = as_runs(dv.Snapshots(holed(truth), np.arange(len(truth))))
     assert len(run) > 0.97 * len(truth)
     assert np.abs((run.states - truth[run.times.astype(int)]) / truth.std(axis=0)).max() < 1e-3
+
+
+@pytest.mark.parametrize(("gains", "chosen"), [([0.8, 1.2, 0.9, 1.1, 0.9], 0), ([0.9] * 5, 1)])
+def test_a_richer_way_to_fill_must_lead_by_more_than_the_stretches_differ(
+    gains, chosen, monkeypatch
+):
+    truth = wave(0.1 * np.arange(1000))
+
+    class Biased(FillMethod):
+        def __init__(self, name, biases):
+            self.name, self.biases = name, 0.1 * np.repeat(biases, 200)[:, None]
+
+        def learn(self, record):
+            return lambda values: np.where(np.isnan(values), standard + self.biases, values)
+
+        def __str__(self):
+            return self.name
+
+    gappy = truth.copy()
+    gappy[0, 0] = np.nan
+    standard = (truth - np.nanmean(gappy, axis=0)) / np.nanstd(gappy, axis=0)
+    methods = [Biased("the simple way", [1.0] * 5), Biased("the rich way", gains)]
+    monkeypatch.setattr(fill, "_families", lambda *_: [methods])
+    (run,) = fill.without_gaps([dv.Snapshots(gappy, np.arange(1000.0))])
+    assert f"filled by {methods[chosen]}" in run.notes[0]
 
 
 @given(st.integers(0, 999), st.integers(1, 3))

@@ -22,6 +22,7 @@ from ddvms_jax.reduction.gaps.gappy_pod import GappyPOD
 from ddvms_jax.reduction.gaps.record import FillMethod, GappyRecord, Interpolation, Values
 from ddvms_jax.reduction.gaps.smoothing import Smoothing
 from ddvms_jax.snapshots import Snapshots
+from ddvms_jax.solve.rule import rule
 from ddvms_jax.storage.spool import Spool
 
 #: Up to so many unknowns are sensors: too few for modes alone, and few enough to model jointly.
@@ -34,6 +35,8 @@ _RANKS, _ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48), (2, 6, 16, 32)
 #: A linear model needs so many windows for each of its weights.
 _WINDOWS = 4
 _MOST_BAND = 10**8
+#: The hidden values are scored in so many stretches of time.
+_FOLDS = 5
 
 
 def without_gaps(runs: Sequence[Snapshots]) -> list[Snapshots]:
@@ -233,33 +236,41 @@ def _record(runs: Sequence[Snapshots], values: Values) -> GappyRecord:
 
 
 def _choose_method(record: GappyRecord, unknowns: int) -> tuple[FillMethod, float]:
-    """Known values are hidden in the pattern of the real gaps, and the methods try to find them."""
+    """Hide known values in the pattern of the real gaps, and rule on how each method finds them.
+
+    Returns the method, and its miss as a fraction of the spread.
+    """
     values, count = record.values, len(record.values)
     gaps, random = np.isnan(values), np.random.default_rng(0)
     shifted = np.roll(gaps, count // 3, axis=0) & (np.arange(count) * 6 // count % 2 == 1)[:, None]
     hidden = ~gaps & (shifted | (random.random(gaps.shape) < max(0.01, min(30 / gaps.size, 0.2))))
-    trial, errors = record.of(np.where(hidden, np.nan, values)), {}
-    spread = max(np.nanmean(values**2), 1e-300)
+    trial = record.of(np.where(hidden, np.nan, values))
+    variance = max(np.nanmean(values**2), 1e-300)
+    misses: dict[FillMethod, float] = {}
+    by_fold: dict[FillMethod, list[float]] = {}
 
-    def error(method: FillMethod) -> float:
-        misses = (method.learn(trial)(trial.values) - values)[hidden]
-        return float(np.sqrt(np.sum(misses**2) / max(len(misses), 1) / spread))
+    def relative_size(errors: np.ndarray) -> float:
+        return float(np.sqrt(np.sum(errors**2) / max(len(errors), 1) / variance))
 
     for family in counted("Comparing ways to fill gaps", _families(trial, unknowns)):
         so_far: list[float] = []
         for method in family:
-            errors[method] = error(method)
-            so_far.append(errors[method])
+            # These are in the order of time, so each fold is a stretch of it.
+            errors = (method.learn(trial)(trial.values) - values)[hidden]
+            folds = np.array_split(errors, np.clip(len(errors), 1, _FOLDS))
+            misses[method], by_fold[method] = relative_size(errors), list(map(relative_size, folds))
+            so_far.append(misses[method])
             # A pair of modes may help where one alone did not.
             if len(so_far) > 2 and min(so_far[-2:]) > 0.98 * min(so_far[:-2]):
                 break
-    if not np.isfinite(errors[best := min(errors, key=errors.__getitem__)]):
+    if not (methods := [method for method, miss in misses.items() if np.isfinite(miss)]):
         raise InputError("Too few values are known to fill the gaps. Give more.")
-    return best, errors[best]
+    ruling = rule(np.array([by_fold[method] for method in methods]), range(len(methods)), 1.0)
+    return methods[ruling.chosen], misses[methods[ruling.chosen]]
 
 
 def _families(record: GappyRecord, unknowns: int) -> list[list[FillMethod]]:
-    """Each from simple to rich."""
+    """The families go from simple to rich, and so do the methods in each."""
     (rows, columns), gaps = record.values.shape, int(np.isnan(record.values).sum())
     lengths = np.array([part.stop - part.start for part in record.parts])
     joint = columns + record.inputs.shape[1]
