@@ -10,7 +10,7 @@ from ddvms_jax.dynamics import driven, network, sampled  # noqa: F401
 
 # A file names its parts, so their classes must be known before it is read.
 from ddvms_jax.dynamics.equation import Equation
-from ddvms_jax.dynamics.memory import modal, regressed  # noqa: F401
+from ddvms_jax.dynamics.memory import dynamics, modal, regressed  # noqa: F401
 from ddvms_jax.dynamics.term import Drive
 from ddvms_jax.rom.version_1 import read_version_1
 from ddvms_jax.rom.version_2 import upgraded
