@@ -8,9 +8,9 @@ from scipy.integrate import solve_ivp
 
 import ddvms_jax as dv
 from ddvms_jax.pipeline import completed
+from ddvms_jax.search.options import Options
 from ddvms_jax.search.sampling import sampling_error
-from ddvms_jax.selection.options import Options
-from ddvms_jax.selection.select import choose
+from ddvms_jax.selection.decision import choose
 
 RUNS = 49
 

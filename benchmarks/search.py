@@ -23,10 +23,10 @@ from common import (
 
 import ddvms_jax as dv
 from ddvms_jax.cases import get_case, prepare
-from ddvms_jax.closure.candidates import StackedSpace
 from ddvms_jax.dynamics.operators import monomial_pairs
 from ddvms_jax.dynamics.steppers import as_stepper
 from ddvms_jax.dynamics.stepping import Scheme
+from ddvms_jax.recipes.closures.spaces import StackedSpace
 from ddvms_jax.reduction.fold import EVERYTHING
 from ddvms_jax.rom.record import Status
 from ddvms_jax.search import execution

@@ -11,6 +11,7 @@ from .closure.regularisers import TruncatedSVD as TruncatedSVD
 from .closure.trajectory.estimator import Trajectory as Trajectory
 from .closure.trajectory.linear import StableLinear as StableLinear
 from .data.mesh import Mesh as Mesh
+from .dynamics.interface import Dynamics as Dynamics
 from .dynamics.solvers import RK4 as RK4
 from .dynamics.solvers import BackwardEuler as BackwardEuler
 from .dynamics.solvers import CrankNicolson as CrankNicolson
@@ -36,12 +37,14 @@ from .reduction.systems import Assembled as Assembled
 from .reduction.systems import Parametric as Parametric
 from .reduction.systems import System as System
 from .search.execution import Execution as Execution
+from .search.recipe import Recipe as Recipe
 from .search.scores import HeldBackTail as HeldBackTail
 from .search.scores import LeaveRunsOut as LeaveRunsOut
 from .search.scores import Restarts as Restarts
 from .search.scores import ShortForecasts as ShortForecasts
 from .search.scores import TimeAverage as TimeAverage
 from .search.scores import TrajectoryError as TrajectoryError
+from .selection.choose import default_recipes as default_recipes
 from .snapshots import Snapshots as Snapshots
 from .training.refine import refine as refine
 

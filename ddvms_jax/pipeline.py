@@ -5,14 +5,17 @@ from dataclasses import replace
 from typing import Any
 from warnings import warn
 
+import numpy as np
+
 from ddvms_jax.arrays import algebra_for
 from ddvms_jax.data import checks
 from ddvms_jax.data.dates import on_clock
 from ddvms_jax.dynamics.operators import monomial_count
-from ddvms_jax.errors import FitWarning, caller_level
+from ddvms_jax.errors import FitWarning, InputError, caller_level
 from ddvms_jax.front import ROM
 from ddvms_jax.precision import in_float64
 from ddvms_jax.progress import quiet
+from ddvms_jax.recipes.noise.recipe import fit_noise
 from ddvms_jax.reduction.diverged import describe_diverged
 from ddvms_jax.reduction.mesh_weights import grading_note
 from ddvms_jax.reduction.pod import leading_modes, pod
@@ -20,27 +23,26 @@ from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.reduction.reduce import reduce
 from ddvms_jax.reduction.runs import as_runs, check_some_change
 from ddvms_jax.reduction.systems import bind_by_name, natural_inner_product
-from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.trust import Untested
 from ddvms_jax.search.blas import quiet_blas, quiet_pod
 from ddvms_jax.search.constants import RANKS
 from ddvms_jax.search.effort import further_modes
-from ddvms_jax.selection.coordinates import (
+from ddvms_jax.search.options import Options
+from ddvms_jax.search.recipe import Recipe
+from ddvms_jax.selection.bases import (
     SWAMPED,
     centrings_to_try,
     least_variation,
     ranks_to_try,
 )
-from ddvms_jax.selection.noise.choose import with_noise
-from ddvms_jax.selection.noise.perturb import perturbed
-from ddvms_jax.selection.options import Options
+from ddvms_jax.selection.centring import choose_centring
+from ddvms_jax.selection.choose import choose
+from ddvms_jax.selection.noise import choose_noise
 from ddvms_jax.selection.sample import sample_of
-from ddvms_jax.selection.select import Chosen, check_training_data, choose
 from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.threads import allowing
 from ddvms_jax.training.calibration import calibrated_if_asked
 from ddvms_jax.trust.assess import assess
-from ddvms_jax.trust.centring import choose_centring
 
 
 @in_float64
@@ -55,6 +57,7 @@ def fit(
     inner_product: Any = None,
     center: bool | None = None,
     horizon: float | None = None,
+    recipes: Sequence[Recipe] | None = None,
     trust: bool = True,
     progress: bool = True,
     **options: Any,
@@ -75,19 +78,21 @@ def fit(
             forecasts held-back data better. Otherwise, if it is over ten times their variation.
         horizon: the time or date up to which the model must stay bounded. Default: as far again
             beyond the training window as that is long.
+        recipes: the ways to fit a model that are compared. See `Recipe`. Default:
+            `default_recipes()`.
         trust: False leaves out `rom.trust` and `rom.band`.
         progress: False shows no progress bars.
         **options: passed on to `select`, such as `stepper`, `score` and `families`.
     """
     with quiet(not progress):
-        runs, choose_r = as_runs(_loaded(snapshots)), r is None and energy is None
+        runs, choose_r = as_runs(_load_runs(snapshots)), r is None and energy is None
     if system is None:
         check_some_change(runs)
     for fault in describe_diverged(runs):
         warn(fault, FitWarning, stacklevel=caller_level())
     horizon = None if horizon is None else on_clock(horizon, runs[-1].epoch)
     model = model or ("auto" if choose_r else "quadratic")
-    asked = Options.of(closure=closure, horizon=horizon, model=model, **options)
+    asked = Options.of(closure=closure, horizon=horizon, model=model, recipes=recipes, **options)
     system = bind_by_name(system, runs[0].parameter_names)
     if inner_product is None:
         inner_product = natural_inner_product(system, runs[0].parameters)
@@ -112,13 +117,13 @@ def fit(
     if inner_product is None:
         records = [replace(x, notes=x.notes + grading_note(runs[0])) for x in records]
     with quiet(not progress):
-        return _fitted(records, fewer, asked, trust, choose_r)
+        return _choose_and_fit(records, fewer, asked, trust, choose_r)
 
 
-def _loaded(source: Any) -> Any:
+def _load_runs(source: Any) -> Any:
     """Each xarray object or pandas frame is one run."""
     if isinstance(source, list | tuple):
-        return [_loaded(own) if hasattr(own, "to_dict") else own for own in source]
+        return [_load_runs(run) if hasattr(run, "to_dict") else run for run in source]
     if not hasattr(source, "to_dict"):
         return source
     from ddvms_jax.formats.load import load_snapshots  # the readers are slow to import
@@ -133,6 +138,7 @@ def select(problem: ReducedProblem, *, trust: bool = False, **options: Any) -> R
     Args:
         closure: "none", "2s" or "3s". The Galerkin model is always a candidate.
         horizon: the time up to which the model must stay bounded.
+        recipes: as for `fit`.
         families: the forms and regularisers to try, as `Family` objects or bare forms.
         small_families: those for the small scales, if they differ.
         r1: how many modes are large scales: one value or several. Default: all from 1 to r - 1.
@@ -150,16 +156,10 @@ def select(problem: ReducedProblem, *, trust: bool = False, **options: Any) -> R
         execution: precision and batching. See `Execution`.
         trust: True adds `rom.trust` and `rom.band`.
     """
-    return _fitted([problem], [], Options.of(**options), trust, r_was_chosen=False)
+    return _choose_and_fit([problem], [], Options.of(**options), trust, r_was_chosen=False)
 
 
-def completed(chosen: Chosen, record: ReducedProblem | None = None) -> FittedModel:
-    """Fitted to all the data, and calibrated to its averages if the score asks for that."""
-    winner = chosen.winner
-    return calibrated_if_asked(chosen.fitted(record), winner.problem, winner.options)
-
-
-def _fitted(
+def _choose_and_fit(
     records: Sequence[ReducedProblem],
     fewer: Sequence[int],
     options: Options,
@@ -167,16 +167,23 @@ def _fitted(
     r_was_chosen: bool,
 ) -> ROM:
     """The records differ in their centring. `fewer` are the other values of r that are on offer."""
-    check_training_data(records[0])
+    if not isinstance(records[0], ReducedProblem):
+        raise InputError("select takes a ReducedProblem. Make one with reduce(), or call fit().")
+    if not all(np.isfinite(run.rates).all() for run in records[0].runs):
+        raise InputError("This problem is test data, with no closure targets. Give training data.")
     samples = [sample_of(record) if options.free else record for record in records]
     work = len(samples[0].times) * monomial_count(samples[0].r) ** 2
     with algebra_for(work), allowing(options.execution.threads):
         each = [choose([*map(sample.truncate, fewer), sample], options) for sample in samples]
-        with quiet_blas(each[0].winner.problem.r):
-            best = choose_centring(each)
-            chosen = with_noise(each[best])
-            rom = completed(chosen, None if samples[best] is records[best] else records[best])
-            rom = ROM.of(perturbed(rom, chosen.winner.problem, chosen.winner.randomness))
+        with quiet_blas(each[0][0].problem.r):
+            best = choose_centring([decision for decision, _ in each])
+            decision = choose_noise(*each[best])
+            problem = decision.problem
+            rom = decision.fit(None if samples[best] is records[best] else records[best])
+            rom = calibrated_if_asked(rom, problem, options)
+            rom = ROM.of(
+                replace(rom, perturbations=fit_noise(rom.dynamics, problem, decision.noise))
+            )
             if not rom.selection.acceptable:
                 warn(rom.selection.notes[-1], FitWarning, stacklevel=caller_level())
-            return rom.with_trust(assess(rom, chosen, r_was_chosen) if trust else Untested())
+            return rom.with_trust(assess(rom, decision, r_was_chosen) if trust else Untested())

@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 from scipy.signal import lfilter
 
 import ddvms_jax as dv
-from ddvms_jax.selection.memory import choose
+from ddvms_jax.recipes.memory import menu
 
 LINEAR, G = np.array([[-0.3, -2.0], [2.0, -0.5]]), np.array([1.0, -0.5])
 SHAPES = lifted(np.eye(2))
@@ -43,5 +43,5 @@ def rung(count, seed):
 def resonator():
     """One sensor, so it needs a memory."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(choose, "LATER_ROUNDS", ())
+        patch.setattr(menu, "PLACES", {0: menu.PLACES[0]})
         return dv.fit(rung(300, 0))

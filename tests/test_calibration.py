@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from ddvms_jax.selection.settings import Settings
 from helpers import lorenz96, random_operators, with_equation
 from scipy.integrate import solve_ivp
 
@@ -11,9 +12,8 @@ from ddvms_jax.dynamics.model import galerkin_model
 from ddvms_jax.dynamics.moments import ensemble_moments
 from ddvms_jax.dynamics.steppers import as_stepper
 from ddvms_jax.dynamics.stepping import Scheme, subdivide
+from ddvms_jax.search.options import Options
 from ddvms_jax.search.sampling import sampling_error
-from ddvms_jax.selection.options import Options
-from ddvms_jax.selection.settings import Settings
 from ddvms_jax.training.calibration import calibrated_if_asked
 from ddvms_jax.training.statistics import Correction
 

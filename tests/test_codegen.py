@@ -26,11 +26,11 @@ from ddvms_jax.dynamics.features import Weighted
 from ddvms_jax.dynamics.memory.prior import WindowPrior
 from ddvms_jax.dynamics.model import galerkin_model
 from ddvms_jax.dynamics.operators import ParametricOperators
+from ddvms_jax.recipes.memory import menu
 from ddvms_jax.recipes.memory.curves import Layer
 from ddvms_jax.recipes.memory.hidden import HiddenStates
 from ddvms_jax.recipes.memory.modes import HiddenModes
 from ddvms_jax.recipes.memory.records import Records
-from ddvms_jax.selection.memory import choose
 
 STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror"]
 needs_a_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
@@ -181,7 +181,7 @@ def test_each_output_declares_the_inputs_that_it_reads():
 
 @needs_a_compiler
 def test_with_memory_an_input_that_acts_a_tick_later_makes_no_loop(monkeypatch):
-    monkeypatch.setattr(choose, "LATER_ROUNDS", ())
+    monkeypatch.setattr(menu, "PLACES", {0: menu.PLACES[0]})
     run, late = rung(300, 0), np.random.default_rng(1).standard_normal(300)
     states = run.states[:] + lfilter([0, 0.2], RESONANCE[1], late)[:, None]
     data = dv.Snapshots(states, run.times, inputs={"late": late, "prompt": run.inputs[:, 0]})

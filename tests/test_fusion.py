@@ -9,7 +9,6 @@ import pytest
 from helpers import slow
 
 import ddvms_jax as dv
-from ddvms_jax.closure.candidates import Pool
 from ddvms_jax.dynamics import fusion
 from ddvms_jax.dynamics.driven import InputFactors, ParameterFactors, Product
 from ddvms_jax.dynamics.equation import Equation
@@ -23,6 +22,7 @@ from ddvms_jax.dynamics.steppers import SOLVERS, as_stepper
 from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.dynamics.term import Drive
 from ddvms_jax.dynamics.windows import Windows
+from ddvms_jax.recipes.closures.spaces import Pool
 from ddvms_jax.reduction.problem import Run
 from ddvms_jax.search.execution import Runner
 from ddvms_jax.search.scores import Trial

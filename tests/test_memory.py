@@ -11,17 +11,17 @@ from helpers import ddvms, lifted, relative, solved, wave, with_noise
 from scipy.signal import lfilter
 
 import ddvms_jax as dv
+from ddvms_jax.recipes.memory import menu, rounds
 from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.search import effort
 from ddvms_jax.selection import sample
-from ddvms_jax.selection.memory import choose, rounds
 
 
 @pytest.fixture(scope="module", autouse=True)
 def first_round_only():
     """For speed. One test runs the later rounds."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(choose, "LATER_ROUNDS", ())
+        patch.setattr(menu, "PLACES", {0: menu.PLACES[0]})
         yield
 
 

@@ -29,7 +29,7 @@ from ddvms_jax.recipes.noise.separation import unexplained
 from ddvms_jax.reduction.problem import ReducedProblem, Run
 from ddvms_jax.search.climate import Climate
 from ddvms_jax.search.clock import plain_clock
-from ddvms_jax.selection.noise.energy_score import energy_score
+from ddvms_jax.search.energy_score import energy_score
 
 TICK, SPIRAL = 0.25, np.array([[-0.3, -1.0], [1.0, -0.3]])
 STEP = expm(TICK * SPIRAL)

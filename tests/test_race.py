@@ -7,7 +7,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ddvms_jax.search.explore import explore
+from ddvms_jax.recipes.closures.explore import explore
 from ddvms_jax.search.race import Course, Keep, Race
 
 SIDE = 12

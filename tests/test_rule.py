@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import ddvms_jax as dv
 from ddvms_jax.reduction.fold import EVERYTHING
 from ddvms_jax.search.folds import held_back_folds
-from ddvms_jax.search.rule import counted_errors
+from ddvms_jax.search.scorer import count_errors
 from ddvms_jax.solve.rule import robust_standard_error, rule
 
 TIMES = np.linspace(0, 15, 151)
@@ -36,8 +36,8 @@ def test_errors_at_round_off_are_not_compared_as_ratios():
 
 
 def test_a_replay_can_only_count_against_a_closure():
-    assert counted_errors([0.3, 1e-9, 0.2]) == [0.3, 0.2]
-    assert counted_errors([0.3, 0.7, 0.2]) == [0.7, 0.2]
+    assert count_errors([0.3, 1e-9, 0.2]) == [0.3, 0.2]
+    assert count_errors([0.3, 0.7, 0.2]) == [0.7, 0.2]
 
 
 @given(st.integers(0, 999), st.integers(1, 6), st.integers(1, 5))

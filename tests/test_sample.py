@@ -10,7 +10,7 @@ from helpers import ddvms, lifted, lorenz96, relative, solved, wave, with_equati
 from scipy.signal import lfilter
 
 import ddvms_jax as dv
-from ddvms_jax.selection.memory import choose
+from ddvms_jax.recipes.memory import menu
 
 FORMATS = Path(__file__).parent / "formats"
 TIMES = 0.05 * np.arange(3000)
@@ -24,7 +24,7 @@ def covered(band, truth):
 @pytest.fixture(scope="module", autouse=True)
 def first_round_only():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(choose, "LATER_ROUNDS", ())
+        patch.setattr(menu, "PLACES", {0: menu.PLACES[0]})
         yield
 
 

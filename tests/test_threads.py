@@ -6,7 +6,7 @@ from helpers import wave, with_noise
 
 import ddvms_jax as dv
 from ddvms_jax.closure.trajectory import estimator
-from ddvms_jax.selection.memory import choose
+from ddvms_jax.recipes.memory import menu
 from ddvms_jax.threads import allowing, side_by_side, unlocked_property
 
 
@@ -49,7 +49,7 @@ def test_a_failure_reaches_the_caller():
 
 
 def test_the_number_of_threads_changes_no_fit(monkeypatch):
-    monkeypatch.setattr(choose, "LATER_ROUNDS", ())
+    monkeypatch.setattr(menu, "PLACES", {0: menu.PLACES[0]})
     monkeypatch.setattr(estimator, "_FEW_WEIGHTS", 0)
     times = 0.25 * np.arange(240)
     data = dv.Snapshots(with_noise(wave(times)[:, :1], 0.05), times)

@@ -4,6 +4,8 @@ from itertools import pairwise
 import jax
 import numpy as np
 import pytest
+from ddvms_jax.selection.closures import Closure
+from ddvms_jax.selection.markov import ClosureContest
 from helpers import lifted, predator_prey, random_operators, relative, solved, wave, with_noise
 from hypothesis import given
 from hypothesis import strategies as st
@@ -23,9 +25,7 @@ from ddvms_jax.dynamics.solvers import RK4
 from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.dynamics.term import Drive
 from ddvms_jax.reduction.noise import noise_variances
-from ddvms_jax.selection.closures import Closure
-from ddvms_jax.selection.markov import ClosureContest
-from ddvms_jax.selection.options import Options
+from ddvms_jax.search.options import Options
 
 QUADRATIC = dv.Quadratic(constant=True, normalize=True)
 

@@ -13,14 +13,13 @@ from ddvms_jax.cases.reduced import ReducedData
 from ddvms_jax.closure.estimator import Family
 from ddvms_jax.closure.regularisers import TruncatedSVD
 from ddvms_jax.front import ROM
-from ddvms_jax.pipeline import completed
 from ddvms_jax.progress import progress_bar
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.report.results import Result
 from ddvms_jax.search.execution import Execution
-from ddvms_jax.selection.markov import ClosureContest
-from ddvms_jax.selection.options import Options
-from ddvms_jax.selection.select import Chosen
+from ddvms_jax.search.options import CLOSURES, Options
+from ddvms_jax.selection.choose import choose
+from ddvms_jax.training.calibration import calibrated_if_asked
 from ddvms_jax.training.refine import refine
 
 PROTOCOLS = ("default", "paper")
@@ -31,10 +30,11 @@ _MODELS = ("galerkin", "2s", "3s")
 
 
 def select_in_turn(problem: ReducedProblem, **options: Any) -> list[ROM]:
-    """From one search: the Galerkin model, the best 2S one, and what `select` would return."""
-    winners = ClosureContest(problem, Options.of(**options)).winners()
-    *earlier, last = map(Chosen.with_decoder, winners)
-    return [*(ROM.of(chosen.fitted()) for chosen in earlier), ROM.of(completed(last))]
+    """The Galerkin model, the best 2S one, and what `select` would return. They share their fits."""
+    asked = Options.of(**options)
+    closures = CLOSURES[: CLOSURES.index(asked.closure) + 1]
+    roms = [choose([problem], replace(asked, closure=x))[0].fit() for x in closures]
+    return list(map(ROM.of, [*roms[:-1], calibrated_if_asked(roms[-1], problem, asked)]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -66,7 +66,7 @@ def landscape(rom: FittedModel, ax: Axes | None = None) -> Axes:
 def _first_fold_errors(rom: FittedModel) -> dict[str, float | None]:
     """Of the Galerkin model and of the chosen closure."""
     selection, chosen = rom.selection, f"{rom.selection.closure.upper()} chosen"
-    if selection.memory:
+    if selection.description:
         return {}
     rows = [row for row in selection.table if (row.r, row.measure) == (rom.r, COEFFICIENTS)]
     levels = {"Galerkin": selection.galerkin_error, chosen: selection.error}

@@ -14,7 +14,7 @@ from ddvms_jax.dynamics.features import Block
 from ddvms_jax.dynamics.interface import History
 from ddvms_jax.dynamics.simulator import Simulator
 from ddvms_jax.reduction.problem import ReducedProblem
-from ddvms_jax.rom.table import FORECASTS, Table
+from ddvms_jax.rom.table import ENSEMBLES, STATE, Table
 
 
 class Status(IntEnum):
@@ -160,9 +160,10 @@ class Selection(Storable, tag="Selection"):
     """`closure` is what was asked for. `r1` is None unless a three-scale candidate won.
 
     `error` and `galerkin_error` are values of `score`, and are inf for a model that diverged.
-    `horizon` is None if boundedness was not checked. If a model with memory won, `memory` says how
-    it was fitted, and the `candidates` are those without. `growth` is the rate at which the data
-    itself grows, which the check allowed for.
+    `horizon` is None if boundedness was not checked. The `candidates` are closures. If another kind
+    of model won, `description` says which. `growth` is the rate at which the data
+    itself grows, which the check allowed for. A file does not keep the `recipe` that
+    won, nor the `index` of its candidate.
     """
 
     closure: str
@@ -181,15 +182,27 @@ class Selection(Storable, tag="Selection"):
     candidates: Candidates = field(repr=False)
     starts: Starts | None = None
     table: Table = field(default=Table(), repr=False)
-    memory: str = ""
+    description: str = ""
     growth: float = 0.0
+    recipe: Any = field(default=None, repr=False)
+    index: int | None = field(default=None, repr=False)
+
+    def stored(self) -> dict[str, Any]:
+        return {key: x for key, x in super().stored().items() if key not in ("recipe", "index")}
+
+    @classmethod
+    def from_stored(cls, parts: dict[str, Any]) -> Self:
+        # Up to version 4, the only other kind was a model with memory.
+        if memory := parts.pop("memory", ""):
+            parts["description"] = f"memory: {memory}"
+        return cls(**parts)
 
     def noting(self, note: str) -> Self:
         return replace(self, notes=(*self.notes, note))
 
     def describe(self) -> str:
-        if self.memory:
-            return f"memory: {self.memory}"
+        if self.description:
+            return self.description
         if self.large is None:
             return "none (the Galerkin model)"
         if self.r1 is None:
@@ -201,7 +214,9 @@ class Selection(Storable, tag="Selection"):
         """Labelled lines for people."""
         fitted = "closure" if self.galerkin_error is not None else "terms"
         return [
-            ("recipe", self.memory) if self.memory else (fitted, self.describe()),
+            ("recipe", self.description.removeprefix("memory: "))
+            if self.description
+            else (fitted, self.describe()),
             ("score", self._score()),
             ("bounded", self._boundedness()),
             ("search", self._search()),
@@ -233,9 +248,15 @@ class Selection(Storable, tag="Selection"):
         )
 
     def _search(self) -> str:
-        if self.memory:
-            tried = sum(row.measure == FORECASTS for row in self.table) - 1
-            return f"{tried} recipes with memory, and {len(self.candidates):,} candidates without"
+        if self.description:
+            tried = len(
+                {
+                    (row.r, row.recipe)
+                    for row in self.table
+                    if row.measure != STATE and row.measure != ENSEMBLES
+                }
+            )
+            return f"{tried} recipes, among them {len(self.candidates):,} closures"
         counts = self.candidates.counts()
         fates = {
             "ran to the end": counts["finished"],

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import groupby
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -10,25 +9,11 @@ from jaxtyping import Float
 
 from ddvms_jax.dynamics.rollout import rollout
 from ddvms_jax.dynamics.simulator import Simulator
-from ddvms_jax.dynamics.term import Parameters
-from ddvms_jax.dynamics.windows import Windows
-from ddvms_jax.reduction.fold import Fold
+from ddvms_jax.reduction.fold import EVERYTHING, Fold
 from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
 from ddvms_jax.search.correlation import forecast_length
-from ddvms_jax.search.effort import MOST_RESTARTS
-from ddvms_jax.search.folds import restarts
-
-
-class Origin(NamedTuple):
-    """A forecast of a run, from the row `start` to the one before `stop`.
-
-    It is shown the rows from `since` on.
-    """
-
-    run: int
-    start: int
-    stop: int
-    since: int = 0
+from ddvms_jax.search.origins import Origin, make_windows, restarts_of
+from ddvms_jax.search.recipe import Candidate
 
 
 class Path(NamedTuple):
@@ -61,19 +46,11 @@ class BackTest:
 
     @classmethod
     def of(
-        cls,
-        problem: ReducedProblem,
-        fold: Fold,
-        dynamics: Callable[[Fold, Parameters], Simulator],
-        origins: Sequence[Origin],
+        cls, problem: ReducedProblem, fold: Fold, dynamics: Simulator, origins: Sequence[Origin]
     ) -> Self:
-        runs, paths = fold.view(problem).runs, []
-        for index, group in groupby(origins, lambda origin: origin.run):
-            own, run, starts = dynamics(fold, runs[index].parameters), runs[index].history, [*group]
-            pasts = [run.rows(slice(x.since, x.start + 1)) for x in starts]
-            futures = [run.rows(slice(x.start, x.stop)) for x in starts]
-            paths += [path[1:] for path in rollout(own, Windows(pasts, futures))]
-        return cls.along(problem, fold, origins, paths)
+        """The dynamics are in the fold's basis."""
+        paths = rollout(dynamics, make_windows(fold.view(problem), origins))
+        return cls.along(problem, fold, origins, [path[1:] for path in paths])
 
     @classmethod
     def along(
@@ -86,12 +63,13 @@ class BackTest:
         runs, paths = fold.view(problem).runs, []
         for (index, start, stop, _), path in zip(origins, forecasts, strict=True):
             truth = runs[index].coefficients[start + 1 : stop]
-            paths.append(Path(index, start, _capped(path, truth, 2 * problem.peak)))
+            paths.append(Path(index, start, _cap(path, truth, 2 * problem.peak)))
         return cls(problem, fold, tuple(paths))
 
-    def among(self, spreads: Sequence[np.ndarray], members: np.ndarray) -> Self:
-        paths = (x._replace(spread=own) for x, own in zip(self.paths, spreads, strict=True))
-        return replace(self, paths=tuple(paths), members=members)
+    def add_members(self, spreads: Sequence[np.ndarray], members: np.ndarray) -> Self:
+        pairs = zip(self.paths, spreads, strict=True)
+        paths = tuple(path._replace(spread=spread) for path, spread in pairs)
+        return replace(self, paths=paths, members=members)
 
     @property
     def view(self) -> ReducedProblem:
@@ -117,17 +95,43 @@ class BackTest:
         return float(np.sqrt(np.sum((guess - truth[:, : guess.shape[1]]) ** 2) / len(guess)))
 
 
-def restarts_of(problem: ReducedProblem, fold: Fold) -> list[Origin]:
-    """Each goes on to the end of what is held back."""
-    found = []
-    for index, rows, _ in fold.held_back(problem):
-        starts = restarts(problem, index, rows)
-        some = starts[:: -(-len(starts) // MOST_RESTARTS)].tolist()
-        found += [Origin(index, start, rows.stop) for start in some]
-    return found
+@dataclass(frozen=True, eq=False)
+class BackTests:
+    """A candidate's test on each of the `folds` that hold something back, as `make` gives them.
+
+    `groups` are the folds that show the error to expect of a forecast. Each counts as one test.
+    """
+
+    candidate: Candidate
+    folds: Sequence[Fold]
+    groups: Sequence[Sequence[Fold]]
+    make: Callable[[Fold], BackTest]
+    #: If so, they leave little to luck, and nothing is retraced.
+    from_many_starts: bool = False
+
+    def on(self, fold: Fold) -> BackTest:
+        return self.candidate.problem.once((self, fold), lambda: self.make(fold))
+
+    def follow(self) -> list[BackTest]:
+        """Each as far as the data can be followed. With no folds, the replay stands in."""
+        return [self.on(fold).followed() for fold in self.folds or [EVERYTHING]]
+
+    def from_one_state(self, fold: Fold) -> BackTest:
+        """As `predict` would go: with no history, and without noise."""
+        problem = self.candidate.problem
+        origins = [x._replace(since=x.start) for x in restarts_of(problem, fold)]
+        return BackTest.of(problem, fold, self.candidate.fit(fold), origins)
+
+    def retrace(self, folds: Sequence[Fold]) -> list[BackTest]:
+        """The forecasts of those tests, by the model that saw everything."""
+        if self.from_many_starts:
+            return []
+        problem = self.candidate.problem
+        origins = sorted(x for fold in folds for x in restarts_of(problem, fold))
+        return [BackTest.of(problem, EVERYTHING, self.candidate.fit(), origins)]
 
 
-def _capped(path: Table, truth: Table, farthest: float) -> Table:
+def _cap(path: Table, truth: Table, farthest: float) -> Table:
     """From where it blows up, a path counts as that far off."""
     with np.errstate(all="ignore"):
         lost = np.logical_or.accumulate(~(np.linalg.norm(path - truth, axis=1) <= farthest))

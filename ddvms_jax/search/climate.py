@@ -88,7 +88,7 @@ class Climate:
         variance = self.problem.spread**2 - np.sum(ensemble.perturbations.sensors**2)
         return self.tick * int(np.argmax(np.append(apart, np.inf) > (1 - np.e**-2) * variance))
 
-    def corrected(self, ensemble: Ensemble) -> Ensemble:
+    def correct(self, ensemble: Ensemble) -> Ensemble:
         """So that its long runs have the data's means and variances."""
         ticks = max(_PINNED_TICKS, 2 * len(self.statistics.covariances))
         correction = pinning_correction(ensemble, self._origins(ensemble, _PINNED_STARTS), ticks)

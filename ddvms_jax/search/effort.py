@@ -61,13 +61,13 @@ def stable_step(problem: ReducedProblem, stepper: Stepper) -> float:
     return float(longest / max(1, np.ceil(longest * demand)))
 
 
-def multiplications(r: int, steps: float, scheme: Scheme) -> float:
+def count_multiplications(r: int, steps: float, scheme: Scheme) -> float:
     return steps * (r + 4) ** 3 * (5 if scheme.implicit else 1)
 
 
 def default_budget(problem: ReducedProblem, steps: int, scheme: Scheme) -> int:
     """Three-scale candidates, for about the same arithmetic whatever the size of the problem."""
-    affordable = min(5e10 / multiplications(problem.r, steps, scheme), 20_000)
+    affordable = min(5e10 / count_multiplications(problem.r, steps, scheme), 20_000)
     return max(60, _worth_trying(problem, affordable))
 
 
@@ -82,9 +82,9 @@ def _worth_trying(problem: ReducedProblem, affordable: float) -> int:
     return int(affordable) // (10 if problem.learned else 1)
 
 
-def moved_starts(r: int, steps: float, scheme: Scheme, runs: int) -> float:
+def count_moved_starts(r: int, steps: float, scheme: Scheme, runs: int) -> float:
     """For each run, when boundedness is checked: 10 to 100, for a twentieth of a second in all."""
-    return float(np.clip(6e8 / multiplications(r, steps, scheme), 10, max(100 / runs, 10)))
+    return float(np.clip(6e8 / count_multiplications(r, steps, scheme), 10, max(100 / runs, 10)))
 
 
 def ensemble_size(r: int) -> int:
@@ -95,4 +95,4 @@ def ensemble_size(r: int) -> int:
 def can_calibrate(problem: ReducedProblem, scheme: Scheme) -> bool:
     """Whether a round of it costs no more than about twice the three-scale search."""
     steps = sum(np.ptp(run.times) for run in problem.runs) / scheme.max_step
-    return bool(ensemble_size(problem.r) * multiplications(problem.r, steps, scheme) < 1.2e11)
+    return bool(ensemble_size(problem.r) * count_multiplications(problem.r, steps, scheme) < 1.2e11)

@@ -1,7 +1,6 @@
 """Where and in what batches the search's kernel runs: threads, devices and processes."""
 
 import os
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache, partial
@@ -11,25 +10,17 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ddvms_jax.arrays import AnyArray, accumulated, namespace
-from ddvms_jax.closure.candidates import Pool, Triples
 from ddvms_jax.data import checks
 from ddvms_jax.dynamics import fusion
-from ddvms_jax.dynamics.equation import Equation
-from ddvms_jax.dynamics.features import Features
-from ddvms_jax.dynamics.model import Model
-from ddvms_jax.dynamics.stepping import Scheme
-from ddvms_jax.dynamics.term import Parameters
 from ddvms_jax.precision import in_float64
-from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.search.kernel import Lane, Outcome, Shared, run_batch
-from ddvms_jax.search.tape import Stage, Tape
+from ddvms_jax.search.stack import Picker, Stack
+from ddvms_jax.search.tape import Tape
 from ddvms_jax.threads import cores
 
 _AXIS = "candidates"
 _CPU_BATCH, _UNFUSED_LANES = 256, 32
 _FIRST_LANES = 64
-_MIN_TAPE_ROWS, _POOL_BYTES = 4096, 2**24
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,40 +66,18 @@ def _workers(threads: int, process: int) -> ThreadPoolExecutor:
 
 
 class Runner:
-    """Runs candidates through stages. Arrays are padded to few shapes, so little is compiled.
+    """Runs candidates along tapes. Batches are padded to few shapes, so little is compiled."""
 
-    A candidate's weights times `features` are added to `base` of a stage's model. `example` and
-    `parameters` are like those of the stages. Runners of one precision may share what is `placed`.
-    """
-
-    def __init__(
-        self,
-        scheme: Scheme,
-        base: Callable[[Model], Model],
-        example: Model,
-        parameters: Parameters,
-        features: Features,
-        execution: Execution,
-        placed: dict[Any, Any] | None = None,
-    ) -> None:
-        devices, r = jax.devices(), example.r
-        self._base, self._features = base, features
-        terms = features.terms(np.zeros((r, len(features.degrees(r))))).values()
-        dynamics = Equation(base(example), scheme).at(parameters).plus(terms)
-        self._takes_inputs = dynamics.needs.inputs
-        # The kernel also sums the blocks that the steps no longer see.
-        fusible = dynamics.is_fusible(devices[0].platform) and features.fusible()
-        self._scheme, self._dtype = scheme, np.dtype(execution.precision)
-        own = jax.local_devices()[0]
-        self._lanes = execution.lanes or default_lanes(own, r, self._dtype.itemsize, fusible)
+    def __init__(self, execution: Execution, stack: Stack, r: int) -> None:
+        devices, self._dtype = jax.devices(), np.dtype(execution.precision)
+        fusible, local = stack.is_fusible(devices[0].platform), jax.local_devices()[0]
+        self._lanes = execution.lanes or default_lanes(local, r, self._dtype.itemsize, fusible)
         self._fused = fusible and self._lanes == 1
         self._mesh = Mesh(devices, (_AXIS,)) if len(devices) > 1 else None
         one_cpu = self._mesh is None and devices[0].platform == "cpu"
         self._threads = (execution.threads or cores()) if one_cpu else 1
         self._devices = len(devices)
         self._batch = self._devices * (_CPU_BATCH if self._lanes == 1 else self._lanes)
-        self._placed = {} if placed is None else placed
-        self._pools: dict[Fold, tuple[AnyArray, AnyArray]] = {}
 
     @property
     def capacity(self) -> int:
@@ -120,31 +89,14 @@ class Runner:
         """How many are worth running at once, even if the first makes the rest needless."""
         return self._threads * self._devices * min(self._lanes, _FIRST_LANES)
 
-    def run(
-        self, stage: Stage, pool: Pool, triples: Triples, allowances: np.ndarray, limit: float
-    ) -> Outcome:
-        shifts = pool.start_shifts(triples, stage.origin)
-        lanes = Lane(triples.astype(np.int32), allowances, shifts)
-        if stage.nudges is None:
-            return self._run(stage, pool, lanes, limit)
-        starts = len(stage.nudges)
-        lanes = Lane(*(rows.repeat(starts, axis=0) for rows in lanes))
-        lanes = lanes._replace(shift=lanes.shift + np.tile(stage.nudges, (len(triples), 1)))
-        outcome = self._run(stage, pool, lanes, limit)
-        worst = outcome.cost.reshape(-1, starts).argmax(axis=1) + starts * np.arange(len(triples))
-        return Outcome(*(rows[worst] for rows in outcome))
-
-    def _run(self, stage: Stage, pool: Pool, lanes: Lane, limit: float) -> Outcome:
-        tape = self._remember((stage.tape, self._takes_inputs), partial(self._placed_tape, stage))
-        known = self._remember(
-            (stage.model, stage.parameters, self), partial(self._placed_known, stage)
-        )
-        placed, (count, r) = self._placed_pool(pool.weights, stage.fold), lanes.shift.shape
+    def run(self, picker: Picker, lanes: Lane, tape: Tape, steps: int, limit: float) -> Outcome:
+        """Through the first `steps` rows, or until a lane's |a| passes the limit."""
+        (picker, tape), (count, r) = self._convert((picker, tape)), lanes.shift.shape
         outcome = Outcome(np.zeros(count), np.zeros(count, int), np.zeros((count, r)))
         alive = np.arange(count)
-        for stop in self._stops(len(stage), count):
-            scalars = self._passed((np.int32(stop), np.float64(stage.room * limit)))
-            shared = Shared(known, placed, tape, *scalars)
+        for stop in self._stops(steps, count):
+            scalars = self._convert((np.int32(stop), np.float64(limit)))
+            shared = Shared(picker, tape, *scalars)
             latest = self._in_batches(shared, Lane(*(rows[alive] for rows in lanes)))
             for whole, part in zip(outcome, latest, strict=True):
                 whole[alive] = part
@@ -170,7 +122,7 @@ class Runner:
         return min(self._lanes, 4 ** ((2 * each).bit_length() - 1 >> 1))
 
     def _in_batches(self, shared: Shared, lanes: Lane) -> Outcome:
-        count = len(lanes.triple)
+        count = len(lanes.row)
         width = self._lanes_for(count)
         size = self._batch if self._lanes == 1 else self._devices * width
         calls = -(-count // size)
@@ -184,10 +136,10 @@ class Runner:
         def call(indices: np.ndarray) -> Outcome:
             real, safe = indices < count, np.minimum(indices, count - 1)
             allowances = np.where(real, lanes.allowance[safe], -1)
-            batch = Lane(lanes.triple[safe], allowances, lanes.shift[safe])
-            arrays = shared, self._passed(batch, PartitionSpec(_AXIS))
+            batch = Lane(lanes.row[safe], allowances, lanes.shift[safe])
+            arrays = shared, self._convert(batch, PartitionSpec(_AXIS))
             outcome = fusion.try_fused(
-                lambda fused: _launch(self._features, width, fused, self._mesh, *arrays),
+                lambda fused: _launch(width, fused, self._mesh, *arrays),
                 self._fused,
             )
             return Outcome(*map(np.asarray, outcome)) if self._threads > 1 else outcome
@@ -204,40 +156,10 @@ class Runner:
         back = np.argsort(order.ravel())[:count]
         return Outcome(*(np.concatenate(arrays)[back] for arrays in zip(*parts, strict=True)))
 
-    def _placed_tape(self, stage: Stage) -> Tape:
-        # An array that the loop never reads makes XLA abort on the single kernel.
-        tape = stage.tape if self._takes_inputs else stage.tape._replace(inputs=None)
-        return self._place(jax.tree.map(lambda x: _padded(x, _MIN_TAPE_ROWS, grow=True), tape))
-
-    def _placed_known(self, stage: Stage) -> Equation:
-        return self._place(
-            Equation(self._base(stage.model), self._scheme).at(stage.parameters).strip()
-        )
-
-    def _placed_pool(self, weights: AnyArray, fold: Fold) -> AnyArray:
-        """A space never goes back to an earlier pool, so only each fold's latest is kept."""
-        if fold not in self._pools or self._pools[fold][0] is not weights:
-            entries = max(1, min(512, _POOL_BYTES // weights[0].nbytes))
-            self._pools[fold] = weights, self._place(_padded(weights, entries, grow=False))
-        return self._pools[fold][1]
-
-    def _remember(self, owners: tuple[Any, ...], make: Callable[[], Any]) -> Any:
-        """Keep the device copies of the most recently used tapes and models."""
-        key = tuple(map(id, owners))
-        entry = self._placed.pop(key) if key in self._placed else (owners, make())
-        self._placed[key] = entry
-        if len(self._placed) > 128:
-            del self._placed[next(iter(self._placed))]
-        return entry[1]
-
-    def _place(self, tree: Any) -> Any:
-        """For what serves many calls."""
-        return jax.device_put(self._passed(tree)) if self._mesh is None else self._passed(tree)
-
-    def _passed(self, tree: Any, spec: PartitionSpec | None = None) -> Any:
+    def _convert(self, tree: Any, spec: PartitionSpec | None = None) -> Any:
         """As a call can take it. With one device, the call itself moves it most cheaply."""
 
-        def ready(leaf: Any) -> Any:
+        def convert(leaf: Any) -> Any:
             stays = isinstance(leaf, jax.Array) and self._mesh is None
             array: Any = leaf if stays else np.asarray(leaf)
             array = array.astype(self._dtype, copy=False) if array.dtype.kind == "f" else array
@@ -246,21 +168,11 @@ class Runner:
             sharding = NamedSharding(self._mesh, spec or PartitionSpec())
             return jax.make_array_from_callback(array.shape, sharding, lambda part: array[part])
 
-        return jax.tree.map(ready, tree)
+        return jax.tree.map(convert, tree)
 
 
-def _padded(rows: AnyArray, unit: int, grow: bool) -> AnyArray:
-    """Pad to a multiple of `unit`: if `grow`, a multiple that is a power of four."""
-    multiple = -(-len(rows) // unit)
-    if grow:
-        multiple = 4 ** int(np.ceil(np.log2(multiple) / 2))
-    shape = (multiple * unit, *rows.shape[1:])
-    return accumulated(namespace(rows).zeros(shape, rows.dtype), np.s_[: len(rows)], rows)
-
-
-@partial(jax.jit, static_argnums=range(4))
+@partial(jax.jit, static_argnums=range(3))
 def _launch(
-    features: Features,
     width: int,
     fused: bool,
     mesh: Mesh | None,
@@ -268,7 +180,7 @@ def _launch(
     lanes: Lane,
 ) -> Outcome:
     def on_one_device(shared: Shared, lanes: Lane) -> Outcome:
-        work = partial(run_batch, features, width, shared, lanes)
+        work = partial(run_batch, width, shared, lanes)
         # Or an NVIDIA card would take float32 products in TF32, which has 10 bits.
         with jax.default_matmul_precision("highest"):
             return fusion.as_one_kernel(work) if fused else work()
@@ -276,11 +188,11 @@ def _launch(
     if mesh is None:
         return on_one_device(shared, lanes)
 
-    def gathered(*local: Any) -> Outcome:
+    def gather(*local: Any) -> Outcome:
         # Every process gets every cost, and so all of them prune with the same bound.
         return jax.lax.all_gather(on_one_device(*local), _AXIS, tiled=True)
 
     everywhere, split = PartitionSpec(), PartitionSpec(_AXIS)
     return jax.shard_map(
-        gathered, mesh=mesh, in_specs=(everywhere, split), out_specs=everywhere, check_vma=False
+        gather, mesh=mesh, in_specs=(everywhere, split), out_specs=everywhere, check_vma=False
     )(shared, lanes)

@@ -10,10 +10,10 @@ from ddvms_jax.reduction.fold import EVERYTHING, Fold
 from ddvms_jax.reduction.problem import NEGLIGIBLE_NOISE, ReducedProblem
 from ddvms_jax.reduction.runs import FEWEST_SNAPSHOTS
 from ddvms_jax.search.constants import BLOCK, BLOCKS, MOST_LEFT_OUT, ORIGINS, ROOM, SETTLED
-from ddvms_jax.search.correlation import forecast_length
 from ddvms_jax.search.effort import LONGEST_TRIAL
 from ddvms_jax.search.growth import fastest_growth
-from ddvms_jax.search.scores import Score, Trial
+from ddvms_jax.search.origins import Origin, find_restarts
+from ddvms_jax.search.scores import Score, Trial, weigh_equally
 
 
 @final
@@ -24,13 +24,12 @@ class Forecasts(Score):
     fold: Fold
 
     def trials(self, problem: ReducedProblem) -> list[Trial]:
-        runs, parts = self.fold.view(problem).runs, []
-        for index, rows, origin in self.fold.held_back(problem):
-            starts = restarts(problem, index, rows, self._longest(problem))
-            pairs = zip(starts, [*starts[1:] + 1, rows.stop], strict=True)
-            parts.append((tuple(runs[index].rows(slice(*pair)) for pair in pairs), origin))
-        weight = 1 / sum(len(segment) for segments, _ in parts for segment in segments)
-        return [Trial(x, weight, fold=self.fold, origin=origin) for x, origin in parts]
+        parts, view = [], self.fold.view(problem)
+        for index, rows, end in self.fold.held_back(problem):
+            starts = find_restarts(problem, index, rows, self._longest(problem))
+            stops = [start + 1 for start in starts[1:]] + [rows.stop]
+            parts.append(([Origin(index, *pair) for pair in zip(starts, stops, strict=True)], end))
+        return weigh_equally(view, parts, self.fold)
 
     def _longest(self, problem: ReducedProblem) -> float:
         """A model that has seen an instability magnifies the noise of any start long before it."""
@@ -43,14 +42,7 @@ class Forecasts(Score):
         return str(self.fold)
 
 
-def restarts(problem: ReducedProblem, run: int, rows: slice, longest: float = np.inf) -> np.ndarray:
-    """The rows at which forecasts of equal length start."""
-    times, length = problem.runs[run].times[rows], min(forecast_length(problem), longest)
-    count = int(np.clip(np.ceil(np.ptp(times) / length), 1, len(times) - 1))
-    return rows.start + np.arange(count) * (len(times) - 1) // count
-
-
-def origins(problem: ReducedProblem) -> list[Fold]:
+def tail_folds(problem: ReducedProblem) -> list[Fold]:
     """Each sees the runs up to some time, and forecasts the rest."""
     enough = len(problem.longest) >= FEWEST_SNAPSHOTS
     return [Fold(start, own_basis=True) for start in ORIGINS if enough]
@@ -77,7 +69,7 @@ def default_folds(problem: ReducedProblem, forecast: bool) -> list[Fold]:
     # Without one value of the parameters, enough must remain to fix an affine model.
     varied = int(np.count_nonzero(np.ptp(points, axis=0)))
     runs = left_out(problem) if len(points) > varied + 1 or (forecast and not varied) else []
-    later = origins(problem)[: 1 if len(runs) == MOST_LEFT_OUT else None] if forecast else []
+    later = tail_folds(problem)[: 1 if len(runs) == MOST_LEFT_OUT else None] if forecast else []
     blocks = [Fold(*BLOCK, own_basis=True)] if later and not runs else []
     held_back = [*runs, *later, *blocks]
     return [*held_back[:1], EVERYTHING, *held_back[1:]]
@@ -87,7 +79,7 @@ def held_back_folds(problem: ReducedProblem) -> list[Fold]:
     return [fold for fold in default_folds(problem, forecast=True) if fold != EVERYTHING]
 
 
-def memory_folds(problem: ReducedProblem, tick: float) -> list[Fold]:
+def block_folds(problem: ReducedProblem, tick: float) -> list[Fold]:
     """A long run has room for blocks all along it, each with a history before it to start from."""
     folds, ticks = default_folds(problem, True), min(np.ptp(x.times) for x in problem.runs) / tick
     if folds[0].without or ticks < LONGEST_TRIAL:
@@ -97,8 +89,14 @@ def memory_folds(problem: ReducedProblem, tick: float) -> list[Fold]:
     return [first, EVERYTHING, second, *[last] * (parts > 1), folds[0]]
 
 
-def pooled(problem: ReducedProblem, folds: list[Fold]) -> list[list[Fold]]:
+def pool_folds(problem: ReducedProblem, folds: list[Fold]) -> list[list[Fold]]:
     """Blocks, and runs that are left out but not their parameters, make one large back-test."""
-    later, same = origins(problem), len(problem.settings) == 1
+    later, same = tail_folds(problem), len(problem.settings) == 1
     alike = [fold for fold in folds if not fold.own_basis or (fold.without and same)]
     return [later[:1] + alike] if alike else [[fold] for fold in later]
+
+
+def is_forecast(problem: ReducedProblem, horizon: float | None) -> bool:
+    """Whether the horizon lies beyond the data."""
+    ends = (run.times[-1] + np.diff(run.times).max() / 2 for run in problem.runs)
+    return horizon is None or horizon > min(ends)

@@ -8,17 +8,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ddvms_jax.arrays import AnyArray
-from ddvms_jax.dynamics.equation import Equation
-from ddvms_jax.dynamics.features import Features
 from ddvms_jax.dynamics.interface import History, State
+from ddvms_jax.search.stack import Picker
 from ddvms_jax.search.tape import Tape
 
 
 class Shared(NamedTuple):
     """What all candidates of a call have in common. They go no further than row `stop`."""
 
-    known: Equation
-    pool: Float[AnyArray, "entries r features"]
+    picker: Picker
     tape: Tape
     stop: Int[AnyArray, ""]
     limit: Float[AnyArray, ""]
@@ -27,7 +25,7 @@ class Shared(NamedTuple):
 class Lane(NamedTuple):
     """A candidate, the most that it may cost, and how far it moves the tape's first start."""
 
-    triple: Int[AnyArray, "*candidates 3"]
+    row: Int[AnyArray, "*candidates columns"]
     allowance: Float[AnyArray, "*candidates"]
     shift: Float[AnyArray, "*candidates r"]
 
@@ -40,45 +38,43 @@ class Outcome(NamedTuple):
     mean_error: Float[AnyArray, "*candidates r"]
 
 
-def run_candidate(features: Features, shared: Shared, lane: Lane) -> Outcome:
-    pool, tape, (triple, allowance, shift) = jnp.asarray(shared.pool), shared.tape, lane
-    is_large = jnp.arange(pool.shape[1])[:, None] < triple[0]
-    weights = jnp.where(is_large, pool[triple[1]], pool[triple[2]])
-    dynamics = shared.known.plus(features.terms(weights).values()).prepare()
+def run_candidate(shared: Shared, lane: Lane) -> Outcome:
+    dynamics, tape = shared.picker.pick(lane.row).prepare(), shared.tape
+    _, allowance, shift = lane
 
     def row_at(index: Any) -> Tape:
         return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, index, 0, False), tape)
 
-    def started(row: Tape, shift: Any) -> State:
+    def start_at(row: Tape, shift: Any) -> State:
         inputs = None if row.inputs is None else row.inputs[0]
         return dynamics.start(History.of_one(row.start + shift, inputs))
 
     def step(carry: tuple[Outcome, State]) -> tuple[Outcome, State]:
         (cost, index, mean_error), state = carry
         row = row_at(index)
-        state = jax.tree.map(partial(jnp.where, row.restart & (index > 0)), started(row, 0), state)
+        state = jax.tree.map(partial(jnp.where, row.restart & (index > 0)), start_at(row, 0), state)
         state = dynamics.advance(state, row.inputs, row.dt)
         a = dynamics.observe(state)
         error = a - row.reference
         squared = error @ error
-        cost += row.squared_weight * squared + row.absolute_weight * jnp.sqrt(squared)
+        cost += row.weights.squared * squared + row.weights.absolute * jnp.sqrt(squared)
         # Written so that NaN fails the test too.
         cost = jnp.where(a @ a <= shared.limit**2, cost, jnp.inf)
-        return Outcome(cost, index + 1, mean_error + row.mean_weight * error), state
+        return Outcome(cost, index + 1, mean_error + row.weights.signed * error), state
 
-    def in_the_race(carry: tuple[Outcome, State]) -> Array:
+    def can_win(carry: tuple[Outcome, State]) -> Array:
         cost, index, _ = carry[0]
         return jnp.asarray((index < shared.stop) & (cost <= allowance) & (cost < jnp.inf))
 
     start = Outcome(jnp.zeros((), shift.dtype), jnp.zeros((), jnp.int32), jnp.zeros_like(shift))
-    return jax.lax.while_loop(in_the_race, step, (start, started(row_at(0), shift)))[0]
+    return jax.lax.while_loop(can_win, step, (start, start_at(row_at(0), shift)))[0]
 
 
-def run_batch(features: Features, width: int, shared: Shared, lanes: Lane) -> Outcome:
+def run_batch(width: int, shared: Shared, lanes: Lane) -> Outcome:
     """`width` candidates at a time under vmap. A negative allowance marks padding."""
 
     def one(lane: Lane) -> Outcome:
-        return run_candidate(features, shared, lane)
+        return run_candidate(shared, lane)
 
     if width > 1:
         return jax.lax.map(one, lanes, batch_size=width)

@@ -1,6 +1,7 @@
 """Scores that a caller can name. A score is a list of trials, whose costs add up."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, final
 
@@ -8,11 +9,14 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from ddvms_jax.data import checks
+from ddvms_jax.dynamics.windows import Windows
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.fold import EVERYTHING, Fold, can_cut
-from ddvms_jax.reduction.problem import ReducedProblem, Run
+from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.search.correlation import Correlation
+from ddvms_jax.search.origins import Origin, make_windows
 from ddvms_jax.search.sampling import sampling_error
+from ddvms_jax.search.tape import Weights
 
 _CHAOS_SEED = 1
 
@@ -33,22 +37,19 @@ class Average:
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """Start from the first snapshot of each segment, and follow it. The segments share one run.
+    """Windows of one run, which are in the basis of a `fold`, for a model fitted to what that sees.
 
-    The cost is `weight` times the sum of |error|^2 over snapshots, or of |error| if not `squared`.
-    With `average`, it is that of the mean error instead. The closure is the
-    one fitted to what `fold` sees, and the segments are in its basis. `nudge` shifts each start.
-    `origin` = (run, 0 or -1) says that the first start is that end of a known run. On noisy data,
-    a candidate that has its own estimate of the state there starts from it.
+    The cost is the weighted sum of |error|^2 and of |error| over their snapshots, plus that of the
+    signed errors' weighted sum by any `average`. `end` = (run, 0 or -1) says that the first start
+    is that end of a run that the fit sees. On noisy data, a candidate that has its own estimate of
+    the state there starts from it.
     """
 
-    segments: tuple[Run, ...]
-    weight: float
-    squared: bool = True
+    windows: Windows
+    weights: Weights
     fold: Fold = EVERYTHING
+    end: tuple[int, int] | None = None
     average: Average | None = None
-    nudge: Float[np.ndarray, " r"] | float = 0.0
-    origin: tuple[int, int] | None = None
 
 
 class Score(ABC):
@@ -119,10 +120,11 @@ class TrajectoryError(Score):
         data = self.test or problem
         if data.r != problem.r:
             raise InputError(f"The test data has r = {data.r}. Reduce it with r = {problem.r}.")
-        return [
-            Trial((run,), 1 / len(data.times), self.squared, origin=None if self.test else (i, 0))
-            for i, run in enumerate(data.runs)
-        ]
+        parts = [([_whole(data, i)], None if self.test else (i, 0)) for i in range(len(data.runs))]
+        trials = weigh_equally(data, parts)
+        if self.squared:
+            return trials
+        return [replace(x, weights=Weights(absolute=x.weights.squared)) for x in trials]
 
     @property
     def squared(self) -> bool:
@@ -158,10 +160,9 @@ class HeldBackTail(Score):
         if self.shorter or problem.wide_model.r > problem.r:
             views.insert(0, Fold(1 - self.fraction, own_basis=True))
         trials = []
-        for known in views:
-            tails = _tails(known, problem)
-            weight = 1 / (len(views) * sum(map(len, tails.values())))
-            trials += [Trial((x,), weight, fold=known, origin=(i, -1)) for i, x in tails.items()]
+        for fold in views:
+            parts = [([tail], (tail.run, -1)) for tail in _find_tails(fold, problem)]
+            trials += weigh_equally(fold.view(problem), parts, fold, 1 / len(views))
         return trials
 
     def __str__(self) -> str:
@@ -189,12 +190,9 @@ class LeaveRunsOut(Score):
         if len(groups) < 2:
             raise InputError("There is no run to leave out. Give several, or use another score.")
         groups = groups[: min(self.count, max(len(groups) - 2, 1))]
-        weight = 1 / sum(len(problem.runs[index]) for group in groups for index in group)
-        return [
-            Trial((problem.runs[index],), weight, fold=Fold(without=group))
-            for group in groups
-            for index in group
-        ]
+        trials = weigh_equally(problem, [([_whole(problem, i)], None) for x in groups for i in x])
+        folds = [Fold(without=group) for group in groups for _ in group]
+        return [replace(trial, fold=fold) for trial, fold in zip(trials, folds, strict=True)]
 
     def __str__(self) -> str:
         return "RMS error on runs left out"
@@ -211,11 +209,11 @@ class Restarts(Score):
         checks.whole_number(self.count, "count")
 
     def trials(self, problem: ReducedProblem) -> list[Trial]:
-        def segments(run: Run) -> tuple[Run, ...]:
-            starts = np.unique(np.arange(self.count) * (len(run) - 1) // self.count)
-            return tuple(run.rows(slice(start, None)) for start in starts)
-
-        return _equally_weighted([segments(run) for run in problem.runs])
+        parts = []
+        for index, run in enumerate(problem.runs):
+            starts = np.unique(np.arange(self.count) * (len(run) - 1) // self.count).tolist()
+            parts.append(([Origin(index, start, len(run)) for start in starts], None))
+        return weigh_equally(problem, parts)
 
     def __str__(self) -> str:
         return f"RMS error of {self.count} restarts"
@@ -242,15 +240,18 @@ class ShortForecasts(Score):
             checks.fraction(self.held_back, "held_back")
 
     def trials(self, problem: ReducedProblem) -> list[Trial]:
-        known = Fold(1 - (self.held_back or 0))
-        windows = _tails(known, problem) if self.held_back else dict(enumerate(problem.runs))
-        groups = []
-        for index, part in windows.items():
-            length = self.length or Correlation.of(problem.runs[index]).time
-            steps = int(np.clip(round(length / np.diff(part.times).mean()), 1, len(part) - 1))
-            starts = np.unique(np.linspace(0, len(part) - 1 - steps, self.count).astype(int))
-            groups.append(tuple(part.rows(slice(start, start + steps + 1)) for start in starts))
-        return [replace(trial, fold=known) for trial in _equally_weighted(groups)]
+        fold, parts = Fold(1 - (self.held_back or 0)), []
+        wholes = [_whole(problem, index) for index in range(len(problem.runs))]
+        for index, first, stop, _ in _find_tails(fold, problem) if self.held_back else wholes:
+            run = problem.runs[index]
+            length = self.length or Correlation.of(run).time
+            steps = round(length / np.diff(run.times[first:]).mean())
+            steps = int(np.clip(steps, 1, stop - first - 1))
+            starts = first + np.unique(
+                np.linspace(0, stop - first - 1 - steps, self.count).astype(int)
+            )
+            parts.append(([Origin(index, x, x + steps + 1) for x in starts.tolist()], None))
+        return weigh_equally(problem, parts, fold)
 
     def __str__(self) -> str:
         return f"RMS error of short {'held-back ' if self.held_back else ''}forecasts"
@@ -293,7 +294,10 @@ class TimeAverage(Score):
             # Twice the squared distance expected between the means of two runs of the true system.
             luck = 4 * sampling_error(run.coefficients @ matrix.T) ** 2
             average = Average(matrix, offset, self.forgiving * luck, weight)
-            trials += [Trial((run,), weight, average=average, nudge=nudge) for nudge in nudges]
+            first, weights = run.history.rows(slice(1)), Weights(signed=1 / len(run))
+            for start in first.coefficients + nudges:
+                windows = Windows([first._replace(coefficients=start[None])], [run.history])
+                trials.append(Trial(windows, weights, average=average))
         return trials
 
     @property
@@ -306,17 +310,27 @@ class TimeAverage(Score):
 
 def averages_of(score: Score, problem: ReducedProblem) -> list[Average]:
     """What the score asks of each run's mean, if anything."""
-    found = {id(x.segments[0]): x.average for x in score.trials(problem) if x.average is not None}
-    return [found[id(run)] for run in problem.runs if found]
+    found = dict.fromkeys(x.average for x in score.trials(problem) if x.average is not None)
+    return list(found)[-len(problem.runs) :]
 
 
-def _tails(known: Fold, problem: ReducedProblem) -> dict[int, Run]:
-    cut = {i: run for i, run in enumerate(known.view(problem).runs) if can_cut(problem, run)}
+def weigh_equally(
+    view: ReducedProblem,
+    parts: Sequence[tuple[Sequence[Origin], tuple[int, int] | None]],
+    fold: Fold = EVERYTHING,
+    share: float = 1.0,
+) -> list[Trial]:
+    """A trial for each run's origins and `end`. They cost this share of the mean squared error."""
+    count = sum(x.stop - x.start for origins, _ in parts for x in origins)
+    return [Trial(make_windows(view, x), Weights(share / count), fold, end) for x, end in parts]
+
+
+def _whole(problem: ReducedProblem, run: int) -> Origin:
+    return Origin(run, 0, len(problem.runs[run]))
+
+
+def _find_tails(fold: Fold, problem: ReducedProblem) -> list[Origin]:
+    cut = {index: run for index, run in enumerate(problem.runs) if can_cut(problem, run)}
     if min(map(len, cut.values())) < 3:
         raise InputError("Too few snapshots to hold any back. Give 3 or more in each run.")
-    return {index: run.tail(known.start) for index, run in cut.items()}
-
-
-def _equally_weighted(groups: list[tuple[Run, ...]]) -> list[Trial]:
-    count = sum(len(segment) for group in groups for segment in group)
-    return [Trial(group, 1 / count) for group in groups]
+    return [Origin(index, len(run.head(fold.start)) - 1, len(run)) for index, run in cut.items()]

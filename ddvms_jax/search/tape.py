@@ -1,22 +1,32 @@
-"""Trials and boundedness checks, written out as one row for each time step.
+"""Windows written end to end, as one row for each time step.
 
 Restarts, uneven grids, substeps and inputs are all data on a tape, so one kernel runs them all.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from ddvms_jax.arrays import AnyArray
-from ddvms_jax.dynamics import stepping
-from ddvms_jax.dynamics.model import Model
-from ddvms_jax.dynamics.term import Parameters
-from ddvms_jax.reduction.fold import EVERYTHING, Fold
-from ddvms_jax.reduction.problem import Run
-from ddvms_jax.search.scores import Average, Trial
+from ddvms_jax.dynamics.simulator import Simulator
+from ddvms_jax.dynamics.stepping import spline
+from ddvms_jax.dynamics.windows import Windows
+from ddvms_jax.reduction.problem import ReducedProblem
+
+#: Tapes are padded to this many rows times a power of four, so that few shapes are compiled.
+_FEWEST_ROWS = 4096
+#: So many stay on the device. A study of many runs has thousands.
+_MOST_KEPT = 128
+
+
+class Weights(NamedTuple):
+    """Of the errors at the snapshots: in the sum of their squares, of their norms, and of them."""
+
+    squared: Float[AnyArray, "*steps"] | float = 0.0
+    absolute: Float[AnyArray, "*steps"] | float = 0.0
+    signed: Float[AnyArray, "*steps"] | float = 0.0
 
 
 class Tape(NamedTuple):
@@ -26,70 +36,41 @@ class Tape(NamedTuple):
     restart: Bool[AnyArray, " steps"]
     start: Float[AnyArray, "steps r"]
     reference: Float[AnyArray, "steps r"]
-    squared_weight: Float[AnyArray, " steps"]
-    absolute_weight: Float[AnyArray, " steps"]
-    mean_weight: Float[AnyArray, " steps"]
+    weights: Weights
     inputs: Float[AnyArray, "steps 3 inputs"] | None
 
+    @classmethod
+    def of(cls, windows: Windows, weights: Weights, dynamics: Simulator) -> tuple[Self, int]:
+        """In the steps of these dynamics, and on the device. With its rows before the padding."""
+        tapes = []
+        for past, future in zip(*windows, strict=True):
+            start = past.coefficients[-1]
+            steps, inputs = dynamics.plan_steps(future.times, len(start)), None
+            # An array that the loop never reads makes XLA abort on the single kernel.
+            if dynamics.needs.inputs and future.inputs is not None:
+                inputs = spline(future.times, future.inputs)(steps.sample_times())
+            first, reached = np.arange(len(steps.lengths)) == 0, steps.reached[1:] - 1
+            reference, scored = np.zeros((len(first), len(start))), np.zeros(len(first))
+            if any(weights):
+                reference[reached], scored[reached] = future.coefficients[1:], 1
+            each = Weights(*(weight * scored for weight in weights))
+            tapes.append(cls(steps.lengths, first, np.outer(first, start), reference, each, inputs))
+        count = sum(len(tape.dt) for tape in tapes)
+        padded = _FEWEST_ROWS * 4 ** int(np.ceil(np.log2(-(-count // _FEWEST_ROWS)) / 2))
 
-@dataclass(frozen=True, eq=False)
-class Stage:
-    """A tape, with the known terms and the parameters of its run. See `Trial` for the next three.
+        def join(*parts: np.ndarray) -> np.ndarray:
+            blank = np.zeros((padded - count, *parts[0].shape[1:]), parts[0].dtype)
+            return np.concatenate([*parts, blank])
 
-    With `nudges`, a candidate runs once from each moved start, and its worst cost counts. `room`
-    multiplies the limit on |a|.
-    """
-
-    tape: Tape
-    model: Model
-    parameters: Parameters
-    fold: Fold = EVERYTHING
-    average: Average | None = None
-    origin: tuple[int, int] | None = None
-    nudges: Float[np.ndarray, "starts r"] | None = None
-    room: float = 1.0
-
-    def __len__(self) -> int:
-        return len(self.tape.dt)
-
-
-def trial_stage(trial: Trial, model: Model, max_step: float) -> Stage:
-    tapes = []
-    count = sum(map(len, trial.segments))
-    for run in trial.segments:
-        tape, rows = blank_tape(run, run.times, run.coefficients[0] + trial.nudge, max_step)
-        tape.reference[rows] = run.coefficients[1:]
-        if trial.average is not None:
-            tape.mean_weight[rows] = 1 / count
-        else:
-            (tape.squared_weight if trial.squared else tape.absolute_weight)[rows] = trial.weight
-        tapes.append(tape)
-    joined = jax.tree.map(lambda *parts: np.concatenate(parts), *tapes)
-    parameters = trial.segments[0].parameters
-    return Stage(joined, model, parameters, trial.fold, trial.average, trial.origin)
+        return jax.device_put(jax.tree.map(join, *tapes)), count
 
 
-def blank_tape(
-    run: Run, times: np.ndarray, start: np.ndarray, max_step: float
-) -> tuple[Tape, np.ndarray]:
-    """A tape that only integrates, and the rows at which it reaches `times[1:]`."""
-    steps = stepping.subdivide(times, max_step, len(start))
-    count, inputs = len(steps.lengths), None
-    if run.inputs is not None:
-        inputs = played_back(run, steps.sample_times())
-    starts = np.zeros((count, len(start)))
-    starts[0] = start
-    squared, absolute, mean = np.zeros((3, count))
-    restart = np.arange(count) == 0
-    reference = np.zeros_like(starts)
-    tape = Tape(steps.lengths, restart, starts, reference, squared, absolute, mean, inputs)
-    return tape, np.asarray(steps.reached[1:] - 1)
-
-
-def played_back(run: Run, times: AnyArray) -> Float[np.ndarray, "*times inputs"]:
-    """Beyond the data the inputs are unknown, so the recorded ones are played back and forth."""
-    if run.inputs is None:
-        return np.empty((*times.shape, 0))
-    first, window = run.times[0], run.times[-1] - run.times[0]
-    folded = first + window - np.abs((times - first) % (2 * window) - window)
-    return np.asarray(stepping.spline(run.times, run.inputs)(folded))
+def place_tape(
+    problem: ReducedProblem, owner: Any, windows: Windows, weights: Weights, dynamics: Simulator
+) -> tuple[Tape, int]:
+    """`Tape.of`, which is kept for the `owner` of the windows while it is in use."""
+    tapes, key = problem.once(Tape, dict), (id(owner), dynamics.scheme, dynamics.needs.inputs)
+    tapes[key] = tapes.pop(key, None) or (owner, Tape.of(windows, weights, dynamics))
+    if len(tapes) > _MOST_KEPT:
+        del tapes[next(iter(tapes))]
+    return tapes[key][1]

@@ -6,9 +6,11 @@ from functools import partial
 
 import numpy as np
 
+from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
 from ddvms_jax.rom.readout import Decoder, Readout
 from ddvms_jax.search.backtest import BackTest, Path
+from ddvms_jax.search.origins import Origin
 from ddvms_jax.selection.readouts import KINDS, ReadoutRecipe, Sample, choose_readout
 
 #: As multiples of the time that the first back-test forecasts.
@@ -34,36 +36,43 @@ class DecoderRecipe:
             np.array([run.coefficients[-1] for run in problem.wide_runs if not run.pauses]),
             problem.r,
         )
-        remainders = last[:, r:] - self.further(problem, last[:, :r])
+        remainders = last[:, r:] - self._read(problem, last[:, :r])
         modes = problem.wide_basis.wide_modes[:, r:]
         duals = problem.wide_basis.wide_duals[:, r:] if self.fading else None
-        return Decoder(modes, self._fitted(problem), remainders, self.fading, duals)
+        return Decoder(modes, self._fit_readout(problem), remainders, self.fading, duals)
+
+    def decode(self, problem: ReducedProblem, fold: Fold, origin: Origin, path: Table) -> Table:
+        """In all the modes of the fold's view. The path may have batch axes after that of time."""
+        seen, r = fold.seen(problem), problem.r
+        further = self._read(seen, path.reshape(-1, r)).reshape(*path.shape[:-1], -1)
+        if self.fading and origin.start:
+            run = fold.view(problem).wide_runs[origin.run].rows(slice(origin.start, None))
+            last, leads = run.coefficients[:1], run.times[1 : len(path) + 1] - run.times[0]
+            fades = np.expand_dims(np.exp(-leads / self.fading), tuple(range(1, path.ndim)))
+            further = further + fades * (last[:, r:] - self._read(seen, last[:, :r]))
+        return np.concatenate([path, further], axis=-1)
 
     def states(self, test: BackTest, path: Path) -> Table:
-        """Along a path, in all the modes of the back-test's view."""
-        further, r = self.further(test.seen, path.coefficients), test.problem.r
-        if self.fading and path.start:
-            before = path.before(test.view)
-            last, leads = before.coefficients[-1:], path.truth(test.view).times - before.times[-1]
-            missed = last[:, r:] - self.further(test.seen, last[:, :r])
-            further = further + np.exp(-leads / self.fading)[:, None] * missed
-        return np.hstack([path.coefficients, further])
+        """Along a path of a back-test."""
+        origin = Origin(path.run, path.start, path.start + 1 + len(path.coefficients))
+        return self.decode(test.problem, test.fold, origin, path.coefficients)
 
     def error(self, test: BackTest) -> float:
         return test.error([self.states(test, path) for path in test.paths])
 
-    def _fitted(self, problem: ReducedProblem) -> Readout | None:
+    def _fit_readout(self, problem: ReducedProblem) -> Readout | None:
         if self.readout is None:
             return None
         return problem.once(self.readout, partial(self.readout.fit, problem))
 
-    def further(self, problem: ReducedProblem, a: Table) -> Table:
+    def _read(self, problem: ReducedProblem, a: Table) -> Table:
         """From the readout alone, as fitted to this problem."""
-        readout = self._fitted(problem)
+        readout = self._fit_readout(problem)
         return np.asarray(readout(a)) if readout else np.zeros((len(a), problem.width - problem.r))
 
     def __str__(self) -> str:
-        parts = ["state"] * (self.readout is not None) + ["last snapshot"] * (self.fading > 0)
+        sources = {"state": self.readout is not None, "last snapshot": self.fading > 0}
+        parts = [name for name, is_used in sources.items() if is_used]
         return f"decoded from the {' and the '.join(parts)}" if parts else "no decoder"
 
 
@@ -73,8 +82,8 @@ def decoder_recipes(tests: Sequence[BackTest]) -> list[list[DecoderRecipe]]:
     readout = choose_readout(tests, _sample, _KINDS)
     fadings = _FADINGS * (first.truth(problem).times[-1] - first.before(problem).times[-1])
     return [
-        [DecoderRecipe(own, float(fading)) for fading in group]
-        for own in (None, readout)
+        [DecoderRecipe(kind, float(fading)) for fading in group]
+        for kind in (None, readout)
         for group in ([0.0], fadings)
     ]
 

@@ -18,8 +18,8 @@ from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.search.boundedness import stays_bounded
 from ddvms_jax.search.correlation import is_mixing
 from ddvms_jax.search.effort import can_calibrate, ensemble_size
+from ddvms_jax.search.options import Options
 from ddvms_jax.search.scores import Average, ShortForecasts, averages_of
-from ddvms_jax.selection.options import Options
 from ddvms_jax.solve.gauss_newton import gauss_newton
 from ddvms_jax.training.changes import unchanged, with_model
 from ddvms_jax.training.statistics import Changes, Ensemble, Misses

@@ -22,9 +22,9 @@ from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.reduction.problem import ReducedProblem, Run
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.record import format_error
+from ddvms_jax.search.options import as_checked
+from ddvms_jax.selection.decision import refit_noise
 from ddvms_jax.selection.memory.bounded import stays_bounded
-from ddvms_jax.selection.noise.perturb import perturbed_again
-from ddvms_jax.selection.options import as_checked
 from ddvms_jax.training.changes import unchanged
 from ddvms_jax.training.optimise import Flat, Objective, train
 from ddvms_jax.trust.revised import with_revised_trust
@@ -118,7 +118,7 @@ def with_trained_memory(
             )
             selection = replace(rom.selection, score=f"RMS error on {held}", error=after)
             refined = replace(rom, dynamics=trained, selection=selection.noting(note))
-            refined = perturbed_again(refined, problem).with_trust(rom.trust)
+            refined = refit_noise(refined, problem).with_trust(rom.trust)
             return with_revised_trust(refined, problem, after / before)
     return unchanged(rom, f"{what} gave no bounded model that is better on {held}")
 

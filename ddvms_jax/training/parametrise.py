@@ -18,9 +18,9 @@ from ddvms_jax.dynamics.features import Features
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.network import NeuralClosure
 from ddvms_jax.errors import InputError
+from ddvms_jax.recipes.closures.choices import form_of
 from ddvms_jax.reduction.problem import ReducedProblem, rates_of
 from ddvms_jax.rom.fitted import FittedModel
-from ddvms_jax.selection.choices import form_of
 from ddvms_jax.solve.ridge import Factorisation
 
 

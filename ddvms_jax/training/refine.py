@@ -22,8 +22,8 @@ from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.record import format_error
 from ddvms_jax.search.boundedness import stays_bounded
 from ddvms_jax.search.correlation import correlation, is_mixing
+from ddvms_jax.search.folds import is_forecast
 from ddvms_jax.search.scores import TimeAverage, averages_of
-from ddvms_jax.selection.settings import is_forecast
 from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.solve.rule import rule, typical
 from ddvms_jax.training import optimise, parametrise, shooting

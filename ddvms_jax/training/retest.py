@@ -5,14 +5,15 @@ from collections.abc import Callable
 import numpy as np
 
 from ddvms_jax.progress import counted
+from ddvms_jax.recipes.closures.choices import family_of
 from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.fitted import FittedModel
-from ddvms_jax.search.backtest import BackTest, restarts_of
+from ddvms_jax.search.backtest import BackTest
 from ddvms_jax.search.folds import held_back_folds
-from ddvms_jax.selection.choices import family_of
-from ddvms_jax.selection.options import Options
-from ddvms_jax.selection.select import choose
+from ddvms_jax.search.options import Options
+from ddvms_jax.search.origins import restarts_of
+from ddvms_jax.selection.decision import choose
 from ddvms_jax.solve.rule import Errors
 
 Refiner = Callable[[FittedModel, ReducedProblem], FittedModel]

@@ -12,8 +12,8 @@ from ddvms_jax.rom.trust import Curves, Trust, Untested, percent, rms
 from ddvms_jax.search.backtest import BackTest
 from ddvms_jax.search.constants import GOOD
 from ddvms_jax.search.correlation import swing_of
-from ddvms_jax.search.folds import left_out, origins
-from ddvms_jax.selection.select import Chosen
+from ddvms_jax.search.folds import left_out, tail_folds
+from ddvms_jax.selection.decision import Decision
 from ddvms_jax.trust.attempts import (
     first_members,
     output_attempts,
@@ -30,34 +30,35 @@ from ddvms_jax.trust.suppressed import add_suppressed_growth
 from ddvms_jax.trust.verdict import judged, leading_part, with_doubts_of_the_data
 
 
-def assess(rom: FittedModel, chosen: Chosen, r_was_chosen: bool) -> Trust | Untested:
-    winner = chosen.winner
-    problem, options = winner.problem, winner.options
-    if not origins(problem):
+def assess(rom: FittedModel, decision: Decision, r_was_chosen: bool) -> Trust | Untested:
+    problem, options = decision.problem, decision.options
+    if not tail_folds(problem):
         return Untested("Too few snapshots for a back-test.", "Give more.")
     freedom, end = Freedom(r_was_chosen, options.model == "auto"), float(problem.times[-1])
-    tests = [list(map(winner.back_test, group)) for group in winner.forecast_folds]
-    trust = _measured(chosen, tests, end, freedom)
-    trust = add_suppressed_growth(trust, rom, problem, chosen.refused)
+    tests = [list(map(decision.tests.on, group)) for group in decision.tests.groups]
+    trust = _measure(decision, tests, end, freedom)
+    trust = add_suppressed_growth(trust, rom, problem, decision.refused)
     if options.horizon is not None and (asked := options.horizon - end) > rom.training.spacing:
         note = f"Errors more than {trust.tested:.3g} ahead are extrapolated."
         trust = replace(trust, reach=float(asked), notes=(note,) * (asked > trust.tested))
     if len(problem.settings) > 1 and (folds := left_out(problem)):
-        trust = replace(trust, unseen=_unseen(rom, chosen, folds, freedom))
-    elif rom.memory is not None:
-        trust = replace(trust, from_one_state=_error_from_one_state(chosen))
-    trust = replace(trust, trade_off=_trade_off(chosen), long_run=long_run(rom, problem))
+        trust = replace(trust, unseen=_assess_unseen(rom, decision, folds, freedom))
+    elif rom.dynamics.duration:
+        trust = replace(trust, from_one_state=_error_from_one_state(decision))
+    trust = replace(trust, trade_off=_list_trade_off(decision), long_run=long_run(rom, problem))
     trust = judged(trust, rom)
     return with_doubts_of_the_data(trust, problem)
 
 
-def _unseen(rom: FittedModel, chosen: Chosen, folds: Sequence[Fold], freedom: Freedom) -> Trust:
+def _assess_unseen(
+    rom: FittedModel, decision: Decision, folds: Sequence[Fold], freedom: Freedom
+) -> Trust:
     """A run at new parameters starts from one state, so that is how those left out are tested."""
-    winner, start = chosen.winner, rom.training.start
-    unseen = _measured(chosen, [list(map(winner.test_from_one_state, folds))], start, freedom)
-    if rom.memory is None:
+    tests, start = decision.tests, rom.training.start
+    unseen = _measure(decision, [list(map(tests.from_one_state, folds))], start, freedom)
+    if not rom.dynamics.duration:
         return unseen
-    continued = _measured(chosen, [list(map(winner.back_test, folds))], start, freedom)
+    continued = _measure(decision, [list(map(tests.on, folds))], start, freedom)
     with_history, without = (rms(x.error(continued.span())) for x in (continued, unseen))
     advice = (
         "One state does not show this model its past: give a history, as forecast(after=...), "
@@ -67,39 +68,41 @@ def _unseen(rom: FittedModel, chosen: Chosen, folds: Sequence[Fold], freedom: Fr
     return replace(unseen, advice=advice, continued=continued.curves)
 
 
-def _error_from_one_state(chosen: Chosen) -> Curves:
+def _error_from_one_state(decision: Decision) -> Curves:
     """From the start of a run, and from the places at which the back-tests start."""
-    winner, problem = chosen.winner, chosen.winner.problem
-    folds = [*(left_out(problem) or [EVERYTHING]), *winner.forecast_folds[0]]
-    attempts = [
-        x for fold in folds for x in state_attempts(chosen, winner.test_from_one_state(fold))
-    ]
+    tests, problem = decision.tests, decision.problem
+    folds = [*(left_out(problem) or [EVERYTHING]), *tests.groups[0]]
+    attempts = [x for fold in folds for x in state_attempts(decision, tests.from_one_state(fold))]
     return error_curves(problem, [attempts], [])
 
 
-def _measured(
-    chosen: Chosen, groups: Sequence[Sequence[BackTest]], origin: float, freedom: Freedom
+def _measure(
+    decision: Decision, groups: Sequence[Sequence[BackTest]], origin: float, freedom: Freedom
 ) -> Trust:
     """With no verdict yet. The tests of one group count as one."""
-    problem, first = chosen.winner.problem, groups[0][0]
-    tests = [*groups, chosen.winner.retraced([test.fold for group in groups for test in group])]
-    *attempts, retraced = ([x for y in own for x in state_attempts(chosen, y)] for own in tests)
+    problem, first = decision.problem, groups[0][0]
+    tests = [*groups, decision.tests.retrace([test.fold for group in groups for test in group])]
+    *attempts, retraced = (
+        [x for y in group for x in state_attempts(decision, y)] for group in tests
+    )
     curves, pattern = error_curves(problem, attempts, retraced), error_pattern(problem, attempts[0])
     # A path is preferred to its ensemble's mean only where it is as good.
-    every, output_curves = [x for own in attempts for x in own], None
+    every, output_curves = [x for group in attempts for x in group], None
     curves = with_ensembles(curves, every, problem.r, fades=freedom.model)
-    shown = showcase(problem, attempts[0][0], curves, pattern, first_members(chosen, first))
+    shown = showcase(problem, attempts[0][0], curves, pattern, first_members(decision, first))
     if problem.outputs:
-        *outputs, retraced = ([x for y in own for x in output_attempts(chosen, y)] for own in tests)
+        *outputs, retraced = (
+            [x for y in group for x in output_attempts(decision, y)] for group in tests
+        )
         view = outputs_as_state(problem)
         output_curves = error_curves(view, outputs, retraced)
         shown += showcase(view, outputs[0][0], output_curves, None)
-    tested = float(max(attempt.leads[-1] for own in attempts for attempt in own))
+    tested = float(max(attempt.leads[-1] for group in attempts for attempt in group))
     largest = leading_part(curves, problem, tested)
     trust = Trust(
         verdict="",
         reason="",
-        advice=advice(problem, first.fold, largest, freedom, chosen.winner.options.formulas),
+        advice=advice(problem, first.fold, largest, freedom, decision.options.formulas),
         origin=origin,
         reach=tested,
         tested=tested,
@@ -115,10 +118,10 @@ def _measured(
     return add_filled_values(trust, problem)
 
 
-def _trade_off(chosen: Chosen) -> tuple[tuple[int, float], ...]:
+def _list_trade_off(decision: Decision) -> tuple[tuple[int, float], ...]:
     """At each r, the table's least error of the state, relative to the state's size."""
-    rows = [row for row in chosen.rows if row.measure == STATE]
-    wide = np.vstack([run.coefficients for run in chosen.winner.problem.wide_runs])
+    rows = [row for row in decision.rows if row.measure == STATE]
+    wide = np.vstack([run.coefficients for run in decision.problem.wide_runs])
     size, ranks = np.linalg.norm(wide) / np.sqrt(len(wide)), sorted({row.r for row in rows})
     pairs = tuple((r, float(min(x.error for x in rows if x.r == r) / size)) for r in ranks)
     return pairs if len(pairs) > 1 else ()

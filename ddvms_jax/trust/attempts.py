@@ -9,7 +9,7 @@ from ddvms_jax.reduction.norms import Wide
 from ddvms_jax.reduction.probes import Probes, Quantity
 from ddvms_jax.reduction.problem import ReducedProblem, Run
 from ddvms_jax.search.backtest import BackTest, Path
-from ddvms_jax.selection.select import Chosen
+from ddvms_jax.selection.decision import Decision
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,26 +31,26 @@ class Attempt:
         return self.truth.times - self.before.times[-1]
 
 
-def state_attempts(chosen: Chosen, test: BackTest) -> list[Attempt]:
+def state_attempts(decision: Decision, test: BackTest) -> list[Attempt]:
     problem, view = test.problem, test.view
     attempts = []
     for path in test.paths:
-        forecast, best = (_states(chosen, test, x) for x in (path, _right(path, view)))
+        forecast, best = (_states(decision, test, x) for x in (path, _right(path, view)))
         data = path.before(problem), path.truth(problem)
         attempts.append(Attempt(path.run, *data, forecast, best, path.spread))
     return attempts
 
 
-def first_members(chosen: Chosen, test: BackTest) -> list[Wide]:
+def first_members(decision: Decision, test: BackTest) -> list[Wide]:
     """Those around the first attempt, if it had any."""
     members = [] if test.members is None else list(test.members.swapaxes(0, 1))
     paths = (test.paths[0]._replace(coefficients=member) for member in members)
-    return [_states(chosen, test, path) for path in paths]
+    return [_states(decision, test, path) for path in paths]
 
 
-def output_attempts(chosen: Chosen, test: BackTest) -> list[Attempt]:
+def output_attempts(decision: Decision, test: BackTest) -> list[Attempt]:
     """In the modes of `outputs_as_state`."""
-    readouts, attempts = [recipe.fit(test.seen) for recipe in chosen.outputs], []
+    readouts, attempts = [recipe.fit(test.seen) for recipe in decision.outputs], []
     for path in test.paths:
         before, truth = path.before(test.problem), path.truth(test.problem)
         values = (
@@ -77,8 +77,8 @@ def outputs_as_state(problem: ReducedProblem) -> ReducedProblem:
     return view if problem.noise.any() else replace(view, known_noise=np.zeros(width))
 
 
-def _states(chosen: Chosen, test: BackTest, path: Path) -> Wide:
-    return test.fold.from_view(test.problem, chosen.decoder.states(test, path))
+def _states(decision: Decision, test: BackTest, path: Path) -> Wide:
+    return test.fold.from_view(test.problem, decision.decoder.states(test, path))
 
 
 def _right(path: Path, view: ReducedProblem) -> Path:

@@ -5,11 +5,11 @@ from itertools import pairwise
 
 import numpy as np
 
+from ddvms_jax.recipes.closures.families import drive_factors
 from ddvms_jax.reduction.pace import spacing
 from ddvms_jax.reduction.problem import ReducedProblem, Table
 from ddvms_jax.search.constants import GOOD
 from ddvms_jax.search.correlation import correlation
-from ddvms_jax.selection.families import drive_factors
 
 #: Over so wide a range, a model that is linear in a parameter sees all its small values as one.
 _DECADES = 100.0

@@ -9,14 +9,14 @@ from ddvms_jax.reduction.norms import Norms, Squares
 from ddvms_jax.reduction.problem import ReducedProblem, Table
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.trust import PARTS, Curves, Trust
-from ddvms_jax.search.folds import origins
+from ddvms_jax.search.folds import tail_folds
 from ddvms_jax.search.following import follows, forecast_beyond, growth_misses
 from ddvms_jax.search.growth import Growth, checked_runs, find_instabilities
-from ddvms_jax.selection.winner import Refused
+from ddvms_jax.search.recipe import Candidate
 
 
 def add_suppressed_growth(
-    trust: Trust, rom: FittedModel, problem: ReducedProblem, refused: Refused | None
+    trust: Trust, rom: FittedModel, problem: ReducedProblem, refused: Candidate | None
 ) -> Trust:
     """What the model misses of an instability, or of a far better model that was not bounded."""
     leads = trust.curves.leads
@@ -37,7 +37,7 @@ def _add_instability(
 ) -> Trust:
     """What the model misses of it, and what the data leaves open about its end."""
     # A model may know better than an exponential how growth levels off.
-    if np.isfinite(growth.ceiling) and follows(growth, problem, run, rom.simulator):
+    if np.isfinite(growth.ceiling) and follows(growth, problem, run, rom.dynamics):
         return trust
     leads, grows = trust.curves.leads, f"A motion in the data grows at the rate {growth.rate:.2g}"
     unit = Norms.of(problem).distances(np.array([growth.shape.real, growth.shape.imag])).sum(axis=0)
@@ -46,7 +46,7 @@ def _add_instability(
         return np.outer(sizes**2, unit)
 
     ticks, rises = growth.ticks_until(leads[-1]), growth.rise(leads)
-    misses = np.interp(leads, ticks, growth_misses(growth, problem, run, rom.simulator, ticks))
+    misses = np.interp(leads, ticks, growth_misses(growth, problem, run, rom.dynamics, ticks))
     misses = np.fmin(misses, 2 * rises)
     advice = (
         f'{grows}, and the model does not follow it well: use more modes, model="auto", or a '
@@ -61,18 +61,18 @@ def _add_instability(
 
 
 def _miss_of_refused(
-    refused: Refused, rom: FittedModel, problem: ReducedProblem, leads: np.ndarray
+    refused: Candidate, rom: FittedModel, problem: ReducedProblem, leads: np.ndarray
 ) -> tuple[Squares, Squares]:
     """Its forecast counts as the truth for as long as a fit to less data nearly repeats it."""
-    (candidate, its_problem), parameters = refused, problem.longest.parameters
-    r, latest = min(problem.r, its_problem.r), max(origins(its_problem), key=lambda x: x.start)
+    its_problem = refused.problem
+    r, latest = min(problem.r, its_problem.r), max(tail_folds(its_problem), key=lambda x: x.start)
 
     def forecast_of_refused(fold: Fold) -> Table:
         run = fold.view(its_problem).runs[problem.order[0]]
-        path = forecast_beyond(run, candidate.dynamics(fold, parameters), leads)
+        path = forecast_beyond(run, refused.fit(fold), leads)
         return fold.from_view(its_problem, path)[:, :r]
 
-    ours = forecast_beyond(problem.longest, rom.simulator(parameters), leads)[:, :r]
+    ours = forecast_beyond(problem.longest, rom.dynamics, leads)[:, :r]
     with np.errstate(all="ignore"):
         whole, early = map(forecast_of_refused, (EVERYTHING, latest))
         repeated = np.linalg.norm(early - whole, axis=1) < np.linalg.norm(ours - whole, axis=1) / 2

@@ -5,14 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ddvms_jax.arrays import as_rows
-from ddvms_jax.dynamics.memory.dynamics import Memory
-from ddvms_jax.dynamics.memory.modal import Modal
 from ddvms_jax.dynamics.memory.prior import WindowPrior
-from ddvms_jax.dynamics.memory.regressed import Regressed
 from ddvms_jax.dynamics.memory.resampling import resampled, unbroken
 from ddvms_jax.dynamics.memory.samples import flattened
 from ddvms_jax.dynamics.memory.sampling import Clock, Sampling
-from ddvms_jax.dynamics.model import Model
 from ddvms_jax.recipes.memory.records import Records
 from ddvms_jax.reduction.pace import spacing
 from ddvms_jax.reduction.problem import ReducedProblem, Run
@@ -49,12 +45,20 @@ def records_of(problem: ReducedProblem, sampling: Sampling) -> Records:
     return Records(tuple(runs), np.array(factors), sizes, sampling.needs.inputs, stride)
 
 
-def memory_of(own: Regressed | Modal, sampling: Sampling, records: Records, known: Model) -> Memory:
-    length = own.length + bool(sampling.substeps)
-    if ("prior", length) not in records.made:
-        windows = records.windows(length, _MOST_WINDOWS).samples
-        records.made["prior", length] = _prior(np.asarray(windows)[:, ::-1, : len(sampling.centre)])
-    return Memory(own, sampling, records.made["prior", length], known.known)
+def fit_prior(problem: ReducedProblem, clock: Clock, length: int) -> WindowPrior:
+    """Of so many samples, in standard units."""
+
+    def make() -> WindowPrior:
+        windows = np.asarray(sample_runs(problem, clock).windows(length, _MOST_WINDOWS).samples)
+        return _prior(windows[:, ::-1, : problem.r + problem.needs.inputs])
+
+    return problem.once(("prior", clock, length), make)
+
+
+def sample_runs(problem: ReducedProblem, clock: Clock) -> Records:
+    return problem.once(
+        ("records", clock), lambda: records_of(problem, sampling_of(problem, clock))
+    )
 
 
 def _with_equation(

@@ -12,9 +12,10 @@ from ddvms_jax.closure.forms import Form
 from ddvms_jax.data import checks
 from ddvms_jax.dynamics.steppers import as_stepper
 from ddvms_jax.errors import InputError
-from ddvms_jax.rom.record import Selection
+from ddvms_jax.search.boundedness import Boundedness
 from ddvms_jax.search.constants import PERTURBATION
 from ddvms_jax.search.execution import Execution
+from ddvms_jax.search.recipe import Recipe
 from ddvms_jax.search.scores import Score
 
 if TYPE_CHECKING:
@@ -30,6 +31,7 @@ Families = Family | Form | Sequence[Family | Form] | None
 class Options:
     closure: str = "3s"
     horizon: float | None = None
+    recipes: Recipe | Sequence[Recipe] | None = None
     families: Families = None
     small_families: Families = None
     r1: int | Sequence[int] | None = None
@@ -54,8 +56,9 @@ class Options:
         checks.one_of(self.model, "model", MODELS)
         checks.fraction(self.perturbation, "perturbation")
         as_stepper(self.stepper)
-        listed(self.families)
-        listed(self.small_families)
+        list_families(self.families)
+        list_families(self.small_families)
+        self.list_recipes()
         if not all(isinstance(formula, str) for formula in self.formulas):
             raise InputError(
                 "Give parameter_features as text, such as ['1 / p0'], so it can be saved."
@@ -73,6 +76,26 @@ class Options:
         if not isinstance(self.execution, Execution):
             raise InputError(f"execution is {self.execution!r}. Give Execution(...).")
 
+    def list_recipes(self) -> list[Recipe]:
+        """Those that were given, if any."""
+        if self.recipes is None:
+            return []
+        given: Any = self.recipes if isinstance(self.recipes, list | tuple) else [self.recipes]
+        if not given:
+            raise InputError("The list of recipes is empty. Give at least one, or None.")
+        for recipe in given:
+            if not isinstance(recipe, Recipe):
+                raise InputError(
+                    f"recipes holds {recipe!r:.60}. Give instances of subclasses of dv.Recipe, as "
+                    "in recipes=[*dv.default_recipes(), Mine()]."
+                )
+        return list(given)
+
+    @property
+    def check(self) -> Boundedness:
+        check = Boundedness(self.horizon, self.perturbation, self.execution)
+        return check if self.bounded else check.loosen()[-1]
+
     @property
     def free(self) -> bool:
         """Whether the caller leaves the kind of model, and how to judge it, to the library."""
@@ -85,17 +108,10 @@ class Options:
         return list(given) if isinstance(given, list | tuple) else [given]  # type: ignore[list-item]
 
 
-def listed(families: Families) -> list[Family]:
+def list_families(families: Families) -> list[Family]:
     if families is None:
         return []
     items: Sequence[Any] = families if isinstance(families, list | tuple) else [families]
     if not items:
         raise InputError("The list of families is empty. Give at least one, or None.")
     return [item if isinstance(item, Family) else Family(item) for item in items]
-
-
-def as_checked(selection: Selection) -> Options:
-    """Those that repeat a model's own check."""
-    size = PERTURBATION if selection.starts is None else selection.starts.smallest
-    horizon = selection.horizon
-    return Options(horizon=horizon, bounded=horizon is not None, perturbation=size)

@@ -1,13 +1,24 @@
-"""From the record of what a search chose, back to the objects that fit it."""
+"""From the entries of a search to the record of what it chose, and back."""
 
 from typing import Any
 
-from ddvms_jax.closure.estimator import Estimator, Family
+from ddvms_jax.closure.estimator import Entry, Estimator, Family, Regression
 from ddvms_jax.closure.forms import Form, Quadratic
 from ddvms_jax.closure.regularisers import Ridge, TruncatedSVD
 from ddvms_jax.data.storable import find_kinds
 from ddvms_jax.errors import InputError
 from ddvms_jax.rom.record import Choice
+
+
+def choice_of(entry: Entry | None) -> Choice | None:
+    if entry is None:
+        return None
+    form, parameter = entry.family.form, entry.family.regulariser.parameter
+    shape = (form.tag, form.label, form.constant, form.normalize)
+    estimator = entry.family.estimator
+    how = "" if isinstance(estimator, Regression) else str(estimator)
+    method = (estimator.tag, tuple(estimator.stored().items()))
+    return Choice(*shape, parameter, entry.value, entry.tolerance, how, form.blocks, method)
 
 
 def form_of(choice: Choice | None) -> Form:

@@ -22,6 +22,7 @@ from ddvms_jax.dynamics.formulas import replace_names
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.monomials import Monomials
 from ddvms_jax.dynamics.steppers import HIGH_ORDER
+from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.dynamics.term import most
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.pace import ROUND_OFF, pace, spacing, stiffness
@@ -29,6 +30,9 @@ from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.search import effort
 from ddvms_jax.search.constants import CLEAN_RIDGES, NOISE_RIDGES, SPANS, SUSTAINED
 from ddvms_jax.search.correlation import is_mixing
+from ddvms_jax.search.folds import is_forecast
+from ddvms_jax.search.options import Options, list_families
+from ddvms_jax.search.scores import averages_of
 
 #: In radians between snapshots. Below it, sixth-order differences of clean data are exact enough.
 _FINE_TURN = 0.2
@@ -52,13 +56,34 @@ def drive_factors(problem: ReducedProblem, formulas: Sequence[str]) -> list[Fact
     return factors
 
 
-def with_drive(problem: ReducedProblem, family: Family, factors: Sequence[Factors]) -> Family:
+def choose_families(
+    problem: ReducedProblem, options: Options, factors: Sequence[Factors], scheme: Scheme
+) -> tuple[list[Family], list[Family]]:
+    """For the large scales, and for the small."""
+    if options.closure == "none":
+        return [], []
+    large, small = (
+        [_add_drive(problem, family, factors) for family in list_families(given)]
+        for given in (options.families, options.small_families)
+    )
+    if not large:
+        forecast, cubic = is_forecast(problem, options.horizon), options.model == "auto"
+        large = _list_defaults(problem, factors, scheme.order, cubic=cubic, forecast=forecast)
+        if options.score and averages_of(options.score, problem):
+            large = _narrow_for_averages(problem, large)
+        else:
+            # These come to rest at the mean, which would win a score of averages.
+            large += _list_linear_models(problem, factors)
+    return large, small or large
+
+
+def _add_drive(problem: ReducedProblem, family: Family, factors: Sequence[Factors]) -> Family:
     """A caller's form is given the features without which it could not follow the drive."""
     blocks = family.form.blocks or _drive_blocks(problem, factors, family.form.degree)[0]
     return replace(family, form=replace(family.form, blocks=blocks))
 
 
-def taking_drive(model: Model, factors: Sequence[Factors]) -> Model:
+def add_idle_terms(model: Model, factors: Sequence[Factors]) -> Model:
     """A model that ignores the inputs or the parameters still takes them, with no weight."""
     ignored = [x for x in factors if most([x.needs, model.needs]) != model.needs]
     blocks = [Product(x, Monomials(0, 0)) for x in ignored]
@@ -66,7 +91,7 @@ def taking_drive(model: Model, factors: Sequence[Factors]) -> Model:
     return Model(model.known, model.fitted | idle)
 
 
-def default_families(
+def _list_defaults(
     problem: ReducedProblem, factors: Sequence[Factors], order: int, *, cubic: bool, forecast: bool
 ) -> list[Family]:
     """`order` is that of the stepper."""
@@ -90,7 +115,7 @@ def default_families(
     return families if exact else families + _trajectories(problem, forms)
 
 
-def for_averages(problem: ReducedProblem, families: list[Family]) -> list[Family]:
+def _narrow_for_averages(problem: ReducedProblem, families: list[Family]) -> list[Family]:
     """Where the equation's quadratic terms conserve energy, only closures that keep it so.
 
     Any other has paths that blow up, and chaos finds them in time. Few runs do not show that, so
@@ -103,7 +128,7 @@ def for_averages(problem: ReducedProblem, families: list[Family]) -> list[Family
     return conserving if conserving and conserves and is_mixing(problem) else families
 
 
-def linear_models(problem: ReducedProblem, factors: Sequence[Factors]) -> list[Family]:
+def _list_linear_models(problem: ReducedProblem, factors: Sequence[Factors]) -> list[Family]:
     """What DMD and its optimised variants would find, so that no model is much worse than they."""
     if problem.galerkin.needs.parameters:
         return []
@@ -112,7 +137,7 @@ def linear_models(problem: ReducedProblem, factors: Sequence[Factors]) -> list[F
     # It has so few weights that its ridge only has to make the fit unique.
     ridge = Ridge(ridges[-1])
     optimised = [Family(form, ridge, StableLinear(span, float(steady))) for span in spans]
-    return optimised + [Family(Linear(), Ridge(ROUND_OFF**2), DMD())] * (not factors)
+    return optimised if factors else [*optimised, Family(Linear(), Ridge(ROUND_OFF**2), DMD())]
 
 
 def _drive_blocks(
@@ -127,8 +152,8 @@ def _drive_blocks(
         (*(Product(x, Monomials(0, n)) for x in parameters),) for n in (1, min(degree, 2))
     )
     bilinear = tuple(Product(x, Monomials(1, 1)) for x in inputs)
-    sets = [()] * (not problem.learned) + [forcing + affine, forcing + whole + bilinear]
-    return list(dict.fromkeys(sets))
+    sets = [forcing + affine, forcing + whole + bilinear]
+    return list(dict.fromkeys(sets if problem.learned else [(), *sets]))
 
 
 def _trajectories(problem: ReducedProblem, forms: Sequence[Form]) -> list[Family]:

@@ -1,1 +1,0 @@
-"""Models with memory meet the best one without, under the same validator and the same rule."""
