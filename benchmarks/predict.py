@@ -1,14 +1,18 @@
 """One prediction against opinf, SciPy and plain diffrax, and the ROM's speed-up over the FOM."""
 
+from functools import partial
+
 import diffrax
 import jax
+import jax.numpy as jnp
 import numpy as np
-from common import Table, burgers_problem, first_and_warm, main, rms, timed
+from common import Table, burgers_problem, cell, first_and_warm, main, rms, timed
 from scipy.integrate import solve_ivp
 
 import ddvms_jax as dv
 from ddvms_jax.cases import CASES, prepare
 from ddvms_jax.dynamics.operators import monomial_pairs
+from ddvms_jax.dynamics.stepping import field_of
 
 
 def peers():
@@ -73,6 +77,55 @@ def peers():
     return [Table("One Burgers prediction at r = 7, with 1001 outputs", headings, rows)]
 
 
+def loops():
+    """The same solver, vector field and steps, in our loop and in diffrax's."""
+    rows, dt = [], 2.0**-13
+    for r in (4, 20):
+        problem = burgers_problem(r)
+        rom = dv.select(problem, closure="none", max_step=dt, horizon=1.0)
+        term, a0 = diffrax.ODETerm(field_of(rom.stepper, rom.model, None)), problem.coefficients[0]
+        for steps in (100, 2000):
+            times = dt * np.arange(steps + 1)
+            ours, *theirs = (
+                time_loop(solve, a0)
+                for solve in (
+                    partial(rom.integrate, times=times),
+                    diffrax_loop(term, times, dt, diffrax.ConstantStepSize()),
+                    diffrax_loop(term, times, None, diffrax.StepTo(times)),
+                )
+            )
+            assert all(np.allclose(path, ours[0], rtol=0, atol=1e-10) for path, _ in theirs)
+            # diffrax gets the quicker of its two controllers in each column.
+            best = np.min([seconds for _, seconds in theirs], axis=0)
+            for name, seconds in (("`rom.integrate`", ours[1]), ("`diffeqsolve`", best)):
+                rows.append([str(r), str(steps), name, *map(cell, seconds * [1, 1e3, 1, 1e3])])
+    headings = ["r", "steps", "loop", "first call, s", "warm, ms"]
+    headings += ["first gradient, s", "warm gradient, ms"]
+    return [Table("RK4 with fixed steps on Burgers' equation", headings, rows)]
+
+
+def diffrax_loop(term, times, dt, controller):
+    @jax.jit
+    def solve(a0):
+        saveat = diffrax.SaveAt(t0=True, steps=True)
+        # A checkpoint at every step, as in our loop, makes its gradient quickest.
+        adjoint = diffrax.RecursiveCheckpointAdjoint(checkpoints=len(times))
+        options = {"saveat": saveat, "stepsize_controller": controller, "adjoint": adjoint}
+        options |= {"max_steps": len(times) - 1, "throw": False}
+        return diffrax.diffeqsolve(term, dv.RK4(), 0.0, times[-1], dt, a0, **options).ys
+
+    return solve
+
+
+def time_loop(solve, a0):
+    """The path, and the seconds of a first and a warm call, and of a first and a warm gradient."""
+    jax.clear_caches()
+    path, *plain = first_and_warm(lambda: solve(a0), 30)
+    gradient = jax.jit(jax.grad(lambda a: jnp.sum(solve(a) ** 2)))
+    _, *differentiated = first_and_warm(lambda: gradient(a0), 10)
+    return path, np.array([*plain, *differentiated])
+
+
 def speedup():
     rows = []
     for name, r, steps in [("burgers", 7, 200), ("qge", 20, 10), ("step", 20, 12)] + [
@@ -103,4 +156,4 @@ def speedup():
 
 
 if __name__ == "__main__":
-    main(__file__, {"peers": peers, "speedup": speedup})
+    main(__file__, {"peers": peers, "loops": loops, "speedup": speedup})

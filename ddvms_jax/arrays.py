@@ -50,7 +50,13 @@ def is_traced(*trees: Any) -> bool:
 
 
 def on_host(tree: Any) -> Any:
-    return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, tree)
+    """The tree with its JAX arrays in NumPy. Those that are being traced stay as they are."""
+
+    def fetch(x: Any) -> Any:
+        concrete = isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer)
+        return np.asarray(x) if concrete else x
+
+    return jax.tree.map(fetch, tree)
 
 
 def algebra() -> Any:

@@ -76,11 +76,11 @@ def test_an_estimate_goes_on_as_if_in_one_piece_and_keeps_little_of_its_past(osc
     run = swung(times)
     readings, v = run.states[:, [3]], run.inputs
     whole = oscillator.assimilate(readings, times, inputs=v, **OPTIONS)
-    own = oscillator.assimilate(readings[:100], times[:100], inputs=v[:100], **OPTIONS)
+    latest = oscillator.assimilate(readings[:100], times[:100], inputs=v[:100], **OPTIONS)
     for row in range(100, 300):
-        own = oscillator.assimilate(readings[row], times[row], inputs=v[row], after=own)
-    np.testing.assert_allclose(own.states[0], whole.states[-1], atol=1e-10)
-    assert sum(len(x.events) for x in own.position(oscillator).recent) <= 2 * track.STRETCH
+        latest = oscillator.assimilate(readings[row], times[row], inputs=v[row], after=latest)
+    np.testing.assert_allclose(latest.states[0], whole.states[-1], atol=1e-10)
+    assert sum(len(x.parents) for x in latest.position(oscillator).recent) <= 2 * track.STRETCH
 
 
 def test_a_named_output_is_a_sensor_and_columns_are_matched_by_name(oscillator):

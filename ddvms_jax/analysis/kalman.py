@@ -16,7 +16,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from ddvms_jax.analysis.transition import Transition, Vector
-from ddvms_jax.arrays import AnyArray
+from ddvms_jax.arrays import AnyArray, namespace
 from ddvms_jax.dynamics.term import Drive, Parameters
 from ddvms_jax.rom.sensors import Sensors
 
@@ -34,6 +34,8 @@ _USUAL = 4.0
 _BEHIND = 20.0
 #: In radii of the data. An estimate that goes further has blown up, and starts afresh.
 _LOST = 100.0
+#: The log-likelihood of a filter that has failed.
+_FAILED = -1e30
 
 
 class Normal(NamedTuple):
@@ -47,7 +49,7 @@ class Bank(NamedTuple):
 
 
 class Event(NamedTuple):
-    """A tick with its `samples` of the inputs, or else `readings`, with the `inputs` at their time.
+    """A tick, or else some `readings`. `samples` are the inputs over the tick before its time.
 
     `weights` give the coefficients at that time from those at the last ticks.
     """
@@ -58,7 +60,10 @@ class Event(NamedTuple):
     weights: Float[AnyArray, "*events nodes"]
     readings: Float[AnyArray, "*events channels"]
     deviations: Float[AnyArray, "*events channels"]
-    inputs: Float[AnyArray, "*events inputs"]
+
+    @property
+    def inputs(self) -> Float[AnyArray, "*events inputs"]:
+        return self.samples[..., -1, -1, :]
 
 
 class Record(NamedTuple):
@@ -92,77 +97,87 @@ class Kalman(eqx.Module):
     sights: Float[AnyArray, "landmarks channels"] | None = None
 
     @eqx.filter_jit
-    def sighted(self) -> "Kalman":
+    def with_sights(self) -> "Kalman":
         driven = any(readout.encoding.needs.inputs for readout, _ in self.sensors.fitted)
         return self if driven else replace(self, sights=self._sights(jnp.empty(0)))
 
     def first_bank(self) -> Bank:
-        beliefs = Normal(*(np.broadcast_to(x, (FILTERS, *x.shape)) for x in self.prior))
+        beliefs = Normal(*(namespace(x).broadcast_to(x, (FILTERS, *x.shape)) for x in self.prior))
         return Bank(beliefs, np.zeros(FILTERS))
 
-    def filtered(self, bank: Bank, events: Event, count: Any) -> tuple[Bank, Record]:
-        """Through the first `count` of the events."""
+    def filter(self, bank: Bank, events: Event, count: Any) -> tuple[Bank, Record]:
+        """Take the bank through the first `count` of the events, or with None through all."""
 
-        def advanced(bank: Bank, event: Event) -> tuple[Bank, Record]:
+        def step(bank: Bank, event: Event) -> tuple[Bank, Record]:
             filters = np.arange(FILTERS)
-            beliefs, gained = jax.vmap(self._after, (0, 0, None))(bank.beliefs, filters, event)
-            evidence = bank.evidence + jnp.nan_to_num(gained, nan=-1e100, neginf=-1e100)
+            beliefs, gained = jax.vmap(self._advance, (0, 0, None))(bank.beliefs, filters, event)
+            # The evidence only chooses among the filters.
+            gained = jnp.nan_to_num(jax.lax.stop_gradient(gained), nan=_FAILED, neginf=_FAILED)
+            evidence = bank.evidence + gained
             best, lag = jnp.argmax(evidence), evidence - evidence.max()
             parents = jnp.where(lag < -_BEHIND, best, filters)
             bank = Bank(_rows(beliefs, parents), jnp.where(lag < -_BEHIND, -_BEHIND / 2, lag))
             mean, covariance = _rows(beliefs, best)
-            a, slopes = self.transition.between(mean, event.weights)
+            a, slopes = self.transition.interpolate(mean, event.weights)
             return bank, Record(Normal(a, slopes @ covariance @ slopes.T), best, parents)
 
-        return _scan(advanced, bank, events, count)
+        return _scan(step, bank, events, count)
 
-    def smoothed(
-        self, start: Normal, filters: AnyArray, events: Event, count: Any, adjoint: Normal
-    ) -> tuple[Normal, Normal]:
-        """The coefficients at the events, given the `adjoint` after them, and that before them.
+    def smooth(
+        self, ends: tuple[Bank, Any, Normal], rows: tuple[Event, AnyArray], count: Any
+    ) -> tuple[tuple[Array, Normal], Normal]:
+        """Go back through events, with the parents of the filters at each.
 
-        This is the modified Bryson-Frazier smoother, which inverts no covariance of the state.
+        `ends` are the bank before them, and the filter to follow and its adjoint after them. It
+        returns that filter and its adjoint before them, and the coefficients at each. This is the
+        modified Bryson-Frazier smoother, which inverts no covariance of the state.
         """
+        (bank, last, adjoint), (events, parents) = ends, rows
+
+        def to_parent(index: Array, parents: Array) -> tuple[Array, Array]:
+            return parents[index], parents[index]
 
         def forward(belief: Normal, row: tuple[Array, Event]) -> tuple[Normal, Normal]:
-            return self._after(belief, *row)[0], belief
+            return self._advance(belief, *row)[0], belief
 
         def backward(later: tuple[Normal, Normal], row: Any) -> tuple[Any, Normal]:
-            (belief, (pull, curvature)), (before, own_filter, event) = later, row
-            a, slopes = self.transition.between(belief.mean, event.weights)
+            (belief, (pull, curvature)), (before, index, event) = later, row
+            a, slopes = self.transition.interpolate(belief.mean, event.weights)
             cross = slopes @ belief.covariance
-            own = Normal(a + cross @ pull, cross @ slopes.T - cross @ curvature @ cross.T)
+            smoothed = Normal(a + cross @ pull, cross @ slopes.T - cross @ curvature @ cross.T)
             adjoint = jax.lax.cond(
                 event.is_tick,
                 lambda: self._before_tick(before, later[1], event),
                 lambda: self._before_readings(before, later[1], event),
             )
-            adjoint = _either(_starts_afresh(own_filter, event), (0.0, 0.0), adjoint)
-            return (before, adjoint), own
+            adjoint = _either(_starts_afresh(index, event), (0.0, 0.0), adjoint)
+            return (before, adjoint), smoothed
 
-        last, beliefs = _scan(forward, start, (filters, events), count)
-        rows = beliefs, filters, events
-        (_, adjoint), path = _scan(backward, (last, adjoint), rows, count, reverse=True)
-        return path, adjoint
+        first, filters = _scan(to_parent, last, parents, count, reverse=True)
+        final, beliefs = _scan(forward, _rows(bank.beliefs, first), (filters, events), count)
+        steps = beliefs, filters, events
+        (_, adjoint), path = _scan(backward, (final, adjoint), steps, count, reverse=True)
+        return (first, adjoint), path
 
-    def _after(self, belief: Normal, own_filter: Any, event: Event) -> tuple[Normal, Array]:
-        """With the log-likelihood that it gains."""
+    def _advance(self, belief: Normal, index: Any, event: Event) -> tuple[Normal, Array]:
+        """The belief of one filter after an event, and the log-likelihood that it gains."""
 
-        def predicted() -> tuple[Normal, Array]:
-            doubt = jnp.append(DOUBTS, np.median(DOUBTS))[own_filter]
-            return self._predicted(belief, doubt, event), jnp.zeros(())
+        def predict() -> tuple[Normal, Array]:
+            doubt = jnp.array([*DOUBTS, np.median(DOUBTS)])[index]
+            return self._predict(belief, doubt, event), jnp.zeros(())
 
-        def updated() -> tuple[Normal, Array]:
-            afresh, own = _starts_afresh(own_filter, event), self.transition.perturbations
+        def update() -> tuple[Normal, Array]:
+            afresh, transition = _starts_afresh(index, event), self.transition
             before = _either(afresh, self._fresh(event), belief)
             values, _, gains, evidence = self._innovation(before, event)
             after = Normal(before.mean + values @ gains, before.covariance - gains.T @ gains)
-            outside = jnp.abs(own.features(self.transition.latest(after.mean))) - _USUAL
-            evidence -= jnp.sum(outside.clip(0) ** 2) / 2
+            standard = transition.perturbations.features(transition.latest(after.mean))
+            evidence -= jnp.sum((jnp.abs(standard) - _USUAL).clip(0) ** 2) / 2
             # A fresh start was picked with the readings in view.
-            return after, evidence + afresh * np.log(min(_NEAREST / len(self.landmarks), 1))
+            picking = np.log(min(_NEAREST / len(self.landmarks), 1))
+            return after, jnp.where(afresh, evidence + picking, evidence)
 
-        return jax.lax.cond(event.is_tick, predicted, updated)
+        return jax.lax.cond(event.is_tick, predict, update)
 
     def _fresh(self, event: Event) -> Normal:
         sights = self._sights(event.inputs) if self.sights is None else self.sights
@@ -173,32 +188,36 @@ class Kalman(eqx.Module):
         return Normal(nearest[0], apart.T @ apart / len(apart))
 
     def _sights(self, inputs: AnyArray) -> Float[Array, "landmarks channels"]:
-        a = self.transition.latest(self.landmarks)
+        a = jax.vmap(self.transition.latest)(self.landmarks)
         return jax.vmap(self.sensors, (0, None))(a, Drive(inputs, self.parameters))
 
-    def _predicted(self, belief: Normal, doubt: Any, event: Event) -> Normal:
-        own = self.transition
-        later, slopes = own.linearised(belief.mean, event.samples)
-        noise = own.noise + jnp.diag((doubt * own.perturbations.scale) ** 2)
-        covariance = slopes.spread(belief.covariance, noise)
+    def _predict(self, belief: Normal, doubt: Any, event: Event) -> Normal:
+        transition = self.transition
+        later, slopes = transition.linearise(belief.mean, event.samples)
+        noise = transition.noise + jnp.diag((doubt * transition.perturbations.scale) ** 2)
+        covariance = slopes.push_covariance(belief.covariance, noise)
         covariance = (covariance + covariance.T) / 2
         return _either(self._is_sound(later), Normal(later, covariance), self.prior)
 
     def _is_sound(self, x: Vector) -> Array:
-        own = self.transition.perturbations
-        return jnp.linalg.norm(self.transition.latest(x) - own.centre) < _LOST * own.radius
+        data = self.transition.perturbations
+        return jnp.linalg.norm(self.transition.latest(x) - data.centre) < _LOST * data.radius
 
     def _innovation(self, belief: Normal, event: Event) -> Innovation:
         def twice(a: Array) -> tuple[Array, Array]:
             misses = _misses(self.sensors(a, Drive(event.inputs, self.parameters)), event)
             return -misses, misses
 
-        a, seen = self.transition.between(belief.mean, event.weights)
+        a, seen = self.transition.interpolate(belief.mean, event.weights)
         differentiate = jax.jacrev if len(event.readings) < len(a) else jax.jacfwd
         slopes, misses = differentiate(twice, has_aux=True)(a)
         beyond: Any = 0.0
         if len(misses) > len(a):  # at most r combinations of the readings say anything
-            turn, slopes = jnp.linalg.qr(slopes)
+            # Missing readings may lower the rank, and QR then has no derivative. So each
+            # coefficient also gets a faint reading, which says that it is where it is believed.
+            faint = jnp.finfo(a.dtype).eps ** (1 / 3) / self.transition.perturbations.scale
+            turn, slopes = jnp.linalg.qr(jnp.vstack([slopes, jnp.diag(faint)]))
+            misses = jnp.pad(misses, (0, len(a)))
             beyond, misses = jnp.sum((misses - turn @ (misses @ turn)) ** 2), misses @ turn
         slopes = slopes @ seen
         cross = slopes @ belief.covariance
@@ -209,9 +228,9 @@ class Kalman(eqx.Module):
         return Innovation(values, whitening @ slopes, whitening @ cross, evidence)
 
     def _before_tick(self, belief: Normal, adjoint: Normal, event: Event) -> Normal:
-        later, slopes = self.transition.linearised(belief.mean, event.samples)
-        curvature = slopes.pulled(slopes.pulled(adjoint.covariance).T)
-        earlier = Normal(slopes.pulled(adjoint.mean[:, None])[:, 0], curvature)
+        later, slopes = self.transition.linearise(belief.mean, event.samples)
+        curvature = slopes.pull(slopes.pull(adjoint.covariance).T)
+        earlier = Normal(slopes.pull(adjoint.mean[:, None])[:, 0], curvature)
         return _either(self._is_sound(later), earlier, (0.0, 0.0))
 
     def _before_readings(self, belief: Normal, adjoint: Normal, event: Event) -> Normal:
@@ -225,8 +244,8 @@ def _misses(expected: AnyArray, event: Event) -> Float[Array, "*batch channels"]
     return jnp.where(jnp.isnan(event.readings), 0, event.readings - expected) / event.deviations
 
 
-def _starts_afresh(own_filter: Any, event: Event) -> Array:
-    return (own_filter == _FRESH) & ~jnp.isnan(event.readings).all()
+def _starts_afresh(index: Any, event: Event) -> Array:
+    return (index == _FRESH) & ~jnp.isnan(event.readings).all()
 
 
 def _either(condition: Any, one: Any, other: Any) -> Normal:
@@ -238,14 +257,17 @@ def _rows(tree: Any, index: Any) -> Any:
 
 
 def _scan(step: Any, carry: Any, rows: Any, count: Any, reverse: bool = False) -> Any:
-    """`jax.lax.scan` through only the first rows, so that one compilation serves any count."""
+    """`jax.lax.scan` through the first `count` rows, which may be traced, or through all."""
+    if count is None:
+        # Under `grad`, only the beliefs are stored. The Jacobians are computed again.
+        return jax.lax.scan(jax.checkpoint(step), carry, rows, reverse=reverse)
     step = jax.jit(step)  # so that it is traced once
     length, shapes = len(jax.tree.leaves(rows)[0]), jax.eval_shape(step, carry, _rows(rows, 0))[1]
 
     def turn(done: Any, both: Any) -> Any:
         index = count - 1 - done if reverse else done
         carry, output = step(both[0], _rows(rows, index))
-        return carry, jax.tree.map(lambda x, own: x.at[index].set(own), both[1], output)
+        return carry, jax.tree.map(lambda x, row: x.at[index].set(row), both[1], output)
 
     outputs = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), shapes)
     return jax.lax.fori_loop(0, count, turn, (carry, outputs))

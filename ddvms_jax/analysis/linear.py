@@ -54,7 +54,7 @@ class LinearSystem(NamedTuple):
         """It keeps the modes that outlast a few steps. The rest, like a delay, is fitted."""
         if not self.period:
             return self
-        slow = self._lasting()
+        slow = self._slow_part()
         if not self.direct.size:
             return slow
         most = len(self.by_state) + 8
@@ -62,7 +62,7 @@ class LinearSystem(NamedTuple):
         wanted = self.response(omega)
         rest, count = wanted - slow.response(omega), 0
         while True:
-            fast = _delays(omega, rest, count, 2 / self.period)
+            fast = _fit_delays(omega, rest, count, 2 / self.period)
             missed = np.abs(fast.response(omega) - rest).max(axis=(0, 1))
             if count >= most or np.all(missed <= _TOLERANCE * np.abs(wanted).max(axis=(0, 1))):
                 return slow.beside(fast)
@@ -77,7 +77,7 @@ class LinearSystem(NamedTuple):
             self.period,
         )
 
-    def _lasting(self) -> "LinearSystem":
+    def _slow_part(self) -> "LinearSystem":
         """With the same poles and residues."""
 
         def lasts(real: float, imaginary: float) -> bool:
@@ -85,15 +85,15 @@ class LinearSystem(NamedTuple):
 
         step = np.eye(len(self.by_state)) + self.period * self.by_state
         blocks, turn, count = scipy.linalg.schur(step, sort=lasts)
-        own, pushed = blocks[:count, :count], turn.T @ self.by_inputs
+        slow, pushed = blocks[:count, :count], turn.T @ self.by_inputs
         if 0 < count < len(step):
             rest, between = blocks[count:, count:], blocks[:count, count:]
-            pushed[:count] += scipy.linalg.solve_sylvester(own, -rest, between) @ pushed[count:]
-        rates = scipy.linalg.logm(own).real / self.period if count else own
+            pushed[:count] += scipy.linalg.solve_sylvester(slow, -rest, between) @ pushed[count:]
+        rates = scipy.linalg.logm(slow).real / self.period if count else slow
         return LinearSystem(rates, pushed[:count], self.seen @ turn[:, :count], self.direct, 0.0)
 
 
-def _delays(omega: np.ndarray, wanted: np.ndarray, count: int, pole: float) -> LinearSystem:
+def _fit_delays(omega: np.ndarray, wanted: np.ndarray, count: int, pole: float) -> LinearSystem:
     """The least-squares fit by so many Laguerre filters of each input, which delay it in turn."""
     (_, r, inputs), s = wanted.shape, 1j * omega[:, None]
     filters = pole / (s + pole) * ((s - pole) / (s + pole)) ** np.arange(count)

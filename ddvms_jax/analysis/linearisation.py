@@ -55,7 +55,7 @@ class Linearisation:
         assert rom.range is not None
         rom.range.check_drive(values, held if len(held) else None, training)
         direct = np.zeros((rom.r, len(held)))
-        system = LinearSystem(at.by_state, at.by_inputs, at.seen, direct, (dynamics.tick or 0.0))
+        system = LinearSystem(at.by_state, at.by_inputs, at.seen, direct, dynamics.tick or 0.0)
         modes = newton.modes(at)
         rates = system.rates(modes.values)
         physical = system.resolves(rates) & (modes.shares >= newton.floor)
@@ -82,11 +82,11 @@ class Linearisation:
         self, omega: Float[ArrayLike, " omega"], sensors: Wanted | None = None
     ) -> Complex[np.ndarray, "omega unknowns inputs"]:
         """At angular frequencies. With `sensors`, of only those unknowns or named outputs."""
-        (seen, direct), own = self._readings(sensors), self._response(omega)
+        (seen, direct), response = self._readings(sensors), self._response(omega)
         check_size(
-            (2, len(own), *direct.shape), "The response", "Give sensors=, or fewer frequencies"
+            (2, len(response), *direct.shape), "The response", "Give sensors=, or fewer frequencies"
         )
-        return seen @ own + direct
+        return seen @ response + direct
 
     def gains(self, omega: Any, sensors: Wanted | None) -> Float[np.ndarray, "omega inputs"]:
         """The norm of the response over the unknowns, which are never held for each frequency."""
@@ -111,8 +111,9 @@ class Linearisation:
         """
         from scipy.signal import StateSpace  # it is slow to import
 
-        own, (seen, direct) = self._system.continuous(), self._readings(sensors)
-        return StateSpace(own.by_state, own.by_inputs, seen @ own.seen, seen @ own.direct + direct)
+        system, (seen, direct) = self._system.continuous(), self._readings(sensors)
+        direct = seen @ system.direct + direct
+        return StateSpace(system.by_state, system.by_inputs, seen @ system.seen, direct)
 
     @in_float64
     def _readings(self, sensors: Wanted | None) -> tuple[np.ndarray, np.ndarray]:
@@ -120,8 +121,8 @@ class Linearisation:
         rom, a = self.rom, self.coefficients
         if sensors is None:
             return slopes_of_state(rom, a), np.zeros((len(rom.basis.mean), rom.needs.inputs))
-        own = Sensors.of(rom, channels_of(rom, sensors))
-        slopes = jax.jacfwd(lambda a, v: own(a, self.drive._replace(inputs=v)), (0, 1))
+        read = Sensors.of(rom, channels_of(rom, sensors))
+        slopes = jax.jacfwd(lambda a, v: read(a, self.drive._replace(inputs=v)), (0, 1))
         return tuple(map(np.asarray, slopes(a, self.drive.inputs)))  # type: ignore[return-value]
 
     def cells(self) -> list[list[str]]:
@@ -136,8 +137,8 @@ class Linearisation:
     @property
     def _rounded(self) -> np.ndarray:
         """The physical eigenvalues, so that round-off makes no steady oscillation grow."""
-        own = self.eigenvalues[self.physical]
-        return np.where(np.abs(own.real) < _ROUND_OFF * np.abs(own), own - own.real, own)
+        values = self.eigenvalues[self.physical]
+        return np.where(np.abs(values.real) < _ROUND_OFF * np.abs(values), 1j * values.imag, values)
 
     def __repr__(self) -> str:
         growing = int(np.sum(self._rounded.real > 0))
@@ -163,8 +164,8 @@ def _equilibrium(rom: FittedModel, newton: Newton, near: Any) -> Tangent:
     dynamics, moments = newton.dynamics, moments_of(rom)
     a = moments.mean[: rom.r] if near is None else rom.project_start(near)
 
-    def state(own: Any) -> np.ndarray:
-        history = history_at(np.append(own, newton.inputs), rom.r)
+    def state(coefficients: Any) -> np.ndarray:
+        history = history_at(np.append(coefficients, newton.inputs), rom.r)
         return np.asarray(dynamics.flatten(dynamics.start(history)))
 
     white = np.random.default_rng(0).standard_normal((_STARTS // 2, newton.spread.shape[1]))

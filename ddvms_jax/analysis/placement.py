@@ -3,14 +3,14 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from ddvms_jax.analysis.kalman import DOUBTS
 from ddvms_jax.analysis.readings import noise_of
 from ddvms_jax.analysis.spread import Variances, moments_of, state_spread
-from ddvms_jax.analysis.transition import Transition
+from ddvms_jax.analysis.transition import NODES, Transition
+from ddvms_jax.arrays import on_host
 from ddvms_jax.data import checks
 from ddvms_jax.errors import InputError
 from ddvms_jax.progress import counted
@@ -67,8 +67,8 @@ def _deviations(
 ) -> Float[np.ndarray, "places parts"]:
     data, unresolved, found = Variances.of_state(rom)
     usual = np.zeros(len(data))
-    for own in rom.basis.variables.quantities(len(data)).values():
-        usual[own] = _NOISE**2 * data[own].mean()
+    for quantity in rom.basis.variables.quantities(len(data)).values():
+        usual[quantity] = _NOISE**2 * data[quantity].mean()
     if noise is None:
         squares = np.maximum(found, usual)[rows]
     else:
@@ -81,29 +81,29 @@ def _joint_covariance(rom: FittedModel, parameters: Any) -> tuple[Joint, np.ndar
 
     It is linearised along its way from the end of the data. Also the coefficients at that end.
     """
-    own, held = Transition.of(rom, parameters), moments_of(rom).mean[rom.r :][: rom.needs.inputs]
-    swing = rom.trust.swing if isinstance(rom.trust, Trust) else 0.0
-    stride = max(round(2 * swing / own.tick.duration / _MOMENTS), 1)
-    root, history = state_spread(rom, own.dynamics, own)[1], rom.endings[-1].history
-    x = np.asarray(own.flatten(own.dynamics.start(history)))
-    seen, inputs = (
-        np.pad(own.seen, ((0, 0), (len(x) - own.seen.shape[1], 0))),
-        np.tile(held, (own.tick.substeps, 3, 1)),
-    )
-    noise = own.noise + np.diag((np.median(DOUBTS) * own.perturbations.scale) ** 2)
-    covariance, cross = root @ root.T, np.empty((len(x), 0))
+    dynamics, held = rom.simulator(parameters), moments_of(rom).mean[rom.r :][: rom.needs.inputs]
+    transition, history = Transition.of(rom, dynamics), rom.endings[-1].history
+    swing = rom.seal.trust.swing if isinstance(rom.seal.trust, Trust) else 0.0
+    stride = max(round(2 * swing / transition.tick.duration / _MOMENTS), 1)
+    inputs = np.tile(held, (transition.tick.substeps, 3, 1))
+    noise = transition.noise + np.diag((np.median(DOUBTS) * transition.perturbations.scale) ** 2)
+    root = state_spread(rom, dynamics, transition)[1]
+    covariance, cross = root @ root.T, np.empty((len(root), 0))
+    x = transition.flatten(dynamics.start(history))
+    later, slopes = on_host(_linearise(transition, x, inputs))
     joint = np.zeros((_MOMENTS * rom.r,) * 2)
     for moment in range(_MOMENTS):
-        for _ in range(stride * bool(moment)):
-            x, slopes = jax.device_get(_linearised(own, x, inputs))
-            covariance, cross = slopes.spread(covariance, noise), slopes.pushed(cross)
+        for _ in range(stride if moment else 0):
+            covariance, cross = slopes.push_covariance(covariance, noise), slopes.push(cross)
+            later, slopes = on_host(_linearise(transition, later, inputs))
+        seen = np.pad(slopes.by_state[: rom.r], ((0, 0), ((NODES - 1) * rom.r, 0)))
         cross, end = np.hstack([cross, covariance @ seen.T]), (moment + 1) * rom.r
         joint[end - rom.r : end, :end] = seen @ cross
     joint = np.tril(joint) + np.tril(joint, -1).T
     return joint.reshape((_MOMENTS, rom.r) * 2), np.asarray(history.coefficients[-1])
 
 
-_linearised = eqx.filter_jit(Transition.linearised)
+_linearise = eqx.filter_jit(Transition.linearise)
 
 
 def _gains(

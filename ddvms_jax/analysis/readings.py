@@ -1,61 +1,70 @@
 """Check the readings of sensors, their noise, and the inputs at their times."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.analysis.events import Curve
 from ddvms_jax.analysis.spread import Variances
-from ddvms_jax.arrays import is_traced
+from ddvms_jax.arrays import AnyArray, is_traced, joined, namespace, on_host
 from ddvms_jax.data import checks
 from ddvms_jax.data.dates import on_clock
 from ddvms_jax.data.matching import name_order
 from ddvms_jax.data.named import Named
 from ddvms_jax.errors import InputError
+from ddvms_jax.reduction.basis import as_array
 from ddvms_jax.rom.driving import Tabulated, as_inputs, as_signal, check_count, input_rows
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.sensors import Channel
 from ddvms_jax.snapshots import Snapshots
 
 #: Of a sensor's spread. With less noise, round-off could make a covariance negative.
-_EXACT = 1e-5
+_EXACT, _EXACT_IN_FLOAT32 = 1e-5, 3e-3
 
 
 class Readings(NamedTuple):
     times: Float[np.ndarray, " times"]
-    values: np.ndarray
+    values: AnyArray
     names: tuple[str, ...]
+    #: Whether they were given in single precision.
+    is_single: bool
 
     @classmethod
     def of(cls, rom: FittedModel, readings: Any, times: Any) -> "Readings":
-        if is_traced(readings, times):
+        if is_traced(times):
             raise InputError(
-                "assimilate compiles its own loop. Call it outside jit, vmap and grad."
+                "JAX is tracing the times of the readings, but the filter plans its steps from "
+                "them. Give them as a NumPy array, from outside the traced function."
             )
         if isinstance(readings, Snapshots):
             clock = readings.times if readings.dates is None else readings.dates
             given = Named(readings.states[:], readings.layout.columns, clock)
+        elif is_traced(readings):
+            given = _name_traced(readings)
         else:
             given = Named.of(readings)
         if (times := given.clock if times is None else times) is None:
             raise InputError("The readings have no times. Pass them as the second argument.")
         times = checks.increasing_times(np.atleast_1d(on_clock(times, rom.epoch)))
-        values = checks.number_array(given.values, "the readings")
+        traced = is_traced(given.values)
+        values = given.values if traced else checks.number_array(given.values, "the readings")
         if len(times) > 1 and values.shape[:1] != times.shape:
             raise InputError(
                 f"The readings have shape {values.shape}. Give a row for each of the "
                 f"{len(times):,} times."
             )
-        if np.isinf(values).any():
+        if not traced and np.isinf(values).any():
             raise InputError("There is an inf in the readings. Set missing ones to NaN.")
-        return cls(times, values.reshape(len(times), -1), given.names)
+        is_single = getattr(given.values, "dtype", None) in (np.float32, np.complex64)
+        return cls(times, values.reshape(len(times), -1), given.names, is_single)
 
     def of_channels(
         self, channels: Sequence[Channel], inputs: Sequence[str]
-    ) -> Float[np.ndarray, "times channels"]:
+    ) -> Float[AnyArray, "times channels"]:
         """Columns are matched by name, if any has the name of a sensor. Some may be `inputs`."""
         names, values = [x.name for x in channels if x.imaginary_of is None], self.values
         if set(names) & set(self.names):
@@ -68,39 +77,50 @@ class Readings(NamedTuple):
                 f"{len(names)} value(s). Give a column for each, and say which with sensors=."
             )
         if len(names) == len(channels):
-            if checks.is_complex(values):
+            if np.iscomplexobj(values) if is_traced(values) else checks.is_complex(values):
                 raise InputError("The readings are complex, but the model is real. Give real ones.")
             return values.real
         paired = values[:, [x.imaginary_of for x in channels if x.imaginary_of is not None]]
-        return np.hstack([values.real, paired.imag + 0 * paired.real])
+        return joined(values.real, paired.imag + 0 * paired.real)
+
+
+def _name_traced(readings: Any) -> Named:
+    """An array, or a dictionary with an array for each sensor, that JAX is tracing."""
+    if not isinstance(readings, Mapping):
+        return Named(jnp.asarray(readings))
+    names = Named.of({name: np.zeros(np.shape(x)) for name, x in readings.items()}).names
+    return Named(joined(*(jnp.asarray(x).reshape(len(x), -1) for x in readings.values())), names)
 
 
 def deviations_of(
     variances: Variances, noise: Any, channels: Sequence[Channel]
-) -> Float[np.ndarray, " channels"]:
+) -> Float[AnyArray, " channels"]:
     """Of a reading from what the model's state gives: by its noise, and by what the modes miss."""
     squares = variances.noise
     if noise is not None:
         columns = [i if x.imaginary_of is None else x.imaginary_of for i, x in enumerate(channels)]
-        squares = noise_of(noise, max(columns) + 1)[columns] ** 2
-    least = _EXACT**2 * np.where(variances.data > 0, variances.data, variances.data.max() or 1)
-    return np.sqrt(np.maximum(squares + variances.unresolved, least))
+        squares = noise_of(noise, max(columns) + 1)[np.array(columns)] ** 2
+    xp, data = namespace(squares, *variances), variances.data
+    data = xp.where(data > 0, data, xp.where(data.max() > 0, data.max(), 1))
+    least = data * (_EXACT if jax.enable_x64.value else _EXACT_IN_FLOAT32) ** 2
+    return xp.sqrt(xp.maximum(squares + variances.unresolved, least))
 
 
-def noise_of(noise: Any, count: int) -> Float[np.ndarray, " count"]:
-    values = checks.finite_array(noise, "noise").ravel()
-    if values.size not in (1, count) or np.any(values < 0):
+def noise_of(noise: Any, count: int) -> Float[AnyArray, " count"]:
+    traced = is_traced(noise)
+    values = (jnp.asarray(noise) if traced else checks.finite_array(noise, "noise")).ravel()
+    if values.size not in (1, count) or (not traced and np.any(values < 0)):
         raise InputError(
             f"noise is a standard deviation, of zero or more. Give one, or one for each of {count}."
         )
-    return np.broadcast_to(values, count)
+    return namespace(values).broadcast_to(values, count)
 
 
 def input_curve(
     rom: FittedModel,
     inputs: Any,
     times: np.ndarray,
-    before: tuple[float, np.ndarray] | None,
+    before: tuple[float, AnyArray] | None,
     count: int,
 ) -> Curve:
     """Rows are joined by straight lines, from the one `before`, so no later row changes them."""
@@ -110,9 +130,16 @@ def input_curve(
         if signal is None:
             return lambda t: np.empty((*t.shape, 0))
         each = signal if isinstance(signal, Tabulated) else jax.vmap(signal)
-        return lambda t: np.reshape(each(np.maximum(t.ravel(), first)), (*t.shape, count))
-    rows = input_rows(np.reshape(inputs, (1, -1)) if len(times) == 1 else inputs, times)
+        return lambda t: on_host(each(np.maximum(t.ravel(), first))).reshape(*t.shape, count)
+    rows = as_array(inputs, "the inputs")
+    rows = input_rows(rows.reshape(1, -1) if len(times) == 1 else rows, times)
     check_count(rows.shape[1], count)
     if before is not None:
-        times, rows = np.append(before[0], times), np.vstack([before[1], rows])
-    return lambda t: np.stack([np.interp(t, times, column) for column in rows.T], axis=-1)
+        times, rows = np.append(before[0], times), joined(before[1][:, None], rows.T).T
+
+    def curve(t: np.ndarray) -> AnyArray:
+        position = np.interp(t, times, np.arange(len(times)))
+        earlier, later = rows[np.floor(position).astype(int)], rows[np.ceil(position).astype(int)]
+        return earlier + (position % 1)[..., None] * (later - earlier)
+
+    return curve

@@ -1,15 +1,16 @@
 """A filter's way through a long sequence of events, a stretch at a time, and back."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, Self
 
+import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Int
 
-from ddvms_jax.analysis.events import Columns, Table
-from ddvms_jax.analysis.kalman import FILTERS, Bank, Kalman, Normal
+from ddvms_jax.analysis.kalman import Bank, Event, Kalman, Normal
+from ddvms_jax.arrays import AnyArray, is_traced, namespace, on_host
 from ddvms_jax.progress import counted
 
 #: The smoother holds a covariance for each event of a stretch, and a bank for each stretch.
@@ -17,95 +18,77 @@ STRETCH = 64
 
 
 class Stretch(NamedTuple):
-    """Some events, the `bank` before them, and what the filter made of them.
+    """Some events, the `bank` before them, and the `best` filter after them.
 
-    A row of the `lineage` holds the best filter, and then the parent of each.
+    `parents` says whose estimate each filter held after each event.
     """
 
     bank: Bank
-    events: Table
-    lineage: np.ndarray
+    events: Event
+    parents: Int[AnyArray, "events filters"]
+    best: Int[AnyArray, ""]
 
-    def plus(self, later: "Stretch") -> "Stretch":
-        return Stretch(self.bank, *map(np.concatenate, zip(self[1:], later[1:], strict=True)))
+    def extend(self, later: "Stretch") -> "Stretch":
+        events, parents = join_rows([(x.events, x.parents) for x in (self, later)])
+        return Stretch(self.bank, events, parents, later.best)
 
 
-class Compiled(NamedTuple):
-    """A `Kalman`, taken apart and put on the device once. That takes longer than a step."""
+class Tracker(NamedTuple):
+    """Runs a `Kalman`. It is taken apart once, since that takes longer than a step of the filter.
 
-    structure: Any
-    columns: Columns
-    leaves: tuple[Any, ...]
+    `structure` is the definition of its tree, and the leaves that are not arrays.
+    """
+
+    structure: tuple[Any, tuple[Any, ...]]
+    arrays: list[Array | None]
 
     @classmethod
-    def of(cls, kalman: Kalman, columns: Columns) -> Self:
-        leaves, structure = jax.tree.flatten(kalman)
-        return cls(_Structure(structure), columns, tuple(jax.device_put(leaves)))
+    def of(cls, kalman: Kalman) -> Self:
+        leaves, definition = jax.tree.flatten(kalman)
+        arrays, others = eqx.partition(leaves, eqx.is_array)
+        return cls((definition, tuple(others)), jax.device_put(arrays))
 
-    def filtered(self, bank: Bank, events: Table) -> tuple[Bank, Stretch, Normal]:
+    def filter(self, bank: Bank, events: Event) -> tuple[Bank, Stretch, Normal]:
         """The bank after the events, their stretch, and the coefficients at them."""
-        later, record = _called(_filtered, *self, _padded(events), bank)
-        record = np.asarray(record)[: len(events)].copy()
-        lineage = record[:, -1, : FILTERS + 1].astype(int)
-        r = record.shape[1] - 2
-        return later, Stretch(bank, events, lineage), Normal(record[:, r, :r], record[:, :r, :r])
+        later, (coefficients, best, parents) = self._run(Kalman.filter, bank, events)
+        return later, Stretch(bank, events, parents, best[-1]), coefficients
 
-    def smoothed(self, stretches: Sequence[Stretch]) -> Normal:
-        """Along the filters that the last best one descends from."""
-        index, size = stretches[-1].lineage[-1, 0], stretches[0].bank.beliefs.mean.shape[1]
-        adjoint, parts = Normal(np.zeros(size), np.zeros((size, size))), []
-        for bank, events, lineage in counted("Smoothing", stretches[::-1]):
-            filters = np.zeros(STRETCH, int)
-            for row in reversed(range(len(events))):
-                filters[row] = index = lineage[row, 1 + index]
-            start = Normal(*(np.asarray(x)[index] for x in bank.beliefs))
-            path, adjoint = _called(_smoothed, *self, _padded(events), start, filters, adjoint)
-            parts.append(Normal(*(np.asarray(x)[: len(events)].copy() for x in path)))
-        return stacked(parts[::-1])
+    def smooth(self, stretches: Sequence[Stretch]) -> Normal:
+        """The coefficients at the events, along the filters that the last best descends from."""
+        size, parts = stretches[0].bank.beliefs.mean.shape[1], []
+        index, adjoint = stretches[-1].best, Normal(np.zeros(size), np.zeros((size, size)))
+        for bank, events, parents, _ in counted("Smoothing", stretches[::-1]):
+            ends = bank, index, adjoint
+            (index, adjoint), path = self._run(Kalman.smooth, ends, (events, parents))
+            parts.append(path)
+        return join_rows(parts[::-1])
 
+    def _run(self, method: Callable[..., Any], ends: Any, rows: Any) -> tuple[Any, Any]:
+        """What a method of the filter carries through the rows, and what it gives for each.
 
-class _Structure:
-    """A tree's definition, which remembers its hash."""
-
-    def __init__(self, definition: Any) -> None:
-        self.definition, self._hash = definition, hash(definition)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: Any) -> bool:
-        return self is other or self.definition == other.definition
+        Plain calls pad the rows to a stretch, so that one compilation serves any count of them.
+        JAX could not differentiate such a loop in reverse.
+        """
+        if is_traced(self.arrays, ends, rows):
+            return _call(method, *self, ends, rows, None)
+        count = len(jax.tree.leaves(rows)[0])
+        padded = np.minimum(np.arange(STRETCH), count - 1)
+        carried, outputs = _call(
+            method, *self, ends, jax.tree.map(lambda x: x[padded], rows), count
+        )
+        return carried, jax.tree.map(lambda x: x[:count].copy(), on_host(outputs))
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def _called(
-    job: Any, structure: _Structure, columns: Columns, leaves: Any, table: Table, *arguments: Any
-) -> Any:
-    events = columns.of(table)
-    count = jnp.isfinite(events.time).sum()
+@partial(jax.jit, static_argnums=(0, 1))
+def _call(method: Callable[..., Any], structure: Any, arrays: list[Any], *arguments: Any) -> Any:
+    definition, others = structure
+    kalman = definition.unflatten(eqx.combine(arrays, list(others)))
     with jax.default_matmul_precision("highest"):
-        return job(structure.definition.unflatten(leaves), events, count, *arguments)
+        return method(kalman, *arguments)
 
 
-def _filtered(kalman: Kalman, events: Any, count: Any, bank: Bank) -> tuple[Bank, Any]:
-    """For each event one matrix, so that one array comes back: covariance, mean and lineage."""
-    later, ((mean, covariance), best, parents) = kalman.filtered(bank, events, count)
-    parts = covariance, mean[:, None], jnp.column_stack([best, parents])[:, None]
-    width = max(x.shape[2] for x in parts)
-    return later, jnp.hstack([jnp.pad(x, ((0, 0), (0, 0), (0, width - x.shape[2]))) for x in parts])
-
-
-def _smoothed(
-    kalman: Kalman, events: Any, count: Any, start: Normal, filters: Any, adjoint: Normal
-) -> Any:
-    return kalman.smoothed(start, filters, events, count, adjoint)
-
-
-def stacked(parts: Sequence[Normal]) -> Normal:
-    return Normal(*map(np.concatenate, zip(*parts, strict=True))) if parts[1:] else parts[0]
-
-
-def _padded(events: Table) -> Table:
-    table = np.full((STRETCH, events.shape[1]), np.nan)
-    table[: len(events)] = events
-    return table
+def join_rows(trees: Sequence[Any]) -> Any:
+    """One tree with the rows of them all."""
+    if len(trees) == 1:
+        return trees[0]
+    return jax.tree.map(lambda *parts: namespace(*parts).concatenate(parts), *trees)

@@ -44,22 +44,19 @@ class Plant:
     @classmethod
     def of(cls, rom: FittedModel, initial: Any, sensors: Wanted | None, parameters: Any) -> Self:
         values, held = usual_parameters(rom, parameters), held_inputs(rom, None)
-        dynamics, channels = rom.simulator(values), channels_of(rom, _shown(rom, sensors))
+        dynamics, channels = rom.simulator(values), channels_of(rom, _choose_outputs(rom, sensors))
         if isinstance(initial, Snapshots | Estimated):
             histories = [start_of(rom, -1, initial, values).ending.history] * (len(held) + 1)
         else:
-            a = (
-                np.array(rom.training.first_coefficients)
-                if initial is None
-                else rom.project_start(initial)
-            )
+            first = np.array(rom.training.first_coefficients)
+            a = first if initial is None else rom.project_start(initial)
             units = np.vstack([np.zeros(len(held)), np.eye(len(held))])
             histories = [History.of_one(a, v if len(v) else None) for v in units]
         windows = np.stack([dynamics.window(history) for history in histories], axis=-1)
         taken, values = {"time"}, np.empty(0) if values is None else values
-        inputs = _distinct(rom.training.input_names or numbered("input", len(held)), taken)
+        inputs = _make_distinct(rom.training.input_names or numbered("input", len(held)), taken)
         names = rom.training.parameter_names
-        named = _distinct([names[k] if names else f"p{k}" for k in range(len(values))], taken)
+        named = _make_distinct([names[k] if names else f"p{k}" for k in range(len(values))], taken)
         return cls(
             rom,
             Sensors.of(rom, channels),
@@ -67,7 +64,7 @@ class Plant:
             windows[..., 1:] - windows[..., :1],
             dict(zip(inputs, held.tolist(), strict=True)),
             dict(zip(named, values.tolist(), strict=True)),
-            _distinct([channel.name for channel in channels], taken),
+            _make_distinct([channel.name for channel in channels], taken),
         )
 
     @property
@@ -84,10 +81,10 @@ class Plant:
 
     def advance(self, state: Any, parameters: Any, samples: Any, dt: Any) -> Array:
         dynamics, given = self.rom.simulator(parameters).prepare(), samples if self.inputs else None
-        return ravel_pytree(dynamics.advance(self._unflattened(state), given, dt))[0]
+        return ravel_pytree(dynamics.advance(self._unflatten(state), given, dt))[0]
 
     def observe(self, state: Any) -> Any:
-        return self.rom.simulator(self._defaults).observe(self._unflattened(state))
+        return self.rom.simulator(self._defaults).observe(self._unflatten(state))
 
     def read(self, a: Any, parameters: Any, inputs: Any) -> Array:
         return self.sensors(a, Drive(inputs, parameters))
@@ -101,11 +98,11 @@ class Plant:
         shapes = jax.eval_shape(lambda x: self.rom.simulator(self._defaults).encode(x), self.window)
         return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
 
-    def _unflattened(self, state: Any) -> State:
+    def _unflatten(self, state: Any) -> State:
         return ravel_pytree(self._example)[1](state)
 
 
-def _shown(rom: FittedModel, sensors: Wanted | None) -> list[Any]:
+def _choose_outputs(rom: FittedModel, sensors: Wanted | None) -> list[Any]:
     small = [k for k, x in rom.readouts.items() if x.basis.layout.size <= _MOST_UNKNOWNS]
     if sensors is not None:
         given = list(np.ravel(np.asarray(sensors, object)))
@@ -117,17 +114,17 @@ def _shown(rom: FittedModel, sensors: Wanted | None) -> list[Any]:
             f"The model has {len(unknowns):,} unknowns, and at most {_MOST_UNKNOWNS} become "
             "outputs unasked. Say which you want, with sensors= (--sensor)."
         )
-    return [*unknowns[: len(unknowns) * (len(unknowns) <= _MOST_UNKNOWNS)], *small]
+    return [*unknowns, *small] if len(unknowns) <= _MOST_UNKNOWNS else small
 
 
-def _distinct(names: Sequence[str], taken: set[str]) -> tuple[str, ...]:
+def _make_distinct(names: Sequence[str], taken: set[str]) -> tuple[str, ...]:
     """On one line, as XML needs them, and none twice."""
-    own = []
+    distinct = []
     for name in names:
         stem = name = "".join(x if x.isprintable() else " " for x in name).strip() or "unnamed"
         count = 1
         while name in taken:
             name = f"{stem} ({(count := count + 1)})"
         taken.add(name)
-        own.append(name)
-    return tuple(own)
+        distinct.append(name)
+    return tuple(distinct)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ddvms_jax.arrays import AnyArray, Coefficients
+from ddvms_jax.arrays import AnyArray, Coefficients, is_traced, on_host
 from ddvms_jax.data.matching import name_order
 from ddvms_jax.data.named import numbered
 from ddvms_jax.dynamics.term import Drive
@@ -44,16 +44,16 @@ class Sensors(eqx.Module):
 
     @classmethod
     def of(cls, rom: FittedModel, channels: Sequence[Channel]) -> Self:
-        def rows(array: AnyArray, output: str | None) -> np.ndarray:
+        def rows(array: AnyArray, output: str | None) -> AnyArray:
             own = np.array([channel.output == output for channel in channels])
-            return (np.asarray(array)[own * [channel.row for channel in channels]].T * own).T
+            return (on_host(array)[own * [channel.row for channel in channels]].T * own).T
 
         mean, fitted, used = rows(rom.basis.mean, None), [], {x.output for x in channels}
         if None in used and rom.decoder is not None and rom.decoder.readout is not None:
             fitted.append((rom.decoder.readout, rows(rom.decoder.modes, None)))
         for name, output in rom.readouts.items():
             if name in used:
-                mean += rows(output.basis.mean, name)
+                mean = mean + rows(output.basis.mean, name)
                 fitted.append((output.readout, rows(output.basis.modes, name)))
         return cls(mean, rows(rom.basis.modes, None), tuple(fitted))
 
@@ -102,7 +102,8 @@ def unknown_index(rom: FittedModel, sensor: Any) -> int:
         raise InputError(f"A sensor is {sensor!r}. Give the index of an unknown, or a name.")
     if not -size <= sensor < size:
         raise InputError(f"There is no unknown {sensor}. Give an index from 0 to {size - 1}.")
-    if rom.basis.missing is not None and rom.basis.missing[sensor % size]:
+    missing = on_host(rom.basis.missing)
+    if missing is not None and not is_traced(missing) and missing[sensor % size]:
         raise InputError(f"Unknown {sensor} had no value in the training data. Choose another.")
     return int(sensor % size)
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
-from ddvms_jax.arrays import AnyArray, namespace
+from ddvms_jax.arrays import AnyArray, namespace, on_host
 from ddvms_jax.data.storable import Storable
 from ddvms_jax.dynamics.memory.samples import flattened
 from ddvms_jax.dynamics.simulator import Window
@@ -44,6 +44,7 @@ class WindowPrior(Storable, eqx.Module, tag="WindowPrior"):
         The samples that are known are off by the noise with which they were `measured`.
         """
         guessed = len(self.mean) - known
-        root = np.asarray(self.root)[known * len(measured) :, known * len(measured) :]
+        root = on_host(self.root)[known * len(measured) :, known * len(measured) :]
         earlier = (flattened(white[:, :guessed]) @ root.T).reshape(len(white), -1, len(measured))
-        return np.concatenate([earlier[:, ::-1], measured * white[:, guessed:]], axis=1)
+        parts = [earlier[:, ::-1], measured * white[:, guessed:]]
+        return namespace(*parts).concatenate(parts, axis=1)
