@@ -289,10 +289,10 @@ def test_cc_may_be_a_windows_path(program, given, monkeypatch, tmp_path):
 def test_hidden_states_start_from_a_recent_history(resonator, method):
     data, memory = rung(300, 0), resonator.memory
     rows = memory.sampling.standard(np.c_[resonator.project(data.states), data.inputs])
-    own = method.fit(Records((rows,), np.empty((1, 0)), np.ones(1), 1))
+    fitted = method.fit(Records((rows,), np.empty((1, 0)), np.ones(1), 1))
     resonator = replace(
         resonator,
-        dynamics=replace(memory, map=own, prior=WindowPrior(np.zeros((8, 2)), np.eye(16))),
+        dynamics=replace(memory, map=fitted, prior=WindowPrior(np.zeros((8, 2)), np.eye(16))),
     )
     recent, times = rung(40, 3), 19.5 + 0.5 * np.arange(20)
     expected = resonator.forecast(times, after=recent, inputs=np.zeros(20))
@@ -307,10 +307,10 @@ def test_every_kind_of_term_in_each_of_our_steppers(rom, stepper):
         jax.tree.map(lambda x: x[None], random_operators(1, 4))
     )
     model = galerkin_model(random_operators(0, 4), terms)
-    own = replace(with_equation(rom, model, stepper, 0.02), range=None)
+    stepped = replace(with_equation(rom, model, stepper, 0.02), range=None)
     start, times = rom.reconstruct([0.5, 0.2, 0.3, 0.1]), np.array([0, 0.01, 0.1, 0.25])
-    found = run_in_c(own, times, initial=start, sensors=[40, 7], parameters=[0.3])
-    assert relative(found, own.predict(start, times, parameters=[0.3])[:, [40, 7]]) < 1e-10
+    found = run_in_c(stepped, times, initial=start, sensors=[40, 7], parameters=[0.3])
+    assert relative(found, stepped.predict(start, times, parameters=[0.3])[:, [40, 7]]) < 1e-10
 
 
 @needs_a_compiler
@@ -332,6 +332,7 @@ def test_array_operations_give_in_c_what_they_give_in_jax():
                 table[first],
                 table[jnp.stack([first, 4 - first]), 1:].ravel(),
                 x.clip(0, 1),
+                jnp.arcsinh(x) + jnp.arctan2(x, x[::-1]) + x % 0.3,
             ]
         )
 
@@ -348,7 +349,7 @@ def test_array_operations_give_in_c_what_they_give_in_jax():
     for x in np.random.default_rng(0).standard_normal((8, 5)):
         expected = np.asarray(jax.jit(function)(x))
         arrays = np.empty(program.size), x, np.empty(len(expected))
-        ctypes.CDLL("./f.so").g(*(own.ctypes for own in arrays))
+        ctypes.CDLL("./f.so").g(*(array.ctypes for array in arrays))
         np.testing.assert_allclose(arrays[2], expected, rtol=1e-12)
 
 
@@ -387,12 +388,12 @@ def test_what_cannot_be_exported_says_why_and_leaves_no_file(rom, tmp_path):
             rom.model.galerkin, {"odd": Sorted(*vars(every_kind_of_term()["sines"]).values())}
         ),
     )
-    for own, path, options, message in (
+    for model, path, options, message in (
         (rom, "plant.c", {}, "sensors="),
         (rom, "plant.h5", {}, "rom.save"),
         (odd, "plant.fmu", {"sensors": 0}, "'sort'"),
         (rom.basis, "modes.npy", {"sensors": 0}, "for a model"),
     ):
         with pytest.raises(dv.InputError, match=message):
-            dv.export(own, path, **options)
+            dv.export(model, path, **options)
     assert not list(tmp_path.iterdir())

@@ -135,5 +135,5 @@ def test_a_polynomials_own_derivatives_are_those_of_its_products(block):
         orders = jax.jacrev, lambda f, wrt: jax.jacfwd(jax.jacrev(f, wrt), wrt)
         return [[order(rate, (0, 1))(*point) for order in orders] for rate in rates]
 
-    for own, plain in zip(*map(jax.tree.leaves, both(*point)), strict=True):
-        np.testing.assert_allclose(own, plain, atol=1e-12)
+    for found, plain in zip(*map(jax.tree.leaves, both(*point)), strict=True):
+        np.testing.assert_allclose(found, plain, atol=1e-12)

@@ -13,7 +13,7 @@ from ddvms_jax import __version__
 from ddvms_jax.codegen.compiler import CompilerError, build_library
 from ddvms_jax.codegen.feedthrough import Feedthrough, find_feedthrough
 from ddvms_jax.codegen.plant import Plant
-from ddvms_jax.codegen.source import c_source, filled
+from ddvms_jax.codegen.source import c_source, fill_template
 from ddvms_jax.errors import caller_level
 
 _PLATFORMS = {"darwin": ("darwin", ".dylib"), "win32": ("win", ".dll")}
@@ -27,7 +27,10 @@ def write_fmu(plant: Plant, name: str, path: Path) -> None:
     guid = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, model)}}}"
     rows = (", ".join([*map(str, row), "0"]) for row in feedthrough.later.astype(int))
     table = ",\n    ".join(f"{{{row}}}" for row in rows)
-    sources = {"model.h": model, "fmi2.c": filled("fmi2.c", name=name, guid=guid, direct=table)}
+    sources = {
+        "model.h": model,
+        "fmi2.c": fill_template("fmi2.c", name=name, guid=guid, direct=table),
+    }
     system, suffix = _PLATFORMS.get(sys.platform, ("linux", ".so"))
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("modelDescription.xml", _description(plant, name, guid, feedthrough))

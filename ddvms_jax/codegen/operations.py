@@ -17,12 +17,14 @@ _FORMULAS = {
     )},
     **{name: f"{name}({{0}})" for name in (
         "sqrt", "exp", "expm1", "log", "log1p", "sin", "cos", "tan", "tanh", "sinh", "cosh",
+        "asin", "acos", "atan", "asinh", "acosh", "atanh", "cbrt", "exp2",
         "erf", "erfc", "floor", "ceil",
     )},
     "abs": "fabs({0})",
     "and": "{0} != 0 && {1} != 0",
     "or": "{0} != 0 || {1} != 0",
     "not": "{0} == 0",
+    "atan2": "atan2({0}, {1})",
     "is_finite": "isfinite({0}) != 0",
     "logistic": "1 / (1 + exp(-{0}))",
     # Unlike fmax and fmin, these pass a NaN on.
@@ -31,6 +33,7 @@ _FORMULAS = {
     "neg": "-{0}",
     "pow": "pow({0}, {1})",
     "one_minus_square": "1 - {0} * {0}",
+    "rem": "fmod({0}, {1})",
     "rsqrt": "1 / sqrt({0})",
     "sign": "({0} > 0) - ({0} < 0)",
     "square": "{0} * {0}",
@@ -64,32 +67,34 @@ def _integer_power(program: Program, equation: Any, x: Value) -> Value:
     return _entrywise(product if power >= 0 else f"1 / ({product})", program, equation, x)
 
 
-def _selected(program: Program, equation: Any, which: Value, *cases: Value) -> Value:
+def _select(program: Program, equation: Any, which: Value, *cases: Value) -> Value:
     tests = "".join(f"{{0}} == {index} ? {{{index + 1}}} : " for index in range(len(cases) - 1))
     return _entrywise(f"{tests}{{{len(cases)}}}", program, equation, which, *cases)
 
 
-def _converted(program: Program, equation: Any, x: Value) -> Value:
-    before, after = (own[0].aval.dtype.kind for own in (equation.invars, equation.outvars))
+def _convert(program: Program, equation: Any, x: Value) -> Value:
+    before, after = (
+        variables[0].aval.dtype.kind for variables in (equation.invars, equation.outvars)
+    )
     if after == "b" and before != "b":
         return _entrywise("{0} != 0", program, equation, x)
     return _entrywise("trunc({0})", program, equation, x) if before == "f" != after else x
 
 
-def _grouped(value: Value, *groups: Any) -> Value:
+def _group_axes(value: Value, *groups: Any) -> Value:
     """With one axis for each group of its axes."""
-    own = entries(value).transpose([axis for group in groups for axis in group])
-    return like(value, own.reshape([int(np.prod([value.shape[x] for x in g])) for g in groups]))
+    ordered = entries(value).transpose([axis for group in groups for axis in group])
+    return like(value, ordered.reshape([int(np.prod([value.shape[x] for x in g])) for g in groups]))
 
 
-def _others(value: Value, *axes: int) -> list[int]:
+def _other_axes(value: Value, *axes: int) -> list[int]:
     return [axis for axis in range(len(value.shape)) if axis not in axes]
 
 
 def _product(program: Program, equation: Any, *factors: Value) -> Value:
     summed, batch = equation.params["dimension_numbers"]
     left, right = (
-        _grouped(x, b, _others(x, *b, *s), s)
+        _group_axes(x, b, _other_axes(x, *b, *s), s)
         for x, b, s in zip(factors, batch, summed, strict=True)
     )
     (count, rows, length), shape = left.shape, equation.outvars[0].aval.shape
@@ -102,17 +107,17 @@ def _product(program: Program, equation: Any, *factors: Value) -> Value:
     return Cells(result.places.reshape(shape))
 
 
-def _reduced(first: float, name: str, program: Program, equation: Any, x: Value) -> Value:
-    rows = _grouped(x, _others(x, *equation.params["axes"]), equation.params["axes"])
+def _reduce(first: float, name: str, program: Program, equation: Any, x: Value) -> Value:
+    rows = _group_axes(x, _other_axes(x, *equation.params["axes"]), equation.params["axes"])
     result = program.copy(np.full(len(entries(rows)), first))
     if entries(rows).size:
-        own = program.at(result)
-        program.each(rows.shape, f"{own} = {_FORMULAS[name].format(own, program.at(rows))};")
+        total = program.at(result)
+        program.each(rows.shape, f"{total} = {_FORMULAS[name].format(total, program.at(rows))};")
     return Cells(result.places.reshape(equation.outvars[0].aval.shape))
 
 
-def _largest_at(program: Program, equation: Any, x: Value) -> Value:
-    rows = _grouped(x, _others(x, *equation.params["axes"]), equation.params["axes"])
+def _argmax(program: Program, equation: Any, x: Value) -> Value:
+    rows = _group_axes(x, _other_axes(x, *equation.params["axes"]), equation.params["axes"])
     result = program.new(rows.shape[:1])
     larger = f"if ({program.at(rows, 'in')} > {program.at(rows, 'ij')}) j = n;"
     search = f"int j = 0; for (int n = 1; n < {rows.shape[1]}; n++) {larger}"
@@ -140,20 +145,20 @@ def _broadcast(program: Program, equation: Any, x: Value) -> Value:
     return like(x, np.broadcast_to(np.expand_dims(entries(x), added), shape))
 
 
-def _reshaped(program: Program, equation: Any, x: Value) -> Value:
-    own = entries(x)
+def _reshape(program: Program, equation: Any, x: Value) -> Value:
+    ordered = entries(x)
     if equation.primitive.name == "reshape" and equation.params["dimensions"] is not None:
-        own = own.transpose(equation.params["dimensions"])
-    return like(x, own.reshape(equation.outvars[0].aval.shape))
+        ordered = ordered.transpose(equation.params["dimensions"])
+    return like(x, ordered.reshape(equation.outvars[0].aval.shape))
 
 
-def _sliced(program: Program, equation: Any, x: Value) -> Value:
+def _slice(program: Program, equation: Any, x: Value) -> Value:
     given = equation.params
     strides = given["strides"] or [1] * len(x.shape)
     return like(x, entries(x)[*map(slice, given["start_indices"], given["limit_indices"], strides)])
 
 
-def _moved(data: tuple[int, ...] | None, program: Program, equation: Any, *operands: Value) -> Any:
+def _move(data: tuple[int, ...] | None, program: Program, equation: Any, *operands: Value) -> Any:
     """It only moves the entries of the operands at the indices `data`, so it can move places."""
     given: list[Any] = list(operands)
     for index, (x, variable) in enumerate(zip(operands, equation.invars, strict=True)):
@@ -169,42 +174,44 @@ def _moved(data: tuple[int, ...] | None, program: Program, equation: Any, *opera
     return Cells(np.asarray(results).astype(int))
 
 
-def _gathered(program: Program, equation: Any, x: Value, starts: Value) -> Value:
+def _gather(program: Program, equation: Any, x: Value, starts: Value) -> Value:
     """An index that varies is held within the array, as by JAX's default."""
     if not isinstance(starts, Cells):
-        return _moved((0,), program, equation, x, starts)
+        return _move((0,), program, equation, x, starts)
     order, axes = np.arange(entries(x).size).reshape(x.shape), equation.params["dimension_numbers"]
-    at_zero = _moved((0,), program, equation, Cells(order), np.zeros(starts.shape)).places
+    at_zero = _move((0,), program, equation, Cells(order), np.zeros(starts.shape)).places
     position = program.copy(at_zero)
     for index, axis in enumerate(axes.start_index_map):
-        own = Cells(np.expand_dims(starts.places[..., index], axes.offset_dims))
+        start = Cells(np.expand_dims(starts.places[..., index], axes.offset_dims))
         last = x.shape[axis] - equation.params["slice_sizes"][axis]
         stride = int(np.prod(x.shape[axis + 1 :]))
-        program.assign(position, f"{{0}} + {stride} * fmin(fmax({{1}}, 0), {last})", position, own)
+        program.assign(
+            position, f"{{0}} + {stride} * fmin(fmax({{1}}, 0), {last})", position, start
+        )
     entry = program.at(like(x, entries(x).ravel()), ["(int){0}"])
     return program.assign(position, entry, position)
 
 
 RULES: dict[str, Rule] = {
     **{name: partial(_entrywise, formula) for name, formula in _FORMULAS.items()},
-    **{name: partial(_reduced, *how) for name, how in _REDUCTIONS.items()},
+    **{name: partial(_reduce, *how) for name, how in _REDUCTIONS.items()},
     **dict.fromkeys(
         ("concatenate", "pad", "rev", "split", "stack", "unstack", "tile", "transpose"),
-        partial(_moved, None),
+        partial(_move, None),
     ),
     **dict.fromkeys(("copy", "copy_p", "stop_gradient", "name"), lambda program, equation, x: x),
     **dict.fromkeys(("optimization_barrier", "device_put"), lambda program, equation, *x: list(x)),
-    "argmax": _largest_at,
+    "argmax": _argmax,
     "broadcast_in_dim": _broadcast,
-    "convert_element_type": _converted,
+    "convert_element_type": _convert,
     "dot_general": _product,
     "dynamic_slice": _slice_at,
-    "dynamic_update_slice": partial(_moved, (0, 1)),
-    "gather": _gathered,
+    "dynamic_update_slice": partial(_move, (0, 1)),
+    "gather": _gather,
     "integer_pow": _integer_power,
-    "reshape": _reshaped,
-    "scatter": partial(_moved, (0, 2)),
-    "select_n": _selected,
-    "slice": _sliced,
-    "squeeze": _reshaped,
+    "reshape": _reshape,
+    "scatter": partial(_move, (0, 2)),
+    "select_n": _select,
+    "slice": _slice,
+    "squeeze": _reshape,
 }

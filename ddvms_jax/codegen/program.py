@@ -30,9 +30,9 @@ def entries(value: Value) -> np.ndarray:
     return value.places if isinstance(value, Cells) else value
 
 
-def like(value: Value, own: np.ndarray) -> Value:
-    """`own` is a rearrangement of the value's `entries`."""
-    return Cells(np.asarray(own)) if isinstance(value, Cells) else np.asarray(own)
+def like(value: Value, rearranged: np.ndarray) -> Value:
+    """`rearranged` is a rearrangement of the value's `entries`."""
+    return Cells(np.asarray(rearranged)) if isinstance(value, Cells) else np.asarray(rearranged)
 
 
 def literal(number: float) -> str:
@@ -68,13 +68,13 @@ class Program:
 
     def at(self, value: Value, counters: Sequence[str] = _COUNTERS) -> str:
         """The entry that the counters point to, one for each axis."""
-        own = entries(value)
+        held = entries(value)
         if isinstance(value, Cells):
-            return f"w[{self._place(own, counters)}]"
-        if np.all(own == own.flat[0]):
-            return f"({literal(own.flat[0])})"
-        position = self._place(np.arange(own.size).reshape(own.shape), counters)
-        return f"{self._table('double', own.astype(float))}[{position}]"
+            return f"w[{self._place(held, counters)}]"
+        if np.all(held == held.flat[0]):
+            return f"({literal(held.flat[0])})"
+        position = self._place(np.arange(held.size).reshape(held.shape), counters)
+        return f"{self._table('double', held.astype(float))}[{position}]"
 
     def each(self, shape: Sequence[int], statement: str) -> None:
         pairs = zip(_COUNTERS, shape, strict=False)
@@ -87,8 +87,8 @@ class Program:
             shape = (size // target.shape[-1], target.shape[-1]) if target.shape else (1, 1)
             spread = (np.broadcast_to(entries(x), target.shape).reshape(shape) for x in operands)
             terms = map(self.at, map(like, operands, spread))
-            own = self.at(Cells(target.places.reshape(shape)))
-            self.each(shape, f"{own} = {formula.format(*terms)};")
+            entry = self.at(Cells(target.places.reshape(shape)))
+            self.each(shape, f"{entry} = {formula.format(*terms)};")
         return target
 
     def copy(self, value: Value) -> Cells:

@@ -10,6 +10,7 @@ from ddvms_jax.codegen.operations import UntranslatableError
 from ddvms_jax.codegen.plant import Plant
 from ddvms_jax.codegen.program import Program, literal
 from ddvms_jax.codegen.translate import write_function
+from ddvms_jax.dynamics.steppers import SOLVERS, is_plain
 from ddvms_jax.dynamics.stepping import ROUNDING
 from ddvms_jax.errors import InputError
 from ddvms_jax.rom.forecast import DIVERGED
@@ -21,7 +22,7 @@ def identifier(stem: str) -> str:
     return name if name[:1].isalpha() else f"model_{name}".rstrip("_")
 
 
-def filled(template: str, **values: object) -> str:
+def fill_template(template: str, **values: object) -> str:
     text = files("ddvms_jax.codegen").joinpath("templates", template).read_text("ascii")
     return Template(text).substitute(values)
 
@@ -29,13 +30,13 @@ def filled(template: str, **values: object) -> str:
 def c_source(plant: Plant, name: str) -> str:
     rom, period = plant.rom, plant.period
     try:
-        program = _functions(plant, name)
+        program = _write_functions(plant, name)
     except UntranslatableError as error:
+        advice = "Write its dynamics without that, or fit it without its equation"
+        if not is_plain(rom.stepper):
+            advice = f"Its stepper is {rom.scheme.name}. Fit it with one of {', '.join(SOLVERS)}"
         raise InputError(
-            f"The model cannot be written in C, since it uses {error}. Its stepper is "
-            f"{rom.scheme.name}. Fit it with rk4, backward-euler, bdf2 or "
-            "crank-nicolson, "
-            "and if that fails too, without its equation."
+            f"The model cannot be written in C, since it uses {error}. {advice}."
         ) from None
     values = {
         "name": name,
@@ -55,11 +56,11 @@ def c_source(plant: Plant, name: str) -> str:
         "input_defaults": _numbers(plant.inputs.values()),
         "parameter_defaults": _numbers(plant.parameters.values()),
     }
-    stepping = filled("ticks.c" if period else "steps.c", **values)
-    return filled("model.c", functions=program.text(), stepping=stepping, **values)
+    stepping = fill_template("ticks.c" if period else "steps.c", **values)
+    return fill_template("model.c", functions=program.text(), stepping=stepping, **values)
 
 
-def _functions(plant: Plant, name: str) -> Program:
+def _write_functions(plant: Plant, name: str) -> Program:
     program, state, a = Program(f"{name}_"), (plant.size,), (plant.rom.r,)
     p, v = (len(plant.parameters),), (len(plant.inputs),)
     write_function(program, "start", plant.start, parameters=p, inputs=v)
@@ -74,11 +75,11 @@ def _functions(plant: Plant, name: str) -> Program:
 def _strings(names: Iterable[str]) -> str:
     """Whatever could end a string, or start an escape or a trigraph, is written as its code."""
 
-    def quoted(name: str) -> str:
+    def quote(name: str) -> str:
         plain = re.sub(rb"[^\w .,()\[\]-]", lambda x: b"\\%03o" % x[0][0], name.encode())
         return f'"{plain.decode()}"'
 
-    return ", ".join([*map(quoted, names), "0"])
+    return ", ".join([*map(quote, names), "0"])
 
 
 def _numbers(values: Iterable[float]) -> str:

@@ -56,12 +56,12 @@ def _run(program: Program, traced: Any, arguments: Sequence[Value]) -> list[Valu
         if primitive.name in _CONTROL:
             results = _CONTROL[primitive.name](program, equation.params, operands)
         else:
-            results = _applied(program, equation, operands)
+            results = _apply(program, equation, operands)
         values |= dict(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
 
 
-def _applied(program: Program, equation: Any, operands: list[Value]) -> list[Value]:
+def _apply(program: Program, equation: Any, operands: list[Value]) -> list[Value]:
     primitive = equation.primitive
     if not any(isinstance(x, Cells) for x in operands):
         pairs = zip(operands, equation.invars, strict=True)
@@ -81,11 +81,11 @@ def _call(program: Program, given: Any, operands: list[Value]) -> list[Value]:
 
 def _solve(program: Program, given: Any, operands: list[Value]) -> list[Value]:
     counts = given["const_lengths"]
-    own = operands[counts.matvec + counts.vecmat :][: counts.solve]
-    return _run(program, given["jaxprs"].solve, own + operands[sum(counts) :])
+    constants = operands[counts.matvec + counts.vecmat :][: counts.solve]
+    return _run(program, given["jaxprs"].solve, constants + operands[sum(counts) :])
 
 
-def _carried(program: Program, carry: Sequence[Cells], results: Sequence[Value]) -> None:
+def _carry_over(program: Program, carry: Sequence[Cells], results: Sequence[Value]) -> None:
     """Through copies, since a result may be a view of the carry."""
     for target, value in zip(carry, list(map(program.copy, results)), strict=True):
         program.assign(target, "{0}", value)
@@ -97,7 +97,7 @@ def _while(program: Program, given: Any, operands: list[Value]) -> list[Value]:
     with program.block("for (;;)"):
         [going] = _run(program, given["cond_jaxpr"], [*operands[:first], *carry])
         program.write(f"if ({program.at(going)} == 0) break;")
-        _carried(
+        _carry_over(
             program, carry, _run(program, given["body_jaxpr"], [*operands[first:stop], *carry])
         )
     return list(carry)
@@ -132,7 +132,7 @@ def _scan(program: Program, given: Any, operands: list[Value]) -> list[Value]:
         results = _run(program, given["jaxpr"], [*operands[:first], *carry, *rows])
         for result, stack in zip(results[count:], stacks, strict=True):
             move(result, stack, "{stack} = {row};")
-        _carried(program, carry, results[:count])
+        _carry_over(program, carry, results[:count])
     return [*carry, *stacks]
 
 
@@ -140,7 +140,7 @@ def _cond(program: Program, given: Any, operands: list[Value]) -> list[Value]:
     results = [program.new(x.shape) for x in given["branches"][0].out_avals]
     for index, branch in enumerate(given["branches"]):
         with program.block(f"if ({program.at(operands[0])} == {index})"):
-            _carried(program, results, _run(program, branch, operands[1:]))
+            _carry_over(program, results, _run(program, branch, operands[1:]))
     return list(results)
 
 

@@ -129,10 +129,15 @@ class Memory(Simulator, tag="Memory"):
         return in_blocks(lambda *some: _step_each(memory, *some), _BLOCK, windows, inputs)
 
     def flatten(self, state: State) -> Flat:
-        return ravel_pytree(state)[0]
+        """Without counters and flags, which have no equilibrium and no derivative."""
+        return ravel_pytree(eqx.filter(state, eqx.is_inexact_array))[0]
 
     def motion(self, flat: Flat, inputs: Float[AnyArray, " inputs"]) -> tuple[Flat, Coefficients]:
-        state = ravel_pytree(self.encode(self.prior.mean))[1](flat)
+        numbers, rest = eqx.partition(self.encode(self.prior.mean), eqx.is_inexact_array)
+        state = eqx.combine(ravel_pytree(numbers)[1](flat), rest)
+        if self.tick is None:
+            # Inputs that the state remembers take their new values at once, not at some rate.
+            state = self.advance(state, inputs[None], jnp.zeros(()))
 
         def later(dt: Any) -> Flat:
             return self.flatten(self.advance(state, inputs[None], dt))
