@@ -166,7 +166,7 @@ def test_ensembles_filters_and_traced_times_lower_for_cuda(kind, request):
     )
 
 
-@pytest.mark.parametrize("name", ["_misses", "_normal"])
+@pytest.mark.parametrize("name", ["_misses", "_slopes"])
 def test_a_fit_to_many_steps_lowers_for_cuda(name):
     assert_its_call_lowers_for_cuda(many_steps, name, check.many_steps)
 

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import jax
 import numpy as np
 import pytest
 from helpers import orders, relative
@@ -11,6 +10,7 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 from scipy.signal import lfilter
 
+from ddvms_jax.dynamics.interface import History
 from ddvms_jax.dynamics.memory.prior import WindowPrior
 from ddvms_jax.dynamics.memory.resampling import resampled, tick_count, ticks_through
 from ddvms_jax.dynamics.memory.sampling import Sampling
@@ -22,6 +22,7 @@ from ddvms_jax.recipes.memory.lags import Lags
 from ddvms_jax.recipes.memory.methods import ManySteps, OneStep, StableModes
 from ddvms_jax.recipes.memory.modes import HiddenModes
 from ddvms_jax.recipes.memory.records import Records
+from ddvms_jax.solve.least_squares import Misfit, minimise
 from ddvms_jax.solve.ridge import ridge_path
 
 seeds = st.integers(0, 1000)
@@ -35,9 +36,19 @@ def resonance(count=1500, noise=0.0, factors=0):
     return Records((np.c_[y, v],), np.full((1, factors), 0.7), np.ones(1), 1)
 
 
-def free_run_error(own, records):
-    forecasts = many_steps.Forecasts.of(records, own.length, 200)
-    return np.sqrt(np.mean(forecasts.misses(own) ** 2))
+def free_runs(dynamics, records, steps, count):
+    """The misses of so many forecasts, by a plain loop."""
+    samples, factors = records.windows(dynamics.length + steps, count)
+    past, later = np.split(samples, [dynamics.length], axis=1)
+    state, misses = dynamics.start(History(None, past[..., :1], past[..., 1:], factors)), []
+    for sample in later.swapaxes(0, 1):
+        state = dynamics.step(state, 1, sample[:, 1:], factors)
+        misses.append(dynamics.observe(state) - sample[:, :1])
+    return np.array(misses)
+
+
+def free_run_error(dynamics, records):
+    return np.sqrt(np.mean(free_runs(dynamics, records, 200, 20) ** 2))
 
 
 def test_a_regression_finds_the_coefficients_of_a_difference_equation():
@@ -75,44 +86,59 @@ def test_three_scales_take_their_rows_from_two_ridges():
     assert relative(large, small) > 0.1
 
 
+@pytest.mark.parametrize(("count", "horizon"), [(40, 7), (600, 7), (600, 400)])
 @pytest.mark.parametrize(
-    "start",
-    [
-        OneStep(Lags(3, Powers(3), latest=1), 1e-4),
-        HiddenStates(6, 2, Powers(3)),
-        HiddenStates(6, 2, Layer(3)),
-    ],
-    ids=str,
+    "start", [OneStep(Lags(3, Powers(3), latest=1), 1e-4), HiddenStates(3, 2, Layer(3))], ids=str
 )
-def test_the_derivatives_of_a_free_run_are_those_that_jax_finds(start):
-    records = resonance(300, noise=0.05, factors=1)
-    own, forecasts = (
-        start.fit(records),
-        many_steps.Forecasts.of(records, 3 if isinstance(start, OneStep) else 6, 7, 50),
-    )
-    expected = jax.jit(jax.jacfwd(lambda free: forecasts.misses(own.with_free(free))))(own.free())
-    found = own.slopes(forecasts.windows, forecasts.forcings, forecasts.factors)
-    np.testing.assert_allclose(found.mT, expected, atol=1e-9)
+def test_forecasts_laid_end_to_end_miss_as_separate_ones_do(start, count, horizon):
+    records = resonance(count, noise=0.05, factors=1)
+    dynamics, chains = start.fit(records), many_steps.Chains.of(records, 3, horizon)
+    found = many_steps._misfit(dynamics, [chains], dynamics.free()).value
+    expected = free_runs(dynamics, records, horizon, 8 * (400 // horizon))
+    assert found == pytest.approx(np.mean(expected**2))
 
 
-def test_the_gradient_of_a_fit_of_modes_is_that_of_differences():
-    records = resonance(400, noise=0.1)
-    start, forecasts = HiddenModes(8, 2).fit(records), many_steps.Forecasts.of(records, 8, 10, 300)
+def test_the_derivatives_of_a_fit_of_modes_are_those_of_differences():
+    samples, sizes = resonance(400).windows(18, 30).samples, np.array([0.7])
+    modal = HiddenModes(8, 2).fit(resonance(400))
+    free, steps = modal.free(), 1e-6 * np.eye(len(modal.free()))
 
-    def value(free):
-        return np.sum(modes._read_out(start.with_free(free), forecasts)[2] ** 2) / 2
+    def slopes_at(free):
+        def misses(x):
+            return modes._read_out(modal.with_free(x), samples, sizes)[2].ravel()
 
-    own, known, misses = modes._read_out(start, forecasts)
-    steps = 1e-6 * np.eye(len(start.free()))
-    expected = [(value(start.free() + h) - value(start.free() - h)) / 2e-6 for h in steps]
-    np.testing.assert_allclose(modes._normal(own, forecasts, known, misses)[1], expected, atol=1e-4)
+        return misses(free), np.array([misses(free + h) - misses(free - h) for h in steps]) / 2e-6
+
+    # J'J leaves out a term that is as small as the misses, so it is exact where they vanish.
+    slopes, (matrix, _) = slopes_at(free)[1], modes._misfit(modal, samples, sizes, free).normal()
+    assert relative(matrix, slopes @ slopes.T) < 1e-4
+    misses, slopes = slopes_at(free := free * [-1.2, 0.9, 1.1, 1])
+    assert relative(modes._misfit(modal, samples, sizes, free).normal()[1], slopes @ misses) < 1e-5
+
+
+def test_least_squares_finds_a_decay_from_far_off_and_leaves_an_idle_unknown_alone():
+    t = np.linspace(0, 2, 50)
+    seen = 3e-9 * np.exp(-1.5 * t)
+
+    def misfit_at(x):
+        decay = np.exp(-x[1] * t)
+        misses, slopes = x[0] * decay - seen, np.array([decay, -t * x[0] * decay, 0 * t])
+        return Misfit(misses @ misses, lambda: (slopes @ slopes.T, slopes @ misses))
+
+    np.testing.assert_allclose(minimise(misfit_at, np.array([1e-9, 4, 7])), [3e-9, 1.5, 7], 1e-5)
+
+
+@pytest.mark.parametrize("value", [np.nan, 0.0, 1.0])
+def test_least_squares_stays_at_a_start_that_gives_it_no_way_to_go(value):
+    misfit = Misfit(value, lambda: (np.full((2, 2), np.inf), np.ones(2)))
+    np.testing.assert_array_equal(minimise(lambda _: misfit, np.ones(2)), [1, 1])
 
 
 def test_hidden_modes_find_the_poles_through_noise_and_cannot_grow():
-    own = StableModes(HiddenModes(20, 2)).fit(resonance(3000, noise=0.3))
+    modal = StableModes(HiddenModes(20, 2)).fit(resonance(3000, noise=0.3))
     pole = np.roots([1, -1.6, 0.8])[0]
-    np.testing.assert_allclose(np.exp(-np.abs(own.decays) + 1j * own.turns), [pole], atol=0.01)
-    flipped = replace(own, decays=-own.decays)
+    np.testing.assert_allclose(np.exp(-np.abs(modal.decays) + 1j * modal.turns), [pole], atol=0.01)
+    flipped = replace(modal, decays=-modal.decays)
     assert np.linalg.norm(flipped.moved(np.ones(2), np.zeros(1))) < np.sqrt(2)
 
 

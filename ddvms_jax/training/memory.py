@@ -16,7 +16,7 @@ from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.rollout import march_batch
 from ddvms_jax.dynamics.windows import Batch
 from ddvms_jax.errors import InputError
-from ddvms_jax.recipes.memory.methods import horizons_within
+from ddvms_jax.recipes.memory.many_steps import horizons_within
 from ddvms_jax.recipes.memory.observed import records_of
 from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.reduction.problem import ReducedProblem, Run

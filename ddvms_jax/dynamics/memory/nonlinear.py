@@ -9,12 +9,10 @@ from jaxtyping import Float
 
 from ddvms_jax.arrays import AnyArray, each_times, namespace, with_one
 from ddvms_jax.data.storable import Storable
-from ddvms_jax.dynamics.memory.samples import Free, flattened
+from ddvms_jax.dynamics.memory.samples import Free
 from ddvms_jax.dynamics.monomials import Monomials
-from ddvms_jax.dynamics.term import UNDRIVEN
 
 Arguments = Float[AnyArray, "*batch arguments"]
-Weights = Float[AnyArray, "features outputs"]
 
 
 class Nonlinearity(Storable, eqx.Module):
@@ -22,10 +20,6 @@ class Nonlinearity(Storable, eqx.Module):
 
     @abstractmethod
     def __call__(self, z: Arguments) -> Float[AnyArray, "*batch features"]: ...
-
-    @abstractmethod
-    def slopes(self, z: Arguments, weights: Weights) -> Float[AnyArray, "batch outputs arguments"]:
-        """Of the weights times the features."""
 
     @abstractmethod
     def __str__(self) -> str: ...
@@ -37,9 +31,6 @@ class Nonlinearity(Storable, eqx.Module):
     def with_free(self, free: Free) -> Self:
         return self
 
-    def free_slopes(self, z: Arguments, weights: Weights) -> Float[AnyArray, "batch outputs free"]:
-        return namespace(z).zeros((len(z), weights.shape[1], 0))
-
 
 @final
 class Straight(Nonlinearity, tag="Straight"):
@@ -47,9 +38,6 @@ class Straight(Nonlinearity, tag="Straight"):
 
     def __call__(self, z: Arguments) -> AnyArray:
         return z[..., :0]
-
-    def slopes(self, z: Arguments, weights: Weights) -> AnyArray:
-        return namespace(z).zeros((len(z), weights.shape[1], z.shape[1]))
 
     def __str__(self) -> str:
         return "linear"
@@ -66,10 +54,6 @@ class Products(Nonlinearity, tag="Products"):
     def __call__(self, z: Arguments) -> AnyArray:
         xp = namespace(z, self.lowest)
         return Monomials(2, self.degree)(xp.minimum(xp.maximum(z, self.lowest), self.highest))
-
-    def slopes(self, z: Arguments, weights: Weights) -> AnyArray:
-        held = namespace(z).clip(z, self.lowest, self.highest)
-        return Monomials(2, self.degree).jacobians(weights.T, held, UNDRIVEN) * (held == z)[:, None]
 
     def __str__(self) -> str:
         return Monomials(2, self.degree).label
@@ -88,21 +72,11 @@ class Sigmoids(Nonlinearity, tag="Sigmoids"):
         x = each_times(with_one(z), self.inner)
         return x / namespace(x).sqrt(x * x + 1)
 
-    def slopes(self, z: Arguments, weights: Weights) -> AnyArray:
-        return self._by_unit(z, weights) @ self.inner[:-1].T
-
     def free(self) -> Free:
         return self.inner.ravel()
 
     def with_free(self, free: Free) -> "Sigmoids":
         return Sigmoids(free.reshape(self.inner.shape))
-
-    def free_slopes(self, z: Arguments, weights: Weights) -> AnyArray:
-        return flattened(with_one(z)[:, None, :, None] * self._by_unit(z, weights)[:, :, None])
-
-    def _by_unit(self, z: Arguments, weights: Weights) -> Float[AnyArray, "batch outputs units"]:
-        flat = 1 / ((with_one(z) @ self.inner) ** 2 + 1)
-        return (flat * namespace(flat).sqrt(flat))[:, None] * weights.T
 
     def __str__(self) -> str:
         return f"{self.inner.shape[1]} sigmoid units"

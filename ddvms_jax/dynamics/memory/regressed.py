@@ -7,7 +7,7 @@ from typing import Any, Self, final
 import equinox as eqx
 from jaxtyping import Float
 
-from ddvms_jax.arrays import AnyArray, each_times, joined, namespace, scanned, with_one
+from ddvms_jax.arrays import AnyArray, each_times, joined, with_one
 from ddvms_jax.dynamics.interface import Dynamics, History
 from ddvms_jax.dynamics.memory.nonlinear import Nonlinearity
 from ddvms_jax.dynamics.memory.samples import (
@@ -56,7 +56,7 @@ class Regressed(Dynamics):
 
     @abstractmethod
     def moved(self, state: Hiddens, outputs: Outputs, forcing: Forcing) -> State:
-        """It must be linear, so that it also moves derivatives."""
+        """The next state, from the weights times the features."""
 
     def features(self, state: Hiddens, forcing: Forcing, factors: Factors) -> AnyArray:
         linear = with_one(state, forcing)
@@ -68,53 +68,10 @@ class Regressed(Dynamics):
 
     def with_free(self, free: Free) -> Self:
         count = self.weights.size
-        own = self.nonlinearity.with_free(free[count:][: self.nonlinearity.free().size])
+        curve = self.nonlinearity.with_free(free[count:][: self.nonlinearity.free().size])
         return replace(
-            self, weights=free[:count].reshape(-1, len(self.weights)).T, nonlinearity=own
+            self, weights=free[:count].reshape(-1, len(self.weights)).T, nonlinearity=curve
         )
-
-    def start_slopes(self, window: Window, factors: Factors) -> Float[AnyArray, "batch free state"]:
-        """The derivatives of `encode`."""
-        state = self.encode(window, factors)
-        return namespace(state).zeros((len(state), len(self.free()), state.shape[1]))
-
-    def slopes(
-        self, window: Window, forcings: Float[AnyArray, "steps batch forcing"], factors: Factors
-    ) -> Float[AnyArray, "steps batch free r"]:
-        """The derivatives of a free run by `free`, carried forward beside it."""
-        xp, (steps, batch, width) = namespace(window), forcings.shape
-
-        def keeping(state: Hiddens, forcing: Forcing) -> tuple[Hiddens, Hiddens]:
-            return self.step((state, state), 1, forcing, factors)[0], state
-
-        states = scanned(keeping, self.encode(window, factors), forcings)[1]
-        rows = (states, forcings, xp.broadcast_to(factors, (steps, *factors.shape)))
-        local = self._local_slopes(*(x.reshape(steps * batch, x.shape[2]) for x in rows))
-        unforced = xp.zeros((batch, len(self.free()), width))
-
-        def carried(slopes: AnyArray, row: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
-            return self.moved(slopes, slopes @ row[0] + row[1], unforced)
-
-        by_step = tuple(x.reshape(steps, batch, *x.shape[1:]) for x in local)
-        return scanned(carried, self.start_slopes(window, factors), by_step)[1]
-
-    def _local_slopes(
-        self, state: Hiddens, forcing: Forcing, factors: Factors
-    ) -> tuple[Float[AnyArray, "batch state outputs"], Float[AnyArray, "batch free outputs"]]:
-        xp, size, count = namespace(state), state.shape[1], self.weights.shape[1]
-        z = with_one(state, forcing) @ self.projection
-        by_state, by_inner = 0.0, 0.0
-        shares = [xp.ones(len(state)), *factors.T]
-        for share, weights in zip(shares, xp.split(self.weights, len(shares)), strict=True):
-            curved, share = weights[len(self.projection) :], share[:, None, None]
-            through = self.projection[:size] @ self.nonlinearity.slopes(z, curved).mT
-            by_state = by_state + share * (weights[:size] + through)
-            by_inner = by_inner + share * self.nonlinearity.free_slopes(z, curved).mT
-        features = self.features(state, forcing, factors)
-        by_weights = xp.eye(count)[:, None, :] * features[:, None, :, None]
-        parts = [by_weights.reshape(len(state), -1, count), by_inner]
-        rest = len(self.free()) - sum(part.shape[1] for part in parts)  # type: ignore[union-attr]
-        return by_state, xp.concatenate([*parts, xp.zeros((len(state), rest, count))], axis=1)  # type: ignore[return-value]
 
 
 @final
@@ -170,12 +127,6 @@ class Hidden(Regressed, tag="Hidden"):
     def with_free(self, free: Free) -> "Hidden":
         encoder = free[-self.encoder.size :].reshape(self.encoder.shape)
         return replace(super().with_free(free), encoder=encoder)
-
-    def start_slopes(self, window: Window, factors: Factors) -> AnyArray:
-        xp, size = namespace(window), self.encoder.shape[1]
-        own = self.summary(window, factors)[:, :, None, None] * xp.eye(size)
-        before = len(self.free()) - self.encoder.size
-        return xp.pad(own.reshape(len(window), -1, size), ((0, 0), (before, 0), (0, 0)))
 
     def __str__(self) -> str:
         return f"{self.encoder.shape[1]} hidden states, {self.nonlinearity}"

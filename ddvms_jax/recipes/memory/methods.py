@@ -10,18 +10,12 @@ from ddvms_jax.dynamics.memory.modal import Modal
 from ddvms_jax.dynamics.memory.regressed import Lagged, Regressed
 from ddvms_jax.recipes.memory.hidden import HiddenStates
 from ddvms_jax.recipes.memory.lags import Lags
-from ddvms_jax.recipes.memory.many_steps import fitted_ahead
-from ddvms_jax.recipes.memory.modes import HiddenModes, modes_fitted_ahead
+from ddvms_jax.recipes.memory.many_steps import fit_to_forecasts
+from ddvms_jax.recipes.memory.modes import HiddenModes, fit_modes_to_forecasts
 from ddvms_jax.recipes.memory.records import Records
 
 #: As variances of noise: from a third of the spread down to what single precision keeps.
 RIDGES = (1e-1, 1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12, 1e-14, 1e-16)
-#: A map that misses by more than this share of the spread has lost the data, and a fit to longer
-#: forecasts would only damp it.
-_LOST = 0.5
-_MOST_STEPS = 12
-#: In ticks. A fit to each starts near enough to its minimum from a fit to the one before.
-HORIZONS = (4, 20, 100, 400)
 
 
 class Method(ABC):
@@ -86,18 +80,12 @@ class OneStep(Method):
 @final
 @dataclass(frozen=True)
 class ManySteps(Method):
-    """From `start`, fitted to its own forecasts over each of the `HORIZONS` in turn."""
+    """From `start`, fitted to its own forecasts over longer and longer horizons."""
 
     start: OneStep | HiddenStates
 
     def fit(self, records: Records) -> Regressed:
-        own: Regressed = self.start.fit(records)
-        horizons = horizons_within(records, own.length)
-        for count in range(min(2, len(horizons)), len(horizons) + 1):
-            own, miss = fitted_ahead(own, records, horizons[:count], _MOST_STEPS, self.start.ridge)
-            if not miss < _LOST:
-                break
-        return own
+        return fit_to_forecasts(self.start.fit(records), records)
 
     def weights(self, records: Records) -> int:
         return self.start.weights(records)
@@ -114,20 +102,10 @@ class StableModes(Method):
     start: HiddenModes
 
     def fit(self, records: Records) -> Regressed | Modal:
-        own = self.start.fit(records)
-        for steps in horizons_within(records, own.length):
-            own, miss = modes_fitted_ahead(own, records, steps, _MOST_STEPS)
-            if not miss < _LOST:
-                break
-        return own
+        return fit_modes_to_forecasts(self.start.fit(records), records)
 
     def weights(self, records: Records) -> int:
         return self.start.states * (1 + records.columns)
 
     def __str__(self) -> str:
         return f"{self.start}, fitted to many steps"
-
-
-def horizons_within(records: Records, length: int) -> list[int]:
-    """A forecast takes at most half of what the longest run leaves, so that starts can differ."""
-    return sorted({max(min(x, (records.longest - length) // 2), 1) for x in HORIZONS})

@@ -4,7 +4,6 @@ In its modes the model is a bank of scalar filters, and so are its derivatives. 
 eliminated by least squares (variable projection), so the cost hardly grows with r.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -21,13 +20,15 @@ from ddvms_jax.arrays import (
     with_one,
 )
 from ddvms_jax.dynamics.memory.modal import Modal
-from ddvms_jax.dynamics.memory.samples import flattened
+from ddvms_jax.dynamics.memory.samples import Free, flattened
+from ddvms_jax.dynamics.simulator import Window
 from ddvms_jax.recipes.memory.directions import predictive_directions
-from ddvms_jax.recipes.memory.many_steps import Forecasts, Free, Normal, minimised
+from ddvms_jax.recipes.memory.many_steps import LOST, horizons_within
 from ddvms_jax.recipes.memory.records import Records
+from ddvms_jax.solve.least_squares import Misfit, Normal, minimise
 from ddvms_jax.solve.ridge import ridge_path
 
-_MOST_WINDOWS, _RIDGE, _DAMPING = 4000, 1e-10, 1e-4
+_MOST_WINDOWS, _FEWEST_FORECASTS, _RIDGE = 4000, 8, 1e-10
 
 
 @dataclass(frozen=True)
@@ -60,58 +61,56 @@ class HiddenModes:
         return f"{self.states} hidden states, linear"
 
 
-def modes_fitted_ahead(
-    start: Modal, records: Records, steps: int, most_steps: int
-) -> tuple[Modal, float]:
-    """To forecasts of so many steps, with their root mean square miss."""
-    forecasts = Forecasts.of(records, start.length, steps, _MOST_WINDOWS * records.r)
+def fit_modes_to_forecasts(modal: Modal, records: Records) -> Modal:
+    """Fit the modes to short forecasts, and then to longer ones instead."""
+    for horizon in horizons_within(records, modal.length):
+        count = max(_MOST_WINDOWS // horizon, _FEWEST_FORECASTS)
+        samples, sizes = placed((records.windows(modal.length + horizon, count)[0], records.sizes))
+        free = minimise(partial(_misfit, modal, samples, sizes), np.asarray(modal.free()))
+        modal, _, misses = on_host(_read_out(placed(modal.with_free(free)), samples, sizes))
+        if not np.mean(misses**2) < LOST**2:
+            break
+    return modal
 
-    def evaluate(free: Free) -> tuple[float, Callable[[], Normal]]:
-        own, known, misses = _read_out(placed(start.with_free(free)), forecasts)
-        return float((misses**2).mean()), partial(_normal, own, forecasts, known, misses)
 
-    free, value = minimised(evaluate, np.asarray(start.free()), most_steps, _DAMPING)
-    return on_host(_read_out(placed(start.with_free(free)), forecasts)[0]), float(np.sqrt(value))
+def _misfit(modal: Modal, samples: Window, sizes: AnyArray, free: Free) -> Misfit:
+    modal, known, misses = _read_out(placed(modal.with_free(free)), samples, sizes)
+    return Misfit(float((misses**2).sum()), partial(_normal, modal, known, misses, sizes))
 
 
 @compiled
-def _read_out(own: Modal, forecasts: Forecasts) -> tuple[Modal, AnyArray, AnyArray]:
-    """With the best readout, what that reads at each step, and the misses."""
-
-    def keeping(state: AnyArray, forcing: AnyArray) -> tuple[AnyArray, AnyArray]:
-        return own.moved(state, forcing), state
-
-    states = scanned(keeping, own.start(forecasts.histories)[0], forecasts.forcings)[1]
-    known = with_one(states, forecasts.forcings)
-    rows, truth = (x.reshape(-1, x.shape[-1]) for x in (known, forecasts.truth))
+def _read_out(modal: Modal, samples: Window, sizes: AnyArray) -> tuple[Modal, AnyArray, AnyArray]:
+    """The dynamics with the best readout, what that reads at each step, and the misses."""
+    r, later = len(sizes), samples[:, modal.length :].swapaxes(0, 1)
+    start = with_one(flattened(samples[:, : modal.length])) @ modal.encoder
+    states = scanned(lambda x, forcing: (modal.moved(x, forcing), x), start, later[..., r:])[1]
+    known = with_one(states, later[..., r:])
+    rows, truth = known.reshape(-1, known.shape[-1]), later[..., :r].reshape(-1, r)
     readout = ridge_path([(rows, truth)], [_RIDGE])[0]
-    return replace(own, readout=readout), known, (rows @ readout - truth) * forecasts.sizes
+    return replace(modal, readout=readout), known, (rows @ readout - truth) * sizes
 
 
 @compiled
-def _normal(own: Modal, forecasts: Forecasts, known: AnyArray, misses: AnyArray) -> Normal:
-    xp, count, (steps, batch, width) = namespace(known), len(own.turns), forecasts.forcings.shape
-    factors = xp.exp(-xp.abs(own.decays) + 1j * own.turns)
+def _normal(modal: Modal, known: AnyArray, misses: AnyArray, sizes: AnyArray) -> Normal:
+    """Written out, since each free number moves only one mode, and JAX would carry all of them."""
+    xp, count, inputs = namespace(known), len(modal.turns), len(modal.forcing)
+    factors = xp.exp(-xp.abs(modal.decays) + 1j * modal.turns)
     amplitudes = known[..., :count] + 1j * known[..., count : 2 * count]
-    pushes = xp.broadcast_to(forecasts.forcings[..., None], (steps, batch, width, count))
-    sources = xp.concatenate([(factors * amplitudes)[:, :, None], pushes], axis=2)
     # Each mode's derivative by the logarithm of its factor, and by the weight of each input.
-    filtered = scanned(lambda s, source: (factors * s + source, s), 0 * sources[0], sources)[1]
-    parts = joined(flattened(filtered.real), flattened(filtered.imag)).reshape(steps * batch, -1)
-    rows = known.reshape(len(parts), -1)
+    pushes = xp.repeat(known[..., 2 * count : -1], count, axis=-1)
+    sources, carried = joined(factors * amplitudes, pushes), xp.tile(factors, 1 + inputs)
+    filtered = scanned(lambda s, source: (carried * s + source, s), 0 * sources[0], sources)[1]
+    parts = joined(filtered.real, filtered.imag).reshape(len(misses), -1)
+    rows = known.reshape(len(misses), -1)
     parts = parts - rows @ ridge_path([(rows, parts)], [_RIDGE])[0]
-    # A complex weight w of a source s changes the readout by Re(w s c).
-    shapes = (own.readout[:count] - 1j * own.readout[count : 2 * count]) * forecasts.sizes
-    shapes = xp.tile(shapes, (1 + width, 1))
-    by_real, by_imaginary = (xp.vstack([x.real, -x.imag]) for x in (shapes, 1j * shapes))
-    gram, size, both = parts.T @ parts, len(shapes), (by_real, by_imaginary)
-    matrix = xp.block(
-        [
-            [(gram * (x @ y.T)).reshape(2, size, 2, size).sum(axis=(0, 2)) for y in both]
-            for x in both
-        ]
-    )
-    slope = joined(*((parts.T @ misses * x).reshape(2, size, -1).sum(axis=(0, 2)) for x in both))
-    order = np.arange(2 * size).reshape(2, 1 + width, count).swapaxes(0, 1).ravel()
-    signs = joined(xp.where(own.decays < 0, 1.0, -1.0), xp.ones(2 * size - count))
-    return matrix[order][:, order] * signs * signs[:, None], slope[order] * signs
+    # A free number is the real or imaginary part of the weight of one of those derivatives. It
+    # changes the readout by the real part of its phase, times that derivative, times a shape.
+    source = np.arange(len(carried)).reshape(-1, count).repeat(2, axis=0).ravel()
+    phases = np.tile(np.repeat([1, 1j], count), 1 + inputs)
+    phases = joined(xp.where(modal.decays < 0, 1, -1), phases[count:])
+    shapes = (modal.readout[:count] - 1j * modal.readout[count : 2 * count]) * sizes
+    shapes = phases[:, None] * shapes[source % count]
+    picks, shapes = joined(source, len(carried) + source), xp.vstack([shapes.real, -shapes.imag])
+    matrix = (parts.T @ parts)[picks][:, picks] * (shapes @ shapes.T)
+    slope, free = (parts.T @ misses)[picks] * shapes, len(source)
+    return matrix.reshape(2, free, 2, free).sum((0, 2)), slope.reshape(2, free, -1).sum((0, 2))
