@@ -5,8 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
-from functools import cached_property
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from ddvms_jax.precision import in_float64
 
@@ -42,12 +41,3 @@ def side_by_side(work: Callable[[Item], Result], items: Sequence[Item]) -> Itera
     context.run(_threads.set, 1)
     with ThreadPoolExecutor(threads) as pool:
         yield from pool.map(lambda item: context.copy().run(in_float64(work), item), items)
-
-
-class unlocked_property(cached_property[Result]):
-    """Python 3.11's `cached_property` has one lock for all instances, so threads take turns."""
-
-    def __get__(self, instance: Any, owner: type | None = None) -> Any:
-        if instance is None:
-            return self
-        return instance.__dict__.setdefault(self.attrname, self.func(instance))

@@ -7,7 +7,7 @@ from helpers import wave, with_noise
 import ddvms_jax as dv
 from ddvms_jax.closure.trajectory import estimator
 from ddvms_jax.recipes.memory import menu
-from ddvms_jax.threads import allowing, side_by_side, unlocked_property
+from ddvms_jax.threads import allowing, side_by_side
 
 
 def thread_of(_):
@@ -17,19 +17,12 @@ def thread_of(_):
 def test_work_runs_at_the_same_time_and_comes_back_in_order():
     meeting = threading.Barrier(2, timeout=60)
 
-    class Job:
-        def __init__(self, number):
-            self.number = number
+    def square(number):
+        meeting.wait()
+        return number**2
 
-        @unlocked_property
-        def square(self):
-            meeting.wait()
-            return self.number**2
-
-    jobs = list(map(Job, range(6)))
     with allowing(2):
-        assert list(side_by_side(lambda job: job.square, jobs)) == [0, 1, 4, 9, 16, 25]
-    assert jobs[3].square == 9  # kept, or it would wait here alone
+        assert list(side_by_side(square, range(6))) == [0, 1, 4, 9, 16, 25]
 
 
 def test_no_more_threads_are_started_than_are_allowed():

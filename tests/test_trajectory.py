@@ -1,5 +1,4 @@
 import math
-from itertools import pairwise
 
 import jax
 import numpy as np
@@ -15,17 +14,16 @@ from ddvms_jax.dynamics.equation import Equation
 from ddvms_jax.dynamics.interface import History
 from ddvms_jax.dynamics.model import galerkin_model
 from ddvms_jax.dynamics.operators import Operators
-from ddvms_jax.dynamics.smoothing.banded import Banded
 from ddvms_jax.dynamics.smoothing.flow import derivatives, flow
 from ddvms_jax.dynamics.smoothing.knots import Grid, Stretch, make_knots
-from ddvms_jax.dynamics.smoothing.objective import Objective, Point
-from ddvms_jax.dynamics.smoothing.stopping import Stopping
-from ddvms_jax.dynamics.smoothing.tridiagonal import Tridiagonal
+from ddvms_jax.dynamics.smoothing.objective import Objective, Point, _is_settled
 from ddvms_jax.dynamics.solvers import RK4
 from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.dynamics.term import Drive
 from ddvms_jax.reduction.noise import noise_variances
 from ddvms_jax.search.options import Options
+from ddvms_jax.solve.banded import Banded
+from ddvms_jax.solve.tridiagonal import Tridiagonal
 
 QUADRATIC = dv.Quadratic(constant=True, normalize=True)
 
@@ -43,9 +41,9 @@ def test_a_block_tridiagonal_solve_equals_a_dense_one(kind, seed, count):
     dense, flat = dense.reshape(3 * count, -1), columns.reshape(-1, 2)
     matrix, expected = kind(diagonal, below), np.linalg.solve(dense, flat)
     whitened = matrix.forward_each(columns.copy())
-    for i, own in enumerate(whitened.T):
-        np.testing.assert_allclose(matrix.forward(columns[..., i]), own, atol=1e-12)
-        np.testing.assert_allclose(matrix.backward(own).ravel(), expected[:, i], atol=1e-12)
+    for i, column in enumerate(whitened.T):
+        np.testing.assert_allclose(matrix.forward(columns[..., i]), column, atol=1e-12)
+        np.testing.assert_allclose(matrix.backward(column).ravel(), expected[:, i], atol=1e-12)
     np.testing.assert_allclose(whitened.T @ whitened, flat.T @ expected, atol=1e-12)
     assert matrix.log_determinant() == pytest.approx(np.linalg.slogdet(dense)[1])
 
@@ -70,7 +68,7 @@ def test_a_linear_problem_reaches_the_minimum_of_dense_least_squares(free, seed,
     # At most the constant term is free, so that the defects are linear in all the unknowns.
     field = Equation(model, Scheme(RK4(), 0.2)).at(None).field
     objective = Objective.of(knots, field, RK4(), directions=np.eye(free, 6), penalty=0.1)
-    objective, start = objective.spanning(span), Point(y, np.zeros((2, free)))
+    objective, start = objective.with_span(span), Point(y, np.zeros((2, free)))
 
     powers = [np.linalg.matrix_power(0.2 * linear, k) / math.factorial(k) for k in range(5)]
     carried, forced = sum(powers), 0.2 * sum(x / (k + 1) for k, x in enumerate(powers[:4]))
@@ -85,33 +83,25 @@ def test_the_states_of_a_curved_model_get_more_than_one_step():
     times, y = 0.2 * np.arange(12), np.random.default_rng(0).standard_normal((12, 3))
     knots = make_knots([Stretch(History(times, y, None), np.arange(12), None)], y, 0.2, None)
     field = Equation(galerkin_model(random_operators(0, 3)), Scheme(RK4(), 0.2)).at(None).field
-    objective, start = Objective.of(knots, field, RK4()).spanning(5), Point(y, np.zeros((3, 0)))
+    objective, start = Objective.of(knots, field, RK4()).with_span(5), Point(y, np.zeros((3, 0)))
     after_one = objective.at(start._replace(states=y + objective.at(start).step(1).states))
     assert objective.minimise(start).value < 0.99 * after_one.value
 
 
 @pytest.mark.parametrize(
-    ("values", "halvings", "steps"),
+    ("before", "after", "halvings", "settled"),
     [
-        ([1.01, 1, 0.5], 0, 1),  # settled
-        ([5, 1.1, 1, 0.5], 0, 2),  # the next gain is foretold to be slight
-        ([1e9, 5, 1, 0.5, 0.2, 0.1], 0, 4),  # clean data: a vast first gain hides no later one
-        ([3.3, 2.2, 1.06, 1, 0.6], 0, 4),  # gains that have grown foretell nothing
-        ([1, 0], 0, 1),
-        ([1.02, 1.01, 1, 0.99, 0.98, 0.9], 1, 4),  # it may have gone past the minimum
-        ([2, 1.05, 1, 0.5], 2, 2),  # it crawls, and 100 weights gain 9 % by chance
+        (1.01, 1, 0, True),
+        (1.05, 1, 0, False),
+        (1, 0, 0, False),
+        (1.01, 1, 1, False),  # it may have gone past the minimum
+        (1.05, 1, 2, True),  # it crawls, and 100 weights gain 9 % by chance
+        (2, 1, 2, False),
     ],
 )
-def test_a_fit_ends_once_it_settles_or_crawls(values, halvings, steps):
-    stopping = Stopping(weights=100, values=1000)
-    ends = (stopping.is_last(*pair, halvings) for pair in pairwise(values))
-    assert next(count for count, last in enumerate(ends, 1) if last) == steps
-
-
-def test_a_fit_that_had_to_halve_a_step_foretells_no_gain():
-    stopping = Stopping(weights=100, values=1000)
-    steps = [(3.4, 1.7, 1), (1.7, 1.05, 0), (1.05, 1, 0)]
-    assert not any(stopping.is_last(*step) for step in steps)
+def test_a_fit_ends_once_it_settles_or_crawls(before, after, halvings, settled):
+    point = Point(np.empty((250, 4)), np.empty((4, 25)))
+    assert _is_settled(point, before, after, halvings) == settled
 
 
 def noisy_waves():

@@ -129,7 +129,7 @@ class Entry:
 
 
 def factorised(form: Form, problem: ReducedProblem) -> Factorisation:
-    """One SVD serves all forms that have the same features."""
+    """The form's regression on the problem, factorised once for all forms with its features."""
     key = ("svd", form.features, form.degree, form.constant, form.normalize)
     return problem.once(
         key, lambda: form.factorise(problem.coefficients, problem.targets, problem.drive)

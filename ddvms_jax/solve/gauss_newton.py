@@ -23,10 +23,12 @@ class Iterate(Protocol):
         """About that share of the way to the linearised problem's minimum. None if it has none."""
 
 
-Own = TypeVar("Own", bound=Iterate)
+Trial = TypeVar("Trial", bound=Iterate)
 
 
-def gauss_newton(evaluate: Callable[[Any], Own], start: Own, luck: float = 1.0) -> Iterator[Own]:
+def gauss_newton(
+    evaluate: Callable[[Any], Trial], start: Trial, luck: float = 1.0
+) -> Iterator[Trial]:
     """Every iterate after `start`, for as long as the caller asks and a step helps.
 
     A step that fails is halved, and taken from the best point so far. Where values are random, a

@@ -16,6 +16,7 @@ Normal = tuple[Float[AnyArray, "unknowns unknowns"], Float[AnyArray, " unknowns"
 
 #: A fit ends after so many trials, or at a step that gains less than this fraction.
 _MOST_TRIALS, _SETTLED = 18, 0.005
+_ROUND_OFF = 1e-14
 
 
 class Misfit(NamedTuple):
@@ -48,15 +49,17 @@ def minimise(misfit_at: Callable[[Unknowns], Misfit], start: Unknowns) -> Unknow
 
 
 def _rotate(misfit: Misfit) -> Float[np.ndarray, "unknowns+1 unknowns"]:
-    """The last columns of R, where [e, J] = Q R. They are zero if J is not finite."""
+    """The last columns of R, where [e, J] = Q R. Zeros end the fit if e is 0 or J not finite."""
     matrix, slope = map(np.asarray, misfit.normal())
     gram = np.block([[misfit.value, slope], [slope[:, None], matrix]])
+    sizes = np.sqrt(np.abs(np.diag(gram)))
+    # An unknown whose effect is only round-off is cut off from the misses, so it stays where it is.
+    idle = np.append(False, sizes[1:] <= 1e-12 * sizes[1:].max())
+    scales = 1 / np.where(idle, np.inf, sizes)
+    gram = gram * np.outer(scales, scales) + np.diag(idle)
     if not np.isfinite(gram).all():
         return np.zeros((len(gram), len(slope)))
-    sizes = np.sqrt(np.abs(np.diag(gram)))
-    # An unknown whose effect is only round-off stays where it is.
-    sizes[1:][sizes[1:] < 1e-12 * sizes[1:].max()] = 0
-    scales = 1 / np.where(sizes > 0, sizes, np.inf)
-    squares, vectors = np.linalg.eigh(gram * np.outer(scales, scales))
-    root = np.linalg.qr((vectors * np.sqrt(np.maximum(squares, 0))).T, "r") * sizes
-    return np.sign(root[0, 0]) * root[:, 1:]
+    squares, vectors = np.linalg.eigh(gram)
+    # Without full rank, SciPy would stretch every step to the edge of its trust region.
+    root = np.linalg.qr((vectors * np.sqrt(np.maximum(squares, _ROUND_OFF))).T, "r")
+    return np.sign(root[0, 0]) * (root * np.where(idle, sizes.max(), sizes))[:, 1:]

@@ -120,7 +120,7 @@ def ridge_path(
     return xp.stack([xp.linalg.solve(gram + x * penalty, moments) for x in ridges]) * scales
 
 
-def validated_ridge(features: Features, targets: Targets) -> float:
+def choose_ridge(features: Features, targets: Targets) -> float:
     """The ridge weight at which each half of the rows best predicts the other."""
     halves = list(zip(np.array_split(features, 2), np.array_split(targets, 2), strict=True))
     misses = (

@@ -32,12 +32,12 @@ class Directions:
     def of(cls, form: Form, problem: ReducedProblem) -> Self:
         a, r, features = problem.coefficients, problem.r, form.features
         # About the data's mean, so that a large mean does not pass for a nonlinear term.
-        centre = a.mean(axis=0) * form.constant
+        centre = a.mean(axis=0) if form.constant else np.zeros(r)
         size = np.sqrt(np.mean(np.sum((a - centre) ** 2, axis=1))) or 1.0
         scales = features.scales(r, size)
         if problem.learned:
             scales = scales * np.where(features.degrees(r) <= 1, _LINEAR_FREEDOM, 1)
-        rows = (scales[:, None] * _about(form, centre))[form.used(r)]
+        rows = (scales[:, None] * _centre_features(form, centre))[form.used(r)]
         some = slice(None, None, len(a) // _ROWS + 1)
         drive = Drive(*(None if part is None else part[some] for part in problem.drive))
         values = features(a[some], drive) @ rows.T
@@ -50,17 +50,18 @@ class Directions:
         return self.rows[: max(1, int(np.sum(self.strengths > 1e-2 * ridge)))]
 
 
-def _about(form: Form, centre: np.ndarray) -> Float[np.ndarray, "features features"]:
+def _centre_features(form: Form, centre: np.ndarray) -> Float[np.ndarray, "features features"]:
     """Row i holds the weights of feature i of (a - centre), where the blocks are monomials."""
     r, blocks = len(centre), form.features.blocks
     matrix, change = np.eye(len(form.features.degrees(r))), np.eye(r + 1)
     change[1:, 0] = -centre
     edges = np.cumsum([0, *(len(block.degrees(r)) for block in blocks)])
-    own = [(b, slice(*edges[i : i + 2])) for i, b in enumerate(blocks) if isinstance(b, Monomials)]
-    for block, rows in own:
+    places = zip(blocks, map(slice, edges, edges[1:]), strict=True)
+    monomials = [(block, rows) for block, rows in places if isinstance(block, Monomials)]
+    for block, rows in monomials:
         modes = min(r, block.leading or r)
         identity = np.eye(rows.stop - rows.start)
-        for into, columns in own:
+        for into, columns in monomials:
             if into.lowest <= block.highest:
                 part = change[: modes + 1, : min(r, into.leading or r) + 1]
                 matrix[rows, columns] = block.substituted(identity, part, into)

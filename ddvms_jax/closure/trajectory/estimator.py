@@ -11,7 +11,7 @@ from ddvms_jax.closure.estimator import Entry, Estimate, Estimator, Family
 from ddvms_jax.closure.forms import Form
 from ddvms_jax.closure.regularisers import Ridge
 from ddvms_jax.closure.trajectory.directions import Directions
-from ddvms_jax.closure.trajectory.thinning import Thinned, stride, thinned
+from ddvms_jax.closure.trajectory.thinning import Thinned, stride, thin
 from ddvms_jax.data import checks
 from ddvms_jax.dynamics.smoothing.objective import RAISE, Objective, Point
 from ddvms_jax.dynamics.stepping import Scheme, unsummed
@@ -58,7 +58,7 @@ class Trajectory(Estimator, tag="Trajectory"):
         return super().entries(replace(family, regulariser=_PATH) if default else family, problem)
 
     def estimate(self, entry: Entry, problem: ReducedProblem, scheme: Scheme) -> Estimate:
-        found = fit(problem, entry.family.form, entry.value, self.memory, scheme)
+        found = fit_trajectory(problem, entry.family.form, entry.value, self.memory, scheme)
         return Estimate(found.objective.weights(found.point.theta), found.shifts(problem))
 
     def estimates(
@@ -80,8 +80,8 @@ class Fit(NamedTuple):
     point: Point
     ends: np.ndarray
 
-    def minimised(self, span: float) -> "Fit":
-        objective = self.objective.spanning(span)
+    def minimise(self, span: float) -> "Fit":
+        objective = self.objective.with_span(span)
         return Fit(objective, objective.minimise(self.point).point, self.ends)
 
     def shifts(self, problem: ReducedProblem) -> np.ndarray | None:
@@ -92,35 +92,37 @@ class Fit(NamedTuple):
         return np.asarray(self.point.states[self.ends]) - seen
 
 
-def fit(problem: ReducedProblem, form: Form, ridge: float, span: float, scheme: Scheme) -> Fit:
-    """Fits of a shorter span are made first, and kept for the candidates that share them."""
+def fit_trajectory(
+    problem: ReducedProblem, form: Form, ridge: float, span: float, scheme: Scheme
+) -> Fit:
+    """Fit states and weights. Shorter spans come first, and are kept for other candidates."""
 
     def make() -> Fit:
         if span > 1:
-            return fit(problem, form, ridge, max(span / RAISE, 1), scheme).minimised(span)
-        return _start(problem, form, ridge, span, scheme).minimised(span)
+            return fit_trajectory(problem, form, ridge, max(span / RAISE, 1), scheme).minimise(span)
+        return _start(problem, form, ridge, span, scheme).minimise(span)
 
     return problem.once(("trajectory", form, ridge, span, scheme), make)
 
 
-def _affordable(problem: ReducedProblem, weights: int, scheme: Scheme) -> Thinned:
+def _affordable_knots(problem: ReducedProblem, weights: int, scheme: Scheme) -> Thinned:
     most = int(np.clip(_WORK / (problem.r * max(weights, 1) ** 2), _FEWEST_KNOTS, _MOST_KNOTS))
     # Forms that can afford all the knots share them.
     most = min(most, -(-len(problem.times) // stride(problem)))
-    return problem.once(("knots", most, scheme), lambda: thinned(problem, scheme, most))
+    return problem.once(("knots", most, scheme), lambda: thin(problem, scheme, most))
 
 
 def _start(problem: ReducedProblem, form: Form, ridge: float, span: float, scheme: Scheme) -> Fit:
     """The states are the data, and the weights are the best of some quick regressions."""
     every = problem.once(("directions", form), lambda: Directions.of(form, problem))
-    knots, rates, ends = _affordable(problem, problem.r * len(every.strengths), scheme)
+    knots, rates, ends = _affordable_knots(problem, problem.r * len(every.strengths), scheme)
     directions, grid = every.above(ridge), knots.grid
     intervals = np.asarray(grid.lengths).sum(axis=0)
     # In a regression on rates, this would be the weight relative to sigma_1 squared.
     penalty = ridge * np.sum(intervals**2)
     known = unsummed(problem.galerkin)
     objective = Objective.of(knots, known, scheme.stepper, form.features, directions, penalty)
-    objective = objective.spanning(span)
+    objective = objective.with_span(span)
     y, live = knots.observed, np.asarray(knots.live) > 0
     first, middle = grid.at(0, 0), grid.at(len(grid.lengths) // 2, len(grid.lengths) % 2)
     linear, constant = linear_rates(problem)

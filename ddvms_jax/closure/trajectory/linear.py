@@ -7,7 +7,7 @@ import numpy as np
 
 from ddvms_jax.closure.estimator import Entry, Estimate, Estimator, Family
 from ddvms_jax.closure.regularisers import Ridge
-from ddvms_jax.closure.trajectory.estimator import Fit, Trajectory, fit
+from ddvms_jax.closure.trajectory.estimator import Fit, Trajectory, fit_trajectory
 from ddvms_jax.dynamics.model import Model, galerkin_model
 from ddvms_jax.dynamics.operators import Operators, monomial_count
 from ddvms_jax.dynamics.smoothing.objective import Objective, Point
@@ -47,20 +47,21 @@ class StableLinear(Estimator, tag="StableLinear"):
         form, r = entry.family.form, problem.r
         bare = problem.once("bare", lambda: _without_equation(problem))
         if r <= _LARGEST_FIT:
-            objective, point, ends = fit(bare, form, entry.value, self.memory, scheme)
+            objective, point, ends = fit_trajectory(bare, form, entry.value, self.memory, scheme)
             weights = np.array(objective.weights(point.theta))
         else:
             weights = np.zeros((r, len(form.features.degrees(r))))
             weights[:, 1 : r + 1], weights[:, 0] = linear_rates(problem)
         change = self._correction(weights[:, 1 : r + 1], max(np.ptp(x.times) for x in bare.runs))
         weights[:, 1 : r + 1] += change
-        weights[:, 0] -= form.constant * change @ problem.coefficients.mean(axis=0)
+        if form.constant:
+            weights[:, 0] -= change @ problem.coefficients.mean(axis=0)
         moved = None
         if r <= _LARGEST_FIT and problem.noise.any():
             known = unsummed(bare.galerkin.closed(form.features, weights))
             held = Objective.of(objective.knots, known, scheme.stepper)
             start = Fit(held, Point(point.states, point.theta[:, :0]), ends)
-            moved = start.minimised(self.memory).shifts(problem)
+            moved = start.minimise(self.memory).shifts(problem)
         weights[:, : monomial_count(r)] -= problem.galerkin.galerkin.weights()
         return Estimate(weights, moved)
 

@@ -36,8 +36,8 @@ def stride(problem: ReducedProblem) -> int:
     return int(np.clip(_WIDEST_TURN / (pace(problem) * spacing(problem)), 1, most))
 
 
-def thinned(problem: ReducedProblem, scheme: Scheme, most: int) -> Thinned:
-    """Beyond `most` knots, each run gives evenly spread stretches, its two ends included."""
+def thin(problem: ReducedProblem, scheme: Scheme, most: int) -> Thinned:
+    """Choose the knots. Beyond `most`, each run gives evenly spread stretches, ends included."""
     every = stride(problem)
     share, ends = min(1, most * every / len(problem.times)), []
     parts: list[tuple[Run, np.ndarray]] = []
@@ -49,7 +49,7 @@ def thinned(problem: ReducedProblem, scheme: Scheme, most: int) -> Thinned:
     reach = every if problem.noise.any() else 0
     knots = make_knots(
         [Stretch(run.history, rows, run.parameters) for run, rows in parts],
-        np.vstack([_smoothed(run, rows, reach) for run, rows in parts]),
+        np.vstack([_smooth(run, rows, reach) for run, rows in parts]),
         _rk4_step(problem, scheme),
         None if isinstance(scheme.stepper, RK4) else scheme.max_step,
     )
@@ -78,7 +78,7 @@ def _stretches(rows: np.ndarray, share: float) -> list[np.ndarray]:
     return [rows[first : first + wanted // count] for first in firsts]
 
 
-def _smoothed(run: Run, rows: np.ndarray, reach: int) -> Batch:
+def _smooth(run: Run, rows: np.ndarray, reach: int) -> Batch:
     """A cubic through the snapshots within `reach`, so that thinning wastes none of them."""
     width = min(2 * reach + 1, len(run))
     if width <= 4:

@@ -93,8 +93,10 @@ class Lagged(Regressed, tag="Lagged"):
 
     def __str__(self) -> str:
         count = self.projection.shape[1]
-        curved = f", and {self.nonlinearity} in {count} combination{'s' * (count > 1)} of them"
-        return f"linear in those samples{curved * bool(count)}"
+        if not count:
+            return "linear in those samples"
+        combinations = f"{count} combinations" if count > 1 else "1 combination"
+        return f"linear in those samples, and {self.nonlinearity} in {combinations} of them"
 
 
 @final

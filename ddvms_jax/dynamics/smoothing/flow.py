@@ -26,8 +26,8 @@ def flow(terms: Sequence[Batched], starts: Batch, grid: Grid) -> Flow:
 
     a, stages = starts, []
     for step, length in enumerate(grid.lengths[..., None]):
-        a, own = runge_kutta(partial(rate, step), a, length)
-        stages += own
+        a, states = runge_kutta(partial(rate, step), a, length)
+        stages += states
     return Flow(a, namespace(a).array(stages))
 
 

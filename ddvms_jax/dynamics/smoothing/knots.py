@@ -49,8 +49,8 @@ class Knots(NamedTuple):
 def make_knots(
     stretches: Sequence[Stretch], observed: Batch, rk4_step: float, stepper_step: float | None
 ) -> Knots:
-    times = np.concatenate([own.run.times[own.rows] for own in stretches])
-    live = np.concatenate([np.arange(len(own.rows)) > 0 for own in stretches])[1:] * 1.0
+    times = np.concatenate([stretch.run.times[stretch.rows] for stretch in stretches])
+    live = np.concatenate([np.arange(len(stretch.rows)) > 0 for stretch in stretches])[1:] * 1.0
 
     def grid(max_step: float) -> Grid:
         intervals = np.diff(times) * live
@@ -64,11 +64,11 @@ def make_knots(
 
 
 def _drive(stretches: Sequence[Stretch], samples: np.ndarray) -> Drive:
-    edges = np.cumsum([len(own.rows) for own in stretches])[:-1]
+    edges = np.cumsum([len(stretch.rows) for stretch in stretches])[:-1]
     inputs, parameters = [], []
-    for (run, _, own), times in zip(stretches, np.split(samples, edges, axis=2), strict=True):
+    for (run, _, values), times in zip(stretches, np.split(samples, edges, axis=2), strict=True):
         if run.inputs is not None:
             inputs.append(stepping.spline(run.times, run.inputs)(times))
-        if own is not None:
-            parameters.append(np.broadcast_to(own, (*times.shape, len(own))))
+        if values is not None:
+            parameters.append(np.broadcast_to(values, (*times.shape, len(values))))
     return Drive(*(np.concatenate(part, axis=2) if part else None for part in (inputs, parameters)))

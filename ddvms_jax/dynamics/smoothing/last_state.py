@@ -9,7 +9,7 @@ from ddvms_jax.arrays import Coefficients
 from ddvms_jax.dynamics.field import VectorField
 from ddvms_jax.dynamics.interface import History
 from ddvms_jax.dynamics.smoothing.knots import Stretch, make_knots
-from ddvms_jax.dynamics.smoothing.objective import RAISE, Evaluated, Objective, Point
+from ddvms_jax.dynamics.smoothing.objective import RAISE, Iterate, Objective, Point
 from ddvms_jax.dynamics.solvers import RK4
 from ddvms_jax.dynamics.steppers import Stepper, is_implicit
 
@@ -25,14 +25,14 @@ def last_states(
     histories: Sequence[History],
     smoothing: float,
 ) -> list[Coefficients]:
-    """Of each history. Short ones are smoothed side by side, which costs no more than one."""
+    """The last state of each history. Short ones are smoothed together, at the cost of one."""
     span = smoothing / _spacing(histories[0])
     count = min(int(FORGOTTEN * span) + 2, _MOST_SAMPLES)
     spans = span / RAISE ** np.arange(max(np.log(span) / np.log(RAISE), 0) + 1 - 1e-6)[::-1]
     states, together = [], _MOST_SAMPLES // count
     for first in range(0, len(histories), together):
         recent = [history.last(count) for history in histories[first : first + together]]
-        *_, last = _smoothed(field, stepper, max_step, recent, spans)
+        *_, last = _smooth(field, stepper, max_step, recent, spans)
         states += list(np.asarray(last.point.states)[np.cumsum([len(x.times) for x in recent]) - 1])
     return states
 
@@ -40,24 +40,24 @@ def last_states(
 def likeliest_smoothing(
     field: VectorField, stepper: Stepper, max_step: float, history: History
 ) -> float:
-    """For a model whose fit did not settle how far to believe it."""
+    """The time over which to believe a model more than the samples, if its fit did not say."""
     recent, spans = history.last(_MOST_SAMPLES), RAISE ** np.arange(-1, 4.5, 0.5)
     best, least = 0.0, np.inf
-    for span, fit in zip(spans, _smoothed(field, stepper, max_step, [recent], spans), strict=True):
+    for span, fit in zip(spans, _smooth(field, stepper, max_step, [recent], spans), strict=True):
         if not (deviance := fit.deviance()) < least:
             break
         best, least = span, deviance
     return best * _spacing(history)
 
 
-def _smoothed(
+def _smooth(
     field: VectorField,
     stepper: Stepper,
     max_step: float,
     histories: Sequence[History],
     spans: Iterable[float],
-) -> Iterator[Evaluated]:
-    """At each span in turn, from the states of the one before."""
+) -> Iterator[Iterate]:
+    """Smooth the histories at each span in turn, from the states of the one before."""
     a, rk4_step = np.vstack([x.coefficients for x in histories]), max_step
     if is_implicit(stepper):
         rk4_step = min(max_step, *(2 / _stiffness(field, x) for x in histories))
@@ -65,7 +65,7 @@ def _smoothed(
     knots = make_knots(stretches, a, rk4_step, None if isinstance(stepper, RK4) else max_step)
     objective, point = Objective.of(knots, field, stepper), Point(a, np.empty((a.shape[1], 0)))
     for span in spans:
-        yield (fit := objective.spanning(span).minimise(point))
+        yield (fit := objective.with_span(span).minimise(point))
         point = fit.point
 
 

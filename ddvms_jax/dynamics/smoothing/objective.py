@@ -7,7 +7,10 @@ any other stepper's to show the way. The states are eliminated through a block-t
 which leaves a small system for theta.
 """
 
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -27,22 +30,24 @@ from ddvms_jax.arrays import (
 from ddvms_jax.dynamics.features import Block, Features
 from ddvms_jax.dynamics.field import VectorField
 from ddvms_jax.dynamics.monomials import QUADRATIC
-from ddvms_jax.dynamics.smoothing.banded import Banded
 from ddvms_jax.dynamics.smoothing.flow import Flow, derivatives, flow, stage_drive
 from ddvms_jax.dynamics.smoothing.knots import Knots
 from ddvms_jax.dynamics.smoothing.other_steppers import stepped
-from ddvms_jax.dynamics.smoothing.stopping import Stopping
-from ddvms_jax.dynamics.smoothing.tridiagonal import Tridiagonal
 from ddvms_jax.dynamics.steppers import Stepper
 from ddvms_jax.dynamics.term import UNDRIVEN, Batched, Drive
+from ddvms_jax.solve.banded import Banded
 from ddvms_jax.solve.gauss_newton import gauss_newton
-from ddvms_jax.threads import unlocked_property
+from ddvms_jax.solve.tridiagonal import Tridiagonal
 
 Theta = Float[AnyArray, "r directions"]
 Scalar = Float[AnyArray, ""]
 
 #: `span` is raised by this factor at a time, so that each fit starts near its minimum.
 RAISE = 5.0
+#: Each fit starts near its minimum, so a few steps do.
+_MOST_STEPS = 4
+#: A whole step that lowers the logarithm of the misfit by less than this is the last.
+_SLIGHT = 0.02
 
 
 class Point(NamedTuple):
@@ -50,7 +55,7 @@ class Point(NamedTuple):
     theta: Theta
 
 
-class _Trial(NamedTuple):
+class _Weighted(NamedTuple):
     """Like the term `Weighted`, which takes longer to make than a small model's flow takes."""
 
     block: Block
@@ -116,7 +121,7 @@ class Objective(NamedTuple):
         arrays = placed((knots, known, packed, directions, np.array(float(penalty)), np.array(1.0)))
         return cls(*arrays, stepper, features, bool(curved))  # type: ignore[call-arg]
 
-    def spanning(self, span: float) -> Self:
+    def with_span(self, span: float) -> Self:
         return self._replace(span=placed(np.array(float(span))))
 
     @property
@@ -128,10 +133,10 @@ class Objective(NamedTuple):
     def weights(self, theta: Theta) -> Weights:
         return theta @ self.directions
 
-    def at(self, point: Point) -> "Evaluated":
+    def at(self, point: Point) -> "Iterate":
         return self._at(placed(point))
 
-    def _at(self, point: Point) -> "Evaluated":
+    def _at(self, point: Point) -> "Iterate":
         knots, crossing = self.knots, None
         if knots.stepper_grid is not None:
             fitted = self.features.terms(self.weights(point.theta)).values()
@@ -141,46 +146,52 @@ class Objective(NamedTuple):
             )
             crossing = placed(stepped(self.stepper, field, starts, knots.live, knots.stepper_grid))
         with np.errstate(all="ignore"):
-            residuals, value = _evaluate(self, point, crossing)
-        return Evaluated(self, residuals, float(value) if np.isfinite(value) else np.inf)
+            residuals, misfit = _evaluate(self, point, crossing)
+        value = float(misfit) if np.isfinite(misfit) else np.inf
+        return Iterate(self, residuals, value, cache(partial(_whole_step, self, residuals, value)))
 
-    def minimise(self, point: Point) -> "Evaluated":
-        best, halvings = self.at(point), 0
-        if self.is_least_squares:
-            return min(best, next(gauss_newton(self._at, best), best), key=lambda x: x.value)
-        stopping = Stopping(point.theta.size, point.states.size)
+    def minimise(self, point: Point) -> "Iterate":
+        """Take Gauss-Newton steps from `point` until they gain little."""
+        best, steps, halvings = self.at(point), 0, 0
+        most_steps = 1 if self.is_least_squares else _MOST_STEPS
         for trial in gauss_newton(self._at, best):
             if not trial.value < best.value:
+                if self.is_least_squares:  # it was at the minimum, to round-off
+                    break
                 halvings += 1
                 continue
-            before, best = best, trial
-            if stopping.is_last(before.value, best.value, halvings):
+            settled = _is_settled(point, best.value, trial.value, halvings)
+            best, steps, halvings = trial, steps + 1, 0
+            if settled or steps == most_steps:
                 break
-            halvings = 0
         return best
 
 
-@dataclass(frozen=True, eq=False)
-class Evaluated:
+def _is_settled(point: Point, before: float, after: float, halvings: int) -> bool:
+    """Whether to end at a step that lowered the misfit after it was halved so often."""
+    gain = math.log(before / after) if after else math.inf
+    if halvings == 0:
+        return gain < _SLIGHT
+    # Halved once, a step may gain little because it still went past the minimum. Halved more often,
+    # it crawls along a curved valley, and must beat what the weights would gain by chance.
+    return halvings > 1 and gain < max(math.log1p(point.theta.size / point.states.size), _SLIGHT)
+
+
+class Iterate(NamedTuple):
+    """The misfit at a point. `whole_step` finds the Gauss-Newton step from there, once."""
+
     objective: Objective
     residuals: _Residuals
     value: float
+    whole_step: Callable[[], Point | None]
 
     @property
     def point(self) -> Point:
         return self.residuals.point
 
     def step(self, share: float) -> Point | None:
-        whole = self._whole_step
+        whole = self.whole_step()
         return whole and Point(share * whole.states, share * whole.theta)
-
-    @unlocked_property
-    def _whole_step(self) -> Point | None:
-        try:
-            with np.errstate(all="ignore"):
-                return _newton(self.objective, self.residuals) if 0 < self.value < np.inf else None
-        except np.linalg.LinAlgError:  # JAX gives NaN, which no step of any length improves on
-            return None
 
     def deviance(self) -> float:
         """Minus twice the log likelihood of the data under this span, up to a constant."""
@@ -193,6 +204,14 @@ class Evaluated:
         return count * np.log(self.value + np.finfo(float).tiny) + spread
 
 
+def _whole_step(objective: Objective, residuals: _Residuals, value: float) -> Point | None:
+    try:
+        with np.errstate(all="ignore"):
+            return _newton(objective, residuals) if 0 < value < np.inf else None
+    except np.linalg.LinAlgError:  # JAX gives NaN, which no step of any length improves on
+        return None
+
+
 @compiled
 def _evaluate(
     objective: Objective, point: Point, crossing: tuple[Batch, Batch] | None
@@ -201,10 +220,10 @@ def _evaluate(
     first, *rest = features.split(objective.weights(point.theta))
     packed = objective.packed + first
     terms: list[Batched] = [
-        _Trial(QUADRATIC, packed)
+        _Weighted(QUADRATIC, packed)
         if objective.curved
         else _Affine(packed[:, 0], packed[:, 1 : len(packed) + 1]),
-        *map(_Trial, features.blocks[1:], rest),
+        *map(_Weighted, features.blocks[1:], rest),
         *objective.known.others,
     ]
     path = flow(terms, point.states[:-1], knots.grid)

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from ddvms_jax.arrays import joined, with_one
 from ddvms_jax.dynamics.memory.samples import flattened
 from ddvms_jax.recipes.memory.records import Records
-from ddvms_jax.solve.ridge import ridge_path, validated_ridge
+from ddvms_jax.solve.ridge import choose_ridge, ridge_path
 
 #: A direction with less than this share of the first one's variance is round-off.
 _WEAKEST = 1e-12
@@ -30,7 +30,7 @@ def _directions(records: Records, length: int) -> np.ndarray:
     past, future = flattened(samples[:, :length]), samples[:, length:]
     known = with_one(joined(past, flattened(future[..., r:])))
     targets = flattened(future[..., :r] * records.sizes)
-    weights = ridge_path([(known, targets)], [validated_ridge(known, targets)])
+    weights = ridge_path([(known, targets)], [choose_ridge(known, targets)])
     weights, centre = weights[0, : past.shape[1]], past.mean(axis=0)
     explained = (past - centre) @ weights
     variances, vectors = (x[..., ::-1] for x in np.linalg.eigh(explained.T @ explained / len(past)))

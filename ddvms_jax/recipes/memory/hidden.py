@@ -8,7 +8,7 @@ from ddvms_jax.arrays import joined, with_one
 from ddvms_jax.dynamics.memory.regressed import Hidden
 from ddvms_jax.recipes.memory.curves import Curve
 from ddvms_jax.recipes.memory.directions import predictive_directions
-from ddvms_jax.recipes.memory.lags import standardised
+from ddvms_jax.recipes.memory.lags import standardise
 from ddvms_jax.recipes.memory.records import Records
 from ddvms_jax.solve.ridge import ridge_path
 
@@ -46,7 +46,7 @@ class HiddenStates:
         now, then = (blank.encode(x, factors) for x in (samples[:, :-1], samples[:, 1:]))
         seen, forcing = samples[:, -1, :r], samples[:, -1, r:]
         known = with_one(now, forcing)
-        projection = standardised(np.eye(known.shape[1], known.shape[1] - 1), known)
+        projection = standardise(np.eye(known.shape[1], known.shape[1] - 1), known)
         shape = replace(
             blank, projection=projection, nonlinearity=self.curve.over(known @ projection)
         )

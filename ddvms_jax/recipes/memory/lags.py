@@ -30,8 +30,9 @@ class Lags:
     directions: int = 0
 
     def arguments(self, records: Records) -> int:
-        own = self.latest * (records.r + records.inputs) + self.directions
-        return own + records.inputs * bool(own)
+        """How many numbers the curve takes."""
+        past = self.latest * (records.r + records.inputs) + self.directions
+        return past + records.inputs if past else 0
 
     def features(self, records: Records) -> int:
         linear = (self.length + 1) * records.columns - records.r + 1
@@ -42,7 +43,7 @@ class Lags:
     def fit(self, records: Records, ridges: Sequence[float]) -> Lagged:
         """With a batch of weights, one for each ridge weight."""
         known = _known(records.windows(self.length + 1, _BATCH).samples, records.r)
-        projection = standardised(self._projection(records), known)
+        projection = standardise(self._projection(records), known)
         shape = Lagged(self.length, projection, self.curve.over(known @ projection), np.empty(0))
         weights = on_host(ridge_path(_batches(shape, records), ridges, _slopes(shape, records)))
         return replace(shape, weights=weights + _prior(records, self.length, weights.shape[1]))
@@ -53,20 +54,20 @@ class Lags:
         samples = np.arange(window).reshape(self.length, -1)[::-1][: self.latest]
         parts = [picks[:, samples[:, : r + records.inputs].ravel()]]
         if self.directions:
-            own = predictive_directions(records, self.length)[:-1, : self.directions]
-            parts.append(picks[:, :window] @ own)
+            directions = predictive_directions(records, self.length)[:-1, : self.directions]
+            parts.append(picks[:, :window] @ directions)
         if self.arguments(records):
             parts.append(picks[:, window : window + records.inputs])
         return np.hstack(parts)
 
     def __str__(self) -> str:
-        lags = f"{self.length} lag{'s' * (self.length > 1)}"
+        lags = f"{self.length} lags" if self.length > 1 else "1 lag"
         where = f"the last {self.latest}" if self.latest else f"{self.directions} directions"
-        return f"{lags}, {self.curve}" + f" in {where}" * bool(self.latest or self.directions)
+        return f"{lags}, {self.curve}" + (f" in {where}" if self.latest or self.directions else "")
 
 
-def standardised(projection: np.ndarray, rows: AnyArray) -> np.ndarray:
-    """So that rows @ projection has mean 0 and variance 1. The last column of `rows` is 1."""
+def standardise(projection: np.ndarray, rows: AnyArray) -> np.ndarray:
+    """Shift and scale it so that rows @ projection has mean 0 and variance 1. Rows end in 1."""
     z = rows @ projection
     centred = np.vstack([projection[:-1], projection[-1] - z.mean(axis=0)])
     return centred / np.where(z.std(axis=0) > 1e-10, z.std(axis=0), np.inf)
@@ -77,11 +78,11 @@ def _known(samples: AnyArray, r: int) -> AnyArray:
 
 
 def _batches(shape: Lagged, records: Records) -> Iterator[Rows]:
-    r, own = records.r, placed(shape)
+    r, lagged = records.r, placed(shape)
     for samples, factors in map(
         placed, records.batches(shape.length + 1, records.count(1), _BATCH)
     ):
-        features = own.features(flattened(samples[:, :-1]), samples[:, -1, r:], factors)
+        features = lagged.features(flattened(samples[:, :-1]), samples[:, -1, r:], factors)
         change = samples[:, -1, :r] - samples[:, -2, :r]
         yield features, change - features @ _prior(records, shape.length, features.shape[1])
 

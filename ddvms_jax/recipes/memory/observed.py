@@ -12,7 +12,7 @@ from ddvms_jax.dynamics.memory.sampling import Clock, Sampling
 from ddvms_jax.recipes.memory.records import Records
 from ddvms_jax.reduction.pace import spacing
 from ddvms_jax.reduction.problem import ReducedProblem, Run
-from ddvms_jax.solve.ridge import validated_ridge
+from ddvms_jax.solve.ridge import choose_ridge
 
 _MOST_WINDOWS, _BATCH = 4000, 2**14
 
@@ -75,5 +75,5 @@ def _prior(windows: np.ndarray) -> WindowPrior:
     """With the ridge at which the later half of a window best recalls its earliest sample."""
     mean = windows.mean(axis=0)
     rows, known = flattened(windows - mean), max(len(mean) // 2, 1) * mean.shape[1]
-    ridge = validated_ridge(rows[:, :known], rows[:, -mean.shape[1] :]) * np.eye(rows.shape[1])
+    ridge = choose_ridge(rows[:, :known], rows[:, -mean.shape[1] :]) * np.eye(rows.shape[1])
     return WindowPrior(mean, np.linalg.cholesky(rows.T @ rows / len(rows) + ridge))

@@ -10,7 +10,9 @@ from jaxtyping import Float
 from ddvms_jax.arrays import AnyArray
 
 
-class Windows(NamedTuple):
+class Excerpts(NamedTuple):
+    """Windows of the records, each with the factors of its run."""
+
     samples: Float[AnyArray, "windows length columns"]
     factors: Float[AnyArray, "windows factors"]
 
@@ -46,18 +48,18 @@ class Records:
     def count(self, length: int) -> int:
         return int(self._counts(length).sum())
 
-    def windows(self, length: int, most: int) -> Windows:
+    def windows(self, length: int, most: int) -> Excerpts:
         """At most so many, spread over the runs."""
         return next(self.batches(length, most, most))
 
-    def batches(self, length: int, most: int, size: int) -> Iterator[Windows]:
+    def batches(self, length: int, most: int, size: int) -> Iterator[Excerpts]:
         edges = np.concatenate([[0], np.cumsum(self._counts(length))])
         every = _spread(int(edges[-1]), most)
         for picks in np.split(every, range(size, len(every), size)):
             owners = np.searchsorted(edges, picks, "right") - 1
             rows = (picks - edges[owners])[:, None] + self.stride * np.arange(length)
             parts = [self.runs[run][rows[owners == run]] for run in np.unique(owners)]
-            yield Windows(np.concatenate(parts), self.factors[owners])
+            yield Excerpts(np.concatenate(parts), self.factors[owners])
 
     def _counts(self, length: int) -> np.ndarray:
         return np.maximum([len(run) - (length - 1) * self.stride for run in self.runs], 0)

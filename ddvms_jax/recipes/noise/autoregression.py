@@ -32,16 +32,17 @@ class Shape(NamedTuple):
         return "noise that responds" if self.responds else "noise" if self.order else "no noise"
 
 
-def autoregression(residuals: Residuals, features: Series, shape: Shape) -> Noise:
-    """`features` are those of the states."""
+def fit_autoregression(residuals: Residuals, features: Series, shape: Shape) -> Noise:
+    """Regress each kick on those before it, and perhaps on these `features` of the states."""
     rows = np.flatnonzero(residuals.ages >= shape.order)
     recent, features = _recent(residuals, rows, shape.order), features[rows]
-    features[:, :-1] *= shape.responds
+    if not shape.responds:
+        features[:, :-1] = 0
     # The features are of unit size. Kicks in small units would pass for round-off beside them.
     unit = np.abs(recent).max() or 1.0
-    weights, root = _regressed(np.hstack([recent / unit, features]), residuals.kicks[rows])
+    weights, root = _regress(np.hstack([recent / unit, features]), residuals.kicks[rows])
     feedback, response = np.split(weights, [recent.shape[1]])
-    recall, settled = _regressed(features, recent)
+    recall, settled = _regress(features, recent)
     return Noise(feedback / unit, response, root, recall, settled)
 
 
@@ -55,9 +56,7 @@ def likeliest_order(residuals: Residuals) -> int:
     rows = np.flatnonzero(residuals.ages >= most)
 
     def criterion(order: int) -> float:
-        white = np.abs(
-            np.diag(_regressed(_recent(residuals, rows, order), residuals.kicks[rows])[1])
-        )
+        white = np.abs(np.diag(_regress(_recent(residuals, rows, order), residuals.kicks[rows])[1]))
         fit = 2 * len(rows) * np.log(white[residuals.kicks.any(axis=0)] + 1e-300).sum()
         return float(fit + order * r**2 * np.log(len(rows)))
 
@@ -76,7 +75,7 @@ def _recent(residuals: Residuals, rows: np.ndarray, order: int) -> Series:
     return np.hstack([residuals.kicks[rows - lag] for lag in range(1, order + 1)])
 
 
-def _regressed(known: Series, targets: Series) -> tuple[np.ndarray, np.ndarray]:
+def _regress(known: Series, targets: Series) -> tuple[np.ndarray, np.ndarray]:
     """The weights, and a square root of the covariance of what they leave."""
     weights = np.asarray(ridge_path([(known, targets)], [_RIDGE]))[0]
     left = np.vstack([targets - known @ weights, np.zeros((targets.shape[1],) * 2)])

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from ddvms_jax.arrays import AnyArray
 from ddvms_jax.dynamics.stochastic.perturbations import Noise, Perturbations
-from ddvms_jax.recipes.noise.autoregression import Shape, autoregression
+from ddvms_jax.recipes.noise.autoregression import Shape, fit_autoregression
 from ddvms_jax.recipes.noise.residuals import Residuals
 from ddvms_jax.reduction.problem import ReducedProblem, Table
 
@@ -20,19 +20,19 @@ _FAINT = 0.1
 def perturbations_of(
     residuals: Residuals, problem: ReducedProblem, tick: float, shape: Shape
 ) -> Perturbations:
-    a, noisy = (
-        problem.coefficients,
-        shape.order and residuals.kicks[residuals.ages >= shape.order].any(),
-    )
+    """Fit a noise of this shape to the residuals, and find how far the weights are in doubt."""
+    a, r = problem.coefficients, problem.r
     centre, scale = a.mean(axis=0), np.maximum(a.std(axis=0), 1e-12 * problem.peak)
-    radius, r = np.array(np.linalg.norm(a - centre, axis=1).max()), problem.r
-    own = Perturbations(
+    radius = np.array(np.linalg.norm(a - centre, axis=1).max())
+    found = Perturbations(
         tick, residuals.sensors, Noise.none(r), np.empty(0), centre, scale, radius, np.zeros((2, r))
     )
-    features = np.asarray(own.features(residuals.states))
-    noise = autoregression(residuals, features, shape) if noisy else own.noise
-    drifts = _drifts(own.levelled(features), residuals.kicks if noisy else residuals.misses)
-    return replace(own, noise=noise, drifts=np.sqrt(residuals.share) * drifts)
+    features, misses = np.asarray(found.features(residuals.states)), residuals.misses
+    if shape.order and residuals.kicks[residuals.ages >= shape.order].any():
+        found = replace(found, noise=fit_autoregression(residuals, features, shape))
+        misses = residuals.kicks
+    drifts = _drifts(found.levelled(features), misses)
+    return replace(found, drifts=np.sqrt(residuals.share) * drifts)
 
 
 def _drifts(features: AnyArray, misses: Table) -> Float[np.ndarray, "drifts r+1 r"]:

@@ -28,10 +28,10 @@ def most_explained(misses: Series, effect: Series) -> Float[np.ndarray, " r"]:
     """
     shares = np.ones(misses.shape[1])
     bands = (np.array_split(np.abs(_transform(x)) ** 2, _BROAD_BANDS) for x in (misses, effect))
-    for own, added in zip(*bands, strict=True):
-        if len(own):
-            luck = np.exp(np.sqrt(4 * _CONFIDENCE / len(own)))
-            shares = np.minimum(shares, luck * own.sum(axis=0) / (added.sum(axis=0) + 1e-300))
+    for missed, added in zip(*bands, strict=True):
+        if len(missed):
+            luck = np.exp(np.sqrt(4 * _CONFIDENCE / len(missed)))
+            shares = np.minimum(shares, luck * missed.sum(axis=0) / (added.sum(axis=0) + 1e-300))
     return shares
 
 
@@ -40,16 +40,16 @@ def unexplained(misses: Series, effects: Sequence[Series]) -> Series:
     (count, r), sizes = misses.shape, np.sqrt(np.sum(misses**2, axis=0)) + 1e-300
     if count < 2:
         return np.zeros_like(misses)
-    own, added = _transform(misses / sizes), np.array([_transform(x / sizes) for x in effects])
-    bands = max(len(own) // max(_PER_MODE * r, int(np.sqrt(len(own)))), 1)
-    parts = np.array_split(np.arange(len(own)), bands)
+    spectrum, added = _transform(misses / sizes), np.array([_transform(x / sizes) for x in effects])
+    bands = max(len(spectrum) // max(_PER_MODE * r, int(np.sqrt(len(spectrum)))), 1)
+    parts = np.array_split(np.arange(len(spectrum)), bands)
 
     def above(confidence: float) -> Iterator[np.ndarray]:
         for rows in parts:
             # The largest singular value of white numbers is within this of what is expected of one.
             luck = (np.sqrt(r) + np.sqrt(confidence)) * np.sqrt((1 + 1 / len(effects)) / len(rows))
             measurement = added[:, rows].reshape(-1, r) / np.sqrt(len(effects))
-            yield _above(own[rows], measurement, (1 + luck) ** 2)
+            yield _above(spectrum[rows], measurement, (1 + luck) ** 2)
 
     # It takes strong evidence to show that there is any such noise, and less to say where.
     if not any(band.any() for band in above(np.log(bands) + _CONFIDENCE)):
@@ -59,9 +59,9 @@ def unexplained(misses: Series, effects: Sequence[Series]) -> Series:
     return kicks + _LEFT_IN * rest + misses.mean(axis=0)
 
 
-def _above(own: np.ndarray, measurement: np.ndarray, least_ratio: float) -> np.ndarray:
-    """In each direction in which `own` has that many times the power of the `measurement`."""
-    left, values, right = np.linalg.svd(own, full_matrices=False)
+def _above(spectrum: np.ndarray, measurement: np.ndarray, least_ratio: float) -> np.ndarray:
+    """In each direction in which `spectrum` has that many times the power of the `measurement`."""
+    left, values, right = np.linalg.svd(spectrum, full_matrices=False)
     whitened = measurement @ right.conj().T / np.maximum(values, 1e-8)
     shares, turn = np.linalg.eigh(whitened.conj().T @ whitened)
     gains = np.sqrt(np.where(shares * least_ratio < 1, 1 - shares, 0))

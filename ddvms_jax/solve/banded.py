@@ -52,11 +52,11 @@ class Banded:
         # All are in Fortran's order, in which BLAS works in place.
         triangles, ties = dense[..., :size].copy().mT, dense[:, -r:, size : size + r].copy().mT
         for first, triangle, tie in zip(range(0, count * r, size), triangles, ties, strict=True):
-            own, following = whitened[first : first + size], whitened[first + size :][:r]
-            square = triangle[: len(own), : len(own)]
-            blas.dtrsm(1.0, square, own.T, side=1, lower=1, trans_a=1, overwrite_b=1)
+            tile, following = whitened[first : first + size], whitened[first + size :][:r]
+            square = triangle[: len(tile), : len(tile)]
+            blas.dtrsm(1.0, square, tile.T, side=1, lower=1, trans_a=1, overwrite_b=1)
             if len(following):
-                blas.dgemm(-1.0, own[-r:].T, tie, 1.0, following.T, trans_b=1, overwrite_c=1)
+                blas.dgemm(-1.0, tile[-r:].T, tie, 1.0, following.T, trans_b=1, overwrite_c=1)
         return whitened
 
     def _substituted(self, rows: np.ndarray, transposed: bool) -> np.ndarray:
