@@ -87,7 +87,7 @@ def test_a_state_that_is_seen_whole_gets_no_memory():
 
 def test_a_model_with_memory_has_no_operators_in_other_modes_either(clean):
     with pytest.raises(dv.InputError, match="has memory"):
-        clean.model.rotated(-np.eye(1)).operators()
+        clean.model.rotate(-np.eye(1)).operators()
 
 
 def test_after_continues_a_history_that_the_fit_never_saw(clean):

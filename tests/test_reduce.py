@@ -83,4 +83,4 @@ def test_derivatives_are_sixth_order_on_an_uneven_grid():
 def test_rotating_operators_is_a_galerkin_projection():
     full, modes = random_operators(0, 6), np.linalg.qr(np.random.default_rng(0).random((6, 3)))[0]
     a = np.array([0.3, -1.0, 2.0])
-    np.testing.assert_allclose(full.rotated(modes)(a), evaluate(full, modes @ a) @ modes)
+    np.testing.assert_allclose(full.rotate(modes)(a), evaluate(full, modes @ a) @ modes)

@@ -30,7 +30,7 @@ def test_monomials_have_the_jacobians_and_the_projection_of_their_definition(see
     slopes = np.stack([term.rates(a + h) - term.rates(a - h) for h in steps], axis=-1) / 2e-6
     np.testing.assert_allclose(term.jacobians(a), slopes, atol=1e-6)
     expected = term.rates(a[:, :2] @ modes.T) @ modes
-    np.testing.assert_allclose(term.rotated(modes).rates(a[:, :2]), expected, atol=1e-10)
+    np.testing.assert_allclose(term.rotate(modes).rates(a[:, :2]), expected, atol=1e-10)
 
 
 def flame(points):

@@ -134,39 +134,39 @@ class Product(Block, tag="Product"):
         first, *rest = (f[:, None, None] * self.block.jacobians(w, a, drive) for f, w in pairs)
         return sum(rest, first)
 
-    def packed(self, weights: Weights, parameters: Parameters) -> Weights | None:
+    def pack(self, weights: Weights, parameters: Parameters) -> Weights | None:
         if self.needs.inputs:
             return None
         if parameters is None:
-            return self.block.packed(0 * self._split(weights)[0], None)
+            return self.block.pack(0 * self._split(weights)[0], None)
         factors = self.factors(Drive(parameters=parameters)).astype(weights.dtype)
         # Term by term, since XLA hands a large sum to a library that a single kernel cannot call.
         first, *rest = (factors[i] * part for i, part in enumerate(self._split(weights)))
-        return self.block.packed(sum(rest, first), parameters)
+        return self.block.pack(sum(rest, first), parameters)
 
     def input_matrix(self, weights: Weights) -> Float[AnyArray, "r inputs"] | None:
         direct = isinstance(self.factors, InputFactors) and self.block.label == "constant"
         return weights / np.array(self.factors.sizes) if direct else None
 
-    def uncentred(self, weights: Weights) -> tuple[Block, Weights | None]:
+    def uncentre(self, weights: Weights) -> tuple[Block, Weights | None]:
         factors = self.factors
         if not isinstance(factors, ParameterFactors) or factors.formulas:
             return self, None
-        at_zero = self.packed(weights, np.zeros(len(factors)))
+        at_zero = self.pack(weights, np.zeros(len(factors)))
         if at_zero is None:
             return self, None
         return replace(self, factors=replace(factors, centres=(0.0,) * len(factors))), at_zero
 
-    def rotated(self, weights: Weights, modes: Modes) -> Weighted | None:
-        terms = [term for w in self._split(weights) if (term := self.block.rotated(w, modes))]
+    def rotate(self, weights: Weights, modes: Modes) -> Weighted | None:
+        terms = [term for w in self._split(weights) if (term := self.block.rotate(w, modes))]
         if not terms:
             return None
         return Weighted(replace(self, block=terms[0].block), np.hstack([t.weights for t in terms]))
 
-    def fusible(self) -> bool:
+    def is_fusible(self) -> bool:
         """A formula that never varied may not read the parameters, and XLA aborts on that."""
         varies = bool(np.isfinite(self.factors.sizes).any())
-        return varies and len(self.factors) <= _MOST_FUSED_FACTORS and self.block.fusible()
+        return varies and len(self.factors) <= _MOST_FUSED_FACTORS and self.block.is_fusible()
 
     def _split(self, weights: Weights) -> list[Weights]:
         return namespace(weights).split(weights, len(self.factors), axis=1)

@@ -133,7 +133,7 @@ class Equation(Simulator, tag="Equation"):
         return Equation(self.field, self.scheme._replace(max_step=np.inf))
 
     def prepare(self) -> Self:
-        return replace(self, model=stepping.for_loop(self.scheme.stepper, self.field))
+        return replace(self, model=stepping.prepare_field(self.scheme.stepper, self.field))
 
     def is_fusible(self, platform: str) -> bool:
         return fusion.can_fuse(self.scheme.stepper, self._r, self.field.others, platform)

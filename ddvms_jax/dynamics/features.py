@@ -62,24 +62,24 @@ class Block(Storable, ABC):
         rises = [self(a + step * e, drive) - self(a - step * e, drive) for e in np.eye(a.shape[1])]
         return xp.stack([rise @ weights.T for rise in rises], axis=-1) / (2 * step)
 
-    def packed(self, weights: Weights, parameters: Parameters) -> Weights | None:
-        """See `Term.packed`."""
+    def pack(self, weights: Weights, parameters: Parameters) -> Weights | None:
+        """See `Term.pack`."""
         return None
 
     def input_matrix(self, weights: Weights) -> Float[AnyArray, "r inputs"] | None:
         """See `Term.input_matrix`."""
         return None
 
-    def uncentred(self, weights: Weights) -> tuple["Block", Weights | None]:
+    def uncentre(self, weights: Weights) -> tuple["Block", Weights | None]:
         """A block whose term is zero at zero parameters, and the quadratic weights it lacks."""
         return self, None
 
-    def rotated(self, weights: Weights, modes: Modes) -> "Weighted | None":
-        """See `Term.rotated`. None leaves it to the general way."""
+    def rotate(self, weights: Weights, modes: Modes) -> "Weighted | None":
+        """See `Term.rotate`. None leaves it to the general way."""
         return None
 
-    def fusible(self) -> bool:
-        """See `Term.fusible`. It holds for explicit steppers."""
+    def is_fusible(self) -> bool:
+        """See `Term.is_fusible`. It holds for explicit steppers."""
         return False
 
 
@@ -103,21 +103,21 @@ class Weighted(Term, tag="Weighted"):
     def jacobians(self, a: Batch, drive: Drive = UNDRIVEN) -> Matrices:
         return self.block.jacobians(self.weights, a, drive)
 
-    def packed(self, parameters: Parameters) -> Weights | None:
-        return self.block.packed(self.weights, parameters)
+    def pack(self, parameters: Parameters) -> Weights | None:
+        return self.block.pack(self.weights, parameters)
 
     def operators(self, parameters: Parameters) -> Operators | None:
-        packed = self.packed(parameters)
+        packed = self.pack(parameters)
         return None if packed is None else Operators.from_weights(packed)
 
     def input_matrix(self) -> Float[AnyArray, "r inputs"] | None:
         return self.block.input_matrix(self.weights)
 
-    def rotated(self, modes: Modes) -> Term:
-        return self.block.rotated(self.weights, modes) or super().rotated(modes)
+    def rotate(self, modes: Modes) -> Term:
+        return self.block.rotate(self.weights, modes) or super().rotate(modes)
 
-    def fusible(self, implicit: bool) -> bool:
-        return self.block.fusible() and not implicit and self.weights.shape[1] <= _MOST_FUSED
+    def is_fusible(self, implicit: bool) -> bool:
+        return self.block.is_fusible() and not implicit and self.weights.shape[1] <= _MOST_FUSED
 
 
 @final
@@ -137,8 +137,8 @@ class Features(Storable, tag="Features"):
     def scales(self, r: int, size: float) -> Float[np.ndarray, " features"]:
         return np.concatenate([block.scales(r, size) for block in self.blocks])
 
-    def fusible(self) -> bool:
-        return all(block.fusible() for block in self.blocks)
+    def is_fusible(self) -> bool:
+        return all(block.is_fusible() for block in self.blocks)
 
     def split(self, weights: Weights) -> list[Weights]:
         edges = accumulate((len(block.degrees(len(weights))) for block in self.blocks), initial=0)

@@ -31,7 +31,7 @@ class VectorField(eqx.Module):
         operators, others = self.operators, list(self.others)
         for term in terms:
             if isinstance(operators, PackedOperators):
-                part = term.packed(self.parameters)
+                part = term.pack(self.parameters)
                 operators = operators if part is None else PackedOperators(operators.weights + part)
             else:
                 part = term.operators(self.parameters)

@@ -57,7 +57,7 @@ def evaluate(formula: str, parameters: Any) -> Any:
                 return getattr(xp, name)(value(only))
         raise _formula_error(formula, [f"p{index}" for index in range(count)])
 
-    return value(_parsed(formula))
+    return value(_parse(formula))
 
 
 def _formula_error(formula: str, names: Sequence[str]) -> InputError:
@@ -69,7 +69,7 @@ def _formula_error(formula: str, names: Sequence[str]) -> InputError:
 
 
 @cache
-def _parsed(formula: str) -> ast.AST:
+def _parse(formula: str) -> ast.AST:
     try:
         return ast.parse(formula.strip() if len(formula) <= _LONGEST else "", mode="eval").body
     except (SyntaxError, ValueError):

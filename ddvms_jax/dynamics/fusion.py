@@ -39,7 +39,7 @@ def can_fuse(stepper: Stepper, r: int, terms: Iterable[Term], platform: str) -> 
     tested = jax.__version_info__[:2] <= LAST_TESTED_JAX and r <= MAX_FUSED_R and is_plain(stepper)
     if not (wanted and tested) or _refused.is_set():
         return False
-    return all(term.fusible(is_implicit(stepper)) for term in terms) and is_honoured()
+    return all(term.is_fusible(is_implicit(stepper)) for term in terms) and is_honoured()
 
 
 def try_fused(run: Callable[[bool], Result], fuse: bool) -> Result:

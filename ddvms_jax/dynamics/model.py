@@ -75,7 +75,7 @@ class Model(Storable, eqx.Module, tag="Model"):
         known, count = self.known.get("parametric"), self.needs.parameters
         slopes = [known.slopes] if isinstance(known, ParametricOperators) else []
         for term in self.fitted.values():
-            if isinstance(term, Weighted) and term.block.uncentred(term.weights)[1] is not None:
+            if isinstance(term, Weighted) and term.block.uncentre(term.weights)[1] is not None:
                 each = [term.operators(unit) for unit in np.eye(count)]
                 slopes.append(jax.tree.map(lambda *parts: namespace(*parts).stack(parts), *each))
         return sum(slopes[1:], slopes[0]) if slopes else None
@@ -113,7 +113,7 @@ class Model(Storable, eqx.Module, tag="Model"):
         """
         (closure, *rest), terms = features.split(weights), {}
         for block, block_weights in zip(features.blocks[1:], rest, strict=True):
-            plain, offset = block.uncentred(block_weights)
+            plain, offset = block.uncentre(block_weights)
             terms[block.label] = plain.term(block_weights)
             closure = closure if offset is None else closure + offset
         return Model(self.known, terms).with_closure(Operators.from_weights(closure))
@@ -126,7 +126,7 @@ class Model(Storable, eqx.Module, tag="Model"):
         """The inverse of `closed`."""
         terms: list[Any] = [self.fitted[block.label] for block in features.blocks[1:]]
         offsets = (
-            b.uncentred(x.weights)[1] for b, x in zip(features.blocks[1:], terms, strict=True)
+            b.uncentre(x.weights)[1] for b, x in zip(features.blocks[1:], terms, strict=True)
         )
         closure = self.closure.weights() - sum(x for x in offsets if x is not None)
         return namespace(closure).hstack([closure, *(term.weights for term in terms)])
@@ -134,13 +134,13 @@ class Model(Storable, eqx.Module, tag="Model"):
     def unclosed(self) -> "Model":
         return Model(self.known, {}).with_closure(Operators.zeros(self.r))
 
-    def rotated(self, modes: Modes) -> "Model":
+    def rotate(self, modes: Modes) -> "Model":
         groups = (self.known, self.fitted)
-        known, fitted = ({name: term.rotated(modes) for name, term in g.items()} for g in groups)
+        known, fitted = ({name: term.rotate(modes) for name, term in g.items()} for g in groups)
         return Model(known, fitted, self.beside_memory)
 
     def leading(self, r: int) -> "Model":
-        return self if r == self.r else self.rotated(np.eye(self.r, r))
+        return self if r == self.r else self.rotate(np.eye(self.r, r))
 
     def _refuse_memory(self) -> None:
         if self.beside_memory:

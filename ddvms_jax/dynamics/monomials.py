@@ -89,13 +89,13 @@ class Monomials(Block, tag="Monomials"):
         slopes = weights[:, parents] * powers.astype(weights.dtype)
         return lower, slopes.reshape(len(weights) * r, -1)
 
-    def packed(self, weights: Weights, parameters: Parameters) -> Weights | None:
+    def pack(self, weights: Weights, parameters: Parameters) -> Weights | None:
         if self.lowest > 0 or self.highest > 2 or self.leading is not None:
             return None
         missing = monomial_count(len(weights)) - weights.shape[1]
         return namespace(weights).pad(weights, ((0, 0), (0, missing)))
 
-    def rotated(self, weights: Weights, modes: Modes) -> Weighted:
+    def rotate(self, weights: Weights, modes: Modes) -> Weighted:
         """Exact, unless the new modes mix the leading ones with others."""
         d, r = modes.shape
         block = replace(self, leading=self.leading if (self.leading or r) < r else None)
@@ -117,7 +117,7 @@ class Monomials(Block, tag="Monomials"):
         np.add.at(result, columns, tensor.reshape(len(weights), -1).T)
         return result[:-1].T
 
-    def fusible(self) -> bool:
+    def is_fusible(self) -> bool:
         return True
 
 

@@ -48,7 +48,7 @@ class NeuralClosure(Term, tag="NeuralClosure"):
         energy = a @ a
         return rate - a * jnp.maximum(a @ rate, 0) / jnp.where(energy > 0, energy, 1)
 
-    def fusible(self, implicit: bool) -> bool:
+    def is_fusible(self, implicit: bool) -> bool:
         return not implicit
 
     def stored(self) -> dict[str, Any]:

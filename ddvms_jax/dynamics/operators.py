@@ -91,7 +91,7 @@ class Operators(Term, tag="Operators"):
             self.constant[..., :r], self.linear[..., :r, :r], self.quadratic[..., :r, :r, :r]
         )
 
-    def rotated(self, modes: Modes) -> "Operators":
+    def rotate(self, modes: Modes) -> "Operators":
         quadratic = np.moveaxis(modes.T @ np.asarray(self.quadratic) @ modes, -3, -1) @ modes
         linear = modes.T @ self.linear @ modes
         quadratic = np.ascontiguousarray(np.moveaxis(quadratic, -1, -3))
@@ -135,8 +135,8 @@ class ParametricOperators(Term, tag="ParametricOperators"):
 
         return jax.tree.map(combine, self.slopes)
 
-    def rotated(self, modes: Modes) -> Term:
-        return ParametricOperators(self.slopes.rotated(modes))
+    def rotate(self, modes: Modes) -> Term:
+        return ParametricOperators(self.slopes.rotate(modes))
 
 
 @final
@@ -188,5 +188,5 @@ class PackedOperators(Term, tag="PackedOperators"):
     def operators(self, parameters: Parameters) -> Operators:
         return Operators.from_weights(self.weights)
 
-    def packed(self, parameters: Parameters) -> Weights:
+    def pack(self, parameters: Parameters) -> Weights:
         return self.weights

@@ -25,19 +25,19 @@ class Sampled(Term, tag="Sampled"):
     lift: Float[AnyArray, "r points"]
 
     def __call__(self, a: Coefficients, drive: Drive = UNDRIVEN) -> Coefficients:
-        s, c = self._located(self.positions @ jnp.asarray(a) + self.offsets)
+        s, c = self._locate(self.positions @ jnp.asarray(a) + self.offsets)
         return self.lift @ (c[0] + s * (c[1] + s * (c[2] + s * c[3])))
 
     def rates(self, a: Batch, drive: Drive = UNDRIVEN) -> Batch:
-        s, c = self._located(a @ self.positions.T + self.offsets)
+        s, c = self._locate(a @ self.positions.T + self.offsets)
         return (c[0] + s * (c[1] + s * (c[2] + s * c[3]))) @ self.lift.T
 
     def jacobians(self, a: Batch, drive: Drive = UNDRIVEN) -> Matrices:
-        s, c = self._located(a @ self.positions.T + self.offsets)
+        s, c = self._locate(a @ self.positions.T + self.offsets)
         slopes = c[1] + s * (2 * c[2] + 3 * s * c[3])
         return (self.lift * slopes[:, None, :]) @ self.positions
 
-    def _located(self, u: Float[AnyArray, "*batch points"]) -> tuple[AnyArray, list[AnyArray]]:
+    def _locate(self, u: Float[AnyArray, "*batch points"]) -> tuple[AnyArray, list[AnyArray]]:
         """How far u is into its piece, and that piece's coefficients."""
         xp, (points, count, _) = namespace(u), self.pieces.shape
         piece = xp.clip(xp.floor(xp.where(xp.isnan(u), 0, u)), 0, count - 1)
@@ -45,8 +45,8 @@ class Sampled(Term, tag="Sampled"):
         table = xp.asarray(self.pieces).ravel()
         return u - piece, [xp.take(table, first + k, mode="clip") for k in range(4)]
 
-    def rotated(self, modes: Modes) -> Term:
+    def rotate(self, modes: Modes) -> Term:
         return Sampled(self.positions @ modes, self.offsets, self.pieces, modes.T @ self.lift)
 
-    def fusible(self, implicit: bool) -> bool:
+    def is_fusible(self, implicit: bool) -> bool:
         return not implicit

@@ -149,7 +149,7 @@ def unsummed(model: Model) -> VectorField:
     return VectorField(sum(rest, first), tuple(x for x in terms if not isinstance(x, Operators)))
 
 
-def for_loop(stepper: Stepper, field: VectorField) -> VectorField:
+def prepare_field(stepper: Stepper, field: VectorField) -> VectorField:
     """Do once what Newton's method would otherwise do at every step."""
     newton = isinstance(stepper, BackwardEuler | CrankNicolson)
     if newton and isinstance(field.operators, Operators):

@@ -75,7 +75,7 @@ class Term(Storable, eqx.Module):
         """
         return None
 
-    def packed(self, parameters: Parameters) -> Weights | None:
+    def pack(self, parameters: Parameters) -> Weights | None:
         """The same, as a weight for each monomial."""
         operators = self.operators(parameters)
         return None if operators is None else operators.weights()
@@ -84,11 +84,11 @@ class Term(Storable, eqx.Module):
         """G, if the term is G v."""
         return None
 
-    def rotated(self, modes: Modes) -> "Term":
+    def rotate(self, modes: Modes) -> "Term":
         """The Galerkin projection on orthonormal combinations of the present modes."""
         return Rotated(self, modes)
 
-    def fusible(self, implicit: bool) -> bool:
+    def is_fusible(self, implicit: bool) -> bool:
         """Whether tests have shown that a loop with this term compiles as one kernel."""
         return False
 
@@ -117,7 +117,7 @@ class Rotated(Term, tag="Rotated"):
     def needs(self) -> Needs:
         return self.term.needs
 
-    def rotated(self, modes: Modes) -> Term:
+    def rotate(self, modes: Modes) -> Term:
         return Rotated(self.term, self.modes @ modes)
 
 
@@ -145,8 +145,8 @@ class InputTerm(Term, tag="InputTerm"):
     def input_matrix(self) -> Float[AnyArray, "r inputs"]:
         return self.matrix
 
-    def rotated(self, modes: Modes) -> Term:
+    def rotate(self, modes: Modes) -> Term:
         return InputTerm(modes.T @ self.matrix)
 
-    def fusible(self, implicit: bool) -> bool:
+    def is_fusible(self, implicit: bool) -> bool:
         return True

@@ -125,7 +125,7 @@ class Fold:
             for x in problem.wide_runs
         )
         basis = Basis(modes, modes, mean, np.empty(0), (width,), problem.r)
-        model = problem.wide_model.rotated(turn)
+        model = problem.wide_model.rotate(turn)
         return replace(problem, wide_runs=runs, wide_model=model, wide_basis=basis, probes=None)
 
 

@@ -114,7 +114,7 @@ class Objective(NamedTuple):
         penalty: float = 0.0,
     ) -> Self:
         """With a span of 1. With no `directions`, only the states are free."""
-        packed = np.asarray(known.operators.packed(None))  # type: ignore[union-attr]
+        packed = np.asarray(known.operators.pack(None))  # type: ignore[union-attr]
         directions = np.empty((0, packed.shape[1])) if directions is None else directions
         products = slice(len(packed) + 1, packed.shape[1])
         curved = packed[:, products].any() or directions[:, products].any()

@@ -37,17 +37,17 @@ def stepped(
     warm = cold = _in_batches(_start, stepper, field, starts, grid.at(0, 0))
     keeps_a_past = bool(jax.tree.leaves(cold[1]))
     for _ in range(0, _WARM_UP * keeps_a_past, len(grid.lengths)):
-        warm = jax.tree.map(from_before, cold, _crossed(stepper, field, warm, grid))
-    return warm[0], _crossed(stepper, field, warm, grid)[0]
+        warm = jax.tree.map(from_before, cold, _cross(stepper, field, warm, grid))
+    return warm[0], _cross(stepper, field, warm, grid)[0]
 
 
 def stepped_afresh(stepper: Stepper, field: VectorField, starts: Batch, grid: Grid) -> Batch:
     """Where it takes each of the starts themselves, starting up at each."""
     cold = _in_batches(_start, stepper, field, starts, grid.at(0, 0))
-    return _crossed(stepper, field, cold, grid)[0]
+    return _cross(stepper, field, cold, grid)[0]
 
 
-def _crossed(stepper: Stepper, field: VectorField, states: Any, grid: Grid) -> Any:
+def _cross(stepper: Stepper, field: VectorField, states: Any, grid: Grid) -> Any:
     for step, lengths in enumerate(grid.lengths):
         inputs = None if grid.drive.inputs is None else grid.drive.inputs[step].swapaxes(0, 1)
         drive = grid.at(step, 0)._replace(inputs=inputs)
@@ -62,17 +62,17 @@ def _start(stepper: Stepper, field: VectorField, a: Any, inputs: Any) -> Any:
 def _step(stepper: Stepper, field: VectorField, row: Any, inputs: Any) -> Any:
     state, dt = row
     after = stepping.take_step(
-        stepper, stepping.for_loop(stepper, field), state[0], state[1], dt, inputs
+        stepper, stepping.prepare_field(stepper, field), state[0], state[1], dt, inputs
     )
     return jax.tree.map(lambda new, old: jnp.where(dt > 0, new, old), after, state)
 
 
 def _in_batches(function: Any, stepper: Stepper, field: VectorField, rows: Any, drive: Any) -> Any:
-    return in_blocks(partial(_mapped, function, stepper, field), _BATCH, rows, drive)
+    return in_blocks(partial(_map_rows, function, stepper, field), _BATCH, rows, drive)
 
 
 @eqx.filter_jit
-def _mapped(function: Any, stepper: Stepper, field: VectorField, rows: Any, drive: Any) -> Any:
+def _map_rows(function: Any, stepper: Stepper, field: VectorField, rows: Any, drive: Any) -> Any:
     def one(row: Any, drive: Any) -> Any:
         summed = replace(field, others=(), parameters=drive.parameters).plus(field.others)
         return function(stepper, summed, row, drive.inputs)

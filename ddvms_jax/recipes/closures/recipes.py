@@ -141,7 +141,7 @@ class ClosureStack(Stack):
 
     def is_fusible(self, platform: str) -> bool:
         # The kernel also sums the blocks that the steps no longer see.
-        return self.example.is_fusible(platform) and self.recipe.space.features.fusible()
+        return self.example.is_fusible(platform) and self.recipe.space.features.is_fusible()
 
     def gather(
         self, numbers: Numbers, parameters: Parameters, origin: tuple[int, int] | None
