@@ -23,7 +23,7 @@ from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.dynamics.stochastic.ensemble import Draws, Ensemble, Origin
 from ddvms_jax.dynamics.windows import Windows
 from ddvms_jax.recipes.noise.autoregression import Shape, likeliest_order
-from ddvms_jax.recipes.noise.perturb import perturbations_of
+from ddvms_jax.recipes.noise.perturb import fit_perturbations
 from ddvms_jax.recipes.noise.residuals import residuals_of
 from ddvms_jax.recipes.noise.separation import unexplained
 from ddvms_jax.reduction.problem import ReducedProblem, Run
@@ -59,7 +59,7 @@ def as_problem(a, noise=(0.0, 0.0)):
 
 def ensemble_of(problem, dynamics, shape, sensors=None):
     residuals = residuals_of(lambda _: dynamics, problem, plain_clock(problem), sensors)
-    return Ensemble(dynamics, perturbations_of(residuals, problem, TICK, shape))
+    return Ensemble(dynamics, fit_perturbations(residuals, problem, TICK, shape))
 
 
 def run(ensemble, start, times, count, size=1.0):
@@ -84,7 +84,7 @@ def test_kicks_that_last_are_found_to():
     problem = as_problem(kicked(lfilter([1], [1, -1.1, 0.4], white(6000), axis=0)))
     residuals = residuals_of(lambda _: linear(SPIRAL), problem, plain_clock(problem), np.zeros(2))
     assert likeliest_order(residuals) == 2
-    noise = perturbations_of(residuals, problem, TICK, Shape(2)).noise
+    noise = fit_perturbations(residuals, problem, TICK, Shape(2)).noise
     np.testing.assert_allclose(
         noise.feedback, np.kron([[1.1], [-0.4]], np.eye(2)), atol=0.11
     )  # 3 s.e.

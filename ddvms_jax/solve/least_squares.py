@@ -61,5 +61,5 @@ def _rotate(misfit: Misfit) -> Float[np.ndarray, "unknowns+1 unknowns"]:
         return np.zeros((len(gram), len(slope)))
     squares, vectors = np.linalg.eigh(gram)
     # Without full rank, SciPy would stretch every step to the edge of its trust region.
-    root = np.linalg.qr((vectors * np.sqrt(np.maximum(squares, _ROUND_OFF))).T, "r")
+    root = np.linalg.qr((vectors * np.sqrt(np.maximum(squares, _ROUND_OFF))).T).R
     return np.sign(root[0, 0]) * (root * np.where(idle, sizes.max(), sizes))[:, 1:]

@@ -94,7 +94,7 @@ def _misfit(dynamics: Regressed, sets: Sequence[Chains], free: Free) -> Misfit:
     return Misfit(value, normal)
 
 
-def _chain_misses(free: Free, dynamics: Regressed, chains: Chains) -> Float[Array, " misses"]:
+def _chain_misses(free: Free, dynamics: Regressed, chains: Chains) -> Float[AnyArray, " misses"]:
     """The weighted misses of the dynamics with these free numbers."""
     dynamics, r = dynamics.with_free(free), chains.weights.shape[-1]
     times = np.arange(1.0 - dynamics.length, 1)

@@ -106,8 +106,8 @@ def _normal(modal: Modal, known: AnyArray, misses: AnyArray, sizes: AnyArray) ->
     # A free number is the real or imaginary part of the weight of one of those derivatives. It
     # changes the readout by the real part of its phase, times that derivative, times a shape.
     source = np.arange(len(carried)).reshape(-1, count).repeat(2, axis=0).ravel()
-    phases = np.tile(np.repeat([1, 1j], count), 1 + inputs)
-    phases = joined(xp.where(modal.decays < 0, 1, -1), phases[count:])
+    signs = xp.where(modal.decays < 0, 1, -1)
+    phases = joined(signs, np.tile(np.repeat([1, 1j], count), 1 + inputs)[count:])
     shapes = (modal.readout[:count] - 1j * modal.readout[count : 2 * count]) * sizes
     shapes = phases[:, None] * shapes[source % count]
     picks, shapes = joined(source, len(carried) + source), xp.vstack([shapes.real, -shapes.imag])

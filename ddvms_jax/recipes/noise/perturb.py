@@ -17,7 +17,7 @@ _DRIFTS = 8
 _FAINT = 0.1
 
 
-def perturbations_of(
+def fit_perturbations(
     residuals: Residuals, problem: ReducedProblem, tick: float, shape: Shape
 ) -> Perturbations:
     """Fit a noise of this shape to the residuals, and find how far the weights are in doubt."""

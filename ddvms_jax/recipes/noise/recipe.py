@@ -12,7 +12,7 @@ from ddvms_jax.dynamics.simulator import Simulator
 from ddvms_jax.dynamics.stochastic.ensemble import Ensemble
 from ddvms_jax.dynamics.stochastic.perturbations import Perturbations
 from ddvms_jax.recipes.noise.autoregression import Shape
-from ddvms_jax.recipes.noise.perturb import perturbations_of
+from ddvms_jax.recipes.noise.perturb import fit_perturbations
 from ddvms_jax.recipes.noise.residuals import Residuals, residuals_of
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.search.climate import Climate
@@ -47,7 +47,7 @@ def fit_noise(
     """From what the dynamics miss of the problem's data."""
     clock = find_clock(dynamics, problem)
     residuals = residuals_of(dynamics.at, problem, clock, settings.sensors)
-    found = perturbations_of(residuals, problem, clock.spacing, settings.shape)
+    found = fit_perturbations(residuals, problem, clock.spacing, settings.shape)
     steady = is_steady(problem) if found.noise.order else is_mixing(problem)
     flags = {"steady": steady, "scored": settings.scored, "averaged": settings.averaged}
     found = replace(found, size=settings.size, **flags)
@@ -83,7 +83,7 @@ class NoiseRecipe(RankedRecipe):
 
     def fit(self, runs: Runs) -> list[Any]:
         problem, tick = runs.problem, self.clock.spacing
-        found = perturbations_of(self.find_residuals(problem), problem, tick, self.settings.shape)
+        found = fit_perturbations(self.find_residuals(problem), problem, tick, self.settings.shape)
         dynamics = fit_candidate(self.base, self.number, problem)
         return [Ensemble(dynamics, replace(found, size=size)) for size in self.sizes]
 
