@@ -22,6 +22,8 @@ Path = Float[AnyArray, "times r"]
 _CHUNK = 1024
 # Likewise, windows go through in blocks, with their steps padded to one of a few counts.
 _BLOCK, _FEWEST_STEPS = 32, (512, 4096)
+#: On an accelerator, so many candidates go through at once: a whole path of ridge weights.
+_WIDTH = 9
 
 
 def march(
@@ -65,18 +67,27 @@ def rollout_each(
     candidates: Sequence[Simulator], windows: Windows
 ) -> list[Float[np.ndarray, "times candidates r"]]:
     """The forecasts of each window by several dynamics."""
-    found, previous = [], None
-    for dynamics in candidates:
-        if previous is None or not dynamics.samples_like(previous):
-            batch, plans = Batch.of(dynamics, windows)
-        previous = dynamics
-        if dynamics.tick is None:
-            paths = _march_in_turn(dynamics, batch, plans)
+    found: list[list[Path]] = []
+    for group in _group_alike(candidates):
+        batch, plans = Batch.of(group[0], windows)
+        if group[0].tick is None:
+            each: Any = (_march_in_turn(dynamics, batch, plans) for dynamics in group)
         else:
-            paths = _march_in_blocks(*dynamics.pad(batch.starts), batch)
+            each = _march_in_blocks(group, batch)
         with np.errstate(all="ignore"):
-            found.append([steps.at_times(x) for steps, x in zip(plans, paths, strict=True)])
+            found += [list(map(Steps.at_times, plans, paths)) for paths in each]
     return [np.stack(paths, axis=1) for paths in zip(*found, strict=True)]
+
+
+def _group_alike(candidates: Sequence[Simulator]) -> list[list[Simulator]]:
+    """Neighbours that can share a batch."""
+    groups: list[list[Simulator]] = []
+    for dynamics in candidates:
+        if groups and dynamics.samples_like(groups[-1][0]):
+            groups[-1].append(dynamics)
+        else:
+            groups.append([dynamics])
+    return groups
 
 
 def _march_in_turn(dynamics: Simulator, batch: Batch, plans: Sequence[Steps]) -> Iterator[Path]:
@@ -90,21 +101,35 @@ def _march_in_turn(dynamics: Simulator, batch: Batch, plans: Sequence[Steps]) ->
         yield _march_in_chunks(driven, driven.encode(batch.starts[index]), steps, inputs)
 
 
-def _march_in_blocks(dynamics: Simulator, starts: Any, batch: Batch) -> Any:
-    count = batch.lengths.shape[1]
-    padded = next((x for x in _FEWEST_STEPS if x >= count), 1 << (count - 1).bit_length())
-    lengths = np.pad(batch.lengths, ((0, 0), (0, padded - count)))
-    inputs = batch.inputs
-    if inputs is not None:
-        inputs = np.pad(inputs, ((0, 0), (0, padded - count), (0, 0), (0, 0)))
+def _march_in_blocks(candidates: Sequence[Simulator], batch: Batch) -> Iterator[Any]:
+    """Candidates and windows go under one vmap. A CPU gains nothing from several candidates."""
+    count, width = batch.lengths.shape[1], 1 if jax.default_backend() == "cpu" else _WIDTH
+    more = next((x for x in _FEWEST_STEPS if x >= count), 1 << (count - 1).bit_length()) - count
+    padded, starts = zip(
+        *(x.pad(batch.starts, batch.lengths.size) for x in candidates), strict=True
+    )
+    lengths, inputs = (
+        None if x is None else np.pad(x, [(0, 0), (0, more), *[(0, 0)] * (x.ndim - 2)])
+        for x in (batch.lengths, batch.inputs)
+    )
+    batch = Batch(starts[0], batch.parameters, lengths, inputs)  # type: ignore[arg-type]
+    arrays, (_, rest) = (
+        [eqx.filter(x, eqx.is_array) for x in padded],
+        eqx.partition(padded[0], eqx.is_array),
+    )
+    for first in range(0, len(arrays), width):
+        some = arrays[first : first + width]
+        stack = jax.tree.map(lambda *x: np.stack(x), *some, *some[-1:] * (width - len(some)))
 
-    def march_block(block: Batch) -> np.ndarray:
-        return np.asarray(_march_batch_jitted(dynamics, block))[:, : count + 1]
+        def march_block(block: Batch, stack: Any = stack) -> np.ndarray:
+            return np.asarray(_march_stack(stack, rest, block))[:, :, : count + 1]
 
-    return in_blocks(march_block, _BLOCK, Batch(starts, batch.parameters, lengths, inputs))
+        yield from in_blocks(march_block, _BLOCK, batch).swapaxes(0, 1)[: len(some)]
 
 
-_march_batch_jitted = eqx.filter_jit(march_batch)
+@eqx.filter_jit
+def _march_stack(stack: Any, rest: Any, batch: Batch) -> Float[Array, "windows stack steps+1 r"]:
+    return jax.vmap(lambda x: march_batch(eqx.combine(x, rest), batch), out_axes=1)(stack)
 
 
 @eqx.filter_jit

@@ -124,12 +124,15 @@ class Simulator(Dynamics):
     def strip(self) -> Self:
         """Drop what `encode`, `advance` and `observe` do not read, to share a compilation."""
 
-    def pad(self, starts: Window) -> tuple["Simulator", Window]:
-        """Dynamics and windows that give the same paths, in one of a few shapes."""
+    def pad(self, starts: Window, steps: int) -> tuple["Simulator", Window]:
+        """Dynamics and windows that give the same paths, in one of a few shapes.
+
+        `steps` is how many all the windows will take.
+        """
         return self.strip(), starts
 
     def samples_like(self, other: "Simulator") -> bool:
-        """Whether it is sure to have the same windows and steps as the other."""
+        """Whether it has the other's windows and steps, and differs only in its arrays' values."""
         return False
 
     def prepare(self) -> Self:

@@ -13,7 +13,9 @@ from jaxtyping import Float
 
 from ddvms_jax.arrays import AnyArray, Coefficients, as_rows, in_blocks, joined
 from ddvms_jax.dynamics.interface import Dynamics, History, Inputs, Parameters, State
+from ddvms_jax.dynamics.memory.padding import pad_lags
 from ddvms_jax.dynamics.memory.prior import WindowPrior
+from ddvms_jax.dynamics.memory.regressed import Lagged
 from ddvms_jax.dynamics.memory.resampling import resampled, unbroken
 from ddvms_jax.dynamics.memory.sampling import Sampling
 from ddvms_jax.dynamics.model import Model
@@ -150,8 +152,23 @@ class Memory(Simulator, tag="Memory"):
         prior = WindowPrior(self.prior.mean, np.empty((0, 0)))
         return replace(self, prior=prior, equation=self.equation if self._terms else {})
 
+    def pad(self, starts: Window, steps: int) -> tuple[Simulator, Window]:
+        if not isinstance(self.map, Lagged):
+            return self.strip(), starts
+        sampling, columns = self.sampling, starts.shape[-1]
+        lags = pad_lags(self.map, columns + (sampling.r if sampling.substeps else 0), steps)
+        starts = np.pad(starts, ((0, 0), (lags.length - self.map.length, 0), (0, 0)))
+        # Only the equation's steps read the spacing.
+        sampling = replace(
+            sampling, gap=0.0, spacing=sampling.spacing if sampling.substeps else 1.0
+        )
+        prior = WindowPrior(np.zeros(starts.shape[1:]), np.empty((0, 0)))
+        return replace(self.strip(), map=lags, sampling=sampling, prior=prior), starts
+
     def samples_like(self, other: Simulator) -> bool:
-        return isinstance(other, Memory) and other.prior is self.prior and other.tick == self.tick
+        if not (isinstance(other, Memory) and other.prior is self.prior):
+            return False
+        return _describe_form(self) == _describe_form(other)
 
     def __str__(self) -> str:
         if not self.duration:
@@ -177,6 +194,11 @@ class Memory(Simulator, tag="Memory"):
     @property
     def _factors(self) -> Parameters:
         return self.sampling.factors_at(self.parameters) if self.sampling.factors else None
+
+
+def _describe_form(tree: Any) -> tuple[Any, list[Any]]:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, [(x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves]
 
 
 def _shift(value: Any, moved: Any, still: Any) -> Any:
