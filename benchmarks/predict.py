@@ -1,18 +1,17 @@
 """One prediction against opinf, SciPy and plain diffrax, and the ROM's speed-up over the FOM."""
 
-from functools import partial
-
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import Table, burgers_problem, cell, first_and_warm, main, rms, timed
+from common import burgers_problem, cell, first_and_warm, main, rms, timed
 from scipy.integrate import solve_ivp
 
 import ddvms_jax as dv
 from ddvms_jax.cases import CASES, prepare
 from ddvms_jax.dynamics.operators import monomial_pairs
-from ddvms_jax.dynamics.stepping import field_of
+from ddvms_jax.dynamics.rollout import follow, start_at
+from ddvms_jax.report.results import ReportTable
 
 
 def peers():
@@ -74,22 +73,23 @@ def peers():
         ]
         rows.append([f"{name}, {method}", *cells])
     headings = ["method", "compilation, s", "warm, ms", "time / ours", "integration error"]
-    return [Table("One Burgers prediction at r = 7, with 1001 outputs", headings, rows)]
+    return [ReportTable("One Burgers prediction at r = 7, with 1001 outputs", headings, rows)]
 
 
 def loops():
-    """The same solver, vector field and steps, in our loop and in diffrax's."""
+    """The same solver, vector field and steps, in our loop and in diffrax's, with no checks."""
     rows, dt = [], 2.0**-13
     for r in (4, 20):
         problem = burgers_problem(r)
         rom = dv.select(problem, closure="none", max_step=dt, horizon=1.0)
-        term, a0 = diffrax.ODETerm(field_of(rom.stepper, rom.model, None)), problem.coefficients[0]
+        equation, a0 = rom.simulator(), problem.coefficients[0]
+        term = diffrax.ODETerm(equation.field)
         for steps in (100, 2000):
             times = dt * np.arange(steps + 1)
             ours, *theirs = (
                 time_loop(solve, a0)
                 for solve in (
-                    partial(rom.integrate, times=times),
+                    our_loop(equation, times),
                     diffrax_loop(term, times, dt, diffrax.ConstantStepSize()),
                     diffrax_loop(term, times, None, diffrax.StepTo(times)),
                 )
@@ -97,11 +97,19 @@ def loops():
             assert all(np.allclose(path, ours[0], rtol=0, atol=1e-10) for path, _ in theirs)
             # diffrax gets the quicker of its two controllers in each column.
             best = np.min([seconds for _, seconds in theirs], axis=0)
-            for name, seconds in (("`rom.integrate`", ours[1]), ("`diffeqsolve`", best)):
+            for name, seconds in (("ours", ours[1]), ("`diffeqsolve`", best)):
                 rows.append([str(r), str(steps), name, *map(cell, seconds * [1, 1e3, 1, 1e3])])
     headings = ["r", "steps", "loop", "first call, s", "warm, ms"]
     headings += ["first gradient, s", "warm gradient, ms"]
-    return [Table("RK4 with fixed steps on Burgers' equation", headings, rows)]
+    return [ReportTable("RK4 with fixed steps on Burgers' equation", headings, rows)]
+
+
+def our_loop(equation, times):
+    def solve(a0):
+        steps = equation.plan_steps(times, len(a0))
+        return follow(equation, start_at(equation, a0, None), steps, None)
+
+    return solve
 
 
 def diffrax_loop(term, times, dt, controller):
@@ -152,7 +160,7 @@ def speedup():
         full, reduced = seconds / span, warm / np.ptp(problem.times)
         rows.append([name, str(r), f"{full:.3g}", f"{reduced:.3g}", f"{full / reduced:,.0f}"])
     title = "Seconds for one unit of simulated time. The FOM is timed over a short, early stretch"
-    return [Table(title, ["case", "r", "FOM", "ROM, coefficients only", "speed-up"], rows)]
+    return [ReportTable(title, ["case", "r", "FOM", "ROM, coefficients only", "speed-up"], rows)]
 
 
 if __name__ == "__main__":

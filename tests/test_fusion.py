@@ -1,6 +1,7 @@
 """The single kernel. XLA aborts on some programs, so each kind that gets one is compiled here."""
 
 import threading
+from types import SimpleNamespace
 
 import jax
 import jax.experimental.xla_metadata
@@ -22,11 +23,11 @@ from ddvms_jax.dynamics.steppers import SOLVERS, as_stepper
 from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.dynamics.term import Drive
 from ddvms_jax.dynamics.windows import Windows
-from ddvms_jax.recipes.closures.spaces import Pool
+from ddvms_jax.recipes.closures.recipes import _ClosurePicker
 from ddvms_jax.reduction.problem import Run
 from ddvms_jax.search.execution import Runner
-from ddvms_jax.search.scores import Trial
-from ddvms_jax.search.tape import trial_stage
+from ddvms_jax.search.kernel import Lane
+from ddvms_jax.search.tape import Tape, Weights
 
 TIMES = 1e-3 * np.arange(8)
 FORMULAS = [(), (), ("1 / p0", "log(p0)"), ("1",), ("p0 ** 0", "sin(p0)", "tanh(p0) * exp(p0)")]
@@ -86,10 +87,14 @@ def test_any_model_is_raced_and_integrated_as_its_rates_say(seed, refused):
     start, model = random.standard_normal(r) / r, equation.closed(features, weights[1])
     run = Run(TIMES, np.tile(start, (8, 1)), np.zeros((8, r)), values, pushes)
 
-    path = rollout(Equation(model, scheme), Windows([run.history.last(1)], [run.history]))[0]
-    runner = Runner(scheme, lambda known: known, equation, values, features, execution)
-    stage, candidate = trial_stage(Trial((run,), 1.0), equation, 1e-3), np.array([[0, 1, 1]])
-    cost = runner.run(stage, Pool(weights), candidate, np.array([np.inf]), 1e3).cost[0]
+    windows = Windows([run.history.last(1)], [run.history])
+    path = rollout(Equation(model, scheme), windows)[0]
+    known = Equation(equation, scheme).at(values).strip()
+    example = Equation(equation, scheme).at(values).plus(features.terms(weights[0]).values())
+    stack = SimpleNamespace(is_fusible=lambda x: example.is_fusible(x) and features.is_fusible())
+    lane = Lane(np.array([[0, 1, 1]], np.int32), np.array([np.inf]), np.zeros((1, r)))
+    picker, tape = _ClosurePicker(known, weights, features), Tape.of(windows, Weights(1.0), example)
+    cost = Runner(execution, stack, r).run(picker, lane, *tape, 1e3).cost[0]
 
     drive = Drive(*(None if part is None else part[1:] for part in run.drive))
     rates = model.rates((path[1:] + path[:-1]) / 2, drive)
