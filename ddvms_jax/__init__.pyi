@@ -12,6 +12,7 @@ from .closure.trajectory.estimator import Trajectory as Trajectory
 from .closure.trajectory.linear import StableLinear as StableLinear
 from .data.mesh import Mesh as Mesh
 from .dynamics.interface import Dynamics as Dynamics
+from .dynamics.interface import History as History
 from .dynamics.solvers import RK4 as RK4
 from .dynamics.solvers import BackwardEuler as BackwardEuler
 from .dynamics.solvers import CrankNicolson as CrankNicolson

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import lru_cache, wraps
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -59,6 +59,17 @@ def on_host(tree: Any) -> Any:
     return jax.tree.map(fetch, tree)
 
 
+def cast(tree: Any, dtype: Any) -> Any:
+    """The tree with its real arrays in this precision, each in the library that it was in."""
+
+    def convert(x: Any) -> Any:
+        if not (eqx.is_array(x) and x.dtype != dtype and jnp.issubdtype(x.dtype, jnp.floating)):
+            return x
+        return x.astype(dtype if namespace(x) is np else jax.dtypes.canonicalize_dtype(dtype))
+
+    return jax.tree.map(convert, tree)
+
+
 def algebra() -> Any:
     """The library that fits are made in. For a CPU or a small job that is NumPy, with no compiling.
 
@@ -94,7 +105,7 @@ def compiled(function: Function) -> Function:
     def either(*arguments: Any) -> Any:
         return (function if namespace(*jax.tree.leaves(arguments)) is np else jitted)(*arguments)
 
-    return cast(Function, either)
+    return either  # type: ignore[return-value]
 
 
 def mapped(function: Callable[..., AnyArray], *stacks: AnyArray) -> AnyArray:
@@ -135,12 +146,12 @@ def as_rows(a: AnyArray, inputs: AnyArray | None) -> AnyArray:
 
 
 def with_one(first: AnyArray, *rest: AnyArray | None) -> AnyArray:
-    return joined(first, *rest, _ones(first.shape[:-1]))
+    return joined(first, *rest, _ones(first.shape[:-1], first.dtype))
 
 
 @lru_cache(8)
-def _ones(batch: tuple[int, ...]) -> np.ndarray:
-    return np.broadcast_to(1.0, (*batch, 1))
+def _ones(batch: tuple[int, ...], dtype: Any) -> np.ndarray:
+    return np.broadcast_to(np.ones((), np.promote_types(dtype, np.float32)), (*batch, 1))
 
 
 def updated(array: AnyArray, index: Any, values: Any) -> AnyArray:

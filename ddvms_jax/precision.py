@@ -17,7 +17,7 @@ def in_float64(function: Function) -> Function:
 
     @wraps(function)
     def call(*arguments: Any, **options: Any) -> Any:
-        if jax.enable_x64.value or _is_tracing(arguments, options):
+        if jax.enable_x64.value or is_tracing(arguments, options):
             return function(*arguments, **options)
         with jax.enable_x64(True):
             return function(*arguments, **options)
@@ -25,6 +25,6 @@ def in_float64(function: Function) -> Function:
     return cast(Function, call)
 
 
-def _is_tracing(*trees: Any) -> bool:
-    """Under jit even a new constant is traced."""
+def is_tracing(*trees: Any) -> bool:
+    """Whether JAX would trace work on these trees. Under jit it traces even a new constant."""
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((trees, jax.device_put(0))))

@@ -148,5 +148,5 @@ def test_bundled_data_stays_small():
 def test_an_example_has_no_modes_to_decode_into():
     example = dv.Example("cylinder-re100", 4)
     rom = dv.select(example.training, model="auto", closure="2s", families=dv.Linear())
-    assert rom.decoder is None
+    assert rom.coordinates is rom.basis
     assert rom.forecast(example.training.times[-1] + np.arange(2.0)).shape == (2, 4)

@@ -20,7 +20,7 @@ from ddvms_jax.dynamics.equation import Equation
 from ddvms_jax.dynamics.rollout import march
 from ddvms_jax.dynamics.steppers import as_stepper
 from ddvms_jax.dynamics.stepping import Scheme
-from ddvms_jax.dynamics.stochastic import ensemble
+from ddvms_jax.dynamics.stochastic import batches
 from ddvms_jax.recipes.memory import many_steps
 from ddvms_jax.reduction.sharding import _product
 from ddvms_jax.search.execution import default_lanes
@@ -159,7 +159,7 @@ def test_ensembles_filters_and_traced_times_lower_for_cuda(kind, request):
     def assimilate():
         model.assimilate(np.zeros((4, 1)), times, sensors=[0], noise=0.1, inputs=np.zeros(4))
 
-    assert_its_call_lowers_for_cuda(ensemble, "_advanced", sample)
+    assert_its_call_lowers_for_cuda(batches, "march_members", sample)
     assert_its_call_lowers_for_cuda(track, "_called", assimilate)
     assert_lowers_for_cuda(
         lambda t: model.integrate(np.ones(model.r), t, inputs=jax.numpy.sin), times

@@ -26,6 +26,7 @@ MODELS = FORMATS / "models"
 NAMES = sorted(path.stem for path in MODELS.glob("*.h5") if path.stem != "outside")
 #: Tags that no release has written to a file.
 NEVER_WRITTEN = {
+    "Ensemble": "a model holds its dynamics and its perturbations apart",
     "Correction": "it is added to the closure before a model is returned",
     "PackedOperators": "it is a layout that only time loops use",
     "Sources": "a basis is saved without the paths of its data",

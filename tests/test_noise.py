@@ -20,7 +20,8 @@ from ddvms_jax.dynamics.operators import Operators
 from ddvms_jax.dynamics.rollout import rollout
 from ddvms_jax.dynamics.steppers import as_stepper
 from ddvms_jax.dynamics.stepping import Scheme
-from ddvms_jax.dynamics.stochastic.ensemble import Draws, Ensemble, Origin
+from ddvms_jax.dynamics.stochastic.draws import Draws, Purpose
+from ddvms_jax.dynamics.stochastic.ensemble import Ensemble, Origin
 from ddvms_jax.dynamics.windows import Windows
 from ddvms_jax.recipes.noise.autoregression import Shape, likeliest_order
 from ddvms_jax.recipes.noise.perturb import fit_perturbations
@@ -41,7 +42,7 @@ def linear(matrix, constant=0.0):
     return Equation(model, Scheme(as_stepper("rk4"), TICK / 2)).at(None)
 
 
-def kick(kicks, step=STEP):
+def kicked(kicks, step=STEP):
     states = [np.zeros(2)]
     for kick in kicks:
         states.append(step @ states[-1] + kick)
@@ -63,7 +64,7 @@ def ensemble_of(problem, dynamics, shape, sensors=None):
 
 
 def run(ensemble, start, times, count, size=1.0):
-    origin, draws = Origin(History.of_one(start), None), Draws(np.random.default_rng(1), False)
+    origin, draws = Origin(History.of_one(start), None), Draws(1)
     return ensemble.run([origin], np.full(count, size), ensemble.steps(times), draws)
 
 
@@ -192,7 +193,7 @@ def test_the_correction_gives_a_wrong_model_the_datas_climate():
     climate = Climate.of(problem, TICK, 1.0)
     wrong = replace(right, dynamics=linear(SPIRAL - 0.3 * np.eye(2), 0.2))
     assert climate.distance_of(right) < 1 < 2 < climate.distance_of(wrong)
-    paths = long_run(climate.corrected(wrong))
+    paths = long_run(climate.correct(wrong))
     np.testing.assert_allclose(paths.mean(axis=(0, 1)), a.mean(axis=0), atol=0.02)
     np.testing.assert_allclose(paths.var(axis=(0, 1)), a.var(axis=0), rtol=0.1)
 
@@ -210,7 +211,7 @@ def test_the_luck_of_a_climate_is_the_scatter_between_records():
 
 def test_the_energy_score_is_the_crps_of_a_normal_and_is_proper():
     random = np.random.default_rng(0)
-    members = Draws(random, True).normal(8, 20_000, 1).swapaxes(0, 1)
+    members = Draws(0, True).normal(Purpose.KICKS, np.arange(8), 20_000).T[..., None]
     crps = 0.7 * (2 * norm.cdf(0.7) - 1) + 2 * norm.pdf(0.7) - 1 / np.sqrt(np.pi)
     assert energy_score(members, np.full((20_000, 1), 0.7)).mean() == pytest.approx(crps, rel=0.01)
     truth = random.standard_normal((20_000, 1))

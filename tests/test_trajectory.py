@@ -208,7 +208,7 @@ def test_a_decoder_beats_the_projection_floor_and_can_be_differentiated(tmp_path
     truth = wave(times, harmonics=3)
     snapshots = dv.Snapshots(truth[:200], times[:200])
     plain, auto = (dv.fit(snapshots, r=2, model=model) for model in ("quadratic", "auto"))
-    assert plain.decoder is None
+    assert plain.coordinates is plain.basis
     assert relative(plain.forecast(times[200:]), truth[200:]) > 0.3
     auto.save(tmp_path / "rom.h5")
     loaded = dv.load(tmp_path / "rom.h5")

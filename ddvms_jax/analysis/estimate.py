@@ -162,7 +162,7 @@ class Estimate(Estimated):
         rom, a, xp = self._rom, self.coefficients[rows], namespace(self.coefficients)
         variances = self._position.setup.unresolved
         for change in xp.moveaxis(_square_root(self.covariance[rows]), 2, 0):
-            apart = on_host(rom.expanded(a + change) - rom.expanded(a - change))
+            apart = on_host(rom.coordinates.decode(a + change) - rom.coordinates.decode(a - change))
             variances = variances + apart**2 / 4
         # The root has no derivative at zero.
         spread = xp.where(variances == 0, 0, xp.sqrt(xp.where(variances == 0, 1, variances)))

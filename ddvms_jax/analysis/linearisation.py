@@ -18,8 +18,9 @@ from ddvms_jax.errors import InputError
 from ddvms_jax.precision import in_float64
 from ddvms_jax.rom.driving import held_inputs
 from ddvms_jax.rom.fitted import FittedModel
+from ddvms_jax.rom.history import project_start
 from ddvms_jax.rom.parameters import usual_parameters
-from ddvms_jax.rom.sensors import Sensors, Wanted, channels_of, slopes_of_state
+from ddvms_jax.rom.sensors import Sensors, Wanted, channels_of
 
 _STARTS, _SHOWN = 8, 6
 _ROUND_OFF = 1e-12
@@ -75,7 +76,7 @@ class Linearisation:
         """Flattened, and of unit length."""
         shape = (2, len(self.rom.basis.mean), len(self.eigenvalues))
         check_size(shape, "The modes", "Use state_space(sensors=...)")
-        modes = slopes_of_state(self.rom, self.coefficients) @ self._shapes
+        modes = self.rom.coordinates.slopes(self.coefficients) @ self._shapes
         return modes / np.maximum(np.linalg.norm(modes, axis=0), 1e-300)
 
     def frequency_response(
@@ -120,7 +121,7 @@ class Linearisation:
         """Their derivatives by the coefficients and by the inputs."""
         rom, a = self.rom, self.coefficients
         if sensors is None:
-            return slopes_of_state(rom, a), np.zeros((len(rom.basis.mean), rom.needs.inputs))
+            return rom.coordinates.slopes(a), np.zeros((len(rom.basis.mean), rom.needs.inputs))
         read = Sensors.of(rom, channels_of(rom, sensors))
         slopes = jax.jacfwd(lambda a, v: read(a, self.drive._replace(inputs=v)), (0, 1))
         return tuple(map(np.asarray, slopes(a, self.drive.inputs)))  # type: ignore[return-value]
@@ -162,7 +163,7 @@ def _floor(rom: FittedModel) -> float:
 def _equilibrium(rom: FittedModel, newton: Newton, near: Any) -> Tangent:
     """Newton's method need not find the nearest root, so it also starts from points around."""
     dynamics, moments = newton.dynamics, moments_of(rom)
-    a = moments.mean[: rom.r] if near is None else rom.project_start(near)
+    a = moments.mean[: rom.r] if near is None else project_start(rom, near)
 
     def state(coefficients: Any) -> np.ndarray:
         history = history_at(np.append(coefficients, newton.inputs), rom.r)

@@ -16,7 +16,7 @@ from ddvms_jax.errors import InputError
 from ddvms_jax.progress import counted
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.parameters import usual_parameters
-from ddvms_jax.rom.sensors import slopes_of_state, unknown_index
+from ddvms_jax.rom.sensors import unknown_index
 from ddvms_jax.rom.trust import Trust
 
 Joint = Float[np.ndarray, "moments r moments r"]
@@ -38,7 +38,7 @@ def place_sensors(
         raise InputError(f"There are {len(places)} place(s) for {count} sensors. Ask for fewer.")
     joint, a = _joint_covariance(rom, usual_parameters(rom, parameters))
     rows = np.add.outer(places, rom.layout.size * np.arange(1 + rom.basis.paired))
-    slopes = slopes_of_state(rom, a)[rows] / _deviations(rom, noise, rows)[..., None]
+    slopes = rom.coordinates.slopes(a)[rows] / _deviations(rom, noise, rows)[..., None]
     chosen: list[int] = []
     for _ in counted("Placing sensors", range(count)):
         gains = _gains(joint, slopes)

@@ -77,7 +77,7 @@ class Variances(NamedTuple):
         unresolved, noise = np.zeros((2, len(data)))
         if not isinstance(trust, Trust):
             assert rom.range is not None
-            squares = data + on_host(rom.basis.expanded(moments.mean[: rom.r])) ** 2
+            squares = data + on_host(rom.basis.decode(moments.mean[: rom.r])) ** 2
             return cls(data, unresolved + rom.range.unresolved**2 * squares.mean(), noise)
         curves, pattern = trust.curves, trust.pattern
         missed = np.mean(curves.parts[0] ** 2, axis=0) * curves.sizes**2

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 from ddvms_jax.analysis.spread import history_at, moments_of
 from ddvms_jax.arrays import AnyArray, Coefficients, namespace
 from ddvms_jax.dynamics.interface import State
+from ddvms_jax.dynamics.rollout import march
 from ddvms_jax.dynamics.simulator import Simulator, Window
-from ddvms_jax.dynamics.stochastic.member import Member, Tick, ticked
 from ddvms_jax.dynamics.stochastic.perturbations import Perturbations
 from ddvms_jax.rom.fitted import FittedModel
 
@@ -23,6 +23,22 @@ Inputs = Float[AnyArray, "substeps 3 inputs"]
 
 #: A cubic through the coefficients at the last four ticks gives those between the last two.
 NODES = 4
+
+
+class Tick(eqx.Module):
+    """So many steps of length `dt`. That is an array, so that other data needs no compilation."""
+
+    dt: Float[AnyArray, ""]
+    substeps: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, dynamics: Simulator, duration: float) -> Self:
+        substeps = dynamics.count_steps(duration)
+        return cls(np.array(duration / substeps), substeps)
+
+    @property
+    def duration(self) -> float:
+        return float(self.dt) * self.substeps
 
 
 class Slopes(NamedTuple):
@@ -115,13 +131,13 @@ class Transition(eqx.Module):
 
     def _advance(self, flat: Any, kick: Array, inputs: Inputs) -> Array:
         random, state = self.perturbations, ravel_pytree(self.example)[1](flat)
-        expected = random.features(self.dynamics.observe(state)) @ random.noise.recall
-        drift = jnp.vstack([np.zeros((len(kick),) * 2), kick])
-        member = Member(state, expected, (state, expected), drift, np.array(np.inf), np.array(0))
-        given: Any = inputs if inputs.shape[-1] else None
-        later = ticked(self.dynamics, random, self.tick, member, np.zeros(len(kick)), given)[0]
-        # A member that is lost goes back to its start, which would hide a blow-up.
-        return jnp.where(later.restarts, np.nan, ravel_pytree(later.state)[0])
+        features = random.features(self.dynamics.observe(state))
+        given, latest = (inputs, inputs[-1, -1]) if inputs.shape[-1] else (None, None)
+        lengths = jnp.full(self.tick.substeps, self.tick.dt)
+        state, path = march(self.dynamics, state, lengths, given)
+        expected = random.noise.after(features @ random.noise.recall, features, 0 * kick)
+        change = random.correct(expected[: len(kick)] + kick, path[-1])
+        return ravel_pytree(self.dynamics.kick(state, change, latest))[0]
 
 
 @eqx.filter_jit

@@ -20,7 +20,7 @@ from ddvms_jax.reduction.basis import Basis
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.report.page import Picture
 from ddvms_jax.report.results import Measurement
-from ddvms_jax.rom.forecast import checked_path
+from ddvms_jax.rom.paths import integrate_checked
 from ddvms_jax.search.scores import Score, TrajectoryError
 from ddvms_jax.snapshots import Snapshots
 
@@ -127,7 +127,7 @@ class Case(ABC):
 
     def measure(self, data: ReducedData, test: ReducedProblem, rom: ROM) -> Measurement:
         try:
-            path = checked_path(rom, test.coefficients[0], test.times)
+            path = integrate_checked(rom, test.coefficients[0], test.times)
         except DivergenceError:
             return Measurement(error=None)
         errors = np.linalg.norm(path - test.coefficients, axis=1)

@@ -21,7 +21,7 @@ from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.reduction.snapshot_matrix import SnapshotMatrix
 from ddvms_jax.report.page import Picture, panels
 from ddvms_jax.report.results import Measurement
-from ddvms_jax.rom.forecast import checked_path
+from ddvms_jax.rom.paths import integrate_checked
 from ddvms_jax.search.scores import Score, TimeAverage
 from ddvms_jax.snapshots import Snapshots
 from fom.qge import QGE
@@ -112,7 +112,7 @@ class OceanCase(Case):
         runs: list[tuple[float, int]] = []
         for nudge in 1e-6 * np.abs(a0).mean() * random.standard_normal((FRESH_STARTS, test.r)):
             try:
-                mean = checked_path(rom, a0 + nudge, test.times).mean(axis=0)
+                mean = integrate_checked(rom, a0 + nudge, test.times).mean(axis=0)
             except DivergenceError:
                 runs.append((np.inf, 0))
                 continue

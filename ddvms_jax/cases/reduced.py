@@ -13,7 +13,7 @@ from ddvms_jax.dynamics.operators import Operators
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.basis import Basis, default_spare, identity_basis
 from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
-from ddvms_jax.rom.version_1 import read_operators
+from ddvms_jax.rom.migrations import read_operators
 from ddvms_jax.storage import files
 from ddvms_jax.storage.checksums import read_text, write_array, write_text
 

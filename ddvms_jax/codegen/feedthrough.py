@@ -1,7 +1,7 @@
 """Which outputs of a plant change as soon as an input does."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ddvms_jax.codegen.plant import Plant
+from ddvms_jax.coordinates.readout import Readout
 from ddvms_jax.dynamics.term import Drive
 
 #: As a share of the output's range. No fitted weight is exactly zero, and few models are more
@@ -38,13 +39,7 @@ def find_feedthrough(plant: Plant) -> Feedthrough:
         for box in (seen.coefficients, seen.parameters, seen.inputs, seen.inputs)
     )
     # A readout that is held at its limit would hide what it depends on.
-    unlimited = replace(
-        plant.sensors,
-        fitted=tuple(
-            (replace(readout, lowest=np.array(-np.inf), highest=np.array(np.inf)), matrix)
-            for readout, matrix in plant.sensors.fitted
-        ),
-    )
+    unlimited = jax.tree.map(_lift_limits, plant.sensors, is_leaf=lambda x: isinstance(x, Readout))
 
     def probe(
         a: Float[Array, " r"],
@@ -66,3 +61,9 @@ def find_feedthrough(plant: Plant) -> Feedthrough:
     outputs, changes = jax.jit(jax.vmap(probe))(coefficients, parameters, inputs, other_inputs)
     negligible = np.abs(changes).max(axis=0) <= _NEGLIGIBLE * np.ptp(np.asarray(outputs), axis=0)
     return Feedthrough(*~negligible.transpose(1, 2, 0))
+
+
+def _lift_limits(part: Any) -> Any:
+    if not isinstance(part, Readout):
+        return part
+    return replace(part, lowest=np.array(-np.inf), highest=np.array(np.inf))

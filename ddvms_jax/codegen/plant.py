@@ -17,7 +17,7 @@ from ddvms_jax.dynamics.term import Drive
 from ddvms_jax.errors import InputError
 from ddvms_jax.rom.driving import held_inputs
 from ddvms_jax.rom.fitted import FittedModel
-from ddvms_jax.rom.history import Estimated, start_of
+from ddvms_jax.rom.history import Estimated, find_start, project_start
 from ddvms_jax.rom.parameters import usual_parameters
 from ddvms_jax.rom.sensors import Sensors, Wanted, channels_of
 from ddvms_jax.snapshots import Snapshots
@@ -46,10 +46,10 @@ class Plant:
         values, held = usual_parameters(rom, parameters), held_inputs(rom, None)
         dynamics, channels = rom.simulator(values), channels_of(rom, _choose_outputs(rom, sensors))
         if isinstance(initial, Snapshots | Estimated):
-            histories = [start_of(rom, -1, initial, values).ending.history] * (len(held) + 1)
+            histories = [find_start(rom, -1, initial, values).ending.history] * (len(held) + 1)
         else:
             first = np.array(rom.training.first_coefficients)
-            a = first if initial is None else rom.project_start(initial)
+            a = first if initial is None else project_start(rom, initial)
             units = np.vstack([np.zeros(len(held)), np.eye(len(held))])
             histories = [History.of_one(a, v if len(v) else None) for v in units]
         windows = np.stack([dynamics.window(history) for history in histories], axis=-1)

@@ -13,7 +13,7 @@ from ddvms_jax.codegen.translate import write_function
 from ddvms_jax.dynamics.steppers import SOLVERS, is_plain
 from ddvms_jax.dynamics.stepping import ROUNDING
 from ddvms_jax.errors import InputError
-from ddvms_jax.rom.forecast import DIVERGED
+from ddvms_jax.rom.paths import DIVERGED
 
 
 def identifier(stem: str) -> str:

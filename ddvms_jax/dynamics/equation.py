@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.arrays import AnyArray, Coefficients, as_rows, is_traced, on_host
+from ddvms_jax.arrays import AnyArray, Coefficients, as_rows, cast, is_traced, namespace, on_host
 from ddvms_jax.dynamics import fusion, stepping
-from ddvms_jax.dynamics.field import VectorField
+from ddvms_jax.dynamics.field import Signal, VectorField
 from ddvms_jax.dynamics.interface import History, Inputs, Parameters, State
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.simulator import Simulator, StepInputs, Window
@@ -19,6 +19,7 @@ from ddvms_jax.dynamics.smoothing.flow import flow
 from ddvms_jax.dynamics.smoothing.knots import Stretch, make_knots
 from ddvms_jax.dynamics.smoothing.last_state import FORGOTTEN, last_states
 from ddvms_jax.dynamics.smoothing.other_steppers import stepped_afresh
+from ddvms_jax.dynamics.smoothing.traced import traced_last_state
 from ddvms_jax.dynamics.solvers import RK4
 from ddvms_jax.dynamics.steppers import as_stepper, has_default_settings
 from ddvms_jax.dynamics.stepping import Scheme
@@ -74,10 +75,14 @@ class Equation(Simulator, tag="Equation"):
         latest = [history.last(1) for history in histories]
         longer = [i for i, history in enumerate(histories) if len(history.times) > 1]
         if longer and self.smoothing:
-            field = self._at_any(histories[0].parameters).field
-            states = last_states(
-                field, *self.scheme, [histories[i] for i in longer], self.smoothing
-            )
+            driven, given = self._at_any(histories[0].parameters), [histories[i] for i in longer]
+            if is_traced(driven, given):
+                states = [traced_last_state(driven.at(None), history) for history in given]
+            else:
+                # Under jit too, the smoother needs numbers to decide by, and double precision.
+                with jax.core.eval_context(), jax.enable_x64(True):
+                    field, given = cast((driven.field, given), np.float64)
+                    states = last_states(field, *self.scheme, given, self.smoothing)
             for index, a in zip(longer, states, strict=True):
                 latest[index] = latest[index]._replace(coefficients=a[None])
         return latest
@@ -91,7 +96,7 @@ class Equation(Simulator, tag="Equation"):
         return as_rows(latest.coefficients, latest.inputs)
 
     def deviations(self, history: History, sensors: Coefficients, white: Window) -> Window:
-        return white * np.append(sensors, np.zeros(white.shape[-1] - len(sensors)))
+        return white * namespace(sensors).pad(sensors, (0, white.shape[-1] - len(sensors)))
 
     def encode(self, window: Window) -> State:
         a, inputs = window[-1, : self._r], window[-1, self._r :]
@@ -109,6 +114,13 @@ class Equation(Simulator, tag="Equation"):
     def kick(self, state: State, change: Coefficients, inputs: Inputs) -> State:
         a, kept = state
         return stepping.kick(self.scheme.stepper, self.field, a, kept, change, inputs)
+
+    def solve_adaptively(
+        self, a0: Coefficients, times: AnyArray, inputs: Signal | None, controller: Any, most: Any
+    ) -> AnyArray:
+        driven = inputs and (lambda t: cast(inputs(t), a0.dtype))
+        field, times = replace(self.field, inputs=driven), cast(times, a0.dtype)
+        return stepping.adaptive_steps(self.scheme.stepper, field, a0, times, controller, most)
 
     def foresee(self, ticks: History) -> Float[np.ndarray, "later r"]:
         a, field, (stepper, max_step) = ticks.coefficients, self.field, self.scheme
@@ -142,8 +154,8 @@ class Equation(Simulator, tag="Equation"):
         stepper, max_step = self.scheme
         if not has_default_settings(stepper):
             raise InputError(
-                f"The file stores a stepper by name, and this {self.scheme.name} has settings of its "
-                "own. Fit the model with a standard one."
+                f"The file stores a stepper by name, and this {self.scheme.name} has settings of "
+                "its own. Fit the model with a standard one."
             )
         settings = {"stepper": self.scheme.name, "max_step": max_step, "smoothing": self.smoothing}
         return {"model": self.model} | settings

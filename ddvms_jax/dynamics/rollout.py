@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import equinox as eqx
 import jax
@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ddvms_jax.arrays import AnyArray, Coefficients, in_blocks, is_traced
+from ddvms_jax.arrays import AnyArray, Coefficients, cast, in_blocks
 from ddvms_jax.dynamics import fusion
 from ddvms_jax.dynamics.interface import History, State
 from ddvms_jax.dynamics.simulator import Simulator
 from ddvms_jax.dynamics.stepping import Samples, Steps
 from ddvms_jax.dynamics.windows import Batch, Windows
+from ddvms_jax.precision import is_tracing
 
 Path = Float[AnyArray, "times r"]
 # Plain calls run in chunks of one length, so one compilation serves every time grid.
@@ -26,20 +27,36 @@ _BLOCK, _FEWEST_STEPS = 32, (512, 4096)
 _WIDTH = 9
 
 
+class Marching(Protocol):
+    """What the time loop asks of dynamics. See `Simulator`."""
+
+    def prepare(self) -> "Marching": ...
+
+    def advance(self, state: State, inputs: Any, dt: Any) -> State: ...
+
+    def observe(self, state: State) -> AnyArray: ...
+
+
 def march(
-    dynamics: Simulator, state: State, lengths: Float[AnyArray, " steps"], inputs: Samples | None
+    dynamics: Marching, state: State, lengths: Float[AnyArray, " steps"], inputs: Any
 ) -> tuple[State, Float[Array, "steps r"]]:
-    """The last state, and what is observed after each step. Zero lengths are skipped."""
-    dynamics = dynamics.prepare()
+    """The last state, and what is observed after each step. Zero lengths are skipped.
+
+    `inputs` has a row for each step. All is done in the precision of what is observed.
+    """
+    dynamics, state = dynamics.prepare(), jax.tree.map(jnp.asarray, state)
+    dtype = dynamics.observe(state).dtype
 
     # Under `grad`, only the states are stored. The stages are computed again.
     @jax.checkpoint
     def step(state: State, row: tuple[Array, Any]) -> tuple[State, AnyArray]:
         dt, samples = row
-        state = jax.lax.cond(dt > 0, lambda: dynamics.advance(state, samples, dt), lambda: state)
+        state = jax.lax.cond(
+            dt > 0, lambda: cast(dynamics.advance(state, samples, dt), dtype), lambda: state
+        )
         return state, dynamics.observe(state)
 
-    return jax.lax.scan(step, jax.tree.map(jnp.asarray, state), (lengths, inputs))
+    return jax.lax.scan(step, *cast((state, (lengths, inputs)), dtype))
 
 
 def march_batch(dynamics: Simulator, batch: Batch) -> Float[Array, "windows steps+1 r"]:
@@ -145,7 +162,7 @@ def start_at(dynamics: Simulator, a: Coefficients, inputs: Samples | None) -> St
 
 def follow(dynamics: Simulator, state: State, steps: Steps, inputs: Samples | None) -> Path:
     """What is observed along one path, at the times that `steps` was made for."""
-    if is_traced(dynamics, state, steps, inputs) or is_traced(jax.device_put(0.0)):
+    if is_tracing(dynamics, state, steps, inputs):
         _, path = _march_jitted((dynamics.strip(), state, steps.lengths, inputs), False)
         return steps.at_times(jnp.vstack([dynamics.observe(state), path]))
     return steps.at_times(_march_in_chunks(dynamics, state, steps, inputs))

@@ -14,6 +14,7 @@ from jaxtyping import Float
 
 from ddvms_jax.arrays import AnyArray, Coefficients, namespace
 from ddvms_jax.dynamics import stepping
+from ddvms_jax.dynamics.field import Signal
 from ddvms_jax.dynamics.interface import Dynamics, History, Inputs, Parameters, State
 from ddvms_jax.dynamics.memory.resampling import plan_ticks
 from ddvms_jax.dynamics.stepping import Scheme, Steps
@@ -107,6 +108,12 @@ class Simulator(Dynamics):
     def count_steps(self, duration: float) -> int:
         """How many steps it takes in that time."""
         return max(int(np.ceil(duration / self.scheme.max_step - stepping.ROUNDING)), 1)
+
+    def solve_adaptively(
+        self, a0: Coefficients, times: AnyArray, inputs: Signal | None, controller: Any, most: Any
+    ) -> Float[AnyArray, "times r"] | None:
+        """A path in the steps of a diffrax controller, or None if it keeps to its own steps."""
+        return None
 
     # For linearisation
 

@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 
 from ddvms_jax.data import checks
 from ddvms_jax.data.rows import spans
+from ddvms_jax.dynamics.stochastic.draws import Seed
 from ddvms_jax.errors import InputError
 from ddvms_jax.plot.forecasts import (
     OURS,
@@ -22,7 +23,7 @@ from ddvms_jax.rom.driving import Inputs
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.forecast import Forecast
 from ddvms_jax.rom.long_run import LongRun
-from ddvms_jax.rom.members import Members, Seed
+from ddvms_jax.rom.members import Members
 from ddvms_jax.snapshots import Snapshots
 
 
@@ -46,10 +47,10 @@ def fan(
     forecast = Forecast.of(rom, times, run, parameters, inputs, after)
 
     def values(path: np.ndarray) -> np.ndarray:
-        blocks = (forecast.expanded(path, x) for x in spans(0, len(forecast.times), count))
+        blocks = (forecast.decode(path, x) for x in spans(0, len(forecast.times), count))
         return np.concatenate([x[:, unknown].copy() for x in blocks])
 
-    paths = Members(forecast).drawn(checks.whole_number(members, "members"), seed)
+    paths = Members(forecast).draw(checks.whole_number(members, "members"), seed)
     draw_members(ax, forecast.times, np.column_stack([values(x) for x in paths.swapaxes(0, 1)]))
     ax.plot(forecast.times, values(forecast.path), color=OURS, linewidth=2, label="forecast")
     draw_unknown(ax, data, forecast, unknown)

@@ -5,18 +5,19 @@ from dataclasses import replace
 from typing import Any, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float, Inexact
+from jaxtyping import ArrayLike, Bool, Float, Inexact, Int
 
-from ddvms_jax.arrays import AnyArray, is_traced, joined, namespace
+from ddvms_jax.arrays import AnyArray, Coefficients, cast, is_traced, joined, namespace, updated
+from ddvms_jax.coordinates.interface import Coordinates, Encoded, Flat
 from ddvms_jax.data.checks import number_array, real_array, whole_number
 from ddvms_jax.data.labels import NO_LABELS, Labels
 from ddvms_jax.data.layout import Layout, unknown_order
 from ddvms_jax.data.mesh import Mesh
 from ddvms_jax.data.origins import note_origin
 from ddvms_jax.data.sources import NO_SOURCES, Sources
-from ddvms_jax.data.storable import Storable
 from ddvms_jax.data.variables import Variables
 from ddvms_jax.errors import InputError
 
@@ -25,7 +26,7 @@ _FAINT = 1e-2
 
 
 @final
-class Basis(Storable, eqx.Module, tag="Basis"):
+class Basis(Coordinates, tag="Basis"):
     """Orthonormal modes, and their duals, which are the modes times the inner product's matrix.
 
     The first `r` are resolved: a state is `mean + modes @ a`. The others are spare, for testing
@@ -53,8 +54,17 @@ class Basis(Storable, eqx.Module, tag="Basis"):
     @property
     def layout(self) -> Layout:
         """Of the states that it takes and gives."""
-        own = Layout(self.field_shape, self.variables, self.mesh, self.labels)
-        return own.unpaired() if self.paired else own
+        stored = Layout(self.field_shape, self.variables, self.mesh, self.labels)
+        return stored.unpaired() if self.paired else stored
+
+    @property
+    def basis(self) -> "Basis":
+        return self
+
+    @property
+    def field_dtype(self) -> np.dtype:
+        """That of the states that it gives."""
+        return np.promote_types(self.mean.dtype, np.complex64) if self.paired else self.mean.dtype
 
     @property
     def width(self) -> int:
@@ -90,11 +100,24 @@ class Basis(Storable, eqx.Module, tag="Basis"):
 
         Those of a state with gaps are fitted to the values that it has.
         """
-        u = self.flattened(states)
-        a = (u - self.mean) @ self.duals
-        if is_traced(a) or not np.isnan(a).any():
+        return self.encode(self.flattened(states))
+
+    def encode(self, u: Flat) -> Encoded:
+        """Gaps are only filled in states that JAX is not tracing. In others they give NaN."""
+        a = (self.zero_missing(u) - self.mean) @ self.duals
+        if is_traced(u) or not np.isnan(u if is_traced(a) else a).any():
             return a
-        return (self.completed(np.asarray(u)) - self.mean) @ self.duals
+        return (self.fill_gaps(np.asarray(u)) - self.mean) @ self.duals
+
+    def decode(self, a: Encoded) -> Flat:
+        return a @ self.modes.T + self.mean
+
+    def at_unknowns(self, rows: Int[np.ndarray, " rows"]) -> "Basis":
+        arrays = self.modes[rows], self.duals[rows], self.mean[rows], self.singular_values[:0]
+        return Basis(*arrays, (len(rows),), self.r)
+
+    def slopes(self, a: Coefficients) -> Float[AnyArray, "unknowns r"]:
+        return self.modes
 
     def flattened(self, states: Inexact[ArrayLike, "..."]) -> Float[AnyArray, "*batch unknowns"]:
         """The inverse of `as_fields`. A pandas or xarray object is matched by its names."""
@@ -111,31 +134,39 @@ class Basis(Storable, eqx.Module, tag="Basis"):
                 f"The state has shape {u.shape}, but the field has shape {layout.shape}. "
                 "Give one state, or many with time first."
             )
-        u = joined(u.real, u.imag + 0 * u.real) if self.paired else u
+        u = cast(joined(u.real, u.imag + 0 * u.real) if self.paired else u, self.mean.dtype)
+        return u
+
+    def zero_missing(self, u: Flat) -> Flat:
+        """With zeros at the unknowns that are missing, whatever was there."""
         return u if self.missing is None else namespace(u, self.missing).where(self.missing, 0, u)
 
-    def completed(self, flat: Float[np.ndarray, "*batch unknowns"]) -> np.ndarray:
+    def fill_gaps(self, flat: Float[np.ndarray, "*batch unknowns"]) -> Flat:
         """With its gaps filled by the modes. A state that shows too little of them stays NaN."""
-        states = flat.reshape(-1, len(self.mean)) - self.mean
-        for u in states:
+        xp, states = namespace(*jax.tree.leaves(self)), []
+        identity = np.eye(self.r, dtype=flat.dtype)
+        for u in flat.reshape(-1, len(self.mean)):
+            # Modes are zero at unknowns that are missing, so those may count as gaps.
             if (gaps := np.isnan(u)).any():
-                seen = np.eye(self.r) - self.duals[gaps].T @ self.modes[gaps]
-                if np.linalg.svd(seen, compute_uv=False)[-1] > _FAINT:
-                    u[gaps] = self.modes[gaps] @ np.linalg.solve(seen, u[~gaps] @ self.duals[~gaps])
-        return (states + self.mean).reshape(flat.shape)
+                seen = identity - self.duals[gaps].T @ self.modes[gaps]
+                shows_enough = xp.linalg.svd(seen, compute_uv=False)[-1] > _FAINT
+                partial = (u[~gaps] - self.mean[~gaps]) @ self.duals[~gaps]
+                a = xp.linalg.solve(xp.where(shows_enough, seen, identity), partial)
+                filled = xp.where(shows_enough, self.mean[gaps] + self.modes[gaps] @ a, np.nan)
+                u = updated(xp.asarray(u), gaps, filled)
+            states.append(u)
+        return self.zero_missing(xp.stack(states).reshape(flat.shape))
 
     def reconstruct(self, coefficients: Float[ArrayLike, "*batch r"]) -> Inexact[AnyArray, "..."]:
         """The states of one set of coefficients or many, in the field's shape."""
-        return self.as_fields(self.expanded(coefficients))
+        return self.as_fields(self.decode(self.as_coefficients(coefficients)))
 
-    def expanded(self, coefficients: Float[ArrayLike, "*batch r"]) -> Float[AnyArray, "..."]:
-        """The same, flattened and real."""
-        a = as_array(coefficients, "the coefficients")
+    def as_coefficients(self, given: Float[ArrayLike, "*batch r"]) -> Encoded:
+        """One set of coefficients or many, checked, and in the precision of the modes."""
+        a = as_array(given, "the coefficients")
         if a.shape[-1:] != (self.r,):
             raise InputError(f"The coefficients have shape {a.shape}. End it with r = {self.r}.")
-        states = a @ self.modes.T
-        states += self.mean
-        return states
+        return cast(a, self.mean.dtype)
 
     def as_fields(self, flat: Float[AnyArray, "*batch unknowns"]) -> Inexact[AnyArray, "..."]:
         """In the field's shape, with NaN where unknowns are missing."""
@@ -152,9 +183,12 @@ def default_spare(r: int) -> int:
 
 
 def as_array(values: Any, name: str, may_be_complex: bool = False) -> AnyArray:
-    """In double precision, and in NumPy unless the values are being traced."""
+    """In NumPy and in double precision, unless the values are being traced."""
     if is_traced(values):
-        return jnp.asarray(values, complex if may_be_complex else float)
+        array = jnp.asarray(values)
+        if jnp.iscomplexobj(array) and not may_be_complex:
+            raise InputError(f"There are complex values in {name}, where real ones are expected.")
+        return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
     return (number_array if may_be_complex else real_array)(values, name)
 
 

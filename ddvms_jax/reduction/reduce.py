@@ -132,7 +132,7 @@ def _in_bursts(runs: Sequence[Snapshots]) -> tuple[list[Snapshots], list[bool]]:
 
 def observe(run: Snapshots, pauses: bool, basis: Basis, modelled: int, probes: Probes) -> Run:
     """A run in all modes of the basis. Its rates come from differences, not from a system."""
-    _check_field(run, basis)
+    check_field(run, basis)
     matrix = SnapshotMatrix([run], np.asarray(basis.mean))
     a, picked = matrix.project_and_pick(np.asarray(basis.wide_duals), probes.unknowns)
     rates = np.asarray(time_derivative(run.times, a[:, :modelled]))
@@ -169,7 +169,7 @@ def observed_problem(snapshots: Any, rom: Any) -> ReducedProblem:
     return ReducedProblem(observed, model.unclosed(), basis.r, basis, probes=probes)
 
 
-def _check_field(run: Snapshots, basis: Basis) -> None:
+def check_field(run: Snapshots, basis: Basis) -> None:
     if run.paired and not basis.paired:
         raise InputError(
             "The snapshots are complex, and the basis is real. Use one of complex data."
@@ -182,7 +182,7 @@ def _check_field(run: Snapshots, basis: Basis) -> None:
 
 
 def coefficients_of(run: Snapshots, basis: Basis) -> Table:
-    _check_field(run, basis)
+    check_field(run, basis)
     return SnapshotMatrix([run], np.asarray(basis.mean)).project(np.asarray(basis.duals))
 
 
@@ -192,7 +192,7 @@ def true_rates(
     """The Galerkin rates plus the closure targets, from the modes of `wider` or whole snapshots."""
 
     def states(rows: slice) -> np.ndarray:
-        return run.states[rows] if wider is None else np.asarray(wider.expanded(a[rows]))
+        return run.states[rows] if wider is None else np.asarray(wider.decode(a[rows]))
 
     if target == "residual":
         return _each_state(system.rate, states, len(run), system)

@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from ddvms_jax.data import checks
 from ddvms_jax.data.limits import check_size
-from ddvms_jax.dynamics.stochastic.ensemble import Paths
+from ddvms_jax.dynamics.stochastic.batches import Paths
 from ddvms_jax.rom.forecast import Forecast
 from ddvms_jax.rom.members import Members, unknowns_of
 from ddvms_jax.rom.trust import ENSEMBLE_SHARE, normal_width
@@ -35,15 +35,12 @@ class Band:
 
     @classmethod
     def of(cls, forecast: Forecast, level: float, with_noise: bool = False) -> Self:
-        rom, level, asked = (
-            forecast.rom,
-            checks.fraction(level, "level"),
-            slice(forecast.first, None),
-        )
+        rom, asked = forecast.rom, slice(forecast.first, None)
+        level = checks.fraction(level, "level")
         rom.trust.error(forecast.times[0])  # refuses a model with no back-tests
         if rom.perturbations is None:
             return cls(forecast, level, with_noise, None, None)
-        guessing = Members(forecast).guessing()[asked] if forecast.start.is_guessed else None
+        guessing = Members(forecast).draw_guesses()[asked] if forecast.start.is_guessed else None
         # A member's mirror image would add nothing but work.
         return cls(forecast, level, with_noise, forecast.members[asked, ::2], guessing)
 
@@ -51,7 +48,7 @@ class Band:
         """(low, high), filled a few times at once, so that little else is held."""
         basis, count = self.forecast.rom.basis, len(self.forecast.times[rows])
         check_size((2, count, len(basis.mean)), "The band", "Ask for fewer times at once")
-        low, high = np.empty((2, count, *basis.layout.shape), complex if basis.paired else float)
+        low, high = np.empty((2, count, *basis.layout.shape), basis.field_dtype)
         for part, states, width in self.blocks(rows):
             low[part], high[part] = basis.as_fields(states - width), basis.as_fields(states + width)
         return low, high
@@ -62,7 +59,7 @@ class Band:
         for part, block in _blocks(range(len(forecast.times))[rows], len(forecast.rom.basis.mean)):
             variances = self._errors(block) + self._scatter(self.guessing, block) + self._noise
             width = normal_width(self.level) * np.sqrt(variances)
-            yield part, forecast.expanded(forecast.path, block), width
+            yield part, forecast.decode(forecast.path, block), width
 
     def _errors(self, rows: slice) -> Variances:
         trust, leads = self.forecast.rom.trust, self._leads[rows]
@@ -79,12 +76,12 @@ class Band:
         pattern = np.ones(variances.shape[1]) if trust.pattern is None else trust.pattern
         # A forecast that has lost the truth may shrink, while the truth keeps its size.
         sizes = np.maximum(self._sizes[rows], np.minimum(total, 1) * trust.curves.sizes**2)
-        for index, own in enumerate(self._unknowns):
-            sums = variances[:, own].sum(axis=1, keepdims=True)
-            share = shares[:, [index]] * (sums > 0)
-            placed = share * self._difficulty[rows, None] * variances[:, own] / (sums + 1e-300)
-            placed += (1 - share) * pattern[own] / pattern[own].sum()
-            variances[:, own] = (sizes * total)[:, [index]] * placed
+        for index, unknowns in enumerate(self._unknowns):
+            sums = variances[:, unknowns].sum(axis=1, keepdims=True)
+            share = np.where(sums > 0, shares[:, [index]], 0)
+            placed = share * self._difficulty[rows, None] * variances[:, unknowns] / (sums + 1e-300)
+            placed += (1 - share) * pattern[unknowns] / pattern[unknowns].sum()
+            variances[:, unknowns] = (sizes * total)[:, [index]] * placed
         return variances
 
     def _scatter(self, members: Paths | None, rows: slice) -> Variances:
@@ -92,9 +89,9 @@ class Band:
         rom, a = self.forecast.rom, self.forecast.coefficients[rows]
         variances = np.zeros((len(a), len(rom.basis.mean)))
         if members is not None:
-            states = np.asarray(rom.expanded(a))
+            states = np.asarray(rom.coordinates.decode(a))
             for member in members[rows].swapaxes(0, 1):
-                apart = np.asarray(rom.expanded(member)) - states
+                apart = np.asarray(rom.coordinates.decode(member)) - states
                 variances += apart**2 / members.shape[1]
         return variances
 
@@ -116,19 +113,17 @@ class Band:
             return np.tile(rom.trust.curves.sizes**2, (len(self._leads), 1))
         count, parts = len(rom.basis.mean), []
         for _, block in _blocks(range(len(self._leads)), count):
-            squares = self.forecast.expanded(self.forecast.path, block) ** 2
-            parts.append([np.sum(squares[:, own], axis=1) for own in self._unknowns])
-        return np.column_stack([self._over_a_swing(own) for own in np.hstack(parts)])
+            squares = self.forecast.decode(self.forecast.path, block) ** 2
+            parts.append([np.sum(squares[:, unknowns], axis=1) for unknowns in self._unknowns])
+        return np.column_stack([self._over_a_swing(part) for part in np.hstack(parts)])
 
     @cached_property
     def _noise(self) -> Float[np.ndarray, " unknowns"]:
         """The variance of a measurement, if that is to be bounded."""
-        curves, variances = (
-            self.forecast.rom.trust.curves,
-            np.zeros(len(self.forecast.rom.basis.mean)),
-        )
-        for own, size in zip(self._unknowns, curves.noise * curves.sizes, strict=True):
-            variances[own] = self.with_noise * size**2 / len(own)
+        rom = self.forecast.rom
+        curves, variances = rom.trust.curves, np.zeros(len(rom.basis.mean))
+        for unknowns, size in zip(self._unknowns, curves.noise * curves.sizes, strict=True):
+            variances[unknowns] = size**2 / len(unknowns) if self.with_noise else 0
         return variances
 
     def _over_a_swing(self, values: Float[np.ndarray, " times"]) -> Float[np.ndarray, " times"]:
@@ -150,5 +145,5 @@ def _blocks(indices: range, unknowns: int) -> Iterator[tuple[slice, slice]]:
     """Which of the indices, and those as a slice."""
     step = _BLOCK_VALUES // unknowns + 1
     for first in range(0, len(indices), step):
-        own = indices[first : first + step]
-        yield slice(first, first + step), slice(own.start, own.stop, own.step)
+        some = indices[first : first + step]
+        yield slice(first, first + step), slice(some.start, some.stop, some.step)

@@ -31,30 +31,36 @@ class Tabulated:
     """Inputs between their samples. It takes many times at once, and then needs no JAX."""
 
     curve: Signal
+    origin: float | AnyArray
+
+    @classmethod
+    def through(cls, times: AnyArray, rows: AnyArray, order: int) -> "Tabulated":
+        """Times count from the first, so that late ones stay apart in single precision."""
+        return cls(stepping.spline(times - times[0], rows, order), times[0])
 
     def __call__(self, t: Any) -> AnyArray:
-        return self.curve(t)
+        return self.curve(t - self.origin)
 
 
 def in_order(inputs: Any, names: Sequence[str]) -> Named:
     """Those that have names, in the order of the model's. Others stay as they are."""
     if isinstance(inputs, Snapshots):
         times = inputs.times if inputs.dates is None else inputs.dates
-        own = Named(inputs.inputs, inputs.input_names, times)
+        table = Named(inputs.inputs, inputs.input_names, times)
         if not set(names) & set(inputs.input_names):
-            own = Named(inputs.states[:], inputs.layout.columns, times)
+            table = Named(inputs.states[:], inputs.layout.columns, times)
     elif isinstance(inputs, Mapping) and not hasattr(inputs, "coords") and names:
         return Named(_of_each(inputs, names))
     elif hasattr(inputs, "iloc") and inputs.ndim == 2 and names:
         # Its other columns need not hold numbers.
         wanted = [x for x in inputs.columns if str(x) in names]
-        own = Named.of(inputs[wanted] if len(wanted) == len(names) else inputs)
+        table = Named.of(inputs[wanted] if len(wanted) == len(names) else inputs)
     else:
-        own = Named.of(inputs)
-    if not (own.names and names):
-        return own
-    values = as_array(own.values, "the inputs").reshape(len(own.values), -1)
-    return own._replace(values=values[:, name_order(own.names, names, "inputs=", "input")])
+        table = Named.of(inputs)
+    if not (table.names and names):
+        return table
+    values = as_array(table.values, "the inputs").reshape(len(table.values), -1)
+    return table._replace(values=values[:, name_order(table.names, names, "inputs=", "input")])
 
 
 def _of_each(inputs: Mapping[str, Any], names: Sequence[str]) -> Any:
@@ -63,11 +69,11 @@ def _of_each(inputs: Mapping[str, Any], names: Sequence[str]) -> Any:
     order = name_order(list(map(str, inputs)), stems, "inputs=", "input")
     parts = [list(inputs.values())[index] for index in order]
     if all(map(callable, parts)):
-        return lambda t: jnp.concatenate([jnp.ravel(jnp.asarray(own(t), float)) for own in parts])
-    arrays = [as_array(own, "the inputs") for own in parts]
-    if len({own.shape[:1] for own in arrays}) > 1:
+        return lambda t: jnp.concatenate([jnp.ravel(jnp.asarray(part(t), float)) for part in parts])
+    arrays = [as_array(part, "the inputs") for part in parts]
+    if len({part.shape[:1] for part in arrays}) > 1:
         raise InputError("Give each of the named inputs a row for each time.")
-    return joined(*(own.reshape(*own.shape[:1], -1) for own in arrays))
+    return joined(*(part.reshape(*part.shape[:1], -1) for part in arrays))
 
 
 def as_inputs(
@@ -87,27 +93,35 @@ def as_inputs(
     if index is None or is_traced(times) or (by_row and len(index) == len(times)):
         return values
     if isinstance(inputs, Snapshots):
-        own = epoch.converted(inputs.times, inputs.epoch) if epoch else inputs.times
+        clock = epoch.converted(inputs.times, inputs.epoch) if epoch else inputs.times
     else:
-        own = checks.increasing_times(on_clock(index, epoch))
-    rows, slack = input_rows(values, own), 1e-6 * training.spacing
-    if own[0] > times[0] + slack or own[-1] < times[-1] - slack or len(own) + bool(ending) < 2:
-        have, need = ([moment(float(t), epoch) for t in (x[0], x[-1])] for x in (own, times))
+        clock = checks.increasing_times(on_clock(index, epoch))
+    rows, slack = input_rows(values, clock), 1e-6 * training.spacing
+    if (
+        clock[0] > times[0] + slack
+        or clock[-1] < times[-1] - slack
+        or len(clock) + bool(ending) < 2
+    ):
+        have, need = ([moment(float(t), epoch) for t in (x[0], x[-1])] for x in (clock, times))
         raise InputError(
             f"The inputs cover {have[0]} to {have[1]}, but the prediction needs {need[0]} to "
             f"{need[1]}. Give them for all of it."
         )
-    if ending and ending.inputs is not None and own[0] > ending.time + slack:
+    if ending and ending.inputs is not None and clock[0] > ending.time + slack:
         check_count(rows.shape[1], len(ending.inputs))
-        own, rows = np.append(ending.time, own), np.vstack([ending.inputs, rows])
-    return Tabulated(stepping.spline(own, rows, training.input_order))
+        clock, rows = (
+            np.append(ending.time, clock),
+            namespace(ending.inputs).vstack([ending.inputs, rows]),
+        )
+    return Tabulated.through(clock, rows, training.input_order)
 
 
-def held_inputs(rom: Any, inputs: Any) -> Float[np.ndarray, " inputs"]:
+def held_inputs(rom: Any, inputs: Any) -> Float[AnyArray, " inputs"]:
     """One value of each. By default zero, or its mean if the training data never came to zero."""
     count, seen = rom.needs.inputs, rom.range
     if inputs is not None:
-        values = checks.finite_array(in_order(inputs, rom.training.input_names).values, "inputs")
+        values = as_array(in_order(inputs, rom.training.input_names).values, "inputs")
+        values = values if is_traced(values) else checks.finite_array(values, "inputs")
         check_count(values.size, count)
         return values.ravel()
     if not count or seen is None or seen.moments is None:
@@ -117,13 +131,7 @@ def held_inputs(rom: Any, inputs: Any) -> Float[np.ndarray, " inputs"]:
 
 def as_signal(inputs: Inputs, times: AnyArray, expected: int, order: int = 6) -> Signal | None:
     """The inputs as a function of time that JAX can trace."""
-    if (expected == 0) != (inputs is None):
-        fix = (
-            "Pass inputs= (--inputs), a function of time or its values"
-            if expected
-            else "Leave inputs out"
-        )
-        raise InputError(f"The model has {'' if expected else 'no '}inputs. {fix}.")
+    check_presence(inputs, expected)
     if inputs is None:
         return None
     if isinstance(inputs, Tabulated) and not is_traced(times):
@@ -132,7 +140,7 @@ def as_signal(inputs: Inputs, times: AnyArray, expected: int, order: int = 6) ->
     if not callable(inputs):
         rows = input_rows(inputs, times)
         check_count(rows.shape[1], expected)
-        return Tabulated(stepping.spline(times, rows, order))
+        return Tabulated.through(times, rows, order)
     try:
         check_count(jax.eval_shape(lambda t: jnp.asarray(inputs(t)), times[0]).size, expected)
     except jax.errors.JAXTypeError:
@@ -141,6 +149,29 @@ def as_signal(inputs: Inputs, times: AnyArray, expected: int, order: int = 6) ->
             "pass its values at the times."
         ) from None
     return lambda t: jnp.ravel(jnp.asarray(inputs(t), float))
+
+
+def check_presence(inputs: Any, expected: int) -> None:
+    if expected and inputs is None:
+        raise InputError(
+            "The model has inputs. Pass inputs= (--inputs), a function of time or its values."
+        )
+    if not expected and inputs is not None:
+        raise InputError("The model has no inputs. Leave inputs out.")
+
+
+def check_drive(rom: Any, parameters: Any, inputs: Any) -> None:
+    """Warn of values that are unlike the training data. Those that JAX is tracing pass."""
+    if rom.range is not None:
+        concrete = (None if is_traced(values) else values for values in (parameters, inputs))
+        rom.range.check_drive(*concrete, rom.training)
+
+
+def check_drive_along(rom: Any, times: np.ndarray, parameters: Any, inputs: Inputs) -> None:
+    """The same, for inputs as `integrate` takes them."""
+    signal = as_signal(inputs, times, rom.needs.inputs)
+    values = signal and (signal if isinstance(signal, Tabulated) else jax.vmap(signal))(times)
+    check_drive(rom, parameters, values)
 
 
 def check_count(count: int, expected: int) -> None:
@@ -168,7 +199,8 @@ def as_drive(
     return Drive(*parts)
 
 
-def sampled(signal: Signal | None, steps: stepping.Steps) -> stepping.Samples | None:
+def sample_signal(signal: Signal | None, steps: stepping.Steps) -> stepping.Samples | None:
+    """The inputs at the start, the middle and the end of each step."""
     if isinstance(signal, Tabulated):
         return signal(steps.sample_times())
     return None if signal is None else jax.vmap(jax.vmap(signal))(steps.sample_times())

@@ -1,6 +1,6 @@
 """A fitted reduced order model."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -11,45 +11,37 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from ddvms_jax.arrays import AnyArray, is_traced
-from ddvms_jax.data import checks
-from ddvms_jax.data.dates import Epoch, moment, on_clock
+from ddvms_jax.arrays import AnyArray, cast, is_traced, on_host
+from ddvms_jax.coordinates.interface import Coordinates
+from ddvms_jax.data.dates import Epoch
 from ddvms_jax.data.layout import Layout
 from ddvms_jax.data.limits import check_size
-from ddvms_jax.data.origins import note_origin
-from ddvms_jax.dynamics import rollout, stepping
-from ddvms_jax.dynamics.equation import Equation
+from ddvms_jax.data.sources import Sources
+from ddvms_jax.dynamics.interface import History
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.simulator import Simulator
+from ddvms_jax.dynamics.stepping import Scheme
+from ddvms_jax.dynamics.stochastic.draws import Seed
 from ddvms_jax.dynamics.stochastic.perturbations import Perturbations
 from ddvms_jax.dynamics.term import Needs
 from ddvms_jax.errors import InputError
-from ddvms_jax.precision import in_float64
-from ddvms_jax.reduction.basis import Basis, as_array
+from ddvms_jax.precision import in_float64, is_tracing
+from ddvms_jax.reduction.basis import Basis
 from ddvms_jax.reduction.problem import Run
+from ddvms_jax.rom import paths, running
 from ddvms_jax.rom.band import Band
-from ddvms_jax.rom.driving import (
-    Inputs,
-    as_drive,
-    as_inputs,
-    as_signal,
-    in_order,
-    sampled,
-)
-from ddvms_jax.rom.forecast import Forecast, check_drive, checked_path
-from ddvms_jax.rom.history import Estimated
-from ddvms_jax.rom.landmarks import landmarks_of
-from ddvms_jax.rom.members import Members, Seed
-from ddvms_jax.rom.parameters import (
-    GivenParameters,
-    as_parameters,
-    describe_parameters,
-    order_parameters,
-)
+from ddvms_jax.rom.driving import Inputs, as_drive, as_inputs, check_drive_along, in_order
+from ddvms_jax.rom.forecast import Forecast
+from ddvms_jax.rom.history import Estimated, project_start
+from ddvms_jax.rom.landmarks import pick_landmarks
+from ddvms_jax.rom.members import Members
+from ddvms_jax.rom.output import Output
+from ddvms_jax.rom.parameters import GivenParameters, as_parameters, order_parameters
 from ddvms_jax.rom.range import Range
-from ddvms_jax.rom.readout import Decoder, Output
 from ddvms_jax.rom.record import Ending, Selection, Training
+from ddvms_jax.rom.running import Rate, RunState
 from ddvms_jax.rom.seal import EDITED, Seal, take_fingerprint
+from ddvms_jax.rom.summary import describe
 from ddvms_jax.rom.trust import Trust, Untested
 from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.storage.files import PathLike
@@ -57,18 +49,21 @@ from ddvms_jax.storage.files import PathLike
 if TYPE_CHECKING:
     import diffrax
 
-_TRACED_STEPS = 4096
+After = Snapshots | History | Estimated | None
 
 
 class FittedModel(eqx.Module):
-    """An immutable pytree. Users get it as a `ROM`, which adds the pages that are drawn of it."""
+    """An immutable pytree. Users get it as a `ROM`, which adds the pages that are drawn of it.
 
-    basis: Basis
+    Called plainly, its forecasts return NumPy arrays, and raise or warn. Under jit, vmap or grad
+    they return JAX arrays with the same values, and a blow-up gives NaN.
+    """
+
+    coordinates: Coordinates
     dynamics: Simulator
     training: Training = eqx.field(static=True)
     selection: Selection = eqx.field(static=True)
     endings: tuple[Ending, ...] = eqx.field(static=True, default=())
-    decoder: Decoder | None = None
     readouts: dict[str, Output] = eqx.field(default_factory=dict)
     seal: Seal = eqx.field(static=True, default=Seal())
     range: Range | None = eqx.field(static=True, default=None)
@@ -94,11 +89,30 @@ class FittedModel(eqx.Module):
 
     def with_trust(self, trust: Trust | Untested) -> Self:
         """The same model with this trust, which holds until its weights are changed."""
-        return replace(self, seal=Seal(trust, take_fingerprint(self._weights)))
+        fingerprint = None if is_traced(self._weights) else take_fingerprint(self._weights)
+        return replace(self, seal=Seal(trust, fingerprint))
 
     @property
     def _weights(self) -> Any:
-        return self.basis, self.decoder, self.dynamics, self.perturbations, self.readouts
+        return self.coordinates, self.dynamics, self.perturbations, self.readouts
+
+    @property
+    def basis(self) -> Basis:
+        return self.coordinates.basis
+
+    def add_sources(self, sources: Iterable[Sources]) -> Self:
+        """For a model that was fitted to more files than its basis was."""
+        basis = self.basis.add_sources(sources)
+        return self if basis is self.basis else eqx.tree_at(lambda rom: rom.basis, self, basis)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The precision of its weights, in which it takes and gives everything."""
+        return self.basis.mean.dtype
+
+    def cast(self, tree: Any) -> Any:
+        """The tree with its real arrays in that precision."""
+        return cast(tree, self.dtype)
 
     @property
     def r(self) -> int:
@@ -115,7 +129,7 @@ class FittedModel(eqx.Module):
         return self.dynamics if self.dynamics.duration else None
 
     @property
-    def scheme(self) -> stepping.Scheme:
+    def scheme(self) -> Scheme:
         return self.dynamics.scheme
 
     @property
@@ -136,8 +150,9 @@ class FittedModel(eqx.Module):
     @property
     def noise(self) -> Float[AnyArray, "r r"]:
         """The covariance of the random kick that drives the coefficients. Zero if there is none."""
-        own = self.perturbations
-        return np.zeros((self.r,) * 2) if own is None else own.size**2 * own.noise.covariance
+        if (random := self.perturbations) is None:
+            return np.zeros((self.r,) * 2)
+        return random.size**2 * random.noise.covariance
 
     @property
     def layout(self) -> Layout:
@@ -155,7 +170,7 @@ class FittedModel(eqx.Module):
             for run in runs
             if not run.pauses
         )
-        landmarks = landmarks_of(self.simulator(runs[0].parameters), runs)
+        landmarks = pick_landmarks(self.simulator(runs[0].parameters), runs)
         return replace(self, endings=tuple(endings), landmarks=landmarks)
 
     def simulator(self, parameters: GivenParameters = None) -> Simulator:
@@ -166,21 +181,13 @@ class FittedModel(eqx.Module):
     @in_float64
     def project(self, states: Float[ArrayLike, "..."]) -> Float[AnyArray, "*batch r"]:
         """The coefficients of one state or many."""
-        return self.basis.project(states)
+        return self.coordinates.encode(self.basis.flattened(states))
 
     @in_float64
     def reconstruct(self, coefficients: Float[ArrayLike, "*batch r"]) -> Float[AnyArray, "..."]:
         """The full states of one set of coefficients or many, with what the decoder adds."""
-        return self.basis.as_fields(self.expanded(coefficients))
-
-    def expanded(self, coefficients: Float[ArrayLike, "*batch r"]) -> Float[AnyArray, "..."]:
-        """The same, flattened and real."""
-        states = self.basis.expanded(coefficients)
-        if self.decoder is not None:
-            states += (
-                self.decoder(as_array(coefficients, "the coefficients")) @ self.decoder.modes.T
-            )
-        return states
+        basis = self.basis
+        return basis.as_fields(self.coordinates.decode(basis.as_coefficients(coefficients)))
 
     @in_float64
     def outputs(
@@ -194,20 +201,16 @@ class FittedModel(eqx.Module):
 
         An output may also depend on the `parameters`, or on the `inputs` at the same times.
         """
-        a = as_array(coefficients, "the coefficients")
         if not self.readouts:
             raise InputError("The model has no outputs. Fit it to Snapshots(..., outputs={...}).")
-        if a.shape[-1:] != (self.r,):
-            raise InputError(f"The coefficients have shape {a.shape}. End it with r = {self.r}.")
+        a, outputs = self.basis.as_coefficients(coefficients), {}
         inputs = in_order(inputs, self.training.input_names).values
         parameters = order_parameters(self, parameters)
         a = jnp.asarray(a) if is_traced(parameters, inputs, self.readouts) else a
-        return {
-            name: own(
-                a, as_drive(parameters, inputs, own.readout.encoding.needs, a.shape[:-1], name)
-            )
-            for name, own in self.readouts.items()
-        }
+        for name, output in self.readouts.items():
+            drive = as_drive(parameters, inputs, output.readout.encoding.needs, a.shape[:-1], name)
+            outputs[name] = output(a, self.cast(drive))
+        return outputs
 
     @in_float64
     def integrate(
@@ -236,78 +239,89 @@ class FittedModel(eqx.Module):
                 controller, or when `times` is traced (default: 4096, or 4 for each time). Traced
                 times that need more, or do not increase, give NaN.
         """
-        start = as_array(a0, "the initial coefficients")
-        if start.shape != (self.r,):
-            raise InputError(
-                f"The initial coefficients have shape {start.shape}, not ({self.r},). Use "
-                "rom.project(u0) for a full state, and jax.vmap for several."
-            )
-        traced = is_traced(times)
-        grid: Any = jnp.asarray(times, float) if traced else self._grid(times)
-        needs, inputs = self.needs, as_inputs(inputs, self.training, grid, self.training.epoch)
-        values = as_parameters(self, parameters)
-        signal = as_signal(inputs, grid, needs.inputs, self.training.input_order)
-        dynamics = self.simulator(values)
-        if controller is not None and isinstance(dynamics, Equation):
-            from ddvms_jax.dynamics.stepping import adaptive_steps
-
-            field = replace(dynamics.field, inputs=signal)
-            return adaptive_steps(self.stepper, field, start, grid, controller, max_steps)
-        if traced:
-            most = max_steps or max(_TRACED_STEPS, 4 * len(grid))
-            steps = dynamics.plan_steps(grid, self.r, most)
-        else:
-            steps = dynamics.plan_steps(grid, self.r)
-        samples = sampled(signal, steps)
-        state = rollout.start_at(dynamics, start, samples)
-        path = rollout.follow(dynamics, state, steps, samples)
+        path = paths.integrate(
+            self,
+            a0,
+            times,
+            parameters=parameters,
+            inputs=inputs,
+            controller=controller,
+            max_steps=max_steps,
+        )
         return jax.device_put(path) if isinstance(path, np.ndarray) else path
 
     @in_float64
     def predict(
         self, u0: Float[ArrayLike, "..."], times: Float[ArrayLike, " times"], **options: Any
-    ) -> Float[np.ndarray, "times *field"]:
+    ) -> Float[AnyArray, "times *field"]:
         """The full states at `times`, from `u0` at `times[0]`. Takes the options of `integrate`.
 
         Raises `DivergenceError` if the model blows up. Warns, once, of a start, a parameter or an
         input that is unlike the training data.
         """
-        if is_traced(self.dynamics, u0, times, options):
-            raise InputError("predict checks its result, so it cannot be traced. Use integrate.")
-        grid = self._grid(times)
-        options["inputs"] = as_inputs(
-            options.get("inputs"), self.training, grid, self.training.epoch
-        )
+        grid = paths.as_grid(self, times)
+        inputs = as_inputs(options.pop("inputs", None), self.training, grid, self.training.epoch)
         shape = (len(grid), *self.basis.field_shape)
         check_size(shape, "The prediction", "Use integrate, and reconstruct a few times at once")
-        a0 = self.project_start(u0)
-        options["parameters"] = as_parameters(self, options.get("parameters"))
-        check_drive(self, grid, options["parameters"], options.get("inputs"))
-        return np.asarray(self.reconstruct(checked_path(self, a0, grid, **options)))
+        a0 = project_start(self, u0)
+        parameters = as_parameters(self, options.pop("parameters", None))
+        drive = {"parameters": parameters, "inputs": inputs}
+        check_drive_along(self, grid, **drive)
+        path = paths.integrate_checked(self, a0, grid, **drive, **options)
+        return on_host(self.reconstruct(path))
 
-    def project_start(self, u0: Float[ArrayLike, "..."]) -> Float[np.ndarray, " r"]:
-        """The coefficients of an initial state, checked."""
-        flat = np.asarray(self.basis.flattened(u0))
-        if flat.ndim > 1:
-            raise InputError(f"u0 has shape {np.shape(u0)}. Give one state, the one at times[0].")
-        a0 = checks.finite_array(self.project(u0), "the initial state")
-        if self.range is not None:
-            self.range.check_start(flat, np.asarray(self.basis.expanded(a0)), a0)
-        return a0
+    @in_float64
+    def start(
+        self, recent: Any = None, *, parameters: GivenParameters = None, inputs: Any = None
+    ) -> RunState:
+        """A state to go on from, with `step`. It is a pytree of arrays.
 
-    def _grid(self, times: Any) -> Float[np.ndarray, " times"]:
-        return checks.increasing_times(on_clock(times, self.training.epoch))
+        Args:
+            recent: one full state, or a history as for `forecast(after=...)`. Default: the end of
+                the last training run.
+            parameters: the state keeps them. Default: those of the history.
+            inputs: their values at the one state. Default: those of the first step.
+        """
+        return running.start(self, recent, parameters, inputs)
+
+    @in_float64
+    def step(
+        self, state: RunState, dt: Any, *, inputs: Any = None, parameters: GivenParameters = None
+    ) -> RunState:
+        """The state a time `dt` later, with no noise. Raises `DivergenceError` on a blow-up.
+
+        A long `dt` is cut into the model's own steps. If it moves in ticks, `dt` must be a whole
+        number of them. A `dt` that JAX is tracing must be one such step, or else it gives NaN.
+
+        Args:
+            inputs: their values at the end of the step. They get there along a straight line.
+            parameters: for this step and those after it. Default: those that the state keeps.
+        """
+        return running.step(self, state, dt, inputs, parameters)
+
+    @in_float64
+    def observe(self, state: RunState) -> Float[AnyArray, "..."]:
+        """The full state, in the field's shape."""
+        return running.observe(self, state)
+
+    @in_float64
+    def vector_field(self, parameters: GivenParameters = None) -> Rate:
+        """The rate of change of the coefficients, as f(t, a, inputs), for `diffrax.ODETerm`.
+
+        `inputs` are their values, or a function of time. A model that moves in ticks has none.
+        """
+        return running.vector_field(self, parameters)
 
     @in_float64
     def forecast(
         self,
         times: Float[ArrayLike, " times"],
         *,
-        after: Snapshots | Estimated | None = None,
+        after: After = None,
         run: int = -1,
         parameters: GivenParameters = None,
         inputs: Inputs = None,
-    ) -> Float[np.ndarray, "times *field"]:
+    ) -> Float[AnyArray, "times *field"]:
         """The full states at later `times`, from the model's own estimate of where the data ends.
 
         The times may be dates, if the data's were. Numbers are on the clock of the run that is
@@ -319,7 +333,7 @@ class FittedModel(eqx.Module):
 
         Args:
             after: recent snapshots to continue, with their inputs. The fit need not have seen them.
-                Or an estimate from `assimilate`.
+                Or an estimate from `assimilate`, or a `History`, whose values JAX may be tracing.
             run: or which training run to continue. Default: the last.
             parameters: default: those of that run.
             inputs: a function t -> v that JAX can trace, or its values at `times`. Those in a
@@ -332,11 +346,11 @@ class FittedModel(eqx.Module):
         self,
         times: Float[ArrayLike, " times"],
         *,
-        after: Snapshots | Estimated | None = None,
+        after: After = None,
         run: int = -1,
         parameters: GivenParameters = None,
         inputs: Inputs = None,
-    ) -> Float[np.ndarray, "times r"]:
+    ) -> Float[AnyArray, "times r"]:
         """The coefficients behind `forecast`, such as for `outputs`."""
         return Forecast.of(self, times, run, parameters, inputs, after).coefficients
 
@@ -347,31 +361,19 @@ class FittedModel(eqx.Module):
         members: int = 32,
         seed: Seed = 0,
         *,
-        after: Snapshots | Estimated | None = None,
+        after: After = None,
         run: int = -1,
         parameters: GivenParameters = None,
         inputs: Inputs = None,
-    ) -> Float[np.ndarray, "members times *field"]:
+    ) -> Float[AnyArray, "members times *field"]:
         """Runs that could each be the truth. The other arguments are those of `forecast`.
 
         They differ in their noise, if the model has any, in their start, in their weights, and
         where gaps in the data were filled. They are of the state, without the noise of measurement.
-        The same `seed`, a whole number or a JAX key, gives the same members.
+        The same `seed`, a whole number or a JAX key, gives the same members, however many.
         """
         forecast = Forecast.of(self, times, run, parameters, inputs, after)
-        shape = (
-            checks.whole_number(members, "members"),
-            len(forecast.times),
-            *self.basis.field_shape,
-        )
-        check_size(shape, "The ensemble", "Ask for less, or stream it with ddvms predict --members")
-        ensemble = Members(forecast)
-        paths = ensemble.drawn(members, seed)
-        states = np.empty((*shape[:2], *self.layout.shape), complex if self.basis.paired else float)
-        note_origin(states, self.basis.sources)
-        for index in range(members):
-            states[index] = ensemble.states(paths, seed, index, slice(None))
-        return states
+        return Members(forecast).sample(members, seed)
 
     @in_float64
     def band(
@@ -379,7 +381,7 @@ class FittedModel(eqx.Module):
         times: Float[ArrayLike, " times"],
         level: float = 0.9,
         *,
-        after: Snapshots | Estimated | None = None,
+        after: After = None,
         run: int = -1,
         parameters: GivenParameters = None,
         inputs: Inputs = None,
@@ -391,6 +393,8 @@ class FittedModel(eqx.Module):
         width comes from an ensemble, calibrated on the back-tests. Of complex states, the real and
         the imaginary parts are bounded, each by itself.
         """
+        if is_tracing(self, after, parameters, inputs):
+            raise InputError("JAX cannot trace band. Call it outside jit, or use sample.")
         forecast = Forecast.of(self, times, run, parameters, inputs, after)
         return Band.of(forecast, level, with_noise).bounds(slice(None))
 
@@ -408,28 +412,4 @@ class FittedModel(eqx.Module):
 
     def rows(self) -> list[tuple[str, str]]:
         """The labelled lines that `print` shows."""
-        first, last = (
-            moment(x, self.training.epoch) for x in (self.training.start, self.training.stop)
-        )
-        window = f"{first} to {last.removeprefix('t = ')}"
-        layout = self.layout
-        shape = f"{'complex, ' * self.basis.paired}shape {layout.shape}"
-        field = _some([shape, *(layout.columns or layout.variables)])
-        rows = [*self.trust.rows(), ("field", field), ("trained", window)]
-        if self.training.parameter_names:
-            rows.append(("runs at", _some(describe_parameters(self))))
-        if self.training.input_names:
-            rows.append(("inputs", _some(self.training.input_names)))
-        rows.append(("memory" if self.memory else "stepper", str(self.dynamics)))
-        if self.perturbations is not None and self.perturbations.noise.order:
-            rows.append(("noise", str(self.perturbations)))
-        if self.decoder is not None:
-            rows.append(("decoder", str(self.decoder)))
-        rows += [("output", f"{name}: {output}") for name, output in self.readouts.items()]
-        if self.trust == EDITED:
-            return [*rows, ("fitted", f"before the change: {self.selection.describe()}")]
-        return rows + self.selection.rows()
-
-
-def _some(names: Sequence[str]) -> str:
-    return ", ".join([*names[:13], *["..."] * (len(names) > 13)])
+        return describe(self)

@@ -5,44 +5,55 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
+from ddvms_jax.arrays import AnyArray, is_traced, namespace, on_host
+from ddvms_jax.coordinates.interface import Remainder
 from ddvms_jax.data import checks
-from ddvms_jax.data.dates import is_dates, on_clock
+from ddvms_jax.data.dates import Epoch, is_dates, on_clock
 from ddvms_jax.data.gaps import FillDoubt
 from ddvms_jax.data.matching import name_order
-from ddvms_jax.dynamics.interface import History
+from ddvms_jax.data.rows import spans
+from ddvms_jax.dynamics.interface import History, Parameters
 from ddvms_jax.errors import InputError
-from ddvms_jax.reduction.basis import Basis
+from ddvms_jax.reduction.basis import Basis, as_array
 from ddvms_jax.reduction.gaps.fill import SENSORS, with_some_value, with_whole_inputs, without_gaps
-from ddvms_jax.reduction.reduce import coefficients_of
+from ddvms_jax.reduction.reduce import check_field
 from ddvms_jax.reduction.runs import with_inputs_named
-from ddvms_jax.rom.parameters import parameters_of_run
+from ddvms_jax.rom.driving import check_count, input_rows
+from ddvms_jax.rom.parameters import as_parameters, parameters_of_run
+from ddvms_jax.rom.paths import refuse_traced_times
 from ddvms_jax.rom.record import Ending
 from ddvms_jax.snapshots import Snapshots
 
 
 class Start(NamedTuple):
-    """`remainder` is what the decoder misses of the last snapshot, if a forecast carries it on.
+    """`remainder` is what the coordinates miss of the last snapshot, if a forecast carries it on.
 
     A start `is_guessed` in part if the model looks further back than the history goes, or if values
     were filled or estimated. It may then hold an `excess` of noise, as a share of one sample's.
     """
 
     ending: Ending
-    remainder: Float[np.ndarray, " further"] | None
+    remainder: Remainder
     is_guessed: bool = False
     excess: float = 0.0
     #: The model's units of time in one of the history's.
     pace: float = 1.0
     #: The standard deviation of estimated coefficients. It takes the place of the noise.
-    doubt: Float[np.ndarray, " r"] | None = None
+    doubt: Float[AnyArray, " r"] | None = None
 
     def on_clock(self, times: Any) -> Float[np.ndarray, " times"]:
         """Dates, or numbers that count as the history's did."""
-        own = checks.increasing_times(on_clock(times, self.ending.epoch))
-        return own if is_dates(times) else self.pace * own
+        numbers = checks.increasing_times(on_clock(times, self.ending.epoch))
+        return numbers if is_dates(times) else self.pace * numbers
+
+    def parameters(self, rom: Any, given: Parameters) -> Parameters:
+        """Those that were given, or else those of the run that is continued."""
+        is_default = given is None and rom.needs.parameters
+        return as_parameters(rom, self.ending.parameters if is_default else given)
 
 
 class Estimated(ABC):
@@ -52,34 +63,91 @@ class Estimated(ABC):
     def start(self, rom: Any) -> Start: ...
 
 
-def start_of(rom: Any, run: int, after: Any, parameters: Any) -> Start:
-    decoder = rom.decoder if rom.decoder is not None and rom.decoder.fading else None
+def project_start(rom: Any, u0: Any) -> Float[AnyArray, " r"]:
+    """The coefficients of an initial state. Warns of one that is unlike the training data."""
+    flat = rom.basis.flattened(u0)
+    if flat.ndim > 1:
+        raise InputError(f"u0 has shape {np.shape(u0)}. Give one state, the one at times[0].")
+    a0 = on_host(rom.coordinates.encode(flat))
+    if not is_traced(a0):
+        checks.finite_array(a0, "the initial state")
+        _check_range(rom, flat, a0)
+    return a0
+
+
+def _check_range(rom: Any, flat: AnyArray, a: AnyArray) -> None:
+    if rom.range is not None and not is_traced(flat, a, resolved := rom.basis.decode(a)):
+        rom.range.check_start(*on_host((rom.basis.zero_missing(flat), resolved, a)))
+
+
+def is_history(rom: Any, given: Any) -> bool:
+    """Whether it holds a past, and not just one state."""
+    has_times = hasattr(given, "to_dict") and getattr(given, "ndim", -1) != len(rom.layout.shape)
+    return has_times or isinstance(given, Snapshots | History | Estimated)
+
+
+def find_start(rom: Any, run: int, after: Any, parameters: Parameters) -> Start:
+    """At the end of a recent history, or with none at the end of a training run."""
     if after is None:
-        return Start(ending_of(rom.endings, run), decoder and decoder.remainders[run])
+        return Start(ending_of(rom.endings, run), rom.coordinates.last_remainder(run))
     if run != -1:
         raise InputError("Give after=, or else the training run to continue as run=, not both.")
     if isinstance(after, Estimated):
         return after.start(rom)
-    given = as_history(after)
+    if isinstance(after, History):
+        return _start_from_coefficients(rom, after, parameters)
+    return _start_from_snapshots(rom, as_history(after), parameters)
+
+
+def _start_from_coefficients(rom: Any, given: History, parameters: Parameters) -> Start:
+    refuse_traced_times(given.times)
+    times = checks.increasing_times(on_clock(given.times, rom.epoch))
+    a, inputs = as_array(given.coefficients, "the history's coefficients"), None
+    if a.shape != (len(times), rom.r):
+        raise InputError(
+            f"The history's coefficients have shape {a.shape}, not {(len(times), rom.r)}. Give "
+            "rom.project(states), with a row for each time."
+        )
+    if not is_traced(a):
+        checks.finite_array(a, "the history's coefficients")
+    if rom.needs.inputs:
+        inputs = np.empty((len(times), 0)) if given.inputs is None else given.inputs
+        check_count((inputs := input_rows(inputs, times)).shape[1], rom.needs.inputs)
+    if parameters is None and rom.needs.parameters:
+        parameters = as_parameters(rom, given.parameters)
+    return _start_from(rom, History(times, a, inputs), parameters, rom.epoch)
+
+
+def _start_from_snapshots(rom: Any, given: Snapshots, parameters: Parameters) -> Start:
     after = _with_inputs(rom, given.in_unit_of(rom.epoch))
-    after = _without_gaps(after.matched(rom.layout, "The history"), rom.basis)
+    with jax.core.eval_context():  # under jit too, gaps are filled with numbers at hand
+        after = _without_gaps(after.matched(rom.layout, "The history"), rom.basis)
+    check_field(after, rom.basis)
     parameters = parameters_of_run(rom, after) if parameters is None else parameters
-    dynamics = rom.simulator(parameters)
-    first = max(int(np.searchsorted(after.times, after.times[-1] - dynamics.lookback)) - 2, 0)
-    recent = _completed(after.rows(slice(first, None)), rom.basis)
-    a = coefficients_of(recent, rom.basis)
+    first = int(np.searchsorted(after.times, after.times[-1] - rom.dynamics.lookback))
+    recent, blocks = after.rows(slice(max(first - 2, 0), None)), []
+    for rows in spans(0, len(recent), len(rom.basis.mean)):
+        states = _fill_gaps(rom.cast(np.asarray(recent.states[rows])), rom.basis)
+        blocks.append(on_host(rom.coordinates.encode(states)))
+    a = namespace(*blocks).vstack(blocks)
+    _check_range(rom, states[-1], a[-1])
     history = History(recent.times, a, recent.inputs if rom.needs.inputs else None)
-    ending = Ending.of(dynamics, history, parameters, after.epoch or rom.epoch)
-    last = np.asarray(recent.states[-1:])[0]
-    rom.project_start(rom.basis.as_fields(last))  # warns if it is unlike the training data
-    if short := rom.memory is not None and len(ending.history.times) < rom.memory.length:
-        rom.range.report_short_history(len(ending.history.times), rom.memory)
+    start = _start_from(rom, history, parameters, after.epoch or rom.epoch)
+    pace = float(after.epoch.converted(np.ones(1), given.epoch)[0]) if after.epoch else 1.0
+    start = start._replace(remainder=rom.coordinates.find_remainder(states[-1]), pace=pace)
+    return _with_doubt_of_the_fill(start, rom, after.doubt)
+
+
+def _start_from(rom: Any, history: History, parameters: Parameters, epoch: Epoch | None) -> Start:
+    dynamics = rom.simulator(parameters)
+    history = history._replace(coefficients=rom.cast(history.coefficients))
+    ending = Ending.of(dynamics, history, parameters, epoch)
+    covered = float(np.ptp(ending.history.times))
+    if is_short := covered < (1 - 1e-6) * dynamics.duration:
+        rom.range.report_short_history(covered, dynamics.duration)
     usual = max((x.noise_left for x in rom.endings), default=1.0)
     excess = float(np.sqrt(max(ending.noise_left**2 - usual**2, 0)))
-    remainder = decoder and decoder.remainder(rom.basis, last)
-    pace = float(after.epoch.converted(np.ones(1), given.epoch)[0]) if after.epoch else 1.0
-    start = Start(ending, remainder, short or excess > usual, excess, pace)
-    return _with_doubt_of_the_fill(start, rom, after.doubt)
+    return Start(ending, None, is_short or excess > usual, excess)
 
 
 def _with_doubt_of_the_fill(start: Start, rom: Any, doubt: FillDoubt | None) -> Start:
@@ -90,11 +158,13 @@ def _with_doubt_of_the_fill(start: Start, rom: Any, doubt: FillDoubt | None) -> 
     if doubt is None or rom.perturbations is None or len(doubt.squares) != len(rom.basis.mean):
         return start
     # The misses of different sensors need not cancel, so they add up by their sizes.
-    deviations = np.sqrt(doubt.weights * doubt.squares) @ np.abs(rom.basis.duals)
-    noise = np.asarray(rom.perturbations.sensors)
-    if np.linalg.norm(deviations) <= 2 * np.linalg.norm(noise):
+    deviations = on_host(np.sqrt(doubt.weights * doubt.squares) @ abs(rom.basis.duals))
+    noise = on_host(rom.perturbations.sensors)
+    xp, counts = namespace(deviations, noise), deviations @ deviations > 4 * noise @ noise
+    if not (is_traced(counts) or counts):
         return start
-    ending, deviations = replace(start.ending, noise_left=1.0), np.hypot(deviations, noise)
+    deviations = xp.where(counts, xp.hypot(deviations, noise), start.ending.noise_left * noise)
+    ending = replace(start.ending, noise_left=1.0)
     return start._replace(ending=ending, is_guessed=True, excess=1.0, doubt=deviations)
 
 
@@ -152,17 +222,10 @@ def _without_gaps(after: Snapshots, basis: Basis) -> Snapshots:
     )
 
 
-def _completed(recent: Snapshots, basis: Basis) -> Snapshots:
-    if recent.field_shape != basis.field_shape or not (
-        recent.gaps.count or recent.missing is not None
-    ):
-        return recent
-    states = recent.states[:]
-    states = basis.completed(
-        states if basis.missing is None else np.where(basis.missing, 0, states)
-    )
-    if np.isnan(states).any():
+def _fill_gaps(states: np.ndarray, basis: Basis) -> AnyArray:
+    states = basis.fill_gaps(states) if np.isnan(states).any() else basis.zero_missing(states)
+    if not is_traced(states) and np.isnan(states).any():
         raise InputError(
             "The history is NaN at unknowns that the model cannot do without. Give their values."
         )
-    return recent.changed(states=states)
+    return states

@@ -5,8 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.arrays import as_rows
-from ddvms_jax.dynamics.equation import Equation
 from ddvms_jax.dynamics.simulator import Simulator
 from ddvms_jax.reduction.problem import Run
 
@@ -14,7 +12,7 @@ from ddvms_jax.reduction.problem import Run
 _COUNT = 256
 
 
-def landmarks_of(
+def pick_landmarks(
     dynamics: Simulator, runs: Sequence[Run]
 ) -> Float[np.ndarray, "landmarks length columns"]:
     """As windows. They are drawn at random, since even ones could all fall on one phase."""
@@ -24,9 +22,10 @@ def landmarks_of(
     for index in np.random.default_rng(0).choice(edges[-1], min(edges[-1], _COUNT), replace=False):
         owner = int(np.searchsorted(edges, index, "right")) - 1
         history, row = histories[owner], index - edges[owner]
-        if isinstance(dynamics, Equation):
-            windows.append(as_rows(*history.rows(slice(row, row + 1))[1:3]))
-            continue
-        first = np.searchsorted(history.times, history.times[0] + dynamics.lookback)
-        windows.append(dynamics.window(history.rows(slice(max(row, first) + 1))))
+        # Dynamics that do not look back start from the sample as it is, with no smoothing.
+        rows = slice(row, row + 1)
+        if dynamics.duration:
+            first = np.searchsorted(history.times, history.times[0] + dynamics.lookback)
+            rows = slice(max(row, first) + 1)
+        windows.append(dynamics.window(history.rows(rows)))
     return np.array(windows)

@@ -34,13 +34,14 @@ def as_parameters(rom: Any, given: Any) -> Parameters:
         if values is not None and found == len(varying):
             return as_parameters(rom, dict(zip(varying, values, strict=True)))
     if found != expected:
-        names = ", ".join(rom.training.parameter_names) if expected else ""
+        names = ", ".join(rom.training.parameter_names)
+        listed = f" ({names})" if expected and names else ""
         raise InputError(
-            f"The model takes {expected} parameter(s){f' ({names})' * bool(names)}, but got "
+            f"The model takes {expected} parameter(s){listed}, but got "
             f"{found}. Pass one value for each as parameters=[...] (--parameter), and use "
             "jax.vmap for several sets."
         )
-    return values
+    return rom.cast(values)
 
 
 def usual_parameters(rom: Any, given: Any) -> Any:
@@ -89,7 +90,7 @@ def describe_parameters(rom: Any) -> list[str]:
     if rom.range is None or rom.range.parameters is None:
         return list(rom.training.parameter_names)
     return [
-        f"{name} = {low:g}" + f" to {high:g}" * bool(high > low)
+        f"{name} = {low:g} to {high:g}" if high > low else f"{name} = {low:g}"
         for name, low, high in zip(
             rom.training.parameter_names, *rom.range.parameters, strict=False
         )

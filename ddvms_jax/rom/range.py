@@ -138,11 +138,11 @@ class Range(Storable, tag="Range"):
                 "together, so their separate effects are guessed. Add a run near them.",
             )
 
-    def report_short_history(self, ticks: int, memory: Any) -> None:
+    def report_short_history(self, covered: float, duration: float) -> None:
         self._warn(
             "history",
-            f"The model looks back over a time of {memory.duration:.3g}, but the history goes "
-            f"back only {(ticks - 1) * memory.sampling.spacing:.3g} without a gap. The rest is "
+            f"The model looks back over a time of {duration:.3g}, but the history goes "
+            f"back only {covered:.3g} without a gap. The rest is "
             "guessed, so the phase may be off, and the band is wider. Give a longer history.",
         )
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from ddvms_jax.arrays import is_traced
 from ddvms_jax.data.dates import Epoch
 from ddvms_jax.data.storable import Storable
 from ddvms_jax.dynamics.features import Block
@@ -84,7 +85,8 @@ class Ending(Storable, tag="Ending"):
         parameters: Float[np.ndarray, " parameters"] | None,
         epoch: Epoch | None,
     ) -> Self:
-        times, a, inputs, _ = jax.tree.map(np.array, dynamics.recall([history])[0])
+        recalled = dynamics.recall([history])[0]
+        times, a, inputs, _ = jax.tree.map(lambda x: x if is_traced(x) else np.array(x), recalled)
         past = (times - times[-1], a, inputs) if len(times) > 1 else None
         last = None if inputs is None else inputs[-1]
         return cls(

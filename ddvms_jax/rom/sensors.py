@@ -4,19 +4,20 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ddvms_jax.arrays import AnyArray, Coefficients, is_traced, on_host
+from ddvms_jax.coordinates.interface import Coordinates
+from ddvms_jax.coordinates.readout import Readout
 from ddvms_jax.data.matching import name_order
 from ddvms_jax.data.named import numbered
 from ddvms_jax.dynamics.term import Drive
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.basis import Basis
 from ddvms_jax.rom.fitted import FittedModel
-from ddvms_jax.rom.readout import Output, Readout
+from ddvms_jax.rom.output import Output
 
 #: Indices of flattened unknowns, names of columns, and names of outputs.
 Wanted = Sequence[int | str] | Int[np.ndarray, " sensors"] | int | str
@@ -33,33 +34,37 @@ class Channel(NamedTuple):
 
 
 class Sensors(eqx.Module):
-    """The readings are `mean`, plus `modes` times the coefficients, plus the `fitted` parts.
+    """The channels that are `of_state` are decoded by `state`. The outputs add to that.
 
-    Each of those is a readout, and the matrix that takes its values to the readings.
+    They give the `mean`, and each is `fitted` as a readout and a matrix that takes its values to
+    the readings.
     """
 
+    state: Coordinates
+    of_state: Float[AnyArray, " channels"]
     mean: Float[AnyArray, " channels"]
-    modes: Float[AnyArray, "channels r"]
     fitted: tuple[tuple[Readout, Float[AnyArray, "channels values"]], ...]
 
     @classmethod
     def of(cls, rom: FittedModel, channels: Sequence[Channel]) -> Self:
-        def rows(array: AnyArray, output: str | None) -> AnyArray:
-            own = np.array([channel.output == output for channel in channels])
-            return (on_host(array)[own * [channel.row for channel in channels]].T * own).T
+        def find(output: str | None) -> tuple[np.ndarray, np.ndarray]:
+            """The row that each channel reads of this output, and 1 or 0 for whether it does."""
+            reads = np.array([channel.output == output for channel in channels])
+            rows = np.where(reads, [channel.row for channel in channels], 0)
+            return rows, reads.astype(rom.dtype)
 
-        mean, fitted, used = rows(rom.basis.mean, None), [], {x.output for x in channels}
-        if None in used and rom.decoder is not None and rom.decoder.readout is not None:
-            fitted.append((rom.decoder.readout, rows(rom.decoder.modes, None)))
-        for name, output in rom.readouts.items():
-            if name in used:
-                mean = mean + rows(output.basis.mean, name)
-                fitted.append((output.readout, rows(output.basis.modes, name)))
-        return cls(mean, rows(rom.basis.modes, None), tuple(fitted))
+        mean, fitted = np.zeros(len(channels), rom.dtype), []
+        for name, output in on_host(rom.readouts).items():
+            rows, reads = find(name)
+            if reads.any():
+                mean = mean + reads * output.basis.mean[rows]
+                fitted.append((output.readout, reads[:, None] * output.basis.modes[rows]))
+        rows, reads = find(None)
+        return cls(on_host(rom.coordinates).at_unknowns(rows), reads, mean, tuple(fitted))
 
     def __call__(self, a: Coefficients, drive: Drive) -> Float[Array, " channels"]:
         parts = (matrix @ readout(a, drive) for readout, matrix in self.fitted)
-        return jnp.asarray(sum(parts, self.mean + self.modes @ a))
+        return jnp.asarray(sum(parts, self.mean + self.of_state * self.state.decode(a)))
 
 
 def channels_of(rom: FittedModel, wanted: Wanted) -> tuple[Channel, ...]:
@@ -106,11 +111,3 @@ def unknown_index(rom: FittedModel, sensor: Any) -> int:
     if missing is not None and not is_traced(missing) and missing[sensor % size]:
         raise InputError(f"Unknown {sensor} had no value in the training data. Choose another.")
     return int(sensor % size)
-
-
-def slopes_of_state(rom: FittedModel, a: Coefficients) -> Float[np.ndarray, "unknowns r"]:
-    """How the full state changes with the coefficients."""
-    modes = np.asarray(rom.basis.modes)
-    if rom.decoder is None:
-        return modes
-    return modes + rom.decoder.modes @ np.asarray(jax.jacfwd(rom.decoder.__call__)(a))

@@ -17,12 +17,13 @@ from ddvms_jax.formats.export.arrays import write_table
 from ddvms_jax.formats.export.ensembles import write_ensemble
 from ddvms_jax.formats.export.write import beside, export, target_of
 from ddvms_jax.rom.band import Band
-from ddvms_jax.rom.driving import as_drive, as_inputs
+from ddvms_jax.rom.driving import as_drive, as_inputs, check_drive_along
 from ddvms_jax.rom.fitted import FittedModel
-from ddvms_jax.rom.forecast import Forecast, check_drive, checked_path
-from ddvms_jax.rom.history import ending_of, with_input_columns
+from ddvms_jax.rom.forecast import Forecast
+from ddvms_jax.rom.history import ending_of, project_start, with_input_columns
 from ddvms_jax.rom.members import Members
 from ddvms_jax.rom.parameters import as_parameters
+from ddvms_jax.rom.paths import integrate_checked
 from ddvms_jax.rom.trust import Trust
 from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.storage import files
@@ -50,7 +51,7 @@ class Span(NamedTuple):
         if until is not None:
             return float(checks.finite_array(on_clock(until, self.epoch), "--until"))
         if inputs is not None:
-            return float(self.own_times(inputs)[-1])
+            return float(self.convert_times(inputs)[-1])
         if not isinstance(rom.trust, Trust):
             raise InputError("The model was not back-tested, so say how far to go, with --until.")
         return (
@@ -70,7 +71,7 @@ class Span(NamedTuple):
         check_size((count, 4 * rom.r), "The prediction", "Use an earlier --until")
         return np.append(self.first + step * np.arange(count), until)
 
-    def own_times(self, table: Snapshots) -> np.ndarray:
+    def convert_times(self, table: Snapshots) -> np.ndarray:
         return self.epoch.converted(table.times, table.epoch) if self.epoch else table.times
 
 
@@ -99,7 +100,7 @@ def with_inputs(history: Snapshots, table: Snapshots | None, rom: FittedModel) -
     if history.inputs is not None or not rom.needs.inputs or table is None:
         return history
     if (
-        Span.of(rom, history, True).own_times(table)[0]
+        Span.of(rom, history, True).convert_times(table)[0]
         > history.times[0] + 1e-6 * rom.training.spacing
     ):
         raise InputError(
@@ -118,13 +119,13 @@ def write_prediction(
     """From the last snapshot of `start`, or the first of the training data."""
     epoch, a0 = Span.of(rom, start, False).epoch, np.array(rom.training.first_coefficients)
     if start is not None:
-        a0 = rom.project_start(
-            start.rows(slice(-1, None)).matched(rom.layout, "--initial").states[0]
+        a0 = project_start(
+            rom, start.rows(slice(-1, None)).matched(rom.layout, "--initial").states[0]
         )
     drive["inputs"] = as_inputs(drive["inputs"], rom.training, times, epoch)
     drive["parameters"] = as_parameters(rom, drive["parameters"])
-    check_drive(rom, times, drive["parameters"], drive["inputs"])
-    a, target = checked_path(rom, a0, times, **drive), _Target(rom, times, epoch)
+    check_drive_along(rom, times, **drive)
+    a, target = integrate_checked(rom, a0, times, **drive), _Target(rom, times, epoch)
     target.write(
         path, lambda rows: np.asarray(rom.reconstruct(a[rows])), target.outputs(path, a, drive)
     )
@@ -160,7 +161,7 @@ def write_members(
     forecast = Forecast.of(rom, times, -1, drive["parameters"], drive["inputs"], after)
     _check_room(count * len(times), rom, path)
     members, target = Members(forecast), _Target(rom, times, forecast.start.ending.epoch)
-    paths = members.drawn(count, seed)
+    paths = members.draw(count, seed)
 
     def member(index: int) -> Snapshots:
         return target.series(partial(members.states, paths, seed, index), {})
@@ -203,10 +204,9 @@ class _Target(NamedTuple):
         inputs = drive["inputs"] and np.asarray(drive["inputs"](times))
         outputs: dict[str, Any] = {}
         for name, output in rom.readouts.items():
-            own = as_drive(
-                drive["parameters"], inputs, output.readout.encoding.needs, times.shape, name
-            )
-            values, basis = np.asarray(output.readout(a, own)), output.basis
+            needs = output.readout.encoding.needs
+            driven = as_drive(drive["parameters"], inputs, needs, times.shape, name)
+            values, basis = np.asarray(output.readout(a, driven)), output.basis
             if name in small_outputs(rom):
                 outputs[name] = basis.reconstruct(values)
             else:

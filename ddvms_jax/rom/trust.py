@@ -240,7 +240,8 @@ class Trust(Storable, tag="Trust"):
         times, noise = self.span(), float(self.curves.overall(self.curves.noise))
         parts = (f"{percent(rms(v))} from {k}" for k, v in self.parts(times).items() if v.any())
         until, when = self.beats_naive_until, moment(times[-1], self.epoch)
-        better = f"is better {'in all tests, ' * (until >= self.tested)}up to {until:.3g} ahead"
+        always = "in all tests, " if until >= self.tested else ""
+        better = f"is better {always}up to {until:.3g} ahead"
         rows = [
             (
                 "expected",
@@ -255,7 +256,7 @@ class Trust(Storable, tag="Trust"):
         ]
         if len(names := self.curves.names) > 1:
             each = [self._describe(name) for name in names[:12]]
-            rows.insert(1, ("of which", ", ".join(each + ["..."] * (len(names) > 12))))
+            rows.insert(1, ("of which", ", ".join(each if len(names) <= 12 else [*each, "..."])))
         if self.output_names:
             each = [self._describe(name) for name in self.output_names]
             rows.append(("outputs", ", ".join(each)))
@@ -283,7 +284,7 @@ class Trust(Storable, tag="Trust"):
     def _describe(self, variable: str) -> str:
         curves, error = self._of(variable), percent(rms(self.error(self.span(), variable)))
         is_offset = bool(curves.yardsticks[curves.names.index(variable)] < 1)
-        return f"{variable} {error}" + " of its variation" * is_offset
+        return f"{variable} {error} of its variation" if is_offset else f"{variable} {error}"
 
     def _of(self, variable: str | None) -> Curves:
         if variable is not None:

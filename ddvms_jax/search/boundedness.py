@@ -16,7 +16,7 @@ from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.fold import EVERYTHING
 from ddvms_jax.reduction.problem import ReducedProblem, Run
 from ddvms_jax.rom.fitted import FittedModel
-from ddvms_jax.rom.forecast import DIVERGED
+from ddvms_jax.rom.paths import DIVERGED
 from ddvms_jax.rom.range import FAR
 from ddvms_jax.rom.record import Starts
 from ddvms_jax.search.constants import PERTURBATION, ROOM

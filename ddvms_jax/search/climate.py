@@ -8,7 +8,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.dynamics.memory.resampling import resampled, unbroken
-from ddvms_jax.dynamics.stochastic.ensemble import Draws, Ensemble, Origin, Paths, Run
+from ddvms_jax.dynamics.stochastic.batches import Paths
+from ddvms_jax.dynamics.stochastic.draws import Draws
+from ddvms_jax.dynamics.stochastic.ensemble import Ensemble, Origin, Run
 from ddvms_jax.dynamics.stochastic.pinning import pinning_correction
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.search.constants import AS_NEAR, CLIMATE, LUCK
@@ -105,7 +107,7 @@ class Climate:
     def _from(self, ensemble: Ensemble, starts: int, sizes: list[float], ticks: int) -> Run:
         steps, draws = (
             ensemble.steps(self.tick * np.arange(ticks)),
-            Draws(np.random.default_rng(0), False),
+            Draws(0, paired=False),
         )
         return ensemble.run(
             self._origins(ensemble, starts), np.repeat(sizes, LONG_RUNS), steps, draws

@@ -89,11 +89,10 @@ class Decision:
                     "sample on which it was chosen."
                 )
         model = FittedModel(
-            basis=problem.basis,
+            coordinates=self.decoder.fit(problem),
             dynamics=dynamics,
             training=Training.of(problem),
             selection=selection,
-            decoder=self.decoder.fit(problem),
             readouts=fit_outputs(problem, self.outputs),
             range=Range.of(problem),
         )

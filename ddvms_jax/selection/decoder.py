@@ -6,9 +6,11 @@ from functools import partial
 
 import numpy as np
 
+from ddvms_jax.coordinates.decoder import Decoder
+from ddvms_jax.coordinates.interface import Coordinates
+from ddvms_jax.coordinates.readout import Readout
 from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
-from ddvms_jax.rom.readout import Decoder, Readout
 from ddvms_jax.search.backtest import BackTest, Path
 from ddvms_jax.search.origins import Origin
 from ddvms_jax.selection.readouts import KINDS, ReadoutRecipe, Sample, choose_readout
@@ -28,9 +30,9 @@ class DecoderRecipe:
     def size(self) -> int:
         return (self.readout is not None) + (self.fading > 0)
 
-    def fit(self, problem: ReducedProblem) -> Decoder | None:
+    def fit(self, problem: ReducedProblem) -> Coordinates:
         if not self.size:
-            return None
+            return problem.basis
         assert problem.wide_basis is not None
         last, r = (
             np.array([run.coefficients[-1] for run in problem.wide_runs if not run.pauses]),
@@ -39,7 +41,8 @@ class DecoderRecipe:
         remainders = last[:, r:] - self._read(problem, last[:, :r])
         modes = problem.wide_basis.wide_modes[:, r:]
         duals = problem.wide_basis.wide_duals[:, r:] if self.fading else None
-        return Decoder(modes, self._fit_readout(problem), remainders, self.fading, duals)
+        readout = self._fit_readout(problem)
+        return Decoder(problem.basis, modes, readout, remainders, self.fading, duals)
 
     def decode(self, problem: ReducedProblem, fold: Fold, origin: Origin, path: Table) -> Table:
         """In all the modes of the fold's view. The path may have batch axes after that of time."""

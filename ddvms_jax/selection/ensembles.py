@@ -11,7 +11,9 @@ from jaxtyping import Float
 from ddvms_jax.dynamics.memory.resampling import tick_count, ticks_through
 from ddvms_jax.dynamics.stepping import spline
 from ddvms_jax.dynamics.stochastic import ensemble as stochastic
-from ddvms_jax.dynamics.stochastic.ensemble import Draws, Ensemble, Paths
+from ddvms_jax.dynamics.stochastic.batches import Paths
+from ddvms_jax.dynamics.stochastic.draws import Draws
+from ddvms_jax.dynamics.stochastic.ensemble import Ensemble
 from ddvms_jax.dynamics.windows import Windows
 from ddvms_jax.recipes.noise.autoregression import Shape
 from ddvms_jax.recipes.noise.recipe import NoiseRecipe
@@ -153,7 +155,7 @@ class EnsembleScorer(Scorer):
         """Every candidate gets the same random numbers, so that luck does not part them."""
         fitted: Any = candidate.fit(fold)
         windows, found = make_windows(fold.view(self.problem), self._origins(fold)), []
-        draws = Draws(np.random.default_rng(0), True)
+        draws = Draws(0, paired=True)
         for index, (pasts, futures) in enumerate(windows.by_parameters()):
             dynamics = fitted.dynamics.at(pasts[0].parameters)
             key = (self, candidate.unwrap(), fold, index)

@@ -9,7 +9,7 @@ import numpy as np
 from ddvms_jax.dynamics.driven import Factors, Product
 from ddvms_jax.dynamics.monomials import Monomials
 from ddvms_jax.reduction.problem import ReducedProblem, Run, drive_of
-from ddvms_jax.rom.readout import Output
+from ddvms_jax.rom.output import Output
 from ddvms_jax.search.backtest import BackTest
 from ddvms_jax.selection.readouts import (
     KINDS,

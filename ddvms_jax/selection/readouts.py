@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.closure.regularisers import Ridge
+from ddvms_jax.coordinates.readout import Encoding, Polynomial, Radial, Readout
 from ddvms_jax.dynamics.features import Block, Features
 from ddvms_jax.dynamics.monomials import Monomials
 from ddvms_jax.dynamics.term import UNDRIVEN, Drive
 from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
-from ddvms_jax.rom.readout import Encoding, Polynomial, Radial, Readout
 from ddvms_jax.search.backtest import BackTest
 from ddvms_jax.solve.ridge import factorise
 from ddvms_jax.solve.rule import rule, typical

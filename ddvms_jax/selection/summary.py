@@ -8,7 +8,7 @@ import numpy as np
 from ddvms_jax.recipes.closures.choices import choice_of
 from ddvms_jax.recipes.closures.recipes import ClosureRecipe, ThreeScales
 from ddvms_jax.reduction.fold import EVERYTHING
-from ddvms_jax.rom.forecast import DIVERGED
+from ddvms_jax.rom.paths import DIVERGED
 from ddvms_jax.rom.record import Candidates, Selection
 from ddvms_jax.rom.table import Row, Table
 from ddvms_jax.search.correlation import forecast_length, is_mixing

@@ -99,8 +99,7 @@ def refine(
     checks.fraction(held_back, "held_back")
     problem = _as_problem(rom, data)
     sources = [] if problem.wide_basis is None else [problem.wide_basis.sources]
-    if (basis := rom.basis.add_sources(sources)) is not rom.basis:
-        rom = replace(rom, basis=basis)
+    rom = rom.add_sources(sources)
     if rom.memory is not None and method != "closure":
         return unchanged(rom, f'A model with memory is trained by method="closure", not "{method}"')
     if method == "statistics":

@@ -11,7 +11,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
-from ddvms_jax.arrays import AnyArray, Coefficients, as_rows, in_blocks, joined
+from ddvms_jax.arrays import AnyArray, Coefficients, as_rows, in_blocks, joined, namespace
 from ddvms_jax.dynamics.interface import Dynamics, History, Inputs, Parameters, State
 from ddvms_jax.dynamics.memory.padding import pad_lags
 from ddvms_jax.dynamics.memory.prior import WindowPrior
@@ -94,7 +94,7 @@ class Memory(Simulator, tag="Memory"):
 
     def deviations(self, history: History, sensors: Coefficients, white: Window) -> Window:
         known, sampling = len(self.recall([history])[0].times), self.sampling
-        measured = np.pad(sensors, (0, sampling.needs.inputs)) / sampling.scale
+        measured = namespace(sensors).pad(sensors, (0, sampling.needs.inputs)) / sampling.scale
         return self.prior.deviations(known, measured, white)
 
     def encode(self, window: Window) -> State:

@@ -45,6 +45,6 @@ class WindowPrior(Storable, eqx.Module, tag="WindowPrior"):
         """
         guessed = len(self.mean) - known
         root = on_host(self.root)[known * len(measured) :, known * len(measured) :]
-        earlier = (flattened(white[:, :guessed]) @ root.T).reshape(len(white), -1, len(measured))
+        earlier = (flattened(white[:, :guessed]) @ root.T).reshape(white[:, :guessed].shape)
         parts = [earlier[:, ::-1], measured * white[:, guessed:]]
         return namespace(*parts).concatenate(parts, axis=1)

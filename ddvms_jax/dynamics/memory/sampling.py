@@ -95,5 +95,5 @@ class Sampling(Storable, eqx.Module, tag="Sampling"):
         def substep(a: AnyArray, step: Any) -> tuple[AnyArray, Any]:
             return runge_kutta(partial(rate, step), a, self.spacing / self.substeps)[0], step
 
-        end = scanned(substep, start, np.arange(self.substeps))[0]
+        end = scanned(substep, start, np.arange(self.substeps, dtype=start.dtype))[0]
         return joined(inputs, (end - start).reshape(*shape, r) / self.scale[:r])

@@ -26,15 +26,27 @@ def last_states(
     smoothing: float,
 ) -> list[Coefficients]:
     """The last state of each history. Short ones are smoothed together, at the cost of one."""
-    span = smoothing / _spacing(histories[0])
-    count = min(int(FORGOTTEN * span) + 2, _MOST_SAMPLES)
-    spans = span / RAISE ** np.arange(max(np.log(span) / np.log(RAISE), 0) + 1 - 1e-6)[::-1]
+    span, count = span_and_count(histories[0], smoothing)
     states, together = [], _MOST_SAMPLES // count
     for first in range(0, len(histories), together):
         recent = [history.last(count) for history in histories[first : first + together]]
-        *_, last = _smooth(field, stepper, max_step, recent, spans)
-        states += list(np.asarray(last.point.states)[np.cumsum([len(x.times) for x in recent]) - 1])
+        states += [x[-1] for x in smooth_recent(field, stepper, max_step, recent, span)]
     return states
+
+
+def span_and_count(history: History, smoothing: float) -> tuple[float, int]:
+    """The time of `smoothing` in samples, and how many of the last samples count."""
+    span = smoothing / _spacing(history)
+    return span, min(int(FORGOTTEN * span) + 2, _MOST_SAMPLES)
+
+
+def smooth_recent(
+    field: VectorField, stepper: Stepper, max_step: float, recent: Sequence[History], span: float
+) -> list[np.ndarray]:
+    """The state behind each sample of each history."""
+    spans = span / RAISE ** np.arange(max(np.log(span) / np.log(RAISE), 0) + 1 - 1e-6)[::-1]
+    *_, last = _smooth(field, stepper, max_step, recent, spans)
+    return np.split(np.asarray(last.point.states), np.cumsum([len(x.times) for x in recent])[:-1])
 
 
 def likeliest_smoothing(

@@ -1,56 +1,38 @@
-"""Many perturbed runs of a model, under one vmap and a stretch of ticks at a time."""
+"""Dynamics with noise around them, and many runs of those."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple, Self, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
-from ddvms_jax.arrays import in_blocks
+from ddvms_jax.arrays import AnyArray, Coefficients, cast, in_blocks, namespace
 from ddvms_jax.data.limits import check_size
-from ddvms_jax.dynamics.interface import History
+from ddvms_jax.dynamics.interface import Dynamics, History, Inputs, Parameters, State
 from ddvms_jax.dynamics.memory.resampling import tick_count, ticks_through
-from ddvms_jax.dynamics.simulator import Simulator
-from ddvms_jax.dynamics.stepping import Blend, Samples, Steps
-from ddvms_jax.dynamics.stochastic.member import Member, Tick, started, ticked
-from ddvms_jax.dynamics.stochastic.perturbations import Perturbations
-from ddvms_jax.progress import counted
-
-Paths = Float[np.ndarray, "times members r"]
+from ddvms_jax.dynamics.rollout import march
+from ddvms_jax.dynamics.simulator import Simulator, Window
+from ddvms_jax.dynamics.stepping import Samples, Steps
+from ddvms_jax.dynamics.stochastic.batches import (
+    BATCH,
+    Driver,
+    Paths,
+    Push,
+    march_in_stretches,
+    march_members,
+)
+from ddvms_jax.dynamics.stochastic.draws import Draws, Purpose
+from ddvms_jax.dynamics.stochastic.perturbations import Features, Perturbations, Recent
+from ddvms_jax.precision import is_tracing
 
 #: A member is lost at this many times the greatest distance from the centre that is known to be
 #: possible. A longer record holds larger peaks, but not twice as large.
 REACH = 2.0
-#: Members are run in batches of a power of two, up to this, so that few sizes are compiled.
-_BATCH = 128
-_TICKS = 128
-#: On a CPU, a run of fewer steps than the first takes less time than a compilation. Its batches go
-#: through in blocks of one size.
-_SHORT, _BLOCK = 1024, 64
-
-
-class Draws(NamedTuple):
-    """Standard normal numbers for some members. If `paired`, each odd one mirrors the one before.
-
-    The mean of such pairs is exact as far as the model is linear.
-    """
-
-    random: np.random.Generator
-    paired: bool
-
-    def normal(self, members: int, *shape: int) -> Float[np.ndarray, "members ..."]:
-        if not self.paired:
-            return self.random.standard_normal((members, *shape))
-        half = self.random.standard_normal((-(-members // 2), *shape))
-        return np.stack([half, -half], axis=1).reshape(-1, *shape)[:members]
-
-    def scaled(self, sizes: np.ndarray, *shape: int) -> Float[np.ndarray, "members ..."]:
-        return (self.normal(len(sizes), *shape).T * sizes).T
 
 
 class Origin(NamedTuple):
@@ -63,139 +45,206 @@ class Origin(NamedTuple):
     history: History
     noise_left: float | None
     inputs: Samples | None = None
-    extent: float = 0.0
+    extent: float | Float[AnyArray, ""] = 0.0
 
 
 class Run(NamedTuple):
     """`restarts` counts how often each member was lost, and started again."""
 
     paths: Paths
-    restarts: Int[np.ndarray, " members"]
+    restarts: Int[AnyArray, " members"]
 
 
-@dataclass(frozen=True, eq=False)
-class Ensemble:
+class Place(NamedTuple):
+    """The state of the dynamics, the last kicks, and the features at the last tick."""
+
+    state: State
+    recent: Recent
+    features: Features
+
+
+class Member(NamedTuple):
+    """If it gets further than `limit` from the centre, it is lost.
+
+    It then goes back to its `first` place, and goes on with no `drift`. It needs no `key` if it is
+    handed its random numbers.
+    """
+
+    now: Place
+    first: Place
+    drift: Float[AnyArray, "r+1 r"]
+    limit: Float[AnyArray, ""]
+    restarts: Int[AnyArray, ""]
+    key: Array | None = None
+
+
+@final
+class Ensemble(Dynamics, tag="Ensemble"):
+    """Some `dynamics`, with a random kick after each tick of the `perturbations`.
+
+    `start` and `step` follow one member, whose state holds its key. `run` takes many at once.
+    """
+
     dynamics: Simulator
     perturbations: Perturbations
 
     @property
-    def substeps(self) -> int:
-        return self.dynamics.count_steps(self.perturbations.tick)
+    def tick(self) -> float:
+        return self.perturbations.tick
 
-    @cached_property
-    def arguments(self) -> tuple[Simulator, Perturbations, Tick]:
-        """For a compiled loop. They have the same shapes for every noise."""
-        own = replace(self.perturbations.plain(), noise=self.perturbations.noise.padded())
-        return self.dynamics.strip(), own, Tick.of(self.dynamics, self.perturbations.tick)
+    @property
+    def substeps(self) -> int:
+        """How many steps the dynamics take in a tick."""
+        return self.dynamics.count_steps(self.tick)
+
+    # One member
+
+    def start(self, history: History, key: Array | None = None) -> Member:
+        """A member with the history's own start and no drift, and so with only the noise."""
+        state = self.dynamics.start(history)
+        drift = jnp.zeros_like(self.perturbations.noise.response)
+        member = self._launch(state, 0.0, drift, self._limit(Origin(history, None)))
+        return member._replace(key=jax.random.key(0) if key is None else key)
+
+    def step(self, state: Member, dt: Any, inputs: Inputs, parameters: Parameters) -> Member:
+        driven = (
+            self if parameters is None else replace(self, dynamics=self.dynamics.at(parameters))
+        )
+        (key, used), count = jax.random.split(state.key), self.substeps
+        white = self.perturbations.size * jax.random.normal(used, (1, len(state.drift) - 1))
+        held = None if inputs is None else jnp.tile(inputs, (count, 3, 1))
+        pushes = Push.for_each_step(count, white, held)
+        return march(driven, state._replace(key=key), jnp.full(count, dt / count), pushes)[0]
+
+    def observe(self, state: Member) -> Coefficients:
+        return self.dynamics.observe(state.now.state)
+
+    def advance(self, state: Member, inputs: Push, dt: Any) -> Member:
+        """One step of the dynamics, with a kick if it ends a tick."""
+        now = state.now._replace(state=self.dynamics.advance(state.now.state, inputs.inputs, dt))
+        member = cast(state._replace(now=now), dt.dtype)
+        member = jax.lax.cond(
+            inputs.ends_tick, lambda x: self._kick(x, inputs), lambda x: x, member
+        )
+        kept = jnp.sum((self.observe(member) - self.perturbations.centre) ** 2) <= member.limit**2
+        now = jax.tree.map(partial(jnp.where, kept), member.now, member.first)
+        return member._replace(now=now, restarts=member.restarts + ~kept)
+
+    def move(self, member: Member, change: Coefficients, inputs: Inputs) -> Member:
+        """The member, had its last tick ended this far from where it did."""
+        state = self.dynamics.kick(member.now.state, change, inputs)
+        features = self.perturbations.features(self.dynamics.observe(state))
+        return member._replace(now=Place(state, member.now.recent, features))
+
+    def _kick(self, member: Member, push: Push) -> Member:
+        random, (_, recent, features) = self.perturbations, member.now
+        recent = random.noise.after(recent, features, push.white)
+        drift = jnp.where(member.restarts == 0, random.level_off(features) @ member.drift, 0)
+        kick = random.correct(recent[: len(drift)] + drift, self.observe(member))
+        member = member._replace(now=member.now._replace(recent=recent))
+        latest = None if push.inputs is None else push.inputs[-1]
+        return cast(self.move(member, kick, latest), kick.dtype)
+
+    def _launch(self, state: State, surprise: Any, drift: Any, limit: Any) -> Member:
+        """`surprise` is how far the kicks before the start were from those expected there."""
+        features = self.perturbations.features(self.dynamics.observe(state))
+        place = Place(state, surprise + features @ self.perturbations.noise.recall, features)
+        return Member(place, place, drift, limit, jnp.zeros((), np.int32))
+
+    def _limit(self, origin: Origin) -> Float[AnyArray, ""]:
+        offset = origin.history.coefficients[-1] - self.perturbations.centre
+        xp = namespace(offset, origin.extent, self.perturbations.radius)
+        known = xp.maximum(origin.extent, self.perturbations.radius)
+        return REACH * xp.sqrt(xp.maximum(known**2, offset @ offset))
+
+    # For compiled loops
+
+    def prepare(self) -> Self:
+        return replace(self, dynamics=self.dynamics.prepare())
+
+    def strip(self) -> "Ensemble":
+        """With only what `advance` reads, and one shape of noise, to share a compilation."""
+        return Ensemble(self.dynamics.strip(), self.perturbations.plain().pad())
+
+    # Many members
 
     def steps(self, times: Float[np.ndarray, " times"]) -> Steps:
         """Even ones, through whole ticks, from which the times are interpolated."""
-        tick = self.perturbations.tick
-        count, task = tick_count(times, tick) * self.substeps, f"Going on to t = {times[-1]:g}"
+        count, task = tick_count(times, self.tick) * self.substeps, f"Going on to t = {times[-1]:g}"
         check_size((count + 6 * len(times), 16), task, "Use a shorter time span")
-        return ticks_through(times, tick / self.substeps, count)
+        return ticks_through(times, self.tick / self.substeps, count)
 
     def run(
-        self,
-        origins: Sequence[Origin],
-        sizes: Float[np.ndarray, " each"],
-        steps: Steps,
-        draws: Draws,
+        self, origins: Sequence[Origin], sizes: Float[AnyArray, " each"], steps: Steps, draws: Draws
     ) -> Run:
-        """From each origin in turn, a member for each of the `sizes`.
+        """From each origin in turn, a member for each of the `sizes`. JAX can trace this.
 
         A size multiplies the member's noise and drift.
         """
-        windows, limits = self.starts(origins, len(sizes), draws)
-        total, r = len(windows), len(self.perturbations.centre)
-        inputs = np.array([x.inputs for x in origins]) if self.dynamics.needs.inputs else None
-        run = Run(np.empty((len(steps.reached), total, r)), np.empty(total, int))
-        for first in range(0, total, _BATCH):
-            own = slice(first, first + (count := min(_BATCH, total - first)))
-            some = first + np.arange(1 << (count - 1).bit_length()) % count
-            owners, places = np.divmod(some, len(sizes))
-            members = self.started(windows[some], limits[some], sizes[places], draws)
-            batch = _Batch(self, members, sizes[places], inputs, owners, draws)
-            for rows, path in _at_times(steps, batch.chunks(len(steps.lengths))):
-                run.paths[rows, own] = path[:, :count]
-            run.restarts[own] = np.asarray(batch.members.restarts)[:count]
-        return run
+        stripped, total = self.strip(), len(origins) * len(sizes)
+        windows, limits = self.draw_starts(origins, len(sizes), draws)
+        sizes, r, inputs = cast(sizes, windows.dtype), len(self.perturbations.centre), None
+        if self.dynamics.needs.inputs:
+            each = [origin.inputs for origin in origins]
+            inputs = namespace(*each).stack(each)
 
-    def starts(
+        def launch(numbers: np.ndarray) -> tuple[Member, Driver]:
+            owners, places = np.divmod(numbers, len(sizes))
+            driver = Driver(
+                draws, numbers, sizes[places], r, steps.lengths, self.substeps, inputs, owners
+            )
+            return self.launch_members(windows[numbers], limits[owners], driver), driver
+
+        if is_tracing(self, origins, sizes, draws):
+            members, driver = launch(np.arange(total))
+            last, path = march_members(stripped, members, *driver.whole())
+            first = jax.vmap(stripped.observe)(members)
+            path = jnp.concatenate([first[None], path.swapaxes(0, 1)])
+            return Run(cast(steps, path.dtype).at_times(path), last.restarts)
+        paths, restarts = np.empty((len(steps.reached), total, r), windows.dtype), []
+        for first in range(0, total, BATCH):
+            count = min(BATCH, total - first)
+            members, driver = launch(first + np.arange(1 << (count - 1).bit_length()) % count)
+            some = paths[:, first : first + count]
+            some[0] = self.perturbations.coefficients(members.now.features[:count])
+            last = march_in_stretches(stripped, members, driver, steps, some)
+            restarts.append(last.restarts[:count])
+        return Run(paths, np.concatenate(restarts))
+
+    def draw_starts(
         self, origins: Sequence[Origin], count: int, draws: Draws
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The windows of so many members from each origin, and their limits."""
-        own, windows, limits = self.perturbations, [], []
-        for history, noise_left, _, extent in origins:
-            window = np.asarray(self.dynamics.window(history))
-            white = (noise_left is not None) * draws.normal(count, *window.shape)
-            sensors = (noise_left or 0) * own.sensors
-            windows.append(window + self.dynamics.deviations(history, sensors, white))
-            start = float(np.linalg.norm(history.coefficients[-1] - own.centre))
-            limits.append(REACH * max(extent, float(own.radius), start))
-        return np.vstack(windows), np.repeat(limits, count)
+    ) -> tuple[Window, Float[AnyArray, " origins"]]:
+        """The windows of `count` members from each origin, and each origin's limit."""
+        best = [self.dynamics.window(origin.history) for origin in origins]
+        white = draws.normal(Purpose.START, np.arange(len(origins) * count), best[0].size)
+        white, windows = white.reshape(len(origins), count, *best[0].shape), []
+        for origin, window, numbers in zip(origins, best, white, strict=True):
+            moved = np.zeros(numbers.shape, window.dtype)
+            if origin.noise_left is not None:
+                sensors = origin.noise_left * self.perturbations.sensors
+                moved = self.dynamics.deviations(origin.history, sensors, numbers)
+            windows.append(window + cast(moved, window.dtype))
+        limits = [self._limit(origin) for origin in origins]
+        return namespace(*windows).vstack(windows), namespace(*limits).stack(limits)
 
-    def started(
-        self, windows: np.ndarray, limits: np.ndarray, sizes: np.ndarray, draws: Draws
-    ) -> Member:
-        (dynamics, own, _), count = self.arguments, len(self.perturbations.noise.settled)
-        recent = draws.scaled(sizes, count) @ own.noise.settled[:count]
-        drifts = np.tensordot(draws.scaled(sizes, len(own.drifts)), own.drifts, 1)
-        return in_blocks(partial(_started, dynamics, own), _BATCH, windows, recent, drifts, limits)
+    def launch_members(self, windows: Window, limits: AnyArray, driver: Driver) -> Member:
+        """Members at these windows, each with a drift and with kicks from before its start."""
+        stripped, count = self.strip(), len(self.perturbations.noise.settled)
+        random = stripped.perturbations
 
+        def draw(purpose: Purpose, count: int) -> AnyArray:
+            return driver.draws.normal(purpose, driver.numbers, count) * driver.sizes[:, None]
 
-@dataclass(eq=False)
-class _Batch:
-    ensemble: Ensemble
-    members: Member
-    sizes: Float[np.ndarray, " batch"]
-    inputs: Float[np.ndarray, "origins steps 3 inputs"] | None
-    owners: Int[np.ndarray, " batch"]
-    draws: Draws
-
-    def chunks(self, steps: int) -> Iterator[Paths]:
-        """The start, and then what is observed after each step."""
-        advanced, substeps = partial(_advanced, *self.ensemble.arguments), self.ensemble.substeps
-        shape = (len(self.sizes), len(self.ensemble.perturbations.centre))
-        block = _BATCH if jax.default_backend() != "cpu" else _BLOCK if steps < _SHORT else shape[0]
-        yield np.asarray(self.ensemble.dynamics.observe(self.members.state))[None]
-        for done in counted("Ensemble", range(0, steps, _TICKS * substeps)):
-            count = np.array(min(_TICKS, (steps - done) // substeps))
-            white, inputs = self.draws.scaled(self.sizes, _TICKS, shape[1]), None
-            if self.inputs is not None:
-                rows = np.minimum(done + np.arange(_TICKS * substeps), steps - 1)
-                inputs = self.inputs[self.owners[:, None, None], rows.reshape(_TICKS, substeps)]
-            given = self.members, (white, inputs)
-            self.members, path = in_blocks(partial(advanced, count), block, *given)
-            yield path[:, :count].reshape(shape[0], -1, shape[1]).swapaxes(0, 1)
-
-
-def _at_times(steps: Steps, chunks: Iterator[Paths]) -> Iterator[tuple[slice, Paths]]:
-    """Interpolated as the chunks come, so that the steps between the times are not kept."""
-    assert steps.blend is not None
-    (nodes, weights), held, offset, done = steps.blend, next(chunks), 0, 0
-    for chunk in chunks:
-        dropped = max(len(held) - nodes.shape[1], 0)
-        held, offset = np.concatenate([held[dropped:], chunk]), offset + dropped
-        rows = slice(done, done := int(np.searchsorted(nodes[:, -1], offset + len(held))))
-        yield rows, np.asarray(Blend(nodes[rows] - offset, weights[rows]).of(held))
+        surprises = draw(Purpose.EARLIER_KICKS, count) @ random.noise.settled[:count]
+        shares = draw(Purpose.DRIFT, len(random.drifts))
+        drifts = namespace(shares, random.drifts).tensordot(shares, random.drifts, 1)
+        rows, launch = (windows, surprises, drifts, limits), partial(_launch_each, stripped)
+        return launch(*rows) if is_tracing(self, rows) else in_blocks(launch, BATCH, *rows)
 
 
 @eqx.filter_jit
-def _started(dynamics: Simulator, own: Perturbations, *each: Any) -> Member:
-    return jax.vmap(partial(started, dynamics, own))(*each)
+def _launch_each(ensemble: Ensemble, *rows: Any) -> Member:
+    def launch(window: Window, *rest: Any) -> Member:
+        return cast(ensemble._launch(ensemble.dynamics.encode(window), *rest), window.dtype)
 
-
-@eqx.filter_jit
-def _advanced(
-    dynamics: Simulator, own: Perturbations, tick: Tick, count: Any, members: Any, rows: Any
-) -> Any:
-    """By the first `count` of the ticks that each member has `rows` for."""
-    each = jax.vmap(partial(ticked, dynamics.prepare(), own, tick))
-
-    def turn(index: Any, carry: Any) -> Any:
-        members, path = each(carry[0], *jax.tree.map(lambda x: x[:, index], rows))
-        return members, carry[1].at[:, index].set(path)
-
-    paths = jnp.zeros((len(members.limit), _TICKS, tick.substeps, len(own.centre)))
-    return jax.lax.fori_loop(0, count, turn, (members, paths))
+    return jax.vmap(launch)(*rows)

@@ -44,7 +44,7 @@ class Noise(Storable, eqx.Module, tag="Noise"):
     @property
     def order(self) -> int:
         """How many kicks it looks back over. It is 0 if there is no noise."""
-        return len(self.feedback) // len(self.root) * bool(np.any(self.root))
+        return len(self.feedback) // len(self.root) if np.any(self.root) else 0
 
     @property
     def covariance(self) -> Float[AnyArray, "r r"]:
@@ -52,19 +52,21 @@ class Noise(Storable, eqx.Module, tag="Noise"):
         latest = self.settled[:, : len(self.root)]
         return latest.T @ latest
 
-    def padded(self) -> Self:
+    def pad(self) -> Self:
         """The same noise, written as one of the highest order."""
         more = MOST_ORDER * len(self.root) - len(self.feedback)
+        xp = namespace(self.feedback, self.recall, self.settled)
         return replace(
             self,
-            feedback=np.pad(self.feedback, ((0, more), (0, 0))),
-            recall=np.pad(self.recall, ((0, 0), (0, more))),
-            settled=np.pad(self.settled, (0, more)),
+            feedback=xp.pad(self.feedback, ((0, more), (0, 0))),
+            recall=xp.pad(self.recall, ((0, 0), (0, more))),
+            settled=xp.pad(self.settled, (0, more)),
         )
 
     def after(
         self, recent: Recent, features: Features, white: Float[AnyArray, "*batch r"]
     ) -> Recent:
+        """The last kicks, once there has been one more."""
         kick = recent @ self.feedback + features @ self.response + white @ self.root
         return joined(kick, recent[..., : -len(self.root)])
 
@@ -98,18 +100,29 @@ class Perturbations(Storable, eqx.Module, tag="Perturbations"):
     def features(self, a: Float[AnyArray, "*batch r"]) -> Features:
         return with_one((a - self.centre) / self.scale)
 
-    def levelled(self, features: Features) -> Features:
-        """For the drifts, so that none can make a member blow up."""
+    def coefficients(self, features: Features) -> Float[AnyArray, "*batch r"]:
+        """The inverse of `features`."""
+        return features[..., :-1] * self.scale + self.centre
+
+    def level_off(self, features: Features) -> Features:
+        """Hold the features of the drifts within bounds, so that none can make a member blow up."""
         return namespace(features).clip(features, -_LEVEL, _LEVEL)
+
+    def correct(self, kick: Vector, a: Vector) -> Vector:
+        """A kick to these coefficients, with the `correction` added."""
+        return kick + self.correction[0] + self.correction[1] * (a + kick - self.centre)
 
     def plain(self) -> Self:
         """Without what a compiled loop does not read, which would make it compile again."""
         return replace(self, tick=0.0, steady=False, size=1.0, scored=False, averaged=False)
 
+    def pad(self) -> Self:
+        return replace(self, noise=self.noise.pad())
+
     def __str__(self) -> str:
         size = self.size * np.sqrt(np.trace(self.noise.covariance) / np.sum(self.scale**2))
-        corrected = ", corrected to the data's climate" * bool(np.any(self.correction))
-        mean = ". The forecast is the mean of an ensemble" * self.averaged
+        corrected = ", corrected to the data's climate" if np.any(self.correction) else ""
+        mean = ". The forecast is the mean of an ensemble" if self.averaged else ""
         return (
             f"a random kick of {100 * size:.2g} % of the spread after each time of "
             f"{self.tick:.3g}, which depends on the last {self.noise.order}{corrected}{mean}"

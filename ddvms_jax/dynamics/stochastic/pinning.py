@@ -7,8 +7,7 @@ corrected model then keeps those statistics by itself.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,10 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.dynamics.simulator import Simulator
-from ddvms_jax.dynamics.stochastic.ensemble import Draws, Ensemble, Origin
-from ddvms_jax.dynamics.stochastic.member import Member, Tick, ticked
-from ddvms_jax.dynamics.stochastic.perturbations import Perturbations
+from ddvms_jax.arrays import AnyArray
+from ddvms_jax.dynamics.rollout import march
+from ddvms_jax.dynamics.stochastic.batches import Driver, Push, Stretch
+from ddvms_jax.dynamics.stochastic.draws import Draws
+from ddvms_jax.dynamics.stochastic.ensemble import Ensemble, Member, Origin
+
+#: A push and a rate of growth for each mode, as `Perturbations.correction` holds them.
+Correction = Float[AnyArray, "2 r"]
+#: All the members, and what it last took to pin them.
+Herd = tuple[Member, Correction]
 
 #: The first part is left out, while the members take on the model's own shape of distribution.
 _SPIN_UP = 1 / 3
@@ -27,45 +32,59 @@ _SPIN_UP = 1 / 3
 _MEMBERS = 256
 
 
-def pinning_correction(
-    ensemble: Ensemble, origins: Sequence[Origin], ticks: int
-) -> Float[np.ndarray, "2 r"]:
-    """A push and a rate of growth for each mode, as `Perturbations.correction` holds them."""
-    own, draws = ensemble.perturbations, Draws(np.random.default_rng(0), False)
-    sizes = np.full(_MEMBERS // len(origins) * len(origins), own.size)
-    members = ensemble.started(
-        *ensemble.starts(origins, _MEMBERS // len(origins), draws), sizes, draws
-    )
-    members = members._replace(drift=0 * members.drift)
-    white = own.size * draws.normal(ticks, len(sizes), len(own.centre))
-    wanted = np.sqrt(np.maximum(own.scale**2 - own.sensors**2, 0))
+def pinning_correction(ensemble: Ensemble, origins: Sequence[Origin], ticks: int) -> Correction:
+    """What it takes, on average over so many ticks, to keep members at the data's statistics."""
+    random, draws, substeps = ensemble.perturbations, Draws(0), ensemble.substeps
+    windows, limits = ensemble.draw_starts(origins, _MEMBERS // len(origins), draws)
+    numbers, lengths = np.arange(len(windows)), np.full(ticks * substeps, ensemble.tick / substeps)
+    sizes = np.full(len(numbers), random.size)
+    driver = Driver(draws, numbers, sizes, len(random.centre), lengths, substeps)
+    members = ensemble.launch_members(windows, np.repeat(limits, _MEMBERS // len(origins)), driver)
+    herd = members._replace(drift=0 * members.drift), np.zeros_like(random.correction)
+    spread = np.sqrt(np.maximum(random.scale**2 - random.sensors**2, 0))
     # Scaling moves the mean too, so the push is then found again with the variances left free.
     for share in (1.0, 0.0):
-        given: Any = members, white, wanted, np.array(share)
-        members, taken = _pinned(*replace(ensemble, perturbations=own).arguments, *given)
-        more = np.nan_to_num(np.asarray(taken)[int(_SPIN_UP * ticks) :].mean(axis=0))
-        own = replace(own, correction=own.correction + more)
-    return np.asarray(own.correction)
+        pinned = _Pinned(replace(ensemble, perturbations=random).strip(), spread, np.array(share))
+        taken = []
+        for stretch in driver.stretches():
+            herd, corrections = _march_pinned(pinned, herd, stretch)
+            taken.append(np.asarray(corrections)[substeps - 1 :: substeps])
+        more = np.nan_to_num(np.concatenate(taken)[int(_SPIN_UP * ticks) : ticks].mean(axis=0))
+        random = replace(random, correction=random.correction + more)
+    return np.asarray(random.correction)
+
+
+class _Pinned(NamedTuple):
+    """After each tick, the members go to the data's mean, and a `share` of the way to `spread`."""
+
+    ensemble: Ensemble
+    spread: Float[AnyArray, " r"]
+    share: Float[AnyArray, ""]
+
+    def prepare(self) -> "_Pinned":
+        return self._replace(ensemble=self.ensemble.prepare())
+
+    def advance(self, state: Herd, inputs: Push, dt: Any) -> Herd:
+        def advance_one(member: Member, white: AnyArray) -> Member:
+            return self.ensemble.advance(member, inputs._replace(white=white), dt)
+
+        members = jax.vmap(advance_one)(state[0], inputs.white)
+        return jax.lax.cond(
+            inputs.ends_tick, lambda: self._pin(members), lambda: (members, state[1])
+        )
+
+    def observe(self, state: Herd) -> Correction:
+        return state[1]
+
+    def _pin(self, members: Member) -> Herd:
+        a = jax.vmap(self.ensemble.observe)(members)
+        push = self.ensemble.perturbations.centre - a.mean(axis=0)
+        growth = self.share * (self.spread / (a.std(axis=0) + 1e-300) - 1)
+        changes = push + growth * (a - a.mean(axis=0))
+        return jax.vmap(self.ensemble.move)(members, changes, None), jnp.stack([push, growth])
 
 
 @eqx.filter_jit
-def _pinned(
-    dynamics: Simulator,
-    own: Perturbations,
-    tick: Tick,
-    members: Member,
-    white: Any,
-    wanted: Any,
-    share: Any,
-) -> Any:
-    dynamics = dynamics.prepare()
-
-    def turn(members: Member, white: Any) -> tuple[Member, Any]:
-        members, path = jax.vmap(partial(ticked, dynamics, own, tick))(members, white, None)
-        a = path[:, -1]
-        push, growth = own.centre - a.mean(axis=0), share * (wanted / (a.std(axis=0) + 1e-300) - 1)
-        kicks = push + growth * (a - a.mean(axis=0))
-        states = jax.vmap(dynamics.kick)(members.state, kicks, None)
-        return members._replace(state=states), jnp.stack([push, growth])
-
-    return jax.lax.scan(turn, members, white)
+def _march_pinned(pinned: _Pinned, herd: Herd, stretch: Stretch) -> tuple[Herd, Any]:
+    pushes = Push.for_each_step(len(stretch.lengths), stretch.white.swapaxes(0, 1), None)
+    return march(pinned, herd, stretch.lengths, pushes)

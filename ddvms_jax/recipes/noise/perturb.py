@@ -31,7 +31,7 @@ def fit_perturbations(
     if shape.order and residuals.kicks[residuals.ages >= shape.order].any():
         found = replace(found, noise=fit_autoregression(residuals, features, shape))
         misses = residuals.kicks
-    drifts = _drifts(found.levelled(features), misses)
+    drifts = _drifts(found.level_off(features), misses)
     return replace(found, drifts=np.sqrt(residuals.share) * drifts)
 
 

@@ -4,14 +4,12 @@ from abc import abstractmethod
 from typing import final
 
 import equinox as eqx
-import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.arrays import AnyArray, Coefficients, namespace
 from ddvms_jax.data.storable import Storable
 from ddvms_jax.dynamics.features import Features, Values
 from ddvms_jax.dynamics.term import UNDRIVEN, Drive, Needs, most
-from ddvms_jax.reduction.basis import Basis
 
 States = Float[AnyArray, "*batch r"]
 
@@ -84,54 +82,7 @@ class Readout(Storable, eqx.Module, tag="Readout"):
     highest: Float[AnyArray, " values"]
 
     def __call__(self, a: States, drive: Drive = UNDRIVEN) -> Float[AnyArray, "*batch values"]:
-        own = self.encoding(a, drive)
+        features = self.encoding(a, drive)
         # Under vmap, XLA would transpose the weights again at each step of a filter.
-        values = self.weights @ own if own.ndim == 1 else own @ self.weights.T
+        values = self.weights @ features if features.ndim == 1 else features @ self.weights.T
         return namespace(values).clip(values, self.lowest, self.highest)
-
-
-@final
-class Output(Storable, eqx.Module, tag="Output"):
-    """A readout of the coefficients in the output's own basis."""
-
-    basis: Basis
-    readout: Readout
-
-    def __call__(self, a: States, drive: Drive = UNDRIVEN) -> Float[AnyArray, "..."]:
-        return self.basis.reconstruct(self.readout(a, drive))
-
-    def __str__(self) -> str:
-        shape = f"shape {self.basis.layout.shape}, " * bool(self.basis.layout.shape)
-        return f"{shape}{self.readout.encoding}"
-
-
-@final
-class Decoder(Storable, eqx.Module, tag="Decoder"):
-    """The unresolved scales, in further modes.
-
-    `remainders` is what the readout misses of each run's last snapshot. A forecast carries it on,
-    and lets it fade over the time `fading`. The `duals` find the same of any other snapshot.
-    """
-
-    modes: Float[AnyArray, "unknowns further"]
-    readout: Readout | None
-    remainders: Float[AnyArray, "runs further"]
-    fading: float = eqx.field(static=True)
-    duals: Float[AnyArray, "unknowns further"] | None = None
-
-    def __call__(self, a: States) -> Float[AnyArray, "*batch further"]:
-        if self.readout is None:
-            return namespace(a).zeros((*a.shape[:-1], self.modes.shape[1]))
-        return self.readout(a)
-
-    def remainder(self, basis: Basis, state: Float[AnyArray, " unknowns"]) -> AnyArray | None:
-        if self.duals is None:
-            return None
-        varying = np.nan_to_num(state - basis.mean)
-        return varying @ self.duals - self(varying @ basis.duals)
-
-    def __str__(self) -> str:
-        parts = [] if self.readout is None else [f"from the state ({self.readout.encoding})"]
-        if self.fading:
-            parts.append(f"from the last snapshot, fading over a time of {self.fading:.3g}")
-        return f"{self.modes.shape[1]} further modes, {', and '.join(parts)}"

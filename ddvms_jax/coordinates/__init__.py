@@ -1,0 +1,1 @@
+"""Maps between full states and the few coefficients that the dynamics move."""
