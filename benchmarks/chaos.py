@@ -7,10 +7,10 @@ from common import Table, main, timed
 from scipy.integrate import solve_ivp
 
 import ddvms_jax as dv
-from ddvms_jax.pipeline import completed
 from ddvms_jax.search.options import Options
 from ddvms_jax.search.sampling import sampling_error
-from ddvms_jax.selection.decision import choose
+from ddvms_jax.selection.choose import choose
+from ddvms_jax.training.calibration import calibrated_if_asked
 
 RUNS = 49
 
@@ -39,8 +39,8 @@ def medians(means, variances, test, observable, reference):
 
 def compare(training, test, observable, reference, **options):
     """Rows for the search's winner, and for what calibration makes of it."""
-    chosen, searching = timed(lambda: choose([training], Options(**options)))
-    winner, (rom, calibrating) = chosen.fitted(), timed(lambda: completed(chosen))
+    winner, searching = timed(lambda: choose([training], Options(**options))[0].fit())
+    rom, calibrating = timed(lambda: calibrated_if_asked(winner, training, Options(**options)))
     floor = f"{sampling_error(test.coefficients @ observable.T) ** 2:.2g}"
     return [
         [

@@ -26,32 +26,45 @@ from ddvms_jax.cases import get_case, prepare
 from ddvms_jax.dynamics.operators import monomial_pairs
 from ddvms_jax.dynamics.steppers import as_stepper
 from ddvms_jax.dynamics.stepping import Scheme
+from ddvms_jax.recipes.closures.recipes import TwoScales
 from ddvms_jax.recipes.closures.spaces import StackedSpace
-from ddvms_jax.reduction.fold import EVERYTHING
 from ddvms_jax.rom.record import Status
 from ddvms_jax.search import execution
-from ddvms_jax.search.tape import trial_stage
+from ddvms_jax.search.kernel import Lane
+from ddvms_jax.search.recipe import Runs
+from ddvms_jax.search.tape import Tape
 from fom.burgers import Burgers
 
 PLAIN = {"families": PAPER_FAMILY, "horizon": 1.0, "bounded": False}
 
 
+def make_space(problem, family=PAPER_FAMILY, stepper="rk4"):
+    return StackedSpace.of(problem, [family], [family], Scheme(as_stepper(stepper), np.inf))
+
+
 def sample(problem, count=512):
-    """Three-scale candidates at random, their pool, and their summed operators."""
-    space = StackedSpace(problem, [PAPER_FAMILY], [PAPER_FAMILY], np.inf)
+    """Three-scale candidates at random, and their summed operators."""
+    space = make_space(problem)
     highs = [problem.r, len(space.entries), len(space.entries)]
     triples = np.random.default_rng(0).integers(1, highs, (count, 3))
-    weights = np.array([space.weights(triple) for triple in triples])
-    return (
-        triples,
-        space.pool(triples, EVERYTHING)[0],
-        weights + problem.galerkin.galerkin.weights(),
+    models = (space.fit_model(triple, problem) for triple in triples)
+    return triples, np.array([model.operators().weights() for model in models])
+
+
+def make_run(space, problem, triples):
+    """A function that takes these candidates through the whole training window."""
+    stack, trial = (
+        TwoScales(space, (), "", [0]).fit(Runs(problem)),
+        dv.TrajectoryError().trials(problem)[0],
     )
-
-
-def runner_for(stepper, problem):
-    scheme, features = Scheme(as_stepper(stepper), np.inf), PAPER_FAMILY.form.features
-    return execution.Runner(scheme, lambda x: x, problem.galerkin, None, features, dv.Execution())
+    picker = stack.gather(np.zeros(1, int), None, None).picker
+    lanes = Lane(
+        triples.astype(np.int32), np.full(len(triples), np.inf), np.zeros((len(triples), problem.r))
+    )
+    tape = Tape.of(trial.windows, trial.weights, stack.example)
+    return lambda: execution.Runner(dv.Execution(), stack, problem.r).run(
+        picker, lanes, *tape, np.inf
+    )
 
 
 def plain_vmap(problem):
@@ -79,7 +92,7 @@ def pruning():
     problem = burgers_problem(17)
     rom, first, warm = first_and_warm(lambda: dv.select(problem, budget=math.inf, **PLAIN), 1)
     memory, count = peak_gigabytes(), len(rom.selection.candidates)
-    weights, score = sample(problem)[2], plain_vmap(problem)
+    weights, score = sample(problem)[1], plain_vmap(problem)
     times = {n: first_and_warm(lambda n=n: score(weights[:n]), 2)[2] / n for n in (32, 128, 256)}
     batch = min(times, key=times.get)
     total = times[batch] * count
@@ -107,14 +120,12 @@ def kernel():
     rows = []
     for r in (7, 17):
         problem = burgers_problem(r)
-        triples, pool, weights = sample(problem, 2048)
+        triples, weights = sample(problem, 2048)
         # Neither side may save work by stopping early, so both get only candidates that finish.
         reference = scores(weights, problem.coefficients, 1e-3)
         finite = np.flatnonzero(reference < 1)[:1024]
         triples, weights, reference = triples[finite], weights[finite], reference[finite]
-        stage = trial_stage(dv.TrajectoryError().trials(problem)[0], problem.galerkin, 1e-3)
-        runner, free = runner_for(dv.RK4(), problem), np.full(len(finite), np.inf)
-        ours, _, warm = first_and_warm(lambda: runner.run(stage, pool, triples, free, np.inf))
+        ours, _, warm = first_and_warm(make_run(make_space(problem), problem, triples))
         _, loop = timed(lambda: scores(weights, problem.coefficients, 1e-3), 3)
         rates = [f"{len(finite) / t:,.0f}" for t in (warm, loop)]
         rows.append(
@@ -174,17 +185,12 @@ def profile():
     ):
         family = dv.Family(dv.Quadratic(normalize=True), dv.Ridge())
         triples = np.tile([0, 14, 14], (4 if problem.r == 60 else 64, 1))
-        (pool, _), fitting = timed(
-            lambda p=problem, f=family, t=triples: StackedSpace(replace(p), [f], [f], np.inf).pool(
-                t, EVERYTHING
-            )
-        )
-        stage = trial_stage(dv.TrajectoryError().trials(problem)[0], problem.galerkin, np.inf)
+        fresh = replace(problem)
+        _, fitting = timed(lambda: make_space(fresh, family).fit_pool(triples, fresh))
         for stepper in (dv.RK4(), dv.BackwardEuler(), dv.LinearisedBDF2(), dv.CrankNicolson()):
             jax.clear_caches()
-            runner = runner_for(stepper, problem)
-            arguments = (stage, pool, triples, np.full(len(triples), np.inf), np.inf)
-            outcome, first, warm = first_and_warm(lambda run=runner.run, a=arguments: run(*a), 2)
+            run = make_run(make_space(fresh, family, stepper), fresh, triples)
+            outcome, first, warm = first_and_warm(run, 2)
             cost = f"{1e6 * warm / outcome.steps.sum():.2f}"
             times = [f"{fitting:.2f}", f"{max(first - warm, 0):.2f}", cost]
             rows.append([name, str(problem.r), type(stepper).__name__, *times])

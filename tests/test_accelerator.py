@@ -18,6 +18,7 @@ from ddvms_jax.dynamics.equation import Equation
 from ddvms_jax.dynamics.rollout import march, start_at
 from ddvms_jax.dynamics.steppers import as_stepper
 from ddvms_jax.dynamics.stepping import Scheme
+from ddvms_jax.recipes.closures.spaces import Pool
 from ddvms_jax.search import execution
 from ddvms_jax.search.blas import quiet_blas
 from fom.qge import QGE
@@ -33,12 +34,12 @@ FAMILIES = {
 
 @pytest.mark.parametrize("name", [*list(FAMILIES)[:3], *slow(*list(FAMILIES)[3:])])
 def test_fits_in_jax_equal_those_in_numpy_and_stay_on_the_device(name, monkeypatch):
-    times, pools, run = np.linspace(0, 8, 33), [], execution.Runner.run
+    times, pools, run = np.linspace(0, 8, 33), [], Pool.find_shifts
     snapshots = dv.Snapshots(with_noise(lifted(solved(predator_prey, [2, 1], times)), 0.01), times)
 
-    def spy(self, stage, pool, *rest):
+    def spy(pool, *rest):
         pools.append(pool.weights)
-        return run(self, stage, pool, *rest)
+        return run(pool, *rest)
 
     def scores(library):
         monkeypatch.setenv("DDVMS_ALGEBRA", library)
@@ -48,15 +49,15 @@ def test_fits_in_jax_equal_those_in_numpy_and_stay_on_the_device(name, monkeypat
         return rom.selection.candidates.error
 
     expected = scores("numpy")
-    monkeypatch.setattr(execution.Runner, "run", spy)
+    monkeypatch.setattr(Pool, "find_shifts", spy)
     np.testing.assert_allclose(scores("jax"), expected, rtol=1e-5)
     assert isinstance(pools[-1], jax.Array)
 
 
 def test_only_a_large_job_is_fitted_on_an_accelerator(problem, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    pools, run = [], execution.Runner.run
-    monkeypatch.setattr(execution.Runner, "run", lambda *x: pools.append(x[2].weights) or run(*x))
+    pools, run = [], Pool.find_shifts
+    monkeypatch.setattr(Pool, "find_shifts", lambda *x: pools.append(x[0].weights) or run(*x))
     options = {"closure": "2s", "families": dv.Linear(), "score": dv.TrajectoryError()}
     dv.select(problem, bounded=False, **options)
     assert isinstance(pools[-1], np.ndarray)

@@ -21,11 +21,12 @@ from ddvms_jax.dynamics.rollout import march
 from ddvms_jax.dynamics.steppers import as_stepper
 from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.dynamics.stochastic import batches
+from ddvms_jax.recipes.closures.recipes import ClosurePicker
 from ddvms_jax.recipes.memory import many_steps
 from ddvms_jax.reduction.sharding import _product
 from ddvms_jax.search.execution import default_lanes
 from ddvms_jax.search.kernel import Lane, Shared, run_batch
-from ddvms_jax.search.tape import trial_stage
+from ddvms_jax.search.tape import Tape
 from ddvms_jax.training import shooting
 from fom.qge import QGE
 
@@ -100,14 +101,16 @@ def assert_lowers_for_cuda(function, *arguments):
 @pytest.mark.parametrize("name", ["rk4", "backward-euler", "bdf2", "crank-nicolson"])
 def test_the_reduced_model_lowers_for_cuda(rom, problem, name):
     stepper, run = as_stepper(name), problem.runs[0]
-    stage = trial_stage(dv.TrajectoryError().trials(problem)[0], problem.galerkin, rom.max_step)
-    galerkin = Equation(stage.model, Scheme(stepper, rom.max_step)).at(None)
-    shared = Shared(galerkin, np.zeros((5, 4, 15)), stage.tape, np.int32(9), np.float64(1))
+    trial = dv.TrajectoryError().trials(problem)[0]
+    galerkin = Equation(problem.galerkin, Scheme(stepper, rom.max_step)).at(None)
+    picker = ClosurePicker(galerkin, np.zeros((5, 4, 15)), dv.Quadratic().features)
+    tape = Tape.of(trial.windows, trial.weights, galerkin)[0]
+    shared = Shared(picker, tape, np.int32(9), np.float64(1))
     lanes = Lane(np.zeros((64, 3), np.int32), np.ones(64), np.zeros((64, 4)))
     leaves, structure = jax.tree.flatten((shared, lanes))
 
     def search(leaves):
-        return tuple(run_batch(dv.Quadratic().features, 64, *jax.tree.unflatten(structure, leaves)))
+        return tuple(run_batch(64, *jax.tree.unflatten(structure, leaves)))
 
     for dtype in (np.float64, np.float32):
         cast = partial(jax.tree.map, lambda x, d=dtype: x.astype(d) if x.dtype.kind == "f" else x)

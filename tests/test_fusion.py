@@ -23,7 +23,7 @@ from ddvms_jax.dynamics.steppers import SOLVERS, as_stepper
 from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.dynamics.term import Drive
 from ddvms_jax.dynamics.windows import Windows
-from ddvms_jax.recipes.closures.recipes import _ClosurePicker
+from ddvms_jax.recipes.closures.recipes import ClosurePicker
 from ddvms_jax.reduction.problem import Run
 from ddvms_jax.search.execution import Runner
 from ddvms_jax.search.kernel import Lane
@@ -93,7 +93,7 @@ def test_any_model_is_raced_and_integrated_as_its_rates_say(seed, refused):
     example = Equation(equation, scheme).at(values).plus(features.terms(weights[0]).values())
     stack = SimpleNamespace(is_fusible=lambda x: example.is_fusible(x) and features.is_fusible())
     lane = Lane(np.array([[0, 1, 1]], np.int32), np.array([np.inf]), np.zeros((1, r)))
-    picker, tape = _ClosurePicker(known, weights, features), Tape.of(windows, Weights(1.0), example)
+    picker, tape = ClosurePicker(known, weights, features), Tape.of(windows, Weights(1.0), example)
     cost = Runner(execution, stack, r).run(picker, lane, *tape, 1e3).cost[0]
 
     drive = Drive(*(None if part is None else part[1:] for part in run.drive))

@@ -11,6 +11,7 @@ from scipy.linalg import expm
 from scipy.signal import lfilter
 
 from ddvms_jax.dynamics.interface import History
+from ddvms_jax.dynamics.memory.padding import pad_lags
 from ddvms_jax.dynamics.memory.prior import WindowPrior
 from ddvms_jax.dynamics.memory.resampling import resampled, tick_count, ticks_through
 from ddvms_jax.dynamics.memory.sampling import Sampling
@@ -209,3 +210,31 @@ def test_the_equations_step_is_its_flow_in_standard_units():
     sampling, a = Sampling(centre, scale, 2, 0.5, 1.0, 20, None), np.array([[0.3, -2.0]])
     found = sampling.forcing(sampling.standard(a), np.empty((1, 0)), equation, None)
     np.testing.assert_allclose(found, (a @ expm(0.5 * linear).T - a) / scale, atol=1e-8)
+
+
+@pytest.mark.parametrize("steps", [10, 10_000])
+@pytest.mark.parametrize(
+    "lags",
+    [
+        Lags(3),
+        Lags(20, Powers(3), latest=2),
+        Lags(5, Layer(70), latest=5),
+        Lags(70, Powers(2), latest=6),
+    ],
+    ids=str,
+)
+def test_padded_lags_take_the_same_steps(lags, steps):
+    random = np.random.default_rng(0)
+    runs = tuple(random.standard_normal((2, 400, 3)))
+    plain = OneStep(lags, 1e-2).fit(Records(runs, np.c_[[-1.0, 1.0]], np.ones(2), 1))
+    padded, rows, factors = pad_lags(plain, 3, steps), random.standard_normal((200, 3)), np.ones(1)
+
+    def path(dynamics):
+        window = rows[-dynamics.length :]
+        state = dynamics.start(History(None, window[:, :2], window[:, 2:], factors))
+        for push in rows[:3, 2:]:
+            state = dynamics.step(state, 1.0, push, factors)
+        return dynamics.observe(state)
+
+    assert padded.weights.size > plain.weights.size
+    np.testing.assert_allclose(path(padded), path(plain), rtol=1e-10)

@@ -11,10 +11,12 @@ from helpers import ddvms, lifted, relative, solved, wave, with_noise
 from scipy.signal import lfilter
 
 import ddvms_jax as dv
-from ddvms_jax.recipes.memory import menu, rounds
+from ddvms_jax.recipes.memory import menu
 from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.search import effort
 from ddvms_jax.selection import sample
+
+ALL_ROUNDS = menu.PLACES
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -196,7 +198,7 @@ def test_memory_closes_a_truncated_equation():
 
 @pytest.mark.sweep
 def test_a_string_seen_by_its_displacement_through_all_rounds(monkeypatch):
-    monkeypatch.setattr(choose, "LATER_ROUNDS", rounds.LATER_ROUNDS)
+    monkeypatch.setattr(menu, "PLACES", ALL_ROUNDS)
     times = 0.15 * np.arange(260)
     states = lifted(np.c_[np.cos(times), 0.5 * np.cos(2.1 * times)])
     rom = dv.fit(dv.Snapshots(with_noise(states[:200], 0.01), times[:200]))
@@ -255,9 +257,9 @@ def test_refine_trains_the_map_on_new_data(clean):
 def test_a_long_record_is_sampled_and_then_fitted_whole(monkeypatch):
     monkeypatch.setattr(sample, "MOST_SAMPLES", 600)
     monkeypatch.setattr(sample, "STRETCH", 200)
-    fitted, fit = [], rounds.Lags.fit
+    fitted, fit = [], menu.Lags.fit
     monkeypatch.setattr(
-        rounds.Lags,
+        menu.Lags,
         "fit",
         lambda x, data, *rest: fitted.append(data.count(1)) or fit(x, data, *rest),
     )

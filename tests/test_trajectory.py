@@ -3,8 +3,6 @@ import math
 import jax
 import numpy as np
 import pytest
-from ddvms_jax.selection.closures import Closure
-from ddvms_jax.selection.markov import ClosureContest
 from helpers import lifted, predator_prey, random_operators, relative, solved, wave, with_noise
 from hypothesis import given
 from hypothesis import strategies as st
@@ -20,8 +18,11 @@ from ddvms_jax.dynamics.smoothing.objective import Objective, Point, _is_settled
 from ddvms_jax.dynamics.solvers import RK4
 from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.dynamics.term import Drive
+from ddvms_jax.recipes.closures.menu import Closures
 from ddvms_jax.reduction.noise import noise_variances
 from ddvms_jax.search.options import Options
+from ddvms_jax.search.paths import PathScorer
+from ddvms_jax.search.search import ROUNDS, Search
 from ddvms_jax.solve.banded import Banded
 from ddvms_jax.solve.tridiagonal import Tridiagonal
 
@@ -111,23 +112,31 @@ def noisy_waves():
     return dv.reduce(seen, None, dv.pod(seen, 3))
 
 
+def start_search(problem):
+    options = Options.of()
+    return Search([Closures()], [problem], PathScorer.of(problem, options), options.check, options)
+
+
 def test_the_leader_is_not_run_from_moved_starts_again(monkeypatch):
-    search = ClosureContest(noisy_waves(), Options.of()).winner().candidate.search
-    _, space, triple = leader = search.race.leader
-    assert len(search.race.survivors(space, np.array([triple]), moved=True)) == 1
-    monkeypatch.setattr(search.race, "survivors", lambda *_, **__: pytest.fail("run again"))
-    assert Closure(search, leader).is_bounded()
+    search = start_search(noisy_waves()).play()
+    leader = min(
+        (x for each in search.finalists.values() for x in each if x.bounded),
+        key=lambda x: x.errors[0],
+    )
+    assert search.check.admits(leader.candidate.fit(), search.problems[0])
+    monkeypatch.setattr(type(search.check), "find_survivors", lambda *_: pytest.fail("run again"))
+    assert search.check.passes(leader.candidate)
 
 
-def test_the_winner_does_not_depend_on_the_order_in_which_recipes_enter():
+def test_the_winner_does_not_depend_on_when_the_rule_is_asked():
     problem = noisy_waves()
     assert problem.noise.any()
-    cheap_first = ClosureContest(problem, Options.of())
-    cheap_first.first_errors()
-    *_, in_stages = cheap_first.winners()
-    at_once = ClosureContest(problem, Options.of()).winner()
-    assert at_once.candidate.finisher == in_stages.candidate.finisher
-    assert at_once.errors == in_stages.errors
+    in_stages = start_search(problem)
+    for last in ROUNDS:
+        assert in_stages.play(last).winner is not None
+    first, second = in_stages.winner, start_search(problem).play().winner
+    assert str(first.candidate.recipe) == str(second.candidate.recipe)
+    assert (first.candidate.number, first.errors) == (second.candidate.number, second.errors)
 
 
 @pytest.mark.parametrize("size", [0.0, 0.02, 0.3])

@@ -102,7 +102,7 @@ class ThreeScales(ClosureRecipe):
 
 
 @final
-class _ClosurePicker(Picker):
+class ClosurePicker(Picker):
     known: Equation
     pool: Float[Array, "entries r features"]
     features: Features = eqx.field(static=True)
@@ -150,7 +150,7 @@ class ClosureStack(Stack):
         pool, triples = space.fit_pool(self.recipe.find_triples(numbers), self.problem)
         key = (space, "known", None if parameters is None else parameters.tobytes())
         known = self.problem.once(key, lambda: jax.device_put(self._base.at(parameters).strip()))
-        picker = _ClosurePicker(known, pool.placed, space.features)
+        picker = ClosurePicker(known, pool.placed, space.features)
         return Gathered(picker, triples.astype(np.int32), pool.find_shifts(triples, origin))
 
     def explore(self, race: Race) -> None:
