@@ -38,7 +38,7 @@ from ddvms_jax.selection.bases import (
 from ddvms_jax.selection.centring import choose_centring
 from ddvms_jax.selection.choose import choose
 from ddvms_jax.selection.noise import choose_noise
-from ddvms_jax.selection.sample import sample_of
+from ddvms_jax.selection.sample import sample_record
 from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.threads import allowing
 from ddvms_jax.training.calibration import calibrated_if_asked
@@ -171,7 +171,7 @@ def _choose_and_fit(
         raise InputError("select takes a ReducedProblem. Make one with reduce(), or call fit().")
     if not all(np.isfinite(run.rates).all() for run in records[0].runs):
         raise InputError("This problem is test data, with no closure targets. Give training data.")
-    samples = [sample_of(record) if options.free else record for record in records]
+    samples = [sample_record(record) if options.free else record for record in records]
     work = len(samples[0].times) * monomial_count(samples[0].r) ** 2
     with algebra_for(work), allowing(options.execution.threads):
         each = [choose([*map(sample.truncate, fewer), sample], options) for sample in samples]

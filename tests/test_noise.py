@@ -25,7 +25,7 @@ from ddvms_jax.dynamics.stochastic.ensemble import Ensemble, Origin
 from ddvms_jax.dynamics.windows import Windows
 from ddvms_jax.recipes.noise.autoregression import Shape, likeliest_order
 from ddvms_jax.recipes.noise.perturb import fit_perturbations
-from ddvms_jax.recipes.noise.residuals import residuals_of
+from ddvms_jax.recipes.noise.residuals import find_residuals
 from ddvms_jax.recipes.noise.separation import unexplained
 from ddvms_jax.reduction.problem import ReducedProblem, Run
 from ddvms_jax.search.climate import Climate
@@ -59,7 +59,7 @@ def as_problem(a, noise=(0.0, 0.0)):
 
 
 def ensemble_of(problem, dynamics, shape, sensors=None):
-    residuals = residuals_of(lambda _: dynamics, problem, plain_clock(problem), sensors)
+    residuals = find_residuals(lambda _: dynamics, problem, plain_clock(problem), sensors)
     return Ensemble(dynamics, fit_perturbations(residuals, problem, TICK, shape))
 
 
@@ -83,7 +83,7 @@ def test_members_spread_as_lyapunovs_equation_says():
 
 def test_kicks_that_last_are_found_to():
     problem = as_problem(kicked(lfilter([1], [1, -1.1, 0.4], white(6000), axis=0)))
-    residuals = residuals_of(lambda _: linear(SPIRAL), problem, plain_clock(problem), np.zeros(2))
+    residuals = find_residuals(lambda _: linear(SPIRAL), problem, plain_clock(problem), np.zeros(2))
     assert likeliest_order(residuals) == 2
     noise = fit_perturbations(residuals, problem, TICK, Shape(2)).noise
     np.testing.assert_allclose(

@@ -16,7 +16,7 @@ from ddvms_jax.dynamics.memory.prior import WindowPrior
 from ddvms_jax.dynamics.memory.sampling import Clock, Sampling
 from ddvms_jax.dynamics.simulator import Simulator
 from ddvms_jax.errors import InputError, first_line
-from ddvms_jax.recipes.memory.observed import fit_prior, sample_runs, sampling_of
+from ddvms_jax.recipes.memory.observed import fit_prior, make_sampling, sample_runs
 from ddvms_jax.reduction.pace import spacing
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.search.clock import plain_clock
@@ -79,7 +79,7 @@ def wrap(dynamics: Dynamics, problem: ReducedProblem) -> Memory:
         )
     (mean, root), standard = (
         jax.tree.leaves(fit_prior(problem, clock, length)),
-        sampling_of(problem, clock),
+        make_sampling(problem, clock),
     )
     scale, count = standard.scale, problem.needs.parameters
     as_given = ParameterFactors((0.0,) * count, (1.0,) * count) if count else None

@@ -44,7 +44,7 @@ class Row(Storable, tag="Row"):
     measure: str = COEFFICIENTS
 
     def outdone(self, fate: str) -> "Row":
-        """If it was chosen in its own contest, and a later one chose another."""
+        """The row with this fate, if it was chosen and a later search chose another."""
         return replace(self, fate=fate) if self.fate == "chosen" else self
 
 

@@ -48,11 +48,11 @@ class Statistics(NamedTuple):
 
     def misses(self, data: "Statistics") -> Misses:
         """Each mode counts by its variance."""
-        own, wanted = (np.maximum(x.covariances.mean(axis=1)[0], 1e-300) for x in (self, data))
-        apart = self.covariances.mean(axis=1) / own - data.covariances.mean(axis=1) / wanted
+        found, wanted = (np.maximum(x.covariances.mean(axis=1)[0], 1e-300) for x in (self, data))
+        apart = self.covariances.mean(axis=1) / found - data.covariances.mean(axis=1) / wanted
         squares = (
             (self.means.mean(axis=0) - data.means.mean(axis=0)) ** 2,
-            (np.sqrt(own) - np.sqrt(wanted)) ** 2,
+            (np.sqrt(found) - np.sqrt(wanted)) ** 2,
             np.mean(apart**2, axis=0) * wanted,
         )
         return Misses(*(float(np.sqrt(x.sum() / wanted.sum())) for x in squares))
@@ -76,7 +76,7 @@ class Climate:
         parts = [run.rows(rows) for run in runs for rows in unbroken(run.times, gap)]
         ticks = [resampled(part.times, part.coefficients, tick) for part in parts]
         length = max(min(sum(map(len, ticks)) // BLOCKS, max(map(len, ticks))), 1)
-        blocks = np.hstack([_in_blocks(own[:, None], length) for own in ticks])
+        blocks = np.hstack([_in_blocks(part[:, None], length) for part in ticks])
         lags = int(np.clip(forecast_length(problem) / tick, 2, max(length // 2, 2)))
         whole, count = Statistics.of(blocks, min(lags, length)), blocks.shape[1]
         each = np.array([whole.block(index).misses(whole) for index in range(count)])
@@ -133,8 +133,8 @@ class Climate:
         return _in_blocks(paths[int(_SPIN_UP * len(paths)) :], len(self.blocks))
 
     def misses(self, paths: Paths) -> Misses:
-        own = Statistics.of(self.settled(paths), len(self.statistics.covariances))
-        return own.misses(self.statistics)
+        found = Statistics.of(self.settled(paths), len(self.statistics.covariances))
+        return found.misses(self.statistics)
 
     def distance(self, run: Run) -> float:
         """Up to 1, the climate holds. It does not if each member has to be started again."""

@@ -13,11 +13,11 @@ _MOST_PAIRS = 20_000
 
 def plain_clock(problem: ReducedProblem) -> Clock:
     """With no equation and no parameters."""
-    tick = problem.once("tick", lambda: stride_of(problem) * _usual_interval(problem))
+    tick = problem.once("tick", lambda: find_stride(problem) * _usual_interval(problem))
     return Clock(tick, max(BRIDGED * tick, float(correlation(problem).time)), 0, None)
 
 
-def stride_of(problem: ReducedProblem) -> int:
+def find_stride(problem: ReducedProblem) -> int:
     """The most samples over which the state, less its noise, and each input hardly change."""
     run, stride = problem.longest, 1
 

@@ -51,17 +51,17 @@ def correlation(problem: ReducedProblem) -> Correlation:
     return problem.once("correlation", lambda: Correlation.of(problem.longest))
 
 
-def swing_of(problem: ReducedProblem) -> float:
+def measure_swing(problem: ReducedProblem) -> float:
     """About the time from a peak to a trough: half the period of a sine that forgets alike."""
     return float(np.pi / np.arccos(1 / np.e) * correlation(problem).time)
 
 
 def forecast_length(problem: ReducedProblem) -> float:
     """A transient, or a response to inputs, need not resemble itself, and can still be followed."""
-    own = correlation(problem)
-    transient = own.steadiness <= STEADY and not own.forgets
-    length = FORECAST_LENGTH * own.echo
-    return np.inf if problem.needs.inputs or transient or length >= own.window else length
+    found = correlation(problem)
+    transient = found.steadiness <= STEADY and not found.forgets
+    length = FORECAST_LENGTH * found.echo
+    return np.inf if problem.needs.inputs or transient or length >= found.window else length
 
 
 def is_mixing(problem: ReducedProblem) -> bool:

@@ -67,7 +67,7 @@ def least_variation(runs: Sequence[Snapshots]) -> float:
     spreads = means[1] - means[0] ** 2
     moments = np.array([spreads, spreads + (first + means[0]) ** 2])
     groups = runs[0].variables.quantities(unknowns).values()
-    variances, squares = np.transpose([moments[:, own.ravel()].sum(axis=1) for own in groups])
+    variances, squares = np.transpose([moments[:, group.ravel()].sum(axis=1) for group in groups])
     varies = variances > _CONSTANT * squares
     return float(np.sqrt(np.min(variances[varies] / squares[varies], initial=1)))
 

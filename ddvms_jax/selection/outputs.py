@@ -47,5 +47,7 @@ def _kinds(factors: Sequence[Factors]) -> list[Kind]:
     """Those that also take the inputs or the parameters come last, and so must earn it."""
     linear, products = Monomials(0, 1), Monomials(2, 2, leading=12)
     driven = [[Product(x, block) for x in factors] for block in (Monomials(0, 0), linear)]
-    blocks = [[linear, *extra, *own] for extra in ([], [products]) for own in driven if own]
-    return [*KINDS, *(partial(polynomial, own) for own in blocks)]
+    blocks = [
+        [linear, *extra, *chosen] for extra in ([], [products]) for chosen in driven if chosen
+    ]
+    return [*KINDS, *(partial(polynomial, chosen) for chosen in blocks)]

@@ -6,15 +6,15 @@ from itertools import pairwise
 import numpy as np
 
 from ddvms_jax.reduction.problem import ReducedProblem, Run
-from ddvms_jax.search.clock import stride_of
+from ddvms_jax.search.clock import find_stride
 from ddvms_jax.search.effort import MOST_SAMPLES, STRETCH
 
 
-def sample_of(problem: ReducedProblem) -> ReducedProblem:
+def sample_record(problem: ReducedProblem) -> ReducedProblem:
     """Stretches from the start to the end of the record, at each value of the parameters."""
     if sum(map(len, problem.runs)) <= MOST_SAMPLES:
         return problem
-    stride = stride_of(problem)
+    stride = find_stride(problem)
     picked: dict[tuple[int, int], Run] = {}
     for group in problem.settings.values():
         parts = {

@@ -11,7 +11,7 @@ from ddvms_jax.rom.table import STATE
 from ddvms_jax.rom.trust import Curves, Trust, Untested, percent, rms
 from ddvms_jax.search.backtest import BackTest
 from ddvms_jax.search.constants import GOOD
-from ddvms_jax.search.correlation import swing_of
+from ddvms_jax.search.correlation import measure_swing
 from ddvms_jax.search.folds import left_out, tail_folds
 from ddvms_jax.selection.decision import Decision
 from ddvms_jax.trust.attempts import (
@@ -23,11 +23,11 @@ from ddvms_jax.trust.attempts import (
 from ddvms_jax.trust.climate import long_run
 from ddvms_jax.trust.curves import error_curves
 from ddvms_jax.trust.diagnosis import Freedom, advice
-from ddvms_jax.trust.ensembles import with_ensembles
+from ddvms_jax.trust.ensembles import add_ensembles
 from ddvms_jax.trust.filled import add_filled_values
 from ddvms_jax.trust.pattern import error_pattern, showcase
 from ddvms_jax.trust.suppressed import add_suppressed_growth
-from ddvms_jax.trust.verdict import judged, leading_part, with_doubts_of_the_data
+from ddvms_jax.trust.verdict import add_doubts_of_the_data, judge, leading_part
 
 
 def assess(rom: FittedModel, decision: Decision, r_was_chosen: bool) -> Trust | Untested:
@@ -46,8 +46,8 @@ def assess(rom: FittedModel, decision: Decision, r_was_chosen: bool) -> Trust | 
     elif rom.dynamics.duration:
         trust = replace(trust, from_one_state=_error_from_one_state(decision))
     trust = replace(trust, trade_off=_list_trade_off(decision), long_run=long_run(rom, problem))
-    trust = judged(trust, rom)
-    return with_doubts_of_the_data(trust, problem)
+    trust = judge(trust, rom)
+    return add_doubts_of_the_data(trust, problem)
 
 
 def _assess_unseen(
@@ -88,7 +88,7 @@ def _measure(
     curves, pattern = error_curves(problem, attempts, retraced), error_pattern(problem, attempts[0])
     # A path is preferred to its ensemble's mean only where it is as good.
     every, output_curves = [x for group in attempts for x in group], None
-    curves = with_ensembles(curves, every, problem.r, fades=freedom.model)
+    curves = add_ensembles(curves, every, problem.r, fades=freedom.model)
     shown = showcase(problem, attempts[0][0], curves, pattern, first_members(decision, first))
     if problem.outputs:
         *outputs, retraced = (
@@ -113,7 +113,7 @@ def _measure(
         showcase=shown,
         output_curves=output_curves,
         epoch=problem.runs[-1].epoch,
-        swing=swing_of(problem),
+        swing=measure_swing(problem),
     )
     return add_filled_values(trust, problem)
 

@@ -67,9 +67,9 @@ def outputs_as_state(problem: ReducedProblem) -> ReducedProblem:
     modes = np.zeros((len(problem.outputs), width))
     table = np.vstack([np.asarray(run.outputs) for run in problem.wide_runs])
     for index, output in enumerate(problem.outputs):
-        own, root = np.asarray(output.basis.modes), np.eye(width, width + 1)[output.columns]
-        unknowns.append(int(np.argmax(own**2 @ table[:, output.columns].var(axis=0))))
-        modes[index, output.columns] = own[unknowns[-1]]
+        shapes, root = np.asarray(output.basis.modes), np.eye(width, width + 1)[output.columns]
+        unknowns.append(int(np.argmax(shapes**2 @ table[:, output.columns].var(axis=0))))
+        modes[index, output.columns] = shapes[unknowns[-1]]
         quantities.append(Quantity(output.name, root, slice(index, index + 1), 1.0))
     probes = Probes(np.array(unknowns), np.zeros(len(modes)), modes, tuple(quantities))
     runs = tuple(map(_as_outputs, problem.wide_runs))

@@ -14,13 +14,13 @@ _BINS = 30
 
 
 def long_run(rom: FittedModel, problem: ReducedProblem) -> LongRun | None:
-    if (own := rom.perturbations) is None or not own.steady:
+    if (random := rom.perturbations) is None or not random.steady:
         return None
     from scipy.signal import welch  # half a second, which only steady random data needs
 
-    climate = Climate.of(problem, own.tick, plain_clock(problem).gap)
+    climate = Climate.of(problem, random.tick, plain_clock(problem).gap)
     (run,) = climate.long_runs(
-        Ensemble(rom.simulator(problem.runs[-1].parameters), own), [own.size]
+        Ensemble(rom.simulator(problem.runs[-1].parameters), random), [random.size]
     )
     misses, both = climate.misses(run.paths), (climate.blocks, climate.settled(run.paths))
     data, model = (x.reshape(-1, rom.r).var(axis=0).sum() for x in both)
@@ -28,7 +28,7 @@ def long_run(rom: FittedModel, problem: ReducedProblem) -> LongRun | None:
     values = [np.moveaxis(shown.of_coefficients(x), 2, 0) for x in both]
     edges = np.array([np.linspace(*_span(*pair), _BINS + 1) for pair in zip(*values, strict=True)])
     densities = [[_density(x, e) for x, e in zip(side, edges, strict=True)] for side in values]
-    spectra = [welch(x, 1 / own.tick, nperseg=min(x.shape[1], 512), axis=1) for x in values]
+    spectra = [welch(x, 1 / random.tick, nperseg=min(x.shape[1], 512), axis=1) for x in values]
     return LongRun(
         holds=climate.distance(run) <= 1,
         mean=misses.mean,

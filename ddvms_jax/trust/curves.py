@@ -12,7 +12,7 @@ from ddvms_jax.reduction.norms import Norms, Squares
 from ddvms_jax.reduction.problem import ReducedProblem, Run
 from ddvms_jax.rom.trust import Curves
 from ddvms_jax.search.constants import ALL_NOISE, VISIBLE
-from ddvms_jax.search.correlation import swing_of
+from ddvms_jax.search.correlation import measure_swing
 from ddvms_jax.search.sampling import sampling_error
 from ddvms_jax.solve.rule import NEGLIGIBLE
 from ddvms_jax.trust.attempts import Attempt
@@ -50,18 +50,18 @@ def error_curves(
     variation = np.vstack([norms.misses(run, centre[None]) for run in runs]).mean(axis=0)
     noise = _noise(problem, norms, tests)
     noise *= noise.sum() < ALL_NOISE * variation.sum()
-    sizes = [_sizes(norms, run, noise, swing_of(problem)) for run in runs]
+    sizes = [_sizes(norms, run, noise, measure_swing(problem)) for run in runs]
     misses = [_misses(norms, attempts, noise, sizes) for attempts in tests]
-    every = np.concatenate([own.leads for own in misses])
+    every = np.concatenate([test.leads for test in misses])
     edges = bin_edges(every)
     # Each mode is fitted through the noise, and keeps a snapshot's worth of it. So do the weights.
     kept = noise / size * max(2 * problem.r / len(problem.times), VISIBLE**2)
-    each = [np.maximum(_binned(own, edges, size), kept + _ZERO) for own in misses]
+    each = [np.maximum(_bin_errors(test, edges, size), kept + _ZERO) for test in misses]
     if retraced:
-        least = _binned(_misses(norms, retraced, noise, sizes), edges, size)[0]
+        least = _bin_errors(_misses(norms, retraced, noise, sizes), edges, size)[0]
         for errors in each:
             errors[0] = np.maximum(errors[0], least[: errors.shape[1]])
-    (total, modes, last, mean), doubt = _joined(each), _doubt(each)
+    (total, modes, last, mean), doubt = _join_tests(each), _doubt(each)
     modes = np.minimum(modes, total)
     parts = np.sqrt(np.maximum([modes - kept, total - modes, kept + 0 * total], 0))
     names = tuple(quantity.name for quantity in norms.quantities)
@@ -95,7 +95,7 @@ def _noise(problem: ReducedProblem, norms: Norms, tests: Sequence[Sequence[Attem
     """Coarse samples look like noise too, but no forecast comes closer to data than its noise."""
     runs = problem.wide_runs
     white = np.average([norms.noise(run) for run in runs], 0, list(map(len, runs)))
-    missed = np.vstack([norms.misses(x.truth, x.forecast) for own in tests for x in own])
+    missed = np.vstack([norms.misses(x.truth, x.forecast) for test in tests for x in test])
     return np.minimum(white, missed.mean(axis=0)) * problem.noise.any()
 
 
@@ -138,7 +138,7 @@ def bin_edges(leads: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], distinct[picks]])
 
 
-def _binned(misses: _Misses, edges: np.ndarray, usual: Quantities) -> SquaredErrors:
+def _bin_errors(misses: _Misses, edges: np.ndarray, usual: Quantities) -> SquaredErrors:
     """Relative to the size, never falling, and as far as this back-test reaches."""
     bins = np.searchsorted(edges, misses.leads) - 1
     filled, counts = np.unique(bins, return_counts=True)
@@ -151,16 +151,18 @@ def _binned(misses: _Misses, edges: np.ndarray, usual: Quantities) -> SquaredErr
     return rising[:, np.searchsorted(filled, range(filled[-1] + 1))]
 
 
-def _joined(each: Sequence[SquaredErrors]) -> SquaredErrors:
+def _join_tests(each: Sequence[SquaredErrors]) -> SquaredErrors:
     """The shortest back-test saw the most data, so it speaks as far as it reaches.
 
     Beyond that, the next says how errors grow, though to no more than its own.
     """
     joined, *longer = sorted(each, key=lambda errors: errors.shape[1])
-    for own in longer:
+    for errors_of_longer in longer:
         reached, end = joined.shape[1], joined[:, -1:]
-        grown = end / own[:, reached - 1 : reached] * own[:, reached:]
-        joined = np.hstack([joined, np.minimum(grown, np.maximum(end, own[:, reached:]))])
+        grown = end / errors_of_longer[:, reached - 1 : reached] * errors_of_longer[:, reached:]
+        joined = np.hstack(
+            [joined, np.minimum(grown, np.maximum(end, errors_of_longer[:, reached:]))]
+        )
     return joined
 
 

@@ -10,7 +10,7 @@ from ddvms_jax.trust.attempts import Attempt
 from ddvms_jax.trust.curves import bin_edges, bin_means
 
 
-def with_ensembles(curves: Curves, attempts: Sequence[Attempt], r: int, fades: bool) -> Curves:
+def add_ensembles(curves: Curves, attempts: Sequence[Attempt], r: int, fades: bool) -> Curves:
     if attempts[0].spread is None:
         return curves
     leads = np.concatenate([x.leads for x in attempts])
@@ -22,6 +22,6 @@ def with_ensembles(curves: Curves, attempts: Sequence[Attempt], r: int, fades: b
     difficulty = 1 + ENSEMBLE_SHARE * (squares / (usual[bins] + 1e-300) - 1)
     expected = np.column_stack([bin_means(mode, leads, edges) for mode in misses.T])
     standard = np.sqrt(misses / (expected[bins] * difficulty[:, None] + 1e-300))
-    widths = [np.quantile(standard[bins == own], LEVELS) for own in range(len(usual))]
+    widths = [np.quantile(standard[bins == index], LEVELS) for index in range(len(usual))]
     tails = np.array(widths) / list(map(normal_width, LEVELS))
     return replace(curves, spread=np.sqrt(usual), fades=fades, tails=tails)

@@ -17,7 +17,7 @@ def add_filled_values(trust: Trust, problem: ReducedProblem) -> Trust:
     if trust.output_curves is not None and any(problem.output_doubts):
         pairs = enumerate(problem.output_doubts)
         sums = [_beyond_noise(x, trust.output_curves, i).sum() if x else 0.0 for i, x in pairs]
-        trust = replace(trust, output_curves=_with_filled(trust.output_curves, np.array(sums)))
+        trust = replace(trust, output_curves=_add_filled(trust.output_curves, np.array(sums)))
     if (doubt := problem.doubt) is None or trust.pattern is None:
         return trust
     curves, pattern, sums = trust.curves, trust.pattern.copy(), []
@@ -30,7 +30,7 @@ def add_filled_values(trust: Trust, problem: ReducedProblem) -> Trust:
         if sums[-1]:
             mixed = tested[index] * pattern[unknowns] + squares
             pattern[unknowns] = mixed / mixed.sum()
-    raised = _with_filled(curves, np.array(sums))
+    raised = _add_filled(curves, np.array(sums))
     before, after = (rms(x.of_variation(x.error_at(x.leads))) for x in (curves, raised))
     advice = "Most of the error lies in values that were filled: give more of them, or leave out "
     advice += "the sensors that lack them."
@@ -46,7 +46,7 @@ def _beyond_noise(doubt: FillDoubt, curves: Curves, index: int) -> Columns:
     return left * doubt.weights * doubt.squares
 
 
-def _with_filled(curves: Curves, squares: Float[np.ndarray, " names"]) -> Curves:
+def _add_filled(curves: Curves, squares: Float[np.ndarray, " names"]) -> Curves:
     """The naive forecast rests on the same values."""
     filled = np.sqrt(squares) / curves.sizes
     return replace(curves, filled=filled, naive=np.hypot(curves.naive, filled))

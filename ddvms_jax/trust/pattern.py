@@ -30,10 +30,10 @@ def error_pattern(
     pattern = np.sum(modes @ (misses.T @ misses) * modes, axis=1).clip(0)
     present = np.ones(len(pattern)) if basis.missing is None else 1.0 * ~basis.missing
     for unknowns in basis.variables.quantities(len(pattern)).values():
-        own = unknowns.ravel()
-        even = present[own] / max(present[own].sum(), 1)
-        seen = pattern[own] / pattern[own].sum() if pattern[own].any() else even
-        pattern[own] = _EVEN * even + (1 - _EVEN) * seen
+        flat = unknowns.ravel()
+        even = present[flat] / max(present[flat].sum(), 1)
+        seen = pattern[flat] / pattern[flat].sum() if pattern[flat].any() else even
+        pattern[flat] = _EVEN * even + (1 - _EVEN) * seen
     return pattern
 
 
@@ -94,10 +94,10 @@ def showcase(
         share = pattern[probes.unknowns[chosen]]
     else:
         # The error is taken to lie where the variance does.
-        own = Norms.of(problem).distances(
+        distances = Norms.of(problem).distances(
             attempt.truth.coefficients - attempt.truth.coefficients.mean(axis=0)
         )
-        share = truth.var(axis=0) / np.maximum(own.mean(axis=0)[owners], 1e-300)
+        share = truth.var(axis=0) / np.maximum(distances.mean(axis=0)[owners], 1e-300)
     deviation = (curves.deviation_at(attempt.leads, 0.9) * curves.sizes)[:, owners] * np.sqrt(share)
     ahead = slice(None, None, len(truth) // _MOST_TIMES + 1)
     past = np.arange(len(before))[::-1][: len(truth)][ahead][::-1]

@@ -8,7 +8,7 @@ from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.trust import PARTS, Curves, Trust
 from ddvms_jax.trust.climate import long_run
-from ddvms_jax.trust.verdict import judged
+from ddvms_jax.trust.verdict import judge
 
 
 def with_revised_trust(rom: FittedModel, problem: ReducedProblem, ratio: float) -> FittedModel:
@@ -20,7 +20,7 @@ def with_revised_trust(rom: FittedModel, problem: ReducedProblem, ratio: float) 
         "The figures allow for that. The pictured back-test is from before it."
     )
     trust = replace(_scaled(rom.trust, ratio), notes=(*rom.trust.notes, note))
-    return rom.with_trust(judged(replace(trust, long_run=long_run(rom, problem)), rom))
+    return rom.with_trust(judge(replace(trust, long_run=long_run(rom, problem)), rom))
 
 
 def _scaled(trust: Trust, ratio: float) -> Trust:

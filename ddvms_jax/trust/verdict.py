@@ -12,11 +12,11 @@ from ddvms_jax.search.constants import BEATS, GOOD, SETTLED
 from ddvms_jax.search.correlation import forecast_length
 
 
-def judged(trust: Trust, rom: FittedModel) -> Trust:
+def judge(trust: Trust, rom: FittedModel) -> Trust:
     """With the verdict that its curves give. A good one needs no advice."""
     trust = replace(trust, beats_naive_until=_beats_naive_until(trust.curves, trust.tested))
     verdict, reason = _verdict(trust, rom)
-    advice, unseen = trust.advice, trust.unseen and judged(trust.unseen, rom)
+    advice, unseen = trust.advice, trust.unseen and judge(trust.unseen, rom)
     if unseen and VERDICTS.index(unseen.verdict) > VERDICTS.index(verdict):
         verdict, advice = unseen.verdict, unseen.advice
         reason = f"at a parameter that was left out, {unseen.reason}"
@@ -24,7 +24,7 @@ def judged(trust: Trust, rom: FittedModel) -> Trust:
     return replace(trust, verdict=verdict, reason=reason, advice=advice, unseen=unseen)
 
 
-def with_doubts_of_the_data(trust: Trust, problem: ReducedProblem) -> Trust:
+def add_doubts_of_the_data(trust: Trust, problem: ReducedProblem) -> Trust:
     """A back-test cannot show that a run is faulty, or that the drive never varied enough."""
     if problem.faults:
         verdict = "doubtful" if trust.verdict == "good" else trust.verdict

@@ -17,7 +17,7 @@ from ddvms_jax.solve.ridge import choose_ridge
 _MOST_WINDOWS, _BATCH = 4000, 2**14
 
 
-def sampling_of(problem: ReducedProblem, clock: Clock) -> Sampling:
+def make_sampling(problem: ReducedProblem, clock: Clock) -> Sampling:
     def make() -> Sampling:
         rows = np.vstack([as_rows(run.coefficients, run.inputs) for run in problem.runs])
         centre, spread = rows.mean(axis=0), rows.std(axis=0)
@@ -57,7 +57,7 @@ def fit_prior(problem: ReducedProblem, clock: Clock, length: int) -> WindowPrior
 
 def sample_runs(problem: ReducedProblem, clock: Clock) -> Records:
     return problem.once(
-        ("records", clock), lambda: records_of(problem, sampling_of(problem, clock))
+        ("records", clock), lambda: records_of(problem, make_sampling(problem, clock))
     )
 
 

@@ -7,7 +7,7 @@ from typing import final
 from ddvms_jax.dynamics.memory.dynamics import Memory
 from ddvms_jax.dynamics.memory.sampling import Clock
 from ddvms_jax.recipes.memory.methods import Method
-from ddvms_jax.recipes.memory.observed import fit_prior, sample_runs, sampling_of
+from ddvms_jax.recipes.memory.observed import fit_prior, make_sampling, sample_runs
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.search.recipe import RankedRecipe, Runs
 
@@ -30,7 +30,9 @@ class MemoryRecipe(RankedRecipe):
         maps = [method.fit(sample_runs(problem, clock)) for method in self.methods]
         # The equation's step to the first sample needs the one before it.
         prior = fit_prior(problem, clock, maps[0].length + bool(clock.substeps))
-        return [Memory(x, sampling_of(problem, clock), prior, problem.galerkin.known) for x in maps]
+        return [
+            Memory(x, make_sampling(problem, clock), prior, problem.galerkin.known) for x in maps
+        ]
 
     def size(self, index: int, problem: ReducedProblem) -> tuple[int, ...]:
         method = self.methods[index]

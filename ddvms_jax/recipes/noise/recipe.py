@@ -13,7 +13,7 @@ from ddvms_jax.dynamics.stochastic.ensemble import Ensemble
 from ddvms_jax.dynamics.stochastic.perturbations import Perturbations
 from ddvms_jax.recipes.noise.autoregression import Shape
 from ddvms_jax.recipes.noise.perturb import fit_perturbations
-from ddvms_jax.recipes.noise.residuals import Residuals, residuals_of
+from ddvms_jax.recipes.noise.residuals import Residuals, find_residuals
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.search.climate import Climate
 from ddvms_jax.search.clock import plain_clock
@@ -46,7 +46,7 @@ def fit_noise(
 ) -> Perturbations:
     """From what the dynamics miss of the problem's data."""
     clock = find_clock(dynamics, problem)
-    residuals = residuals_of(dynamics.at, problem, clock, settings.sensors)
+    residuals = find_residuals(dynamics.at, problem, clock, settings.sensors)
     found = fit_perturbations(residuals, problem, clock.spacing, settings.shape)
     steady = is_steady(problem) if found.noise.order else is_mixing(problem)
     flags = {"steady": steady, "scored": settings.scored, "averaged": settings.averaged}
@@ -90,7 +90,7 @@ class NoiseRecipe(RankedRecipe):
     def find_residuals(self, problem: ReducedProblem) -> Residuals:
         def make() -> Residuals:
             dynamics = fit_candidate(self.base, self.number, problem)
-            return residuals_of(dynamics.at, problem, self.clock, self.settings.sensors)
+            return find_residuals(dynamics.at, problem, self.clock, self.settings.sensors)
 
         return problem.once(("residuals", self.base, self.number, self.clock), make)
 

@@ -43,7 +43,7 @@ class Residuals(NamedTuple):
     share: float
 
 
-def residuals_of(
+def find_residuals(
     dynamics: Callable[[Parameters], Simulator],
     problem: ReducedProblem,
     clock: Clock,
@@ -87,10 +87,10 @@ def _rounding(stretches: list[Run], spread: float) -> Float[np.ndarray, " r"]:
 
 def _stretches(problem: ReducedProblem, clock: Clock) -> Iterator[Run]:
     for run in problem.runs:
-        for own in map(run.rows, unbroken(run.times, clock.gap)):
-            count = max(round(np.ptp(own.times) / clock.spacing / _STRETCH), 1)
-            edges = np.arange(count + 1) * len(own) // count
-            yield from map(own.rows, map(slice, edges, edges[1:]))
+        for part in map(run.rows, unbroken(run.times, clock.gap)):
+            count = max(round(np.ptp(part.times) / clock.spacing / _STRETCH), 1)
+            edges = np.arange(count + 1) * len(part) // count
+            yield from map(part.rows, map(slice, edges, edges[1:]))
 
 
 def _ticks(run: Run, clock: Clock, sensors: np.ndarray, random: np.random.Generator) -> History:
