@@ -52,6 +52,7 @@ nav:
       - guides/troubleshooting.md
       - guides/control.md
       - guides/training.md
+      - guides/recipes.md
       - guides/speed.md
       - guides/coming-from.md
   - Explanation:
