@@ -20,6 +20,7 @@ if TYPE_CHECKING:  # a script that only forecasts need not load these
     from ddvms_jax.analysis.linearisation import Linearisation
     from ddvms_jax.rom.driving import Inputs
     from ddvms_jax.rom.sensors import Wanted
+    from ddvms_jax.snapshots import Snapshots
 
 
 @final
@@ -29,6 +30,22 @@ class ROM(FittedModel):
     @classmethod
     def of(cls, model: FittedModel) -> Self:
         return cls(**{part.name: getattr(model, part.name) for part in fields(model)})
+
+    @in_float64
+    def refit(self, snapshots: "Snapshots | Sequence[Snapshots]", system: Any = None) -> Self:
+        """A model with the same modes and settings, fitted to other data. There is no search.
+
+        It continues the new data, and has no verdict. The decoder and the outputs stay as they are,
+        and what `refine` did is lost. If the closure is a regression on rates, the system may
+        depend on values that JAX is tracing.
+
+        Args:
+            system: as for `fit`. Default: the Galerkin terms stay, and the rates are taken from
+                the snapshots' differences.
+        """
+        from ddvms_jax.training.refit import refit
+
+        return refit(self, snapshots, system)  # type: ignore[return-value]
 
     @in_float64
     def linearise(
@@ -113,11 +130,18 @@ class ROM(FittedModel):
 
 
 @in_float64
-def load(path: PathLike) -> ROM:
-    """Read a file written by `ROM.save`."""
+def load(path: PathLike, *, closure: Any = None) -> ROM:
+    """Read a file written by `ROM.save`.
+
+    Args:
+        closure: a module like the one that was given to `refine`, with any weights. A file holds
+            only its arrays. It is not needed for an `eqx.nn.MLP` with a usual activation.
+    """
+    from ddvms_jax.dynamics.user_closure import closure_like
     from ddvms_jax.rom.storage import read_rom
 
-    parts = read_rom(path)
+    with closure_like(closure):
+        parts = read_rom(path)
     trust = parts.pop("trust")
     return ROM(**parts).with_trust(trust)
 

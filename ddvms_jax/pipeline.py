@@ -41,7 +41,7 @@ from ddvms_jax.selection.noise import choose_noise
 from ddvms_jax.selection.sample import sample_record
 from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.threads import allowing
-from ddvms_jax.training.calibration import calibrated_if_asked
+from ddvms_jax.training.calibration import calibrate_if_asked
 from ddvms_jax.trust.assess import assess
 
 
@@ -180,7 +180,7 @@ def _choose_and_fit(
             decision = choose_noise(*each[best])
             problem = decision.problem
             rom = decision.fit(None if samples[best] is records[best] else records[best])
-            rom = calibrated_if_asked(rom, problem, options)
+            rom = calibrate_if_asked(rom, problem, options)
             rom = ROM.of(
                 replace(rom, perturbations=fit_noise(rom.dynamics, problem, decision.noise))
             )

@@ -2,20 +2,20 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from ddvms_jax.selection.settings import Settings
 from helpers import lorenz96, random_operators, with_equation
 from scipy.integrate import solve_ivp
 
 import ddvms_jax as dv
 from ddvms_jax.dynamics.equation import Equation
 from ddvms_jax.dynamics.model import galerkin_model
-from ddvms_jax.dynamics.moments import ensemble_moments
 from ddvms_jax.dynamics.steppers import as_stepper
-from ddvms_jax.dynamics.stepping import Scheme, subdivide
+from ddvms_jax.dynamics.stepping import Scheme
+from ddvms_jax.recipes.closures.families import choose_families
+from ddvms_jax.reduction.problem import Run
 from ddvms_jax.search.options import Options
 from ddvms_jax.search.sampling import sampling_error
-from ddvms_jax.training.calibration import calibrated_if_asked
-from ddvms_jax.training.statistics import Correction
+from ddvms_jax.training.calibration import calibrate_if_asked
+from ddvms_jax.training.statistics import Correction, run_members
 
 TIMES = np.linspace(10, 160, 3001)
 
@@ -36,9 +36,9 @@ def test_the_moments_of_an_ensemble_are_those_of_each_member_alone():
     operators, random = random_operators(0, 3, 0.1), np.random.default_rng(0)
     starts, constant, growth = 0.1 * random.standard_normal((3, 2, 3))
     times = np.linspace(0, 1, 1501)
-    terms, steps = Correction(constant, growth), subdivide(times, 1.0, 3)
+    terms, run = Correction(constant, growth), Run(times, *np.zeros((2, 1501, 3)))
     dynamics = Equation(galerkin_model(operators), Scheme(as_stepper("rk4"), 1.0)).at(None)
-    means, variances = ensemble_moments(dynamics, terms, starts, steps, None, 3)
+    means, variances = run_members(dynamics, terms, starts, run, 3)
     for k, start in enumerate(starts):
 
         def rate(_, a, k=k):
@@ -78,8 +78,8 @@ def test_a_fit_is_calibrated_only_if_its_score_asks_and_its_form_allows(chaos):
         Options(score=dv.HeldBackTail()),
         Options(score=score, families=dv.Linear()),
     ):
-        assert calibrated_if_asked(wrong, problem, options) is wrong
-    assert "Calibration took" in str(calibrated_if_asked(wrong, problem, Options(score=score)))
+        assert calibrate_if_asked(wrong, problem, options) is wrong
+    assert "Calibration took" in str(calibrate_if_asked(wrong, problem, Options(score=score)))
 
 
 def test_a_model_that_always_blows_up_comes_back_unchanged(chaos):
@@ -88,13 +88,14 @@ def test_a_model_that_always_blows_up_comes_back_unchanged(chaos):
     wild = with_equation(rom, model=rom.model.with_closure(closure))
     refined = dv.refine(wild, problem.between(stop=30), method="statistics")
     assert refined.model is wild.model
-    assert "nothing was changed" in str(refined)
+    assert "nothing was changed" in refined.selection.notes[-1]
 
 
 def test_averages_of_chaos_get_only_closures_that_conserve_energy_if_the_equation_does(chaos):
     def forms(rate, data=chaos, score=dv.TimeAverage()):  # noqa: B008
         problem = dv.reduce(data, rate, dv.pod(data, 5, center=True))
-        return {type(x.form) for x in Settings.of(problem, Options(score=score)).large}
+        large, _ = choose_families(problem, Options(score=score), [], Scheme(as_stepper("rk4"), 1))
+        return {type(x.form) for x in large}
 
     assert forms(lorenz96) == {dv.Conserving}
     for others in (

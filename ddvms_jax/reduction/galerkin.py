@@ -34,7 +34,7 @@ class ProjectedSystem:
         mass, duals = as_inner_product(self.system.mass, self._shape), np.asarray(basis.duals)
         # d/dt (duals' u) = duals' M^-1 f. When the basis is orthonormal in M, that is modes' f.
         in_mass = np.abs(mass(self.modes) - duals).max() <= 1e-10 * np.abs(duals).max()
-        self._tests = np.ascontiguousarray((self.modes if in_mass else mass.solve(duals)).T)
+        self.tests = np.ascontiguousarray((self.modes if in_mass else mass.solve(duals)).T)
 
     @property
     def round_off(self) -> float:
@@ -50,7 +50,7 @@ class ProjectedSystem:
 
     def pointwise_problem(self) -> tuple[Callable[[State], State], State, np.ndarray, np.ndarray]:
         """g, the mean, the modes, and the test functions that g is projected on."""
-        return partial(self._called, self.pointwise), self.mean, self.modes, self._tests
+        return partial(self._called, self.pointwise), self.mean, self.modes, self.tests
 
     def quadratic_part(self, u: State) -> Rates:
         if self._bilinear is not None:
@@ -68,7 +68,7 @@ class ProjectedSystem:
             raise InputError(
                 f"The input matrix has shape {np.shape(matrix)}. Give it {len(self.mean)} rows."
             )
-        return finite_array(self._tests @ matrix, "the input matrix").reshape(len(self._tests), -1)
+        return finite_array(self.tests @ matrix, "the input matrix").reshape(len(self.tests), -1)
 
     def operators(self, amplitude: float) -> Operators | None:
         """c, A and B, or None if the system is not quadratic.
@@ -122,7 +122,7 @@ class ProjectedSystem:
 
     def _tested(self, function: Callable[..., Any], *states: State) -> Rates:
         with np.errstate(all="ignore"):
-            return self._tests @ self._called(function, *states)
+            return self.tests @ self._called(function, *states)
 
     def _called(self, function: Any, *states: State) -> State:
         # Copies, because a user's function may write into its argument.

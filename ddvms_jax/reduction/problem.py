@@ -5,9 +5,11 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from ddvms_jax.arrays import is_traced, namespace
 from ddvms_jax.data import checks
 from ddvms_jax.data.dates import Epoch
 from ddvms_jax.data.gaps import FillDoubt
@@ -223,7 +225,8 @@ class ReducedProblem:
     def targets(self) -> Table:
         """What the closure should add to the Galerkin right-hand side."""
         terms = list(self.galerkin.known.values())
-        return np.vstack([run.rates - rates_of(terms, run) for run in self.runs])
+        missed = [run.rates - rates_of(terms, run) for run in self.runs]
+        return namespace(*missed).vstack(missed)
 
     @cached_property
     def spread(self) -> float:
@@ -310,7 +313,8 @@ def drive_of(runs: Sequence[Run]) -> Drive:
 def rates_of(terms: list[Term], run: Run) -> Table:
     """These terms along a run."""
     parts = [run.rows(slice(first, first + 1024)) for first in range(0, len(run), 1024)]
-    return np.vstack([sum_of_rates(terms, part.coefficients, part.drive) for part in parts])
+    rates = [sum_of_rates(terms, part.coefficients, part.drive) for part in parts]
+    return (jnp if is_traced(rates) else np).vstack(rates)
 
 
 def _operator(name: str, value: Any, d: int, order: int) -> np.ndarray:

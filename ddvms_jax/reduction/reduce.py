@@ -142,31 +142,35 @@ def observe(run: Snapshots, pauses: bool, basis: Basis, modelled: int, probes: P
     )
 
 
-def observed_problem(snapshots: Any, rom: Any) -> ReducedProblem:
-    """The problem that a fitted model faces on these snapshots, with no call to a system."""
-    basis, model, needs, training = rom.basis, rom.model, rom.needs, rom.training
+def match_runs(snapshots: Any, rom: Any) -> list[Snapshots]:
+    """Runs with a fitted model's unit of time, and its order of inputs and parameters."""
+    needs, training = rom.needs, rom.training
     names = training.parameter_names if needs.parameters else ()
-    whole = [
+    named = (
         with_parameters_named(drop_coordinates(run, names), names, "The data")
-        for run in as_runs(snapshots, basis)
-    ]
-    runs, pauses = _in_bursts(
-        [
-            with_inputs_named(run.in_unit_of(training.epoch), training.input_names, "The data")
-            for run in whole
-        ]
+        for run in as_runs(snapshots, rom.basis)
     )
-    basis = basis.add_sources(run.sources for run in whole)
+    runs = [
+        with_inputs_named(run.in_unit_of(training.epoch), training.input_names, "The data")
+        for run in named
+    ]
     _check_inputs(runs, needs.inputs)
     for run in runs:
         count = 0 if run.parameters is None else len(run.parameters)
         if needs.parameters not in (0, count):
             raise InputError("The model is parametric. Give each run its `parameters`.")
+    return runs
+
+
+def observed_problem(snapshots: Any, rom: Any) -> ReducedProblem:
+    """The problem that a fitted model faces on these snapshots, with no call to a system."""
+    whole = match_runs(snapshots, rom)
+    (runs, pauses), basis = _in_bursts(whole), rom.basis.add_sources(x.sources for x in whole)
     probes = Probes.of(basis, sum(map(len, runs)))
     observed = tuple(
         observe(*pair, basis, basis.r, probes) for pair in zip(runs, pauses, strict=True)
     )
-    return ReducedProblem(observed, model.unclosed(), basis.r, basis, probes=probes)
+    return ReducedProblem(observed, rom.model.unclosed(), basis.r, basis, probes=probes)
 
 
 def check_field(run: Snapshots, basis: Basis) -> None:

@@ -8,6 +8,7 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
+from ddvms_jax.arrays import namespace
 from ddvms_jax.errors import InputError
 
 
@@ -59,7 +60,7 @@ class Assembled:
             terms.append(self.bilinear(u, u))
         if self.pointwise is not None:
             terms.append(self.pointwise(u))
-        return np.sum([np.ravel(term) for term in terms], axis=0)
+        return sum(namespace(term).ravel(term) for term in terms)  # type: ignore[return-value]
 
 
 @dataclass(frozen=True)

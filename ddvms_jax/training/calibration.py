@@ -10,19 +10,19 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.dynamics.rollout import rollout
-from ddvms_jax.dynamics.windows import Windows
 from ddvms_jax.progress import counted
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.search.boundedness import stays_bounded
-from ddvms_jax.search.correlation import is_mixing
+from ddvms_jax.search.correlation import correlation, is_mixing
 from ddvms_jax.search.effort import can_calibrate, ensemble_size
 from ddvms_jax.search.options import Options
-from ddvms_jax.search.scores import Average, ShortForecasts, averages_of
+from ddvms_jax.search.scores import Average, averages_of
 from ddvms_jax.solve.gauss_newton import gauss_newton
-from ddvms_jax.training.changes import unchanged, with_model
+from ddvms_jax.training.changes import Changed, add_note, change_dynamics, leave_unchanged
+from ddvms_jax.training.objective import Objective, square_error
 from ddvms_jax.training.statistics import Changes, Ensemble, Misses
+from ddvms_jax.training.targets import make_targets, whole_part
 
 #: Rounds end at this squared miss, near the 1 of a second run of the flow itself.
 _ROUNDS, _ENOUGH = 10, 1.3
@@ -40,7 +40,7 @@ _WORSE = 1.5
 _PRICE = 1.1
 
 
-def calibrated_if_asked(rom: FittedModel, problem: ReducedProblem, options: Options) -> FittedModel:
+def calibrate_if_asked(rom: FittedModel, problem: ReducedProblem, options: Options) -> FittedModel:
     """A score of time averages asks for it, on data that has statistics of its own.
 
     A caller's own families are left as they are, since a correction may break their form.
@@ -49,44 +49,31 @@ def calibrated_if_asked(rom: FittedModel, problem: ReducedProblem, options: Opti
         return rom
     able = rom.selection.acceptable and is_mixing(problem) and can_calibrate(problem, rom.scheme)
     averages = averages_of(options.score, problem) if able else []
-    return calibrated(rom, problem, averages) if averages else rom
+    return calibrate(rom, problem, averages).rom if averages else rom
 
 
-def calibrated(
-    rom: FittedModel, problem: ReducedProblem, averages: Sequence[Average]
-) -> FittedModel:
+def calibrate(rom: FittedModel, problem: ReducedProblem, averages: Sequence[Average]) -> Changed:
     """The best round that passes the model's boundedness check and keeps its short forecasts."""
     ensemble = Ensemble(rom, problem, averages, np.random.default_rng(0))
     first, *later = _Inversion(ensemble, np.eye(2 * rom.r)).run()
     if not later:
-        return unchanged(rom, "The model's statistics are within the data's sampling error")
-    allowed = _PRICE * short_forecast_error(rom, problem)
+        reason = "The model's statistics are within the data's sampling error"
+        return Changed(leave_unchanged(rom, reason))
+    parts = list(map(whole_part, problem.runs))
+    targets = make_targets(rom.dynamics, parts, correlation(problem).time)
+    forecasts = Objective.of(rom.dynamics, targets, square_error)
     for best in sorted((x for x in later if x.value < first.value), key=lambda x: x.value):
-        better = replace(
-            rom,
-            dynamics=replace(
-                rom.dynamics, model=ensemble.correction(best.point).added_to(rom.model)
-            ),
-        )
-        if short_forecast_error(better, problem) <= allowed and stays_bounded(better, problem):
+        dynamics = replace(rom.dynamics, model=ensemble.correction(best.point).add_to(rom.model))
+        ratio = forecasts.error_ratio(dynamics)
+        if ratio <= _PRICE and stays_bounded(replace(rom, dynamics=dynamics), problem):
             note = (
                 "Calibration took a long run's miss of the data's means and variances from "
                 f"{np.sqrt(first.value):.2g} to {np.sqrt(best.value):.2g} times their sampling "
                 "error. The score above is from before it."
             )
-            return with_model(rom, better.model, problem, note)
-    return unchanged(rom, "Calibration gave no bounded model that is better, or spoilt forecasts")
-
-
-def short_forecast_error(rom: FittedModel, problem: ReducedProblem) -> float:
-    misses = []
-    for trial in ShortForecasts(held_back=None).trials(problem):
-        dynamics = rom.simulator(trial.segments[0].parameters)
-        for run in trial.segments:
-            path = rollout(dynamics, Windows([run.history.rows(slice(1))], [run.history]))[0]
-            misses.append(path - run.coefficients)
-    with np.errstate(all="ignore"):
-        return float(np.nan_to_num(np.sqrt(np.mean(np.vstack(misses) ** 2)), nan=np.inf))
+            return Changed(change_dynamics(add_note(rom, note), dynamics, problem), ratio)
+    reason = "Calibration gave no bounded model that is better, or spoilt forecasts"
+    return Changed(leave_unchanged(rom, reason))
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +109,7 @@ class _Inversion:
     def step_from(self, bias: Misses) -> Changes:
         """It also narrows the spread for the next round."""
         recent, spread = self.rounds[-_REMEMBERED:], self.spread
-        if sum(len(own.misses) for own in recent) < 2 * len(spread):
+        if sum(len(x.misses) for x in recent) < 2 * len(spread):
             self.spread = spread / 4  # most members blew up
             return np.zeros(len(spread))
         response, doubt = _response(recent)
@@ -153,9 +140,9 @@ def _response(
     rounds: Sequence[_Round],
 ) -> tuple[Float[np.ndarray, "statistics changes"], Float[np.ndarray, "changes changes"]]:
     """The misses' Jacobian J, and what its own sampling error adds to J^T J."""
-    changes, counts = np.vstack([own.changes for own in rounds]), [len(x.misses) for x in rounds]
+    changes, counts = np.vstack([x.changes for x in rounds]), [len(x.misses) for x in rounds]
     design = np.hstack([changes, np.repeat(np.eye(len(rounds)), counts, axis=0)])
-    slopes, weights, left = _robust_fit(design, np.vstack([own.misses for own in rounds]))
+    slopes, weights, left = _robust_fit(design, np.vstack([x.misses for x in rounds]))
     weighted, size = design * weights[:, None], changes.shape[1]
     variance = np.sum(weights**2 * left) / max(len(design) - design.shape[1], 1)
     return slopes[:size].T, variance * np.linalg.pinv(weighted.T @ weighted)[:size, :size]

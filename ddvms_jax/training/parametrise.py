@@ -1,155 +1,181 @@
-"""What training may change: the closure's weights, its ridge weights, or a network beside it."""
+"""What training may change: a closure's weights or ridge weights, a network, or any arrays."""
 
-from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, final
+from dataclasses import replace
+from operator import attrgetter
+from typing import Any, NamedTuple, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Bool, Float, Int
 
 from ddvms_jax.arrays import AnyArray, Weights
 from ddvms_jax.closure.estimator import factorised
 from ddvms_jax.closure.forms import CoupledForm
+from ddvms_jax.dynamics.equation import Equation
 from ddvms_jax.dynamics.features import Features
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.network import NeuralClosure
+from ddvms_jax.dynamics.simulator import Simulator
+from ddvms_jax.dynamics.term import Term
+from ddvms_jax.dynamics.user_closure import UserClosure
 from ddvms_jax.errors import InputError
 from ddvms_jax.recipes.closures.choices import form_of
 from ddvms_jax.reduction.problem import ReducedProblem, rates_of
 from ddvms_jax.rom.fitted import FittedModel
-from ddvms_jax.solve.ridge import Factorisation
+from ddvms_jax.solve.ridge import Factorisation, ridge_gains
+from ddvms_jax.training.objective import Objective
+
+Flat = Float[AnyArray, " weights"]
+
+# Made once, so that compilations which hold them are found again.
+_map, _network_layers = attrgetter("map"), attrgetter("model.network.mlp.layers")
+_network_module = attrgetter("model.network.module")
 
 
-@dataclass(frozen=True)
-class Scale:
-    """One scale's factorisation, and the ridge weight that matches its chosen cut-off."""
+class Trainable(NamedTuple):
+    """Weights to start from, and a function from weights to dynamics, which is a pytree."""
 
-    rows: slice
-    factorisation: Factorisation
-    ridge: float
+    initial: Flat
+    build: Callable[[Flat], Simulator]
 
-
-class Parametrisation(eqx.Module):
-    """A map from trainable parameters to a model. `initial` is where training starts."""
-
-    initial: eqx.AbstractVar[Any]
-
-    @abstractmethod
-    def __call__(self, parameters: Any) -> Model: ...
-
-
-@final
-class Whitened(Parametrisation):
-    """All weights of the closure's form, in units in which every direction matters alike."""
-
-    initial: Weights
-    model: Model
-    whiteners: list[Float[AnyArray, "features features"]]
-    constrain: Callable[[Weights], Weights]
-    split: int = eqx.field(static=True)
-    features: Features = eqx.field(static=True)
-
-    def __init__(self, rom: FittedModel, problem: ReducedProblem, rate_error: float) -> None:
-        # Directions that the data barely sees act far from linearly, so they get short steps.
-        scales, self.constrain = _scales(rom, problem, stiffen=1e3)
-        # A unit step changes the closure by `rate_error` at a typical snapshot.
-        unit = rate_error * np.sqrt(len(problem.times))
-        self.whiteners = [unit * s.factorisation.covariance(s.ridge, 0.5).T for s in scales]
-        self.model, self.split = rom.model, scales[0].rows.stop
-        self.features = form_of(rom.selection.large).features
-        self.initial = np.zeros((rom.r, len(self.whiteners[0])))
-
-    def __call__(self, parameters: Weights) -> Model:
-        large, small = parameters[: self.split], parameters[self.split :]
-        change = jnp.vstack([large @ self.whiteners[0], small @ self.whiteners[1]])
-        weights = self.constrain(self.model.weights(self.features) + change)
-        return self.model.with_weights(self.features, weights)
+    @eqx.filter_jit
+    def __call__(self, weights: Flat) -> Simulator:
+        return self.build(weights)
 
 
 @final
-class RidgeWeights(Parametrisation):
-    """A log ridge weight for each group of modes. The SVD stays out of the gradient."""
+class _Regressions(eqx.Module):
+    """Those of the large and of the small scales, with a ridge weight near each one's cut-off."""
 
-    initial: Float[AnyArray, " groups"]
-    model: Model
-    group: Int[AnyArray, " r"]
-    factors: list[tuple[AnyArray, AnyArray, AnyArray]]
-    constrain: Callable[[Weights], Weights]
+    factorisations: list[Factorisation]
+    ridges: Float[AnyArray, " 2"]
+    is_large: Bool[AnyArray, "r 1"]
+    constrain: Callable[[Weights], Weights] | None
     features: Features = eqx.field(static=True)
 
-    def __init__(self, rom: FittedModel, problem: ReducedProblem, groups: int) -> None:
-        self.features = form_of(rom.selection.large).features
-        scales, self.constrain = _scales(rom, problem, stiffen=1.0)
-        self.model, self.group = rom.model, np.arange(rom.r) * groups // rom.r
-        logarithms = np.log(_row_ridges(scales))
-        self.initial = np.bincount(self.group, logarithms) / np.bincount(self.group)
-        self.factors = []
-        for scale in scales:
-            svd = scale.factorisation
-            directions = svd.directions * svd.scales
-            self.factors.append((svd.singular_values, svd.loads.T[scale.rows], directions))
-
-    def __call__(self, parameters: Float[AnyArray, " groups"]) -> Model:
-        ridges = jnp.split(jnp.exp(parameters)[self.group, None], [len(self.factors[0][1])])
-        parts = [
-            (loads * values / (values**2 + ridge * values[0] ** 2)) @ directions
-            for (values, loads, directions), ridge in zip(self.factors, ridges, strict=True)
+    def __init__(self, rom: FittedModel, problem: ReducedProblem, stiffen: float) -> None:
+        choices, form = (rom.selection.large, rom.selection.small), form_of(rom.selection.large)
+        self.factorisations = [factorised(form_of(choice), problem) for choice in choices]
+        ridges = [
+            1e-2 if choice is None else (choice.tolerance / svd.singular_values[0]) ** 2
+            for choice, svd in zip(choices, self.factorisations, strict=True)
         ]
-        return self.model.with_weights(self.features, self.constrain(jnp.vstack(parts)))
+        least = 1e-10 if isinstance(form, CoupledForm) else 1e-18
+        self.ridges = np.clip(stiffen * np.array(ridges), least, 1.0)
+        self.is_large = np.arange(rom.r)[:, None] < (rom.selection.r1 or 0)
+        self.features, self.constrain = form.features, None
+        if isinstance(form, CoupledForm):
+            rows = np.where(self.is_large[:, 0], *self.ridges)
+            self.constrain = form.constraint(self.factorisations[0], rows)
+
+    def close(self, equation: Any, weights: Weights) -> Equation:
+        """The equation with these weights, moved to meet the form's constraint."""
+        weights = weights if self.constrain is None else self.constrain(weights)
+        return replace(equation, model=equation.model.with_weights(self.features, weights))
 
 
-@final
-class Network(Parametrisation):
-    """The layers of a neural closure: the model's own, or a new one that starts at zero."""
-
-    initial: Any
-    model: Model
-
-    def __init__(self, rom: FittedModel, problem: ReducedProblem, **shape: Any) -> None:
-        network = rom.model.network
-        if network is None:
-            a = problem.coefficients
-            missed = np.vstack([x.rates - rates_of(rom.model.terms, x) for x in problem.runs])
-            sizes = (np.sqrt(np.mean(x**2, axis=0)) + np.finfo(float).tiny for x in (a, missed))
-            network = NeuralClosure(*sizes, **shape)
-        elif network.bounded != shape["bounded"]:
-            raise InputError("The model has the other kind of network. Refine the original model.")
-        self.model, self.initial = (
-            Model(rom.model.known, rom.model.fitted | {"network": network}),
-            network.mlp.layers,
-        )
-
-    def __call__(self, parameters: Any) -> Model:
-        return eqx.tree_at(lambda model: model.network.mlp.layers, self.model, parameters)
+def closure_weights(rom: FittedModel, problem: ReducedProblem, rate_error: float) -> Trainable:
+    """All weights of the closure's form, in units in which every direction matters alike."""
+    # Directions that the data barely sees act far from linearly, so they get short steps.
+    fits = _Regressions(rom, problem, stiffen=1e3)
+    # A unit step changes the closure by `rate_error` at a typical snapshot.
+    unit = rate_error * np.sqrt(len(problem.times))
+    pairs = zip(fits.factorisations, fits.ridges, strict=True)
+    whiteners = [unit * svd.covariance(ridge, 0.5).T for svd, ridge in pairs]
+    build = jax.tree_util.Partial(_change_weights, rom.dynamics, fits, whiteners)
+    return Trainable(np.zeros(rom.r * len(whiteners[0])), build)
 
 
-def _scales(
-    rom: FittedModel, problem: ReducedProblem, stiffen: float
-) -> tuple[list[Scale], Callable[[Weights], Weights]]:
-    """The large and the small scales, and the map that keeps the form's constraint."""
-    selection = rom.selection
-    split, scales = selection.r1 or 0, []
-    for rows, choice in (
-        (slice(0, split), selection.large),
-        (slice(split, rom.r), selection.small),
-    ):
-        svd = factorised(form_of(choice), problem)
-        ridge = 1e-2 if choice is None else (choice.tolerance / svd.singular_values[0]) ** 2
-        scales.append(Scale(rows, svd, float(np.clip(stiffen * ridge, 1e-18, 1.0))))
-    form = form_of(selection.large)
-    if not isinstance(form, CoupledForm):
-        return scales, jax.tree_util.Partial(_unchanged)
-    scales = [replace(scale, ridge=max(scale.ridge, 1e-10)) for scale in scales]
-    return scales, form.constraint(scales[0].factorisation, _row_ridges(scales))
+def _change_weights(equation: Any, fits: _Regressions, whiteners: Any, steps: Flat) -> Equation:
+    large, small = (steps.reshape(-1, len(whitener)) @ whitener for whitener in whiteners)
+    change = jnp.where(fits.is_large, large, small)
+    return fits.close(equation, equation.model.weights(fits.features) + change)
 
 
-def _row_ridges(scales: list[Scale]) -> Float[np.ndarray, " r"]:
-    return np.concatenate([np.full(s.rows.stop - s.rows.start, s.ridge) for s in scales])
+def ridge_weights(rom: FittedModel, problem: ReducedProblem, groups: int) -> Trainable:
+    """The logarithm of a ridge weight for each group of modes. The SVD stays a constant."""
+    fits = _Regressions(rom, problem, stiffen=1.0)
+    group = np.arange(rom.r) * min(groups, rom.r) // rom.r
+    logarithms = np.log(np.where(fits.is_large[:, 0], *fits.ridges))
+    build = jax.tree_util.Partial(_solve_ridges, rom.dynamics, fits, group)
+    return Trainable(np.bincount(group, logarithms) / np.bincount(group), build)
 
 
-def _unchanged(weights: Weights) -> Weights:
-    return weights
+def _solve_ridges(
+    equation: Any, fits: _Regressions, group: Int[AnyArray, " r"], logarithms: Flat
+) -> Equation:
+    ridges = jnp.exp(logarithms)[group, None]
+    large, small = (
+        (loads.T * ridge_gains(values, ridges * values[0] ** 2)) @ directions * scales
+        for scales, values, directions, loads in fits.factorisations
+    )
+    return fits.close(equation, jnp.where(fits.is_large, large, small))
+
+
+def network_weights(rom: FittedModel, problem: ReducedProblem, **shape: Any) -> Trainable:
+    """The layers of a neural closure: the one that the model has, or a new one that is zero."""
+    network = rom.model.network or NeuralClosure(*_typical_sizes(rom, problem), **shape)
+    if not isinstance(network, NeuralClosure) or network.bounded != shape["bounded"]:
+        raise InputError("The model has another kind of network. Refine the original model.")
+    return _arrays(_with_network(rom, network), _network_layers)
+
+
+def module_weights(
+    rom: FittedModel, problem: ReducedProblem, module: Any, objective: Objective
+) -> list[Trainable]:
+    """The arrays of a user's module: as it is, and in units in which its values are about 1."""
+    sizes = tuple(np.sqrt(np.mean(x**2)) for x in _typical_sizes(rom, problem))
+    if isinstance(earlier := rom.model.network, UserClosure):
+        sizes = earlier.state_scale, earlier.rate_scale
+    starts = []
+    for scales in ((1.0, 1.0), sizes):
+        closure = UserClosure(module, *map(np.asarray, scales), rom.r)
+        trainable = _arrays(_with_network(rom, closure), _network_module)
+        # Random weights may spoil the model, so they shrink until it is nearly as good as before.
+        trials = [trainable.initial * 0.5**halvings for halvings in range(20)]
+        scores = np.array([objective.score(trainable(weights)) for weights in trials])
+        enough = max(objective.value(objective.given.losses), scores.min()) + 1
+        starts.append(trainable._replace(initial=trials[np.argmax(scores < enough)]))
+    return starts
+
+
+def map_weights(memory: Any) -> Trainable:
+    """Our maps say which of their numbers a fit may change. Of any other, all arrays do."""
+    if hasattr(memory.map, "free"):
+        return Trainable(memory.map.free(), jax.tree_util.Partial(_set_free, memory))
+    return _arrays(memory, _map)
+
+
+def _set_free(memory: Any, weights: Flat) -> Simulator:
+    return replace(memory, map=memory.map.with_free(weights))
+
+
+def _arrays(dynamics: Simulator, where: Callable[[Any], Any]) -> Trainable:
+    """All floating-point arrays in one part of the dynamics."""
+    flat, _ = ravel_pytree(eqx.filter(where(dynamics), eqx.is_inexact_array))
+    initial = jnp.concatenate([flat.real, flat.imag]) if jnp.iscomplexobj(flat) else flat
+    return Trainable(initial.astype(float), jax.tree_util.Partial(_set_arrays, dynamics, where))
+
+
+def _set_arrays(dynamics: Simulator, where: Callable[[Any], Any], weights: Flat) -> Simulator:
+    arrays, rest = eqx.partition(where(dynamics), eqx.is_inexact_array)
+    flat, unravel = ravel_pytree(arrays)
+    if jnp.iscomplexobj(flat):
+        weights = weights[: len(flat)] + 1j * weights[len(flat) :]
+    return eqx.tree_at(where, dynamics, eqx.combine(unravel(weights.astype(flat.dtype)), rest))
+
+
+def _with_network(rom: FittedModel, network: Term) -> Simulator:
+    model = Model(rom.model.known, rom.model.fitted | {"network": network})
+    return replace(rom.dynamics, model=model)
+
+
+def _typical_sizes(rom: FittedModel, problem: ReducedProblem) -> list[Float[np.ndarray, " r"]]:
+    """Of each coefficient, and of what the model misses of its rate."""
+    missed = np.vstack([run.rates - rates_of(rom.model.terms, run) for run in problem.runs])
+    tables = (problem.coefficients, missed)
+    return [np.sqrt(np.mean(table**2, axis=0)) + np.finfo(float).tiny for table in tables]

@@ -1,46 +1,45 @@
-"""Improve a fitted ROM on its own trajectories."""
+"""Improve a fitted ROM on its own forecasts."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, Literal, get_args
 
-import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 import optax
 
 from ddvms_jax.data import checks
 from ddvms_jax.data.parameters import match_names
-from ddvms_jax.dynamics.model import Model
+from ddvms_jax.dynamics.equation import Equation
+from ddvms_jax.dynamics.user_closure import check_module
 from ddvms_jax.errors import InputError
 from ddvms_jax.precision import in_float64
-from ddvms_jax.progress import quiet
+from ddvms_jax.progress import counted, quiet
 from ddvms_jax.reduction.fold import Fold
-from ddvms_jax.reduction.problem import ReducedProblem, Run
+from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.reduction.reduce import observed_problem
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.record import format_error
-from ddvms_jax.search.boundedness import stays_bounded
+from ddvms_jax.search.backtest import BackTest
 from ddvms_jax.search.correlation import correlation, is_mixing
-from ddvms_jax.search.folds import is_forecast
+from ddvms_jax.search.folds import held_back_folds, is_forecast
+from ddvms_jax.search.origins import restarts_of
 from ddvms_jax.search.scores import TimeAverage, averages_of
 from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.solve.rule import rule, typical
-from ddvms_jax.training import optimise, parametrise, shooting
-from ddvms_jax.training.calibration import calibrated, short_forecast_error
-from ddvms_jax.training.changes import unchanged, with_model
-from ddvms_jax.training.memory import with_trained_memory
-from ddvms_jax.training.retest import Refiner, errors_before_and_after
+from ddvms_jax.training.calibration import calibrate
+from ddvms_jax.training.changes import add_note, leave_unchanged
+from ddvms_jax.training.objective import Loss, check_loss
+from ddvms_jax.training.optimise import DEFAULT_OPTIMIZER
+from ddvms_jax.training.refit import refit_problem
+from ddvms_jax.training.targets import Validation, can_split
+from ddvms_jax.training.train import Settings, train
 from ddvms_jax.trust.revised import with_revised_trust
 
 Method = Literal["closure", "ridge", "neural", "neural-bounded", "statistics"]
 
-_METHODS = {
-    "closure": "the closure's weights",
-    "ridge": "ridge weights",
-    "neural": "a neural closure",
-    "neural-bounded": "an energy-bounded neural closure",
-}
+#: Each back-test costs a whole training, and two are the fewest that give a standard error.
+_FOLDS = 2
 
 
 @in_float64
@@ -49,10 +48,12 @@ def refine(
     data: Snapshots | Sequence[Snapshots] | ReducedProblem,
     *,
     method: Method = "closure",
+    closure: Any = None,
+    loss: Loss | None = None,
     optimizer: optax.GradientTransformation | None = None,
     steps: int = 200,
     patience: int = 40,
-    validation: Literal["tail", "interleaved"] | None = None,
+    validation: Validation | None = None,
     held_back: float = 0.2,
     segment: float | None = None,
     scales: int | None = None,
@@ -64,10 +65,10 @@ def refine(
     """Fit trajectories, not rates. The result is never worse than `rom` on the held-back data.
 
     The closure's constraints hold exactly, and the boundedness check that `rom` had is repeated.
-    A model whose horizon lies beyond the data is returned unchanged, with a note, unless the same
-    training makes two back-tests better. The expected error and the verdict follow those tests.
+    An equation whose horizon lies beyond the data is returned unchanged, with a note, unless the
+    same training makes two back-tests better. The expected error and the verdict follow the tests.
 
-    Of a model with memory, the map's weights are trained, on forecasts from many starts.
+    Of a model with memory, or from your own recipe, the weights of the dynamics are trained.
 
     Args:
         data: the training snapshots, or their reduced problem.
@@ -75,143 +76,133 @@ def refine(
             weights. "neural" adds an MLP, and "neural-bounded" one that never adds energy.
             "statistics" needs no gradients, and takes only `average`: it calibrates long-time
             means and variances to all the data, for chaos.
+        closure: a module from r coefficients to r rates, such as `eqx.nn.MLP`. It is added to the
+            rate, and its arrays are all that is trained. The result's `model.network` is the added
+            term, `rate_scale * module(a / state_scale)`. Both scales are 1, unless scales taken
+            from the data halve the held-back loss.
+        loss: a function `loss(path, truth)` of the coefficients of one window, each (times, r),
+            that gives one number. Default: the mean square error.
         optimizer: any optax optimiser. Default: L-BFGS.
         steps: the most steps of the optimiser.
         patience: stop after this many steps with no gain on the held-back data.
         validation: hold back the "tail" of each run, or "interleaved" snapshots. Default: the tail
             if the model's horizon lies beyond the data.
         held_back: the fraction of the snapshots to hold back.
-        segment: for multiple shooting, the duration of a segment. Default: whole runs, or for
-            chaotic data twice the time that it takes to forget its state.
+        segment: the longest duration of a window. Default: whole runs, or for chaotic data twice
+            the time that it takes to forget its state.
         scales: for "ridge", the number of groups of modes with a weight each. Default: r.
         width: for a neural closure, the size of a hidden layer.
         depth: for a neural closure, the number of hidden layers.
         average: for "statistics", the observable whose mean matters. Default: the coefficients.
         progress: False shows no progress bar.
     """
+    if not isinstance(rom, FittedModel):
+        raise InputError("refine takes a fitted ROM first, then its training data.")
+    _check_method(rom, method, closure, loss, average)
+    checks.one_of(validation, "validation", (None, *get_args(Validation)))
+    counts = {"steps": steps, "patience": patience, "width": width, "depth": depth}
+    counts["scales"] = rom.r if scales is None else scales
+    counts = {name: checks.whole_number(count, name) for name, count in counts.items()}
+    problem = _as_problem(rom, data)
+    rom = rom.add_sources([] if problem.wide_basis is None else [problem.wide_basis.sources])
+    is_equation = isinstance(rom.dynamics, Equation)
+    if not is_equation and method != "closure":
+        reason = f'A model with memory is trained by method="closure", not "{method}"'
+        return leave_unchanged(rom, reason)
+    if loss is not None:
+        check_loss(loss, problem.longest.coefficients)
+    if segment is None:
+        segment = 2 * correlation(problem).time if is_mixing(problem) else np.inf
+    else:
+        checks.positive_number(segment, "segment")
+    forecast = rom.selection.horizon is not None and is_forecast(problem, rom.selection.horizon)
+    settings = Settings(
+        method="map" if not is_equation else method if closure is None else "module",
+        module=closure,
+        loss=loss,
+        optimizer=optimizer or DEFAULT_OPTIMIZER,
+        validation=validation or ("tail" if forecast else "interleaved"),
+        held_back=checks.fraction(held_back, "held_back"),
+        segment=segment,
+        **counts,
+    )
+    with quiet(not progress):
+        if method == "statistics":
+            refined, ratio = calibrate(rom, problem, averages_of(average or TimeAverage(), problem))
+        else:
+            rom = _note_short_runs(rom, problem, held_back)
+            refined, ratio = train(rom, problem, settings)
+        if refined.dynamics is rom.dynamics:
+            return refined
+        if is_equation and method != "statistics" and (forecast or rom.trust):
+            return _back_test(rom, refined, problem, settings, must_gain=forecast)
+        return with_revised_trust(refined, problem, ratio)
+
+
+def _check_method(rom: FittedModel, method: str, closure: Any, loss: Any, average: Any) -> None:
     checks.one_of(method, "method", get_args(Method))
     if average is not None and not (isinstance(average, TimeAverage) and method == "statistics"):
         raise InputError('Give average as TimeAverage(...), with method="statistics".')
-    checks.one_of(validation, "validation", (None, "tail", "interleaved"))
-    counts = {"steps": steps, "patience": patience, "width": width, "depth": depth}
-    for name, count in (counts | ({} if scales is None else {"scales": scales})).items():
-        checks.whole_number(count, name)
-    checks.fraction(held_back, "held_back")
-    problem = _as_problem(rom, data)
-    sources = [] if problem.wide_basis is None else [problem.wide_basis.sources]
-    rom = rom.add_sources(sources)
-    if rom.memory is not None and method != "closure":
-        return unchanged(rom, f'A model with memory is trained by method="closure", not "{method}"')
-    if method == "statistics":
-        with quiet(not progress):
-            return _calibrated(rom, problem, average or TimeAverage())
-    forecast = rom.selection.horizon is not None and is_forecast(problem, rom.selection.horizon)
-    loop = (optimizer or optimise.DEFAULT_OPTIMIZER, steps, patience)
-    validation = validation or ("tail" if forecast else "interleaved")
-    if rom.memory is not None:
-        with quiet(not progress):
-            return with_trained_memory(rom, problem, loop, validation, held_back)
-    rom = _noting_short_runs(rom, problem, held_back)
-    train = partial(
-        _trained,
-        method=method,
-        loop=loop,
-        validation=validation,
-        held_back=held_back,
-        duration=_duration(problem)
-        if segment is None
-        else checks.positive_number(segment, "segment"),
-        groups=min(scales or rom.r, rom.r),
-        network={"width": width, "depth": depth, "bounded": method == "neural-bounded"},
-    )
-    with quiet(not progress):
-        refined = train(rom, problem)
-        if refined.model is rom.model or not (forecast or rom.trust):
-            return refined
-        return _back_tested(rom, refined, problem, train, must_gain=forecast)
+    if loss is not None and method == "statistics":
+        raise InputError('method="statistics" takes no loss. Leave one of them out.')
+    if closure is None:
+        return
+    if method != "closure":
+        raise InputError(f'With closure=, that is what is trained. Leave out method="{method}".')
+    if not isinstance(rom.dynamics, Equation):
+        raise InputError(
+            "closure= is added to the rate, and this model has no differential equation. "
+            'Fit it with model="quadratic".'
+        )
+    check_module(closure, rom.r)
 
 
-def _calibrated(rom: FittedModel, problem: ReducedProblem, average: TimeAverage) -> FittedModel:
-    changed = calibrated(rom, problem, averages_of(average, problem))
-    if changed.model is rom.model:
-        return changed
-    before, after = (short_forecast_error(own, problem) for own in (rom, changed))
-    return with_revised_trust(changed, problem, after / before)
-
-
-def _back_tested(
-    rom: FittedModel, refined: FittedModel, problem: ReducedProblem, train: Refiner, must_gain: bool
+def _back_test(
+    rom: FittedModel,
+    refined: FittedModel,
+    problem: ReducedProblem,
+    settings: Settings,
+    must_gain: bool,
 ) -> FittedModel:
-    errors = errors_before_and_after(rom, problem, train)
-    if not errors.size:
+    """Held-back data cannot tell what training does to a forecast, so it is repeated on folds."""
+    rows = []
+    for fold in counted("Back-tests", held_back_folds(problem)[:_FOLDS]):
+        if settings.loss or settings.module is not None:  # these are written in the model's modes
+            fold = replace(fold, own_basis=False)
+        seen = fold.seen(problem)
+        early = refit_problem(replace(rom, perturbations=None), seen)
+        models = early, train(early, seen, settings).rom
+        rows.append([_test(model, problem, fold, settings.loss) for model in models])
+    if not rows:
         note = "There are too few snapshots to back-test that, so a forecast may be worse."
-        return replace(refined, selection=refined.selection.noting(note))
-    before, after = (" and ".join(map(format_error, row)) for row in errors)
-    evidence = f"took the errors of back-tests from {before} to {after}"
-    if must_gain and rule(errors, (0, 1), problem.spread).chosen == 0:
-        return unchanged(rom, f"Training {evidence}. That is no clear gain")
+        return add_note(refined, note)
+    errors, losses = np.transpose(rows)
+    before, after = (" and ".join(map(format_error, row)) for row in losses)
+    measure = "losses" if settings.loss else "errors"
+    evidence = f"took the {measure} of back-tests from {before} to {after}"
+    gains = (
+        all(losses[1] < losses[0]) if settings.loss else rule(errors, (0, 1), problem.spread).chosen
+    )
+    if must_gain and not gains:
+        return leave_unchanged(rom, f"Training {evidence}. That is no clear gain")
     *earlier, last = refined.selection.notes
     notes = (*earlier, f"{last} The same training {evidence}.")
     refined = replace(refined, selection=replace(refined.selection, notes=notes))
     return with_revised_trust(refined, problem, float(typical(errors[1] / errors[0])))
 
 
-def _trained(
-    rom: FittedModel,
-    problem: ReducedProblem,
-    *,
-    method: str,
-    loop: tuple[optax.GradientTransformation, int, int],
-    validation: str,
-    held_back: float,
-    duration: float,
-    groups: int,
-    network: dict[str, Any],
-) -> FittedModel:
-    segments = _split(rom, problem, validation, held_back, duration)
-    fitted, before = _errors(rom, rom.model, segments)
-    build: parametrise.Parametrisation
-    if method == "closure":
-        span = float(segments[0].dt.sum(axis=1).max())
-        build = parametrise.Whitened(rom, problem, min(fitted, rom.training.largest_norm) / span)
-    elif method == "ridge":
-        build = parametrise.RidgeWeights(rom, problem, groups)
-    else:
-        build = parametrise.Network(rom, problem, **network)
-    objective = final = optimise.Shooting(rom.scheme.stepper, build, *segments)
-    if (method, validation) == ("ridge", "tail"):
-        # A fit that has seen the tail always asks for less ridge. So the weights are tuned on
-        # a fit without it, and only then applied to all the data.
-        early = Fold(1 - held_back).seen(problem)
-        blind = parametrise.RidgeWeights(rom, early, groups)
-        whole = shooting.cut(problem.runs, duration, rom.model, rom.max_step)
-        objective = optimise.Shooting(rom.scheme.stepper, blind, whole, segments[1])
-    records = optimise.train(objective, *loop)
-    what, held = f"Training {_METHODS[method]}", f"the held-back {held_back:.0%} ({validation})"
-    for step, parameters in records:
-        model = eqx.filter_jit(final.model)(parameters)
-        refitted, error = _errors(rom, model, segments)
-        if (
-            error < before
-            and refitted <= fitted
-            and stays_bounded(replace(rom, dynamics=replace(rom.dynamics, model=model)), problem)
-        ):
-            note = f"{what} for {step} steps took the error from {format_error(before)}"
-            selection = replace(
-                rom.selection,
-                score=f"RMS error on {held}",
-                error=error,
-                galerkin_error=rom.selection.galerkin_error and _galerkin_error(rom, segments[1]),
-                acceptable=True,
-            )
-            note = f"{note} to {format_error(error)} on {held}."
-            return with_model(replace(rom, selection=selection), model, problem, note)
-    return unchanged(rom, f"{what} gave no bounded model that is better on {held}")
+def _test(
+    rom: FittedModel, problem: ReducedProblem, fold: Fold, loss: Loss | None
+) -> tuple[float, float]:
+    """The RMS error of the fold's forecasts, and their loss."""
+    test = BackTest.of(problem, fold, rom.dynamics, restarts_of(problem, fold)).followed()
+    if loss is None:
+        return test.error(), test.error()
+    pairs = [(x.coefficients, x.truth(test.view).coefficients[:, : rom.r]) for x in test.paths]
+    return test.error(), float(np.mean([loss(*map(jnp.asarray, pair)) for pair in pairs]))
 
 
 def _as_problem(rom: FittedModel, data: Any) -> ReducedProblem:
-    if not isinstance(rom, FittedModel):
-        raise InputError("refine takes a fitted ROM first, then its training data.")
     if not isinstance(data, ReducedProblem):
         return observed_problem(data, rom)
     if data.r != rom.r:
@@ -224,48 +215,13 @@ def _as_problem(rom: FittedModel, data: Any) -> ReducedProblem:
     return replace(data, wide_runs=tuple(runs), parameter_names=names)
 
 
-def _duration(problem: ReducedProblem) -> float:
-    return 2 * correlation(problem).time if is_mixing(problem) else np.inf
-
-
-def _can_split(run: Run, fraction: float) -> bool:
-    """Whether each part gets at least one step."""
-    return len(run) >= max(3, 1 + 1 / min(fraction, 1 - fraction))
-
-
-def _noting_short_runs(rom: FittedModel, problem: ReducedProblem, fraction: float) -> FittedModel:
+def _note_short_runs(rom: FittedModel, problem: ReducedProblem, fraction: float) -> FittedModel:
     # A run with pauses comes as several bursts.
     numbers = np.cumsum([0, *(not run.pauses for run in problem.runs[:-1])])
-    short = {
-        int(x)
-        for x, run in zip(numbers, problem.runs, strict=True)
-        if not _can_split(run, fraction)
-    }
-    if not short:
+    short = np.unique(numbers[[not can_split(run, fraction) for run in problem.runs]])
+    if not short.size:
         return rom
-    note = (
-        f"Training left out what is too short to hold back {fraction:.0%} of, in run(s) "
-        f"{', '.join(map(str, sorted(short)))} (counting from 0)."
+    what = f"what is too short to hold back {fraction:.0%} of"
+    return add_note(
+        rom, f"Training left out {what}, in run(s) {', '.join(map(str, short))} (counting from 0)."
     )
-    return replace(rom, selection=rom.selection.noting(note))
-
-
-def _split(
-    rom: FittedModel, problem: ReducedProblem, validation: str, fraction: float, duration: float
-) -> tuple[shooting.Segments, shooting.Segments]:
-    if not (runs := [run for run in problem.runs if _can_split(run, fraction)]):
-        raise InputError(f"Too few snapshots to hold back {fraction:.0%} of them. Give more.")
-    grid = (duration, rom.model, rom.max_step)
-    if validation == "interleaved":
-        return shooting.interleave(shooting.cut(runs, *grid), fraction)
-    heads = [run.head(1 - fraction) for run in runs]
-    tails = [run.tail(1 - fraction) for run in runs]
-    return shooting.cut(heads, *grid), shooting.cut(tails, *grid)
-
-
-def _errors(rom: FittedModel, model: Model, parts: Sequence[shooting.Segments]) -> list[float]:
-    return [optimise.validation_error(rom.scheme.stepper, model, segments) for segments in parts]
-
-
-def _galerkin_error(rom: FittedModel, segments: shooting.Segments) -> float:
-    return optimise.validation_error(rom.scheme.stepper, rom.model.unclosed(), segments)

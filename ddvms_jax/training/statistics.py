@@ -1,20 +1,23 @@
 """How far the long-time statistics of an ensemble of changed models are from the data's."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, final
+from typing import Any, NamedTuple, final
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.arrays import AnyArray, Coefficients
-from ddvms_jax.dynamics import stepping
 from ddvms_jax.dynamics.equation import Equation
 from ddvms_jax.dynamics.model import Model
-from ddvms_jax.dynamics.moments import ensemble_moments
 from ddvms_jax.dynamics.operators import Operators
+from ddvms_jax.dynamics.rollout import march, start_at
 from ddvms_jax.dynamics.term import UNDRIVEN, Drive, Term
+from ddvms_jax.dynamics.windows import Batch, Windows
 from ddvms_jax.reduction.problem import ReducedProblem, Run
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.search.correlation import Correlation
@@ -24,11 +27,14 @@ from ddvms_jax.search.scores import Average
 #: A push for each mode, then a rate of growth for each, in the units of `Ensemble.correction`.
 Changes = Float[np.ndarray, "*members changes"]
 Misses = Float[np.ndarray, "*members statistics"]
+Members = Float[np.ndarray, "members r"]
 
 #: A unit push is this fraction of a mode's typical rate, and a unit growth this fraction of the
 #: rate at which the energy forgets itself. That shows through the luck of one run, and is still
 #: small enough to act linearly.
 _UNIT = 0.05
+#: The most numbers in the paths that are held at once.
+_MOST_HELD = 2**24
 
 
 class Statistics(NamedTuple):
@@ -53,9 +59,9 @@ class Correction(Term, tag="Correction"):
     def __call__(self, a: Coefficients, drive: Drive = UNDRIVEN) -> Coefficients:
         return self.constant + self.growth * a
 
-    def added_to(self, model: Model) -> Model:
-        own = Operators(self.constant, np.diag(self.growth), np.zeros((model.r,) * 3))
-        return model.with_closure(model.closure + own)
+    def add_to(self, model: Model) -> Model:
+        terms = Operators(self.constant, np.diag(self.growth), np.zeros((model.r,) * 3))
+        return model.with_closure(model.closure + terms)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,15 +92,11 @@ class Ensemble:
         return _UNIT * np.append(np.abs(run.rates).mean(axis=0), np.full(self.rom.r, 1 / recall))
 
     def _misses(self, run: Run, average: Average, terms: Correction) -> Statistics:
-        rom, a, count = self.rom, run.coefficients, len(terms.growth)
-        steps, inputs = stepping.subdivide(run.times, rom.max_step, rom.r), None
-        starts = a[self.random.choice(len(a), count, replace=len(a) < count)]
-        if rom.model.needs.inputs and run.inputs is not None:
-            inputs = stepping.spline(run.times, run.inputs)(steps.sample_times())
-            starts = np.tile(a[0], (count, 1))
-        dynamics = rom.simulator(run.parameters)
-        assert isinstance(dynamics, Equation)
-        means, variances = ensemble_moments(dynamics, terms, starts, steps, inputs, BLOCKS)
+        a, count = run.coefficients, len(terms.growth)
+        rows = self.random.choice(len(a), count, replace=len(a) < count)
+        # Only the first snapshot goes with the start of the inputs.
+        starts = a[np.zeros(count, int) if self.rom.needs.inputs else rows]
+        means, variances = run_members(self.rom.dynamics, terms, starts, run, BLOCKS)
         series, observed = a @ average.matrix.T, means @ average.matrix.T
         shifts = observed.mean(axis=1) - series.mean(axis=0) - average.offset
         luck = sampling_error(series)
@@ -103,6 +105,33 @@ class Ensemble:
         totals = (x.sum(axis=1, keepdims=True) for x in (variances, squares))
         both = [_ratios(variances, squares), _ratios(*totals)]
         return Statistics(shifts / luck, np.hstack(both) / np.sqrt(2), wander[:, None])
+
+
+def run_members(
+    equation: Any, terms: Correction, starts: Members, run: Run, parts: int
+) -> tuple[Float[np.ndarray, "members parts r"], Members]:
+    """Each member's means over equal parts of a run's times, and its variances over all of them."""
+    batch, (steps,) = Batch.of(equation, Windows([run.history.rows(slice(1))], [run.history]))
+    lengths, inputs = jax.tree.map(lambda x: x[0], (batch.lengths, batch.inputs))
+    rows = np.array_split(steps.reached[1:] - 1, min(parts, len(run) - 1))
+    driven = equation.at(run.parameters).strip()
+    return jax.tree.map(np.asarray, _moments(driven, terms, starts, lengths, inputs, rows))
+
+
+@eqx.filter_jit
+def _moments(
+    equation: Equation, terms: Any, starts: Any, lengths: Any, inputs: Any, rows: Any
+) -> Any:
+    def run_member(member: tuple[Correction, Coefficients]) -> Any:
+        # Not summed into the operators, so that the members share one tensor.
+        field = replace(equation.field, others=(*equation.field.others, member[0]))
+        changed = replace(equation, model=field)
+        _, path = march(changed, start_at(changed, member[1], inputs), lengths, inputs)
+        means = jnp.stack([path[part].mean(axis=0) for part in rows])
+        return means, path[jnp.concatenate(rows)].var(axis=0)
+
+    at_once = max(_MOST_HELD // (len(lengths) * starts.shape[1]), 1)
+    return jax.lax.map(run_member, (terms, starts), batch_size=min(at_once, len(starts)))
 
 
 def _ratios(variances: np.ndarray, squares: np.ndarray) -> Misses:

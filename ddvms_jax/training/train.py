@@ -1,0 +1,136 @@
+"""One training: hold some data back, lower the loss on the rest, and keep what gains on both."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import optax
+
+from ddvms_jax.dynamics.simulator import Simulator
+from ddvms_jax.reduction.fold import Fold
+from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.rom.fitted import FittedModel
+from ddvms_jax.rom.record import format_error
+from ddvms_jax.search.boundedness import stays_bounded
+from ddvms_jax.solve.rule import typical
+from ddvms_jax.training import parametrise
+from ddvms_jax.training.changes import Changed, add_note, change_dynamics, leave_unchanged
+from ddvms_jax.training.objective import Loss, Measures, Objective, square_error
+from ddvms_jax.training.optimise import minimise
+from ddvms_jax.training.parametrise import Trainable
+from ddvms_jax.training.targets import Part, Validation, can_split, make_targets, split, whole_part
+
+_TRAINED = {
+    "closure": "the closure's weights",
+    "ridge": "ridge weights",
+    "neural": "a neural closure",
+    "neural-bounded": "an energy-bounded neural closure",
+    "module": "your closure",
+    "map": "the map's weights",
+}
+#: A module is rescaled only if that at least halves the held-back loss.
+_RESCALING_GAIN = np.log(2)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """See `refine`. `method` is also "module" for a user's closure, and "map" for a memory."""
+
+    method: str
+    module: Any
+    loss: Loss | None
+    optimizer: optax.GradientTransformation
+    steps: int
+    patience: int
+    validation: Validation
+    held_back: float
+    segment: float
+    scales: int
+    width: int
+    depth: int
+
+
+def train(rom: FittedModel, problem: ReducedProblem, settings: Settings) -> Changed:
+    runs = [run for run in problem.runs if can_split(run, settings.held_back)]
+    parts = [split(run, settings.validation, settings.held_back) for run in runs]
+    training, held_back = (_make_objective(rom, [x[k] for x in parts], settings) for k in (0, 1))
+    fitted, before = (x.value(x.given.losses) for x in (training, held_back))
+    what = f"Training {_TRAINED[settings.method]}"
+    where = f"the held-back {settings.held_back:.0%} ({settings.validation})"
+    for step, dynamics in _find_candidates(rom, problem, settings, training, held_back):
+        better = held_back.score(dynamics) < before and training.score(dynamics) <= fitted
+        if better and stays_bounded(replace(rom, dynamics=dynamics), problem):
+            after, measure = held_back.measure(dynamics), "loss" if settings.loss else "RMS error"
+            first, last = (_summarise(x, settings) for x in (held_back.given, after))
+            galerkin = rom.selection.galerkin_error and _summarise(
+                held_back.measure(replace(dynamics, model=rom.model.unclosed())), settings
+            )
+            scores = {"score": f"{measure} on {where}", "error": last, "galerkin_error": galerkin}
+            rom = replace(rom, selection=replace(rom.selection, acceptable=True, **scores))
+            gain = f"the {measure} from {format_error(first)} to {format_error(last)}"
+            rom = add_note(rom, f"{what} for {step} steps took {gain} on {where}.")
+            return Changed(change_dynamics(rom, dynamics, problem), held_back.error_ratio(dynamics))
+    return Changed(leave_unchanged(rom, f"{what} gave no bounded model that is better on {where}"))
+
+
+def _make_objective(rom: FittedModel, parts: list[Part], settings: Settings) -> Objective:
+    """A blow-up has no gradient, so the windows are cut until the given model survives them."""
+    longest, loss = settings.segment, settings.loss or square_error
+    while True:
+        objective = Objective.of(rom.dynamics, make_targets(rom.dynamics, parts, longest), loss)
+        longest = min(longest, max(part.duration for part in parts)) / 4
+        if np.isfinite(objective.given.errors).all() or longest < rom.training.spacing:
+            return objective
+
+
+def _find_candidates(
+    rom: FittedModel,
+    problem: ReducedProblem,
+    settings: Settings,
+    training: Objective,
+    held_back: Objective,
+) -> list[tuple[int, Simulator]]:
+    """Trained dynamics with their number of steps, the most promising first."""
+
+    def optimise(trainable: Trainable, objective: Objective) -> list[tuple[int, Any]]:
+        loop = settings.optimizer, settings.steps, settings.patience
+        return minimise(trainable, objective, lambda x: held_back.score(trainable(x)), *loop)
+
+    starts = _make_trainables(rom, problem, settings, training)
+    if (settings.method, settings.validation) == ("ridge", "tail"):
+        # A fit that has seen the tail always asks for less ridge. So the weights are tuned on
+        # a fit without it, and only then applied to all the data.
+        early = Fold(1 - settings.held_back).seen(problem)
+        whole = _make_objective(rom, list(map(whole_part, problem.runs)), settings)
+        records = optimise(parametrise.ridge_weights(rom, early, settings.scales), whole)
+        return [(step, starts[0](weights)) for step, weights in records if step]
+    found = []
+    for index, start in enumerate(starts):
+        for step, weights in optimise(start, training):
+            if step or settings.method == "module":
+                dynamics = start(weights)
+                found.append((held_back.score(dynamics) + index * _RESCALING_GAIN, step, dynamics))
+    return [(step, dynamics) for _, step, dynamics in sorted(found, key=lambda x: x[0])]
+
+
+def _make_trainables(
+    rom: FittedModel, problem: ReducedProblem, settings: Settings, training: Objective
+) -> list[Trainable]:
+    match settings.method:
+        case "closure":
+            error = min(float(training.given.errors[0]), rom.training.largest_norm)
+            span = float(training.groups[0].batch.lengths.sum(axis=1).max())
+            return [parametrise.closure_weights(rom, problem, error / span)]
+        case "ridge":
+            return [parametrise.ridge_weights(rom, problem, settings.scales)]
+        case "module":
+            return parametrise.module_weights(rom, problem, settings.module, training)
+        case "map":
+            return [parametrise.map_weights(rom.dynamics)]
+    shape = {"width": settings.width, "depth": settings.depth}
+    bounded = settings.method == "neural-bounded"
+    return [parametrise.network_weights(rom, problem, bounded=bounded, **shape)]
+
+
+def _summarise(measures: Measures, settings: Settings) -> float:
+    return float(np.mean(measures.losses) if settings.loss else typical(measures.errors))
