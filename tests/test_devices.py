@@ -169,9 +169,8 @@ def test_ensembles_filters_and_traced_times_lower_for_cuda(kind, request):
     )
 
 
-@pytest.mark.parametrize("name", ["_misses", "_slopes"])
-def test_a_fit_to_many_steps_lowers_for_cuda(name):
-    assert_its_call_lowers_for_cuda(many_steps, name, check.many_steps)
+def test_a_fit_to_many_steps_lowers_for_cuda():
+    assert_its_call_lowers_for_cuda(many_steps, "_linearise", check.many_steps)
 
 
 def test_the_solvers_and_pod_lower_for_cuda(solver):

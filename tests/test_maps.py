@@ -91,12 +91,22 @@ def test_three_scales_take_their_rows_from_two_ridges():
 @pytest.mark.parametrize(
     "start", [OneStep(Lags(3, Powers(3), latest=1), 1e-4), HiddenStates(3, 2, Layer(3))], ids=str
 )
-def test_forecasts_laid_end_to_end_miss_as_separate_ones_do(start, count, horizon):
+def test_chained_forecasts_have_the_misfit_and_slopes_of_separate_ones(
+    start, count, horizon
+):
     records = resonance(count, noise=0.05, factors=1)
     dynamics, chains = start.fit(records), many_steps.Chains.of(records, 3, horizon)
-    found = many_steps._misfit(dynamics, [chains], dynamics.free()).value
-    expected = free_runs(dynamics, records, horizon, 8 * (400 // horizon))
-    assert found == pytest.approx(np.mean(expected**2))
+    free, found = dynamics.free(), many_steps._misfit(dynamics, [chains], dynamics.free())
+
+    def misses(free):
+        each = free_runs(dynamics.with_free(free), records, horizon, 8 * (400 // horizon))
+        return each.ravel() / np.sqrt(each.size)
+
+    change = 1e-7 * np.random.default_rng(0).standard_normal(len(free))
+    (matrix, slope), moved = found.normal(), (misses(free + change) - misses(free - change)) / 2
+    assert found.value == pytest.approx(misses(free) @ misses(free))
+    assert slope @ change == pytest.approx(moved @ misses(free), rel=1e-4, abs=0)
+    assert change @ matrix @ change == pytest.approx(moved @ moved, rel=1e-4, abs=0)
 
 
 def test_the_derivatives_of_a_fit_of_modes_are_those_of_differences():

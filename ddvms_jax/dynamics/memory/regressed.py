@@ -48,15 +48,17 @@ class Regressed(Dynamics):
         return self.encode(window, history.parameters), history.coefficients[..., -1, :]
 
     def step(self, state: State, dt: Any, inputs: Forcing, parameters: Factors) -> State:
-        outputs = self.features(state[0], inputs, parameters) @ self.weights
-        return self.moved(state[0], outputs, inputs)
+        return self.moved(state[0], self.outputs(state[0], inputs, parameters), inputs)
+
+    def outputs(self, state: Hiddens, forcing: Forcing, factors: Factors) -> Outputs:
+        return self.features(state, forcing, factors) @ self.weights
 
     def observe(self, state: State) -> Seen:
         return state[1]
 
     @abstractmethod
     def moved(self, state: Hiddens, outputs: Outputs, forcing: Forcing) -> State:
-        """The next state, from the weights times the features."""
+        """The next state. It must be linear in its arguments, since it moves derivatives too."""
 
     def features(self, state: Hiddens, forcing: Forcing, factors: Factors) -> AnyArray:
         linear = with_one(state, forcing)

@@ -14,8 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ddvms_jax.arrays import AnyArray
-from ddvms_jax.dynamics.interface import History, State
+from ddvms_jax.arrays import AnyArray, on_host
 from ddvms_jax.dynamics.memory.regressed import Regressed
 from ddvms_jax.dynamics.memory.samples import Free
 from ddvms_jax.recipes.memory.records import Records
@@ -81,36 +80,49 @@ def _misfit(dynamics: Regressed, sets: Sequence[Chains], free: Free) -> Misfit:
     The few long forecasts fix the phase, and the many short ones keep the dynamics right all over
     the data.
     """
-    misses = [np.asarray(_misses(free, dynamics, chains)) for chains in sets]
+    misses, slopes = zip(*(on_host(_linearise(free, dynamics, x)) for x in sets), strict=True)
     squares = np.array([x @ x for x in misses]) + np.finfo(float).tiny
     value = np.exp(np.log(squares).mean())
 
     def normal() -> Normal:
         shares = value / squares / len(sets)
-        slopes = [np.asarray(_slopes(free, dynamics, chains)) for chains in sets]
         matrices = [rows.T @ rows for rows in slopes]
         return np.tensordot(shares, matrices, 1), shares @ list(map(np.dot, misses, slopes))
 
     return Misfit(value, normal)
 
 
-def _chain_misses(free: Free, dynamics: Regressed, chains: Chains) -> Float[AnyArray, " misses"]:
-    """The weighted misses of the dynamics with these free numbers."""
-    dynamics, r = dynamics.with_free(free), chains.weights.shape[-1]
-    times = np.arange(1.0 - dynamics.length, 1)
+@eqx.filter_jit
+def _linearise(
+    free: Free, dynamics: Regressed, chains: Chains
+) -> tuple[Float[Array, " misses"], Float[Array, "misses free"]]:
+    """The weighted misses of the dynamics with these free numbers, and their derivatives.
 
-    def start(window: Array, factors: Array) -> State:
-        return dynamics.start(History(times, window[..., :r], window[..., r:], factors))
+    A step has few outputs, so JAX differentiates each step backwards, and the loop carries the
+    result forward. That is three times quicker than `jacfwd` of the whole loop.
+    """
+    r = chains.weights.shape[-1]
 
-    def step(state: State, now: Any) -> tuple[State, AnyArray]:
-        state = jax.tree.map(
-            partial(jnp.where, now.restarts), start(now.windows, now.factors), state
-        )
-        state = dynamics.step(state, 1, now.samples[:, r:], now.factors)
-        return state, (dynamics.observe(state) - now.samples[:, :r]) * now.weights
+    def encode(free: Free, window: Array, factors: Array) -> AnyArray:
+        return dynamics.with_free(free).encode(window, factors)
 
-    blank = jax.eval_shape(start, chains.windows[0], chains.factors[0])
-    return jax.lax.scan(step, jax.tree.map(jnp.zeros_like, blank), chains)[1].ravel()
+    def outputs(free: Free, state: Array, forcing: Array, factors: Array) -> AnyArray:
+        return dynamics.with_free(free).outputs(state, forcing, factors)
 
+    def start(now: Any) -> tuple[AnyArray, Array]:
+        slopes = jax.vmap(jax.jacrev(encode), (None, 0, 0))(free, now.windows, now.factors)
+        return encode(free, now.windows, now.factors), slopes.mT
 
-_misses, _slopes = eqx.filter_jit(_chain_misses), eqx.filter_jit(jax.jacfwd(_chain_misses))
+    def step(carried: Any, now: Any) -> tuple[Any, Any]:
+        state, slopes = jax.lax.cond(now.restarts, start, lambda _: carried, now)
+        truth, forcing = now.samples[:, :r], now.samples[:, r:]
+        arguments = free, state, forcing, now.factors
+        by_free, by_state = jax.vmap(jax.jacrev(outputs, (0, 1)), (None, 0, 0, 0))(*arguments)
+        unforced = jnp.zeros((*slopes.shape[:2], forcing.shape[1]))
+        slopes, by_seen = dynamics.moved(slopes, slopes @ by_state.mT + by_free.mT, unforced)
+        state, seen = dynamics.moved(state, outputs(*arguments), forcing)
+        return (state, slopes), ((seen - truth) * now.weights, by_seen.mT * now.weights[..., None])
+
+    blank = jax.eval_shape(start, jax.tree.map(lambda x: x[0], chains))
+    misses, slopes = jax.lax.scan(step, jax.tree.map(jnp.zeros_like, blank), chains)[1]
+    return misses.ravel(), slopes.reshape(-1, len(free))
