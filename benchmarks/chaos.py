@@ -10,7 +10,7 @@ import ddvms_jax as dv
 from ddvms_jax.search.options import Options
 from ddvms_jax.search.sampling import sampling_error
 from ddvms_jax.selection.choose import choose
-from ddvms_jax.training.calibration import calibrated_if_asked
+from ddvms_jax.training.calibration import calibrate_if_asked
 
 RUNS = 49
 
@@ -40,7 +40,7 @@ def medians(means, variances, test, observable, reference):
 def compare(training, test, observable, reference, **options):
     """Rows for the search's winner, and for what calibration makes of it."""
     winner, searching = timed(lambda: choose([training], Options(**options))[0].fit())
-    rom, calibrating = timed(lambda: calibrated_if_asked(winner, training, Options(**options)))
+    rom, calibrating = timed(lambda: calibrate_if_asked(winner, training, Options(**options)))
     floor = f"{sampling_error(test.coefficients @ observable.T) ** 2:.2g}"
     return [
         [

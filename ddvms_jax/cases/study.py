@@ -19,7 +19,7 @@ from ddvms_jax.report.results import Result
 from ddvms_jax.search.execution import Execution
 from ddvms_jax.search.options import CLOSURES, Options
 from ddvms_jax.selection.choose import choose
-from ddvms_jax.training.calibration import calibrated_if_asked
+from ddvms_jax.training.calibration import calibrate_if_asked
 from ddvms_jax.training.refine import refine
 
 PROTOCOLS = ("default", "paper")
@@ -34,7 +34,7 @@ def select_in_turn(problem: ReducedProblem, **options: Any) -> list[ROM]:
     asked = Options.of(**options)
     closures = CLOSURES[: CLOSURES.index(asked.closure) + 1]
     roms = [choose([problem], replace(asked, closure=x))[0].fit() for x in closures]
-    return list(map(ROM.of, [*roms[:-1], calibrated_if_asked(roms[-1], problem, asked)]))
+    return list(map(ROM.of, [*roms[:-1], calibrate_if_asked(roms[-1], problem, asked)]))
 
 
 @dataclass(frozen=True, eq=False)
