@@ -1,11 +1,13 @@
 """The filter under jit, vmap and grad: against plain calls, and against finite differences."""
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import linear_fit, relative, slow, wave
+from helpers import linear_fit, relative, slow, wave, with_equation
 from models import rung, swung
 
 import ddvms_jax as dv
@@ -92,6 +94,18 @@ def test_gradient_by_the_parameters_of_a_continued_estimate():
         lambda mu: rom.assimilate(readings[20:], times[20:], parameters=mu, after=first),
         (np.array([1.15]),),
     )
+
+
+@pytest.mark.sweep
+def test_filters_that_blow_up_leave_the_gradient_finite():
+    times = 0.1 * np.arange(60)
+    rom, squares = linear_fit(dv.Snapshots(wave(times, 2), times), 4), np.zeros((4, 4, 4))
+    squares[0, 0, 0] = 300
+    closure = rom.model.closure + replace(rom.model.galerkin, quadratic=squares)
+    wild = with_equation(rom, rom.model.with_closure(closure), max_step=0.02)
+    assert not np.isfinite(wild.integrate(np.ones(4), times[:2])).all()
+    readings = wave(times, 2)[:, [0, 7]] + 0.1 * RANDOM.standard_normal((60, 2))
+    check_gradient(lambda y: wild.assimilate(y, times, sensors=[0, 7], noise=0.1), (readings,))
 
 
 def test_a_batch_of_float32_readings_gives_float32(oscillator):

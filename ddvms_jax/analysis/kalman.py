@@ -87,7 +87,10 @@ class Innovation(NamedTuple):
 
 
 class Kalman(eqx.Module):
-    """`sights` are what the sensors read at the landmarks, unless that depends on the inputs."""
+    """`sights` are what the sensors read at the landmarks, unless that depends on the inputs.
+
+    If it is `guarded`, a filter that blows up leaves derivatives finite, at some cost in time.
+    """
 
     transition: Transition
     sensors: Sensors
@@ -95,6 +98,7 @@ class Kalman(eqx.Module):
     prior: Normal
     landmarks: Float[AnyArray, "landmarks state"]
     sights: Float[AnyArray, "landmarks channels"] | None = None
+    guarded: bool = eqx.field(static=True, default=False)
 
     @eqx.filter_jit
     def with_sights(self) -> "Kalman":
@@ -192,12 +196,28 @@ class Kalman(eqx.Module):
         return jax.vmap(self.sensors, (0, None))(a, Drive(inputs, self.parameters))
 
     def _predict(self, belief: Normal, doubt: Any, event: Event) -> Normal:
-        transition = self.transition
-        later, slopes = transition.linearise(belief.mean, event.samples)
+        transition, samples, belief = self._guard(belief.mean, event, belief)
+        later, slopes = transition.linearise(belief.mean, samples)
         noise = transition.noise + jnp.diag((doubt * transition.perturbations.scale) ** 2)
         covariance = slopes.push_covariance(belief.covariance, noise)
         covariance = (covariance + covariance.T) / 2
         return _either(self._is_sound(later), Normal(later, covariance), self.prior)
+
+    def _guard(self, x: Vector, event: Event, *others: Any) -> Any:
+        """The transition, the inputs and the others, with no derivatives if this tick blows up.
+
+        What it gives is then dropped, but zero times its derivatives would still be NaN.
+        """
+        parts = self.transition, event.samples, *others
+        if not self.guarded:
+            return parts
+        transition, *arguments = jax.tree.map(_constant, (self.transition, x, event.samples))
+        sound = self._is_sound(transition.advance(*arguments))
+
+        def guard(leaf: Any) -> Any:
+            return jnp.where(sound, leaf, _constant(leaf)) if eqx.is_inexact_array(leaf) else leaf
+
+        return jax.tree.map(guard, parts)
 
     def _is_sound(self, x: Vector) -> Array:
         data = self.transition.perturbations
@@ -228,7 +248,8 @@ class Kalman(eqx.Module):
         return Innovation(values, whitening @ slopes, whitening @ cross, evidence)
 
     def _before_tick(self, belief: Normal, adjoint: Normal, event: Event) -> Normal:
-        later, slopes = self.transition.linearise(belief.mean, event.samples)
+        transition, samples, x, adjoint = self._guard(belief.mean, event, belief.mean, adjoint)
+        later, slopes = transition.linearise(x, samples)
         curvature = slopes.pull(slopes.pull(adjoint.covariance).T)
         earlier = Normal(slopes.pull(adjoint.mean[:, None])[:, 0], curvature)
         return _either(self._is_sound(later), earlier, (0.0, 0.0))
@@ -246,6 +267,10 @@ def _misses(expected: AnyArray, event: Event) -> Float[Array, "*batch channels"]
 
 def _starts_afresh(index: Any, event: Event) -> Array:
     return (index == _FRESH) & ~jnp.isnan(event.readings).all()
+
+
+def _constant(leaf: Any) -> Any:
+    return jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf
 
 
 def _either(condition: Any, one: Any, other: Any) -> Normal:

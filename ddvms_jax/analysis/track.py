@@ -1,6 +1,7 @@
 """A filter's way through a long sequence of events, a stretch at a time, and back."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -80,11 +81,13 @@ class Tracker(NamedTuple):
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _call(method: Callable[..., Any], structure: Any, arrays: list[Any], *arguments: Any) -> Any:
+def _call(
+    method: Callable[..., Any], structure: Any, arrays: list[Any], ends: Any, rows: Any, count: Any
+) -> Any:
     definition, others = structure
     kalman = definition.unflatten(eqx.combine(arrays, list(others)))
     with jax.default_matmul_precision("highest"):
-        return method(kalman, *arguments)
+        return method(replace(kalman, guarded=count is None), ends, rows, count)
 
 
 def join_rows(trees: Sequence[Any]) -> Any:

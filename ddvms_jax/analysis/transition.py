@@ -108,6 +108,12 @@ class Transition(eqx.Module):
         slopes = jnp.hstack([earlier, weights[-1] * jax.jacrev(self._observe)(flat)])
         return earlier @ trail + weights[-1] * self._observe(flat), slopes
 
+    def advance(self, x: Vector, inputs: Inputs) -> Array:
+        """The vector a tick later."""
+        (trail, flat), r = self._split(x), len(self.noise)
+        later = self._advance(flat, jnp.zeros(r), inputs)
+        return jnp.concatenate([trail[r:], self._observe(flat), later])
+
     def linearise(self, x: Vector, inputs: Inputs) -> tuple[Array, Slopes]:
         """The next vector, and its derivatives."""
         (trail, flat), no_kick = self._split(x), jnp.zeros(len(self.noise))
