@@ -108,6 +108,7 @@ def test_filters_that_blow_up_leave_the_gradient_finite():
     check_gradient(lambda y: wild.assimilate(y, times, sensors=[0, 7], noise=0.1), (readings,))
 
 
+@pytest.mark.sweep
 def test_a_batch_of_float32_readings_gives_float32(oscillator):
     def estimate(readings, rom):
         options = {"sensors": SENSORS, "noise": 0.03, "inputs": TRUTH.inputs}
@@ -132,6 +133,20 @@ def test_the_filter_runs_where_jax_has_no_float64(oscillator):
     for traced, plain in zip(found, expected, strict=True):
         assert (traced.dtype, plain.dtype) == (np.float32, np.float64)
         assert relative(traced, plain) < 1e-3
+
+
+@pytest.mark.sweep
+def test_a_forecast_is_traced_from_a_continued_estimate(resonator):
+    run = rung(50, 1)
+    times, v = run.times, run.inputs
+    first = resonator.assimilate(run.states[:30], times[:30], noise=0.3, inputs=v[:30])
+
+    def forecast(readings):
+        estimate = resonator.assimilate(readings, times[30:40], inputs=v[30:40], after=first)
+        return resonator.forecast(times[40:], inputs=v[40:], after=estimate)
+
+    readings = run.states[30:40]
+    np.testing.assert_allclose(jax.jit(forecast)(readings), forecast(readings), atol=1e-10)
 
 
 def test_traced_times_are_refused(oscillator):

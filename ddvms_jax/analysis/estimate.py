@@ -242,8 +242,7 @@ def assimilate(
         shape = (len(events.time), 2 * rom.r**2 + 2 * FILTERS**2 + banks)
         check_size(shape, "The estimate", "Give fewer readings at once, and go on with after=")
     at, path = at._replace(clock=clock).advance(events, smooth)
-    if given.is_single and is_traced(path) and rom.basis.mean.dtype == np.float32:
-        path = Normal(*(x.astype(np.float32) for x in path))
+    path = rom.cast(path) if is_traced(path) else path
     a, covariance, inputs = (x[~events.is_tick] for x in (*path, events.inputs))
     return Estimate(given.times, a, covariance, inputs, at)
 

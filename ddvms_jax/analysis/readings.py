@@ -30,8 +30,6 @@ class Readings(NamedTuple):
     times: Float[np.ndarray, " times"]
     values: AnyArray
     names: tuple[str, ...]
-    #: Whether they were given in single precision.
-    is_single: bool
 
     @classmethod
     def of(cls, rom: FittedModel, readings: Any, times: Any) -> "Readings":
@@ -59,8 +57,7 @@ class Readings(NamedTuple):
             )
         if not traced and np.isinf(values).any():
             raise InputError("There is an inf in the readings. Set missing ones to NaN.")
-        is_single = getattr(given.values, "dtype", None) in (np.float32, np.complex64)
-        return cls(times, values.reshape(len(times), -1), given.names, is_single)
+        return cls(times, values.reshape(len(times), -1), given.names)
 
     def of_channels(
         self, channels: Sequence[Channel], inputs: Sequence[str]
