@@ -52,7 +52,8 @@ class Estimator(Storable, ABC):
 
     def entries(self, family: "Family", problem: ReducedProblem) -> list["Entry"]:
         """One for each point on the regulariser's path."""
-        regulariser, values = family.regulariser, factorised(family.form, problem).singular_values
+        regulariser = family.regulariser
+        values = factorise_form(family.form, problem).singular_values
         return [Entry(family, x, regulariser.cutoff(values, x)) for x in regulariser.path(values)]
 
     def smoothing(self, problem: ReducedProblem) -> float | None:
@@ -82,7 +83,7 @@ class Regression(Estimator, tag="Regression"):
     ) -> tuple[Float[AnyArray, "entries r features"], Float[np.ndarray, "entries runs 2 r"]]:
         """The whole path at once. JAX can differentiate it by the problem's targets."""
         family = entries[0].family
-        svd = factorised(family.form, problem)
+        svd = factorise_form(family.form, problem)
         path = namespace(svd.values).array([float(entry.value) for entry in entries])
         weights = svd.solve(mapped(partial(family.regulariser.gains, svd.values), path))
         return weights, np.zeros((len(entries), len(problem.runs), 2, problem.r))
@@ -128,7 +129,7 @@ class Entry:
     tolerance: float
 
 
-def factorised(form: Form, problem: ReducedProblem) -> Factorisation:
+def factorise_form(form: Form, problem: ReducedProblem) -> Factorisation:
     """The form's regression on the problem, factorised once for all forms with its features."""
     key = ("svd", form.features, form.degree, form.constant, form.normalize)
     return problem.once(

@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float, Int
 
 from ddvms_jax.arrays import AnyArray, Weights
-from ddvms_jax.closure.estimator import factorised
+from ddvms_jax.closure.estimator import factorise_form
 from ddvms_jax.closure.forms import CoupledForm
 from ddvms_jax.dynamics.equation import Equation
 from ddvms_jax.dynamics.features import Features
@@ -59,7 +59,7 @@ class _Regressions(eqx.Module):
 
     def __init__(self, rom: FittedModel, problem: ReducedProblem, stiffen: float) -> None:
         choices, form = (rom.selection.large, rom.selection.small), form_of(rom.selection.large)
-        self.factorisations = [factorised(form_of(choice), problem) for choice in choices]
+        self.factorisations = [factorise_form(form_of(choice), problem) for choice in choices]
         ridges = [
             1e-2 if choice is None else (choice.tolerance / svd.singular_values[0]) ** 2
             for choice, svd in zip(choices, self.factorisations, strict=True)

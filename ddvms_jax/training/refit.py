@@ -9,7 +9,7 @@ import numpy as np
 
 from ddvms_jax.arrays import is_traced, namespace, on_host
 from ddvms_jax.closure.dissipative import Dissipative
-from ddvms_jax.closure.estimator import Family, Regression, factorised
+from ddvms_jax.closure.estimator import Family, Regression, factorise_form
 from ddvms_jax.closure.forms import CoupledForm
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.errors import InputError
@@ -101,7 +101,7 @@ def _fit_closure(rom: FittedModel, problem: ReducedProblem) -> Model:
         entries = [family.estimator.entries(family, problem)[0] for family in families]
         if isinstance(form, CoupledForm):
             ridges = np.where(is_large, *(entry.value for entry in entries))
-            weights = form.solve(factorised(form, problem), ridges)
+            weights = form.solve(factorise_form(form, problem), ridges)
         else:
             fits = [x.family.estimator.estimate(x, problem, rom.scheme).weights for x in entries]
             weights = namespace(*fits).where(is_large[:, None], *fits)

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ddvms_jax.arrays import AnyArray, accumulated, algebra, namespace, updated
-from ddvms_jax.closure.estimator import Entry, Estimator, Family, Regression, factorised
+from ddvms_jax.closure.estimator import Entry, Estimator, Family, Regression, factorise_form
 from ddvms_jax.closure.forms import CoupledForm
 from ddvms_jax.closure.regularisers import Ridge
 from ddvms_jax.data.limits import check_size
@@ -188,7 +188,7 @@ class CoupledSpace(Space):
         form = entries[0].family.form
         ridges = np.where(np.arange(problem.r) < r1, entries[large].value, entries[small].value)
         key = (form, ridges.tobytes())
-        return problem.once(key, lambda: form.solve(factorised(form, problem), ridges))
+        return problem.once(key, lambda: form.solve(factorise_form(form, problem), ridges))
 
 
 def _coarsen(family: Family) -> Family:
