@@ -142,7 +142,7 @@ class FittedModel(eqx.Module):
         """The longest time step."""
         return self.scheme.max_step
 
-    @property
+    @cached_property
     def needs(self) -> Needs:
         """How many inputs and parameters it takes."""
         return self.dynamics.needs

@@ -113,8 +113,7 @@ def _start_from_coefficients(rom: Any, given: History, parameters: Parameters) -
     if rom.needs.inputs:
         inputs = np.empty((len(times), 0)) if given.inputs is None else given.inputs
         check_count((inputs := input_rows(inputs, times)).shape[1], rom.needs.inputs)
-    if parameters is None and rom.needs.parameters:
-        parameters = as_parameters(rom, given.parameters)
+    parameters = given.parameters if parameters is None else parameters
     return _start_from(rom, History(times, a, inputs), parameters, rom.epoch)
 
 
@@ -139,8 +138,8 @@ def _start_from_snapshots(rom: Any, given: Snapshots, parameters: Parameters) ->
 
 
 def _start_from(rom: Any, history: History, parameters: Parameters, epoch: Epoch | None) -> Start:
-    dynamics = rom.simulator(parameters)
-    history = history._replace(coefficients=rom.cast(history.coefficients))
+    dynamics, parameters = rom.dynamics, as_parameters(rom, parameters)
+    history = History(history.times, rom.cast(history.coefficients), history.inputs, parameters)
     ending = Ending.of(dynamics, history, parameters, epoch)
     covered = float(np.ptp(ending.history.times))
     if is_short := covered < (1 - 1e-6) * dynamics.duration:

@@ -76,14 +76,17 @@ class Driver:
             yield self._cut(first, BLOCK)
 
     def _cut(self, first: int, ticks: int) -> Stretch:
-        skip, count = first * self.r // BLOCK, ticks * self.r
-        white = self.draws.normal(Purpose.KICKS, self.numbers, count, skip) * self.sizes[:, None]
         steps = first * self.substeps + np.arange(ticks * self.substeps)
         rows, inputs = np.minimum(steps, len(self.lengths) - 1), None
         if self.inputs is not None and self.origins is not None:
             inputs = self.inputs[self.origins[:, None], rows]
-        lengths = np.where(steps == rows, self.lengths[rows], 0)
-        return Stretch(lengths, white.reshape(-1, ticks, self.r), inputs)
+        live = min(ticks, len(self.lengths) // self.substeps - first)
+        skip = first * self.r // BLOCK
+        white = self.draws.normal(Purpose.KICKS, self.numbers, live * self.r, skip)
+        white = (white * self.sizes[:, None]).reshape(-1, live, self.r)
+        if live < ticks:
+            white = np.pad(white, ((0, 0), (0, ticks - live), (0, 0)))
+        return Stretch(np.where(steps == rows, self.lengths[rows], 0), white, inputs)
 
 
 @eqx.filter_jit
@@ -116,8 +119,11 @@ def march_in_stretches(
     (nodes, weights), count, offset, done = steps.blend, paths.shape[1], 0, 0
     held = paths[:1].copy()
     for lengths, *rows in driver.stretches():
-        members, path = in_blocks(partial(march_block, lengths), size, members, *rows)
-        path = path[:count, : np.count_nonzero(lengths)].swapaxes(0, 1)
+        if size == len(driver.numbers):
+            members, path = march_block(lengths, members, *rows)
+        else:
+            members, path = in_blocks(partial(march_block, lengths), size, members, *rows)
+        path = np.asarray(path)[:count, : np.count_nonzero(lengths)].swapaxes(0, 1)
         dropped = max(len(held) - nodes.shape[1], 0)
         held, offset = np.concatenate([held[dropped:], path]), offset + dropped
         times = slice(done, done := int(np.searchsorted(nodes[:, -1], offset + len(held))))

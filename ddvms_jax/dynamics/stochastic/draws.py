@@ -20,7 +20,7 @@ Seed = int | Array
 #: Numbers are made in blocks of this size, each with a key that says whose and which it is.
 BLOCK = 128
 #: Plain calls make so many blocks at a time, so that one compilation serves them all.
-_BLOCKS_AT_ONCE = 256
+_BLOCKS_AT_ONCE = 96
 
 
 class Purpose(IntEnum):

@@ -103,7 +103,7 @@ class Ensemble(Dynamics, tag="Ensemble"):
         """A member with the history's own start and no drift, and so with only the noise."""
         state = self.dynamics.start(history)
         drift = jnp.zeros_like(self.perturbations.noise.response)
-        member = self._launch(state, 0.0, drift, self._limit(Origin(history, None)))
+        member = self._launch(state, 0.0, drift, self._find_limits([Origin(history, None)])[0])
         return member._replace(key=jax.random.key(0) if key is None else key)
 
     def step(self, state: Member, dt: Any, inputs: Inputs, parameters: Parameters) -> Member:
@@ -151,11 +151,13 @@ class Ensemble(Dynamics, tag="Ensemble"):
         place = Place(state, surprise + features @ self.perturbations.noise.recall, features)
         return Member(place, place, drift, limit, jnp.zeros((), np.int32))
 
-    def _limit(self, origin: Origin) -> Float[AnyArray, ""]:
-        offset = origin.history.coefficients[-1] - self.perturbations.centre
-        xp = namespace(offset, origin.extent, self.perturbations.radius)
-        known = xp.maximum(origin.extent, self.perturbations.radius)
-        return REACH * xp.sqrt(xp.maximum(known**2, offset @ offset))
+    def _find_limits(self, origins: Sequence[Origin]) -> Float[AnyArray, " origins"]:
+        starts, extents = [x.history.coefficients[-1] for x in origins], [x.extent for x in origins]
+        random = self.perturbations
+        xp = namespace(*starts, *extents, random.centre, random.radius)
+        squares = ((xp.stack(starts) - random.centre) ** 2).sum(axis=1)
+        known = xp.maximum(xp.array(extents), random.radius)
+        return REACH * xp.sqrt(xp.maximum(known**2, squares))
 
     # For compiled loops
 
@@ -193,7 +195,7 @@ class Ensemble(Dynamics, tag="Ensemble"):
             driver = Driver(
                 draws, numbers, sizes[places], r, steps.lengths, self.substeps, inputs, owners
             )
-            return self.launch_members(windows[numbers], limits[owners], driver), driver
+            return stripped.launch_members(windows[numbers], limits[owners], driver), driver
 
         if is_tracing(self, origins, sizes, draws):
             members, driver = launch(np.arange(total))
@@ -208,37 +210,39 @@ class Ensemble(Dynamics, tag="Ensemble"):
             some = paths[:, first : first + count]
             some[0] = self.perturbations.coefficients(members.now.features[:count])
             last = march_in_stretches(stripped, members, driver, steps, some)
-            restarts.append(last.restarts[:count])
+            restarts.append(np.asarray(last.restarts)[:count])
         return Run(paths, np.concatenate(restarts))
 
     def draw_starts(
         self, origins: Sequence[Origin], count: int, draws: Draws
     ) -> tuple[Window, Float[AnyArray, " origins"]]:
         """The windows of `count` members from each origin, and each origin's limit."""
-        best = [self.dynamics.window(origin.history) for origin in origins]
+        best = list(map(self.dynamics.window, (origin.history for origin in origins)))
+        deviations = self.dynamics.deviations
         white = draws.normal(Purpose.START, np.arange(len(origins) * count), best[0].size)
         white, windows = white.reshape(len(origins), count, *best[0].shape), []
         for origin, window, numbers in zip(origins, best, white, strict=True):
-            moved = np.zeros(numbers.shape, window.dtype)
-            if origin.noise_left is not None:
+            if origin.noise_left is None:
+                windows.append(window + 0 * numbers)
+            else:
                 sensors = origin.noise_left * self.perturbations.sensors
-                moved = self.dynamics.deviations(origin.history, sensors, numbers)
-            windows.append(window + cast(moved, window.dtype))
-        limits = [self._limit(origin) for origin in origins]
-        return namespace(*windows).vstack(windows), namespace(*limits).stack(limits)
+                windows.append(window + deviations(origin.history, sensors, numbers))
+        return cast(namespace(*windows).vstack(windows), best[0].dtype), self._find_limits(origins)
 
     def launch_members(self, windows: Window, limits: AnyArray, driver: Driver) -> Member:
-        """Members at these windows, each with a drift and with kicks from before its start."""
-        stripped, count = self.strip(), len(self.perturbations.noise.settled)
-        random = stripped.perturbations
+        """Members at these windows, each with a drift and with kicks from before its start.
+
+        Call it on what `strip` gives.
+        """
+        random = self.perturbations
 
         def draw(purpose: Purpose, count: int) -> AnyArray:
             return driver.draws.normal(purpose, driver.numbers, count) * driver.sizes[:, None]
 
-        surprises = draw(Purpose.EARLIER_KICKS, count) @ random.noise.settled[:count]
+        surprises = draw(Purpose.EARLIER_KICKS, len(random.noise.settled)) @ random.noise.settled
         shares = draw(Purpose.DRIFT, len(random.drifts))
         drifts = namespace(shares, random.drifts).tensordot(shares, random.drifts, 1)
-        rows, launch = (windows, surprises, drifts, limits), partial(_launch_each, stripped)
+        rows, launch = (windows, surprises, drifts, limits), partial(_launch_each, self)
         return launch(*rows) if is_tracing(self, rows) else in_blocks(launch, BATCH, *rows)
 
 

@@ -39,7 +39,8 @@ def pinning_correction(ensemble: Ensemble, origins: Sequence[Origin], ticks: int
     numbers, lengths = np.arange(len(windows)), np.full(ticks * substeps, ensemble.tick / substeps)
     sizes = np.full(len(numbers), random.size)
     driver = Driver(draws, numbers, sizes, len(random.centre), lengths, substeps)
-    members = ensemble.launch_members(windows, np.repeat(limits, _MEMBERS // len(origins)), driver)
+    limits = np.repeat(limits, _MEMBERS // len(origins))
+    members = ensemble.strip().launch_members(windows, limits, driver)
     herd = members._replace(drift=0 * members.drift), np.zeros_like(random.correction)
     spread = np.sqrt(np.maximum(random.scale**2 - random.sensors**2, 0))
     # Scaling moves the mean too, so the push is then found again with the variances left free.
