@@ -63,9 +63,10 @@ def cast(tree: Any, dtype: Any) -> Any:
     """The tree with its real arrays in this precision, each in the library that it was in."""
 
     def convert(x: Any) -> Any:
-        if not (eqx.is_array(x) and x.dtype != dtype and jnp.issubdtype(x.dtype, jnp.floating)):
+        if not (eqx.is_array(x) and jnp.issubdtype(x.dtype, jnp.floating)):
             return x
-        return x.astype(dtype if namespace(x) is np else jax.dtypes.canonicalize_dtype(dtype))
+        wanted = dtype if namespace(x) is np else jax.dtypes.canonicalize_dtype(dtype)
+        return x if x.dtype == wanted else x.astype(wanted)
 
     return jax.tree.map(convert, tree)
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 from itertools import pairwise, product
 
 import diffrax
+import jax
 import numpy as np
 import pytest
 from helpers import random_operators
@@ -11,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import expm, solve_discrete_lyapunov
 from scipy.signal import lfilter
-from scipy.stats import norm
+from scipy.stats import kstest, norm
 
 from ddvms_jax.dynamics.equation import Equation
 from ddvms_jax.dynamics.interface import History
@@ -20,7 +21,7 @@ from ddvms_jax.dynamics.operators import Operators
 from ddvms_jax.dynamics.rollout import rollout
 from ddvms_jax.dynamics.steppers import as_stepper
 from ddvms_jax.dynamics.stepping import Scheme
-from ddvms_jax.dynamics.stochastic.draws import Draws, Purpose
+from ddvms_jax.dynamics.stochastic.draws import BLOCK, Draws, Purpose
 from ddvms_jax.dynamics.stochastic.ensemble import Ensemble, Origin
 from ddvms_jax.dynamics.windows import Windows
 from ddvms_jax.recipes.noise.autoregression import Shape, likeliest_order
@@ -79,6 +80,29 @@ def test_members_spread_as_lyapunovs_equation_says():
     settled, eight = solve_discrete_lyapunov(STEP, KICKS), np.linalg.matrix_power(STEP, 8)
     np.testing.assert_allclose(paths[-1].mean(axis=0), eight[:, 0], atol=0.03)
     np.testing.assert_allclose(np.cov(paths[-1].T), settled - eight @ settled @ eight.T, atol=0.01)
+
+
+def test_an_ensemble_is_dynamics_whose_steps_draw_from_the_key_of_the_state():
+    ensemble = ensemble_of(as_problem(kicked(white(6000))), linear(SPIRAL), Shape(1), np.zeros(2))
+
+    def two_ticks(key):
+        state = ensemble.start(History.of_one(np.array([1.0, 0])), key)
+        for _ in range(2):
+            state = ensemble.step(state, ensemble.tick, None, None)
+        return ensemble.observe(state)
+
+    ends = jax.vmap(two_ticks)(jax.random.split(jax.random.key(0), 4000))
+    np.testing.assert_allclose(ends.mean(axis=0), (STEP @ STEP)[:, 0], atol=0.02)
+    np.testing.assert_allclose(np.cov(ends.T), KICKS + STEP @ KICKS @ STEP.T, atol=0.006)
+
+
+def test_no_two_draws_share_their_numbers():
+    draws, members = Draws(0), np.arange(3)
+    numbers = np.vstack([draws.normal(purpose, members, 20_000) for purpose in Purpose])
+    np.testing.assert_allclose(np.cov(numbers), np.eye(len(numbers)), atol=0.04)
+    assert kstest(numbers.ravel(), "norm").pvalue > 1e-3
+    later = draws.normal(Purpose.START, members[2:], 100, skip=3)
+    np.testing.assert_array_equal(later[0], numbers[2, 3 * BLOCK :][:100])
 
 
 def test_kicks_that_last_are_found_to():

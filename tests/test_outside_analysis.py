@@ -137,3 +137,52 @@ def test_dynamics_with_no_tick_are_linearised_filtered_and_exported(flowing):
     dv.export(flowing, "plant.fmu", initial=run.states[0], sensors=[3])
     expected = flowing.predict(run.states[0], times, inputs=np.zeros(50))[:, [3]]
     assert relative(simulated("plant.fmu", times)[:, :1], expected) < 1e-8
+
+
+def test_both_kinds_are_stepped_by_hand_and_traced(lagged, flowing):
+    for rom in (lagged, flowing):
+        dt, inputs = rom.training.spacing, np.sin(np.arange(6.0))
+        times = rom.endings[-1].time + dt * np.arange(1, 7)
+
+        def step(state, v, rom=rom, dt=dt):
+            state = rom.step(state, dt, inputs=v)
+            return state, rom.observe(state)
+
+        def results(rom, times=times, inputs=inputs):
+            return rom.forecast(times, inputs=inputs), rom.sample(times, 2, inputs=inputs)
+
+        plain, traced = results(rom), eqx.filter_jit(results)(rom)
+        np.testing.assert_allclose(
+            np.vstack([*traced[1], traced[0]]), np.vstack([*plain[1], plain[0]]), atol=1e-8
+        )
+        np.testing.assert_allclose(jax.lax.scan(step, rom.start(), inputs)[1], plain[0], atol=1e-10)
+
+
+def test_dynamics_with_no_tick_have_a_vector_field(flowing):
+    u0 = flowing.reconstruct(a := np.array([0.3, -0.2]))
+    later = flowing.step(flowing.start(u0, inputs=0.4), 1e-7, inputs=0.4)
+    rate = flowing.vector_field()(0.0, a, 0.4)
+    np.testing.assert_allclose(rate, (later.coefficients - a) / 1e-7, rtol=1e-5)
+
+
+def test_a_file_whose_arrays_no_longer_suit_their_class_is_refused(lagged):
+    eqx.tree_at(lambda x: x.dynamics.map.weights, lagged, jnp.zeros((3, 1))).save("rom.h5")
+    with pytest.raises(dv.InputError, match=r"rom\.h5"):
+        dv.load("rom.h5")
+
+
+class Lagging(Flow):
+    """The inputs reach it through a hidden state, which starts at one."""
+
+    def start(self, history):
+        return history.coefficients[-1], jnp.ones(1)
+
+    def step(self, state, dt, inputs, parameters):
+        a, hidden = state
+        return a + dt * self.layer(jnp.hstack([a, hidden])), hidden + dt * (inputs - hidden)
+
+
+def test_hidden_states_have_no_vector_field(flowing):
+    rom = eqx.tree_at(lambda x: x.dynamics.map, flowing, Lagging(flowing.dynamics.map.layer))
+    with pytest.raises(dv.InputError, match="hidden states"):
+        rom.vector_field()

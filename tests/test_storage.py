@@ -171,3 +171,33 @@ def test_version_4_files_open_whole():
     assert relative(rom.forecast(times[30:]), truth[30:]) < 1e-3
     with pytest.raises(dv.InputError, match="fitted to"):
         rom.basis.sources.check_spared(FORMATS / "snapshots-v4.h5")
+
+
+def test_version_5_files_open_whole():
+    rom, times = dv.load(FORMATS / "rom-v5.h5"), 16 + 0.2 * np.arange(20)
+    # It was fitted to this wave, whose second harmonic only its decoder shows.
+    phases = np.pi / 4 * np.arange(8) - times[:, None]
+    assert relative(rom.forecast(times), np.sin(phases) + 0.2 * np.sin(2 * phases)) < 0.02
+    assert (rom.r, rom.trust.verdict) == (2, "good")
+    # This one is a model of version 4 that was saved again.
+    rom, kept = (
+        dv.load(FORMATS / "rom-v5-memory.h5"),
+        np.load(FORMATS / "models/memory-equation.npz"),
+    )
+    found = rom.forecast(kept["times"], inputs=kept["inputs"])
+    np.testing.assert_allclose(found, kept["forecast"], atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("name", "part"),
+    [
+        ("rom-v5", lambda rom: rom.model.closure.constant),
+        ("rom-v5", lambda rom: rom.coordinates.modes),
+        ("rom-v5-memory", lambda rom: rom.dynamics.map.weights),
+    ],
+)
+def test_arrays_that_do_not_fit_together_are_refused(name, part, tmp_path):
+    broken = eqx.tree_at(part, dv.load(FORMATS / f"{name}.h5"), replace_fn=lambda x: x[1:])
+    broken.save(tmp_path / "rom.h5")
+    with pytest.raises(dv.InputError, match=r"rom\.h5"):
+        dv.load(tmp_path / "rom.h5")

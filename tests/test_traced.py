@@ -157,16 +157,19 @@ def test_single_precision_stays_single(name):
         np.testing.assert_allclose(plain[key], expected, atol=2e-3 * size, err_msg=key)
 
 
-def test_a_caller_without_x64_gets_single_precision_only_when_tracing():
-    given = case("memory-hidden")
+@pytest.mark.filterwarnings("error:Explicitly requested dtype")
+@pytest.mark.parametrize("name", ["memory-hidden", "smoothed"])
+def test_a_caller_without_x64_gets_single_precision_only_when_tracing(name):
+    given = case(name)
 
-    def forecast(inputs):
-        return given.rom.forecast(given.times[LATER], after=given.recent, inputs=inputs)
+    def forecast(rom):
+        return rom.forecast(given.times[LATER], after=given.recent, **given.drive(LATER))
 
     with jax.enable_x64(False):
-        plain, traced = (f(given.inputs[LATER]) for f in (forecast, jax.jit(forecast)))
-    assert (plain.dtype, traced.dtype) == ("float64", "float32")
-    np.testing.assert_allclose(traced, plain, atol=1e-4)
+        plain, traced = forecast(given.rom), eqx.filter_jit(forecast)(given.rom)
+        closed_over = jax.jit(lambda: forecast(given.rom))()
+    assert (plain.dtype, traced.dtype, closed_over.dtype) == ("float64", "float32", "float32")
+    np.testing.assert_allclose([traced, closed_over], [plain] * 2, atol=1e-4)
 
 
 @pytest.mark.parametrize("name", ["terms", "memory-sigmoids", "averaged", "fading"])
@@ -234,6 +237,23 @@ def test_a_blow_up_raises_or_when_traced_gives_nan_from_then_on():
     assert np.isnan(
         jax.jit(lambda x: wild.observe(wild.step(x, 19.0)))(wild.start(states[0]))
     ).all()
+
+
+def test_one_time_needs_one_row_of_inputs():
+    rom, times, states, inputs, _ = case("memory-hidden")
+    np.testing.assert_allclose(rom.predict(states[0], times[:1], inputs=inputs[:1]), states[:1])
+
+
+def test_a_history_with_gaps_is_filled_by_modes_that_are_traced():
+    rom, times, states, *_ = case("readouts")
+    holed = states[RECENT].copy()
+    holed[[5, 11], 1] = np.nan
+
+    def results(rom):
+        after = dv.Snapshots(holed, times[RECENT])
+        return rom.forecast(times[LATER], after=after), rom.predict(holed[-1], times[LATER])
+
+    np.testing.assert_allclose(eqx.filter_jit(results)(rom), results(rom), atol=1e-12)
 
 
 def test_what_cannot_be_traced_is_refused():

@@ -36,6 +36,8 @@ class Tabulated:
     @classmethod
     def through(cls, times: AnyArray, rows: AnyArray, order: int) -> "Tabulated":
         """Times count from the first, so that late ones stay apart in single precision."""
+        if len(times) == 1:
+            return cls(stepping.spline(np.arange(2.0), rows[np.zeros(2, int)], order), times[0])
         return cls(stepping.spline(times - times[0], rows, order), times[0])
 
     def __call__(self, t: Any) -> AnyArray:

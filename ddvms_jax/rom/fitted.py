@@ -176,7 +176,8 @@ class FittedModel(eqx.Module):
     def simulator(self, parameters: GivenParameters = None) -> Simulator:
         """The model in time. `parameters` are ignored by a model that takes none."""
         values = as_parameters(self, parameters) if self.needs.parameters else None
-        return self.dynamics.at(values)
+        # Without x64, JAX narrows the NumPy arrays that it traces, but not its own.
+        return (self.cast(self.dynamics) if is_traced(self.dynamics) else self.dynamics).at(values)
 
     @in_float64
     def project(self, states: Float[ArrayLike, "..."]) -> Float[AnyArray, "*batch r"]:

@@ -138,7 +138,7 @@ def _start_from_snapshots(rom: Any, given: Snapshots, parameters: Parameters) ->
 
 
 def _start_from(rom: Any, history: History, parameters: Parameters, epoch: Epoch | None) -> Start:
-    dynamics, parameters = rom.dynamics, as_parameters(rom, parameters)
+    dynamics, parameters = rom.cast(rom.dynamics), as_parameters(rom, parameters)
     history = History(history.times, rom.cast(history.coefficients), history.inputs, parameters)
     ending = Ending.of(dynamics, history, parameters, epoch)
     covered = float(np.ptp(ending.history.times))

@@ -18,7 +18,7 @@ from ddvms_jax.dynamics.simulator import Simulator
 from ddvms_jax.dynamics.stepping import ROUNDING
 from ddvms_jax.errors import DivergenceError, InputError
 from ddvms_jax.reduction.basis import as_array
-from ddvms_jax.rom.driving import check_drive, check_presence, held_inputs
+from ddvms_jax.rom.driving import check_count, check_drive, check_presence, held_inputs
 from ddvms_jax.rom.history import find_start, is_history, project_start
 from ddvms_jax.rom.parameters import GivenParameters, as_parameters
 from ddvms_jax.rom.paths import is_bounded
@@ -155,20 +155,29 @@ class Rate(eqx.Module):
     dynamics: Simulator
 
     def __call__(self, t: Any, a: Coefficients, inputs: Any = None) -> Coefficients:
-        dynamics, a = self.dynamics, jnp.asarray(a) * 1.0
-        if (count := dynamics.needs.inputs) and inputs is None:
+        a, count = jnp.asarray(a) * 1.0, self.dynamics.needs.inputs
+        if count and inputs is None:
             raise InputError("The model has inputs. Pass them as the third argument, or as args=.")
-        held = None
+        held: AnyArray = np.empty(0)
         if count:
             held = as_array(inputs(t) if callable(inputs) else inputs, "the inputs").ravel()
-            if len(held) != count:
-                raise InputError(f"The model takes {count} input(s), not {len(held)}.")
-        held, v = cast((held, np.empty(0) if held is None else held), a.dtype)
-        flat = dynamics.flatten(dynamics.start(History.of_one(a, held)))
-        if len(flat) > len(a) + count:
-            raise InputError("The model has hidden states, so no vector field. Use rom.step.")
-        rate, _ = dynamics.motion(flat, v)
-        return jax.jvp(lambda x: dynamics.motion(x, v)[1], (flat,), (cast(rate, flat.dtype),))[1]
+            check_count(len(held), count)
+        held = cast(held, a.dtype)
+        flat = self._flatten_start(a, held)
+        rate = cast(self.dynamics.motion(flat, held)[0], flat.dtype)
+        return jax.jvp(lambda x: self.dynamics.motion(x, held)[1], (flat,), (rate,))[1]
+
+    def has_hidden_states(self, a: Coefficients, inputs: AnyArray) -> bool:
+        """Whether a state that starts at `a` moves to one that no coefficients would start."""
+        if len(flat := self._flatten_start(a, inputs)) == len(a):
+            return False
+        rate = self.dynamics.motion(flat, inputs)[0]
+        along = jax.jvp(lambda x: self._flatten_start(x, inputs), (a,), (self(0.0, a, inputs),))[1]
+        return bool(np.linalg.norm(rate - along) > 1e-4 * np.linalg.norm(rate))
+
+    def _flatten_start(self, a: Coefficients, inputs: AnyArray) -> AnyArray:
+        history = History.of_one(a, inputs if len(inputs) else None)
+        return self.dynamics.flatten(self.dynamics.start(history))
 
 
 def vector_field(rom: Any, parameters: GivenParameters) -> Rate:
@@ -178,4 +187,9 @@ def vector_field(rom: Any, parameters: GivenParameters) -> Rate:
             f"This model moves in ticks of {tick:g}, so it has no vector field. Use rom.start and "
             'rom.step, or fit it with model="quadratic".'
         )
-    return Rate(rom.simulator(as_parameters(rom, parameters)))
+    rate = Rate(rom.simulator(as_parameters(rom, parameters)))
+    probe = rom.cast((np.array(rom.training.first_coefficients), held_inputs(rom, None)))
+    with jax.core.eval_context():
+        if not is_traced(rate) and rate.has_hidden_states(*probe):
+            raise InputError("This model has hidden states, so no vector field. Use rom.step.")
+    return rate
