@@ -51,6 +51,7 @@ nav:
       - guides/parameters.md
       - guides/troubleshooting.md
       - guides/control.md
+      - guides/tracing.md
       - guides/training.md
       - guides/recipes.md
       - guides/speed.md

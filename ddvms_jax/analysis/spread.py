@@ -15,8 +15,8 @@ from ddvms_jax.errors import InputError
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.members import unknowns_of
 from ddvms_jax.rom.range import Moments
-from ddvms_jax.rom.seal.trust import Trust
 from ddvms_jax.rom.sensors import Channel
+from ddvms_jax.rom.trust import Trust
 
 
 def moments_of(rom: FittedModel) -> Moments:

@@ -83,7 +83,6 @@ def check_path(rom: Any, path: Path, times: np.ndarray) -> Path:
 def is_bounded(rom: Any, a: AnyArray, a0: AnyArray, elapsed: AnyArray) -> Bool[AnyArray, "..."]:
     """Whether coefficients, so long after a start at `a0`, have not yet diverged."""
     xp = namespace(a, a0, elapsed)
-    sizes = xp.abs(a).max(axis=-1) * cast(
-        namespace(elapsed).exp(-rom.selection.growth * elapsed), a.dtype
-    )
+    shrinking = namespace(elapsed).exp(-rom.selection.growth * elapsed)
+    sizes = xp.abs(a).max(axis=-1) * cast(shrinking, a.dtype)
     return sizes / DIVERGED <= xp.maximum(rom.training.largest_norm, xp.abs(a0).max())
