@@ -26,8 +26,6 @@ from ddvms_jax.training.targets import make_targets, whole_part
 
 #: Rounds end at this squared miss, near the 1 of a second run of the flow itself.
 _ROUNDS, _ENOUGH = 10, 1.3
-#: Variances count for less than means, since rare bursts make a model's far less certain.
-_VARIANCES = 0.3
 #: The response is regressed on this many rounds. Earlier ones were too far away.
 _REMEMBERED = 3
 #: A step goes at most this many times as far as the random changes that it was learned from.
@@ -124,8 +122,7 @@ class _Inversion:
         count = ensemble_size(self.ensemble.rom.r)
         changes = self.ensemble.random.standard_normal((count, len(centre))) @ self.spread.T
         changes[: count // 4] = 0
-        means, variances, wander = self.ensemble.misses(centre + changes)
-        misses = np.hstack([means, _VARIANCES * variances, wander])
+        misses = self.ensemble.misses(centre + changes)
         finite = (np.abs(misses) < 1e100).all(axis=1)
         squares = np.sum(np.where(finite[:, None], misses, np.inf)[: count // 4] ** 2, axis=1)
         judges = misses[: count // 4][finite[: count // 4]]

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from ddvms_jax.dynamics.equation import Equation
+from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.simulator import Simulator
 from ddvms_jax.recipes.closures.recipes import smoothing_of
 from ddvms_jax.reduction.problem import ReducedProblem
@@ -30,8 +31,8 @@ def change_dynamics(
     rom: FittedModel, dynamics: Simulator, problem: ReducedProblem, smoothing: float | None = None
 ) -> FittedModel:
     """Also find again what depends on them: the smoothing, where the runs end, and the noise."""
-    if isinstance(dynamics, Equation):
-        smoothing = smoothing or smoothing_of(dynamics.model, problem, rom.scheme)
+    if isinstance(dynamics, Equation) and isinstance(model := dynamics.model, Model):
+        smoothing = smoothing or smoothing_of(model, problem, rom.scheme)
         dynamics = replace(dynamics, smoothing=smoothing)
     changed = replace(rom, dynamics=dynamics).ending(problem.runs)
     return refit_noise(changed, problem).with_trust(rom.trust)

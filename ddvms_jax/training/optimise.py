@@ -1,8 +1,8 @@
 """The training loop, with whitening and early stopping."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -24,32 +24,35 @@ _MAX_COLUMNS, _MAX_ENTRIES, _MAX_WORK = 1000, 3e7, 3e9
 _RECORD_GAIN = 0.04
 
 
+class Record(NamedTuple):
+    """The weights after some steps, and their score on held-back data."""
+
+    score: float
+    step: int
+    weights: Flat
+
+
 def minimise(
     trainable: Trainable,
     objective: Objective,
-    held_back: Callable[[Flat], float],
+    held_back: Objective,
     optimizer: optax.GradientTransformation,
     steps: int,
     patience: int,
-) -> list[tuple[int, Flat]]:
-    """(step, weights) of the iterates that beat all before them on held-back data, best first.
-
-    It stops after `patience` steps with no new best.
-    """
-    records, best = [(0, trainable.initial)], held_back(trainable.initial)
+) -> list[Record]:
+    """The iterates that beat all before them. It stops after `patience` steps with no new one."""
+    records = [Record(held_back.score(trainable(trainable.initial)), 0, trainable.initial)]
     with progress_bar("Training", steps) as advance:
-        iterates = islice(_iterate(trainable, objective, optimizer), steps)
-        for step, weights in enumerate(iterates, 1):
+        for step, weights in enumerate(islice(_iterate(trainable, objective, optimizer), steps), 1):
             advance(1)
-            if (score := held_back(weights)) < best:
+            if (score := held_back.score(trainable(weights))) < (best := records[-1].score):
                 # Earlier records are only there in case the best is not bounded.
                 if best - best % _RECORD_GAIN <= score:
                     records.pop()
-                best = score
-                records.append((step, weights))
-            if step - records[-1][0] >= patience or not np.isfinite(weights).all():
+                records.append(Record(score, step, weights))
+            if step - records[-1].step >= patience or not np.isfinite(weights).all():
                 break
-    return records[::-1]
+    return records
 
 
 def _iterate(

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal, get_args
 
-import jax.numpy as jnp
 import numpy as np
 import optax
 
@@ -14,32 +13,24 @@ from ddvms_jax.dynamics.equation import Equation
 from ddvms_jax.dynamics.user_closure import check_module
 from ddvms_jax.errors import InputError
 from ddvms_jax.precision import in_float64
-from ddvms_jax.progress import counted, quiet
-from ddvms_jax.reduction.fold import Fold
+from ddvms_jax.progress import quiet
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.reduction.reduce import observed_problem
 from ddvms_jax.rom.fitted import FittedModel
-from ddvms_jax.rom.record import format_error
-from ddvms_jax.search.backtest import BackTest
 from ddvms_jax.search.correlation import correlation, is_mixing
-from ddvms_jax.search.folds import held_back_folds, is_forecast
-from ddvms_jax.search.origins import restarts_of
+from ddvms_jax.search.folds import is_forecast
 from ddvms_jax.search.scores import TimeAverage, averages_of
 from ddvms_jax.snapshots import Snapshots
-from ddvms_jax.solve.rule import rule, typical
 from ddvms_jax.training.calibration import calibrate
 from ddvms_jax.training.changes import add_note, leave_unchanged
 from ddvms_jax.training.objective import Loss, check_loss
 from ddvms_jax.training.optimise import DEFAULT_OPTIMIZER
-from ddvms_jax.training.refit import refit_problem
+from ddvms_jax.training.retest import retest
 from ddvms_jax.training.targets import Validation, can_split
 from ddvms_jax.training.train import Settings, train
 from ddvms_jax.trust.revised import with_revised_trust
 
 Method = Literal["closure", "ridge", "neural", "neural-bounded", "statistics"]
-
-#: Each back-test costs a whole training, and two are the fewest that give a standard error.
-_FOLDS = 2
 
 
 @in_float64
@@ -135,7 +126,7 @@ def refine(
         if refined.dynamics is rom.dynamics:
             return refined
         if is_equation and method != "statistics" and (forecast or rom.trust):
-            return _back_test(rom, refined, problem, settings, must_gain=forecast)
+            return retest(rom, refined, problem, settings, must_gain=forecast)
         return with_revised_trust(refined, problem, ratio)
 
 
@@ -155,51 +146,6 @@ def _check_method(rom: FittedModel, method: str, closure: Any, loss: Any, averag
             'Fit it with model="quadratic".'
         )
     check_module(closure, rom.r)
-
-
-def _back_test(
-    rom: FittedModel,
-    refined: FittedModel,
-    problem: ReducedProblem,
-    settings: Settings,
-    must_gain: bool,
-) -> FittedModel:
-    """Held-back data cannot tell what training does to a forecast, so it is repeated on folds."""
-    rows = []
-    for fold in counted("Back-tests", held_back_folds(problem)[:_FOLDS]):
-        if settings.loss or settings.module is not None:  # these are written in the model's modes
-            fold = replace(fold, own_basis=False)
-        seen = fold.seen(problem)
-        early = refit_problem(replace(rom, perturbations=None), seen)
-        models = early, train(early, seen, settings).rom
-        rows.append([_test(model, problem, fold, settings.loss) for model in models])
-    if not rows:
-        note = "There are too few snapshots to back-test that, so a forecast may be worse."
-        return add_note(refined, note)
-    errors, losses = np.transpose(rows)
-    before, after = (" and ".join(map(format_error, row)) for row in losses)
-    measure = "losses" if settings.loss else "errors"
-    evidence = f"took the {measure} of back-tests from {before} to {after}"
-    gains = (
-        all(losses[1] < losses[0]) if settings.loss else rule(errors, (0, 1), problem.spread).chosen
-    )
-    if must_gain and not gains:
-        return leave_unchanged(rom, f"Training {evidence}. That is no clear gain")
-    *earlier, last = refined.selection.notes
-    notes = (*earlier, f"{last} The same training {evidence}.")
-    refined = replace(refined, selection=replace(refined.selection, notes=notes))
-    return with_revised_trust(refined, problem, float(typical(errors[1] / errors[0])))
-
-
-def _test(
-    rom: FittedModel, problem: ReducedProblem, fold: Fold, loss: Loss | None
-) -> tuple[float, float]:
-    """The RMS error of the fold's forecasts, and their loss."""
-    test = BackTest.of(problem, fold, rom.dynamics, restarts_of(problem, fold)).followed()
-    if loss is None:
-        return test.error(), test.error()
-    pairs = [(x.coefficients, x.truth(test.view).coefficients[:, : rom.r]) for x in test.paths]
-    return test.error(), float(np.mean([loss(*map(jnp.asarray, pair)) for pair in pairs]))
 
 
 def _as_problem(rom: FittedModel, data: Any) -> ReducedProblem:

@@ -63,7 +63,7 @@ def refit_problem(rom: FittedModel, problem: ReducedProblem) -> FittedModel:
         dynamics = fit_candidate(recipe, index, problem)
         return change_dynamics(_move_to(rom, problem), dynamics, problem)
     dynamics = replace(rom.dynamics, model=jax.device_put(_fit_closure(rom, problem)))
-    spans = [family.estimator.smoothing(problem) for family in _chosen_families(rom)]
+    spans: Any = [family.estimator.smoothing(problem) for family in _chosen_families(rom)]
     smoothing = min(spans) if spans and all(spans) and problem.noise.any() else None
     return change_dynamics(_move_to(rom, problem), dynamics, problem, smoothing)
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, final
+from typing import Any, final
 
 import equinox as eqx
 import jax
@@ -33,20 +33,10 @@ Members = Float[np.ndarray, "members r"]
 #: rate at which the energy forgets itself. That shows through the luck of one run, and is still
 #: small enough to act linearly.
 _UNIT = 0.05
+#: Variances count for less than means, since rare bursts make a model's far less certain.
+_VARIANCES = 0.3
 #: The most numbers in the paths that are held at once.
 _MOST_HELD = 2**24
-
-
-class Statistics(NamedTuple):
-    """Misses of each member. Those of the first two have a norm of 1 if they equal the data's luck.
-
-    `wander` is the logarithm of how much more its mean changes from stretch to stretch than the
-    data's. A model that wanders has a poor mean in each run, however unbiased it is.
-    """
-
-    means: Misses
-    variances: Misses
-    wander: Misses
 
 
 @final
@@ -77,12 +67,16 @@ class Ensemble:
         push, growth = np.split(changes * self._units, 2, axis=-1)
         return Correction(push - growth * self.problem.coefficients.mean(axis=0), growth)
 
-    def misses(self, changes: Changes) -> Statistics:
-        """Not finite for a member that blows up."""
+    def misses(self, changes: Changes) -> Misses:
+        """Of the means and the variances in units of the data's luck, and how much a mean wanders.
+
+        A model that wanders has a poor mean in each run, however unbiased it is. The misses are not
+        finite for a member that blows up.
+        """
         terms, pairs = self.correction(changes), zip(self.problem.runs, self.averages, strict=True)
         with np.errstate(all="ignore"):
             each = [self._misses(run, average, terms) for run, average in pairs]
-        return Statistics(*(np.hstack(x) / np.sqrt(len(each)) for x in zip(*each, strict=True)))
+        return np.hstack(each) / np.sqrt(len(each))
 
     @cached_property
     def _units(self) -> Float[np.ndarray, " changes"]:
@@ -91,7 +85,7 @@ class Ensemble:
         recall = Correlation.of(Run(run.times, energy[:, None], run.rates)).time
         return _UNIT * np.append(np.abs(run.rates).mean(axis=0), np.full(self.rom.r, 1 / recall))
 
-    def _misses(self, run: Run, average: Average, terms: Correction) -> Statistics:
+    def _misses(self, run: Run, average: Average, terms: Correction) -> Misses:
         a, count = run.coefficients, len(terms.growth)
         rows = self.random.choice(len(a), count, replace=len(a) < count)
         # Only the first snapshot goes with the start of the inputs.
@@ -103,8 +97,8 @@ class Ensemble:
         wander = 2 * np.log(error_of_mean(observed, series) / luck)
         squares = (a - a.mean(axis=0)) ** 2 - self.problem.noise**2
         totals = (x.sum(axis=1, keepdims=True) for x in (variances, squares))
-        both = [_ratios(variances, squares), _ratios(*totals)]
-        return Statistics(shifts / luck, np.hstack(both) / np.sqrt(2), wander[:, None])
+        ratios = np.hstack([_ratios(variances, squares), _ratios(*totals)]) / np.sqrt(2)
+        return np.hstack([shifts / luck, _VARIANCES * ratios, wander[:, None]])
 
 
 def run_members(

@@ -1,21 +1,24 @@
 """One training: hold some data back, lower the loss on the rest, and keep what gains on both."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import optax
 
+from ddvms_jax.dynamics.equation import Equation
 from ddvms_jax.dynamics.simulator import Simulator
 from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.record import format_error
 from ddvms_jax.search.boundedness import stays_bounded
+from ddvms_jax.search.constants import ROOM
 from ddvms_jax.solve.rule import typical
 from ddvms_jax.training import parametrise
-from ddvms_jax.training.changes import Changed, add_note, change_dynamics, leave_unchanged
-from ddvms_jax.training.objective import Loss, Measures, Objective, square_error
+from ddvms_jax.training.changes import Changed, change_dynamics, leave_unchanged
+from ddvms_jax.training.objective import Loss, Objective, square_error
 from ddvms_jax.training.optimise import minimise
 from ddvms_jax.training.parametrise import Trainable
 from ddvms_jax.training.targets import Part, Validation, can_split, make_targets, split, whole_part
@@ -51,6 +54,7 @@ class Settings:
 
 
 def train(rom: FittedModel, problem: ReducedProblem, settings: Settings) -> Changed:
+    """The best iterate that is bounded, gains on the held-back data and loses none on the rest."""
     runs = [run for run in problem.runs if can_split(run, settings.held_back)]
     parts = [split(run, settings.validation, settings.held_back) for run in runs]
     training, held_back = (_make_objective(rom, [x[k] for x in parts], settings) for k in (0, 1))
@@ -60,26 +64,37 @@ def train(rom: FittedModel, problem: ReducedProblem, settings: Settings) -> Chan
     for step, dynamics in _find_candidates(rom, problem, settings, training, held_back):
         better = held_back.score(dynamics) < before and training.score(dynamics) <= fitted
         if better and stays_bounded(replace(rom, dynamics=dynamics), problem):
-            after, measure = held_back.measure(dynamics), "loss" if settings.loss else "RMS error"
-            first, last = (_summarise(x, settings) for x in (held_back.given, after))
-            galerkin = rom.selection.galerkin_error and _summarise(
-                held_back.measure(replace(dynamics, model=rom.model.unclosed())), settings
-            )
-            scores = {"score": f"{measure} on {where}", "error": last, "galerkin_error": galerkin}
-            rom = replace(rom, selection=replace(rom.selection, acceptable=True, **scores))
-            gain = f"the {measure} from {format_error(first)} to {format_error(last)}"
-            rom = add_note(rom, f"{what} for {step} steps took {gain} on {where}.")
-            return Changed(change_dynamics(rom, dynamics, problem), held_back.error_ratio(dynamics))
-    return Changed(leave_unchanged(rom, f"{what} gave no bounded model that is better on {where}"))
+            break
+    else:
+        reason = f"{what} gave no bounded model that is better on {where}"
+        return Changed(leave_unchanged(rom, reason))
+
+    def report(dynamics: Simulator) -> float:
+        losses, _, errors = held_back.measure(dynamics)
+        return float(np.mean(losses) if settings.loss else typical(np.asarray(errors)))
+
+    measure, galerkin = "loss" if settings.loss else "RMS error", rom.selection.galerkin_error
+    selection = replace(
+        rom.selection,
+        score=f"{measure} on {where}",
+        error=report(dynamics),
+        galerkin_error=galerkin and report(Equation(rom.model.unclosed(), rom.scheme)),
+        acceptable=True,
+    )
+    gain = f"from {format_error(report(rom.dynamics))} to {format_error(selection.error)}"
+    selection = selection.noting(f"{what} for {step} steps took the {measure} {gain} on {where}.")
+    changed = change_dynamics(replace(rom, selection=selection), dynamics, problem)
+    return Changed(changed, held_back.error_ratio(dynamics))
 
 
 def _make_objective(rom: FittedModel, parts: list[Part], settings: Settings) -> Objective:
-    """A blow-up has no gradient, so the windows are cut until the given model survives them."""
+    """A blow-up has no useful gradient, so windows are cut until the given model survives them."""
     longest, loss = settings.segment, settings.loss or square_error
     while True:
         objective = Objective.of(rom.dynamics, make_targets(rom.dynamics, parts, longest), loss)
         longest = min(longest, max(part.duration for part in parts)) / 4
-        if np.isfinite(objective.given.errors).all() or longest < rom.training.spacing:
+        peak = max(np.linalg.norm(part.run.coefficients, axis=1).max() for part in parts)
+        if objective.given.errors.max() <= ROOM * peak or longest < rom.training.spacing:
             return objective
 
 
@@ -89,28 +104,24 @@ def _find_candidates(
     settings: Settings,
     training: Objective,
     held_back: Objective,
-) -> list[tuple[int, Simulator]]:
+) -> Iterator[tuple[int, Simulator]]:
     """Trained dynamics with their number of steps, the most promising first."""
-
-    def optimise(trainable: Trainable, objective: Objective) -> list[tuple[int, Any]]:
-        loop = settings.optimizer, settings.steps, settings.patience
-        return minimise(trainable, objective, lambda x: held_back.score(trainable(x)), *loop)
-
-    starts = _make_trainables(rom, problem, settings, training)
+    tuned = applied = _make_trainables(rom, problem, settings, training)
     if (settings.method, settings.validation) == ("ridge", "tail"):
         # A fit that has seen the tail always asks for less ridge. So the weights are tuned on
         # a fit without it, and only then applied to all the data.
-        early = Fold(1 - settings.held_back).seen(problem)
-        whole = _make_objective(rom, list(map(whole_part, problem.runs)), settings)
-        records = optimise(parametrise.ridge_weights(rom, early, settings.scales), whole)
-        return [(step, starts[0](weights)) for step, weights in records if step]
-    found = []
-    for index, start in enumerate(starts):
-        for step, weights in optimise(start, training):
-            if step or settings.method == "module":
-                dynamics = start(weights)
-                found.append((held_back.score(dynamics) + index * _RESCALING_GAIN, step, dynamics))
-    return [(step, dynamics) for _, step, dynamics in sorted(found, key=lambda x: x[0])]
+        tuned = _make_trainables(
+            rom, Fold(1 - settings.held_back).seen(problem), settings, training
+        )
+        training = _make_objective(rom, list(map(whole_part, problem.runs)), settings)
+    loop = training, held_back, settings.optimizer, settings.steps, settings.patience
+    records = [
+        (score + index * _RESCALING_GAIN, step, index, weights)
+        for index, trainable in enumerate(tuned)
+        for score, step, weights in minimise(trainable, *loop)
+        if step or settings.method == "module"  # any other starts as the given model
+    ]
+    return ((step, applied[index](weights)) for _, step, index, weights in sorted(records))
 
 
 def _make_trainables(
@@ -130,7 +141,3 @@ def _make_trainables(
     shape = {"width": settings.width, "depth": settings.depth}
     bounded = settings.method == "neural-bounded"
     return [parametrise.network_weights(rom, problem, bounded=bounded, **shape)]
-
-
-def _summarise(measures: Measures, settings: Settings) -> float:
-    return float(np.mean(measures.losses) if settings.loss else typical(measures.errors))
