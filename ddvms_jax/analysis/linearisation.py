@@ -47,7 +47,7 @@ class Linearisation:
 
     @classmethod
     def of(cls, rom: FittedModel, inputs: Any, parameters: Any, near: Any) -> Self:
-        held, values = held_inputs(rom, inputs), usual_parameters(rom, parameters)
+        held, values = np.asarray(held_inputs(rom, inputs)), usual_parameters(rom, parameters)
         dynamics, training = rom.simulator(values), rom.training
         spread = state_spread(rom, dynamics, dynamics)[1]
         duration = training.stop - training.start
@@ -121,7 +121,9 @@ class Linearisation:
         """Their derivatives by the coefficients and by the inputs."""
         rom, a = self.rom, self.coefficients
         if sensors is None:
-            return rom.coordinates.slopes(a), np.zeros((len(rom.basis.mean), rom.needs.inputs))
+            return np.asarray(rom.coordinates.slopes(a)), np.zeros(
+                (len(rom.basis.mean), rom.needs.inputs)
+            )
         read = Sensors.of(rom, channels_of(rom, sensors))
         slopes = jax.jacfwd(lambda a, v: read(a, self.drive._replace(inputs=v)), (0, 1))
         return tuple(map(np.asarray, slopes(a, self.drive.inputs)))  # type: ignore[return-value]

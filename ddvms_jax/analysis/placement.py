@@ -10,7 +10,7 @@ from ddvms_jax.analysis.kalman import DOUBTS
 from ddvms_jax.analysis.readings import noise_of
 from ddvms_jax.analysis.spread import Variances, moments_of, state_spread
 from ddvms_jax.analysis.transition import NODES, Transition
-from ddvms_jax.arrays import on_host
+from ddvms_jax.arrays import AnyArray, on_host
 from ddvms_jax.data import checks
 from ddvms_jax.errors import InputError
 from ddvms_jax.progress import counted
@@ -106,9 +106,7 @@ def _joint_covariance(rom: FittedModel, parameters: Any) -> tuple[Joint, np.ndar
 _linearise = eqx.filter_jit(Transition.linearise)
 
 
-def _gains(
-    joint: Joint, slopes: Float[np.ndarray, "places parts r"]
-) -> Float[np.ndarray, " places"]:
+def _gains(joint: Joint, slopes: Float[AnyArray, "places parts r"]) -> Float[np.ndarray, " places"]:
     """What a sensor of unit noise would take from the variance at the later half of the moments."""
     r, later = joint.shape[1], joint[:, :, _MOMENTS // 2 :]
     both = np.stack([joint, np.tensordot(later, later, ((2, 3), (2, 3)))])

@@ -74,7 +74,10 @@ class Readings(NamedTuple):
                 f"{len(names)} value(s). Give a column for each, and say which with sensors=."
             )
         if len(names) == len(channels):
-            if np.iscomplexobj(values) if is_traced(values) else checks.is_complex(values):
+            # Round-off can be told from an imaginary part only in values that are known.
+            if np.iscomplexobj(values) and (
+                is_traced(values) or checks.is_complex(np.asarray(values))
+            ):
                 raise InputError("The readings are complex, but the model is real. Give real ones.")
             return values.real
         paired = values[:, [x.imaginary_of for x in channels if x.imaginary_of is not None]]

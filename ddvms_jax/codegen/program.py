@@ -109,7 +109,7 @@ class Program:
         terms = (
             f"{n} * {i}".removeprefix("1 * ") for i, n in zip(counters, strides, strict=False) if n
         )
-        return " + ".join([*[str(first)] * bool(first), *terms]) or "0"
+        return " + ".join([str(first), *terms] if first else terms) or "0"
 
     def _table(self, kind: str, values: np.ndarray) -> str:
         if (key := (kind, values.tobytes())) not in self._tables:

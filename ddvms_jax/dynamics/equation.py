@@ -18,7 +18,7 @@ from ddvms_jax.dynamics.simulator import Simulator, StepInputs, Window
 from ddvms_jax.dynamics.smoothing.flow import flow
 from ddvms_jax.dynamics.smoothing.knots import Stretch, make_knots
 from ddvms_jax.dynamics.smoothing.last_state import FORGOTTEN, last_states
-from ddvms_jax.dynamics.smoothing.other_steppers import stepped_afresh
+from ddvms_jax.dynamics.smoothing.other_steppers import cross_afresh
 from ddvms_jax.dynamics.smoothing.traced import traced_last_state
 from ddvms_jax.dynamics.solvers import RK4
 from ddvms_jax.dynamics.steppers import as_stepper, has_default_settings
@@ -131,7 +131,7 @@ class Equation(Simulator, tag="Equation"):
         grid = make_knots([stretch], a, max_step, None).grid
         if isinstance(stepper, RK4):
             return np.asarray(flow([field.operators, *field.others], a[:-1], grid).end)  # type: ignore[list-item]
-        return np.asarray(stepped_afresh(stepper, field, a[:-1], grid))
+        return np.asarray(cross_afresh(stepper, field, a[:-1], grid))
 
     def flatten(self, state: State) -> Coefficients:
         return state[0]

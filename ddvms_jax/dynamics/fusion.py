@@ -17,8 +17,9 @@ from typing import Any, TypeVar
 
 import jax
 import jax.experimental.xla_metadata
+from diffrax import AbstractSolver
 
-from ddvms_jax.dynamics.steppers import Stepper, is_implicit, is_plain
+from ddvms_jax.dynamics.steppers import is_implicit, is_plain
 from ddvms_jax.dynamics.term import Term
 
 # XLA aborts the process on a constant of over 10,000 bytes in such a kernel. Ours have r^2 entries.
@@ -30,7 +31,7 @@ Result = TypeVar("Result")
 _refused = threading.Event()
 
 
-def can_fuse(stepper: Stepper, r: int, terms: Iterable[Term], platform: str) -> bool:
+def can_fuse(stepper: AbstractSolver, r: int, terms: Iterable[Term], platform: str) -> bool:
     """Other solvers and terms may call LAPACK or the host, which a single kernel cannot do.
 
     `terms` are those that were not summed into the quadratic operators.

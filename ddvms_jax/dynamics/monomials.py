@@ -102,9 +102,9 @@ class Monomials(Block, tag="Monomials"):
         old, new = min(d, self.leading or d), block.leading or r
         change = np.zeros((old + 1, new + 1))
         change[0, 0], change[1:, 1:] = 1, modes[:old, :new]
-        return Weighted(block, self.substituted(modes.T @ weights, change, block))
+        return Weighted(block, self.substitute(modes.T @ weights, change, block))
 
-    def substituted(self, weights: Weights, change: np.ndarray, into: "Monomials") -> np.ndarray:
+    def substitute(self, weights: Weights, change: np.ndarray, into: "Monomials") -> np.ndarray:
         """The weights of `into` in b, where (1, a) = change @ (1, b)."""
         old, new = (length - 1 for length in change.shape)
         factors = self.factors(old)

@@ -19,7 +19,7 @@ from ddvms_jax.dynamics.linear_solve import solve
 
 #: What diffrax wants of a step: the new state, an estimate of its error, what to interpolate
 #: between, what the solver keeps for its next step, and whether it succeeded.
-Step = tuple[Float[Array, " r"], None, dict[str, Array], Any, diffrax.RESULTS]
+Step = tuple[Float[Array, " r"], None, dict[str, Array], Any, Any]
 
 #: For each stage of RK4: whether it is at the start, the middle or the end of the step, what
 #: fraction of the step it looks ahead along the rate before it, and its weight.

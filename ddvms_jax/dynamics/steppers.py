@@ -17,9 +17,6 @@ from ddvms_jax.dynamics.solvers import (
 )
 from ddvms_jax.errors import InputError
 
-#: A model's stepper is a diffrax solver that `as_stepper` has passed.
-Stepper = diffrax.AbstractSolver
-
 #: Our solvers, by the names that options and files use. diffrax's go by the names of their classes.
 SOLVERS: dict[str, type[AbstractPlainSolver]] = {
     "rk4": RK4,
@@ -34,7 +31,7 @@ _DECAY = diffrax.ODETerm(lambda t, y, args: -y * y)
 _VERDICTS: dict[Any, bool] = {}
 
 
-def as_stepper(asked: str | diffrax.AbstractSolver) -> Stepper:
+def as_stepper(asked: str | diffrax.AbstractSolver) -> diffrax.AbstractSolver:
     """A solver or its name, made ready for fixed steps and for both modes of differentiation."""
     solver = _make_solver(asked) if isinstance(asked, str) else asked
     if not isinstance(solver, diffrax.AbstractSolver):
@@ -48,7 +45,8 @@ def as_stepper(asked: str | diffrax.AbstractSolver) -> Stepper:
         solver = eqx.tree_at(lambda s: s.scan_kind, solver, "bounded", is_leaf=lambda x: x is None)
     # By default diffrax takes the root finder's tolerances from an adaptive controller. Its
     # chord method also gives up early, counting on that controller to shorten the step.
-    if is_implicit(solver) and not isinstance(solver.root_finder.rtol, float):
+    implicit = isinstance(solver, diffrax.AbstractImplicitSolver)
+    if implicit and not isinstance(solver.root_finder.rtol, float):
         finder: Any = optimistix.Newton(rtol=1e-9, atol=1e-11)
         solver = eqx.tree_at(lambda s: s.root_finder, solver, finder)
     if not isinstance(solver, diffrax.AbstractERK) and not _steps_alike(solver):
@@ -59,27 +57,27 @@ def as_stepper(asked: str | diffrax.AbstractSolver) -> Stepper:
     return solver
 
 
-def name_of(stepper: Stepper) -> str:
+def name_of(stepper: diffrax.AbstractSolver) -> str:
     names = {kind: name for name, kind in SOLVERS.items()}
     return names.get(type(stepper), type(stepper).__name__)  # type: ignore[arg-type]
 
 
-def order_of(stepper: Stepper) -> int:
+def order_of(stepper: diffrax.AbstractSolver) -> int:
     return stepper.order(_DECAY) or 1
 
 
-def is_plain(stepper: Stepper) -> bool:
+def is_plain(stepper: diffrax.AbstractSolver) -> bool:
     """Whether it is one of ours, which call neither LAPACK nor the host."""
     return type(stepper) in SOLVERS.values()
 
 
-def is_implicit(stepper: Stepper) -> bool:
+def is_implicit(stepper: diffrax.AbstractSolver) -> bool:
     if is_plain(stepper):
         return not isinstance(stepper, RK4)
     return isinstance(stepper, diffrax.AbstractImplicitSolver)
 
 
-def has_default_settings(stepper: Stepper) -> bool:
+def has_default_settings(stepper: diffrax.AbstractSolver) -> bool:
     """Whether its name says all that there is to it."""
     try:
         return bool(eqx.tree_equal(stepper, as_stepper(name_of(stepper))))

@@ -18,7 +18,7 @@ from ddvms_jax.dynamics.field import VectorField
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.operators import Operators, PackedOperators, SymmetricOperators
 from ddvms_jax.dynamics.solvers import AbstractPlainSolver, BackwardEuler, CrankNicolson
-from ddvms_jax.dynamics.steppers import Stepper, is_implicit, is_plain, name_of, order_of
+from ddvms_jax.dynamics.steppers import is_implicit, is_plain, name_of, order_of
 from ddvms_jax.dynamics.term import Parameters
 from ddvms_jax.errors import InputError
 
@@ -33,7 +33,7 @@ _ADAPTIVE_MAX_STEPS = 2**17
 class Scheme(NamedTuple):
     """How a model is stepped, in its fit and ever after."""
 
-    stepper: Stepper
+    stepper: diffrax.AbstractSolver
     max_step: float
 
     @property
@@ -134,7 +134,7 @@ def spline(
     return at
 
 
-def field_of(stepper: Stepper, model: Model, parameters: Parameters) -> VectorField:
+def field_of(stepper: diffrax.AbstractSolver, model: Model, parameters: Parameters) -> VectorField:
     """The model's terms, with the quadratic ones summed in the layout that suits the stepper."""
     needs_tensor = is_plain(stepper) and is_implicit(stepper)
     layout = model.galerkin if needs_tensor else PackedOperators(model.galerkin.weights())
@@ -142,14 +142,14 @@ def field_of(stepper: Stepper, model: Model, parameters: Parameters) -> VectorFi
     return VectorField(layout, parameters=parameters).plus([*model.fitted.values(), *others])
 
 
-def unsummed(model: Model) -> VectorField:
+def field_without_parameters(model: Model) -> VectorField:
     """At no particular parameters, for runs that each have their own."""
     terms = on_host(model).terms
     first, *rest = (term for term in terms if isinstance(term, Operators))
     return VectorField(sum(rest, first), tuple(x for x in terms if not isinstance(x, Operators)))
 
 
-def prepare_field(stepper: Stepper, field: VectorField) -> VectorField:
+def prepare_field(stepper: diffrax.AbstractSolver, field: VectorField) -> VectorField:
     """Do once what Newton's method would otherwise do at every step."""
     newton = isinstance(stepper, BackwardEuler | CrankNicolson)
     if newton and isinstance(field.operators, Operators):
@@ -158,7 +158,7 @@ def prepare_field(stepper: Stepper, field: VectorField) -> VectorField:
 
 
 def first_state(
-    stepper: Stepper,
+    stepper: diffrax.AbstractSolver,
     field: VectorField,
     a: AnyArray,
     inputs: Float[AnyArray, " inputs"] | None,
@@ -170,7 +170,7 @@ def first_state(
 
 
 def kick(
-    stepper: Stepper,
+    stepper: diffrax.AbstractSolver,
     field: VectorField,
     a: AnyArray,
     state: Any,
@@ -184,7 +184,7 @@ def kick(
 
 
 def take_step(
-    stepper: Stepper,
+    stepper: diffrax.AbstractSolver,
     field: VectorField,
     a: Array,
     state: Any,
@@ -208,7 +208,7 @@ def take_step(
 
 @eqx.filter_jit
 def adaptive_steps(
-    stepper: Stepper,
+    stepper: diffrax.AbstractSolver,
     field: VectorField,
     a0: Coefficients,
     times: Float[AnyArray, " times"],

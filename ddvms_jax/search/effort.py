@@ -3,8 +3,9 @@
 import math
 
 import numpy as np
+from diffrax import AbstractSolver
 
-from ddvms_jax.dynamics.steppers import HIGH_ORDER, Stepper, is_implicit, order_of
+from ddvms_jax.dynamics.steppers import HIGH_ORDER, is_implicit, order_of
 from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.reduction.pace import pace, stiffness
 from ddvms_jax.reduction.problem import ReducedProblem
@@ -48,7 +49,7 @@ def affords_cubic(problem: ReducedProblem) -> bool:
     return problem.r**4 * max(len(problem.times), 1000) <= CUBIC_R**4 * 1000
 
 
-def stable_step(problem: ReducedProblem, stepper: Stepper) -> float:
+def stable_step(problem: ReducedProblem, stepper: AbstractSolver) -> float:
     """The snapshot spacing, or less if that is too long to be stable and accurate."""
     longest = max(np.diff(run.times).max() for run in problem.runs)
     rates = np.vstack([run.rates for run in problem.runs])

@@ -64,5 +64,5 @@ def _centre_features(form: Form, centre: np.ndarray) -> Float[np.ndarray, "featu
         for into, columns in monomials:
             if into.lowest <= block.highest:
                 part = change[: modes + 1, : min(r, into.leading or r) + 1]
-                matrix[rows, columns] = block.substituted(identity, part, into)
+                matrix[rows, columns] = block.substitute(identity, part, into)
     return matrix

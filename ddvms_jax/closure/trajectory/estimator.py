@@ -14,7 +14,7 @@ from ddvms_jax.closure.trajectory.directions import Directions
 from ddvms_jax.closure.trajectory.thinning import Thinned, stride, thin
 from ddvms_jax.data import checks
 from ddvms_jax.dynamics.smoothing.objective import RAISE, Objective, Point
-from ddvms_jax.dynamics.stepping import Scheme, unsummed
+from ddvms_jax.dynamics.stepping import Scheme, field_without_parameters
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.pace import linear_rates, spacing
 from ddvms_jax.reduction.problem import ReducedProblem
@@ -120,7 +120,7 @@ def _start(problem: ReducedProblem, form: Form, ridge: float, span: float, schem
     intervals = np.asarray(grid.lengths).sum(axis=0)
     # In a regression on rates, this would be the weight relative to sigma_1 squared.
     penalty = ridge * np.sum(intervals**2)
-    known = unsummed(problem.galerkin)
+    known = field_without_parameters(problem.galerkin)
     objective = Objective.of(knots, known, scheme.stepper, form.features, directions, penalty)
     objective = objective.with_span(span)
     y, live = knots.observed, np.asarray(knots.live) > 0

@@ -11,7 +11,7 @@ from ddvms_jax.closure.trajectory.estimator import Fit, Trajectory, fit_trajecto
 from ddvms_jax.dynamics.model import Model, galerkin_model
 from ddvms_jax.dynamics.operators import Operators, monomial_count
 from ddvms_jax.dynamics.smoothing.objective import Objective, Point
-from ddvms_jax.dynamics.stepping import Scheme, unsummed
+from ddvms_jax.dynamics.stepping import Scheme, field_without_parameters
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.pace import linear_rates
 from ddvms_jax.reduction.problem import ReducedProblem
@@ -58,7 +58,7 @@ class StableLinear(Estimator, tag="StableLinear"):
             weights[:, 0] -= change @ problem.coefficients.mean(axis=0)
         moved = None
         if r <= _LARGEST_FIT and problem.noise.any():
-            known = unsummed(bare.galerkin.closed(form.features, weights))
+            known = field_without_parameters(bare.galerkin.closed(form.features, weights))
             held = Objective.of(objective.knots, known, scheme.stepper)
             start = Fit(held, Point(point.states, point.theta[:, :0]), ends)
             moved = start.minimise(self.memory).shifts(problem)

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+from diffrax import AbstractSolver
 
 from ddvms_jax.arrays import Coefficients
 from ddvms_jax.dynamics.field import VectorField
@@ -11,7 +12,7 @@ from ddvms_jax.dynamics.interface import History
 from ddvms_jax.dynamics.smoothing.knots import Stretch, make_knots
 from ddvms_jax.dynamics.smoothing.objective import RAISE, Iterate, Objective, Point
 from ddvms_jax.dynamics.solvers import RK4
-from ddvms_jax.dynamics.steppers import Stepper, is_implicit
+from ddvms_jax.dynamics.steppers import is_implicit
 
 _MOST_SAMPLES = 2000
 #: A sample this many spans back has lost its weight.
@@ -20,7 +21,7 @@ FORGOTTEN = 8
 
 def last_states(
     field: VectorField,
-    stepper: Stepper,
+    stepper: AbstractSolver,
     max_step: float,
     histories: Sequence[History],
     smoothing: float,
@@ -41,7 +42,11 @@ def span_and_count(history: History, smoothing: float) -> tuple[float, int]:
 
 
 def smooth_recent(
-    field: VectorField, stepper: Stepper, max_step: float, recent: Sequence[History], span: float
+    field: VectorField,
+    stepper: AbstractSolver,
+    max_step: float,
+    recent: Sequence[History],
+    span: float,
 ) -> list[np.ndarray]:
     """The state behind each sample of each history."""
     spans = span / RAISE ** np.arange(max(np.log(span) / np.log(RAISE), 0) + 1 - 1e-6)[::-1]
@@ -50,7 +55,7 @@ def smooth_recent(
 
 
 def likeliest_smoothing(
-    field: VectorField, stepper: Stepper, max_step: float, history: History
+    field: VectorField, stepper: AbstractSolver, max_step: float, history: History
 ) -> float:
     """The time over which to believe a model more than the samples, if its fit did not say."""
     recent, spans = history.last(_MOST_SAMPLES), RAISE ** np.arange(-1, 4.5, 0.5)
@@ -64,7 +69,7 @@ def likeliest_smoothing(
 
 def _smooth(
     field: VectorField,
-    stepper: Stepper,
+    stepper: AbstractSolver,
     max_step: float,
     histories: Sequence[History],
     spans: Iterable[float],

@@ -14,6 +14,7 @@ from functools import cache, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from diffrax import AbstractSolver
 from jaxtyping import Float
 
 from ddvms_jax.arrays import (
@@ -32,8 +33,7 @@ from ddvms_jax.dynamics.field import VectorField
 from ddvms_jax.dynamics.monomials import QUADRATIC
 from ddvms_jax.dynamics.smoothing.flow import Flow, derivatives, flow, stage_drive
 from ddvms_jax.dynamics.smoothing.knots import Knots
-from ddvms_jax.dynamics.smoothing.other_steppers import stepped
-from ddvms_jax.dynamics.steppers import Stepper
+from ddvms_jax.dynamics.smoothing.other_steppers import cross_intervals
 from ddvms_jax.dynamics.term import UNDRIVEN, Batched, Drive
 from ddvms_jax.solve.banded import Banded
 from ddvms_jax.solve.gauss_newton import gauss_newton
@@ -99,7 +99,7 @@ class Objective(NamedTuple):
     directions: Float[AnyArray, "directions features"]
     penalty: Scalar
     span: Scalar
-    stepper: Stepper
+    stepper: AbstractSolver
     features: Features
     curved: bool
 
@@ -108,7 +108,7 @@ class Objective(NamedTuple):
         cls,
         knots: Knots,
         known: VectorField,
-        stepper: Stepper,
+        stepper: AbstractSolver,
         features: Features = Features((QUADRATIC,)),  # noqa: B008
         directions: np.ndarray | None = None,
         penalty: float = 0.0,
@@ -144,7 +144,9 @@ class Objective(NamedTuple):
                 replace(self.known, others=(*self.known.others, *fitted)),
                 point.states[:-1],
             )
-            crossing = placed(stepped(self.stepper, field, starts, knots.live, knots.stepper_grid))
+            crossing = placed(
+                cross_intervals(self.stepper, field, starts, knots.live, knots.stepper_grid)
+            )
         with np.errstate(all="ignore"):
             residuals, misfit = _evaluate(self, point, crossing)
         value = float(misfit) if np.isfinite(misfit) else np.inf

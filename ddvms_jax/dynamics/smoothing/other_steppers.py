@@ -12,12 +12,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from diffrax import AbstractSolver
 
 from ddvms_jax.arrays import Batch, in_blocks
 from ddvms_jax.dynamics import stepping
 from ddvms_jax.dynamics.field import VectorField
 from ddvms_jax.dynamics.smoothing.knots import Grid
-from ddvms_jax.dynamics.steppers import Stepper
 
 #: Intervals go through in batches of one size, so that one compilation serves every run.
 _BATCH = 256
@@ -25,8 +25,8 @@ _BATCH = 256
 _WARM_UP = 10
 
 
-def stepped(
-    stepper: Stepper, field: VectorField, starts: Batch, live: Any, grid: Grid
+def cross_intervals(
+    stepper: AbstractSolver, field: VectorField, starts: Batch, live: Any, grid: Grid
 ) -> tuple[Batch, Batch]:
     """For each interval, a state near its start, and where the stepper takes that state."""
     follows = np.append(False, np.asarray(live)[:-1] > 0)
@@ -35,19 +35,19 @@ def stepped(
         return np.where(follows.reshape(-1, *[1] * (fresh.ndim - 1)), np.roll(reached, 1, 0), fresh)
 
     warm = cold = _in_batches(_start, stepper, field, starts, grid.at(0, 0))
-    keeps_a_past = bool(jax.tree.leaves(cold[1]))
-    for _ in range(0, _WARM_UP * keeps_a_past, len(grid.lengths)):
+    warm_up = _WARM_UP if jax.tree.leaves(cold[1]) else 0
+    for _ in range(0, warm_up, len(grid.lengths)):
         warm = jax.tree.map(from_before, cold, _cross(stepper, field, warm, grid))
     return warm[0], _cross(stepper, field, warm, grid)[0]
 
 
-def stepped_afresh(stepper: Stepper, field: VectorField, starts: Batch, grid: Grid) -> Batch:
+def cross_afresh(stepper: AbstractSolver, field: VectorField, starts: Batch, grid: Grid) -> Batch:
     """Where it takes each of the starts themselves, starting up at each."""
     cold = _in_batches(_start, stepper, field, starts, grid.at(0, 0))
     return _cross(stepper, field, cold, grid)[0]
 
 
-def _cross(stepper: Stepper, field: VectorField, states: Any, grid: Grid) -> Any:
+def _cross(stepper: AbstractSolver, field: VectorField, states: Any, grid: Grid) -> Any:
     for step, lengths in enumerate(grid.lengths):
         inputs = None if grid.drive.inputs is None else grid.drive.inputs[step].swapaxes(0, 1)
         drive = grid.at(step, 0)._replace(inputs=inputs)
@@ -55,11 +55,11 @@ def _cross(stepper: Stepper, field: VectorField, states: Any, grid: Grid) -> Any
     return states
 
 
-def _start(stepper: Stepper, field: VectorField, a: Any, inputs: Any) -> Any:
+def _start(stepper: AbstractSolver, field: VectorField, a: Any, inputs: Any) -> Any:
     return a, stepping.first_state(stepper, field, a, inputs)
 
 
-def _step(stepper: Stepper, field: VectorField, row: Any, inputs: Any) -> Any:
+def _step(stepper: AbstractSolver, field: VectorField, row: Any, inputs: Any) -> Any:
     state, dt = row
     after = stepping.take_step(
         stepper, stepping.prepare_field(stepper, field), state[0], state[1], dt, inputs
@@ -67,12 +67,16 @@ def _step(stepper: Stepper, field: VectorField, row: Any, inputs: Any) -> Any:
     return jax.tree.map(lambda new, old: jnp.where(dt > 0, new, old), after, state)
 
 
-def _in_batches(function: Any, stepper: Stepper, field: VectorField, rows: Any, drive: Any) -> Any:
+def _in_batches(
+    function: Any, stepper: AbstractSolver, field: VectorField, rows: Any, drive: Any
+) -> Any:
     return in_blocks(partial(_map_rows, function, stepper, field), _BATCH, rows, drive)
 
 
 @eqx.filter_jit
-def _map_rows(function: Any, stepper: Stepper, field: VectorField, rows: Any, drive: Any) -> Any:
+def _map_rows(
+    function: Any, stepper: AbstractSolver, field: VectorField, rows: Any, drive: Any
+) -> Any:
     def one(row: Any, drive: Any) -> Any:
         summed = replace(field, others=(), parameters=drive.parameters).plus(field.others)
         return function(stepper, summed, row, drive.inputs)
