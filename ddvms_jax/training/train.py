@@ -61,11 +61,14 @@ def train(rom: FittedModel, problem: ReducedProblem, settings: Settings) -> Chan
     fitted, before = (x.value(x.given.losses) for x in (training, held_back))
     what = f"Training {_TRAINED[settings.method]}"
     where = f"the held-back {settings.held_back:.0%} ({settings.validation})"
-    for step, dynamics in _find_candidates(rom, problem, settings, training, held_back):
-        better = held_back.score(dynamics) < before and training.score(dynamics) <= fitted
-        if better and stays_bounded(replace(rom, dynamics=dynamics), problem):
-            break
-    else:
+    accepted = (
+        (step, dynamics)
+        for step, dynamics in _find_candidates(rom, problem, settings, training, held_back)
+        if held_back.score(dynamics) < before and training.score(dynamics) <= fitted
+        if stays_bounded(replace(rom, dynamics=dynamics), problem)
+    )
+    step, dynamics = next(accepted, (0, None))
+    if dynamics is None:
         reason = f"{what} gave no bounded model that is better on {where}"
         return Changed(leave_unchanged(rom, reason))
 
@@ -110,9 +113,8 @@ def _find_candidates(
     if (settings.method, settings.validation) == ("ridge", "tail"):
         # A fit that has seen the tail always asks for less ridge. So the weights are tuned on
         # a fit without it, and only then applied to all the data.
-        tuned = _make_trainables(
-            rom, Fold(1 - settings.held_back).seen(problem), settings, training
-        )
+        early = Fold(1 - settings.held_back).seen(problem)
+        tuned = _make_trainables(rom, early, settings, training)
         training = _make_objective(rom, list(map(whole_part, problem.runs)), settings)
     loop = training, held_back, settings.optimizer, settings.steps, settings.patience
     records = [
