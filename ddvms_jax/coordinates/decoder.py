@@ -63,7 +63,8 @@ class Decoder(Coordinates, tag="Decoder"):
     @classmethod
     def from_stored(cls, parts: dict[str, Any]) -> "Decoder":
         """Files before version 5 hold the basis beside the decoder, so it is put in later."""
-        return cls(**{"inner": None} | parts)
+        parts.setdefault("inner", None)
+        return cls(**parts)
 
     def __str__(self) -> str:
         parts = [] if self.readout is None else [f"from the state ({self.readout.encoding})"]

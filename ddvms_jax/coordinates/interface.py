@@ -19,12 +19,12 @@ Remainder = Float[AnyArray, " further"] | None
 
 
 class Coordinates(Storable, eqx.Module):
-    """JAX must be able to trace `encode` and `decode`. Neither has to be linear.
+    """JAX must be able to trace `encode` and `decode`. Neither has to be linear."""
 
-    `basis` is the `Basis` at their core, which knows the shape and the names of a full state.
-    """
-
-    basis: eqx.AbstractVar[Any]
+    @property
+    @abstractmethod
+    def basis(self) -> Any:
+        """The `Basis` at their core, which knows the shape and the names of a full state."""
 
     @abstractmethod
     def encode(self, u: Flat) -> Encoded:
@@ -38,7 +38,7 @@ class Coordinates(Storable, eqx.Module):
     def at_unknowns(self, rows: Int[np.ndarray, " rows"]) -> "Coordinates":
         """Coordinates that decode only these unknowns, as sensors need."""
 
-    def slopes(self, a: Coefficients) -> Float[AnyArray, "unknowns r"]:
+    def slopes(self, a: Coefficients) -> Float[Any, "unknowns r"]:
         """How the full state changes with the coefficients."""
         return on_host(jax.jacfwd(self.decode)(a))
 

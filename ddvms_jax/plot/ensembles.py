@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 from matplotlib.axes import Axes
 
+from ddvms_jax.arrays import AnyArray
 from ddvms_jax.data import checks
 from ddvms_jax.data.rows import spans
 from ddvms_jax.dynamics.stochastic.draws import Seed
@@ -46,7 +47,7 @@ def fan(
     ax, count = axes(ax), check_unknown(rom, unknown)
     forecast = Forecast.of(rom, times, run, parameters, inputs, after)
 
-    def values(path: np.ndarray) -> np.ndarray:
+    def values(path: AnyArray) -> np.ndarray:
         blocks = (forecast.decode(path, x) for x in spans(0, len(forecast.times), count))
         return np.concatenate([x[:, unknown].copy() for x in blocks])
 

@@ -116,7 +116,7 @@ class Basis(Coordinates, tag="Basis"):
         arrays = self.modes[rows], self.duals[rows], self.mean[rows], self.singular_values[:0]
         return Basis(*arrays, (len(rows),), self.r)
 
-    def slopes(self, a: Coefficients) -> Float[AnyArray, "unknowns r"]:
+    def slopes(self, a: Coefficients) -> Float[Any, "unknowns r"]:
         return self.modes
 
     def flattened(self, states: Inexact[ArrayLike, "..."]) -> Float[AnyArray, "*batch unknowns"]:

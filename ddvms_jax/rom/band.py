@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 from jaxtyping import Float
 
+from ddvms_jax.arrays import AnyArray
 from ddvms_jax.data import checks
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.dynamics.stochastic.batches import Paths
@@ -53,7 +54,7 @@ class Band:
             low[part], high[part] = basis.as_fields(states - width), basis.as_fields(states + width)
         return low, high
 
-    def blocks(self, rows: slice) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+    def blocks(self, rows: slice) -> Iterator[tuple[slice, AnyArray, np.ndarray]]:
         """Some of the rows, with the forecast and the half width there, flattened and real."""
         forecast = self.forecast
         for part, block in _blocks(range(len(forecast.times))[rows], len(forecast.rom.basis.mean)):

@@ -118,7 +118,7 @@ def as_inputs(
     return Tabulated.through(clock, rows, training.input_order)
 
 
-def held_inputs(rom: Any, inputs: Any) -> Float[AnyArray, " inputs"]:
+def held_inputs(rom: Any, inputs: Any) -> Float[Any, " inputs"]:
     """One value of each. By default zero, or its mean if the training data never came to zero."""
     count, seen = rom.needs.inputs, rom.range
     if inputs is not None:

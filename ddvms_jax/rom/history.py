@@ -137,7 +137,7 @@ def _start_from_snapshots(rom: Any, given: Snapshots, parameters: Parameters) ->
     return _with_doubt_of_the_fill(start, rom, after.doubt)
 
 
-def _start_from(rom: Any, history: History, parameters: Parameters, epoch: Epoch | None) -> Start:
+def _start_from(rom: Any, history: History, parameters: Any, epoch: Epoch | None) -> Start:
     dynamics, parameters = rom.cast(rom.dynamics), as_parameters(rom, parameters)
     history = History(history.times, rom.cast(history.coefficients), history.inputs, parameters)
     ending = Ending.of(dynamics, history, parameters, epoch)
@@ -221,8 +221,8 @@ def _without_gaps(after: Snapshots, basis: Basis) -> Snapshots:
     )
 
 
-def _fill_gaps(states: np.ndarray, basis: Basis) -> AnyArray:
-    states = basis.fill_gaps(states) if np.isnan(states).any() else basis.zero_missing(states)
+def _fill_gaps(given: np.ndarray, basis: Basis) -> AnyArray:
+    states = basis.fill_gaps(given) if np.isnan(given).any() else basis.zero_missing(given)
     if not is_traced(states) and np.isnan(states).any():
         raise InputError(
             "The history is NaN at unknowns that the model cannot do without. Give their values."

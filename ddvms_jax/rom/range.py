@@ -7,7 +7,7 @@ from typing import Any, Self, final
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.arrays import as_rows
+from ddvms_jax.arrays import AnyArray, as_rows
 from ddvms_jax.data.storable import Storable
 from ddvms_jax.dynamics.stochastic.ensemble import REACH
 from ddvms_jax.errors import ExtrapolationWarning, caller_level
@@ -93,7 +93,7 @@ class Range(Storable, tag="Range"):
             )
 
     def check_drive(
-        self, parameters: np.ndarray | None, inputs: np.ndarray | None, training: Training
+        self, parameters: AnyArray | None, inputs: AnyArray | None, training: Training
     ) -> None:
         for kind, names, values, box in (
             ("parameter", training.parameter_names, parameters, self.parameters),

@@ -64,9 +64,10 @@ def start(rom: Any, recent: Any, parameters: GivenParameters, inputs: Any) -> Ru
     check_drive(rom, values, None)
     dynamics = rom.simulator(values)
     state = jax.tree.map(lambda x: namespace(x).asarray(x), dynamics.start(rom.cast(history)))
-    a, latest = dynamics.observe(state), history.inputs[-1] if rom.needs.inputs else None  # type: ignore[index]
+    a, rows = dynamics.observe(state), history.inputs
+    latest = rows[-1] if rows is not None and rom.needs.inputs else None
     parts = a, np.zeros(()), latest, values, state, a, remainder, np.array(float(guessed))
-    return on_host(rom.cast(RunState(*parts)))  # type: ignore[arg-type]
+    return on_host(rom.cast(RunState(*parts)))
 
 
 def step(rom: Any, state: RunState, dt: Any, inputs: Any, parameters: GivenParameters) -> RunState:

@@ -30,7 +30,7 @@ def take_fingerprint(weights: Any) -> bytes:
         values = np.atleast_1d(np.asarray(leaf))
         rows = max(_CHUNK * len(values) // max(values.size, 1), 1)
         for first in range(0, len(values), rows):
-            digest.update(_round_to_single(values[first : first + rows]))
+            digest.update(_round_to_single(values[first : first + rows]).data)
     return digest.digest()
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from ddvms_jax.arrays import AnyArray
 from ddvms_jax.data import checks
 from ddvms_jax.data.dates import Epoch, moment, on_clock
 from ddvms_jax.data.limits import check_size
@@ -28,7 +29,7 @@ from ddvms_jax.rom.trust import Trust
 from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.storage import files
 
-States = Callable[[slice], np.ndarray]
+States = Callable[[slice], AnyArray]
 
 _MOST_COLUMNS = 40
 
@@ -117,7 +118,8 @@ def write_prediction(
     rom: FittedModel, path: Path, times: np.ndarray, start: Snapshots | None, **drive: Any
 ) -> None:
     """From the last snapshot of `start`, or the first of the training data."""
-    epoch, a0 = Span.of(rom, start, False).epoch, np.array(rom.training.first_coefficients)
+    epoch = Span.of(rom, start, False).epoch
+    a0: AnyArray = np.array(rom.training.first_coefficients)
     if start is not None:
         a0 = project_start(
             rom, start.rows(slice(-1, None)).matched(rom.layout, "--initial").states[0]
@@ -198,7 +200,7 @@ class _Target(NamedTuple):
     times: np.ndarray
     epoch: Epoch | None
 
-    def outputs(self, path: Path, a: np.ndarray, drive: dict[str, Any]) -> dict[str, Any]:
+    def outputs(self, path: Path, a: AnyArray, drive: dict[str, Any]) -> dict[str, Any]:
         """The small ones are also written as a table."""
         rom, times = self.rom, self.times
         inputs = drive["inputs"] and np.asarray(drive["inputs"](times))
@@ -229,7 +231,7 @@ class _Target(NamedTuple):
 
     def _lazy(self, basis: Any, states: States) -> StoredStates:
         shape = (len(self.times), *basis.layout.shape)
-        array = StoredArray(shape, lambda slab: states(slab[0])[:, *slab[1:]])
+        array = StoredArray(shape, lambda slab: np.asarray(states(slab[0]))[:, *slab[1:]])
         return StoredStates(array, np.arange(len(self.times)), basis.paired)
 
 

@@ -41,7 +41,8 @@ def traced_last_state(equation: Any, history: History) -> Coefficients:
         with jax.enable_x64(True):
             field, a, v = cast(on_host(given), np.float64)
             recent = [History(times, a, v)]
-            (states,) = smooth_recent(field, *equation.scheme, recent, span)
+            stepper, max_step = equation.scheme
+            (states,) = smooth_recent(field, stepper, max_step, recent, span)
         return states.astype(given[1].dtype)
 
     def find(_: Any, guess: Batch) -> Batch:

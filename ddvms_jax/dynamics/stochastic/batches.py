@@ -19,7 +19,8 @@ from ddvms_jax.dynamics.stepping import Blend, Steps
 from ddvms_jax.dynamics.stochastic.draws import BLOCK, Draws, Purpose
 from ddvms_jax.progress import counted
 
-Paths = Float[AnyArray, "times members r"]
+#: In NumPy, unless JAX is tracing them.
+Paths = Float[Any, "times members r"]
 
 #: Members are run in batches of a power of two, up to this, so that few sizes are compiled.
 BATCH = 128
@@ -62,7 +63,7 @@ class Driver:
     numbers: Int[np.ndarray, " members"]
     sizes: Float[AnyArray, " members"]
     r: int
-    lengths: Float[np.ndarray, " steps"]
+    lengths: Float[AnyArray, " steps"]
     substeps: int
     inputs: Float[AnyArray, "origins steps 3 inputs"] | None = None
     origins: Int[np.ndarray, " members"] | None = None

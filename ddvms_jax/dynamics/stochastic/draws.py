@@ -15,7 +15,7 @@ from ddvms_jax.errors import InputError
 from ddvms_jax.precision import is_tracing
 
 #: A whole number, or one JAX key of the new kind or the old.
-Seed = int | Array
+Seed = int | AnyArray
 
 #: Numbers are made in blocks of this size, each with a key that says whose and which it is.
 BLOCK = 128

@@ -75,7 +75,7 @@ class Member(NamedTuple):
     drift: Float[AnyArray, "r+1 r"]
     limit: Float[AnyArray, ""]
     restarts: Int[AnyArray, ""]
-    key: Array | None = None
+    key: Any = None
 
 
 @final
@@ -200,8 +200,8 @@ class Ensemble(Dynamics, tag="Ensemble"):
         if is_tracing(self, origins, sizes, draws):
             members, driver = launch(np.arange(total))
             last, path = march_members(stripped, members, *driver.whole())
-            first = jax.vmap(stripped.observe)(members)
-            path = jnp.concatenate([first[None], path.swapaxes(0, 1)])
+            starts = jax.vmap(stripped.observe)(members)
+            path = jnp.concatenate([starts[None], path.swapaxes(0, 1)])
             return Run(cast(steps, path.dtype).at_times(path), last.restarts)
         paths, restarts = np.empty((len(steps.reached), total, r), windows.dtype), []
         for first in range(0, total, BATCH):

@@ -41,7 +41,7 @@ def pinning_correction(ensemble: Ensemble, origins: Sequence[Origin], ticks: int
     driver = Driver(draws, numbers, sizes, len(random.centre), lengths, substeps)
     limits = np.repeat(limits, _MEMBERS // len(origins))
     members = ensemble.strip().launch_members(windows, limits, driver)
-    herd = members._replace(drift=0 * members.drift), np.zeros_like(random.correction)
+    herd: Herd = members._replace(drift=0 * members.drift), np.zeros_like(random.correction)
     spread = np.sqrt(np.maximum(random.scale**2 - random.sensors**2, 0))
     # Scaling moves the mean too, so the push is then found again with the variances left free.
     for share in (1.0, 0.0):
