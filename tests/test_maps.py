@@ -91,9 +91,7 @@ def test_three_scales_take_their_rows_from_two_ridges():
 @pytest.mark.parametrize(
     "start", [OneStep(Lags(3, Powers(3), latest=1), 1e-4), HiddenStates(3, 2, Layer(3))], ids=str
 )
-def test_chained_forecasts_have_the_misfit_and_slopes_of_separate_ones(
-    start, count, horizon
-):
+def test_chained_forecasts_have_the_misfit_and_slopes_of_separate_ones(start, count, horizon):
     records = resonance(count, noise=0.05, factors=1)
     dynamics, chains = start.fit(records), many_steps.Chains.of(records, 3, horizon)
     free, found = dynamics.free(), many_steps._misfit(dynamics, [chains], dynamics.free())

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from ddvms_jax.arrays import AnyArray, Coefficients, cast, in_blocks
 from ddvms_jax.dynamics import fusion
+from ddvms_jax.dynamics.compiling import jit_quickly
 from ddvms_jax.dynamics.interface import History, State
 from ddvms_jax.dynamics.simulator import Simulator
 from ddvms_jax.dynamics.stepping import Samples, Steps
@@ -144,7 +145,7 @@ def _march_in_blocks(candidates: Sequence[Simulator], batch: Batch) -> Iterator[
         yield from in_blocks(march_block, _BLOCK, batch).swapaxes(0, 1)[: len(some)]
 
 
-@eqx.filter_jit
+@jit_quickly
 def _march_stack(stack: Any, rest: Any, batch: Batch) -> Float[Array, "windows stack steps+1 r"]:
     return jax.vmap(lambda x: march_batch(eqx.combine(x, rest), batch), out_axes=1)(stack)
 

@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from ddvms_jax.arrays import AnyArray, Coefficients, as_rows, in_blocks, joined, namespace
+from ddvms_jax.dynamics.compiling import jit_quickly
 from ddvms_jax.dynamics.interface import Dynamics, History, Inputs, Parameters, State
 from ddvms_jax.dynamics.memory.padding import pad_lags
 from ddvms_jax.dynamics.memory.prior import WindowPrior
@@ -206,7 +207,7 @@ def _shift(value: Any, moved: Any, still: Any) -> Any:
     return value + (moved - still) if eqx.is_inexact_array(value) else value
 
 
-@eqx.filter_jit
+@jit_quickly
 def _step_each(memory: Memory, windows: Window, inputs: Any) -> Float[AnyArray, "windows r"]:
     def step(window: Window, later: Inputs) -> Coefficients:
         dt = jnp.asarray(memory.sampling.spacing)

@@ -8,13 +8,13 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple, Self, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ddvms_jax.arrays import AnyArray, on_host
+from ddvms_jax.dynamics.compiling import jit_quickly
 from ddvms_jax.dynamics.memory.regressed import Regressed
 from ddvms_jax.dynamics.memory.samples import Free
 from ddvms_jax.recipes.memory.records import Records
@@ -92,7 +92,7 @@ def _misfit(dynamics: Regressed, sets: Sequence[Chains], free: Free) -> Misfit:
     return Misfit(value, normal)
 
 
-@eqx.filter_jit
+@jit_quickly
 def _linearise(
     free: Free, dynamics: Regressed, chains: Chains
 ) -> tuple[Float[Array, " misses"], Float[Array, "misses free"]]:

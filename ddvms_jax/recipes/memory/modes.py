@@ -83,8 +83,9 @@ def _read_out(modal: Modal, samples: Window, sizes: AnyArray) -> tuple[Modal, An
     """The dynamics with the best readout, what that reads at each step, and the misses."""
     r, later = len(sizes), samples[:, modal.length :].swapaxes(0, 1)
     start = with_one(flattened(samples[:, : modal.length])) @ modal.encoder
-    states = scanned(lambda x, forcing: (modal.moved(x, forcing), x), start, later[..., r:])[1]
-    known = with_one(states, later[..., r:])
+    pushes = _as_complex(later[..., r:] @ modal.forcing)
+    amplitudes = _filter(_find_factors(modal), _as_complex(start), pushes)
+    known = with_one(amplitudes.real, amplitudes.imag, later[..., r:])
     rows, truth = known.reshape(-1, known.shape[-1]), later[..., :r].reshape(-1, r)
     readout = ridge_path([(rows, truth)], [_RIDGE])[0]
     return replace(modal, readout=readout), known, (rows @ readout - truth) * sizes
@@ -94,12 +95,11 @@ def _read_out(modal: Modal, samples: Window, sizes: AnyArray) -> tuple[Modal, An
 def _normal(modal: Modal, known: AnyArray, misses: AnyArray, sizes: AnyArray) -> Normal:
     """Written out, since each free number moves only one mode, and JAX would carry all of them."""
     xp, count, inputs = namespace(known), len(modal.turns), len(modal.forcing)
-    factors = xp.exp(-xp.abs(modal.decays) + 1j * modal.turns)
-    amplitudes = known[..., :count] + 1j * known[..., count : 2 * count]
+    factors, amplitudes = _find_factors(modal), _as_complex(known[..., : 2 * count])
     # Each mode's derivative by the logarithm of its factor, and by the weight of each input.
     pushes = xp.repeat(known[..., 2 * count : -1], count, axis=-1)
     sources, carried = joined(factors * amplitudes, pushes), xp.tile(factors, 1 + inputs)
-    filtered = scanned(lambda s, source: (carried * s + source, s), 0 * sources[0], sources)[1]
+    filtered = _filter(carried, 0 * sources[0], sources)
     parts = joined(filtered.real, filtered.imag).reshape(len(misses), -1)
     rows = known.reshape(len(misses), -1)
     parts = parts - rows @ ridge_path([(rows, parts)], [_RIDGE])[0]
@@ -114,3 +114,19 @@ def _normal(modal: Modal, known: AnyArray, misses: AnyArray, sizes: AnyArray) ->
     matrix = (parts.T @ parts)[picks][:, picks] * (shapes @ shapes.T)
     slope, free = (parts.T @ misses)[picks] * shapes, len(source)
     return matrix.reshape(2, free, 2, free).sum((0, 2)), slope.reshape(2, free, -1).sum((0, 2))
+
+
+def _find_factors(modal: Modal) -> AnyArray:
+    """What a step multiplies each mode by."""
+    xp = namespace(modal.turns)
+    return xp.exp(-xp.abs(modal.decays) + 1j * modal.turns)
+
+
+def _as_complex(states: AnyArray) -> AnyArray:
+    real, imaginary = namespace(states).split(states, 2, axis=-1)
+    return real + 1j * imaginary
+
+
+def _filter(factors: AnyArray, start: AnyArray, pushes: AnyArray) -> AnyArray:
+    """The amplitudes before each push."""
+    return scanned(lambda now, push: (factors * now + push, now), start, pushes)[1]

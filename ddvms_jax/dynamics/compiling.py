@@ -1,0 +1,34 @@
+"""Compile quickly, for loops that a fit runs for about as long as they take to compile."""
+
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any
+
+import equinox as eqx
+import jax
+
+#: On a CPU these halve the time to compile a small loop, which then runs as fast.
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
+
+
+def jit_quickly(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`eqx.filter_jit`, for a function that is never called under another `jit`."""
+    make = cache(lambda: eqx.filter_jit(function, compiler_options=_find_options()))
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        return make()(*arguments)
+
+    return call
+
+
+@cache
+def _find_options() -> dict[str, Any] | None:
+    """XLA refuses an option that it does not know, and its releases differ in those."""
+    if jax.default_backend() != "cpu":
+        return None
+    try:
+        jax.jit(abs).lower(1.0).compile(_OPTIONS)
+    except jax.errors.JaxRuntimeError:
+        return None
+    return _OPTIONS
