@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from common import Table, main, timed
+from common import ReportTable, main, timed
 from scipy.integrate import solve_ivp
 
 import ddvms_jax as dv
@@ -68,7 +68,7 @@ def ocean():
         data, score = example.training, example.options["score"]
         rows += compare(data, data, score.observable, score.reference, **example.options)
     title = f"The ocean, on its training window: medians of {RUNS} runs"
-    return [Table(title, HEADINGS, rows)]
+    return [ReportTable(title, HEADINGS, rows)]
 
 
 def split(problem, observable, **options):
@@ -107,7 +107,7 @@ def halves():
         example = dv.Example("qge", r)
         score = replace(example.options["score"], reference=None)
         rows += split(example.training, score.observable, **example.options | {"score": score})
-    return [Table("The ocean, fitted to t = 10 to 45 and scored on 45 to 80", HEADINGS, rows)]
+    return [ReportTable("The ocean, fitted to t = 10 to 45 and scored on 45 to 80", HEADINGS, rows)]
 
 
 def lorenz96():
@@ -122,7 +122,7 @@ def lorenz96():
     for r in (10, 13):
         rows += split(dv.reduce(snapshots, rate, basis.truncate(r)), np.eye(r))
     return [
-        Table(
+        ReportTable(
             "Lorenz-96 with 16 unknowns, fitted to one half and scored on the other", HEADINGS, rows
         )
     ]

@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 import opinf
-from common import Table, expected_error, main
+from common import ReportTable, expected_error, main
 from problems import solved
 from scipy.interpolate import CubicSpline
 
@@ -184,7 +184,9 @@ def contest(chosen=FAMILIES, peer=inferred):
             rows.append([name, condition, str(family.r), *cells, ratio])
     headings = ["problem", "data", "r", "floor", "opinf", "ours", "we expect", "ours / opinf"]
     return [
-        Table("Relative error of the full state, at an unseen input or parameter", headings, rows)
+        ReportTable(
+            "Relative error of the full state, at an unseen input or parameter", headings, rows
+        )
     ]
 
 
@@ -216,7 +218,9 @@ def wake():
         cells.append([name, *(f"{100 * error:.2g} %" for error in errors)])
     headings = ["output", "relative error", "we expect", "largest miss / amplitude"]
     return [
-        Table("A cylinder wake at Re = 100 and r = 8: a forecast of the last 30 %", headings, cells)
+        ReportTable(
+            "A cylinder wake at Re = 100 and r = 8: a forecast of the last 30 %", headings, cells
+        )
     ]
 
 

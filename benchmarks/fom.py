@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.fft
 import scipy.sparse as sp
-from common import Table, main, peak_gigabytes, timed
+from common import ReportTable, main, peak_gigabytes, timed
 from scipy.sparse.linalg import splu
 
 from ddvms_jax.cases import get_case, prepare
@@ -84,7 +84,7 @@ def qge():
             rows.append([f"{n} x {2 * n - 1}", dtype.__name__, *speeds, *costs])
     headings = ["grid", "precision", "ours", "SciPy", "speed-up", "compilation, s", "difference"]
     title = "Ocean solver: simulated time a second, from a spun-up state"
-    return [Table(title, [*headings, "hours to t = 80, extrapolated"], rows)]
+    return [ReportTable(title, [*headings, "hours to t = 80, extrapolated"], rows)]
 
 
 def step_cost():
@@ -117,7 +117,9 @@ def step_cost():
             f"{np.abs(divergence @ following).max():.0e}",
         ],
     ]
-    return [Table(f"One cylinder step, {load.size:,} velocity unknowns", ["", "measured"], rows)]
+    return [
+        ReportTable(f"One cylinder step, {load.size:,} velocity unknowns", ["", "measured"], rows)
+    ]
 
 
 def period(times, signal):
@@ -145,7 +147,7 @@ def turek():
         ["2D-2 Strouhal number", f"{0.1 / period(times, lift):.4f}", "0.295 to 0.305"],
     ]
     title = f"Schaefer-Turek benchmarks, {shedding.space.nodes.size:,} velocity unknowns"
-    return [Table(title, ["", "measured", "reference (Schaefer and Turek)"], rows)]
+    return [ReportTable(title, ["", "measured", "reference (Schaefer and Turek)"], rows)]
 
 
 def shedding():
@@ -168,7 +170,7 @@ def shedding():
             rows.append(run + [x for signal in np.array(history)[seen].T for x in peaks(signal)])
     headings = ["triangles", "outflow", "t", "lift", "at 0.442", "energy", "at 0.442"]
     title = "Re = 500: each spectrum's strongest period, and its height at 0.442 over that peak"
-    return [Table(title, headings, rows)]
+    return [ReportTable(title, headings, rows)]
 
 
 def peaks(signal, dt=0.002):
@@ -198,7 +200,7 @@ def runs():
         # To first order, the mean's luck moves its square by twice its product with the mean.
         luck = sampling_error(2 * ocean.coefficients @ products[:-1, -1:])
         rows.append([f"qge: {name}", f"{products[-1, -1]:.3g} ± {luck:.2g}", published])
-    return [Table("The bundled runs", ["", "measured", "published"], rows)]
+    return [ReportTable("The bundled runs", ["", "measured", "published"], rows)]
 
 
 def settling():
@@ -212,7 +214,7 @@ def settling():
             means = (f"{x.mean():,.0f} ± {sampling_error(x):,.0f}" for x in series)
             rows.append([f"{times[half[0]]:.1f} to {times[half[-1]]:.1f}", *means])
     headings = ["t", "kinetic energy", "enstrophy"]
-    return [Table("The bundled ocean: means over each half of each run", headings, rows)]
+    return [ReportTable("The bundled ocean: means over each half of each run", headings, rows)]
 
 
 def pressure():
@@ -229,7 +231,7 @@ def pressure():
             [f"{triangles:,}", f"{front - back:.5f}", f"{(front - back) / 0.11752 - 1:+.2%}"]
         )
     headings = ["triangles", "measured", "against Schaefer and Turek's 0.11752"]
-    return [Table("The pressure difference across the cylinder in case 2D-1", headings, rows)]
+    return [ReportTable("The pressure difference across the cylinder in case 2D-1", headings, rows)]
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import opinf
 import problems
-from common import Table, cell, expected_error, main, peak_gigabytes, timed
+from common import ReportTable, cell, expected_error, main, peak_gigabytes, timed
 from pydmd import BOPDMD
 
 import ddvms_jax as dv
@@ -123,7 +123,7 @@ def contest(title, collection):
 
     def table(title, columns):
         cells = [[name, *(cell(row[x]) for x in columns)] for name, row in rows.items()]
-        return Table(title, ["problem", *columns], cells)
+        return ReportTable(title, ["problem", *columns], cells)
 
     split = names.index("verdict")
     return [table(accuracy, names[:split]), table(honesty, names[split:])]
@@ -137,7 +137,7 @@ def scaling():
         _, seconds = timed(lambda: dv.fit(seen, r=5, model="auto"))
         rows.append([f"{len(seen):,}", f"{seconds:.1f}", f"{peak_gigabytes():.2f}"])
     title = "A noisy run at r = 5, and one ten times as long, after a first fit has compiled"
-    return [Table(title, ["snapshots", "seconds", "the process's peak, GB"], rows[1:])]
+    return [ReportTable(title, ["snapshots", "seconds", "the process's peak, GB"], rows[1:])]
 
 
 if __name__ == "__main__":

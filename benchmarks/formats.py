@@ -7,7 +7,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from common import Table, main
+from common import ReportTable, main
 from problems import DEVELOPMENT, TONES
 
 import ddvms_jax as dv
@@ -44,7 +44,9 @@ def series():
         seconds, peak = map(float, output.split())
         rows.append([f"{steps:,}", f"{side**2:,}", f"{size:.1f}", f"{seconds:.1f}", f"{peak:.2f}"])
     headings = ["files", "points", "GB on disk", "seconds", "peak memory, GB"]
-    return [Table("Reading a series of .vtu files, and reducing it to 8 modes", headings, rows)]
+    return [
+        ReportTable("Reading a series of .vtu files, and reducing it to 8 modes", headings, rows)
+    ]
 
 
 GAPPY = (
@@ -84,7 +86,7 @@ def gaps():
         rows.append([name, *(f"{x:.2g}" for x in errors), f"{ratio:.2f}"])
     headings = ["problem", "complete", "10 % missing at random", "ratio"]
     return [
-        Table(
+        ReportTable(
             "Relative error of a forecast of the last 30 %: medians of three draws of the noise "
             "and the gaps",
             headings,

@@ -15,7 +15,7 @@ from pathlib import Path
 import delay_models
 import numpy as np
 import rigs
-from common import Table, cell, first_and_warm, main, peak_gigabytes, timed
+from common import ReportTable, cell, first_and_warm, main, peak_gigabytes, timed
 from scipy.signal import lfilter
 
 import ddvms_jax as dv
@@ -120,7 +120,7 @@ def table(problems):
         f"{cell(ratios.max())}"
     )
     cells = [[name, *map(cell, row.values())] for name, row in rows.items()]
-    return [Table(title, ["problem", *next(iter(rows.values()))], cells)]
+    return [ReportTable(title, ["problem", *next(iter(rows.values()))], cells)]
 
 
 def peer():
@@ -137,7 +137,7 @@ def peer():
         ours = error((found - units.centres[0]) / units.scales[0], truth)
         rows.append([name, *map(cell, [*theirs, ours, seconds])])
     headings = ["problem", "PySINDy's error", "its seconds", "our error", "our seconds"]
-    return [Table("Beside PySINDy, in delay coordinates", headings, rows)]
+    return [ReportTable("Beside PySINDy, in delay coordinates", headings, rows)]
 
 
 def downloaded(folder):
@@ -174,7 +174,7 @@ def scaling():
             [f"{count:,}", f"{seconds:.0f}", f"{peak_gigabytes():.2f}", f"{1e3 * step[2]:.1f}"]
         )
     headings = ["samples", "seconds to fit", "the process's peak, GB", "ms to forecast 100 steps"]
-    return [Table("One sensor and one input. The first fit also compiles", headings, rows)]
+    return [ReportTable("One sensor and one input. The first fit also compiles", headings, rows)]
 
 
 if __name__ == "__main__":

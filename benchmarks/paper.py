@@ -5,7 +5,7 @@ from functools import partial
 from itertools import groupby
 
 import numpy as np
-from common import DOCS, Table, main, rms
+from common import DOCS, ReportTable, main, rms
 from scipy.interpolate import CubicSpline
 from scipy.optimize import minimize_scalar
 
@@ -57,7 +57,7 @@ def summary():
         cells[case] = [*cells.get(case, [case]), *figures]
     headings = ["case", "`paper`: rows at or below", "median ratio"]
     headings += ["`default`: rows at or below", "median ratio"]
-    return [Table("Our 3S error against the paper's", headings, list(cells.values()))]
+    return [ReportTable("Our 3S error against the paper's", headings, list(cells.values()))]
 
 
 def misses():
@@ -81,7 +81,9 @@ def misses():
     headings = ["case", "regime", "r", "default", "its frequency's error", "without that error"]
     headings += ["chosen on the test window", "after `refine`"]
     return [
-        Table("The cylinders' rows above the paper: our error over the paper's", headings, rows)
+        ReportTable(
+            "The cylinders' rows above the paper: our error over the paper's", headings, rows
+        )
     ]
 
 
@@ -113,7 +115,7 @@ def step_forecast():
         rows.append([name, str(r), *figures, rom.trust.verdict])
     headings = ["snapshots in the basis", "r", "error", "of the modes", "of the dynamics"]
     title = "The step, forecast from t = 135 to 150: errors over the size of the fluctuations"
-    return [Table(title, [*headings, "`rom.trust` expects", "verdict"], rows)]
+    return [ReportTable(title, [*headings, "`rom.trust` expects", "verdict"], rows)]
 
 
 def gain():
@@ -147,7 +149,7 @@ def gain():
         for name, make, options in recipes
     ]
     return [
-        Table(
+        ReportTable(
             "Burgers, reconstructive: 3S error", ["recipe", *(f"r = {r}" for r in case.ranks)], rows
         )
     ]
@@ -167,7 +169,9 @@ def robustness():
             if robust > 1.01 * frail:
                 rows.append([case.name, str(r), f"{robust:.3e}", f"{frail:.3e}"])
     headings = ["case", "r", "default", "`perturbation=1e-6`"]
-    return [Table("3S errors that differ, up to r = 20 and without the ocean", headings, rows)]
+    return [
+        ReportTable("3S errors that differ, up to r = 20 and without the ocean", headings, rows)
+    ]
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import scipy.sparse as sp
-from common import Table, main, timed
+from common import ReportTable, main, timed
 
 import ddvms_jax as dv
 
@@ -84,7 +84,7 @@ def peers():
         "projection error",
         "orthonormality",
     ]
-    return [Table(f"In-memory POD with a mass matrix, r = {r}", headings, rows)]
+    return [ReportTable(f"In-memory POD with a mass matrix, r = {r}", headings, rows)]
 
 
 def large():
@@ -108,7 +108,7 @@ def large():
         rows.append([str(gigabytes), f"{unknowns:,}", *cells])
     headings = ["file, GB", "unknowns", "seconds", "seconds a GB", "peak memory, GB", "score"]
     title = "`dv.fit` on a file of 1000 snapshots, r = 7, with a mass matrix and a right-hand side"
-    return [Table(title, headings, rows)]
+    return [ReportTable(title, headings, rows)]
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from common import (
     PAPER_FAMILY,
-    Table,
+    ReportTable,
     burgers_problem,
     error_of,
     first_and_warm,
@@ -111,7 +111,7 @@ def pruning():
         [name, f"{n:,}", f"{count - n:,}", f"{t:.1f}", f"{total / t:.0f}"] for name, n, t in rows
     ]
     headings = ["method", "fully integrated", "stopped early", "seconds", "speed-up"]
-    return [Table(title, headings, cells)]
+    return [ReportTable(title, headings, cells)]
 
 
 def kernel():
@@ -137,7 +137,7 @@ def kernel():
             ]
         )
     headings = ["r", "our kernel", "Numba", "our time / Numba's", "median difference in score"]
-    return [Table("Unpruned candidates a second, 1000 RK4 steps, all cores", headings, rows)]
+    return [ReportTable("Unpruned candidates a second, 1000 RK4 steps, all cores", headings, rows)]
 
 
 def opinf():
@@ -171,7 +171,9 @@ def opinf():
             for name, seconds, error in lines
         ]
     headings = ["r", "candidates", "search", "seconds", "speed-up", "error of the selected model"]
-    return [Table("2S search on Burgers, against opinf on the same candidates", headings, rows)]
+    return [
+        ReportTable("2S search on Burgers, against opinf on the same candidates", headings, rows)
+    ]
 
 
 def profile():
@@ -195,7 +197,7 @@ def profile():
             times = [f"{fitting:.2f}", f"{max(first - warm, 0):.2f}", cost]
             rows.append([name, str(problem.r), type(stepper).__name__, *times])
     headings = ["case", "r", "stepper", "SVD and fits, s", "compilation, s", "µs a candidate step"]
-    return [Table("Where a search's time goes, on all cores", headings, rows)]
+    return [ReportTable("Where a search's time goes, on all cores", headings, rows)]
 
 
 def scaling():
@@ -212,7 +214,9 @@ def scaling():
             row.append(f"{warm:.3f}")
         rows.append([f"{len(rom.selection.candidates):,}", *row])
     return [
-        Table("Ten times the candidates, r = 7", ["candidates", "pruned, s", "unpruned, s"], rows)
+        ReportTable(
+            "Ten times the candidates, r = 7", ["candidates", "pruned, s", "unpruned, s"], rows
+        )
     ]
 
 
@@ -223,7 +227,9 @@ def wide():
         [name, f"{timed(lambda: dv.select(replace(problem), trust=trust))[1]:.0f}"]
         for name, trust in (("the search", False), ("with its back-tests", True))
     ]
-    return [Table("A default fit of the step's reduced data at r = 60", ["", "seconds"], rows)]
+    return [
+        ReportTable("A default fit of the step's reduced data at r = 60", ["", "seconds"], rows)
+    ]
 
 
 def lanes():
@@ -262,7 +268,7 @@ def lanes():
         rows.append([name, *shares, f"{len(calls):,}", f"{sum(compiles):,}"])
     headings = ["Burgers, r = 7", "lane-steps with a candidate", "with one still running"]
     headings += ["batches, each sent to the host once", "compilations"]
-    return [Table("A default fit on a simulated 24 GB device", headings, rows)]
+    return [ReportTable("A default fit on a simulated 24 GB device", headings, rows)]
 
 
 if __name__ == "__main__":

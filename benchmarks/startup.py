@@ -8,7 +8,7 @@ import warnings
 
 import numpy as np
 import problems
-from common import Table, cell, main, timed
+from common import ReportTable, cell, main, timed
 
 import ddvms_jax as dv
 
@@ -90,7 +90,9 @@ def script():
             rows.append([name, fit, f"{seconds[0]:.1f}", ours, str(count), *map(cell, both)])
     headings = ["data", "our fit", "opinf", "ours", "compilations"]
     title = "Seconds from the imports to a forecast at r = 6, and in brackets ours over opinf's"
-    return [Table(title, [*headings, "its error", "our error"], sorted(rows, key=lambda x: x[1]))]
+    return [
+        ReportTable(title, [*headings, "its error", "our error"], sorted(rows, key=lambda x: x[1]))
+    ]
 
 
 def warm():
@@ -120,7 +122,7 @@ def warm():
         error = np.linalg.norm(forecasts[0] - truth) / np.linalg.norm(truth)
         rows.append([name, f"{min(seconds):.2f}", cell(error)])
     title = "A warm fit and forecast of KdV at r = 6, on 241 snapshots. Only we get the equation"
-    return [Table(title, ["method", "seconds", "error"], rows)]
+    return [ReportTable(title, ["method", "seconds", "error"], rows)]
 
 
 def commands():
@@ -133,7 +135,7 @@ def commands():
         ):
             seconds = python("-m", "ddvms_jax", *arguments, cache=f"{folder}/cache")[1]
             rows.append([name, f"{seconds:.1f}"])
-    return [Table("Whole commands", ["command", "seconds"], rows)]
+    return [ReportTable("Whole commands", ["command", "seconds"], rows)]
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from common import Table, error_of, main, timed
+from common import ReportTable, error_of, main, timed
 
 import ddvms_jax as dv
 from ddvms_jax.cases import get_case, prepare
@@ -35,7 +35,7 @@ def burgers():
             [str(r), *errors, f"{before / after:.2f}", f"{paper / after:.0f}", f"{seconds:.0f}"]
         )
     headings = ["r", "3S", "refined", "paper's 3S", "3S / refined", "paper / refined", "seconds"]
-    return [Table("Burgers, reconstructive: RMS error", headings, rows)]
+    return [ReportTable("Burgers, reconstructive: RMS error", headings, rows)]
 
 
 def closures():
@@ -67,7 +67,9 @@ def closures():
             )
     headings = ["case", "r", "closure", "training window", "beyond it", "seconds"]
     return [
-        Table("RMS error of blind forecasts, with at most 60 steps of training", headings, rows)
+        ReportTable(
+            "RMS error of blind forecasts, with at most 60 steps of training", headings, rows
+        )
     ]
 
 
@@ -99,7 +101,7 @@ def family(viscosities, elements, count):
         rows.append([f"{viscosity:g}", *map(format_error, errors), *misses])
     headings = ["viscosity", "Galerkin", "3S", "refined", "recovered by 3S", "by refined"]
     title = f"Burgers at r = {r}, {elements} elements, {count} snapshots, trained at {viscosities}"
-    return Table(title, headings, rows)
+    return ReportTable(title, headings, rows)
 
 
 def recover(rom, a0, times, points, observed, guess):

@@ -5,7 +5,7 @@ import warnings
 import delay_models
 import flows
 import numpy as np
-from common import Table, cell, first_and_warm, main, timed
+from common import ReportTable, cell, first_and_warm, main, timed
 from memory import Units, error, rival, split, windows
 
 import ddvms_jax as dv
@@ -61,7 +61,9 @@ def table(systems):
     warnings.simplefilter("ignore")
     rows = [row for name, make in systems.items() for row in rows_of(name, *make())]
     cells = [list(map(cell, row.values())) for row in rows]
-    return [Table("Fitted to 3,500 samples, and judged on the next 3,500", list(rows[0]), cells)]
+    return [
+        ReportTable("Fitted to 3,500 samples, and judged on the next 3,500", list(rows[0]), cells)
+    ]
 
 
 if __name__ == "__main__":

@@ -8,12 +8,15 @@ import equinox as eqx
 import jax
 
 #: On a CPU these halve the time to compile a small loop, which then runs as fast.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
+_OPTIONS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+}
 
 
 def jit_quickly(function: Callable[..., Any]) -> Callable[..., Any]:
     """`eqx.filter_jit`, for a function that is never called under another `jit`."""
-    make = cache(lambda: eqx.filter_jit(function, compiler_options=_find_options()))
+    make = cache(lambda: eqx.filter_jit(function, **_find_options()))
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
@@ -23,12 +26,12 @@ def jit_quickly(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @cache
-def _find_options() -> dict[str, Any] | None:
+def _find_options() -> dict[str, Any]:
     """XLA refuses an option that it does not know, and its releases differ in those."""
     if jax.default_backend() != "cpu":
-        return None
+        return {}
     try:
         jax.jit(abs).lower(1.0).compile(_OPTIONS)
     except jax.errors.JaxRuntimeError:
-        return None
-    return _OPTIONS
+        return {}
+    return {"compiler_options": _OPTIONS}

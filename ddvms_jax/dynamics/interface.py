@@ -1,7 +1,7 @@
 """A model in time: a state that is started from what was seen, stepped, and observed."""
 
 from abc import abstractmethod
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
@@ -43,7 +43,13 @@ class Dynamics(Storable, eqx.Module):
     every step, as a static field. With None, a step may have any length.
     """
 
-    tick: eqx.AbstractVar[float | None]
+    if TYPE_CHECKING:  # A type checker would take an AbstractVar for a field of every subclass.
+
+        @property
+        def tick(self) -> float | None: ...
+
+    else:
+        tick: eqx.AbstractVar[float | None]
 
     @abstractmethod
     def start(self, history: History) -> State:

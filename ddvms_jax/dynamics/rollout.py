@@ -110,11 +110,10 @@ def _group_alike(candidates: Sequence[Simulator]) -> list[list[Simulator]]:
 
 def _march_in_turn(dynamics: Simulator, batch: Batch, plans: Sequence[Steps]) -> Iterator[Path]:
     """Uneven steps differ from window to window, and on a CPU each loop is one kernel."""
-    driven, values = dynamics.at(None) if batch.parameters is None else None, None
-    for index, steps in enumerate(plans):
-        if batch.parameters is not None and not np.array_equal(values, batch.parameters[index]):
-            driven = dynamics.at(values := batch.parameters[index])
-        assert driven is not None
+    every: Any = [None] * len(plans) if batch.parameters is None else batch.parameters
+    for index, (steps, parameters) in enumerate(zip(plans, every, strict=True)):
+        if index == 0 or not np.array_equal(parameters, every[index - 1]):
+            driven = dynamics.at(parameters)
         inputs = None if batch.inputs is None else batch.inputs[index]
         yield _march_in_chunks(driven, driven.encode(batch.starts[index]), steps, inputs)
 

@@ -6,7 +6,7 @@ There are two kinds. An `Equation` is a differential equation, and a `Memory` wr
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import equinox as eqx
 import numpy as np
@@ -33,13 +33,32 @@ class Simulator(Dynamics):
     `model` holds the terms of its equation, as far as it has one.
     """
 
-    model: eqx.AbstractVar[Any]
-    scheme: eqx.AbstractVar[Scheme]
-    needs: eqx.AbstractVar[Needs]
-    #: Samples from longer ago than this do not change `start`.
-    lookback: eqx.AbstractVar[float]
-    #: The time between the first and the last sample of a window.
-    duration: eqx.AbstractVar[float]
+    if TYPE_CHECKING:
+
+        @property
+        def model(self) -> Any: ...
+
+        @property
+        def scheme(self) -> Scheme: ...
+
+    else:
+        model: eqx.AbstractVar[Any]
+        scheme: eqx.AbstractVar[Scheme]
+
+    @property
+    @abstractmethod
+    def needs(self) -> Needs:
+        """How many inputs and parameters it takes."""
+
+    @property
+    @abstractmethod
+    def lookback(self) -> float:
+        """Samples from longer ago than this do not change `start`."""
+
+    @property
+    @abstractmethod
+    def duration(self) -> float:
+        """The time between the first and the last sample of a window."""
 
     @abstractmethod
     def at(self, parameters: Parameters) -> Self:

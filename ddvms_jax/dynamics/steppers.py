@@ -45,8 +45,9 @@ def as_stepper(asked: str | diffrax.AbstractSolver) -> diffrax.AbstractSolver:
         solver = eqx.tree_at(lambda s: s.scan_kind, solver, "bounded", is_leaf=lambda x: x is None)
     # By default diffrax takes the root finder's tolerances from an adaptive controller. Its
     # chord method also gives up early, counting on that controller to shorten the step.
-    implicit = isinstance(solver, diffrax.AbstractImplicitSolver)
-    if implicit and not isinstance(solver.root_finder.rtol, float):
+    if isinstance(solver, diffrax.AbstractImplicitSolver) and not isinstance(
+        solver.root_finder.rtol, float
+    ):
         finder: Any = optimistix.Newton(rtol=1e-9, atol=1e-11)
         solver = eqx.tree_at(lambda s: s.root_finder, solver, finder)
     if not isinstance(solver, diffrax.AbstractERK) and not _steps_alike(solver):

@@ -43,7 +43,8 @@ class Batch(NamedTuple):
     @classmethod
     def of(cls, dynamics: Simulator, windows: Windows) -> tuple[Self, list[Steps]]:
         """With the steps of each window, which lead from its path to its times."""
-        starts, needs = [], dynamics.needs
+        starts: list[AnyArray] = []
+        needs = dynamics.needs
         for pasts, _ in windows.by_parameters():
             driven = dynamics.at(pasts[0].parameters)
             starts += map(driven.window, driven.recall(pasts))

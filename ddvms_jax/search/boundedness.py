@@ -127,8 +127,8 @@ class Boundedness:
             free = np.full(len(rows) * len(moves), np.inf)
             lanes = Lane(rows.repeat(len(moves), axis=0), free, np.tile(moves, (len(rows), 1)))
             finite = np.isfinite(runner.run(picker, lanes, *tape, limit).cost)
-            passed[passed] = finite = finite.reshape(len(rows), -1).all(axis=1)
-            failures[index] += int(np.sum(~finite))
+            passed[passed] = finite.reshape(len(rows), -1).all(axis=1)
+            failures[index] += len(rows) - int(passed.sum())
         return passed
 
     def describe_starts(self, problem: ReducedProblem, dynamics: Simulator) -> Starts | None:
@@ -189,14 +189,13 @@ class Boundedness:
 
     def _change_swing(self, problem: ReducedProblem, past: History, future: History) -> Windows:
         """Moving each sample by itself would give a history that no system could have."""
-        means = [
-            None if x is None else x.mean(axis=0) for x in (problem.coefficients, problem.drive[0])
-        ]
+        usual, drive = problem.coefficients.mean(axis=0), problem.drive[0]
 
         def scale(history: History, share: float) -> History:
-            pairs = zip(history[1:3], means, strict=True)
-            a, inputs = (None if x is None else x + share * (x - mean) for x, mean in pairs)
-            return History(history.times, a, inputs, history.parameters)  # type: ignore[arg-type]
+            times, a, inputs, parameters = history
+            if inputs is not None and drive is not None:
+                inputs = inputs + share * (inputs - drive.mean(axis=0))
+            return History(times, a + share * (a - usual), inputs, parameters)
 
         pasts = [scale(past, self.perturbation * swing) for swing in _SWINGS]
         return Windows(pasts, [scale(future, share) for share in _SWINGS.values()])

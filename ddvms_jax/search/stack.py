@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
+from ddvms_jax.arrays import AnyArray
 from ddvms_jax.dynamics.interface import Parameters
 from ddvms_jax.dynamics.simulator import Simulator
 
@@ -21,7 +22,7 @@ class Picker(eqx.Module):
     """The arrays that some candidates are made from."""
 
     @abstractmethod
-    def pick(self, row: Int[Array, " columns"]) -> Simulator:
+    def pick(self, row: Int[AnyArray, " columns"]) -> Simulator:
         """One of them, at its parameters. JAX traces this."""
 
 

@@ -21,6 +21,7 @@ from ddvms_jax.search.effort import NOISY_RECIPES
 from ddvms_jax.search.folds import held_back_folds, left_out
 from ddvms_jax.search.options import Options
 from ddvms_jax.search.recipe import Proposal, RankedRecipe, Recipe, Runs, fit_candidate
+from ddvms_jax.search.scorer import Finalist
 from ddvms_jax.search.search import Menu, Round, Search
 from ddvms_jax.selection.decision import Decision
 from ddvms_jax.selection.forecasts import ForecastScorer
@@ -107,14 +108,18 @@ def _choose_by_forecasts(
     best = Decision.of(search)
     beaten = [row.outdone("best with no memory") for row in first.rows] if first else []
     best = replace(
-        best, rows=[*beaten, *best.rows], closures=first and first.closures, refused=refused
+        best,
+        rows=[*beaten, *best.rows],
+        closures=first.closures if first else None,
+        refused=refused,
     )
     return choose_decoder(best), _list_runners_up(best, first)
 
 
 def _list_runners_up(best: Decision, first: Decision | None) -> list[Decision]:
     """Those that differ only in their regularisation would give much the same ensembles."""
-    unlike, close = {}, []
+    unlike: dict[object, Finalist] = {}
+    close = []
     for finalist in [best.winner, *best.search.leaders]:
         recipe, problem, number = finalist.candidate
         if problem is not best.problem:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -128,7 +128,8 @@ class EnsembleScorer(Scorer):
             futures = make_windows(fold.view(self.problem), self._origins(fold)).futures
             each = [
                 energy_score(
-                    x + self.sensors * random.standard_normal(x.shape), future.coefficients[1:]
+                    x + self.sensors * random.standard_normal(x.shape),
+                    np.asarray(future.coefficients[1:]),
                 )
                 for x, future in zip(members, futures, strict=True)
             ]
@@ -159,7 +160,7 @@ class EnsembleScorer(Scorer):
         for index, (pasts, futures) in enumerate(windows.by_parameters()):
             dynamics = fitted.dynamics.at(pasts[0].parameters)
             key = (self, candidate.unwrap(), fold, index)
-            recalled = self.problem.once(key, lambda x=dynamics, y=pasts: x.recall(y))
+            recalled = self.problem.once(key, partial(dynamics.recall, pasts))
             ensemble, size = Ensemble(dynamics, fitted.perturbations), fitted.perturbations.size
             noise_left = [dynamics.noise_left(past) if size else None for past in pasts]
             sizes = np.full(count, size)

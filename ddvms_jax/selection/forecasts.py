@@ -106,7 +106,8 @@ class ForecastScorer(Scorer):
         """If none has been chosen at this r, the best for the true coefficients."""
         if problem.r not in self.decoders:
             fold, origins = self.folds[0], self._origins(self.folds[0])
-            truths = [x.coefficients[1:] for x in make_windows(fold.view(problem), origins).futures]
+            futures = make_windows(fold.view(problem), origins).futures
+            truths = [np.asarray(x.coefficients[1:]) for x in futures]
             self.decoders[problem.r] = plain_decoder(BackTest.along(problem, fold, origins, truths))
         return self.decoders[problem.r]
 

@@ -102,7 +102,8 @@ def _record_races(search: Search | None) -> Candidates:
                 triples = recipe.find_triples(numbers) + np.array([0, first, first])
                 parts.append((triples, scorer.as_errors(costs), statuses))
     triples, errors, statuses = map(np.concatenate, zip(*parts, strict=True))
-    return Candidates(tuple(choices), *triples.T, errors, statuses)
+    r1, large, small = triples.T
+    return Candidates(tuple(choices), r1, large, small, errors, statuses)
 
 
 def _average(errors: Sequence[float]) -> float:

@@ -137,7 +137,7 @@ class Memory(Simulator, tag="Memory"):
 
     def motion(self, flat: Flat, inputs: Float[AnyArray, " inputs"]) -> tuple[Flat, Coefficients]:
         numbers, rest = eqx.partition(self.encode(self.prior.mean), eqx.is_inexact_array)
-        state = eqx.combine(ravel_pytree(numbers)[1](flat), rest)
+        state = eqx.combine(ravel_pytree(numbers)[1](jnp.asarray(flat)), rest)
         if self.tick is None:
             # Inputs that the state remembers take their new values at once, not at some rate.
             state = self.advance(state, inputs[None], jnp.zeros(()))

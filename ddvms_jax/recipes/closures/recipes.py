@@ -107,7 +107,7 @@ class ClosurePicker(Picker):
     pool: Float[Array, "entries r features"]
     features: Features = eqx.field(static=True)
 
-    def pick(self, row: Int[Array, " 3"]) -> Equation:
+    def pick(self, row: Int[AnyArray, " 3"]) -> Equation:
         r1, large, small = row
         is_large = jnp.arange(self.pool.shape[1])[:, None] < r1
         weights = jnp.where(is_large, self.pool[large], self.pool[small])

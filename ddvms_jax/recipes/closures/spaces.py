@@ -127,7 +127,8 @@ class StackedSpace(Space):
         (pool,), wanted, families = latest, self._is_quick.copy(), defaultdict(list)
         wanted[triples[:, 1:]] = True
         for index in np.flatnonzero(wanted & ~pool.is_fitted).tolist():
-            families[id(self.entries[index].family)].append(index)
+            entry: Any = self.entries[index]
+            families[id(entry.family)].append(index)
         if families:
             parts = []
             for indices in families.values():

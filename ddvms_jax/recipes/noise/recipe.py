@@ -49,8 +49,9 @@ def fit_noise(
     residuals = find_residuals(dynamics.at, problem, clock, settings.sensors)
     found = fit_perturbations(residuals, problem, clock.spacing, settings.shape)
     steady = is_steady(problem) if found.noise.order else is_mixing(problem)
-    flags = {"steady": steady, "scored": settings.scored, "averaged": settings.averaged}
-    found = replace(found, size=settings.size, **flags)
+    found = replace(
+        found, size=settings.size, steady=steady, scored=settings.scored, averaged=settings.averaged
+    )
     if not (settings.corrected and steady and found.noise.order):
         return found
     plain = Ensemble(dynamics.at(problem.runs[-1].parameters), found)
