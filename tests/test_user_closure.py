@@ -183,6 +183,7 @@ def test_any_other_module_is_loaded_into_one_like_it(tmp_path):
         ({"closure": Friction(jnp.zeros(3))}, "failed under JAX"),
         ({"closure": Friction(jnp.zeros((2, 2)))}, "not 2 floats"),
         ({"closure": Friction(jnp.zeros(())), "method": "ridge"}, "Leave out"),
+        ({"optimizer": "adam"}, "optax.adam"),
         ({"loss": "mae"}, "loss failed"),
         ({"loss": lambda path, truth: np.abs(np.asarray(path) - truth).sum()}, "jax.numpy"),
         ({"loss": lambda path, truth: path - truth}, "one float"),

@@ -23,7 +23,7 @@ from ddvms_jax.dynamics.simulator import Simulator
 from ddvms_jax.dynamics.term import Term
 from ddvms_jax.dynamics.user_closure import UserClosure
 from ddvms_jax.errors import InputError
-from ddvms_jax.recipes.closures.choices import form_of
+from ddvms_jax.recipes.closures.choices import family_of, form_of
 from ddvms_jax.reduction.problem import ReducedProblem, rates_of
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.solve.ridge import Factorisation, ridge_gains
@@ -61,8 +61,8 @@ class _Regressions(eqx.Module):
         choices, form = (rom.selection.large, rom.selection.small), form_of(rom.selection.large)
         self.factorisations = [factorise_form(form_of(choice), problem) for choice in choices]
         ridges = [
-            1e-2 if choice is None else (choice.tolerance / svd.singular_values[0]) ** 2
-            for choice, svd in zip(choices, self.factorisations, strict=True)
+            (x.estimator.entries(x, problem)[0].tolerance / svd.values[0]) ** 2 if x else 1e-2
+            for x, svd in zip(map(family_of, choices), self.factorisations, strict=True)
         ]
         least = 1e-10 if isinstance(form, CoupledForm) else 1e-18
         self.ridges = np.clip(stiffen * np.array(ridges), least, 1.0)
@@ -157,6 +157,8 @@ def _set_free(memory: Any, weights: Flat) -> Simulator:
 def _arrays(dynamics: Simulator, where: Callable[[Any], Any]) -> Trainable:
     """All floating-point arrays in one part of the dynamics."""
     flat, _ = ravel_pytree(eqx.filter(where(dynamics), eqx.is_inexact_array))
+    if not flat.size:
+        raise InputError("These dynamics have nothing to train. Hold their weights in arrays.")
     initial = jnp.concatenate([flat.real, flat.imag]) if jnp.iscomplexobj(flat) else flat
     return Trainable(initial.astype(float), jax.tree_util.Partial(_set_arrays, dynamics, where))
 

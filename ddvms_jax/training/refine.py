@@ -91,6 +91,8 @@ def refine(
         raise InputError("refine takes a fitted ROM first, then its training data.")
     _check_method(rom, method, closure, loss, average)
     checks.one_of(validation, "validation", (None, *get_args(Validation)))
+    if not isinstance(optimizer, optax.GradientTransformation | None):
+        raise InputError(f"optimizer is {optimizer!r:.40}. Give one such as optax.adam(0.01).")
     counts = {"steps": steps, "patience": patience, "width": width, "depth": depth}
     counts["scales"] = rom.r if scales is None else scales
     counts = {name: checks.whole_number(count, name) for name, count in counts.items()}

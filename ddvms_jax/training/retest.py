@@ -47,9 +47,10 @@ def retest(
     before, after = (" and ".join(map(format_error, row)) for row in losses)
     measure = "losses" if settings.loss else "errors"
     evidence = f"took the {measure} of back-tests from {before} to {after}"
-    gains = (
-        all(losses[1] < losses[0]) if settings.loss else rule(errors, (0, 1), problem.spread).chosen
-    )
+    if settings.loss:  # the rule takes ratios, and a loss may be zero or negative
+        gains = all(losses[1] < losses[0])
+    else:
+        gains = rule(errors, (0, 1), problem.spread).chosen == 1
     if must_gain and not gains:
         return leave_unchanged(rom, f"Training {evidence}. That is no clear gain")
     *earlier, last = refined.selection.notes

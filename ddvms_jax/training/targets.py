@@ -15,14 +15,13 @@ from ddvms_jax.dynamics.simulator import Simulator
 from ddvms_jax.dynamics.stepping import Blend
 from ddvms_jax.dynamics.windows import Batch, Windows
 from ddvms_jax.errors import InputError
+from ddvms_jax.recipes.memory.many_steps import HORIZONS
 from ddvms_jax.reduction.problem import Run
 
 Validation = Literal["tail", "interleaved"]
 Paths = Float[AnyArray, "windows times r"]
 
-#: In ticks. A map has no equation to hold it, so it is trained on near and far forecasts at once.
-_HORIZONS = (4, 20, 100, 400)
-#: For each of those, the numbers that are compared with the truth, and the fewest windows.
+#: For each horizon of a map, the numbers that are compared with the truth, and the fewest windows.
 _MOST_MISSES, _FEWEST_WINDOWS = 3000, 4
 
 
@@ -109,9 +108,10 @@ def make_targets(dynamics: Simulator, parts: Sequence[Part], longest: float) -> 
         raise InputError("These runs are too short to train on some and hold others back.")
     if dynamics.tick is None:
         return [Targets.of(dynamics, usable, longest)]
-    # At most half of a run, so that the starts can differ.
+    # A map has no equation to hold it, so it is trained on near and far forecasts at once. They
+    # take at most half of a run, so that their starts can differ.
     longest = min(longest, max(part.duration for part in usable) / 2)
-    durations = sorted({min(ticks * dynamics.tick, longest) for ticks in _HORIZONS})
+    durations = sorted({min(ticks * dynamics.tick, longest) for ticks in HORIZONS})
     return [Targets.of(dynamics, usable, duration) for duration in durations]
 
 
