@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from ddvms_jax.arrays import AnyArray
 from ddvms_jax.closure.estimator import Entry
 from ddvms_jax.dynamics.driven import Factors
 from ddvms_jax.dynamics.equation import Equation
