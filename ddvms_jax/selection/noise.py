@@ -61,7 +61,7 @@ def choose_noise(decision: Decision, runners_up: Sequence[Decision]) -> Decision
     ]
     return replace(
         decision,
-        winner=base.winner,
+        winner=replace(base.winner, bounded=True),  # this search has checked a runner-up
         search=base.search,
         tests=scorer.back_test(best),
         rows=[*rows, *search.rows()],
