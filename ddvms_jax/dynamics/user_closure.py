@@ -16,6 +16,8 @@ from ddvms_jax.data.limits import check_size
 from ddvms_jax.dynamics.term import UNDRIVEN, Drive, Term
 from ddvms_jax.errors import InputError, first_line
 
+Scalar = Float[AnyArray, ""]
+
 #: A plain `eqx.nn.MLP` with one of these is built again from the file alone.
 _ACTIVATIONS = {"tanh": jnp.tanh, "sin": jnp.sin} | {
     name: getattr(jax.nn, name) for name in ("relu", "gelu", "silu", "elu", "softplus", "sigmoid")
@@ -28,8 +30,8 @@ class UserClosure(Term, tag="UserClosure"):
     """rate_scale * module(a / state_scale). Both scales are single numbers."""
 
     module: Any
-    state_scale: Float[AnyArray, ""]
-    rate_scale: Float[AnyArray, ""]
+    state_scale: Scalar
+    rate_scale: Scalar
     r: int = eqx.field(static=True)
 
     def __call__(self, a: Coefficients, drive: Drive = UNDRIVEN) -> Coefficients:
@@ -40,7 +42,7 @@ class UserClosure(Term, tag="UserClosure"):
     def stored(self) -> dict[str, Any]:
         """Its arrays, and some of its values, by which a wrong structure is known at loading."""
         states = self.state_scale * np.random.default_rng(0).standard_normal((8, self.r))
-        parts = {
+        parts: dict[str, Any] = {
             "arrays": _array_leaves(self.module),
             "scales": (np.asarray(self.state_scale), np.asarray(self.rate_scale)),
             "samples": (np.asarray(states), self.rates(np.asarray(states))),
@@ -49,7 +51,7 @@ class UserClosure(Term, tag="UserClosure"):
         }
         if type(self.module) is eqx.nn.MLP:
             names = [name for name, x in _ACTIVATIONS.items() if x is self.module.activation]
-            shape = (self.module.width_size, self.module.depth, *names)
+            shape: Any = (self.module.width_size, self.module.depth, *names)
             if names and self._fill(_make_mlp(self.r, *shape), parts):
                 parts["mlp"] = shape
         return parts
@@ -81,7 +83,8 @@ class UserClosure(Term, tag="UserClosure"):
         ]:
             return None
         module = eqx.combine(jax.tree.unflatten(jax.tree.structure(blank), arrays), rest)
-        closure = cls(module, *parts["scales"], states.shape[1])
+        state_scale, rate_scale = parts["scales"]
+        closure = cls(module, state_scale, rate_scale, states.shape[1])
         size = np.abs(np.nan_to_num(rates)).max()
         return closure if np.allclose(closure.rates(states), rates, 0, 1e-5 * size, True) else None
 

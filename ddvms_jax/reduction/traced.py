@@ -80,7 +80,7 @@ def reduce_traced(
 
 def _project_rates(
     projected: ProjectedSystem, basis: Basis, states: Float[np.ndarray, "states unknowns"]
-) -> Float[Array, "states r"]:
+) -> Any:
     present = True if basis.missing is None else ~basis.missing
 
     def rate(u: Array) -> Array:

@@ -19,7 +19,13 @@ from ddvms_jax.search.effort import can_calibrate, ensemble_size
 from ddvms_jax.search.options import Options
 from ddvms_jax.search.scores import Average, averages_of
 from ddvms_jax.solve.gauss_newton import gauss_newton
-from ddvms_jax.training.changes import Changed, add_note, change_dynamics, leave_unchanged
+from ddvms_jax.training.changes import (
+    Changed,
+    add_note,
+    change_dynamics,
+    leave_unchanged,
+    with_model,
+)
 from ddvms_jax.training.objective import Objective, square_error
 from ddvms_jax.training.statistics import Changes, Ensemble, Misses
 from ddvms_jax.training.targets import make_targets, whole_part
@@ -61,7 +67,7 @@ def calibrate(rom: FittedModel, problem: ReducedProblem, averages: Sequence[Aver
     targets = make_targets(rom.dynamics, parts, correlation(problem).time)
     forecasts = Objective.of(rom.dynamics, targets, square_error)
     for best in sorted((x for x in later if x.value < first.value), key=lambda x: x.value):
-        dynamics = replace(rom.dynamics, model=ensemble.correction(best.point).add_to(rom.model))
+        dynamics = with_model(rom, ensemble.correction(best.point).add_to(rom.model))
         ratio = forecasts.error_ratio(dynamics)
         if ratio <= _PRICE and stays_bounded(replace(rom, dynamics=dynamics), problem):
             note = (

@@ -27,6 +27,12 @@ def leave_unchanged(rom: FittedModel, reason: str) -> FittedModel:
     return add_note(rom, f"{reason}, so nothing was changed.")
 
 
+def with_model(rom: FittedModel, model: Model) -> Equation:
+    """The model's equation with other terms."""
+    assert isinstance(rom.dynamics, Equation)
+    return replace(rom.dynamics, model=model)
+
+
 def change_dynamics(
     rom: FittedModel, dynamics: Simulator, problem: ReducedProblem, smoothing: float | None = None
 ) -> FittedModel:

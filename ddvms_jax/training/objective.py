@@ -15,14 +15,15 @@ from ddvms_jax.errors import InputError, first_line
 from ddvms_jax.solve.rule import typical
 from ddvms_jax.training.targets import Paths, Targets
 
-Loss = Callable[[Float[Array, "times r"], Float[Array, "times r"]], Any]
+Path = Float[AnyArray, "times r"]
+Loss = Callable[[Path, Path], Any]
 PerGroup = Float[AnyArray, " groups"]
 
 #: Below this share of the given model's loss, the objective is no longer its logarithm.
 _LINEAR_BELOW = 1e-14
 
 
-def square_error(path: Float[Array, "times r"], truth: Float[Array, "times r"]) -> Float[Array, ""]:
+def square_error(path: Path, truth: Path) -> Float[Array, ""]:
     return jnp.mean(jnp.sum((path - truth) ** 2, axis=1))
 
 
@@ -71,7 +72,7 @@ class Objective(eqx.Module):
     def error_ratio(self, dynamics: Simulator) -> float:
         """Their RMS error over that of the given dynamics."""
         with np.errstate(all="ignore"):
-            return float(typical(self.measure(dynamics).errors / self.given.errors))
+            return float(typical(np.divide(self.measure(dynamics).errors, self.given.errors)))
 
     def __call__(self, dynamics: Simulator) -> tuple[Float[Array, ""], Float[Array, " misses"]]:
         """The value, and the misses, whose squares add up to about 1 for the given dynamics."""

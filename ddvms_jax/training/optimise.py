@@ -62,11 +62,11 @@ def _iterate(
 
     Any other keeps the first one, since a restart would reset its schedule.
     """
-    weights = jnp.asarray(trainable.initial)
+    weights: Flat = jnp.asarray(trainable.initial)
     while True:
         whitener, guess = _find_whitener(trainable, objective, weights)
         origin = guess if optimizer is DEFAULT_OPTIMIZER else weights
-        position = jnp.zeros_like(origin)
+        position: Flat = jnp.zeros_like(origin)
         # Without weak types, the first state has the types of the later ones: one compilation.
         state = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), optimizer.init(position))
         # A whitening costs about as much as one step for every 50 weights.

@@ -27,6 +27,7 @@ from ddvms_jax.recipes.closures.choices import family_of, form_of
 from ddvms_jax.reduction.problem import ReducedProblem, rates_of
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.solve.ridge import Factorisation, ridge_gains
+from ddvms_jax.training.changes import with_model
 from ddvms_jax.training.objective import Objective
 
 Flat = Float[AnyArray, " weights"]
@@ -132,8 +133,8 @@ def module_weights(
     if isinstance(earlier := rom.model.network, UserClosure):
         sizes = earlier.state_scale, earlier.rate_scale
     starts = []
-    for scales in ((1.0, 1.0), sizes):
-        closure = UserClosure(module, *map(np.asarray, scales), rom.r)
+    for state_scale, rate_scale in ((1.0, 1.0), sizes):
+        closure = UserClosure(module, np.asarray(state_scale), np.asarray(rate_scale), rom.r)
         trainable = _arrays(_with_network(rom, closure), _network_module)
         # Random weights may spoil the model, so they shrink until it is nearly as good as before.
         trials = [trainable.initial * 0.5**halvings for halvings in range(20)]
@@ -168,12 +169,13 @@ def _set_arrays(dynamics: Simulator, where: Callable[[Any], Any], weights: Flat)
     flat, unravel = ravel_pytree(arrays)
     if jnp.iscomplexobj(flat):
         weights = weights[: len(flat)] + 1j * weights[len(flat) :]
-    return eqx.tree_at(where, dynamics, eqx.combine(unravel(weights.astype(flat.dtype)), rest))
+    return eqx.tree_at(
+        where, dynamics, eqx.combine(unravel(jnp.asarray(weights, flat.dtype)), rest)
+    )
 
 
 def _with_network(rom: FittedModel, network: Term) -> Simulator:
-    model = Model(rom.model.known, rom.model.fitted | {"network": network})
-    return replace(rom.dynamics, model=model)
+    return with_model(rom, Model(rom.model.known, rom.model.fitted | {"network": network}))
 
 
 def _typical_sizes(rom: FittedModel, problem: ReducedProblem) -> list[Float[np.ndarray, " r"]]:

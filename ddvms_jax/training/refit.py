@@ -23,7 +23,7 @@ from ddvms_jax.rom.record import Training
 from ddvms_jax.rom.trust import Untested
 from ddvms_jax.search.recipe import fit_candidate
 from ddvms_jax.snapshots import Snapshots
-from ddvms_jax.training.changes import add_note, change_dynamics
+from ddvms_jax.training.changes import add_note, change_dynamics, with_model
 
 
 def refit(rom: FittedModel, snapshots: Snapshots | Sequence[Snapshots], system: Any) -> FittedModel:
@@ -48,7 +48,7 @@ def refit(rom: FittedModel, snapshots: Snapshots | Sequence[Snapshots], system: 
         # The smoothing and the noise cannot be traced, so they stay those of the given model.
         moved = _move_to(rom, problem).ending(problem.runs)
     model = _fit_closure(rom, reduce_traced(problem, runs, system))
-    return replace(moved, dynamics=replace(rom.dynamics, model=model))
+    return replace(moved, dynamics=with_model(rom, model))
 
 
 def refit_problem(rom: FittedModel, problem: ReducedProblem) -> FittedModel:
@@ -62,7 +62,7 @@ def refit_problem(rom: FittedModel, problem: ReducedProblem) -> FittedModel:
             )
         dynamics = fit_candidate(recipe, index, problem)
         return change_dynamics(_move_to(rom, problem), dynamics, problem)
-    dynamics = replace(rom.dynamics, model=jax.device_put(_fit_closure(rom, problem)))
+    dynamics = with_model(rom, jax.device_put(_fit_closure(rom, problem)))
     spans: Any = [family.estimator.smoothing(problem) for family in _chosen_families(rom)]
     smoothing = min(spans) if spans and all(spans) and problem.noise.any() else None
     return change_dynamics(_move_to(rom, problem), dynamics, problem, smoothing)

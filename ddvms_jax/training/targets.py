@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple, Self
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ddvms_jax.arrays import AnyArray
 from ddvms_jax.dynamics.interface import History
@@ -70,7 +70,7 @@ class Targets(NamedTuple):
             alike[blend.rows.shape].append(Truth(np.array(index), blend, future.coefficients[rows]))
         return cls(batch, [jax.tree.map(lambda *x: np.stack(x), *same) for same in alike.values()])
 
-    def forecast(self, dynamics: Simulator) -> list[tuple[Float[Array, "windows times r"], Paths]]:
+    def forecast(self, dynamics: Simulator) -> list[tuple[Paths, Paths]]:
         """Pairs of forecasts and their truth. JAX can trace this."""
         paths = march_batch(dynamics, self.batch)
         return [
