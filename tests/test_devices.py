@@ -1,3 +1,4 @@
+import inspect
 import json
 import os
 import socket
@@ -27,7 +28,8 @@ from ddvms_jax.reduction.sharding import _product
 from ddvms_jax.search.execution import default_lanes
 from ddvms_jax.search.kernel import Lane, Shared, run_batch
 from ddvms_jax.search.tape import Tape
-from ddvms_jax.training import shooting
+from ddvms_jax.training.objective import square_error
+from ddvms_jax.training.targets import make_targets, whole_part
 from fom.qge import QGE
 
 FIT = """
@@ -52,10 +54,10 @@ stored.StoredStates._read = spy
 # As on a GPU, whose memory can be asked for only by its own process.
 from ddvms_jax.search import execution
 lanes = execution.default_lanes
-def own_lanes(device, *rest):
+def local_lanes(device, *rest):
     assert device.process_index == jax.process_index()
     return lanes(device, *rest)
-execution.default_lanes = own_lanes
+execution.default_lanes = local_lanes
 
 snapshots, solver = dv.load_snapshots(sys.argv[1]), Burgers(5e-3, 128)
 basis = dv.pod(snapshots, 4, inner_product=solver.mass)
@@ -119,12 +121,13 @@ def test_the_reduced_model_lowers_for_cuda(rom, problem, name):
         assert ("4x4xf64" in program or "15xf64" in program) == (dtype is np.float64)
     lengths, start = np.diff(run.times), galerkin.start(run.history.last(1))
     assert_lowers_for_cuda(lambda state: march(galerkin, state, lengths, None)[1], start)
-    segments = shooting.cut(problem.runs, 0.3, rom.model, rom.max_step)
+    (targets,) = make_targets(galerkin, [whole_part(run)], 0.3)
 
     def loss(starts):
-        return shooting.mean_square_error(stepper, rom.model, segments._replace(start=starts))
+        moved = targets._replace(batch=targets.batch._replace(starts=starts))
+        return sum(jax.vmap(square_error)(*pair).sum() for pair in moved.forecast(galerkin))
 
-    assert_lowers_for_cuda(jax.grad(loss), segments.start)
+    assert_lowers_for_cuda(jax.grad(loss), targets.batch.starts)
 
 
 class Reached(Exception):
@@ -144,7 +147,9 @@ def assert_its_call_lowers_for_cuda(module, name, job):
 
     def function(arrays):
         traced = dict(enumerate(leaves)) | dict(zip(places, arrays, strict=True))
-        return jax.tree.leaves(getattr(module, name)(*structure.unflatten(traced.values())))
+        # Unwrapped, since a jit with options for the CPU's compiler cannot be nested.
+        plain = inspect.unwrap(getattr(module, name))
+        return jax.tree.leaves(plain(*structure.unflatten(traced.values())))
 
     assert_lowers_for_cuda(function, [leaves[index] for index in places])
 
@@ -163,7 +168,7 @@ def test_ensembles_filters_and_traced_times_lower_for_cuda(kind, request):
         model.assimilate(np.zeros((4, 1)), times, sensors=[0], noise=0.1, inputs=np.zeros(4))
 
     assert_its_call_lowers_for_cuda(batches, "march_members", sample)
-    assert_its_call_lowers_for_cuda(track, "_called", assimilate)
+    assert_its_call_lowers_for_cuda(track, "_call", assimilate)
     assert_lowers_for_cuda(
         lambda t: model.integrate(np.ones(model.r), t, inputs=jax.numpy.sin), times
     )

@@ -62,8 +62,8 @@ def test_a_bilinear_term_is_kept_where_it_helps():
 @pytest.mark.sweep
 def test_noise_does_not_reach_the_response():
     runs = [
-        dv.Snapshots(with_noise(own.states, 0.1, seed), TIMES, inputs=own.inputs)
-        for seed, own in enumerate(map(run, range(2)))
+        dv.Snapshots(with_noise(data.states, 0.1, seed), TIMES, inputs=data.inputs)
+        for seed, data in enumerate(map(run, range(2)))
     ]
     assert miss(dv.fit(runs, r=2, closure="2s", trust=False), run(5)) < 0.03
 
@@ -191,8 +191,8 @@ def test_from_a_table_of_runs_to_a_prediction_at_new_values(tmp_path):
         np.savetxt(tmp_path / name, np.column_stack(columns), delimiter=",", header=header)
 
     for seed, damping in enumerate((1.0, 2.0, 4.0)):
-        own = run(seed, damping)
-        columns = (TIMES, own.states @ SHAPES.T, own.inputs, own.outputs["drag"])
+        data = run(seed, damping)
+        columns = (TIMES, data.states @ SHAPES.T, data.inputs, data.outputs["drag"])
         write(f"run {seed}.csv", "time,a,b,valve,drag", *columns)
     (tmp_path / "runs.csv").write_text("file,damping\nrun 0.csv,1\nrun 1.csv,2\nrun 2.csv,4\n")
     test = run(9, 1.4)

@@ -10,7 +10,7 @@ import pytest
 from helpers import slow
 
 import ddvms_jax as dv
-from ddvms_jax.dynamics import fusion
+from ddvms_jax.dynamics import compiling, fusion
 from ddvms_jax.dynamics.driven import InputFactors, ParameterFactors, Product
 from ddvms_jax.dynamics.equation import Equation
 from ddvms_jax.dynamics.features import Features
@@ -127,3 +127,11 @@ def test_the_single_kernel_is_used_only_if_xla_honours_the_request(monkeypatch):
     assert fusion.is_honoured.__wrapped__()
     monkeypatch.setattr(jax.experimental.xla_metadata, "set_xla_metadata", lambda x, **_: x)
     assert not fusion.is_honoured.__wrapped__()
+
+
+@pytest.mark.parametrize("options", [compiling._OPTIONS, {"xla_no_such_option": True}])
+def test_a_quick_compilation_works_whether_or_not_xla_knows_its_options(monkeypatch, options):
+    monkeypatch.setattr(compiling, "_OPTIONS", options)
+    monkeypatch.setattr(compiling, "_find_options", compiling._find_options.__wrapped__)
+    x = np.linspace(0, 1, 7)
+    np.testing.assert_allclose(compiling.jit_quickly(jax.numpy.cumsum)(x), np.cumsum(x))

@@ -22,7 +22,7 @@ from ddvms_jax.dynamics.rollout import rollout
 from ddvms_jax.dynamics.steppers import as_stepper
 from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.dynamics.stochastic.draws import BLOCK, Draws, Purpose
-from ddvms_jax.dynamics.stochastic.ensemble import Ensemble, Origin
+from ddvms_jax.dynamics.stochastic.ensemble import Departure, Ensemble
 from ddvms_jax.dynamics.windows import Windows
 from ddvms_jax.recipes.noise.autoregression import Shape, likeliest_order
 from ddvms_jax.recipes.noise.perturb import fit_perturbations
@@ -65,7 +65,7 @@ def ensemble_of(problem, dynamics, shape, sensors=None):
 
 
 def run(ensemble, start, times, count, size=1.0):
-    origin, draws = Origin(History.of_one(start), None), Draws(1)
+    origin, draws = Departure(History.of_one(start), None), Draws(1)
     return ensemble.run([origin], np.full(count, size), ensemble.steps(times), draws)
 
 
@@ -180,10 +180,12 @@ def test_the_drifts_are_as_large_as_the_error_of_fitted_weights():
         return np.linalg.lstsq(np.c_[a[:-1], np.ones(500)], a[1:])[0][:2]
 
     def claimed(seed):
-        own = ensemble_of(
+        fitted = ensemble_of(
             as_problem(kicked(white(500, seed))), linear(SPIRAL), Shape(1), np.zeros(2)
         )
-        return np.sum((own.perturbations.drifts[:, :2] / own.perturbations.scale[:, None]) ** 2)
+        return np.sum(
+            (fitted.perturbations.drifts[:, :2] / fitted.perturbations.scale[:, None]) ** 2
+        )
 
     found = np.var([fitted(seed) for seed in range(200)], axis=0).sum()
     assert np.mean([claimed(seed) for seed in range(20)]) == pytest.approx(found, rel=0.25)
@@ -197,16 +199,16 @@ def test_a_member_with_nothing_perturbed_is_the_models_own_path(stepper):
     # They pass from one chunk of ticks to the next, and lie between the steps.
     even, between = TICK * np.arange(161), np.array([0, 0.013, 1.71, 31.96, 32.01, 39.99])
     for times, tolerance in ((even, 1e-12), (between, 1e-4)):
-        own = rollout(dynamics, Windows([History.of_one(start)], [History(times, 0 * times)]))[0]
-        np.testing.assert_allclose(run(ensemble, start, times, 1, 0)[0][:, 0], own, atol=tolerance)
+        path = rollout(dynamics, Windows([History.of_one(start)], [History(times, 0 * times)]))[0]
+        np.testing.assert_allclose(run(ensemble, start, times, 1, 0)[0][:, 0], path, atol=tolerance)
 
 
 def test_a_member_that_blows_up_is_started_again_and_counted():
     problem = as_problem(kicked(white(500)))
     ensemble = replace(ensemble_of(problem, linear(SPIRAL), Shape(1)), dynamics=linear(np.eye(2)))
     paths, restarts = run(ensemble, np.full(2, 0.1), TICK * np.arange(400), 3)
-    own = ensemble.perturbations
-    assert np.linalg.norm(paths - own.centre, axis=2).max() <= 2 * own.radius
+    noise = ensemble.perturbations
+    assert np.linalg.norm(paths - noise.centre, axis=2).max() <= 2 * noise.radius
     assert restarts.min() > 10
 
 

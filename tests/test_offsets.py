@@ -57,7 +57,7 @@ def test_a_mean_alone_is_no_small_error():
 def test_a_fold_sees_no_shape_of_its_future_in_the_mean():
     x = np.linspace(0, 1, 60)
     states = np.exp(-200 * (x - 0.2 - 0.02 * TIMES[:, None]) ** 2)
-    snapshots, fold = dv.Snapshots(states, TIMES), Fold(0.7, own_basis=True)
+    snapshots, fold = dv.Snapshots(states, TIMES), Fold(0.7, new_basis=True)
     problem = dv.reduce(snapshots, None, dv.pod(snapshots, 8, center=True))
     later = fold.view(problem).wide_runs[0].tail(0.7).coefficients
     honest = dv.pod(snapshots.between(stop=TIMES[-len(later)]), 8, center=True)

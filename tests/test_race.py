@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ddvms_jax.recipes.closures.explore import Grid
+from ddvms_jax.recipes.closures.explore import ScaleGrid
 from ddvms_jax.rom.record import Status
 from ddvms_jax.search.race import Keep, Race, Trials
 
@@ -66,7 +66,7 @@ def test_only_one_that_would_lead_gets_the_dear_check():
 
 
 def test_a_descent_finds_the_best_bounded_point_within_its_budget():
-    grid = Grid(np.array([1]), np.arange(12), np.arange(12))
+    grid = ScaleGrid(np.array([1]), np.arange(12), np.arange(12))
     _, large, small = grid.find_triples(np.arange(len(grid))).T
     parts, fails = 1 + np.hypot(large - 10.3, small - 1.1)[None], np.array([large < 0, large > 7])
     race = race_on(parts, fails, Keep())

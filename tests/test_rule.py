@@ -59,11 +59,11 @@ def test_the_robust_standard_error_is_the_usual_one_for_normal_samples():
 @pytest.mark.parametrize("runs", [1, 4])
 def test_no_fold_sees_what_it_holds_back(runs):
     def problem_of(states):
-        data = [dv.Snapshots(own, TIMES) for own in states]
+        data = [dv.Snapshots(run, TIMES) for run in states]
         return dv.reduce(data, None, basis)
 
     states = np.array([wave(TIMES + 0.4 * k, harmonics=3) for k in range(runs)])
-    basis = dv.pod([dv.Snapshots(own, TIMES) for own in states], 3)
+    basis = dv.pod([dv.Snapshots(run, TIMES) for run in states], 3)
     problem = problem_of(states)
     assert len(held_back_folds(problem)) == {1: 4, 4: 5}[runs]
     for fold in held_back_folds(problem):

@@ -70,12 +70,12 @@ def test_the_band_holds_its_level_near_and_far(chaos, flow):
     starts, held = range(2000, 2900, 15), {0.5: [], 0.9: []}
     for start in starts:
         past, future = flow.between(TIMES[start - 70], TIMES[start]), slice(start + 1, start + 81)
-        for level, own in held.items():
+        for level, hits in held.items():
             low, high = chaos.band(TIMES[future], level, after=past)
-            own.append((low <= flow.states[future]) & (flow.states[future] <= high))
-    for level, own in held.items():
+            hits.append((low <= flow.states[future]) & (flow.states[future] <= high))
+    for level, hits in held.items():
         for leads in (slice(10), slice(40, None)):
-            assert np.mean(np.array(own)[:, leads]) == pytest.approx(level, abs=0.1)
+            assert np.mean(np.array(hits)[:, leads]) == pytest.approx(level, abs=0.1)
 
 
 def test_a_seed_repeats_its_members_however_far_they_go(chaos):

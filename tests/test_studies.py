@@ -150,7 +150,7 @@ def test_a_given_quadratic_equation_is_not_doubted():
     from ddvms_jax.trust.diagnosis import Freedom, advice
 
     data = dv.Snapshots(swing(2, 0, 0.1 * np.arange(400))[:, :2], 0.1 * np.arange(400))
-    basis, fold = dv.pod(data, 2), Fold(0.7, own_basis=True)
+    basis, fold = dv.pod(data, 2), Fold(0.7, new_basis=True)
     learned, known = (
         advice(dv.reduce(data, system, basis), fold, "dynamics", Freedom(False, False), [])
         for system in (None, lambda u: u**2)

@@ -253,7 +253,7 @@ def test_the_report_stands_alone_and_names_stay_text(tmp_path):
     for page in map(Tags, [(tmp_path / "fit.html").read_text(), rom._repr_html_()]):
         assert not {"script", "i"} & {tag for tag, _ in page.tags}
         assert all(x in page.text for x in (name, "<i>drag", rom.trust.verdict))
-        sources = [own[key] for _, own in page.tags for key in ("src", "href") if key in own]
+        sources = [given[key] for _, given in page.tags for key in ("src", "href") if key in given]
         assert sources
         assert all(source.startswith("data:") for source in sources)
 

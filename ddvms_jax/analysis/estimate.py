@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.analysis.events import Clock
+from ddvms_jax.analysis.events import FilterClock
 from ddvms_jax.analysis.kalman import FILTERS, Bank, Event, Kalman, Normal
 from ddvms_jax.analysis.readings import Readings, deviations_of, input_curve
 from ddvms_jax.analysis.spread import Variances, state_spread
-from ddvms_jax.analysis.track import STRETCH, Stretch, Tracker, join_rows
+from ddvms_jax.analysis.track import STRETCH, Passage, Tracker, join_rows
 from ddvms_jax.analysis.transition import Transition, vectors_at
 from ddvms_jax.arrays import AnyArray, is_traced, namespace, on_host
 from ddvms_jax.data.dates import moment
@@ -83,9 +83,9 @@ class Position(NamedTuple):
 
     setup: Setup
     deviations: Float[AnyArray, " channels"]
-    clock: Clock
+    clock: FilterClock
     bank: Bank
-    recent: tuple[Stretch, ...] = ()
+    recent: tuple[Passage, ...] = ()
 
     @property
     def latest(self) -> tuple[float, AnyArray] | None:
@@ -258,7 +258,7 @@ def _find_position(
         setup = Setup.of(rom, channels, usual_parameters(rom, parameters))
         assert rom.perturbations is not None
         substeps = setup.kalman.transition.tick.substeps
-        clock = Clock(float(given.times[0]), rom.perturbations.tick, substeps)
+        clock = FilterClock(float(given.times[0]), rom.perturbations.tick, substeps)
         deviations = deviations_of(setup.variances, noise, channels)
         return Position(setup, deviations, clock, jax.device_put(setup.kalman.first_bank()))
     if not isinstance(after, Estimate):

@@ -19,7 +19,7 @@ Curve = Callable[[np.ndarray], AnyArray]
 _LAGRANGE = np.linalg.inv(np.vander(np.arange(1 - NODES, 1), increasing=True))
 
 
-class Clock(NamedTuple):
+class FilterClock(NamedTuple):
     """Ticks are counted from the first reading, at `origin`. The filter has come as far as `done`.
 
     It starts a few ticks early, so that it can interpolate from the first.
@@ -36,7 +36,7 @@ class Clock(NamedTuple):
         readings: Float[AnyArray, "times channels"],
         deviations: Float[AnyArray, " channels"],
         inputs: Curve,
-    ) -> tuple[Event, "Clock"]:
+    ) -> tuple[Event, "FilterClock"]:
         """The events up to the last reading. Each follows the first tick that is not before it."""
         at = (times - self.origin) / self.tick
         task = f"Going on to t = {times[-1]:g} in steps of {self.tick:g}"

@@ -18,7 +18,7 @@ from ddvms_jax.progress import counted
 STRETCH = 64
 
 
-class Stretch(NamedTuple):
+class Passage(NamedTuple):
     """Some events, the `bank` before them, and the `best` filter after them.
 
     `parents` says whose estimate each filter held after each event.
@@ -29,9 +29,9 @@ class Stretch(NamedTuple):
     parents: Int[AnyArray, "events filters"]
     best: Int[AnyArray, ""]
 
-    def extend(self, later: "Stretch") -> "Stretch":
+    def extend(self, later: "Passage") -> "Passage":
         events, parents = join_rows([(x.events, x.parents) for x in (self, later)])
-        return Stretch(self.bank, events, parents, later.best)
+        return Passage(self.bank, events, parents, later.best)
 
 
 class Tracker(NamedTuple):
@@ -49,12 +49,12 @@ class Tracker(NamedTuple):
         arrays, others = eqx.partition(leaves, eqx.is_array)
         return cls((definition, tuple(others)), jax.device_put(arrays))
 
-    def filter(self, bank: Bank, events: Event) -> tuple[Bank, Stretch, Normal]:
+    def filter(self, bank: Bank, events: Event) -> tuple[Bank, Passage, Normal]:
         """The bank after the events, their stretch, and the coefficients at them."""
         later, (coefficients, best, parents) = self._run(Kalman.filter, bank, events)
-        return later, Stretch(bank, events, parents, best[-1]), coefficients
+        return later, Passage(bank, events, parents, best[-1]), coefficients
 
-    def smooth(self, stretches: Sequence[Stretch]) -> Normal:
+    def smooth(self, stretches: Sequence[Passage]) -> Normal:
         """The coefficients at the events, along the filters that the last best descends from."""
         size, parts = stretches[0].bank.beliefs.mean.shape[1], []
         index, adjoint = stretches[-1].best, Normal(np.zeros(size), np.zeros((size, size)))

@@ -30,7 +30,7 @@ _MODELS = ("galerkin", "2s", "3s")
 
 
 def select_in_turn(problem: ReducedProblem, **options: Any) -> list[ROM]:
-    """The Galerkin model, the best 2S one, and what `select` would return. They share their fits."""
+    """The Galerkin model, the best 2S one, and what `select` would return. They share fits."""
     asked = Options.of(**options)
     closures = CLOSURES[: CLOSURES.index(asked.closure) + 1]
     roms = [choose([problem], replace(asked, closure=x))[0].fit() for x in closures]

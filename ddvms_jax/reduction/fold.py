@@ -27,29 +27,29 @@ class HeldBack(NamedTuple):
 class Fold:
     """Holds back each run from the fraction `start` to `stop`, or else the runs `without`.
 
-    With `own_basis`, the modes too come from the rest alone, as they would in a real forecast.
+    With `new_basis`, the modes too come from the rest alone, as they would in a real forecast.
     With several `parts`, a run is cut into so many, and the fractions are of each.
     """
 
     start: float = 1.0
     stop: float = 1.0
-    own_basis: bool = False
+    new_basis: bool = False
     without: tuple[int, ...] = ()
     parts: int = 1
 
     def view(self, problem: ReducedProblem) -> ReducedProblem:
         """All of the problem's data, in the fold's basis.
 
-        With `own_basis`, the states of the result are the wide coefficients of `problem`.
+        With `new_basis`, the states of the result are the wide coefficients of `problem`.
         """
-        if not self.own_basis:
+        if not self.new_basis:
             return problem
         return problem.once(("view", self), lambda: self._rebased(problem))
 
     def from_view(self, problem: ReducedProblem, a: Table) -> Float[np.ndarray, "times width"]:
         """The problem's wide coefficients, given some or all of the view's."""
         basis = self.view(problem).wide_basis
-        if basis is None or not self.own_basis:
+        if basis is None or not self.new_basis:
             return np.pad(a, ((0, 0), (0, problem.width - a.shape[1])))
         return np.asarray(basis.mean + a @ basis.wide_modes[:, : a.shape[1]].T)
 

@@ -13,7 +13,7 @@ from ddvms_jax.data.limits import check_size
 from ddvms_jax.data.origins import note_origin
 from ddvms_jax.dynamics.stochastic.batches import Paths
 from ddvms_jax.dynamics.stochastic.draws import Draws, Purpose, Seed, key_words
-from ddvms_jax.dynamics.stochastic.ensemble import Ensemble, Origin, Run
+from ddvms_jax.dynamics.stochastic.ensemble import Departure, Ensemble, MemberPaths
 from ddvms_jax.dynamics.stochastic.perturbations import Perturbations
 from ddvms_jax.errors import InputError
 from ddvms_jax.rom.driving import sample_signal
@@ -130,12 +130,12 @@ class Members:
         weighted = self._rom.cast(weights)[:, None] * modes
         return on_host(weighted.T @ weighted)
 
-    def _run(self, sizes: AnyArray, noise_left: float | None, draws: Draws) -> Run:
+    def _run(self, sizes: AnyArray, noise_left: float | None, draws: Draws) -> MemberPaths:
         forecast = self._forecast
         ensemble = Ensemble(forecast.dynamics, self._random)
         steps = ensemble.steps(forecast.grid)
         inputs = self._rom.cast(sample_signal(forecast.signal, steps))
-        origin = Origin(forecast.history, noise_left, inputs, self._extent)
+        origin = Departure(forecast.history, noise_left, inputs, self._extent)
         return ensemble.run([origin], sizes, steps, draws)
 
     @cached_property

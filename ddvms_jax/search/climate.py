@@ -10,7 +10,7 @@ from jaxtyping import Float
 from ddvms_jax.dynamics.memory.resampling import resampled, unbroken
 from ddvms_jax.dynamics.stochastic.batches import Paths
 from ddvms_jax.dynamics.stochastic.draws import Draws
-from ddvms_jax.dynamics.stochastic.ensemble import Ensemble, Origin, Run
+from ddvms_jax.dynamics.stochastic.ensemble import Departure, Ensemble, MemberPaths
 from ddvms_jax.dynamics.stochastic.pinning import pinning_correction
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.search.constants import AS_NEAR, CLIMATE, LUCK
@@ -104,7 +104,7 @@ class Climate:
     def distance_of(self, ensemble: Ensemble) -> float:
         return self.distance(self.long_runs(ensemble, [ensemble.perturbations.size])[0])
 
-    def _from(self, ensemble: Ensemble, starts: int, sizes: list[float], ticks: int) -> Run:
+    def _from(self, ensemble: Ensemble, starts: int, sizes: list[float], ticks: int) -> MemberPaths:
         steps, draws = (
             ensemble.steps(self.tick * np.arange(ticks)),
             Draws(0, paired=False),
@@ -113,20 +113,22 @@ class Climate:
             self._origins(ensemble, starts), np.repeat(sizes, LONG_RUNS), steps, draws
         )
 
-    def _origins(self, ensemble: Ensemble, count: int) -> list[Origin]:
+    def _origins(self, ensemble: Ensemble, count: int) -> list[Departure]:
         """All along the last run, up to its end."""
         run, dynamics = self.problem.runs[-1].history, ensemble.dynamics
         pasts = [run.rows(slice(round(x))) for x in np.linspace(1, len(run.times), count + 1)[1:]]
-        return list(map(Origin, dynamics.recall(pasts), map(dynamics.noise_left, pasts)))
+        return list(map(Departure, dynamics.recall(pasts), map(dynamics.noise_left, pasts)))
 
-    def long_runs(self, ensemble: Ensemble, sizes: list[float]) -> list[Run]:
+    def long_runs(self, ensemble: Ensemble, sizes: list[float]) -> list[MemberPaths]:
         """Some members at each size, from where the data ends, as they would be measured."""
         ticks = max(min(self.blocks[..., 0].size, LONG_RUN), 2 * len(self.blocks))
         paths, restarts = self._from(ensemble, 1, sizes, ticks)
         paths += ensemble.perturbations.sensors * np.random.default_rng(1).standard_normal(
             paths.shape
         )
-        return list(map(Run, np.split(paths, len(sizes), axis=1), np.split(restarts, len(sizes))))
+        return list(
+            map(MemberPaths, np.split(paths, len(sizes), axis=1), np.split(restarts, len(sizes)))
+        )
 
     def settled(self, paths: Paths) -> Paths:
         """In blocks like the data's."""
@@ -136,7 +138,7 @@ class Climate:
         found = Statistics.of(self.settled(paths), len(self.statistics.covariances))
         return found.misses(self.statistics)
 
-    def distance(self, run: Run) -> float:
+    def distance(self, run: MemberPaths) -> float:
         """Up to 1, the climate holds. It does not if each member has to be started again."""
         ratios = np.array(self.misses(run.paths)) / np.maximum(LUCK * np.array(self.luck), CLIMATE)
         return float(np.sqrt(np.mean(ratios**2)) + run.restarts.mean())

@@ -45,7 +45,7 @@ class Forecasts(Score):
 def tail_folds(problem: ReducedProblem) -> list[Fold]:
     """Each sees the runs up to some time, and forecasts the rest."""
     enough = len(problem.longest) >= FEWEST_SNAPSHOTS
-    return [Fold(start, own_basis=True) for start in ORIGINS if enough]
+    return [Fold(start, new_basis=True) for start in ORIGINS if enough]
 
 
 def left_out(problem: ReducedProblem) -> list[Fold]:
@@ -60,7 +60,7 @@ def left_out(problem: ReducedProblem) -> list[Fold]:
         middles = [int(share * parts) for share in (1 / 2, 1 / 4, 3 / 4)]
         groups = [runs[first::parts] for first in dict.fromkeys([*middles, *range(parts)])]
     count = min(MOST_LEFT_OUT, max(len(groups) - 2, 0))
-    return [Fold(own_basis=True, without=group) for group in groups[:count]]
+    return [Fold(new_basis=True, without=group) for group in groups[:count]]
 
 
 def default_folds(problem: ReducedProblem, forecast: bool) -> list[Fold]:
@@ -70,7 +70,7 @@ def default_folds(problem: ReducedProblem, forecast: bool) -> list[Fold]:
     varied = int(np.count_nonzero(np.ptp(points, axis=0)))
     runs = left_out(problem) if len(points) > varied + 1 or (forecast and not varied) else []
     later = tail_folds(problem)[: 1 if len(runs) == MOST_LEFT_OUT else None] if forecast else []
-    blocks = [Fold(*BLOCK, own_basis=True)] if later and not runs else []
+    blocks = [Fold(*BLOCK, new_basis=True)] if later and not runs else []
     held_back = [*runs, *later, *blocks]
     return [*held_back[:1], EVERYTHING, *held_back[1:]]
 
@@ -92,7 +92,7 @@ def block_folds(problem: ReducedProblem, tick: float) -> list[Fold]:
 def pool_folds(problem: ReducedProblem, folds: list[Fold]) -> list[list[Fold]]:
     """Blocks, and runs that are left out but not their parameters, make one large back-test."""
     later, same = tail_folds(problem), len(problem.settings) == 1
-    alike = [fold for fold in folds if not fold.own_basis or (fold.without and same)]
+    alike = [fold for fold in folds if not fold.new_basis or (fold.without and same)]
     return [later[:1] + alike] if alike else [[fold] for fold in later]
 
 

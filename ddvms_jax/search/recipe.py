@@ -43,7 +43,7 @@ class Recipe(ABC):
         """The candidates, from simple to rich: the same settings in the same order for any runs.
 
         Each run has `.times`, `.coefficients`, `.inputs` and `.parameters`. The last two may be
-        None. In place of a list, one `Dynamics` may hold all candidates along its arrays' first axis.
+        None. In place of a list, one `Dynamics` may hold them all along its arrays' first axis.
         """
 
     def __str__(self) -> str:

@@ -158,7 +158,7 @@ class HeldBackTail(Score):
     def trials(self, problem: ReducedProblem) -> list[Trial]:
         views = [Fold(1 - (self.shorter or self.fraction))]
         if self.shorter or problem.wide_model.r > problem.r:
-            views.insert(0, Fold(1 - self.fraction, own_basis=True))
+            views.insert(0, Fold(1 - self.fraction, new_basis=True))
         trials = []
         for fold in views:
             parts = [([tail], (tail.run, -1)) for tail in _find_tails(fold, problem)]

@@ -10,10 +10,9 @@ from jaxtyping import Float
 
 from ddvms_jax.dynamics.memory.resampling import tick_count, ticks_through
 from ddvms_jax.dynamics.stepping import spline
-from ddvms_jax.dynamics.stochastic import ensemble as stochastic
 from ddvms_jax.dynamics.stochastic.batches import Paths
 from ddvms_jax.dynamics.stochastic.draws import Draws
-from ddvms_jax.dynamics.stochastic.ensemble import Ensemble
+from ddvms_jax.dynamics.stochastic.ensemble import Departure, Ensemble
 from ddvms_jax.dynamics.windows import Windows
 from ddvms_jax.recipes.noise.autoregression import Shape
 from ddvms_jax.recipes.noise.recipe import NoiseRecipe
@@ -177,7 +176,7 @@ def _run_windows(
     steps = ensemble.steps(tick * np.arange(count + 1))
     for past, (times, _, inputs, _), share in zip(*windows, noise_left, strict=True):
         samples = None if inputs is None else spline(times - times[0], inputs)(steps.sample_times())
-        origins.append(stochastic.Origin(past, share, samples))
+        origins.append(Departure(past, share, samples))
     paths = np.split(ensemble.run(origins, sizes, steps, draws).paths, len(origins), axis=1)
     pairs = zip(windows.futures, paths, strict=True)
     return [ticks_through(x.times, tick, count).at_times(path)[1:] for x, path in pairs]

@@ -10,7 +10,7 @@ import jax
 _SHORTEST = 2.0**-5
 
 
-class Iterate(Protocol):
+class Evaluated(Protocol):
     """A point, which is any pytree of arrays, and the sum of the squared residuals there."""
 
     @property
@@ -23,7 +23,7 @@ class Iterate(Protocol):
         """About that share of the way to the linearised problem's minimum. None if it has none."""
 
 
-Trial = TypeVar("Trial", bound=Iterate)
+Trial = TypeVar("Trial", bound=Evaluated)
 
 
 def gauss_newton(

@@ -26,8 +26,8 @@ from ddvms_jax.training.changes import (
     leave_unchanged,
     with_model,
 )
-from ddvms_jax.training.objective import Objective, square_error
-from ddvms_jax.training.statistics import Changes, Ensemble, Misses
+from ddvms_jax.training.objective import WindowLoss, square_error
+from ddvms_jax.training.statistics import Changes, LongRuns, Misses
 from ddvms_jax.training.targets import make_targets, whole_part
 
 #: Rounds end at this squared miss, near the 1 of a second run of the flow itself.
@@ -58,14 +58,14 @@ def calibrate_if_asked(rom: FittedModel, problem: ReducedProblem, options: Optio
 
 def calibrate(rom: FittedModel, problem: ReducedProblem, averages: Sequence[Average]) -> Changed:
     """The best round that passes the model's boundedness check and keeps its short forecasts."""
-    ensemble = Ensemble(rom, problem, averages, np.random.default_rng(0))
+    ensemble = LongRuns(rom, problem, averages, np.random.default_rng(0))
     first, *later = _Inversion(ensemble, np.eye(2 * rom.r)).run()
     if not later:
         reason = "The model's statistics are within the data's sampling error"
         return Changed(leave_unchanged(rom, reason))
     parts = list(map(whole_part, problem.runs))
     targets = make_targets(rom.dynamics, parts, correlation(problem).time)
-    forecasts = Objective.of(rom.dynamics, targets, square_error)
+    forecasts = WindowLoss.of(rom.dynamics, targets, square_error)
     for best in sorted((x for x in later if x.value < first.value), key=lambda x: x.value):
         dynamics = with_model(rom, ensemble.correction(best.point).add_to(rom.model))
         ratio = forecasts.error_ratio(dynamics)
@@ -99,7 +99,7 @@ class _Round:
 class _Inversion:
     """Members differ from the centre by `spread` times a standard normal vector."""
 
-    ensemble: Ensemble
+    ensemble: LongRuns
     spread: Float[np.ndarray, "changes changes"]
     rounds: list[_Round] = field(default_factory=list)
 

@@ -36,7 +36,7 @@ class Measures(NamedTuple):
 
 
 @final
-class Objective(eqx.Module):
+class WindowLoss(eqx.Module):
     """Each group's loss counts from its floor, in units in which that of the given dynamics is 1.
 
     So near and far forecasts count alike, and neither the size nor the sign of a loss matters.
@@ -49,7 +49,7 @@ class Objective(eqx.Module):
     given: Measures
 
     @classmethod
-    def of(cls, dynamics: Simulator, groups: list[Targets], loss: Loss) -> "Objective":
+    def of(cls, dynamics: Simulator, groups: list[Targets], loss: Loss) -> "WindowLoss":
         groups = jax.device_put(groups)
         losses, perfect, _ = given = _measure(groups, loss, dynamics)
         losses = np.where(np.isfinite(losses), losses, 1.0)

@@ -12,7 +12,7 @@ import optax
 from jaxtyping import Array
 
 from ddvms_jax.progress import progress_bar
-from ddvms_jax.training.objective import Objective
+from ddvms_jax.training.objective import WindowLoss
 from ddvms_jax.training.parametrise import Flat, Trainable
 
 DEFAULT_OPTIMIZER = optax.lbfgs(memory_size=60)
@@ -24,7 +24,7 @@ _MAX_COLUMNS, _MAX_ENTRIES, _MAX_WORK = 1000, 3e7, 3e9
 _RECORD_GAIN = 0.04
 
 
-class Record(NamedTuple):
+class Checkpoint(NamedTuple):
     """The weights after some steps, and their score on held-back data."""
 
     score: float
@@ -34,14 +34,14 @@ class Record(NamedTuple):
 
 def minimise(
     trainable: Trainable,
-    objective: Objective,
-    held_back: Objective,
+    objective: WindowLoss,
+    held_back: WindowLoss,
     optimizer: optax.GradientTransformation,
     steps: int,
     patience: int,
-) -> list[Record]:
+) -> list[Checkpoint]:
     """The iterates that beat all before them. It stops after `patience` steps with no new one."""
-    records = [Record(held_back.score(trainable(trainable.initial)), 0, trainable.initial)]
+    records = [Checkpoint(held_back.score(trainable(trainable.initial)), 0, trainable.initial)]
     with progress_bar("Training", steps) as advance:
         for step, weights in enumerate(islice(_iterate(trainable, objective, optimizer), steps), 1):
             advance(1)
@@ -49,14 +49,14 @@ def minimise(
                 # Earlier records are only there in case the best is not bounded.
                 if best - best % _RECORD_GAIN <= score:
                     records.pop()
-                records.append(Record(score, step, weights))
+                records.append(Checkpoint(score, step, weights))
             if step - records[-1].step >= patience or not np.isfinite(weights).all():
                 break
     return records
 
 
 def _iterate(
-    trainable: Trainable, objective: Objective, optimizer: optax.GradientTransformation
+    trainable: Trainable, objective: WindowLoss, optimizer: optax.GradientTransformation
 ) -> Iterator[Flat]:
     """The default optimiser starts afresh every few steps, with a new whitening.
 
@@ -80,7 +80,7 @@ def _iterate(
 
 
 def _find_whitener(
-    trainable: Trainable, objective: Objective, weights: Flat
+    trainable: Trainable, objective: WindowLoss, weights: Flat
 ) -> tuple[Array | None, Flat]:
     """Coordinates in which the squared error's damped Gauss-Newton matrix is 1, if affordable.
 
@@ -104,7 +104,7 @@ def _find_whitener(
 
 
 @eqx.filter_jit
-def _linearise(trainable: Trainable, objective: Objective, weights: Flat) -> tuple[Array, Array]:
+def _linearise(trainable: Trainable, objective: WindowLoss, weights: Flat) -> tuple[Array, Array]:
     """The Gauss-Newton matrix and the gradient of the logarithm of the squared error."""
     differentiate = jax.jacfwd(lambda x: (objective(trainable.build(x))[1],) * 2, has_aux=True)
     jacobian, misses = differentiate(weights)
@@ -116,7 +116,7 @@ def _linearise(trainable: Trainable, objective: Objective, weights: Flat) -> tup
 def _step(
     optimizer: optax.GradientTransformation,
     trainable: Trainable,
-    objective: Objective,
+    objective: WindowLoss,
     origin: Flat,
     whitener: Array | None,
     position: Flat,

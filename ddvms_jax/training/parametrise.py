@@ -28,7 +28,7 @@ from ddvms_jax.reduction.problem import ReducedProblem, rates_of
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.solve.ridge import Factorisation, ridge_gains
 from ddvms_jax.training.changes import with_model
-from ddvms_jax.training.objective import Objective
+from ddvms_jax.training.objective import WindowLoss
 
 Flat = Float[AnyArray, " weights"]
 
@@ -126,7 +126,7 @@ def network_weights(rom: FittedModel, problem: ReducedProblem, **shape: Any) -> 
 
 
 def module_weights(
-    rom: FittedModel, problem: ReducedProblem, module: Any, objective: Objective
+    rom: FittedModel, problem: ReducedProblem, module: Any, objective: WindowLoss
 ) -> list[Trainable]:
     """The arrays of a user's module: as it is, and in units in which its values are about 1."""
     sizes = tuple(np.sqrt(np.mean(x**2)) for x in _typical_sizes(rom, problem))

@@ -35,7 +35,7 @@ def retest(
     rows = []
     for fold in counted("Back-tests", held_back_folds(problem)[:_FOLDS]):
         if settings.loss or settings.module is not None:  # these are written in the model's modes
-            fold = replace(fold, own_basis=False)
+            fold = replace(fold, new_basis=False)
         seen = fold.seen(problem)
         early = refit_problem(replace(rom, perturbations=None), seen)
         models = early, train(early, seen, settings).rom

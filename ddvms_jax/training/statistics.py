@@ -24,7 +24,7 @@ from ddvms_jax.search.correlation import Correlation
 from ddvms_jax.search.sampling import BLOCKS, error_of_mean, sampling_error
 from ddvms_jax.search.scores import Average
 
-#: A push for each mode, then a rate of growth for each, in the units of `Ensemble.correction`.
+#: A push for each mode, then a rate of growth for each, in the units of `LongRuns.correction`.
 Changes = Float[np.ndarray, "*members changes"]
 Misses = Float[np.ndarray, "*members statistics"]
 Members = Float[np.ndarray, "members r"]
@@ -55,7 +55,7 @@ class Correction(Term, tag="Correction"):
 
 
 @dataclass(frozen=True, eq=False)
-class Ensemble:
+class LongRuns:
     """Runs as long as the data's, from snapshots all along it. `averages` has one for each run."""
 
     rom: FittedModel

@@ -18,7 +18,7 @@ from ddvms_jax.search.constants import ROOM
 from ddvms_jax.solve.rule import typical
 from ddvms_jax.training import parametrise
 from ddvms_jax.training.changes import Changed, change_dynamics, leave_unchanged
-from ddvms_jax.training.objective import Loss, Objective, square_error
+from ddvms_jax.training.objective import Loss, WindowLoss, square_error
 from ddvms_jax.training.optimise import minimise
 from ddvms_jax.training.parametrise import Trainable
 from ddvms_jax.training.targets import Part, Validation, can_split, make_targets, split, whole_part
@@ -90,11 +90,11 @@ def train(rom: FittedModel, problem: ReducedProblem, settings: Settings) -> Chan
     return Changed(changed, held_back.error_ratio(dynamics))
 
 
-def _make_objective(rom: FittedModel, parts: list[Part], settings: Settings) -> Objective:
+def _make_objective(rom: FittedModel, parts: list[Part], settings: Settings) -> WindowLoss:
     """A blow-up has no useful gradient, so windows are cut until the given model survives them."""
     longest, loss = settings.segment, settings.loss or square_error
     while True:
-        objective = Objective.of(rom.dynamics, make_targets(rom.dynamics, parts, longest), loss)
+        objective = WindowLoss.of(rom.dynamics, make_targets(rom.dynamics, parts, longest), loss)
         longest = min(longest, max(part.duration for part in parts)) / 4
         peak = max(np.linalg.norm(part.run.coefficients, axis=1).max() for part in parts)
         if objective.given.errors.max() <= ROOM * peak or longest < rom.training.spacing:
@@ -105,8 +105,8 @@ def _find_candidates(
     rom: FittedModel,
     problem: ReducedProblem,
     settings: Settings,
-    training: Objective,
-    held_back: Objective,
+    training: WindowLoss,
+    held_back: WindowLoss,
 ) -> Iterator[tuple[int, Simulator]]:
     """Trained dynamics with their number of steps, the most promising first."""
     tuned = applied = _make_trainables(rom, problem, settings, training)
@@ -127,7 +127,7 @@ def _find_candidates(
 
 
 def _make_trainables(
-    rom: FittedModel, problem: ReducedProblem, settings: Settings, training: Objective
+    rom: FittedModel, problem: ReducedProblem, settings: Settings, training: WindowLoss
 ) -> list[Trainable]:
     match settings.method:
         case "closure":

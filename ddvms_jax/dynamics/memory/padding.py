@@ -20,7 +20,7 @@ from ddvms_jax.dynamics.monomials import Monomials
 #: The values in the state, and the curved features. Anything larger runs for longer than it
 #: compiles, and keeps its own shape.
 _SHAPES = ((32, 64), (128, 256), (128, 512), (512, 512))
-#: With fewer steps in all its windows than this, a forecast is too quick for the first shape to pay.
+#: With fewer steps than this in all its windows, a forecast is too quick for the first to pay.
 _FEW_STEPS = 3000
 _ARGUMENTS, _DEGREE = 16, 5
 

@@ -44,7 +44,7 @@ class Push(NamedTuple):
         return cls(inputs, jnp.repeat(white, substeps, axis=0), ends)
 
 
-class Stretch(NamedTuple):
+class MemberDrive(NamedTuple):
     """What drives some members through some ticks."""
 
     lengths: Float[np.ndarray, " steps"]
@@ -68,15 +68,15 @@ class Driver:
     inputs: Float[AnyArray, "origins steps 3 inputs"] | None = None
     origins: Int[np.ndarray, " members"] | None = None
 
-    def whole(self) -> Stretch:
+    def whole(self) -> MemberDrive:
         return self._cut(0, len(self.lengths) // self.substeps)
 
-    def stretches(self) -> Iterator[Stretch]:
+    def stretches(self) -> Iterator[MemberDrive]:
         """Of one length, so that one compilation serves any run. The last has empty steps."""
         for first in counted("Ensemble", range(0, len(self.lengths) // self.substeps, BLOCK)):
             yield self._cut(first, BLOCK)
 
-    def _cut(self, first: int, ticks: int) -> Stretch:
+    def _cut(self, first: int, ticks: int) -> MemberDrive:
         steps = first * self.substeps + np.arange(ticks * self.substeps)
         rows, inputs = np.minimum(steps, len(self.lengths) - 1), None
         if self.inputs is not None and self.origins is not None:
@@ -87,7 +87,7 @@ class Driver:
         white = (white * self.sizes[:, None]).reshape(-1, live, self.r)
         if live < ticks:
             white = np.pad(white, ((0, 0), (0, ticks - live), (0, 0)))
-        return Stretch(np.where(steps == rows, self.lengths[rows], 0), white, inputs)
+        return MemberDrive(np.where(steps == rows, self.lengths[rows], 0), white, inputs)
 
 
 @eqx.filter_jit

@@ -35,7 +35,7 @@ from ddvms_jax.precision import is_tracing
 REACH = 2.0
 
 
-class Origin(NamedTuple):
+class Departure(NamedTuple):
     """Where some members start, and the inputs that drive them.
 
     `noise_left` is the share of a sample's noise that is in the history. With None, the starts are
@@ -48,7 +48,7 @@ class Origin(NamedTuple):
     extent: float | Float[AnyArray, ""] = 0.0
 
 
-class Run(NamedTuple):
+class MemberPaths(NamedTuple):
     """`restarts` counts how often each member was lost, and started again."""
 
     paths: Paths
@@ -103,7 +103,7 @@ class Ensemble(Dynamics, tag="Ensemble"):
         """A member with the history's own start and no drift, and so with only the noise."""
         state = self.dynamics.start(history)
         drift = jnp.zeros_like(self.perturbations.noise.response)
-        member = self._launch(state, 0.0, drift, self._find_limits([Origin(history, None)])[0])
+        member = self._launch(state, 0.0, drift, self._find_limits([Departure(history, None)])[0])
         return member._replace(key=jax.random.key(0) if key is None else key)
 
     def step(self, state: Member, dt: Any, inputs: Inputs, parameters: Parameters) -> Member:
@@ -151,7 +151,7 @@ class Ensemble(Dynamics, tag="Ensemble"):
         place = Place(state, surprise + features @ self.perturbations.noise.recall, features)
         return Member(place, place, drift, limit, jnp.zeros((), np.int32))
 
-    def _find_limits(self, origins: Sequence[Origin]) -> Float[AnyArray, " origins"]:
+    def _find_limits(self, origins: Sequence[Departure]) -> Float[AnyArray, " origins"]:
         starts, extents = [x.history.coefficients[-1] for x in origins], [x.extent for x in origins]
         random = self.perturbations
         xp = namespace(*starts, *extents, random.centre, random.radius)
@@ -177,8 +177,12 @@ class Ensemble(Dynamics, tag="Ensemble"):
         return ticks_through(times, self.tick / self.substeps, count)
 
     def run(
-        self, origins: Sequence[Origin], sizes: Float[AnyArray, " each"], steps: Steps, draws: Draws
-    ) -> Run:
+        self,
+        origins: Sequence[Departure],
+        sizes: Float[AnyArray, " each"],
+        steps: Steps,
+        draws: Draws,
+    ) -> MemberPaths:
         """From each origin in turn, a member for each of the `sizes`. JAX can trace this.
 
         A size multiplies the member's noise and drift.
@@ -202,7 +206,7 @@ class Ensemble(Dynamics, tag="Ensemble"):
             last, path = march_members(stripped, members, *driver.whole())
             starts = jax.vmap(stripped.observe)(members)
             path = jnp.concatenate([starts[None], path.swapaxes(0, 1)])
-            return Run(cast(steps, path.dtype).at_times(path), last.restarts)
+            return MemberPaths(cast(steps, path.dtype).at_times(path), last.restarts)
         paths, restarts = np.empty((len(steps.reached), total, r), windows.dtype), []
         for first in range(0, total, BATCH):
             count = min(BATCH, total - first)
@@ -211,10 +215,10 @@ class Ensemble(Dynamics, tag="Ensemble"):
             some[0] = self.perturbations.coefficients(members.now.features[:count])
             last = march_in_stretches(stripped, members, driver, steps, some)
             restarts.append(np.asarray(last.restarts)[:count])
-        return Run(paths, np.concatenate(restarts))
+        return MemberPaths(paths, np.concatenate(restarts))
 
     def draw_starts(
-        self, origins: Sequence[Origin], count: int, draws: Draws
+        self, origins: Sequence[Departure], count: int, draws: Draws
     ) -> tuple[Window, Float[AnyArray, " origins"]]:
         """The windows of `count` members from each origin, and each origin's limit."""
         best = list(map(self.dynamics.window, (origin.history for origin in origins)))

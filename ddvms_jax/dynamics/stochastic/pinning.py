@@ -17,9 +17,9 @@ from jaxtyping import Float
 
 from ddvms_jax.arrays import AnyArray
 from ddvms_jax.dynamics.rollout import march
-from ddvms_jax.dynamics.stochastic.batches import Driver, Push, Stretch
+from ddvms_jax.dynamics.stochastic.batches import Driver, MemberDrive, Push
 from ddvms_jax.dynamics.stochastic.draws import Draws
-from ddvms_jax.dynamics.stochastic.ensemble import Ensemble, Member, Origin
+from ddvms_jax.dynamics.stochastic.ensemble import Departure, Ensemble, Member
 
 #: A push and a rate of growth for each mode, as `Perturbations.correction` holds them.
 Correction = Float[AnyArray, "2 r"]
@@ -32,7 +32,7 @@ _SPIN_UP = 1 / 3
 _MEMBERS = 256
 
 
-def pinning_correction(ensemble: Ensemble, origins: Sequence[Origin], ticks: int) -> Correction:
+def pinning_correction(ensemble: Ensemble, origins: Sequence[Departure], ticks: int) -> Correction:
     """What it takes, on average over so many ticks, to keep members at the data's statistics."""
     random, draws, substeps = ensemble.perturbations, Draws(0), ensemble.substeps
     windows, limits = ensemble.draw_starts(origins, _MEMBERS // len(origins), draws)
@@ -86,6 +86,6 @@ class _Pinned(NamedTuple):
 
 
 @eqx.filter_jit
-def _march_pinned(pinned: _Pinned, herd: Herd, stretch: Stretch) -> tuple[Herd, Any]:
+def _march_pinned(pinned: _Pinned, herd: Herd, stretch: MemberDrive) -> tuple[Herd, Any]:
     pushes = Push.for_each_step(len(stretch.lengths), stretch.white.swapaxes(0, 1), None)
     return march(pinned, herd, stretch.lengths, pushes)

@@ -14,7 +14,7 @@ Axis = Int[np.ndarray, " values"]
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class ScaleGrid:
     """Each split, with each entry for the large scales and each for the small. All are sorted."""
 
     splits: Axis

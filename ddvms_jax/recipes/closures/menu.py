@@ -13,7 +13,7 @@ from ddvms_jax.dynamics.driven import Factors
 from ddvms_jax.dynamics.steppers import as_stepper
 from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.errors import InputError
-from ddvms_jax.recipes.closures.explore import Grid
+from ddvms_jax.recipes.closures.explore import ScaleGrid
 from ddvms_jax.recipes.closures.families import choose_families, drive_factors
 from ddvms_jax.recipes.closures.recipes import ThreeScales, TwoScales
 from ddvms_jax.recipes.closures.spaces import CoupledSpace, Space, make_spaces
@@ -91,7 +91,10 @@ def _list_three_scales(plan: _Plan, search: Search) -> list[ThreeScales]:
     for recipe, _, number in (x.candidate for x in sorted(finalists, key=lambda x: x.errors[0])):
         if isinstance(recipe, TwoScales):
             best.setdefault(recipe.space, recipe.entries[number])
-    scheme, grids = plan.spaces[0].scheme, [Grid(splits, x.large, x.small) for x in plan.spaces]
+    scheme, grids = (
+        plan.spaces[0].scheme,
+        [ScaleGrid(splits, x.large, x.small) for x in plan.spaces],
+    )
     futures = [x for trial in scorer.list_trials(scorer.scores[0]) for x in trial.windows.futures]
     steps = sum(np.ceil(np.diff(x.times) / scheme.max_step - 1e-4).sum() for x in futures)
     budgets = []

@@ -22,7 +22,7 @@ from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.smoothing.last_state import likeliest_smoothing
 from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.progress import progress_bar
-from ddvms_jax.recipes.closures.explore import Grid
+from ddvms_jax.recipes.closures.explore import ScaleGrid
 from ddvms_jax.recipes.closures.families import add_idle_terms
 from ddvms_jax.recipes.closures.spaces import CoupledSpace, Space, Triples
 from ddvms_jax.reduction.problem import ReducedProblem
@@ -89,7 +89,7 @@ class ThreeScales(ClosureRecipe):
     It `is_exhaustive` if no three-scale candidate of any space is left untried.
     """
 
-    grid: Grid
+    grid: ScaleGrid
     budget: int
     near: int | None
     is_exhaustive: bool
