@@ -17,9 +17,10 @@ def time_derivative(
     first = np.clip(np.arange(count) - width // 2, 0, count - width)
     stencil = first[:, None] + np.arange(width)
     offsets = times[stencil] - times[:, None]
-    span = xp.ptp(offsets, axis=1, keepdims=True)
-    powers = (offsets / span)[:, None, :] ** np.arange(width)[:, None]
-    weights = (
-        xp.linalg.solve(powers, np.tile(np.eye(width)[1][:, None], (count, 1, 1)))[..., 0] / span
-    )
-    return (weights[:, :, None] * values[stencil]).sum(axis=1)
+    span = offsets[:, -1:] - offsets[:, :1]
+    nodes, is_centre = offsets / span, stencil == np.arange(count)[:, None]
+    # Lagrange's basis in its barycentric form (Berrut and Trefethen, 2004).
+    products = xp.prod(nodes[:, :, None] - nodes[:, None, :] + np.eye(width), axis=2)
+    weights = -xp.sum(products * is_centre, axis=1, keepdims=True) / products / (nodes + is_centre)
+    rises = values[stencil] - values[:, None]
+    return (rises * (weights / span)[:, :, None]).sum(axis=1)

@@ -32,8 +32,8 @@ LONGEST_MEMORY = 128
 #: The most features of its regression. In a fit to many steps: the most weights, and the most
 #: weights times states.
 MOST_FEATURES, MOST_WEIGHTS, MOST_SLOPES = 1000, 150, 4000
-#: Ensembles are scored for so many recipes with memory, with so many members from each start.
-NOISY_RECIPES, TRIAL_MEMBERS = 3, 8
+#: Ensembles are scored for so many recipes with memory.
+NOISY_RECIPES = 3
 #: A climate is read from so many runs, of at most so many ticks.
 LONG_RUNS, LONG_RUN = 8, 4000
 #: The decoder's modes: enough for several harmonics of each resolved one, within this many bytes.
@@ -86,6 +86,15 @@ def _worth_trying(problem: ReducedProblem, affordable: float) -> int:
 def count_moved_starts(r: int, steps: float, scheme: Scheme, runs: int) -> float:
     """For each run, when boundedness is checked: 10 to 100, for a twentieth of a second in all."""
     return float(np.clip(6e8 / count_multiplications(r, steps, scheme), 10, max(100 / runs, 10)))
+
+
+def count_trial_members(r: int) -> int:
+    """From each start, when ensembles are scored.
+
+    With one coefficient and 8 members, other random numbers move a score by about 6 %, which is
+    as much as recipes differ. Further coefficients average that out, as further members do.
+    """
+    return 8 * int(np.clip(8 // r, 1, 4))
 
 
 def ensemble_size(r: int) -> int:

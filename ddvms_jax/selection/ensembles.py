@@ -22,7 +22,7 @@ from ddvms_jax.rom.table import ENSEMBLES
 from ddvms_jax.search.backtest import BackTest, BackTests
 from ddvms_jax.search.boundedness import Boundedness
 from ddvms_jax.search.clock import plain_clock
-from ddvms_jax.search.effort import TRIAL_MEMBERS
+from ddvms_jax.search.effort import count_trial_members
 from ddvms_jax.search.energy_score import energy_score
 from ddvms_jax.search.folds import block_folds
 from ddvms_jax.search.origins import Origin, make_windows, spread_origins
@@ -123,7 +123,8 @@ class EnsembleScorer(Scorer):
         """The score is a geometric mean over several horizons, of the coefficients as measured."""
 
         def make() -> _Summary:
-            members, random = self._run(candidate, fold, TRIAL_MEMBERS), np.random.default_rng(1)
+            members = self._run(candidate, fold, count_trial_members(self.problem.r))
+            random = np.random.default_rng(1)
             futures = make_windows(fold.view(self.problem), self._origins(fold)).futures
             each = [
                 energy_score(
