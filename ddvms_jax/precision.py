@@ -5,6 +5,7 @@ from functools import wraps
 from typing import Any, TypeVar, cast
 
 import jax
+import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -28,3 +29,11 @@ def in_float64(function: Function) -> Function:
 def is_tracing(*trees: Any) -> bool:
     """Whether JAX would trace work on these trees. Under jit it traces even a new constant."""
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((trees, jax.device_put(0))))
+
+
+def detach(tree: Any) -> Any:
+    """The tree with a new view of each NumPy array.
+
+    JAX remembers in which precision it has read an array, and would later mix the two up.
+    """
+    return jax.tree.map(lambda x: x.view() if isinstance(x, np.ndarray) else x, tree)

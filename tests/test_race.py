@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from ddvms_jax.recipes.closures.explore import ScaleGrid
 from ddvms_jax.rom.record import Status
-from ddvms_jax.search.race import Keep, Race, Trials
+from ddvms_jax.search.race import Criteria, Keep, Race
 
 COUNT = 144
 
@@ -22,7 +22,7 @@ def race_on(parts, fails, keep, leading=np.inf, checked=None):
             checked.extend(numbers.tolist())
         return ~fails[1][numbers]
 
-    trials = Trials(list(map(cost, parts)), lambda x: ~fails[0][x], leader_check, 1, 32)
+    trials = Criteria(list(map(cost, parts)), lambda x: ~fails[0][x], leader_check, 1, 32)
     return Race(trials, keep, leading)
 
 

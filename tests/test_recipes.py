@@ -1,6 +1,7 @@
 """Recipes and dynamics that are written outside the package."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 
 import equinox as eqx
 import jax
@@ -251,3 +252,69 @@ def as_kind(kind, tick=0.2):
 def test_a_faulty_recipe_is_told_what_is_wrong(recipes, message):
     with pytest.raises(dv.InputError, match=message):
         dv.fit(seen(), r=2, recipes=recipes)
+
+
+class Unhurried(Autoregression):
+    """A map whose author forgot to give its tick."""
+
+
+def test_a_step_that_ignores_its_length_needs_a_tick():
+    with pytest.raises(dv.InputError, match="dt = 0"):
+        dv.fit(seen(), r=2, recipes=[as_kind(Unhurried, None)])
+
+
+def test_families_need_the_closures():
+    with pytest.raises(dv.InputError, match="default_recipes"):
+        dv.fit(seen(), r=2, recipes=[Regress()], families=dv.Linear())
+
+
+def test_a_class_that_steps_differently_does_not_open_the_file(mine, tmp_path, monkeypatch):
+    mine.save(tmp_path / "rom.h5")
+    step = Autoregression.step
+    monkeypatch.setattr(Autoregression, "step", lambda *arguments: 0.999 * step(*arguments))
+    with pytest.raises(dv.InputError, match="does not step as"):
+        dv.load(tmp_path / "rom.h5")
+
+
+def test_an_edited_static_field_loses_the_verdict(mine):
+    edited = eqx.tree_at(lambda m: m.dynamics.map, mine, replace(mine.dynamics.map, lags=2))
+    assert edited.trust.verdict == "unknown"
+    assert copy.deepcopy(mine).trust.verdict == jax.device_put(mine).trust.verdict == "good"
+
+
+class Diagonal(dv.Dynamics):
+    factors: jax.Array
+    modes: jax.Array
+    tick: float = eqx.field(static=True)
+
+    def start(self, history):
+        return history.coefficients[-1] @ self.modes
+
+    def step(self, state, dt, inputs, parameters):
+        return state * self.factors
+
+    def observe(self, state):
+        return (state @ jnp.linalg.inv(self.modes)).real
+
+
+def test_a_complex_state_is_filtered_and_linearised():
+    recipe = Changed(lambda found, _: [Diagonal(*np.linalg.eig(found[-1].weights), 0.2)])
+    rom, later = dv.fit(seen(), r=2, center=False, recipes=[recipe]), TIMES[200:230]
+    estimate = rom.assimilate(circle(later)[:, :1], later, sensors=[0], noise=1e-3)
+    assert relative(estimate.states[-5:], circle(later[-5:])) < 0.01
+    assert np.abs(rom.linearise().eigenvalues.imag) == pytest.approx(1.3, abs=1e-3)
+
+
+def test_traced_calls_in_float32_leave_plain_ones_working(mine):
+    rom, later = copy.deepcopy(mine), TIMES[200:]
+    calls = [
+        lambda u: rom.predict(u, later),
+        lambda u: rom.sample(later, 2, after=dv.History(later[:1] - 0.2, rom.project(u)[None])),
+        lambda u: rom.observe(rom.step(rom.start(u), 0.2)),
+    ]
+    with jax.enable_x64(False):
+        for call in calls:
+            traced = jax.jit(call)
+            single, double = traced(circle(later)[0]), call(circle(later)[0])
+            assert (single.dtype, double.dtype) == (np.float32, np.float64)
+            assert relative(single, double) < 0.02

@@ -73,7 +73,9 @@ def _widen(tree: Any) -> Any:
     """
 
     def widen(x: Any) -> Any:
-        return namespace(x).array(x, float) if eqx.is_inexact_array(x) else x
+        if not eqx.is_inexact_array(x):
+            return x
+        return namespace(x).array(x, complex if np.iscomplexobj(x) else float)
 
     return jax.tree.map(widen, on_host(tree))
 

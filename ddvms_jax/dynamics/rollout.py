@@ -1,4 +1,7 @@
-"""The one time loop, and the ways to run it: along one path, or along many windows at once."""
+"""The time loop, and the ways to run it: along one path, or along many windows at once.
+
+Only the pruned search has another, in `search/kernel.py`, since that has to stop early.
+"""
 
 from collections.abc import Iterator, Sequence
 from functools import partial

@@ -7,6 +7,7 @@ from typing import Any, final
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ddvms_jax.dynamics.driven import ParameterFactors
@@ -72,6 +73,11 @@ def wrap(dynamics: Dynamics, problem: ReducedProblem) -> Memory:
     clock = Clock(tick, max(BRIDGED * tick, plain_clock(problem).gap), 0, None)
     if fault := _find_fault(dynamics, _make_history(problem, tick), tick):
         raise InputError(f"{name} cannot be used: {fault}")
+    if dynamics.tick is None and _moves_in_no_time(dynamics, _make_history(problem, tick)):
+        raise InputError(
+            f"{name}.tick is None, but a step with dt = 0 changes its coefficients. Use dt in step, "
+            "or give the length of a step as tick."
+        )
     length = _count_samples_read(dynamics, problem, clock)
     if sample_runs(problem, clock).count(length) < 2:
         raise InputError(
@@ -126,6 +132,14 @@ def _find_fault(dynamics: Dynamics, history: History, tick: float) -> str:
     if getattr(seen, "shape", None) != history.coefficients.shape[1:]:
         return f"observe must give the {history.coefficients.shape[1]} coefficients, not {seen}."
     return ""
+
+
+def _moves_in_no_time(dynamics: Dynamics, history: History) -> bool:
+    history = jax.device_put(history)
+    state, inputs = dynamics.start(history), None if history.inputs is None else history.inputs[-1]
+    later = dynamics.step(state, jnp.zeros(()), inputs, history.parameters)
+    change = np.abs(dynamics.observe(later) - dynamics.observe(state)).max()
+    return bool(change > 1e-6 * np.abs(history.coefficients).max())
 
 
 def _count_samples_read(dynamics: Dynamics, problem: ReducedProblem, clock: Clock) -> int:

@@ -105,7 +105,8 @@ def reduce(
         (model, notes), systems = known_model(system, modelled, a, resolved.r), [system] * len(runs)
     if notes and target == "convective":
         raise InputError("Only a quadratic system has a convective term. Use target='residual'.")
-    _check_inputs(runs, model.needs.inputs)
+    advice = "Give both Snapshots(..., inputs=v) and a system with an `input_matrix`, or no system."
+    _check_inputs(runs, model.needs.inputs, "the equations take", advice)
     wider, reduced = None if d is None else basis.truncate(d), []
     for run, seen, run_system in zip(runs, observed, systems, strict=True):
         projected = ProjectedSystem(run_system, modelled)
@@ -154,7 +155,7 @@ def match_runs(snapshots: Any, rom: Any) -> list[Snapshots]:
         with_inputs_named(run.in_unit_of(training.epoch), training.input_names, "The data")
         for run in named
     ]
-    _check_inputs(runs, needs.inputs)
+    _check_inputs(runs, needs.inputs, "the model takes", "Give them as Snapshots(..., inputs=v).")
     for run in runs:
         count = 0 if run.parameters is None else len(run.parameters)
         if needs.parameters not in (0, count):
@@ -243,10 +244,7 @@ def _check_parameters(runs: Sequence[Snapshots], system: Any) -> None:
         )
 
 
-def _check_inputs(runs: Sequence[Snapshots], expected: int) -> None:
+def _check_inputs(runs: Sequence[Snapshots], expected: int, taker: str, advice: str) -> None:
     for run in runs:
         if (found := 0 if run.inputs is None else run.inputs.shape[1]) != expected:
-            raise InputError(
-                f"The snapshots have {found} inputs, but the equations take {expected}. Give both "
-                "Snapshots(..., inputs=v) and a system with an `input_matrix`, or no system."
-            )
+            raise InputError(f"The snapshots have {found} inputs, but {taker} {expected}. {advice}")

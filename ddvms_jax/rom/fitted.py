@@ -25,7 +25,7 @@ from ddvms_jax.dynamics.stochastic.draws import Seed
 from ddvms_jax.dynamics.stochastic.perturbations import Perturbations
 from ddvms_jax.dynamics.term import Needs
 from ddvms_jax.errors import InputError
-from ddvms_jax.precision import in_float64, is_tracing
+from ddvms_jax.precision import detach, in_float64, is_tracing
 from ddvms_jax.reduction.basis import Basis
 from ddvms_jax.reduction.problem import Run
 from ddvms_jax.rom import paths, running
@@ -85,16 +85,16 @@ class FittedModel(eqx.Module):
         trust, fingerprint = self.seal
         if fingerprint is None or is_traced(self._weights):
             return trust
-        return trust if take_fingerprint(self._weights) == fingerprint else EDITED
+        return trust if take_fingerprint(*self._weights) == fingerprint else EDITED
 
     def with_trust(self, trust: Trust | Untested) -> Self:
         """The same model with this trust, which holds until its weights are changed."""
-        fingerprint = None if is_traced(self._weights) else take_fingerprint(self._weights)
+        fingerprint = None if is_traced(self._weights) else take_fingerprint(*self._weights)
         return replace(self, seal=Seal(trust, fingerprint))
 
     @property
     def _weights(self) -> Any:
-        return self.coordinates, self.dynamics, self.perturbations, self.readouts
+        return self.dynamics, self.coordinates, self.perturbations, self.readouts
 
     @property
     def basis(self) -> Basis:
@@ -112,7 +112,7 @@ class FittedModel(eqx.Module):
 
     def cast(self, tree: Any) -> Any:
         """The tree with its real arrays in that precision."""
-        return cast(tree, self.dtype)
+        return cast(detach(tree), self.dtype)
 
     @property
     def r(self) -> int:
@@ -177,7 +177,8 @@ class FittedModel(eqx.Module):
         """The model in time. `parameters` are ignored by a model that takes none."""
         values = as_parameters(self, parameters) if self.needs.parameters else None
         # Without x64, JAX narrows the NumPy arrays that it traces, but not its own.
-        return (self.cast(self.dynamics) if is_traced(self.dynamics) else self.dynamics).at(values)
+        ready = self.cast if is_traced(self.dynamics) else detach
+        return ready(self.dynamics).at(values)
 
     @in_float64
     def project(self, states: Float[ArrayLike, "..."]) -> Float[AnyArray, "*batch r"]:

@@ -111,8 +111,12 @@ def _start_from_coefficients(rom: Any, given: History, parameters: Parameters) -
     if not is_traced(a):
         checks.finite_array(a, "the history's coefficients")
     if rom.needs.inputs:
-        inputs = np.empty((len(times), 0)) if given.inputs is None else given.inputs
-        check_count((inputs := input_rows(inputs, times)).shape[1], rom.needs.inputs)
+        if given.inputs is None:
+            raise InputError(
+                "The model has inputs, but the history has none. Give them as "
+                "History(times, coefficients, inputs)."
+            )
+        check_count((inputs := input_rows(given.inputs, times)).shape[1], rom.needs.inputs)
     parameters = given.parameters if parameters is None else parameters
     return _start_from(rom, History(times, a, inputs), parameters, rom.epoch)
 

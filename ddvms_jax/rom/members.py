@@ -16,6 +16,7 @@ from ddvms_jax.dynamics.stochastic.draws import Draws, Purpose, Seed, key_words
 from ddvms_jax.dynamics.stochastic.ensemble import Departure, Ensemble, MemberPaths
 from ddvms_jax.dynamics.stochastic.perturbations import Perturbations
 from ddvms_jax.errors import InputError
+from ddvms_jax.precision import detach
 from ddvms_jax.rom.driving import sample_signal
 from ddvms_jax.rom.paths import is_bounded
 from ddvms_jax.rom.trust import NOTHING, Trust
@@ -41,7 +42,7 @@ class Members:
                 "This model is from a file of an older release, which kept nothing to draw members "
                 "from. Fit it again."
             )
-        self._random: Perturbations = self._rom.perturbations
+        self._random: Perturbations = detach(self._rom.perturbations)
         if forecast.start.doubt is not None:
             self._random = replace(self._random, sensors=self._rom.cast(forecast.start.doubt))
 

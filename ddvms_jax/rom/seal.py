@@ -1,6 +1,7 @@
 """Tie a verdict to the weights that earned it, so that an edited model does not keep it."""
 
 import hashlib
+import re
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -23,15 +24,26 @@ class Seal(NamedTuple):
     fingerprint: bytes | None = None
 
 
-def take_fingerprint(weights: Any) -> bytes:
-    """A hash of all the numbers in a pytree, which no cast to float32 and no move changes."""
-    digest = hashlib.sha256()
-    for leaf in filter(eqx.is_inexact_array_like, jax.tree.leaves(weights)):
+def take_fingerprint(dynamics: Any, *others: Any) -> bytes:
+    """A hash of all the numbers in a pytree, and of the static fields of its `dynamics`.
+
+    No cast to float32 changes it, and no move to another device or process.
+    """
+    digest = hashlib.sha256(
+        re.sub(" at 0x[0-9a-f]+", "", str(jax.tree.structure(dynamics))).encode()
+    )
+    for leaf in filter(_is_number, jax.tree.leaves((dynamics, others))):
         values = np.atleast_1d(np.asarray(leaf))
         rows = max(_CHUNK * len(values) // max(values.size, 1), 1)
         for first in range(0, len(values), rows):
             digest.update(_round_to_single(values[first : first + rows]).data)
     return digest.digest()
+
+
+def _is_number(leaf: Any) -> bool:
+    return eqx.is_array_like(leaf) and not jax.dtypes.issubdtype(
+        getattr(leaf, "dtype", float), jax.dtypes.prng_key
+    )
 
 
 def _round_to_single(values: np.ndarray) -> np.ndarray:

@@ -29,8 +29,8 @@ from ddvms_jax.search.recipe import Candidate
 from ddvms_jax.search.stack import Numbers, Stack
 from ddvms_jax.search.tape import Weights, place_tape
 
-#: Where along a run the moved starts lie, and how many of every ten lie there. Users start mostly
-#: from its two ends.
+#: Places along a run, as fractions of it, each with its share of the moved starts in tenths. Users
+#: start mostly from its two ends.
 PLACES = {0.0: 4, 1.0: 2, 0.1: 1, 0.3: 1, 0.5: 1, 0.75: 1}
 #: Starts are moved by up to this many times the stated size, so that fresh ones have a margin.
 MARGIN = 2.0
@@ -53,7 +53,8 @@ class Probe(NamedTuple):
 class Boundedness:
     """Run to the horizon from both ends of each run as they are, and from moved starts all along.
 
-    A moved start may swing further than the data and still return, so it gets as much `room` again.
+    |a| may reach `room` times its peak in the data. A moved start may swing further than the data and still return, so its limit is `ROOM` times
+    as high.
     Growth that the data shows gets room of its own. Only probes of these `kinds` are run.
     """
 
@@ -160,8 +161,8 @@ class Boundedness:
                     continue
                 past = run.history.rows(slice(0 if dynamics.duration else row, row + 1))
                 future = plan_future(run, _times_to(horizon, run, row, dynamics))
-                room = room_to_grow(problem, number, start, horizon, MARGIN * self.perturbation)
-                limit = room * self.limit(problem)
+                growth = room_to_grow(problem, number, start, horizon, MARGIN * self.perturbation)
+                limit = growth * self.limit(problem)
                 if place in (0, 1) or dynamics.duration:
                     yield Probe(Windows([past], [future]), limit, UNMOVED)
                 if number not in moved_runs:

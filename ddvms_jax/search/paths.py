@@ -27,7 +27,7 @@ from ddvms_jax.search.folds import (
 from ddvms_jax.search.kernel import Lane
 from ddvms_jax.search.options import Options
 from ddvms_jax.search.origins import restarts_of
-from ddvms_jax.search.race import Costs, Keep, Log, Race, Trials
+from ddvms_jax.search.race import Costs, Criteria, Keep, Log, Race
 from ddvms_jax.search.recipe import Candidate, Proposal
 from ddvms_jax.search.scorer import Errors, Finalist, Scorer, keep_records
 from ddvms_jax.search.scores import Score, Trial
@@ -135,9 +135,10 @@ class PathScorer(Scorer):
             sizes = runner.width, stack.block or 8 * runner.capacity
             checks = partial(survive, [UNMOVED]), partial(survive, moved)
             keep = keep if self.execution.prune else Keep(slack=np.inf)
-            return Race(Trials(costs, *checks, *sizes), keep, leading)
+            return Race(Criteria(costs, *checks, *sizes), keep, leading)
 
         race = make_race("float64", self._keep(proposal))
+        # A rough race keeps only what is near its leader, so it suits a recipe that must lead.
         if self.execution.precision == "float64" or not proposal.recipe.must_lead:
             stack.explore(first := race)
         else:
@@ -186,7 +187,7 @@ class PathScorer(Scorer):
             picker, rows, shifts = stack.gather(numbers, windows.pasts[0].parameters, trial.end)
             lanes, runner = Lane(rows, allowances, shifts), self._make_runner(stack, precision)
             costs, reached, means = runner.run(picker, lanes, tape, steps, limit)
-            # In float32, a candidate may stop a rounding short of its allowance.
+            # In float32, a candidate may stop a rounding short of its allowance. It counts as over.
             stopped = (reached < steps) & (costs <= allowances)
             costs = np.where(stopped, allowances * (1 + 1e-6) + 1e-300, costs)
         else:

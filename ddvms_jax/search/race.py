@@ -21,7 +21,7 @@ Passed = Bool[np.ndarray, " candidates"]
 _FIRST_BLOCK = 16
 
 
-class Trials(NamedTuple):
+class Criteria(NamedTuple):
     """What a race asks of its candidates.
 
     Each of `costs` is given their allowances too. It has inf for one that blows up, and may stop
@@ -65,7 +65,7 @@ class Log(NamedTuple):
 class Race:
     """`leading` is the cost to beat. `leader` is None until one of these candidates beats it."""
 
-    trials: Trials
+    criteria: Criteria
     keep: Keep
     leading: float = np.inf
     leader: int | None = None
@@ -88,9 +88,9 @@ class Race:
         numbers = numbers[np.sort(np.unique(numbers, return_index=True)[1])]
         numbers = numbers[~np.isin(numbers, self.log.numbers)][:most]
         # Blocks start small, so that a good bound is found before most of the work is done.
-        start, size = 0, max(_FIRST_BLOCK, self.trials.width)
+        start, size = 0, max(_FIRST_BLOCK, self.criteria.width)
         while start < len(numbers):
-            stop = start + min(size, self.trials.block)
+            stop = start + min(size, self.criteria.block)
             self._race(numbers[start:stop])
             start, size = stop, 2 * size
         return len(numbers)
@@ -111,10 +111,10 @@ class Race:
                     group = group[(costs[group] <= bound) & np.isfinite(costs[group])]
             return group
 
-        waiting = add_costs(np.arange(len(numbers)), self.trials.costs[:1])
-        waiting, size = waiting[np.argsort(costs[waiting], kind="stable")], self.trials.width
+        waiting = add_costs(np.arange(len(numbers)), self.criteria.costs[:1])
+        waiting, size = waiting[np.argsort(costs[waiting], kind="stable")], self.criteria.width
         while len(waiting):
-            self._finish(log, add_costs(waiting[:size], self.trials.costs[1:]))
+            self._finish(log, add_costs(waiting[:size], self.criteria.costs[1:]))
             waiting, size = waiting[size:][costs[waiting[size:]] <= self._bound()], 2 * size
         log.statuses[np.isinf(costs)] = Status.DIVERGED
         self._logs.append(log)
@@ -124,14 +124,14 @@ class Race:
         """Check those rows of the log, which have been scored in full."""
         numbers, costs, statuses = log
         statuses[group] = Status.UNBOUNDED
-        group = group[self.trials.kept_check(numbers[group])]
+        group = group[self.criteria.kept_check(numbers[group])]
         # Ties go to the lower number, so that batching decides none.
         group = group[np.lexsort((numbers[group], costs[group]))]
         best = self.leading, -1 if self.leader is None else self.leader
         ahead = np.array([row for row in group if (costs[row], numbers[row]) < best], int)
         # The best mostly passes, which makes the rest needless.
         for rows in (ahead[:1], ahead[1:]):
-            passed = self.trials.leader_check(numbers[rows])
+            passed = self.criteria.leader_check(numbers[rows])
             group = np.setdiff1d(group, rows[~passed])
             if passed.any():
                 row = rows[passed][0]

@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import groupby
 from typing import NamedTuple
 
@@ -22,7 +21,8 @@ from ddvms_jax.search.recipe import Candidate, Proposal, Recipe, Runs
 from ddvms_jax.search.scorer import Finalist, Scorer, count_errors, make_row
 from ddvms_jax.solve.rule import NEGLIGIBLE, Ruling, above_negligible, rule, typical
 
-#: The rounds: cheap recipes, dear ones, fits to many steps, and three scales.
+#: The rounds: cheap recipes, dear ones, fits to many steps, and those that regularise the leading
+#: modes and the others apart.
 CHEAP, DEAR, MANY_STEPS, THREE_SCALES = ROUNDS = range(4)
 
 
@@ -35,6 +35,14 @@ class Round(NamedTuple):
     proposals: Sequence[Proposal] = ()
     places: int | None = None
     skipped: str = ""
+
+
+class _Outcome(NamedTuple):
+    """With the rows that the rule saw, and the proposals that were left out for missing growth."""
+
+    winner: Finalist | None
+    ruled: dict[Proposal, Row]
+    suppressing: set[Proposal]
 
 
 class Menu(Recipe, ABC):
@@ -70,6 +78,7 @@ class Search:
         self._spread, self._played = self.problems[-1].spread, 0
         self._skipped: dict[Proposal, str] = {}
         self._alive: list[Finalist] = []
+        self._outcome: _Outcome | None = None
 
     def play(self, last: int = ROUNDS[-1]) -> "Search":
         """The rounds up to this one that have not been played yet."""
@@ -92,7 +101,7 @@ class Search:
         alive = [x for key in ranked[: offer.places] for x in self.finalists[key]]
         if alive := [x for x in alive if x.bounded is not False]:
             self._alive += alive
-            vars(self).pop("_decision", None)
+            self._outcome = None
 
     def enter(self, proposals: Sequence[Proposal]) -> None:
         """Score them on the first fold. They go no further until they are added."""
@@ -121,13 +130,13 @@ class Search:
 
     @property
     def winner(self) -> Finalist | None:
-        """None while no candidate is bounded."""
-        return self._decision[0]
+        """None while no candidate is bounded. Asking for it takes the finalists through the folds."""
+        return self._decide().winner
 
     @property
     def leaders(self) -> list[Finalist]:
         """Of each proposal that got through all the folds, its best. The best of all is first."""
-        _ = self._decision
+        self._decide()
         done = [x for x in self._every if len(x.errors) == len(self.scorer.columns)]
         return sorted(self._best_of_each(done), key=lambda x: self._typical(x.errors))
 
@@ -161,7 +170,7 @@ class Search:
 
     def rows(self) -> list[Row]:
         """For each proposal, its best finalist, with the ruling if there has been one."""
-        _, ruled, suppressing = vars(self).get("_decision", (None, {}, set()))
+        _, ruled, suppressing = self._outcome or _Outcome(None, {}, set())
         rows = []
         for proposal, finalists in self.finalists.items():
             row = Row(
@@ -177,11 +186,14 @@ class Search:
             rows.append(replace(row, measure=self.scorer.measure))
         return rows
 
-    @cached_property
-    def _decision(self) -> tuple[Finalist | None, dict[Proposal, Row], set[Proposal]]:
-        """The winner, the rows that the rule saw, and the proposals that hold back growth.
+    def _decide(self) -> _Outcome:
+        """It stands until more finalists are added."""
+        self._outcome = self._outcome or self._validate()
+        return self._outcome
 
-        Boundedness is dear to check, so that is done only for those that the ruling rests on.
+    def _validate(self) -> _Outcome:
+        """Boundedness is dear to check, so that is done only for those that the ruling rests on.
+
         Those that follow the data's growth come first. The folds say little of an instability that
         has only just risen from the noise.
         """
@@ -190,15 +202,17 @@ class Search:
             done = self._complete(alive)
             best = self._best_of_each([x for x in done if follows_growth(x.candidate)] or done)
             ruling = self._rule(best)
-            unbounded = next((best[i] for i in ruling[:2] if not self._is_bounded(best[i])), None)
+            relied_on = best[ruling.chosen], best[ruling.best]
+            unbounded = next((x for x in relied_on if not self._is_bounded(x)), None)
             if unbounded is None:
                 ruled = {
                     x.candidate.proposal: make_row(ruling, i, x.candidate, self._by_fold(x))
                     for i, x in enumerate(best)
                 }
-                return best[ruling.chosen], ruled, {x.candidate.proposal for x in done} - {*ruled}
+                suppressing = {x.candidate.proposal for x in done} - {*ruled}
+                return _Outcome(best[ruling.chosen], ruled, suppressing)
             alive.remove(unbounded)
-        return None, {}, set()
+        return _Outcome(None, {}, set())
 
     @property
     def _every(self) -> list[Finalist]:

@@ -72,16 +72,16 @@ def choose(problems: Sequence[ReducedProblem], options: Options) -> tuple[Decisi
     menus = [x for x in menus if options.free or not isinstance(x, Memories)]
     if not menus:
         raise InputError('Models with memory need model="auto", and no families= or score=.')
+    if options.families is not None and not any(isinstance(x, Closures) for x in menus):
+        raise InputError("families= is for closures. Add *dv.default_recipes() to the recipes.")
     can_forecast = options.score is None and held_back_folds(problems[-1])
-    later = [x for x in menus if x.may_remember and can_forecast]
-    earlier = [x for x in menus if x not in later]
+    by_forecasts = [x for x in menus if x.may_remember and can_forecast]
+    by_paths = [x for x in menus if x not in by_forecasts]
     with quiet_blas(problems[-1].r):
-        first = choose_by_paths(earlier, problems, options) if earlier else None
-        return (
-            (first, [])
-            if first and not later
-            else _choose_by_forecasts(later, problems, options, first)
-        )
+        first = choose_by_paths(by_paths, problems, options) if by_paths else None
+        if first and not by_forecasts:
+            return first, []
+        return _choose_by_forecasts(by_forecasts, problems, options, first)
 
 
 def _choose_by_forecasts(
@@ -90,6 +90,7 @@ def _choose_by_forecasts(
     options: Options,
     first: Decision | None,
 ) -> tuple[Decision, list[Decision]]:
+    """`first` is the decision of the search by paths, if there was one. Its winner enters here."""
     decoders = {first.problem.r: first.decoder} if first else {}
     scorer = ForecastScorer(problems[-1], decoders, bool(first and _is_study(first)))
     search = Search(menus, problems, scorer, options.check, options)
@@ -97,11 +98,12 @@ def _choose_by_forecasts(
         recipe, problem, number = first.candidate
         search.add(Round([Proposal(_Incumbent(recipe, number, first.name), problem)]))
     search.play()
-    if first and not search.is_contested:
+    if first and not search.is_contested:  # nothing else got past the first fold
         incumbent, *rest = search.rows()
         rows = [replace(incumbent, fate="chosen"), *rest] if rest else []
         return replace(first, rows=[*first.rows, *rows]), []
     refused = search.find_refused()
+    # The first decision keeps its decoder and its tests, unless another candidate beats it.
     if first and (search.winner is None or search.winner.candidate.unwrap() == first.candidate):
         rows = [*first.rows, *search.rows()]
         return replace(first, rows=rows, refused=refused or first.refused), []
@@ -133,7 +135,7 @@ def _list_runners_up(best: Decision, first: Decision | None) -> list[Decision]:
 
 
 def _is_study(decision: Decision) -> bool:
-    """Whether there are several runs, each of which its first state settles.
+    """Whether there are several runs, and each can be forecast from its first state alone.
 
     Their user starts a new one from one state, so a memory must earn its place from there. Where
     no model can do that, as with one sensor, the user has to give a history anyway.

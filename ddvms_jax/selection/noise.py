@@ -42,7 +42,7 @@ def choose_noise(decision: Decision, runners_up: Sequence[Decision]) -> Decision
         return decision
     climate = Climate.of(problem, clock.spacing, clock.gap) if is_steady(problem) else None
     bases = {_wrap(x, sensors): x for x in [decision, *(runners_up if climate else [])]}
-    recipes = [plain, _set(plain, shape=Shape(order, True))] if order else [plain]
+    recipes = [plain, _set(plain, shape=Shape(order, responds=True))] if order else [plain]
     recipes += [_set(x, shape=Shape(n)) for x in bases if (n := _find_order(x, problem))]
     ensemble = _make_ensemble(_set(plain, shape=Shape(order)), problem)
     reach = climate.predictable_for(ensemble) if climate else 0.0
@@ -70,8 +70,11 @@ def choose_noise(decision: Decision, runners_up: Sequence[Decision]) -> Decision
 
 
 def _misses_much(decision: Decision) -> bool:
-    """Its errors include the sensors' noise. If what is left is less than that noise, a perfect
-    ensemble would better the energy score by under 3 %, which a few folds cannot show."""
+    """Whether the winner misses more than the sensors' noise, which its errors include.
+
+    If not, a perfect ensemble would better the energy score by under 3 %, which a few folds cannot
+    show.
+    """
     noise = float(np.linalg.norm(decision.problem.noise))
     least = max(SETTLED * decision.problem.spread, noise)
     return bool(typical(np.array(decision.winner.errors)) >= np.hypot(least, noise))

@@ -144,8 +144,8 @@ def _check_method(rom: FittedModel, method: str, closure: Any, loss: Any, averag
         raise InputError(f'With closure=, that is what is trained. Leave out method="{method}".')
     if not isinstance(rom.dynamics, Equation):
         raise InputError(
-            "closure= is added to the rate, and this model has no differential equation. "
-            'Fit it with model="quadratic".'
+            "closure= is added to the terms of an equation, and a model with memory or from your "
+            'own recipe has none. Fit it with model="quadratic" and the default recipes.'
         )
     check_module(closure, rom.r)
 

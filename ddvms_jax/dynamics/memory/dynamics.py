@@ -11,9 +11,10 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
-from ddvms_jax.arrays import AnyArray, Coefficients, as_rows, in_blocks, joined, namespace
+from ddvms_jax.arrays import AnyArray, Coefficients, as_rows, in_blocks, joined, namespace, on_host
 from ddvms_jax.dynamics.compiling import jit_quickly
 from ddvms_jax.dynamics.interface import Dynamics, History, Inputs, Parameters, State
+from ddvms_jax.dynamics.memory.complex_states import join_complex, split_complex
 from ddvms_jax.dynamics.memory.padding import pad_lags
 from ddvms_jax.dynamics.memory.prior import WindowPrior
 from ddvms_jax.dynamics.memory.regressed import Lagged
@@ -24,6 +25,8 @@ from ddvms_jax.dynamics.simulator import Flat, Simulator, StepInputs, Window
 from ddvms_jax.dynamics.steppers import as_stepper
 from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.dynamics.term import Needs, Term
+from ddvms_jax.errors import InputError
+from ddvms_jax.precision import in_float64
 
 _BLOCK = 256
 
@@ -33,7 +36,8 @@ class Memory(Simulator, tag="Memory"):
     """A `map` that starts from the last `length` samples, as `sampling` sees them.
 
     The `prior` is what it assumes of a past that it is not shown. `equation` holds the known terms.
-    The state is the map's, with the latest inputs.
+    The state is the map's, with the latest inputs. The map's own inputs and parameters are the
+    forcing and the factors that `samples.py` describes.
     """
 
     map: Dynamics
@@ -70,6 +74,7 @@ class Memory(Simulator, tag="Memory"):
 
     @property
     def scheme(self) -> Scheme:
+        """Only its step counts: the map needs no stepper."""
         return Scheme(as_stepper("rk4"), self.sampling.spacing)
 
     def at(self, parameters: Parameters) -> Self:
@@ -103,21 +108,23 @@ class Memory(Simulator, tag="Memory"):
         return self._start_map(samples), window[-1, self.sampling.r :]
 
     def advance(self, state: State, inputs: StepInputs, dt: Any) -> State:
-        (inner, before), sampling = state, self.sampling
+        inner, before, sampling = join_complex(state[0]), state[1], self.sampling
         later = before if inputs is None else sampling.standard_inputs(inputs[-1])
         row = joined(self.map.observe(inner), before)
         forcing = sampling.forcing(row, later, self._terms, self.parameters)
-        return self.map.step(inner, dt, forcing if forcing.size else None, self._factors), later
+        inner = self.map.step(inner, dt, forcing if forcing.size else None, self._factors)
+        return split_complex(inner), later
 
     def observe(self, state: State) -> Coefficients:
-        return self.sampling.coefficients(self.map.observe(state[0]))
+        return self.sampling.coefficients(self.map.observe(join_complex(state[0])))
 
     def kick(self, state: State, change: Coefficients, inputs: Inputs) -> State:
         """By as much as it would move a start. That is exact where `start` is affine."""
         (inner, latest), sampling = state, self.sampling
-        steps = bool(sampling.substeps)
-        row = jnp.pad(joined(self.map.observe(inner), latest), (0, sampling.r * steps))
-        still = jnp.tile(row, (self.length - steps, 1))
+        # The equation's changes are further columns, and the first sample has none.
+        changes, rows = (sampling.r, self.length - 1) if sampling.substeps else (0, self.length)
+        row = joined(self.map.observe(join_complex(inner)), latest)
+        still = jnp.tile(jnp.pad(row, (0, changes)), (rows, 1))
         moved = still.at[-1, : sampling.r].add(change / sampling.scale[: sampling.r])
         starts = self._start_map(moved), self._start_map(still)
         return jax.tree.map(_shift, inner, *starts), latest
@@ -171,6 +178,40 @@ class Memory(Simulator, tag="Memory"):
             return False
         return _describe_form(self) == _describe_form(other)
 
+    def stored(self) -> dict[str, Any]:
+        """A file holds no code. So of a map from outside, it also holds how that behaved."""
+        parts = super().stored()
+        return parts | {"behaviour": self._take_steps()} if ":" in self.map.tag else parts
+
+    @classmethod
+    def from_stored(cls, parts: dict[str, Any]) -> Self:
+        saved, memory = parts.pop("behaviour", None), cls(**parts)
+        if saved is None:
+            return memory
+        # Round-off differs from machine to machine, and large weights magnify it.
+        tolerance = np.cbrt(np.finfo(saved.dtype).eps) * np.abs(np.nan_to_num(saved)).max()
+        if not np.allclose(memory._take_steps(), saved, 0, tolerance, equal_nan=True):
+            kind = type(memory.map)
+            raise InputError(
+                f"{kind.__module__}.{kind.__name__} does not step as the class that was saved did. "
+                "Define or import that class as it was, or fit the model again."
+            )
+        return memory
+
+    @in_float64
+    def _take_steps(self) -> Float[np.ndarray, "steps r"]:
+        """A few, from a fixed window that is of the data's size, and with inputs that change."""
+        mean, root = on_host((self.prior.mean, self.prior.root))
+        causes = np.sin(np.arange(1.0, mean.size + 1)).astype(mean.dtype)
+        window = (mean + (root @ causes).reshape(mean.shape))[::-1]
+        memory = self.at(np.linspace(0.5, 1, self.needs.parameters, dtype=mean.dtype))
+        state, path, dt = memory.encode(jnp.asarray(window)), [], self.sampling.spacing
+        for inputs in (mean[0], window[0], window[-1]):
+            later = jnp.asarray(inputs[self.sampling.r :]) if self.needs.inputs else None
+            state = memory.step(state, jnp.asarray(dt, mean.dtype), later, None)
+            path.append(memory.observe(state))
+        return np.array(path, mean.dtype)
+
     def __str__(self) -> str:
         if not self.duration:
             return f"{type(self.map).__name__}, in steps of {self.sampling.spacing:.3g}"
@@ -186,7 +227,7 @@ class Memory(Simulator, tag="Memory"):
     def _start_map(self, samples: Window) -> State:
         r, times = self.sampling.r, self.sampling.spacing * np.arange(1.0 - len(samples), 1)
         forcing = samples[:, r:] if samples.shape[1] > r else None
-        return self.map.start(History(times, samples[:, :r], forcing, self._factors))
+        return split_complex(self.map.start(History(times, samples[:, :r], forcing, self._factors)))
 
     @property
     def _terms(self) -> list[Term]:
