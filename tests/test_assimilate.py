@@ -163,6 +163,7 @@ def test_bad_readings_are_refused_with_the_cause(oscillator):
         oscillator.assimilate([[0], [0]], [0, 1e15], **options | {"inputs": [0, 0]})
 
 
+@pytest.mark.sweep
 def test_the_command_line_writes_states_and_spread(oscillator, tmp_path):
     oscillator.save(tmp_path / "rom.h5")
     table = pd.DataFrame({"t": TIMES, "probe": READINGS[:, 0], "push": TRUTH.inputs[:, 0]})

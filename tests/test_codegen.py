@@ -180,6 +180,7 @@ def test_each_output_declares_the_inputs_that_it_reads():
 
 
 @needs_a_compiler
+@pytest.mark.sweep
 def test_with_memory_an_input_that_acts_a_tick_later_makes_no_loop(monkeypatch):
     monkeypatch.setattr(menu, "PLACES", {0: menu.PLACES[0]})
     run, late = rung(300, 0), np.random.default_rng(1).standard_normal(300)

@@ -85,6 +85,7 @@ def test_an_instability_that_has_begun_goes_on(noise):
     assert "The data grows at the rate 0.11" in str(rom)
 
 
+@pytest.mark.sweep
 def test_one_sensor_shows_an_instability_too():
     truth = wave(0, 2.3, growing(0.06, 1.0))[:, :1]
     assert error_and_claim(fitted(truth), truth)[0] < 0.02
@@ -105,7 +106,7 @@ def test_an_instability_outside_the_modes_enters_the_claim():
     assert "grows at the rate 0.11" in rom.trust.advice
 
 
-@pytest.mark.parametrize("model", ["quadratic", "auto"])
+@pytest.mark.parametrize("model", ["quadratic", *slow("auto")])
 def test_growth_that_levels_off_stays_bounded(model):
     truth = wave(1, 2, landau(0.12, 0.3))
     rom = fitted(truth, 0.003, r=2, model=model)

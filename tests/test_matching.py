@@ -206,6 +206,7 @@ def test_runs_may_list_their_inputs_in_any_order(rig):
     np.testing.assert_array_equal(problem.drive.inputs, frame[:200][["heater", "fan"]])
 
 
+@pytest.mark.sweep
 def test_the_command_line_matches_the_start_and_the_inputs(rig):
     frame, rom = rig
     rom.save("rom.h5")

@@ -295,6 +295,7 @@ def test_a_fold_of_blocks_never_sees_what_it_holds_back(parts):
     assert len(held) == pytest.approx(60, abs=2)
 
 
+@pytest.mark.sweep
 def test_the_command_line_continues_a_table(driven, tmp_path):
     run = shaken(200, 1)
     driven.save(tmp_path / "rom.h5")

@@ -63,6 +63,7 @@ def test_an_instability_that_shows_late_is_not_refused():
     assert len(describe_diverged(study(states))) <= 1
 
 
+@pytest.mark.sweep
 def test_refine_names_and_leaves_out_a_run_that_is_too_short_to_split():
     runs = study([with_noise(wave(x), 0.003)[: 2 if x == 1.6 else 30] for x in SPEEDS])
     refined = dv.refine(dv.fit(runs, r=2, closure="2s", trust=False), runs, steps=2)

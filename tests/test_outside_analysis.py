@@ -139,6 +139,7 @@ def test_dynamics_with_no_tick_are_linearised_filtered_and_exported(flowing):
     assert relative(simulated("plant.fmu", times)[:, :1], expected) < 1e-8
 
 
+@pytest.mark.sweep
 def test_both_kinds_are_stepped_by_hand_and_traced(lagged, flowing):
     for rom in (lagged, flowing):
         dt, inputs = rom.training.spacing, np.sin(np.arange(6.0))
@@ -165,8 +166,15 @@ def test_dynamics_with_no_tick_have_a_vector_field(flowing):
     np.testing.assert_allclose(rate, (later.coefficients - a) / 1e-7, rtol=1e-5)
 
 
-def test_a_file_whose_arrays_no_longer_suit_their_class_is_refused(lagged):
-    eqx.tree_at(lambda x: x.dynamics.map.weights, lagged, jnp.zeros((3, 1))).save("rom.h5")
+def test_a_file_whose_arrays_no_longer_suit_their_class_is_refused(lagged, monkeypatch):
+    lagged.save("rom.h5")
+    kind, narrower = type(lagged.dynamics.map), jnp.zeros((3, 1))
+    step = kind.step
+    monkeypatch.setattr(
+        kind,
+        "step",
+        lambda self, *rest: step(eqx.tree_at(lambda x: x.weights, self, narrower), *rest),
+    )
     with pytest.raises(dv.InputError, match=r"rom\.h5"):
         dv.load("rom.h5")
 

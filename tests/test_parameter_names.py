@@ -193,6 +193,7 @@ def test_a_family_of_systems_is_built_by_name():
         dv.fit(runs, dv.Parametric(lambda drag, omega: build(drag=drag, speed=omega)), 2)
 
 
+@pytest.mark.sweep
 def test_refinement_matches_its_data_by_name_and_spares_its_files(tmp_path):
     run_at(**dict(reversed(TABLE[4].items()))).save(tmp_path / "more.h5")
     data = [dv.load_snapshots(tmp_path / "more.h5"), *(run_at(**row) for row in TABLE[::2])]

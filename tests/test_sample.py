@@ -215,6 +215,7 @@ def test_it_is_saved_whole_and_drawn(chaos, cycle, flow, tmp_path):
         dv.plot.power(cycle)
 
 
+@pytest.mark.sweep
 def test_the_command_line_streams_members(chaos, tmp_path):
     chaos.save(tmp_path / "rom.h5")
     expected = chaos.sample(99.95 + 0.05 * np.arange(21), 3, 7)

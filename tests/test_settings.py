@@ -55,6 +55,7 @@ def test_the_command_line_keeps_compiled_programs(tmp_path):
     assert (tmp_path / "ddvms-jax").is_dir()
 
 
+@pytest.mark.sweep
 def test_float32_that_was_asked_for_stays_and_costs_our_results_nothing(tmp_path):
     def results(setting):
         environment = os.environ | {"JAX_ENABLE_X64": setting}

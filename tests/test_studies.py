@@ -46,6 +46,7 @@ def test_a_model_that_stands_still_takes_its_parameters_and_inputs(tmp_path):
     np.testing.assert_allclose(found, np.tile(np.cos(X + 2), (12, 1)), atol=1e-12)
 
 
+@pytest.mark.sweep
 def test_a_memory_does_not_win_a_study_by_histories_that_a_new_run_lacks():
     numbers, times = np.arange(17), np.linspace(0, 4, 41)
     x, rates = np.arange(32) * np.pi / 16, -0.05 * numbers**2 - 0.3j * numbers - 0.2
@@ -61,6 +62,7 @@ def test_a_memory_does_not_win_a_study_by_histories_that_a_new_run_lacks():
     assert error < min(0.02, 3 * claim)
 
 
+@pytest.mark.sweep
 def test_one_sensor_at_new_parameters_is_claimed_for_the_call_that_is_made():
     def reading(speed, times=2 * TIMES):
         return dv.Snapshots(np.sin(speed * times + 9 * speed)[:, None], times, parameters=speed)
@@ -178,6 +180,7 @@ def in_order():
 
 @settings(max_examples=4)
 @given(st.permutations(range(6)), st.permutations(["drag", "speed"]))
+@pytest.mark.sweep
 def test_the_order_of_runs_and_of_names_changes_nothing(in_order, order, names):
     rom, start, query = (
         dv.fit(noisy_study(order, names), r=2),

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import wave, with_noise
+from helpers import slow, wave, with_noise
 
 import ddvms_jax as dv
 
@@ -112,7 +112,7 @@ def check_gradient(function, x, step=1e-6, tolerance=1e-4):
     assert found == pytest.approx((at(step) - at(-step)) / (2 * step), rel=tolerance)
 
 
-KINDS = ["terms", "memory-equation", "averaged", "fading", "complex with holes", "smoothed"]
+KINDS = ["memory-equation", "smoothed", *slow("terms", "averaged", "fading", "complex with holes")]
 
 
 @pytest.mark.parametrize("name", KINDS)
@@ -125,7 +125,7 @@ def test_a_traced_model_gives_what_a_plain_one_does(name):
         np.testing.assert_allclose(found, plain[key], rtol=1e-8, atol=1e-9, err_msg=key)
 
 
-@pytest.mark.parametrize("name", ["memory-equation", "fading", "smoothed"])
+@pytest.mark.parametrize("name", ["smoothed", *slow("memory-equation", "fading")])
 def test_jit_with_nothing_but_constants(name):
     given = case(name)
     rom, arguments = jax.device_put(given.rom), arguments_of(given)
@@ -172,7 +172,7 @@ def test_a_caller_without_x64_gets_single_precision_only_when_tracing(name):
     np.testing.assert_allclose([traced, closed_over], [plain] * 2, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["terms", "memory-sigmoids", "averaged", "fading"])
+@pytest.mark.parametrize("name", ["terms", "memory-sigmoids", *slow("averaged", "fading")])
 def test_gradients_by_the_weights_and_the_drive(name):
     given = case(name)
 
@@ -183,6 +183,7 @@ def test_gradients_by_the_weights_and_the_drive(name):
     check_gradient(energy, (given.rom, given.drive(LATER)))
 
 
+@pytest.mark.sweep
 def test_gradient_of_members_whose_spread_is_calibrated():
     given = case("readouts")
 
@@ -192,7 +193,7 @@ def test_gradient_of_members_whose_spread_is_calibrated():
     check_gradient(spread, given.rom, step=1e-4, tolerance=1e-2)
 
 
-@pytest.mark.parametrize("name", ["memory-hidden", "smoothed"])
+@pytest.mark.parametrize("name", ["memory-hidden", *slow("smoothed")])
 def test_gradient_by_the_history(name):
     rom, times, states, *_ = given = case(name)
 
@@ -344,7 +345,7 @@ def test_bad_steps_name_their_cause():
         (lambda: rom.step(state, 0.3, inputs=0.0), "ticks of 0.2"),
         (lambda: rom.step(state, 0.0, inputs=0.0), "dt must be a positive"),
         (lambda: rom.step(state, 0.2), "has inputs"),
-        (lambda: rom.step(state, 0.2, inputs=[0, 1]), "takes 1 input"),
+        (lambda: rom.step(state, 0.2, inputs=[0, 1]), "the history has none"),
         (lambda: rom.step(state, 0.2, inputs=np.nan), "NaN"),
         (lambda: rom.step(states[0], 0.2, inputs=0.0), "rom.start"),
         (lambda: rom.start(states[0], inputs=0.0), "takes 1 parameter"),
