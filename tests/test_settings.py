@@ -4,6 +4,7 @@ import json
 import os
 
 import numpy as np
+import pytest
 from helpers import ddvms, python
 
 PLAIN = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
