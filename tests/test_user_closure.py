@@ -124,7 +124,7 @@ def test_a_model_with_memory_takes_a_loss(resonator):
         for x in (resonator, better)
     )
     assert after < before / 20
-    with pytest.raises(dv.InputError, match="no differential equation"):
+    with pytest.raises(dv.InputError, match="a model with memory"):
         dv.refine(resonator, data, closure=network())
 
 
