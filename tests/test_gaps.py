@@ -46,17 +46,19 @@ def test_gaps_in_clean_data_are_filled_with_the_true_values(make):
 
 
 @pytest.mark.parametrize(("gains", "chosen"), [([0.8, 1.2, 0.9, 1.1, 0.9], 0), ([0.9] * 5, 1)])
-def test_a_richer_way_to_fill_must_lead_by_more_than_the_stretches_differ(
-    gains, chosen, monkeypatch
-):
+def test_a_richer_way_to_fill_must_lead_by_more_than_the_folds_differ(gains, chosen, monkeypatch):
     truth = wave(0.1 * np.arange(1000))
 
     class Biased(FillMethod):
         def __init__(self, name, biases):
-            self.name, self.biases = name, 0.1 * np.repeat(biases, 200)[:, None]
+            self.name, self.biases = name, 0.1 * np.array(biases)
 
         def learn(self, record):
-            return lambda values: np.where(np.isnan(values), standard + self.biases, values)
+            def fill_in(values):
+                turns = np.cumsum(np.isnan(values)).reshape(values.shape) % 5
+                return np.where(np.isnan(values), standard + self.biases[turns], values)
+
+            return fill_in
 
         def __str__(self):
             return self.name

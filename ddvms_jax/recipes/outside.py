@@ -75,8 +75,8 @@ def wrap(dynamics: Dynamics, problem: ReducedProblem) -> Memory:
         raise InputError(f"{name} cannot be used: {fault}")
     if dynamics.tick is None and _moves_in_no_time(dynamics, _make_history(problem, tick)):
         raise InputError(
-            f"{name}.tick is None, but a step with dt = 0 changes its coefficients. Use dt in step, "
-            "or give the length of a step as tick."
+            f"{name}.tick is None, but a step with dt = 0 changes its coefficients. Use dt in "
+            "step, or give the length of a step as tick."
         )
     length = _count_samples_read(dynamics, problem, clock)
     if sample_runs(problem, clock).count(length) < 2:

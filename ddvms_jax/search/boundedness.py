@@ -53,9 +53,9 @@ class Probe(NamedTuple):
 class Boundedness:
     """Run to the horizon from both ends of each run as they are, and from moved starts all along.
 
-    |a| may reach `room` times its peak in the data. A moved start may swing further than the data and still return, so its limit is `ROOM` times
-    as high.
-    Growth that the data shows gets room of its own. Only probes of these `kinds` are run.
+    |a| may reach `room` times its peak in the data. A moved start may swing further and still
+    return, so its limit is `ROOM` times as high. Growth that the data shows gets room of its own.
+    Only probes of these `kinds` are run.
     """
 
     horizon: float | None = None

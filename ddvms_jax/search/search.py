@@ -130,7 +130,7 @@ class Search:
 
     @property
     def winner(self) -> Finalist | None:
-        """None while no candidate is bounded. Asking for it takes the finalists through the folds."""
+        """None while no candidate is bounded. Asking takes the finalists through the folds."""
         return self._decide().winner
 
     @property

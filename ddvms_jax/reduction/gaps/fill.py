@@ -35,8 +35,10 @@ _RANKS, _ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48), (2, 6, 16, 32)
 #: A linear model needs so many windows for each of its weights.
 _WINDOWS = 4
 _MOST_BAND = 10**8
-#: The hidden values are scored in so many stretches of time.
+#: The hidden values are dealt in turn to so many folds, so that each has a share of long gaps.
 _FOLDS = 5
+#: Below this share, the gaps and two copies of them leave over two thirds of the values.
+_FEW_GAPS = 0.1
 
 
 def without_gaps(runs: Sequence[Snapshots]) -> list[Snapshots]:
@@ -240,9 +242,9 @@ def _choose_method(record: GappyRecord, unknowns: int) -> tuple[FillMethod, floa
 
     Returns the method, and its miss as a fraction of the spread.
     """
-    values, count = record.values, len(record.values)
+    values = record.values
     gaps, random = np.isnan(values), np.random.default_rng(0)
-    shifted = np.roll(gaps, count // 3, axis=0) & (np.arange(count) * 6 // count % 2 == 1)[:, None]
+    shifted = _copy_gaps(gaps)
     hidden = ~gaps & (shifted | (random.random(gaps.shape) < max(0.01, min(30 / gaps.size, 0.2))))
     trial = record.of(np.where(hidden, np.nan, values))
     variance = max(np.nanmean(values**2), 1e-300)
@@ -255,9 +257,8 @@ def _choose_method(record: GappyRecord, unknowns: int) -> tuple[FillMethod, floa
     for family in counted("Comparing ways to fill gaps", _families(trial, unknowns)):
         so_far: list[float] = []
         for method in family:
-            # These are in the order of time, so each fold is a stretch of it.
             errors = (method.learn(trial)(trial.values) - values)[hidden]
-            folds = np.array_split(errors, np.clip(len(errors), 1, _FOLDS))
+            folds = [errors[first::_FOLDS] for first in range(np.clip(len(errors), 1, _FOLDS))]
             misses[method], by_fold[method] = relative_size(errors), list(map(relative_size, folds))
             so_far.append(misses[method])
             # A pair of modes may help where one alone did not.
@@ -267,6 +268,19 @@ def _choose_method(record: GappyRecord, unknowns: int) -> tuple[FillMethod, floa
         raise InputError("Too few values are known to fill the gaps. Give more.")
     ruling = rule(np.array([by_fold[method] for method in methods]), range(len(methods)), 1.0)
     return methods[ruling.chosen], misses[methods[ruling.chosen]]
+
+
+def _copy_gaps(gaps: np.ndarray) -> np.ndarray:
+    """The same pattern at other times.
+
+    Few gaps are copied twice and whole, since a long one that went untested would flatter
+    interpolation. Many are copied only into every other sixth, to leave enough to learn from.
+    """
+    count = len(gaps)
+    copy = np.roll(gaps, count // 3, axis=0)
+    if gaps.mean() < _FEW_GAPS:
+        return copy | np.roll(gaps, 2 * count // 3, axis=0)
+    return copy & (np.arange(count) * 6 // count % 2 == 1)[:, None]
 
 
 def _families(record: GappyRecord, unknowns: int) -> list[list[FillMethod]]:
