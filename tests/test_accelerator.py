@@ -1,6 +1,7 @@
 """What a GPU would run, as far as a CPU can show it."""
 
 import inspect
+import os
 import re
 import threading
 from types import SimpleNamespace
@@ -9,7 +10,7 @@ import diffrax
 import jax
 import numpy as np
 import pytest
-from helpers import ddvms, lifted, predator_prey, slow, solved, with_noise
+from helpers import ddvms, lifted, predator_prey, python, slow, solved, with_noise
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import ddvms_jax as dv
@@ -174,3 +175,19 @@ def test_check_compares_an_accelerators_path_with_the_cpus(monkeypatch):
     done = ddvms("check")
     assert done.returncode == 0, done.stdout + done.stderr
     assert "For a bug report: check ok" in done.stdout
+    assert ("No accelerator" in done.stdout) == (jax.default_backend() == "cpu")
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="an accelerator has loaded")
+def test_check_fails_if_a_plugin_did_not_load(tmp_path, monkeypatch):
+    (tmp_path / "jax_plugins").mkdir()
+    (tmp_path / "jax_plugins/card.py").write_text("def initialize(): raise OSError('no driver')")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+    monkeypatch.delenv("JAX_PLATFORMS", raising=False)
+    done = ddvms("check")
+    assert done.returncode == 1
+    assert "jax_plugins.card" in done.stdout
+    assert "check FAILED" in done.stdout
+    monkeypatch.setenv("JAX_PLATFORMS", "cpu")
+    asked = python("from ddvms_jax.cases import check; print(check.find_idle_plugins())")
+    assert asked.stdout.strip() == "[]"

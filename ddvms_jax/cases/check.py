@@ -3,14 +3,18 @@
 import json
 import math
 import os
+import pkgutil
 import subprocess
 import sys
 import time
 from dataclasses import asdict, dataclass
+from importlib.metadata import entry_points
+from importlib.util import find_spec
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from ddvms_jax.arrays import algebra, algebra_for
 from ddvms_jax.pipeline import fit
@@ -24,7 +28,7 @@ from fom.qge import QGE
 #: Round-off may decide a near tie, and two tied models forecast alike only to about this.
 TOLERANCES = {"forecast with the equation": 1e-3, "forecast from noisy data": 1e-2}
 TOLERANCES |= dict.fromkeys(("gradient", "ensemble", "filter", "fit to many steps"), 1e-2)
-TOLERANCES |= {"float32 ocean steps": 1e-4}
+TOLERANCES |= {"float32 ocean steps": 1e-4, "default fit of one sensor": 1e-2}
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,6 @@ class DeviceResults:
     seconds: dict[str, list[float]]
 
 
-@algebra_for(math.inf)  # the jobs are small, but it is the device that is to be checked
 def run_jobs() -> DeviceResults:
     solver, times = Burgers(5e-3, 128, dt=5e-3), np.linspace(0, 0.7, 141)
     clean, ahead = Snapshots(solver.solve(times), times), np.linspace(0.7, 0.8, 5)
@@ -71,23 +74,47 @@ def run_jobs() -> DeviceResults:
 
     results: dict[str, list[float]] = {}
     seconds: dict[str, list[float]] = {}
-    jobs = (with_equation, from_noise, gradient, ensemble, filtered, many_steps, ocean)
+    # These jobs are small, but are placed as large ones are. The last is placed as a user's is.
+    large = (with_equation, from_noise, gradient, ensemble, filtered, many_steps, ocean)
+    jobs = [*(algebra_for(math.inf)(job) for job in large), fit_by_default]
     for name, job in zip(TOLERANCES, jobs, strict=True):
         seconds[name] = []
         for _ in range(2):
             start = time.perf_counter()
             results[name] = np.ravel(job()).tolist()
             seconds[name].append(time.perf_counter() - start)
-    device = jax.local_devices()[0]
-    return DeviceResults(f"{device.device_kind}, fits in {algebra().__name__}", results, seconds)
+    device = f"{jax.local_devices()[0].device_kind}, large fits in {algebra().__name__}"
+    return DeviceResults(device, results, seconds)
+
+
+def fit_by_default() -> Any:
+    """The forecast of a fit that chooses its memory, and tests itself."""
+    swing = _make_swing(noise=1e-4)
+    return fit(Snapshots(swing, np.arange(len(swing)))).forecast(len(swing) + np.arange(10))
 
 
 def many_steps() -> Any:
-    """The weights of a model with memory, for one noisy sensor on a slowly dying swing."""
-    ticks, noise = np.arange(120.0), np.random.default_rng(0).standard_normal(120)
-    swing = np.exp(-0.005 * ticks) * np.cos(0.5 * ticks) + 0.01 * noise
-    records = Records((swing[:, None],), np.empty((1, 0)), np.ones(1), inputs=0)
+    """The weights of a model with memory."""
+    records = Records((_make_swing(noise=0.01),), np.empty((1, 0)), np.ones(1), inputs=0)
     return ManySteps(OneStep(Lags(2), RIDGES[-1])).fit(records).free()
+
+
+def _make_swing(noise: float) -> Float[np.ndarray, "times 1"]:
+    """What one sensor sees of a swing that dies slowly."""
+    ticks, random = np.arange(120.0)[:, None], np.random.default_rng(0)
+    return np.exp(-0.005 * ticks) * np.cos(0.5 * ticks) + noise * random.standard_normal((120, 1))
+
+
+def find_idle_plugins() -> list[str]:
+    """JAX's plugins for accelerators, if it runs on the CPU without having been asked to."""
+    if jax.default_backend() != "cpu" or str(jax.config.values["jax_platforms"]).startswith("cpu"):
+        return []
+    # JAX looks in the same two places.
+    names = {entry.value for entry in entry_points(group="jax_plugins")}
+    if package := find_spec("jax_plugins"):
+        found = pkgutil.iter_modules(package.submodule_search_locations, "jax_plugins.")
+        names |= {module.name for module in found}
+    return sorted(names)
 
 
 def on_the_cpu() -> DeviceResults:
