@@ -106,7 +106,8 @@ def contest(runs):
         "band holds": np.mean(((low <= truth) & (truth <= high))[..., varies]),
         "half width / error": np.linalg.norm(high - low) / np.linalg.norm(high + low - 2 * truth),
         "seconds": seconds,
-        "chosen": rom.selection.memory.split(", ridge")[0] or "no memory",
+        "chosen": rom.selection.description.removeprefix("memory: ").split(", ridge")[0]
+        or "no memory",
     }
 
 
