@@ -25,8 +25,8 @@ Paths = Float[Any, "times members r"]
 #: Members are run in batches of a power of two, up to this, so that few sizes are compiled.
 BATCH = 128
 #: On a CPU, a run of fewer steps than the first takes less time than a compilation. Its batches go
-#: through in blocks of one size.
-_SHORT, _SHORT_BATCH = 1024, 64
+#: through in blocks of one size: that of the ensemble behind a forecast.
+_SHORT, _SHORT_BATCH = 1024, 32
 
 
 class Push(NamedTuple):
