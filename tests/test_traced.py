@@ -345,7 +345,7 @@ def test_bad_steps_name_their_cause():
         (lambda: rom.step(state, 0.3, inputs=0.0), "ticks of 0.2"),
         (lambda: rom.step(state, 0.0, inputs=0.0), "dt must be a positive"),
         (lambda: rom.step(state, 0.2), "has inputs"),
-        (lambda: rom.step(state, 0.2, inputs=[0, 1]), "the history has none"),
+        (lambda: rom.step(state, 0.2, inputs=[0, 1]), "takes 1 input.s., not 2"),
         (lambda: rom.step(state, 0.2, inputs=np.nan), "NaN"),
         (lambda: rom.step(states[0], 0.2, inputs=0.0), "rom.start"),
         (lambda: rom.start(states[0], inputs=0.0), "takes 1 parameter"),
