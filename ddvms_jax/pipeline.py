@@ -1,16 +1,14 @@
 """The whole job in one call."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 from warnings import warn
 
 import numpy as np
 
-from ddvms_jax.arrays import algebra_for
 from ddvms_jax.data import checks
 from ddvms_jax.data.dates import on_clock
-from ddvms_jax.dynamics.operators import monomial_count
 from ddvms_jax.errors import FitWarning, InputError, caller_level
 from ddvms_jax.front import ROM
 from ddvms_jax.precision import in_float64
@@ -35,10 +33,12 @@ from ddvms_jax.selection.bases import (
     least_variation,
     ranks_to_try,
 )
-from ddvms_jax.selection.centring import choose_centring
+from ddvms_jax.selection.between_bases import choose_basis
 from ddvms_jax.selection.choose import choose
+from ddvms_jax.selection.decision import Decision
 from ddvms_jax.selection.noise import choose_noise
 from ddvms_jax.selection.sample import sample_record
+from ddvms_jax.selection.widening import propose_rank
 from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.threads import allowing
 from ddvms_jax.training.calibration import calibrate_if_asked
@@ -114,10 +114,17 @@ def fit(
             else:
                 bases, fewer = [pod(runs, r, energy=energy, **modes)], []
         records = [reduce(runs, system, basis, r=r) for basis in bases]
-    if inner_product is None:
-        records = [replace(x, notes=x.notes + grading_note(runs[0])) for x in records]
-    with quiet(not progress):
-        return _choose_and_fit(records, fewer, asked, trust, choose_r)
+
+    def annotate(record: ReducedProblem) -> ReducedProblem:
+        notes = grading_note(runs[0]) if inner_product is None else ()
+        return replace(record, notes=record.notes + notes)
+
+    def widen(r: int) -> ReducedProblem:
+        return annotate(reduce(runs, system, leading_modes(runs, r, **modes)))
+
+    with quiet(not progress), allowing(asked.execution.threads):
+        choice = _choose(list(map(annotate, records)), fewer, asked)
+        return _fit(_add_modes(choice, widen, asked) if choose_r else choice, trust, choose_r)
 
 
 def _load_runs(source: Any) -> Any:
@@ -156,34 +163,63 @@ def select(problem: ReducedProblem, *, trust: bool = False, **options: Any) -> R
         execution: precision and batching. See `Execution`.
         trust: True adds `rom.trust` and `rom.band`.
     """
-    return _choose_and_fit([problem], [], Options.of(**options), trust, r_was_chosen=False)
-
-
-def _choose_and_fit(
-    records: Sequence[ReducedProblem],
-    fewer: Sequence[int],
-    options: Options,
-    trust: bool,
-    r_was_chosen: bool,
-) -> ROM:
-    """The records differ in their centring. `fewer` are the other values of r that are on offer."""
-    if not isinstance(records[0], ReducedProblem):
+    asked = Options.of(**options)
+    if not isinstance(problem, ReducedProblem):
         raise InputError("select takes a ReducedProblem. Make one with reduce(), or call fit().")
-    if not all(np.isfinite(run.rates).all() for run in records[0].runs):
+    if not all(np.isfinite(run.rates).all() for run in problem.runs):
         raise InputError("This problem is test data, with no closure targets. Give training data.")
-    samples = [sample_record(record) if options.free else record for record in records]
-    work = len(samples[0].times) * monomial_count(samples[0].r) ** 2
-    with algebra_for(work), allowing(options.execution.threads):
-        each = [choose([*map(sample.truncate, fewer), sample], options) for sample in samples]
-        with quiet_blas(each[0][0].problem.r):
-            best = choose_centring([decision for decision, _ in each])
-            decision = choose_noise(*each[best])
-            problem = decision.problem
-            rom = decision.fit(None if samples[best] is records[best] else records[best])
-            rom = calibrate_if_asked(rom, problem, options)
-            rom = ROM.of(
-                replace(rom, perturbations=fit_noise(rom.dynamics, problem, decision.noise))
-            )
-            if not rom.selection.acceptable:
-                warn(rom.selection.notes[-1], FitWarning, stacklevel=caller_level())
-            return rom.with_trust(assess(rom, decision, r_was_chosen) if trust else Untested())
+    with allowing(asked.execution.threads):
+        return _fit(_choose([problem], [], asked), trust, r_was_chosen=False)
+
+
+class _Choice(NamedTuple):
+    """It was made on the `sample` of the `record`, which may be all of it."""
+
+    decision: Decision
+    runners_up: list[Decision]
+    record: ReducedProblem
+    sample: ReducedProblem
+
+
+def _choose(records: Sequence[ReducedProblem], fewer: Sequence[int], options: Options) -> _Choice:
+    """The records differ in their centring. `fewer` are the other values of r that are on offer."""
+    choices = []
+    for record in records:
+        sample = sample_record(record, records[0]) if options.free else record
+        found = choose([*map(sample.truncate, fewer), sample], options)
+        choices.append(_Choice(*found, record, sample))
+    with quiet_blas(choices[0].decision.problem.r):
+        return choices[choose_basis([x.decision for x in choices])]
+
+
+def _add_modes(choice: _Choice, widen: Callable[[int], ReducedProblem], asked: Options) -> _Choice:
+    """For as long as the held-back error keeps falling. `widen` gives the record at another r."""
+    # Memory and a decoder make up for modes that are missing, and would cost far more here.
+    options, first = asked if asked.recipes else replace(asked, model="quadratic"), choice.record
+    while r := propose_rank(choice.decision):
+        record = widen(r)
+        sample = sample_record(record, first) if asked.free else record
+        both = [choice, _Choice(*choose([sample], options), record, sample)]
+        best = choose_basis([x.decision for x in both])
+        rows = [
+            row if index == best else row.outdone("best at its r")
+            for index, each in enumerate(both)
+            for row in each.decision.rows
+        ]
+        choice = both[best]._replace(decision=replace(both[best].decision, rows=rows))
+        if best == 0:
+            break
+    return choice
+
+
+def _fit(choice: _Choice, trust: bool, r_was_chosen: bool) -> ROM:
+    """The chosen model, with its noise and its verdict."""
+    with quiet_blas(choice.decision.problem.r):
+        decision = choose_noise(choice.decision, choice.runners_up)
+        problem = decision.problem
+        rom = decision.fit(None if choice.sample is choice.record else choice.record)
+        rom = calibrate_if_asked(rom, problem, decision.options)
+        rom = ROM.of(replace(rom, perturbations=fit_noise(rom.dynamics, problem, decision.noise)))
+        if not rom.selection.acceptable:
+            warn(rom.selection.notes[-1], FitWarning, stacklevel=caller_level())
+        return rom.with_trust(assess(rom, decision, r_was_chosen) if trust else Untested())

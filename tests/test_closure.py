@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ddvms_jax as dv
+from ddvms_jax.closure.regression import regress
 from ddvms_jax.dynamics.monomials import QUADRATIC
 from ddvms_jax.dynamics.operators import Operators
 from ddvms_jax.solve.ridge import factorise
@@ -28,7 +29,7 @@ def test_the_papers_matrix_gives_the_same_closure(tolerance):
     left, values, right = np.linalg.svd(matrix.reshape(len(a) * r, -1), full_matrices=False)
     kept = values >= tolerance
     expected = right[kept].T @ (left[:, kept].T @ targets.ravel() / values[kept])
-    svd = dv.Quadratic().factorise(a, targets)
+    svd = regress(dv.Quadratic(), a, targets)
     truncation = dv.TruncatedSVD(tolerance=tolerance)
     (rank,) = truncation.path(svd.singular_values)
     closure = Operators.from_weights(svd.solve(truncation.gains(svd.singular_values, rank)))
@@ -39,7 +40,7 @@ def test_the_papers_matrix_gives_the_same_closure(tolerance):
 
 def test_ridge_solves_the_normal_equations():
     a, targets = data(1, 4)
-    svd = dv.Linear(constant=True).factorise(a, targets)
+    svd = regress(dv.Linear(constant=True), a, targets)
     weights = svd.solve(dv.Ridge().gains(svd.singular_values, 0.1))
     features = np.column_stack([np.ones(len(a)), a])
     normal = features.T @ features + 0.1 * np.linalg.norm(features, 2) ** 2 * np.eye(5)
@@ -70,7 +71,7 @@ def conserving_least_squares(svd, a, targets, ridges):
 def test_conserving_fit_is_the_constrained_optimum_with_a_weight_for_each_scale(count):
     (a, targets), ridges = data(2, 4, count), np.array([1e-5, 1e-5, 1e-1, 1e-1])
     form = dv.Conserving(constant=True, normalize=True)
-    svd = form.factorise(a, targets)
+    svd = regress(form, a, targets)
     matrix, right, weights = conserving_least_squares(svd, a, targets, ridges)
     expected = weights(np.linalg.lstsq(matrix, right)[0])
     np.testing.assert_allclose(form.solve(svd, ridges), expected, atol=1e-8)
@@ -78,7 +79,7 @@ def test_conserving_fit_is_the_constrained_optimum_with_a_weight_for_each_scale(
 
 def test_dissipative_fit_is_the_constrained_optimum():
     (a, targets), ridges, form = data(3, 2), np.array([1e-3, 1e-2]), dv.Dissipative()
-    svd = form.factorise(a, targets)
+    svd = regress(form, a, targets)
     matrix, right, weights = conserving_least_squares(svd, a, targets, ridges)
 
     # Projected gradient descent. The null space is orthonormal, so projecting is clipping.
@@ -97,7 +98,7 @@ def test_dissipative_fit_is_the_constrained_optimum():
 def test_constrained_closures_never_produce_energy(seed, r, large, small):
     a, targets = data(seed, r)
     ridges = 10.0 ** np.where(np.arange(r) < r // 2, large, small)
-    svd = dv.Conserving().factorise(a, targets)
+    svd = regress(dv.Conserving(), a, targets)
     probes = 10 * np.random.default_rng(seed).standard_normal((50, r))
     conserving = Operators.from_weights(dv.Conserving().solve(svd, ridges))
     round_off = 1e-13 * (1 + np.abs(conserving.weights()).max()) * np.abs(probes).max() ** 3
@@ -113,7 +114,7 @@ def test_a_regression_has_the_gradient_of_differences_by_its_targets(form):
     a[:, 2] = a[:, 1]  # so that some singular values are zero
 
     def size(targets):
-        svd = form.factorise(a, targets)
+        svd = regress(form, a, targets)
         if isinstance(form, dv.Conserving):
             return (form.solve(svd, np.full(3, 1e-3)) ** 2).sum()
         return (svd.solve(dv.TruncatedSVD().gains(svd.values, 9)) ** 2).sum()

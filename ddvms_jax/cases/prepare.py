@@ -134,7 +134,7 @@ def reduce_run(
         coefficients=coefficients,
         rates=problem.runs[0].rates,
         singular_values=np.asarray(basis.singular_values)[:200],
-        galerkin=problem.galerkin.galerkin,
+        galerkin=problem.galerkin.galerkin.operators(),
         paper_rates=paper_rates,
         extras=case.extras(solver, snapshots, kept) | {"remainder": remainder.clip(0)},
     )

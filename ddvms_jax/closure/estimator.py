@@ -11,13 +11,14 @@ from jaxtyping import Float
 
 from ddvms_jax.arrays import AnyArray, Weights, algebra, mapped, namespace
 from ddvms_jax.closure.forms import CoupledForm, Form
+from ddvms_jax.closure.layout import Products
+from ddvms_jax.closure.regression import factorise_form
 from ddvms_jax.closure.regularisers import Regulariser, Ridge
 from ddvms_jax.data.storable import Storable
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.problem import ReducedProblem
-from ddvms_jax.solve.ridge import Factorisation
 
 
 class Estimate(NamedTuple):
@@ -53,8 +54,13 @@ class Estimator(Storable, ABC):
     def entries(self, family: "Family", problem: ReducedProblem) -> list["Entry"]:
         """One for each point on the regulariser's path."""
         regulariser = family.regulariser
-        values = factorise_form(family.form, problem).singular_values
+        form = family.form
+        values = factorise_form(form, problem, Products.fewest(form, problem.r)).singular_values
         return [Entry(family, x, regulariser.cutoff(values, x)) for x in regulariser.path(values)]
+
+    def products(self, form: Form, problem: ReducedProblem) -> Products:
+        """How its weights hold the products of two coefficients."""
+        return Products.DENSE
 
     def smoothing(self, problem: ReducedProblem) -> float | None:
         """The time over which the fit believes its model more than noisy data, if it says."""
@@ -83,10 +89,13 @@ class Regression(Estimator, tag="Regression"):
     ) -> tuple[Float[AnyArray, "entries r features"], Float[np.ndarray, "entries runs 2 r"]]:
         """The whole path at once. JAX can differentiate it by the problem's targets."""
         family = entries[0].family
-        svd = factorise_form(family.form, problem)
+        svd = factorise_form(family.form, problem, self.products(family.form, problem))
         path = namespace(svd.values).array([float(entry.value) for entry in entries])
         weights = svd.solve(mapped(partial(family.regulariser.gains, svd.values), path))
         return weights, np.zeros((len(entries), len(problem.runs), 2, problem.r))
+
+    def products(self, form: Form, problem: ReducedProblem) -> Products:
+        return Products.fewest(form, problem.r)
 
     def __str__(self) -> str:
         return "fitted to rates"
@@ -127,11 +136,3 @@ class Entry:
     family: Family
     value: float
     tolerance: float
-
-
-def factorise_form(form: Form, problem: ReducedProblem) -> Factorisation:
-    """The form's regression on the problem, factorised once for all forms with its features."""
-    key = ("svd", form.features, form.degree, form.constant, form.normalize)
-    return problem.once(
-        key, lambda: form.factorise(problem.coefficients, problem.targets, problem.drive)
-    )

@@ -8,15 +8,12 @@ from typing import ClassVar, final
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.arrays import AnyArray, Batch, Weights, compiled, is_traced, placed
-from ddvms_jax.data.limits import check_size
+from ddvms_jax.arrays import Weights
 from ddvms_jax.data.storable import Storable
 from ddvms_jax.dynamics.features import Block, Features
 from ddvms_jax.dynamics.monomials import QUADRATIC, Monomials
-from ddvms_jax.dynamics.term import UNDRIVEN, Drive
 from ddvms_jax.errors import InputError
-from ddvms_jax.reduction.problem import Table
-from ddvms_jax.solve.ridge import Factorisation, factorise
+from ddvms_jax.solve.ridge import Factorisation
 
 RidgeWeights = Float[np.ndarray, " r"]
 
@@ -46,26 +43,12 @@ class Form(Storable, ABC):
         """Every form has room for all quadratic monomials, so that their weights can be stacked."""
         return Features((QUADRATIC, *self.blocks))
 
-    def used(self, r: int) -> np.ndarray:
-        """Which of the features may have a weight."""
-        degrees = QUADRATIC.degrees(r)
-        used = np.ones(len(self.features.degrees(r)), bool)
+    def used(self, r: int, features: Features | None = None) -> np.ndarray:
+        """Which of its features may have a weight. Or of others, with its further blocks."""
+        features = features or self.features
+        degrees, used = features.blocks[0].degrees(r), np.ones(len(features.degrees(r)), bool)
         used[: len(degrees)] = (degrees <= self.degree) & (self.constant | (degrees > 0))
         return used
-
-    def factorise(self, a: Table, targets: Batch, drive: Drive = UNDRIVEN) -> Factorisation:
-        """Factorise the regression of `targets` on the features of `a`. Targets may be traced."""
-        size = np.sqrt(np.mean(np.sum(a**2, axis=1))) if self.normalize else 1.0
-        scales = self.features.scales(a.shape[1], size) * self.used(a.shape[1])
-        check_size((len(a), 3 * len(scales)), "The feature matrix", "Use fewer snapshots or modes")
-        if not is_traced(targets):
-            a, drive, targets = placed((a, drive, targets))
-        return factorise(_feature_matrix(self.features, a, drive), targets, scales)
-
-
-@compiled
-def _feature_matrix(features: Features, a: Batch, drive: Drive) -> AnyArray:
-    return features(a, drive)
 
 
 @final

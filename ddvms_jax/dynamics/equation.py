@@ -17,7 +17,12 @@ from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.simulator import Simulator, StepInputs, Window
 from ddvms_jax.dynamics.smoothing.flow import flow
 from ddvms_jax.dynamics.smoothing.knots import Stretch, make_knots
-from ddvms_jax.dynamics.smoothing.last_state import FORGOTTEN, last_states
+from ddvms_jax.dynamics.smoothing.last_state import FORGOTTEN, last_states, likeliest_smoothing
+from ddvms_jax.dynamics.smoothing.observer import (
+    MOST_SMOOTHED_R,
+    find_best_smoothing,
+    observe_last_states,
+)
 from ddvms_jax.dynamics.smoothing.other_steppers import cross_afresh
 from ddvms_jax.dynamics.smoothing.traced import traced_last_state
 from ddvms_jax.dynamics.solvers import RK4
@@ -76,7 +81,9 @@ class Equation(Simulator, tag="Equation"):
         longer = [i for i, history in enumerate(histories) if len(history.times) > 1]
         if longer and self.smoothing:
             driven, given = self._at_any(histories[0].parameters), [histories[i] for i in longer]
-            if is_traced(driven, given):
+            if driven._r > MOST_SMOOTHED_R:
+                states = observe_last_states(driven, given)
+            elif is_traced(driven, given):
                 states = [traced_last_state(driven.at(None), history) for history in given]
             else:
                 # Under jit too, the smoother needs numbers to decide by, and double precision.
@@ -86,6 +93,12 @@ class Equation(Simulator, tag="Equation"):
             for index, a in zip(longer, states, strict=True):
                 latest[index] = latest[index]._replace(coefficients=a[None])
         return latest
+
+    def find_smoothing(self, history: History) -> float:
+        """The `smoothing` that suits these noisy samples best."""
+        if self._r > MOST_SMOOTHED_R:
+            return find_best_smoothing(self, history)
+        return float(likeliest_smoothing(self.field, *self.scheme, history))
 
     def noise_left(self, history: History) -> float:
         """The estimate is about as good as the mean of the samples within `smoothing`."""
@@ -171,4 +184,6 @@ class Equation(Simulator, tag="Equation"):
 
     @property
     def _r(self) -> int:
-        return len(jax.tree.leaves(self.field.operators)[0])
+        if isinstance(self.model, Model):
+            return self.model.r
+        return len(jax.tree.leaves(self.model.operators)[0])

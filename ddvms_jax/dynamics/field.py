@@ -8,10 +8,11 @@ import equinox as eqx
 import jax
 
 from ddvms_jax.arrays import Coefficients, Matrix
+from ddvms_jax.dynamics.dual import DualOperators
 from ddvms_jax.dynamics.operators import Operators, PackedOperators, SymmetricOperators
 from ddvms_jax.dynamics.term import Drive, Parameters, Term
 
-Layout = Operators | SymmetricOperators | PackedOperators
+Layout = Operators | SymmetricOperators | PackedOperators | DualOperators
 Signal = Callable[[Any], Any]
 
 
@@ -30,14 +31,10 @@ class VectorField(eqx.Module):
     def plus(self, terms: Iterable[Term]) -> "VectorField":
         operators, others = self.operators, list(self.others)
         for term in terms:
-            if isinstance(operators, PackedOperators):
-                part = term.pack(self.parameters)
-                operators = operators if part is None else PackedOperators(operators.weights + part)
-            else:
-                part = term.operators(self.parameters)
-                operators = operators if part is None else operators + part
-            if part is None:
+            if (total := _add(operators, term, self.parameters)) is None:
                 others.append(term)
+            else:
+                operators = total
         return replace(self, operators=operators, others=tuple(others))
 
     def jacobian(self, t: Any, a: Coefficients) -> Matrix:
@@ -53,7 +50,7 @@ class VectorField(eqx.Module):
         return operators.advected_by(wind), self._with_others(operators.constant, t, wind)
 
     @property
-    def _unpacked(self) -> Operators | SymmetricOperators:
+    def _unpacked(self) -> Operators | SymmetricOperators | DualOperators:
         if isinstance(self.operators, PackedOperators):
             return self.operators.operators(None)
         return self.operators
@@ -63,3 +60,15 @@ class VectorField(eqx.Module):
             return rate
         drive = Drive(None if self.inputs is None else self.inputs(t), self.parameters)
         return sum((term(a, drive) for term in self.others), rate)
+
+
+def _add(operators: Any, term: Term, parameters: Parameters) -> Layout | None:
+    """None if the term is better kept apart. Only a tensor is worth expanding a dual form for."""
+    if isinstance(operators, Operators):
+        part = term.operators(parameters)
+        return None if part is None else operators + part
+    duals = [isinstance(x, DualOperators) for x in (operators, term)]
+    if any(duals):
+        return operators + term if all(duals) else None
+    weights = term.pack(parameters)
+    return None if weights is None else PackedOperators(operators.weights + weights)

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from ddvms_jax.arrays import AnyArray, Batch, Matrices, Weights, namespace
 from ddvms_jax.data.storable import Storable
+from ddvms_jax.dynamics.dual import DualOperators, zero_operators
 from ddvms_jax.dynamics.features import Features, Weighted
 from ddvms_jax.dynamics.monomials import QUADRATIC
 from ddvms_jax.dynamics.operators import Operators, ParametricOperators
@@ -61,11 +62,11 @@ class Model(Storable, eqx.Module, tag="Model"):
         return most([term.needs for term in self.terms])
 
     @property
-    def galerkin(self) -> Operators:
+    def galerkin(self) -> Operators | DualOperators:
         return self.known["galerkin"]  # type: ignore[return-value]
 
     @property
-    def closure(self) -> Operators:
+    def closure(self) -> Operators | DualOperators:
         self._refuse_memory()
         return self.fitted[QUADRATIC.label]  # type: ignore[return-value]
 
@@ -102,7 +103,7 @@ class Model(Storable, eqx.Module, tag="Model"):
         first, *rest = (term.jacobians(a, drive) for term in self.terms)
         return sum(rest, first)
 
-    def with_closure(self, closure: Operators) -> "Model":
+    def with_closure(self, closure: Operators | DualOperators) -> "Model":
         """With another quadratic fitted term. Its other terms stay."""
         return Model(self.known, self.fitted | {QUADRATIC.label: closure})
 
@@ -132,7 +133,7 @@ class Model(Storable, eqx.Module, tag="Model"):
         return namespace(closure).hstack([closure, *(term.weights for term in terms)])
 
     def unclosed(self) -> "Model":
-        return Model(self.known, {}).with_closure(Operators.zeros(self.r))
+        return Model(self.known, {}).with_closure(zero_operators(self.r))
 
     def rotate(self, modes: Modes) -> "Model":
         groups = (self.known, self.fitted)
@@ -151,7 +152,7 @@ class Model(Storable, eqx.Module, tag="Model"):
 
 
 def galerkin_model(
-    operators: Operators,
+    operators: Operators | DualOperators,
     others: Mapping[str, Term] | None = None,
     *,
     parametric: Operators | None = None,

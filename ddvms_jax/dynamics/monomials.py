@@ -123,6 +123,7 @@ class Monomials(Block, tag="Monomials"):
 
 #: The block that every closure starts with. Steppers have a fast path for it.
 QUADRATIC = Monomials(0, 2)
+AFFINE = Monomials(0, 1)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

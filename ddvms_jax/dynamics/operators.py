@@ -83,7 +83,7 @@ class Operators(Term, tag="Operators"):
         """The matrix that f is, apart from its constant, when the advecting state is frozen."""
         return self.linear + _contract(self.quadratic.swapaxes(1, 2), wind)
 
-    def operators(self, parameters: Parameters) -> "Operators":
+    def operators(self, parameters: Parameters = None) -> "Operators":
         return self
 
     def leading(self, r: int) -> "Operators":

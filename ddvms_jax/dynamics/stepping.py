@@ -14,7 +14,8 @@ from jaxtyping import Array, Bool, Float, Int
 from ddvms_jax.arrays import AnyArray, Coefficients, namespace, on_host
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.dynamics.derivatives import time_derivative
-from ddvms_jax.dynamics.field import VectorField
+from ddvms_jax.dynamics.dual import DualOperators
+from ddvms_jax.dynamics.field import Layout, VectorField
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.operators import Operators, PackedOperators, SymmetricOperators
 from ddvms_jax.dynamics.solvers import AbstractPlainSolver, BackwardEuler, CrankNicolson
@@ -136,15 +137,18 @@ def spline(
 
 def field_of(stepper: diffrax.AbstractSolver, model: Model, parameters: Parameters) -> VectorField:
     """The model's terms, with the quadratic ones summed in the layout that suits the stepper."""
-    needs_tensor = is_plain(stepper) and is_implicit(stepper)
-    layout = model.galerkin if needs_tensor else PackedOperators(model.galerkin.weights())
+    layout: Layout = model.galerkin
+    if is_plain(stepper) and is_implicit(stepper):
+        layout = model.galerkin.operators()
+    elif isinstance(layout, Operators):
+        layout = PackedOperators(layout.weights())
     others = [term for name, term in model.known.items() if name != "galerkin"]
     return VectorField(layout, parameters=parameters).plus([*model.fitted.values(), *others])
 
 
 def field_without_parameters(model: Model) -> VectorField:
     """At no particular parameters, for runs that each have their own."""
-    terms = on_host(model).terms
+    terms = [x.operators() if isinstance(x, DualOperators) else x for x in on_host(model).terms]
     first, *rest = (term for term in terms if isinstance(term, Operators))
     return VectorField(sum(rest, first), tuple(x for x in terms if not isinstance(x, Operators)))
 

@@ -20,6 +20,9 @@ from ddvms_jax.reduction.systems import Assembled, as_system
 State = Float[np.ndarray, " unknowns"]
 Rates = Float[np.ndarray, " r"]
 
+#: A search holds about so many, in the modes of each fold and in the layout of its stepper.
+_COPIES = 16
+
 
 class ProjectedSystem:
     """A system's right-hand side, as the rate of change of the coefficients in a basis."""
@@ -78,7 +81,7 @@ class ProjectedSystem:
         if not self._is_quadratic(amplitude):
             return None
         r = self.modes.shape[1]
-        check_size((r, r, r), "The quadratic operator", "Lower r")
+        check_size((_COPIES, r, r, r), "The quadratic operator and its copies", "Lower r")
         probes = amplitude * self.modes.T.copy()
         constant = self.rate(self.mean)
         plus = np.array([self.rate(self.mean + probe) for probe in probes]).T

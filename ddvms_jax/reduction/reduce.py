@@ -10,8 +10,8 @@ import numpy as np
 from ddvms_jax.data import checks
 from ddvms_jax.data.rows import spans
 from ddvms_jax.dynamics.derivatives import time_derivative
+from ddvms_jax.dynamics.dual import zero_operators
 from ddvms_jax.dynamics.model import galerkin_model
-from ddvms_jax.dynamics.operators import Operators
 from ddvms_jax.errors import InputError
 from ddvms_jax.precision import in_float64
 from ddvms_jax.progress import progress_bar
@@ -92,9 +92,7 @@ def reduce(
     )
     prepared = (*(note for run in whole for note in run.notes), *faults)
     if system is None:
-        learned = problem(
-            tuple(observed), galerkin_model(Operators.zeros(modelled.r)), learned=True
-        )
+        learned = problem(tuple(observed), galerkin_model(zero_operators(modelled.r)), learned=True)
         return replace(learned, notes=prepared + outliers(learned) + excitation_faults(learned))
     a = np.vstack([run.coefficients[:, : modelled.r] for run in observed])
     if isinstance(system, Parametric):

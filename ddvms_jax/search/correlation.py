@@ -1,12 +1,12 @@
 """For how long data resembles itself, and so how far ahead it can be followed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from ddvms_jax.reduction.problem import ReducedProblem, Run
-from ddvms_jax.search.constants import ALIKE, FORECAST_LENGTH, MIXING_LAGS, STEADY
+from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
+from ddvms_jax.search.constants import ALIKE, FORECAST_LENGTH, GOOD, MIXING_LAGS, ORIGINS, STEADY
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,27 @@ class Correlation:
 
 
 def correlation(problem: ReducedProblem) -> Correlation:
-    return problem.once("correlation", lambda: Correlation.of(problem.longest))
+    """A sum of many waves never resembles itself again, and yet forgets nothing."""
+
+    def make() -> Correlation:
+        found = Correlation.of(problem.longest)
+        waves = found.forgets and _is_linear(problem.longest.coefficients)
+        return replace(found, echo=found.window / 2) if waves else found
+
+    return problem.once("correlation", make)
+
+
+def _is_linear(a: Table) -> bool:
+    """Whether a linear map forecasts the end of the data well, from half of that end away."""
+    a, seen = a - a.mean(axis=0), int(ORIGINS[0] * len(a))
+    lead, known = (len(a) - seen) // 2, np.column_stack([a, np.ones(len(a))])
+    step = np.linalg.lstsq(known[: seen - 1], known[1:seen])[0]
+    with np.errstate(all="ignore"):
+        guess = (known[seen : len(a) - lead] @ np.linalg.matrix_power(step, lead))[:, :-1]
+        truth = a[seen + lead :]
+        # Noise damps the map, so only the forecast's shape counts.
+        alike = np.sum(guess * truth) / np.linalg.norm(guess) / np.linalg.norm(truth)
+    return bool(alike > np.sqrt(1 - GOOD**2))
 
 
 def measure_swing(problem: ReducedProblem) -> float:

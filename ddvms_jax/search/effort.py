@@ -16,6 +16,8 @@ FINALISTS = 4
 FAR_BEHIND = 4.0
 #: The largest r at which each of these costs no more than the rest of the search.
 TRAJECTORY_R, CUBIC_R, CONSERVING_R = 16, 20, 25
+#: The most modes that a fit chooses by itself. An equation takes r^2 / 2 calls to project.
+WIDEST, WIDEST_PROJECTED = 256, 128
 #: With more steps than this between snapshots the equation is stiff, and a trajectory fit slow.
 MOST_SUBSTEPS = 30
 #: A back-test makes no more forecasts than this of each run.

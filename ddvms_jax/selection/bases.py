@@ -14,6 +14,8 @@ from ddvms_jax.search.constants import ALIKE, RANKS
 from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.solve.rule import NEGLIGIBLE
 
+#: Even a linear model needs a few snapshots for each mode.
+SNAPSHOTS_PER_MODE = 4
 #: So many snapshots show the size of an offset.
 _GLANCED = 16
 #: As shares of a variable's size. Beside an offset, a motion below the first is regularised and
@@ -31,12 +33,11 @@ def ranks_to_try(basis: Basis, runs: Sequence[Snapshots]) -> list[int]:
     left = np.sqrt(np.cumsum(values[::-1] ** 2)[::-1])
     varying = left[min(1, len(left) - 1)]
     useful = np.sum(_hold_signal(basis, runs) & (left > NEGLIGIBLE * varying))
-    # Even a linear model needs a few snapshots for each mode.
-    most = int(np.clip(useful, 1, max(min(basis.r, snapshots // 4), 1)))
+    most = int(np.clip(useful, 1, max(min(basis.r, snapshots // SNAPSHOTS_PER_MODE), 1)))
     steps = (
         range(low + 1, min(high, most) + 1) for low, high in zip((1, *RANKS), RANKS, strict=False)
     )
-    ranks = {max(step, key=lambda r: _gap(values, r)) for step in steps if step}
+    ranks = {max(step, key=lambda r: measure_gap(values, r)) for step in steps if step}
     return sorted(ranks | ({most} if useful <= most else set())) or [most]
 
 
@@ -106,5 +107,5 @@ def _mean_takes_a_mode(basis: Basis, runs: Sequence[Snapshots]) -> bool:
     return bool(missed > _TELLING * missed_if_centred + NEGLIGIBLE * np.linalg.norm(centred))
 
 
-def _gap(values: np.ndarray, r: int) -> float:
+def measure_gap(values: np.ndarray, r: int) -> float:
     return float(values[r - 1] / max(np.append(values, 0)[r], NEGLIGIBLE * values[r - 1], 1e-300))

@@ -10,11 +10,14 @@ from ddvms_jax.search.clock import find_stride
 from ddvms_jax.search.effort import MOST_SAMPLES, STRETCH
 
 
-def sample_record(problem: ReducedProblem) -> ReducedProblem:
-    """Stretches from the start to the end of the record, at each value of the parameters."""
+def sample_record(problem: ReducedProblem, like: ReducedProblem | None = None) -> ReducedProblem:
+    """Stretches from the start to the end of the record, at each value of the parameters.
+
+    They are those of the record `like` it in another basis, so that the two can be compared.
+    """
     if sum(map(len, problem.runs)) <= MOST_SAMPLES:
         return problem
-    stride = find_stride(problem)
+    stride = find_stride(like or problem)
     picked: dict[tuple[int, int], Run] = {}
     for group in problem.settings.values():
         parts = {

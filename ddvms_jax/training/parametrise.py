@@ -13,8 +13,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float, Int
 
 from ddvms_jax.arrays import AnyArray, Weights
-from ddvms_jax.closure.estimator import factorise_form
 from ddvms_jax.closure.forms import CoupledForm
+from ddvms_jax.closure.regression import factorise_form
 from ddvms_jax.dynamics.equation import Equation
 from ddvms_jax.dynamics.features import Features
 from ddvms_jax.dynamics.model import Model

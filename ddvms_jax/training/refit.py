@@ -9,8 +9,10 @@ import numpy as np
 
 from ddvms_jax.arrays import is_traced, namespace, on_host
 from ddvms_jax.closure.dissipative import Dissipative
-from ddvms_jax.closure.estimator import Family, Regression, factorise_form
+from ddvms_jax.closure.estimator import Family, Regression
 from ddvms_jax.closure.forms import CoupledForm
+from ddvms_jax.closure.layout import Layout
+from ddvms_jax.closure.regression import factorise_form
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.errors import InputError
 from ddvms_jax.recipes.closures.choices import family_of
@@ -99,13 +101,15 @@ def _fit_closure(rom: FittedModel, problem: ReducedProblem) -> Model:
     if families := _chosen_families(rom):
         form, is_large = families[0].form, np.arange(rom.r) < (rom.selection.r1 or 0)
         entries = [family.estimator.entries(family, problem)[0] for family in families]
+        products = max(family.estimator.products(family.form, problem) for family in families)
+        layout = Layout.of(form.features, products, problem)
         if isinstance(form, CoupledForm):
             ridges = np.where(is_large, *(entry.value for entry in entries))
             weights = form.solve(factorise_form(form, problem), ridges)
         else:
             fits = [x.family.estimator.estimate(x, problem, rom.scheme).weights for x in entries]
-            weights = namespace(*fits).where(is_large[:, None], *fits)
-        model = families[0].estimator.base(model).closed(form.features, weights)
+            weights = namespace(*fits).where(is_large[:, None], *map(layout.widen, fits))
+        model = layout.close(families[0].estimator.base(model), weights)
     # Terms with no weight are there so that the model takes the inputs and the parameters.
     idle = {name: term for name, term in rom.model.fitted.items() if name != "network"}
     return Model(model.known, idle | model.fitted)

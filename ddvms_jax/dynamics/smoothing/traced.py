@@ -1,5 +1,6 @@
 """The estimate of a last state, as a function that JAX can trace and differentiate."""
 
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -9,9 +10,8 @@ import numpy as np
 
 from ddvms_jax.arrays import Batch, Coefficients, cast, on_host
 from ddvms_jax.dynamics.interface import History
-from ddvms_jax.dynamics.rollout import march
+from ddvms_jax.dynamics.smoothing.intervals import Intervals, cross
 from ddvms_jax.dynamics.smoothing.last_state import smooth_recent, span_and_count
-from ddvms_jax.dynamics.stepping import spline
 
 
 def traced_last_state(equation: Any, history: History) -> Coefficients:
@@ -21,28 +21,18 @@ def traced_last_state(equation: Any, history: History) -> Coefficients:
     That gives their derivatives.
     """
     span, count = span_and_count(history, equation.smoothing)
-    times, seen, inputs, _ = history.last(count)
-    gaps, substeps = np.diff(times), equation.count_steps(np.diff(times).max())
-    lengths, samples = np.repeat(gaps[:, None] / substeps, substeps, axis=1), None
-    if inputs is not None:
-        within = (np.arange(substeps)[:, None] + np.array([0, 0.5, 1])) / substeps
-        moments = (times[:-1] - times[0])[:, None, None] + gaps[:, None, None] * within
-        samples = cast(spline(times - times[0], inputs)(moments), seen.dtype)
-
-    def cross(a: Coefficients, lengths: Any, samples: Any) -> Coefficients:
-        window = a[None] if samples is None else jnp.append(a, samples[0, 0])[None]
-        return march(equation, equation.encode(window), lengths, samples)[1][-1]
+    times, seen, inputs, _ = recent = history.last(count)
+    intervals = Intervals.of(recent, equation.count_steps(np.diff(times).max()))
 
     def misfit(states: Batch) -> Any:
-        defects = jax.vmap(cross)(states[:-1], lengths, samples) - states[1:]
+        defects = jax.vmap(partial(cross, equation))(states[:-1], intervals) - states[1:]
         return jnp.sum((states - seen) ** 2) + span**2 * jnp.sum(defects**2)
 
     def find_on_host(*given: Any) -> np.ndarray:
         with jax.enable_x64(True):
             field, a, v = cast(on_host(given), np.float64)
-            recent = [History(times, a, v)]
             stepper, max_step = equation.scheme
-            (states,) = smooth_recent(field, stepper, max_step, recent, span)
+            (states,) = smooth_recent(field, stepper, max_step, [History(times, a, v)], span)
         return states.astype(given[1].dtype)
 
     def find(_: Any, guess: Batch) -> Batch:

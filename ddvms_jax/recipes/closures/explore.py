@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Int
 
-from ddvms_jax.recipes.closures.spaces import Triples
+from ddvms_jax.recipes.closures.pool import Triples
 from ddvms_jax.search.race import Race
 from ddvms_jax.search.stack import Numbers
 

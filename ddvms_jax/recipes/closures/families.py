@@ -17,6 +17,7 @@ from ddvms_jax.closure.trajectory.estimator import Trajectory
 from ddvms_jax.closure.trajectory.linear import StableLinear
 from ddvms_jax.dynamics.derivatives import time_derivative
 from ddvms_jax.dynamics.driven import Factors, InputFactors, ParameterFactors, Product
+from ddvms_jax.dynamics.dual import MOST_DENSE_R
 from ddvms_jax.dynamics.features import Block
 from ddvms_jax.dynamics.formulas import replace_names
 from ddvms_jax.dynamics.model import Model
@@ -122,10 +123,12 @@ def _narrow_for_averages(problem: ReducedProblem, families: list[Family]) -> lis
     the best average among many such closures belongs to one that was lucky.
     """
     conserving = [x for x in families if isinstance(x.form, Conserving)]
+    if not conserving:
+        return families
     tensor = np.asarray(problem.galerkin.galerkin.quadratic)
     gain = np.mean([tensor.transpose(order) for order in permutations(range(3))], axis=0)
     conserves = np.linalg.norm(gain) < _CONSERVED * np.linalg.norm(tensor)
-    return conserving if conserving and conserves and is_mixing(problem) else families
+    return conserving if conserves and is_mixing(problem) else families
 
 
 def _list_linear_models(problem: ReducedProblem, factors: Sequence[Factors]) -> list[Family]:
@@ -148,9 +151,8 @@ def _drive_blocks(
     parameters = [x for x in factors if x.needs.parameters]
     direct = [Product(x, Monomials(0, 0)) for x in inputs]
     forcing = (*direct, *(Product(x, block) for x in parameters for block in direct))
-    affine, whole = (
-        (*(Product(x, Monomials(0, n)) for x in parameters),) for n in (1, min(degree, 2))
-    )
+    highest = min(degree, 2 if problem.r <= MOST_DENSE_R else 1)
+    affine, whole = ((*(Product(x, Monomials(0, n)) for x in parameters),) for n in (1, highest))
     bilinear = tuple(Product(x, Monomials(1, 1)) for x in inputs)
     sets = [forcing + affine, forcing + whole + bilinear]
     return list(dict.fromkeys(sets if problem.learned else [(), *sets]))

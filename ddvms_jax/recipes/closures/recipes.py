@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,23 +13,21 @@ from jaxtyping import Array, Float, Int
 
 from ddvms_jax.arrays import AnyArray
 from ddvms_jax.closure.estimator import Entry
+from ddvms_jax.closure.layout import Layout
 from ddvms_jax.dynamics.driven import Factors
 from ddvms_jax.dynamics.equation import Equation
-from ddvms_jax.dynamics.features import Features
 from ddvms_jax.dynamics.interface import Parameters
 from ddvms_jax.dynamics.model import Model
-from ddvms_jax.dynamics.smoothing.last_state import likeliest_smoothing
 from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.progress import progress_bar
 from ddvms_jax.recipes.closures.explore import ScaleGrid
 from ddvms_jax.recipes.closures.families import add_idle_terms
-from ddvms_jax.recipes.closures.spaces import CoupledSpace, Space, Triples
+from ddvms_jax.recipes.closures.pool import Triples
+from ddvms_jax.recipes.closures.spaces import Space
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.search.race import Race
 from ddvms_jax.search.recipe import RankedRecipe, Runs
 from ddvms_jax.search.stack import Gathered, Numbers, Picker, Stack
-
-_COUPLED_BLOCK = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,13 +103,13 @@ class ThreeScales(ClosureRecipe):
 class ClosurePicker(Picker):
     known: Equation
     pool: Float[Array, "entries r features"]
-    features: Features = eqx.field(static=True)
+    layout: Layout
 
     def pick(self, row: Int[AnyArray, " 3"]) -> Equation:
         r1, large, small = row
         is_large = jnp.arange(self.pool.shape[1])[:, None] < r1
         weights = jnp.where(is_large, self.pool[large], self.pool[small])
-        return self.known.plus(self.features.terms(weights).values())
+        return self.known.plus(self.layout.terms(weights).values())
 
 
 @final
@@ -132,12 +129,12 @@ class ClosureStack(Stack):
 
     @property
     def block(self) -> int | None:  # type: ignore[override]
-        return _COUPLED_BLOCK if isinstance(self.recipe.space, CoupledSpace) else None
+        return self.recipe.space.count_at_once(self.problem)
 
     @cached_property
     def example(self) -> Equation:  # type: ignore[override]
-        r, features = self.problem.r, self.recipe.space.features
-        terms = features.terms(np.zeros((r, len(features.degrees(r))))).values()
+        r, layout = self.problem.r, self.recipe.space.lay_out(self.problem)
+        terms = layout.terms(np.broadcast_to(0.0, (r, layout.width(r)))).values()
         return self._base.at(self.problem.runs[0].parameters).plus(terms)
 
     def is_fusible(self, platform: str) -> bool:
@@ -151,7 +148,7 @@ class ClosureStack(Stack):
         pool, triples = space.fit_pool(self.recipe.find_triples(numbers), self.problem)
         key = (space, "known", None if parameters is None else parameters.tobytes())
         known = self.problem.once(key, lambda: jax.device_put(self._base.at(parameters).strip()))
-        picker = ClosurePicker(known, pool.placed, space.features)
+        picker = ClosurePicker(known, pool.placed, space.lay_out(self.problem))
         return Gathered(picker, triples.astype(np.int32), pool.find_shifts(triples, origin))
 
     def explore(self, race: Race) -> None:
@@ -179,5 +176,4 @@ def smoothing_of(model: Model, problem: ReducedProblem, scheme: Scheme) -> float
     if not problem.noise.any():
         return 0.0
     run = problem.longest
-    field = Equation(model, scheme).at(run.parameters).field
-    return float(likeliest_smoothing(field, *scheme, run.history))
+    return Equation(model, scheme).at(run.parameters).find_smoothing(run.history)

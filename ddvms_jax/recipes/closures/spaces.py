@@ -11,13 +11,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self, final
 
-import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int
 
-from ddvms_jax.arrays import AnyArray, accumulated, algebra, namespace, updated
-from ddvms_jax.closure.estimator import Entry, Estimator, Family, Regression, factorise_form
-from ddvms_jax.closure.forms import CoupledForm
+from ddvms_jax.arrays import AnyArray, algebra, namespace, updated
+from ddvms_jax.closure.estimator import Entry, Estimator, Family, Regression
+from ddvms_jax.closure.forms import CoupledForm, Linear
+from ddvms_jax.closure.layout import Layout, Products
+from ddvms_jax.closure.regression import factorise_form
 from ddvms_jax.closure.regularisers import Ridge
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.dynamics.features import Features
@@ -25,39 +26,12 @@ from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.monomials import QUADRATIC
 from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.errors import InputError
+from ddvms_jax.recipes.closures.pool import MOST_BYTES, Pool, Triples
 from ddvms_jax.reduction.problem import ReducedProblem
-
-Triples = Int[np.ndarray, "candidates 3"]
 
 # Each weight costs a solve here, so the default path is coarser than the row-wise one.
 _COUPLED_RIDGE = Ridge(np.logspace(0, -10, 11).tolist())
-#: A pool is padded to a multiple of so many entries, or bytes, so that few shapes are compiled.
-_POOL_ENTRIES, _POOL_BYTES = 512, 2**24
-
-
-@dataclass(frozen=True, eq=False)
-class Pool:
-    """Fitted closures. See `Estimate` for the `shifts`."""
-
-    weights: Float[AnyArray, "entries r features"]
-    shifts: Float[np.ndarray, "entries runs 2 r"] | None = None
-    is_fitted: Bool[np.ndarray, " entries"] | None = None
-
-    @cached_property
-    def placed(self) -> jax.Array:
-        """The weights, padded and on the device."""
-        weights = self.weights
-        unit = max(1, min(_POOL_ENTRIES, _POOL_BYTES // weights[0].nbytes))
-        blank = namespace(weights).zeros((-(-len(weights) // unit) * unit, *weights.shape[1:]))
-        return jax.device_put(accumulated(blank, np.s_[: len(weights)], weights))
-
-    def find_shifts(self, triples: Triples, end: tuple[int, int] | None) -> np.ndarray:
-        """How far each candidate moves this end of this run."""
-        r = self.weights.shape[1]
-        if end is None or self.shifts is None:
-            return np.zeros((len(triples), r))
-        shifts = self.shifts[:, end[0], end[1]]
-        return np.where(np.arange(r) < triples[:, :1], shifts[triples[:, 1]], shifts[triples[:, 2]])
+_COUPLED_BLOCK = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +42,7 @@ class Space(ABC):
     """
 
     features: Features
+    products: Products
     estimator: Estimator
     scheme: Scheme
     entries: Sequence[Entry | None]
@@ -78,12 +53,19 @@ class Space(ABC):
     def fit_pool(self, triples: Triples, problem: ReducedProblem) -> tuple[Pool, Triples]:
         """Fitted closures, and the candidates as triples into them."""
 
+    @abstractmethod
+    def count_at_once(self, problem: ReducedProblem) -> int | None:
+        """The most candidates that are worth fitting together, if there is a limit."""
+
+    def lay_out(self, problem: ReducedProblem) -> Layout:
+        return Layout.of(self.features, self.products, problem)
+
     def fit_model(self, triple: Sequence[int], problem: ReducedProblem) -> Model:
         pool, ((r1, large, small),) = self.fit_pool(np.array([triple]), problem)
         weights = namespace(pool.weights).vstack(
             [pool.weights[large, :r1], pool.weights[small, r1:]]
         )
-        return self.estimator.base(problem.galerkin).closed(self.features, weights)
+        return self.lay_out(problem).close(self.estimator.base(problem.galerkin), weights)
 
     def list_shared(self, families: Sequence[Family] | None = None) -> list[int]:
         """The entries that serve both scales: all of them, or those of some families."""
@@ -105,6 +87,7 @@ class StackedSpace(Space):
         large: Sequence[Family],
         small: Sequence[Family],
         scheme: Scheme,
+        products: Products = Products.DENSE,
     ) -> Self:
         entries: dict[Any, Entry | None] = {None: None}
         sides = []
@@ -119,38 +102,65 @@ class StackedSpace(Space):
             sides.append(np.flatnonzero([key in wanted for key in entries]))
         features = large[0].form.features if large else Features((QUADRATIC,))
         estimator = large[0].estimator if large else Regression()
-        return cls(features, estimator, scheme, list(entries.values()), *sides)
+        return cls(features, products, estimator, scheme, list(entries.values()), *sides)
+
+    def count_at_once(self, problem: ReducedProblem) -> int | None:
+        fitting = MOST_BYTES // (8 * problem.r * self.lay_out(problem).width(problem.r))
+        # A three-scale candidate needs two entries.
+        return None if len(self.entries) <= fitting else max(fitting // 2, 1)
 
     def fit_pool(self, triples: Triples, problem: ReducedProblem) -> tuple[Pool, Triples]:
         """All quick entries are fitted at once, and the others when they are first wanted."""
-        latest = problem.once(self, lambda: [self._make_blank(problem)])
-        (pool,), wanted, families = latest, self._is_quick.copy(), defaultdict(list)
+        if self.count_at_once(problem) is not None:
+            return self._fit_only(triples, problem)
+        latest = problem.once(self, lambda: [self._make_blank(len(self.entries), problem)])
+        (pool,), wanted = latest, self._is_quick.copy()
         wanted[triples[:, 1:]] = True
-        for index in np.flatnonzero(wanted & ~pool.is_fitted).tolist():
-            entry: Any = self.entries[index]
-            families[id(entry.family)].append(index)
-        if families:
-            parts = []
-            for indices in families.values():
-                entries: Any = [self.entries[index] for index in indices]
-                estimator = entries[0].family.estimator
-                weights, pool.shifts[indices] = estimator.estimates(entries, problem, self.scheme)
-                parts.append(weights)
-            rows, xp = np.concatenate(list(families.values())), namespace(*parts)
-            weights = updated(xp.asarray(pool.weights), rows, xp.concatenate(parts))
-            latest[0] = Pool(weights, pool.shifts, pool.is_fitted | wanted)
+        if len(new := np.flatnonzero(wanted & ~pool.is_fitted)):
+            latest[0] = self._fill(pool, new, new, problem)
         return latest[0], triples
 
     @cached_property
     def _is_quick(self) -> Bool[np.ndarray, " entries"]:
         return np.array([not entry or entry.family.estimator.quick for entry in self.entries])
 
-    def _make_blank(self, problem: ReducedProblem) -> Pool:
-        count, r = len(self.entries), problem.r
-        shape = (count, r, len(self.features.degrees(r)))
+    @cached_property
+    def _latest(self) -> dict[Any, Pool]:
+        """One for all folds. The same candidates run many tapes in turn."""
+        return {}
+
+    def _fit_only(self, triples: Triples, problem: ReducedProblem) -> tuple[Pool, Triples]:
+        wanted, places = np.unique(triples[:, 1:], return_inverse=True)
+        if (pool := self._latest.get(key := (problem, wanted.tobytes()))) is None:
+            self._latest.clear()
+            blank, rows = self._make_blank(len(wanted), problem), np.arange(len(wanted))
+            pool = self._latest[key] = self._fill(blank, rows, wanted, problem)
+        return pool, np.column_stack([triples[:, 0], places.reshape(-1, 2)])
+
+    def _make_blank(self, count: int, problem: ReducedProblem) -> Pool:
+        shape = (count, problem.r, self.lay_out(problem).width(problem.r))
         check_size(shape, "The candidate closures", "Try fewer ranks or modes")
-        shifts = np.zeros((count, len(problem.runs), 2, r))
-        return Pool(algebra().zeros(shape), shifts, np.arange(count) == 0)
+        shifts = np.zeros((count, len(problem.runs), 2, problem.r))
+        return Pool(algebra().zeros(shape), shifts, np.zeros(count, bool))
+
+    def _fill(
+        self, pool: Any, rows: np.ndarray, indices: np.ndarray, problem: ReducedProblem
+    ) -> Pool:
+        """The pool, with the entries at these indices fitted in these rows."""
+        families, weights, layout = defaultdict(dict), pool.weights, self.lay_out(problem)
+        for row, index in zip(rows.tolist(), indices.tolist(), strict=True):
+            if entry := self.entries[index]:
+                families[id(entry.family)][row] = entry
+        parts = []
+        for members in families.values():
+            entries = list(members.values())
+            estimator = entries[0].family.estimator
+            part, pool.shifts[list(members)] = estimator.estimates(entries, problem, self.scheme)
+            parts.append(layout.widen(part))
+        if parts:
+            filled, xp = np.array([row for x in families.values() for row in x]), namespace(*parts)
+            weights = updated(xp.asarray(weights), filled, xp.concatenate(parts))
+        return Pool(weights, pool.shifts, updated(pool.is_fitted, rows, True))
 
 
 @final
@@ -173,7 +183,10 @@ class CoupledSpace(Space):
         ridges = np.unique(np.concatenate(sides))[::-1]
         entries = estimator.entries(Family(form, Ridge(ridges.tolist())), problem)
         rows = (np.flatnonzero(np.isin(ridges, side)) for side in sides)
-        return cls(form.features, estimator, scheme, entries, *rows)
+        return cls(form.features, Products.DENSE, estimator, scheme, entries, *rows)
+
+    def count_at_once(self, problem: ReducedProblem) -> int:
+        return _COUPLED_BLOCK
 
     def fit_pool(self, triples: Triples, problem: ReducedProblem) -> tuple[Pool, Triples]:
         """The same candidates run many tapes in turn, so the latest pool is kept."""
@@ -205,10 +218,17 @@ def make_spaces(
     Entry 0 of the first is the Galerkin model.
     """
 
+    kinds = [{x.estimator.products(x.form, problem) for x in side} for side in (large, small)]
+    # Linear closures run far quicker by themselves, unless one scale needs to stack them on others.
+    least = Products.fewest(Linear(), problem.r)
+    if kinds[0] != kinds[1]:
+        least = max(kinds[0] | kinds[1])
+
     def layout(family: Family) -> Any:
         if isinstance(family.form, CoupledForm):
             return family.form
-        return family.form.features, tuple(family.estimator.base(problem.galerkin).known)
+        known = tuple(family.estimator.base(problem.galerkin).known)
+        return family.form.features, known, family.estimator.products(family.form, problem) or least
 
     def coupled(families: Sequence[Family]) -> list[Family]:
         return [family for family in families if isinstance(family.form, CoupledForm)]
@@ -220,9 +240,11 @@ def make_spaces(
             "scales. List it in `families` and in `small_families`, in the same order. Its ridge "
             "weights may differ."
         )
-    plain = (Features((QUADRATIC,)), tuple(problem.galerkin.known))
+    plain = (Features((QUADRATIC,)), tuple(problem.galerkin.known), least)
     layouts = dict.fromkeys([plain, *(layout(f) for f in large if f not in coupled(large))])
-    sides = [[[f for f in side if layout(f) == key] for side in (large, small)] for key in layouts]
-    stacked = [StackedSpace.of(problem, first, second, scheme) for first, second in sides]
+    stacked = []
+    for key in layouts:
+        first, second = ([f for f in side if layout(f) == key] for side in (large, small))
+        stacked.append(StackedSpace.of(problem, first, second, scheme, key[-1]))
     pairs = zip(coupled(large), coupled(small), strict=True)
     return [*stacked, *(CoupledSpace.of(problem, *pair, scheme) for pair in pairs)]

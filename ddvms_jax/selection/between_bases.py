@@ -1,4 +1,7 @@
-"""Whether to subtract the mean, when r is given: by the held-back error of the full state."""
+"""The best of decisions in different bases, by the held-back error of the full state.
+
+They differ in whether the mean was subtracted, or in how many modes there are.
+"""
 
 from collections.abc import Sequence
 
@@ -16,7 +19,7 @@ from ddvms_jax.selection.decision import Decision
 from ddvms_jax.solve.rule import rule
 
 
-def choose_centring(each: Sequence[Decision]) -> int:
+def choose_basis(each: Sequence[Decision]) -> int:
     """By the rule, on the same forecasts. The first is the default, and stays unless beaten."""
     if len(each) == 1:
         return 0

@@ -1,0 +1,40 @@
+"""Whether to try more modes than `RANKS` offers, and how many. Each such try is a fit by itself."""
+
+import numpy as np
+
+from ddvms_jax.reduction.problem import white_variances
+from ddvms_jax.search.constants import BEATS, RANKS, SETTLED
+from ddvms_jax.search.effort import FAR_BEHIND, WIDEST, WIDEST_PROJECTED
+from ddvms_jax.selection.bases import SNAPSHOTS_PER_MODE, measure_gap
+from ddvms_jax.selection.decision import Decision
+from ddvms_jax.solve.rule import NEGLIGIBLE, typical
+
+#: As in `RANKS`, the next r is at least so many times the last.
+_GROWTH = 1.5
+
+
+def propose_rank(decision: Decision) -> int | None:
+    """One that leaves out far less than the decision misses, if what it leaves out may be why."""
+    problem = decision.problem
+    tried, snapshots = max(problem.r, RANKS[-1]), len(problem.times)
+    most = min(WIDEST if problem.learned else WIDEST_PROJECTED, snapshots // SNAPSHOTS_PER_MODE)
+    if min(most, problem.width) <= tried or not decision.tests.folds:
+        return None
+    values, noise = np.asarray(problem.basis.singular_values), white_variances(problem.wide_runs)
+    # In the units of the coefficients, whose record may be a sample.
+    sizes = values * np.sqrt(np.mean(problem.coefficients[:, 0] ** 2)) / values[0]
+    floor = problem.basis.noise_floor * sizes[0] / values[0] or 2 * np.median(noise[tried:]) ** 0.5
+    signal = sizes[sizes > max(floor, NEGLIGIBLE * problem.spread)]
+    if (most := min(most, len(signal))) <= tried:
+        return None
+    left = np.sqrt(np.append(np.cumsum(signal[::-1] ** 2)[::-1], 0))
+    within = typical(np.array([decision.decoder.error(x) for x in decision.tests.follow()]))
+    error = np.sqrt(max(within**2 - noise.sum(), 0) + left[min(problem.width, len(signal))] ** 2)
+    # A model that took the most modes on offer may owe much of its error to the lack of more.
+    wants_more = problem.r > RANKS[-2] or left[tried] ** 2 > (1 - BEATS**2) * error**2
+    if not wants_more or error < SETTLED * problem.spread:
+        return None
+    enough = int(np.argmax(left <= error / FAR_BEHIND))
+    least = min(max(enough, round(_GROWTH * tried)), most)
+    choices = range(max(least - 1, tried + 1), min(round(_GROWTH**0.5 * least), most) + 1)
+    return max(choices, key=lambda r: measure_gap(values, r))
