@@ -7,6 +7,8 @@ from pathlib import Path
 SCRIPTS = (
     "startup",
     "search",
+    "wide",
+    "gpu",
     "predict",
     "pod",
     "fom",

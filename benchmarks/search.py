@@ -1,11 +1,8 @@
 """The speed of the search: against an unpruned vmap, a Numba loop and opinf, and at scale."""
 
 import math
-import os
 from dataclasses import replace
 from itertools import product
-from types import SimpleNamespace
-from unittest.mock import patch
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +30,6 @@ from ddvms_jax.search import execution
 from ddvms_jax.search.kernel import Lane
 from ddvms_jax.search.recipe import Runs
 from ddvms_jax.search.tape import Tape
-from fom.burgers import Burgers
 
 PLAIN = {"families": PAPER_FAMILY, "horizon": 1.0, "bounded": False}
 
@@ -232,45 +228,6 @@ def wide():
     ]
 
 
-def lanes():
-    """The batches that a 24 GB card would get, run on this machine."""
-    card = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 24 << 30})
-    solver, times = Burgers(5e-3, 128, dt=5e-3), np.linspace(0, 0.7, 141)
-    snapshots, rows, launch = dv.Snapshots(solver.solve(times), times), [], execution._launch
-    calls, compiles = [], []
-
-    def counted(*arguments):
-        steps = np.asarray((outcome := launch(*arguments)).steps)
-        real = np.asarray(arguments[-1].allowance) != -1
-        calls.append((real.sum() * steps.max(), len(steps) * steps.max(), steps.sum()))
-        return outcome
-
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, *_, **__: compiles.append("backend_compile" in event)
-    )
-    for name, system, library in (
-        ("with the equation", solver, "numpy"),
-        ("snapshots alone", None, "numpy"),
-        ("with the equation, fitted in JAX", solver, "jax"),
-        ("snapshots alone, fitted in JAX", None, "jax"),
-    ):
-        settings = dv.Execution(lanes=execution.default_lanes(card, 7, 8, False), threads=1)
-        jax.clear_caches()
-        calls.clear()
-        compiles.clear()
-        with (
-            patch.object(execution, "_launch", counted),
-            patch.dict(os.environ, DDVMS_ALGEBRA=library),
-        ):
-            dv.fit(snapshots, system, r=7, execution=settings)
-        real, every, alive = np.sum(calls, axis=0)
-        shares = [f"{real / every:.0%}", f"{alive / every:.0%}"]
-        rows.append([name, *shares, f"{len(calls):,}", f"{sum(compiles):,}"])
-    headings = ["Burgers, r = 7", "lane-steps with a candidate", "with one still running"]
-    headings += ["batches, each sent to the host once", "compilations"]
-    return [ReportTable("A default fit on a simulated 24 GB device", headings, rows)]
-
-
 if __name__ == "__main__":
-    sections = (pruning, kernel, opinf, profile, scaling, wide, lanes)
+    sections = (pruning, kernel, opinf, profile, scaling, wide)
     main(__file__, {section.__name__: section for section in sections})

@@ -2,9 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable
 from functools import lru_cache, wraps
 from typing import Any, TypeVar
 
@@ -16,6 +14,7 @@ import scipy.linalg
 from jaxtyping import Array, Float
 
 from ddvms_jax.data.checks import one_of
+from ddvms_jax.placement import Algebra, find_devices, note_launch, placing
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 AnyArray = Array | np.ndarray
@@ -24,11 +23,6 @@ Matrix = Float[AnyArray, "r r"]
 Batch = Float[AnyArray, "batch r"]
 Matrices = Float[AnyArray, "batch r r"]
 Weights = Float[AnyArray, "r features"]
-
-#: A core solves a regression of so many multiplications in about a second. For a smaller one, an
-#: accelerator would spend longer on compiling a fit's hundred programs than the host on the fit.
-_HOST_JOB = 3e9
-_job: ContextVar[float] = ContextVar("multiplications")
 
 
 def namespace(*arrays: Any) -> Any:
@@ -72,24 +66,20 @@ def cast(tree: Any, dtype: Any) -> Any:
 
 
 def algebra() -> Any:
-    """The library that fits are made in. For a CPU or a small job that is NumPy, with no compiling.
+    """The library that the fit at hand is made in: NumPy, unless it was given to an accelerator.
 
-    DDVMS_ALGEBRA=jax takes an accelerator's path on any device, and for any job.
+    DDVMS_ALGEBRA names one for all fits, on any device.
     """
-    on_device = jax.default_backend() != "cpu" and _job.get(math.inf) > _HOST_JOB
-    choice = os.environ.get("DDVMS_ALGEBRA") or ("jax" if on_device else "numpy")
+    choice = os.environ.get("DDVMS_ALGEBRA") or ("jax" if find_devices().away else "numpy")
     one_of(choice, "DDVMS_ALGEBRA", ("numpy", "jax"))
     return jnp if choice == "jax" else np
 
 
-@contextmanager
-def algebra_for(multiplications: float) -> Iterator[None]:
-    """Those of the job's largest regression. A job within another takes the outer one's library."""
-    token = _job.set(_job.get(multiplications))
-    try:
-        yield
-    finally:
-        _job.reset(token)
+def solve_where_quickest(multiplications: float, work: Callable[[], Any]) -> Any:
+    """`work` passes its arrays through `placed`. An accelerator's result comes back to the host."""
+    with placing(Algebra(multiplications)) as away:
+        note_launch(0, 0, 0, result := work())
+    return on_host(result) if away and algebra() is np else result
 
 
 def placed(tree: Any) -> Any:

@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, Float, Int
 
 from ddvms_jax.data.mesh import Mesh
 from ddvms_jax.errors import InputError
-from ddvms_jax.precision import in_float64
+from ddvms_jax.placement import entry_point
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.parameters import GivenParameters
 from ddvms_jax.storage.files import PathLike
@@ -31,7 +31,7 @@ class ROM(FittedModel):
     def of(cls, model: FittedModel) -> Self:
         return cls(**{part.name: getattr(model, part.name) for part in fields(model)})
 
-    @in_float64
+    @entry_point
     def refit(self, snapshots: "Snapshots | Sequence[Snapshots]", system: Any = None) -> Self:
         """A model with the same modes and settings, fitted to other data. There is no search.
 
@@ -47,7 +47,7 @@ class ROM(FittedModel):
 
         return refit(self, snapshots, system)  # type: ignore[return-value]
 
-    @in_float64
+    @entry_point
     def linearise(
         self,
         inputs: Any = None,
@@ -65,7 +65,7 @@ class ROM(FittedModel):
 
         return Linearisation.of(self, inputs, parameters, near)
 
-    @in_float64
+    @entry_point
     def assimilate(
         self,
         readings: Any,
@@ -96,7 +96,7 @@ class ROM(FittedModel):
         given = Readings.of(self, readings, times)
         return assimilate(self, given, sensors, noise, inputs, parameters, smooth, after)
 
-    @in_float64
+    @entry_point
     def place_sensors(
         self,
         count: int,
@@ -116,7 +116,7 @@ class ROM(FittedModel):
 
         return place_sensors(self, count, among, noise, parameters)
 
-    @in_float64
+    @entry_point
     def report(self, path: PathLike) -> None:
         """Write one self-contained HTML page on the fit, and on how far to trust it."""
         from ddvms_jax.report.fit import write_report  # matplotlib is slow to import
@@ -129,7 +129,7 @@ class ROM(FittedModel):
         return summary(self)
 
 
-@in_float64
+@entry_point
 def load(path: PathLike, *, closure: Any = None) -> ROM:
     """Read a file written by `ROM.save`.
 
@@ -146,7 +146,7 @@ def load(path: PathLike, *, closure: Any = None) -> ROM:
     return ROM(**parts).with_trust(trust)
 
 
-@in_float64
+@entry_point
 def export(
     data: Any,
     path: PathLike,

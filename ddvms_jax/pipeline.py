@@ -11,7 +11,7 @@ from ddvms_jax.data import checks
 from ddvms_jax.data.dates import on_clock
 from ddvms_jax.errors import FitWarning, InputError, caller_level
 from ddvms_jax.front import ROM
-from ddvms_jax.precision import in_float64
+from ddvms_jax.placement import entry_point, find_devices, using
 from ddvms_jax.progress import quiet
 from ddvms_jax.recipes.noise.recipe import fit_noise
 from ddvms_jax.reduction.diverged import describe_diverged
@@ -38,14 +38,14 @@ from ddvms_jax.selection.choose import choose
 from ddvms_jax.selection.decision import Decision
 from ddvms_jax.selection.noise import choose_noise
 from ddvms_jax.selection.sample import sample_record
-from ddvms_jax.selection.widening import propose_rank
+from ddvms_jax.selection.widening import choose_wider, propose_rank
 from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.threads import allowing
 from ddvms_jax.training.calibration import calibrate_if_asked
 from ddvms_jax.trust.assess import assess
 
 
-@in_float64
+@entry_point
 def fit(
     snapshots: Snapshots | Sequence[Snapshots],
     system: Any = None,
@@ -100,7 +100,12 @@ def fit(
     further = further_modes(unknowns) if model == "auto" else 0
     holds_back = trust or choose_r or horizon is None or any(horizon > x.times[-1] for x in runs)
     energy = energy and checks.fraction(energy, "energy")
-    with quiet(not progress), quiet_pod(sum(len(run.times) for run in runs), unknowns):
+    devices = find_devices(asked.execution.device)
+    with (
+        using(devices),
+        quiet(not progress),
+        quiet_pod(sum(len(run.times) for run in runs), unknowns),
+    ):
         modes = {"inner_product": inner_product, "spare": further or holds_back or center is None}
         if center is None and r is not None and energy is None:
             fixed = asked.score is not None and asked.score.fixes_basis
@@ -122,7 +127,7 @@ def fit(
     def widen(r: int) -> ReducedProblem:
         return annotate(reduce(runs, system, leading_modes(runs, r, **modes)))
 
-    with quiet(not progress), allowing(asked.execution.threads):
+    with using(devices), quiet(not progress), allowing(asked.execution.threads):
         choice = _choose(list(map(annotate, records)), fewer, asked)
         return _fit(_add_modes(choice, widen, asked) if choose_r else choice, trust, choose_r)
 
@@ -138,7 +143,7 @@ def _load_runs(source: Any) -> Any:
     return load_snapshots(source)
 
 
-@in_float64
+@entry_point
 def select(problem: ReducedProblem, *, trust: bool = False, **options: Any) -> ROM:
     """Fit the candidate closures, integrate each, and return the best one that stays bounded.
 
@@ -168,7 +173,7 @@ def select(problem: ReducedProblem, *, trust: bool = False, **options: Any) -> R
         raise InputError("select takes a ReducedProblem. Make one with reduce(), or call fit().")
     if not all(np.isfinite(run.rates).all() for run in problem.runs):
         raise InputError("This problem is test data, with no closure targets. Give training data.")
-    with allowing(asked.execution.threads):
+    with using(find_devices(asked.execution.device)), allowing(asked.execution.threads):
         return _fit(_choose([problem], [], asked), trust, r_was_chosen=False)
 
 
@@ -199,16 +204,11 @@ def _add_modes(choice: _Choice, widen: Callable[[int], ReducedProblem], asked: O
     while r := propose_rank(choice.decision):
         record = widen(r)
         sample = sample_record(record, first) if asked.free else record
-        both = [choice, _Choice(*choose([sample], options), record, sample)]
-        best = choose_basis([x.decision for x in both])
-        rows = [
-            row if index == best else row.outdone("best at its r")
-            for index, each in enumerate(both)
-            for row in each.decision.rows
-        ]
-        choice = both[best]._replace(decision=replace(both[best].decision, rows=rows))
-        if best == 0:
-            break
+        wider = _Choice(*choose([sample], options), record, sample)
+        decision = choose_wider(choice.decision, wider.decision)
+        if decision.problem is not sample:
+            return choice._replace(decision=decision)
+        choice = wider._replace(decision=decision)
     return choice
 
 

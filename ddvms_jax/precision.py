@@ -11,10 +11,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def in_float64(function: Function) -> Function:
-    """For what users call, and for what a worker thread calls, since each thread has its setting.
-
-    Under jit, vmap or grad the caller's precision stays: JAX cannot mix the two in one trace.
-    """
+    """Under jit, vmap or grad the caller's precision stays: JAX cannot mix two in one trace."""
 
     @wraps(function)
     def call(*arguments: Any, **options: Any) -> Any:

@@ -1,13 +1,12 @@
 """Fits that are made side by side. NumPy lets other threads run during its larger algebra."""
 
-import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from typing import TypeVar
 
-from ddvms_jax.precision import in_float64
+from ddvms_jax.placement import cores, entry_point, find_devices, using
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -15,11 +14,6 @@ Result = TypeVar("Result")
 #: Each fit takes up to a few hundred megabytes, and more threads would mostly wait for Python.
 MOST_THREADS = 4
 _threads: ContextVar[int] = ContextVar("threads", default=1)
-
-
-def cores() -> int:
-    """Those that the process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @contextmanager
@@ -37,7 +31,8 @@ def side_by_side(work: Callable[[Item], Result], items: Sequence[Item]) -> Itera
     if (threads := min(_threads.get(), len(items))) < 2:
         yield from map(work, items)
         return
-    context = copy_context()
+    with using(find_devices()):  # so that they inherit the caller's default device
+        context = copy_context()
     context.run(_threads.set, 1)
     with ThreadPoolExecutor(threads) as pool:
-        yield from pool.map(lambda item: context.copy().run(in_float64(work), item), items)
+        yield from pool.map(lambda item: context.copy().run(entry_point(work), item), items)

@@ -118,9 +118,9 @@ def test_a_kernel_that_xla_refuses_is_run_as_a_plain_loop(refused):
 
 def test_a_release_of_jax_that_was_never_tested_gets_no_single_kernel(monkeypatch):
     monkeypatch.setattr(jax, "__version_info__", (*fusion.LAST_TESTED_JAX, 0))
-    assert fusion.can_fuse(dv.RK4(), 3, [], "cpu")
+    assert fusion.can_fuse(dv.RK4(), 3, [])
     monkeypatch.setattr(jax, "__version_info__", (0, fusion.LAST_TESTED_JAX[1] + 1, 0))
-    assert not fusion.can_fuse(dv.RK4(), 3, [], "cpu")
+    assert not fusion.can_fuse(dv.RK4(), 3, [])
 
 
 def test_the_single_kernel_is_used_only_if_xla_honours_the_request(monkeypatch):

@@ -23,7 +23,7 @@ from ddvms_jax.dynamics.simulator import Simulator
 from ddvms_jax.dynamics.stepping import ROUNDING
 from ddvms_jax.dynamics.term import Needs, Parameters
 from ddvms_jax.errors import InputError
-from ddvms_jax.precision import in_float64
+from ddvms_jax.placement import entry_point
 from ddvms_jax.progress import counted
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.history import Estimated, Start
@@ -157,7 +157,7 @@ class Estimate(Estimated):
         """These rows of `states`, without making the others."""
         return self._as_result(self._rom.reconstruct(self.coefficients[rows]))
 
-    @in_float64
+    @entry_point
     def spread_at(self, rows: slice) -> Float[AnyArray, "times *field"]:
         """These rows of `spread`, without making the others."""
         # From states that are one deviation away, along each column of a root of the covariance.
@@ -170,7 +170,7 @@ class Estimate(Estimated):
         spread = xp.where(variances == 0, 0, xp.sqrt(xp.where(variances == 0, 1, variances)))
         return self._as_result(rom.basis.as_fields(spread))
 
-    @in_float64
+    @entry_point
     def start(self, rom: FittedModel) -> Start:
         """A memory is filled with the smoothed past, which agrees with the latest estimate."""
         setup, _, clock, _, recent = self.position(rom)

@@ -15,7 +15,7 @@ from ddvms_jax.data import checks
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.dynamics.term import Drive
 from ddvms_jax.errors import InputError
-from ddvms_jax.precision import in_float64
+from ddvms_jax.placement import entry_point
 from ddvms_jax.rom.driving import held_inputs
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.history import project_start
@@ -71,7 +71,7 @@ class Linearisation:
         return np.asarray(self.rom.reconstruct(self.coefficients))
 
     @cached_property
-    @in_float64
+    @entry_point
     def modes(self) -> Complex[np.ndarray, "unknowns eigenvalues"]:
         """Flattened, and of unit length."""
         shape = (2, len(self.rom.basis.mean), len(self.eigenvalues))
@@ -116,7 +116,7 @@ class Linearisation:
         direct = seen @ system.direct + direct
         return StateSpace(system.by_state, system.by_inputs, seen @ system.seen, direct)
 
-    @in_float64
+    @entry_point
     def _readings(self, sensors: Wanted | None) -> tuple[np.ndarray, np.ndarray]:
         """Their derivatives by the coefficients and by the inputs."""
         rom, a = self.rom, self.coefficients

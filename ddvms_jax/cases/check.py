@@ -1,7 +1,6 @@
 """The main job on the default device and on the CPU, to see that they agree."""
 
 import json
-import math
 import os
 import pkgutil
 import subprocess
@@ -16,8 +15,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.arrays import algebra, algebra_for
 from ddvms_jax.pipeline import fit
+from ddvms_jax.placement import find_devices, using
 from ddvms_jax.recipes.memory.lags import Lags
 from ddvms_jax.recipes.memory.methods import RIDGES, ManySteps, OneStep
 from ddvms_jax.recipes.memory.records import Records
@@ -74,17 +73,16 @@ def run_jobs() -> DeviceResults:
 
     results: dict[str, list[float]] = {}
     seconds: dict[str, list[float]] = {}
-    # These jobs are small, but are placed as large ones are. The last is placed as a user's is.
+    # These jobs are small, so they are forced onto the device. The last is placed as a user's is.
     large = (with_equation, from_noise, gradient, ensemble, filtered, many_steps, ocean)
-    jobs = [*(algebra_for(math.inf)(job) for job in large), fit_by_default]
+    jobs = [*(using(find_devices()._replace(forced=True))(job) for job in large), fit_by_default]
     for name, job in zip(TOLERANCES, jobs, strict=True):
         seconds[name] = []
         for _ in range(2):
             start = time.perf_counter()
             results[name] = np.ravel(job()).tolist()
             seconds[name].append(time.perf_counter() - start)
-    device = f"{jax.local_devices()[0].device_kind}, large fits in {algebra().__name__}"
-    return DeviceResults(device, results, seconds)
+    return DeviceResults(jax.local_devices()[0].device_kind, results, seconds)
 
 
 def fit_by_default() -> Any:

@@ -11,7 +11,7 @@ from ddvms_jax.cases.study import Study
 from ddvms_jax.data import checks
 from ddvms_jax.errors import InputError
 from ddvms_jax.front import ROM
-from ddvms_jax.precision import in_float64
+from ddvms_jax.placement import entry_point
 
 
 class Example:
@@ -28,7 +28,7 @@ class Example:
         options: the options of `select` that describe the problem: stepper, horizon and score.
     """
 
-    @in_float64
+    @entry_point
     def __init__(self, case: str, r: int, regime: str = "reconstructive") -> None:
         chosen, r = get_case(case), checks.whole_number(r, "r")
         data = prepare.reduced_data(chosen, chosen.regime(regime), [r])
@@ -36,14 +36,14 @@ class Example:
         self.training, self.test = self._study.training(r), self._study.test(r)
         self.options: dict[str, Any] = self._study.options(r)
 
-    @in_float64
+    @entry_point
     def error(self, rom: ROM) -> float:
         """The test error in the measure of the paper's table, or inf if the model diverges."""
         self._check(rom)
         error = self._study.case.measure(self._study.data, self.test, rom).error
         return np.inf if error is None else error
 
-    @in_float64
+    @entry_point
     def figures(self, roms: Mapping[str, ROM]) -> dict[str, Figure]:
         """The study's own figures of these models over the test window, by caption."""
         for rom in roms.values():

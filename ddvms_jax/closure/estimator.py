@@ -9,7 +9,16 @@ from typing import ClassVar, NamedTuple, final
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.arrays import AnyArray, Weights, algebra, mapped, namespace
+from ddvms_jax.arrays import (
+    AnyArray,
+    Weights,
+    algebra,
+    is_traced,
+    mapped,
+    namespace,
+    placed,
+    solve_where_quickest,
+)
 from ddvms_jax.closure.forms import CoupledForm, Form
 from ddvms_jax.closure.layout import Products
 from ddvms_jax.closure.regression import factorise_form
@@ -90,8 +99,16 @@ class Regression(Estimator, tag="Regression"):
         """The whole path at once. JAX can differentiate it by the problem's targets."""
         family = entries[0].family
         svd = factorise_form(family.form, problem, self.products(family.form, problem))
-        path = namespace(svd.values).array([float(entry.value) for entry in entries])
-        weights = svd.solve(mapped(partial(family.regulariser.gains, svd.values), path))
+        values = np.array([float(entry.value) for entry in entries])
+
+        def solve() -> AnyArray:
+            on_device, path = (svd, values) if is_traced(svd) else placed((svd, values))
+            path = namespace(on_device.values).asarray(path)
+            return on_device.solve(
+                mapped(partial(family.regulariser.gains, on_device.values), path)
+            )
+
+        weights = solve_where_quickest(len(entries) * problem.r * svd.directions.size, solve)
         return weights, np.zeros((len(entries), len(problem.runs), 2, problem.r))
 
     def products(self, form: Form, problem: ReducedProblem) -> Products:

@@ -5,7 +5,15 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.arrays import AnyArray, Batch, compiled, is_traced, namespace, placed
+from ddvms_jax.arrays import (
+    AnyArray,
+    Batch,
+    compiled,
+    is_traced,
+    namespace,
+    placed,
+    solve_where_quickest,
+)
 from ddvms_jax.closure.forms import Form
 from ddvms_jax.closure.layout import Layout, Products
 from ddvms_jax.data.limits import check_size
@@ -25,8 +33,12 @@ def factorise_form(
     key = ("svd", form.features, form.degree, form.constant, form.normalize, products)
 
     def make() -> Factorisation:
-        anchors = Layout.of(form.features, products, problem).anchors
-        return regress(form, problem.coefficients, problem.targets, problem.drive, anchors)
+        layout = Layout.of(form.features, products, problem)
+        data = problem.coefficients, problem.targets, problem.drive, layout.anchors
+        used = form.used(problem.r, layout.explicit).sum()
+        short, long = sorted((len(data[0]), used + len(() if data[-1] is None else data[-1])))
+        # A QR, and an SVD of what that leaves.
+        return solve_where_quickest(short**2 * (long + 10 * short), lambda: regress(form, *data))
 
     return problem.once(key, make)
 

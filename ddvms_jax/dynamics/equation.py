@@ -160,8 +160,8 @@ class Equation(Simulator, tag="Equation"):
     def prepare(self) -> Self:
         return replace(self, model=stepping.prepare_field(self.scheme.stepper, self.field))
 
-    def is_fusible(self, platform: str) -> bool:
-        return fusion.can_fuse(self.scheme.stepper, self._r, self.field.others, platform)
+    def is_fusible(self) -> bool:
+        return fusion.can_fuse(self.scheme.stepper, self._r, self.field.others)
 
     def stored(self) -> dict[str, Any]:
         stepper, max_step = self.scheme

@@ -21,6 +21,7 @@ from diffrax import AbstractSolver
 
 from ddvms_jax.dynamics.steppers import is_implicit, is_plain
 from ddvms_jax.dynamics.term import Term
+from ddvms_jax.placement import find_devices, is_on_accelerator
 
 # XLA aborts the process on a constant of over 10,000 bytes in such a kernel. Ours have r^2 entries.
 MAX_FUSED_R = 32
@@ -31,12 +32,16 @@ Result = TypeVar("Result")
 _refused = threading.Event()
 
 
-def can_fuse(stepper: AbstractSolver, r: int, terms: Iterable[Term], platform: str) -> bool:
+def can_fuse(stepper: AbstractSolver, r: int, terms: Iterable[Term]) -> bool:
     """Other solvers and terms may call LAPACK or the host, which a single kernel cannot do.
 
     `terms` are those that were not summed into the quadratic operators.
     """
-    wanted = os.environ.get("DDVMS_FUSE", "1") != "0" and platform == "cpu"
+    wanted = (
+        os.environ.get("DDVMS_FUSE", "1") != "0"
+        and find_devices().local.platform == "cpu"
+        and not is_on_accelerator()
+    )
     tested = jax.__version_info__[:2] <= LAST_TESTED_JAX and r <= MAX_FUSED_R and is_plain(stepper)
     if not (wanted and tested) or _refused.is_set():
         return False

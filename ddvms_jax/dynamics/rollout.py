@@ -20,15 +20,23 @@ from ddvms_jax.dynamics.interface import History, State
 from ddvms_jax.dynamics.simulator import Simulator
 from ddvms_jax.dynamics.stepping import Samples, Steps
 from ddvms_jax.dynamics.windows import Batch, Windows
+from ddvms_jax.placement import (
+    Loop,
+    count_lanes,
+    find_devices,
+    is_on_accelerator,
+    note_launch,
+    placing,
+    when,
+)
 from ddvms_jax.precision import is_tracing
 
 Path = Float[AnyArray, "times r"]
 # Plain calls run in chunks of one length, so one compilation serves every time grid.
-_CHUNK = 1024
+# An accelerator cannot skip the padding, so its chunks are short.
+_CHUNK, _SHORT_CHUNK = 1024, 64
 # Likewise, windows go through in blocks, with their steps padded to one of a few counts.
 _BLOCK, _FEWEST_STEPS = 32, (512, 4096)
-#: On an accelerator, so many candidates go through at once: a whole path of ridge weights.
-_WIDTH = 9
 
 
 class Marching(Protocol):
@@ -50,14 +58,15 @@ def march(
     """
     dynamics, state = dynamics.prepare(), jax.tree.map(jnp.asarray, state)
     dtype = dynamics.observe(state).dtype
+    longest = cast(jnp.max(lengths, initial=0), dtype) if is_on_accelerator() else None
 
     # Under `grad`, only the states are stored. The stages are computed again.
     @jax.checkpoint
     def step(state: State, row: tuple[Array, Any]) -> tuple[State, AnyArray]:
         dt, samples = row
-        state = jax.lax.cond(
-            dt > 0, lambda: cast(dynamics.advance(state, samples, dt), dtype), lambda: state
-        )
+        # An accelerator takes the step anyway, and one of no length could give NaN.
+        length = jnp.where(dt > 0, dt, longest) if is_on_accelerator() else dt
+        state = when(dt > 0, lambda x: cast(dynamics.advance(x, samples, length), dtype), state)
         return state, dynamics.observe(state)
 
     return jax.lax.scan(step, *cast((state, (lengths, inputs)), dtype))
@@ -121,10 +130,24 @@ def _march_in_turn(dynamics: Simulator, batch: Batch, plans: Sequence[Steps]) ->
         yield _march_in_chunks(driven, driven.encode(batch.starts[index]), steps, inputs)
 
 
-def _march_in_blocks(candidates: Sequence[Simulator], batch: Batch) -> Iterator[Any]:
+def _march_in_blocks(candidates: Sequence[Simulator], batch: Batch) -> list[Path]:
     """Candidates and windows go under one vmap. A CPU gains nothing from several candidates."""
-    count, width = batch.lengths.shape[1], 1 if jax.default_backend() == "cpu" else _WIDTH
-    more = next((x for x in _FEWEST_STEPS if x >= count), 1 << (count - 1).bit_length()) - count
+    windows, count = batch.lengths.shape
+    with placing(Loop.of(candidates[0], len(candidates) * windows, count)) as away:
+        if away:
+            lanes = count_lanes(find_devices().local, count * batch.starts.shape[-1])
+            width = min(len(candidates), max(lanes // windows, 1))
+            return _march_stacks(candidates, batch, width, min(windows, lanes), count)
+        steps = next((x for x in _FEWEST_STEPS if x >= count), 1 << (count - 1).bit_length())
+        return _march_stacks(candidates, batch, 1, _BLOCK, steps)
+
+
+def _march_stacks(
+    candidates: Sequence[Simulator], batch: Batch, width: int, block: int, steps: int
+) -> list[Path]:
+    """`width` candidates and a `block` of windows at a time, padded to so many `steps`."""
+    count, found = batch.lengths.shape[1], list[Path]()
+    more = steps - count
     padded, starts = zip(
         *(x.pad(batch.starts, batch.lengths.size) for x in candidates), strict=True
     )
@@ -144,7 +167,10 @@ def _march_in_blocks(candidates: Sequence[Simulator], batch: Batch) -> Iterator[
         def march_block(block: Batch, stack: Any = stack) -> np.ndarray:
             return np.asarray(_march_stack(stack, rest, block))[:, :, : count + 1]
 
-        yield from in_blocks(march_block, _BLOCK, batch).swapaxes(0, 1)[: len(some)]
+        paths = in_blocks(march_block, block, batch)
+        found += list(paths.swapaxes(0, 1)[: len(some)])
+        note_launch(width * block, len(some) * min(block, len(paths)), steps, (stack, batch, paths))
+    return found
 
 
 @jit_quickly
@@ -174,22 +200,22 @@ def follow(dynamics: Simulator, state: State, steps: Steps, inputs: Samples | No
 def _march_in_chunks(
     dynamics: Simulator, state: State, steps: Steps, inputs: Samples | None
 ) -> Float[np.ndarray, "steps+1 r"]:
-    fuse, parts = dynamics.is_fusible(jax.default_backend()), [np.asarray(dynamics.observe(state))]
-    dynamics = dynamics.strip()
-    for _, *rows in chunks(steps, inputs if dynamics.needs.inputs else None):
-        state, path = fusion.try_fused(partial(_march_jitted, (dynamics, state, *rows)), fuse)
-        parts.append(path)
+    parts, inputs = [np.asarray(dynamics.observe(state))], inputs if dynamics.needs.inputs else None
+    with placing(Loop.of(dynamics := dynamics.strip(), 1, len(steps.lengths))) as away:
+        fuse, size = dynamics.is_fusible(), _SHORT_CHUNK if away else _CHUNK
+        if away:  # once, and not for each chunk
+            dynamics = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, dynamics)
+        for first in range(0, len(steps.lengths), size):
+            rows = (x if x is None else _chunk(x, first, size) for x in (steps.lengths, inputs))
+            state, path = fusion.try_fused(partial(_march_jitted, (dynamics, state, *rows)), fuse)
+            parts.append(path)
+            note_launch(1, 1, size, path)
     return np.vstack(parts)
 
 
-def chunks(steps: Steps, inputs: Samples | None) -> Iterator[tuple[int, Any, Any]]:
-    """Where each chunk starts, its lengths and its inputs. The last is padded with zeros."""
-    for first in range(0, len(steps.lengths), _CHUNK):
-        yield first, _chunk(steps.lengths, first), None if inputs is None else _chunk(inputs, first)
-
-
-def _chunk(rows: AnyArray, first: int) -> np.ndarray:
-    chunk = np.zeros((_CHUNK, *rows.shape[1:]))
-    part = np.asarray(rows)[first : first + _CHUNK]
+def _chunk(rows: AnyArray, first: int, size: int) -> np.ndarray:
+    """The last is padded with zeros."""
+    chunk = np.zeros((size, *rows.shape[1:]))
+    part = np.asarray(rows)[first : first + size]
     chunk[: len(part)] = part
     return chunk

@@ -165,6 +165,6 @@ class Simulator(Dynamics):
         """Do once what every step of a loop would do again."""
         return self
 
-    def is_fusible(self, platform: str) -> bool:
+    def is_fusible(self) -> bool:
         """Whether a loop of steps may be compiled as one kernel. See `fusion`."""
         return False

@@ -7,8 +7,8 @@ from jaxtyping import ArrayLike, Float
 from matplotlib.axes import Axes
 
 from ddvms_jax.errors import InputError
+from ddvms_jax.placement import entry_point
 from ddvms_jax.plot.style import axes, finish, line_style, literal
-from ddvms_jax.precision import in_float64
 from ddvms_jax.reduction.problem import ReducedProblem, rates_of
 from ddvms_jax.rom.fitted import FittedModel
 
@@ -59,7 +59,7 @@ def error(
     return finish(ax, "time", "error")
 
 
-@in_float64
+@entry_point
 def closure(
     problem: ReducedProblem, roms: Mapping[str, FittedModel], mode: int = 1, ax: Axes | None = None
 ) -> Axes:

@@ -9,6 +9,7 @@ from ddvms_jax.data import checks
 from ddvms_jax.data.rows import spans
 from ddvms_jax.dynamics.stochastic.draws import Seed
 from ddvms_jax.errors import InputError
+from ddvms_jax.placement import entry_point
 from ddvms_jax.plot.forecasts import (
     OURS,
     check_unknown,
@@ -19,7 +20,6 @@ from ddvms_jax.plot.forecasts import (
     unknown_label,
 )
 from ddvms_jax.plot.style import axes, finish, literal
-from ddvms_jax.precision import in_float64
 from ddvms_jax.rom.driving import Inputs
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.forecast import Forecast
@@ -28,7 +28,7 @@ from ddvms_jax.rom.members import Members
 from ddvms_jax.snapshots import Snapshots
 
 
-@in_float64
+@entry_point
 def fan(
     rom: FittedModel,
     times: Float[ArrayLike, " times"],

@@ -6,8 +6,8 @@ from matplotlib.axes import Axes
 
 from ddvms_jax.data import checks
 from ddvms_jax.errors import InputError
+from ddvms_jax.placement import entry_point
 from ddvms_jax.plot.style import NEUTRAL, axes, finish, literal
-from ddvms_jax.precision import in_float64
 from ddvms_jax.rom.band import Band
 from ddvms_jax.rom.driving import Inputs
 from ddvms_jax.rom.fitted import FittedModel
@@ -18,7 +18,7 @@ from ddvms_jax.snapshots import Snapshots
 OURS, _MEMBERS, _NAIVE = "#0072B2", "#56B4E9", "#E69F00"
 
 
-@in_float64
+@entry_point
 def forecast(
     rom: FittedModel,
     times: Float[ArrayLike, " times"],

@@ -17,6 +17,7 @@ from ddvms_jax.dynamics.memory.prior import WindowPrior
 from ddvms_jax.dynamics.memory.sampling import Clock, Sampling
 from ddvms_jax.dynamics.simulator import Simulator
 from ddvms_jax.errors import InputError, first_line
+from ddvms_jax.placement import as_the_caller
 from ddvms_jax.recipes.memory.observed import fit_prior, make_sampling, sample_runs
 from ddvms_jax.reduction.pace import spacing
 from ddvms_jax.reduction.problem import ReducedProblem
@@ -41,7 +42,8 @@ class Outside(Menu, RankedRecipe):
         return [self]
 
     def fit(self, runs: Runs) -> list[Simulator]:
-        found: Any = self.recipe.fit(runs)
+        with as_the_caller():
+            found: Any = self.recipe.fit(runs)
         if isinstance(found, Dynamics):
             found = _unstack(found, runs.problem)
         if not (

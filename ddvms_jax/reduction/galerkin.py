@@ -12,6 +12,7 @@ from ddvms_jax.data.checks import finite_array, real_array
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.dynamics.operators import Operators
 from ddvms_jax.errors import InputError, first_line
+from ddvms_jax.placement import as_the_caller
 from ddvms_jax.progress import progress_bar
 from ddvms_jax.reduction.basis import Basis
 from ddvms_jax.reduction.inner_product import as_inner_product
@@ -133,7 +134,7 @@ class ProjectedSystem:
         if self._missing is not None:
             copies = [np.where(self._missing.reshape(self._shape), 0, u) for u in copies]
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), as_the_caller():
                 value = np.asarray(function(*copies))
         except InputError:
             raise

@@ -12,7 +12,7 @@ from ddvms_jax.data import checks
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.data.sources import NO_SOURCES
 from ddvms_jax.errors import InputError, caller_level
-from ddvms_jax.precision import in_float64
+from ddvms_jax.placement import entry_point
 from ddvms_jax.reduction.basis import Basis, default_spare
 from ddvms_jax.reduction.inner_product import InnerProduct, as_inner_product
 from ddvms_jax.reduction.mesh_weights import mesh_weights
@@ -34,7 +34,7 @@ _KRYLOV_PASSES, _KRYLOV_TOLERANCE = 25, 1e-10
 _LOOSE = 1e-4
 
 
-@in_float64
+@entry_point
 def pod(
     snapshots: Snapshots | Sequence[Snapshots],
     r: int | None = None,

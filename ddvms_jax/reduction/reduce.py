@@ -13,7 +13,7 @@ from ddvms_jax.dynamics.derivatives import time_derivative
 from ddvms_jax.dynamics.dual import zero_operators
 from ddvms_jax.dynamics.model import galerkin_model
 from ddvms_jax.errors import InputError
-from ddvms_jax.precision import in_float64
+from ddvms_jax.placement import entry_point
 from ddvms_jax.progress import progress_bar
 from ddvms_jax.reduction import sharding
 from ddvms_jax.reduction.basis import Basis, default_spare
@@ -40,7 +40,7 @@ from ddvms_jax.snapshots import Snapshots
 Target = Literal["residual", "convective"]
 
 
-@in_float64
+@entry_point
 def reduce(
     snapshots: Snapshots | Sequence[Snapshots],
     system: Any,

@@ -1,13 +1,13 @@
 """Products with the matrix X (snapshots, unknowns) of one or more runs, a block at a time."""
 
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
 
 import numpy as np
 import scipy
 from jaxtyping import Float, Int
 
 from ddvms_jax.data.rows import spans
+from ddvms_jax.placement import Algebra
 from ddvms_jax.progress import progress_bar
 from ddvms_jax.reduction import sharding
 from ddvms_jax.reduction.inner_product import InnerProduct
@@ -29,10 +29,11 @@ class SnapshotMatrix:
 
     def gram(self, product: InnerProduct) -> Float[np.ndarray, "snapshots snapshots"]:
         """X M X'."""
-        gram = np.zeros((self.count, self.count))
+        gram = self._start_sum(self.count, self.count, self.unknowns)
         for columns, block in self._blocks("POD: correlations"):
-            gram += _gram_part(*self._halves(product.matrix, columns, block))
-        return sharding.total(gram)
+            left, right = self._halves(product.matrix, columns, block)
+            gram.add(left, right, symmetric=True)
+        return gram.total()
 
     def squared_norm(self, product: InnerProduct) -> float:
         """The trace of X M X'."""
@@ -50,14 +51,14 @@ class SnapshotMatrix:
 
     def covariance(self) -> Float[np.ndarray, "unknowns unknowns"]:
         """X' X. Here the processes share out the snapshots."""
-        covariance = np.zeros((self.unknowns, self.unknowns))
+        covariance = self._start_sum(self.unknowns, self.unknowns, self.count)
         with progress_bar("POD: covariance", self.count) as advance:
             for run in self._runs:
                 for rows in spans(*sharding.my_share(len(run)), self.unknowns):
                     block = self._prepared(run.states[rows], slice(None)).T
-                    covariance += sharding.inner_products(block, block)
+                    covariance.add(block, block)
                     advance(block.shape[1])
-        return sharding.total(covariance)
+        return covariance.total()
 
     def combine(self, weights: Block) -> Float[np.ndarray, "unknowns _"]:
         """X' weights."""
@@ -74,23 +75,28 @@ class SnapshotMatrix:
         self, duals: Float[np.ndarray, "unknowns _"], picks: Int[np.ndarray, " picks"]
     ) -> tuple[Block, Block]:
         """X duals, and some columns of X, in one pass."""
-        result, picked = np.zeros((self.count, duals.shape[1])), np.zeros((self.count, len(picks)))
+        result = self._start_sum(self.count, duals.shape[1], self.unknowns)
+        picked = np.zeros((self.count, len(picks)))
         for columns, block in self._blocks("Projecting"):
-            result += sharding.inner_products(block, duals[columns].T)
+            result.add(block, duals[columns].T)
             here = (picks >= columns.start) & (picks < columns.stop)
             picked[:, here] = block[:, picks[here] - columns.start]
-        return sharding.total(result), sharding.total(picked) if len(picks) else picked
+        return result.total(), sharding.total(picked) if len(picks) else picked
 
     def project_with_norms(
         self, duals: Float[np.ndarray, "unknowns _"]
     ) -> tuple[Block, Float[np.ndarray, " snapshots"]]:
         """X duals, and the squared Euclidean norm of each snapshot, in one pass."""
-        result = np.zeros((self.count, duals.shape[1] + 1))
+        result = self._start_sum(self.count, duals.shape[1], self.unknowns)
+        squares = np.zeros(self.count)
         for columns, block in self._blocks("Projecting"):
-            result[:, :-1] += sharding.inner_products(block, duals[columns].T)
-            result[:, -1] += np.einsum("ij,ij->i", block, block)
-        result = sharding.total(result)
-        return result[:, :-1], result[:, -1]
+            result.add(block, duals[columns].T)
+            squares += np.einsum("ij,ij->i", block, block)
+        return result.total(), sharding.total(squares)
+
+    def _start_sum(self, rows: int, columns: int, inner: int) -> sharding.ProductSum:
+        job = Algebra(rows * columns * inner, moved=8 * self.count * self.unknowns)
+        return sharding.ProductSum((rows, columns), job)
 
     def _blocks(self, label: str) -> Iterator[tuple[slice, Block]]:
         start, stop = sharding.my_share(self.unknowns)
@@ -131,16 +137,3 @@ class SnapshotMatrix:
                     halo = self._read(slice(used[0], used[-1] + 1))[:, used - used[0]]
                     weighted[touched] += coupling[touched] @ halo.T
         return block, weighted.T
-
-
-def _gram_part(left: Block, right: Block) -> Float[np.ndarray, "snapshots snapshots"]:
-    """left right', for a sum that is known to be symmetric: only its lower blocks are computed."""
-    count = len(left)
-    if left is right or count < 256:
-        return sharding.inner_products(left, right)
-    part = np.empty((count, count))
-    edges = np.linspace(0, count, 5).astype(int)
-    for start, stop in pairwise(edges):
-        part[start:stop, :stop] = sharding.inner_products(left[start:stop], right[:stop])
-        part[:start, start:stop] = part[start:stop, :start].T
-    return part

@@ -25,7 +25,8 @@ from ddvms_jax.dynamics.stochastic.draws import Seed
 from ddvms_jax.dynamics.stochastic.perturbations import Perturbations
 from ddvms_jax.dynamics.term import Needs
 from ddvms_jax.errors import InputError
-from ddvms_jax.precision import detach, in_float64, is_tracing
+from ddvms_jax.placement import entry_point
+from ddvms_jax.precision import detach, is_tracing
 from ddvms_jax.reduction.basis import Basis
 from ddvms_jax.reduction.problem import Run
 from ddvms_jax.rom import paths, running
@@ -180,18 +181,18 @@ class FittedModel(eqx.Module):
         ready = self.cast if is_traced(self.dynamics) else detach
         return ready(self.dynamics).at(values)
 
-    @in_float64
+    @entry_point
     def project(self, states: Float[ArrayLike, "..."]) -> Float[AnyArray, "*batch r"]:
         """The coefficients of one state or many."""
         return self.coordinates.encode(self.basis.flattened(states))
 
-    @in_float64
+    @entry_point
     def reconstruct(self, coefficients: Float[ArrayLike, "*batch r"]) -> Float[AnyArray, "..."]:
         """The full states of one set of coefficients or many, with what the decoder adds."""
         basis = self.basis
         return basis.as_fields(self.coordinates.decode(basis.as_coefficients(coefficients)))
 
-    @in_float64
+    @entry_point
     def outputs(
         self,
         coefficients: Float[ArrayLike, "*batch r"],
@@ -214,7 +215,7 @@ class FittedModel(eqx.Module):
             outputs[name] = output(a, self.cast(drive))
         return outputs
 
-    @in_float64
+    @entry_point
     def integrate(
         self,
         a0: Float[ArrayLike, " r"],
@@ -252,7 +253,7 @@ class FittedModel(eqx.Module):
         )
         return jax.device_put(path) if isinstance(path, np.ndarray) else path
 
-    @in_float64
+    @entry_point
     def predict(
         self, u0: Float[ArrayLike, "..."], times: Float[ArrayLike, " times"], **options: Any
     ) -> Float[AnyArray, "times *field"]:
@@ -272,7 +273,7 @@ class FittedModel(eqx.Module):
         path = paths.integrate_checked(self, a0, grid, **drive, **options)
         return on_host(self.reconstruct(path))
 
-    @in_float64
+    @entry_point
     def start(
         self, recent: Any = None, *, parameters: GivenParameters = None, inputs: Any = None
     ) -> RunState:
@@ -286,7 +287,7 @@ class FittedModel(eqx.Module):
         """
         return running.start(self, recent, parameters, inputs)
 
-    @in_float64
+    @entry_point
     def step(
         self, state: RunState, dt: Any, *, inputs: Any = None, parameters: GivenParameters = None
     ) -> RunState:
@@ -301,12 +302,12 @@ class FittedModel(eqx.Module):
         """
         return running.step(self, state, dt, inputs, parameters)
 
-    @in_float64
+    @entry_point
     def observe(self, state: RunState) -> Float[AnyArray, "..."]:
         """The full state, in the field's shape."""
         return running.observe(self, state)
 
-    @in_float64
+    @entry_point
     def vector_field(self, parameters: GivenParameters = None) -> Rate:
         """The rate of change of the coefficients, as f(t, a, inputs), for `diffrax.ODETerm`.
 
@@ -314,7 +315,7 @@ class FittedModel(eqx.Module):
         """
         return running.vector_field(self, parameters)
 
-    @in_float64
+    @entry_point
     def forecast(
         self,
         times: Float[ArrayLike, " times"],
@@ -343,7 +344,7 @@ class FittedModel(eqx.Module):
         """
         return Forecast.of(self, times, run, parameters, inputs, after).states(slice(None))
 
-    @in_float64
+    @entry_point
     def forecast_coefficients(
         self,
         times: Float[ArrayLike, " times"],
@@ -356,7 +357,7 @@ class FittedModel(eqx.Module):
         """The coefficients behind `forecast`, such as for `outputs`."""
         return Forecast.of(self, times, run, parameters, inputs, after).coefficients
 
-    @in_float64
+    @entry_point
     def sample(
         self,
         times: Float[ArrayLike, " times"],
@@ -377,7 +378,7 @@ class FittedModel(eqx.Module):
         forecast = Forecast.of(self, times, run, parameters, inputs, after)
         return Members(forecast).sample(members, seed)
 
-    @in_float64
+    @entry_point
     def band(
         self,
         times: Float[ArrayLike, " times"],

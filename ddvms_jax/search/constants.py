@@ -85,8 +85,8 @@ CLEAN_RIDGES = (1e-6, 1e-9, 1e-12)
 NOISE_RIDGES = (30, 0.3, 3e-3, 3e-5)
 #: Under noise, an oscillation whose size changes by less than this fraction may be a sustained one.
 SUSTAINED = 0.5
-#: When r is chosen, one is tried up to each of these, about half as many again each time. More modes
-#: are dear, and are tried only where the winner among these seems to lack them.
+#: When r is chosen, one is tried up to each of these, about half as many again each time. More
+#: modes are dear, and are tried only where the winner among these seems to lack them.
 RANKS = (3, 6, 10, 16, 26, 40)
 
 # The expected error

@@ -8,26 +8,31 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 
+from ddvms_jax.arrays import cast
 from ddvms_jax.data import checks
 from ddvms_jax.dynamics import fusion
-from ddvms_jax.precision import in_float64
+from ddvms_jax.placement import Loop, cores, count_lanes, entry_point, find_devices, using
 from ddvms_jax.search.kernel import Lane, Outcome, Shared, run_batch
+from ddvms_jax.search.lockstep import run_in_lockstep, spread_over
 from ddvms_jax.search.stack import Picker, Stack
 from ddvms_jax.search.tape import Tape
-from ddvms_jax.threads import cores
 
 _AXIS = "candidates"
 _CPU_BATCH, _UNFUSED_LANES = 256, 32
 _FIRST_LANES = 64
+#: Of its steps, about the share that a candidate with an allowance takes before it is dropped.
+_PRUNED = 1 / 8
 
 
 @dataclass(frozen=True, kw_only=True)
 class Execution:
-    """How the search runs. Only `precision` can change the winner.
+    """Where and how a fit runs. Only `precision` can change the winner.
 
     Args:
+        device: a JAX device, or a platform such as "cpu" or "gpu", for all of POD, the closures'
+            regressions and the time loops. Default: the CPU, and JAX's default for wide work.
         precision: that of the three-scale search. With "float32" its finalists are scored again in
             float64, so the winner is never worse than the best two-scale model. A three-scale one
             whose terms cancel to below float32's precision can be missed.
@@ -37,6 +42,7 @@ class Execution:
         prune: False runs every candidate to the end, so that all scores are on record.
     """
 
+    device: Any = None
     precision: Literal["float64", "float32"] = "float64"
     lanes: int | None = None
     threads: int | None = None
@@ -44,19 +50,10 @@ class Execution:
 
     def __post_init__(self) -> None:
         checks.one_of(self.precision, "precision", ("float64", "float32"))
+        find_devices(self.device)
         for name in ("lanes", "threads"):
             if getattr(self, name) is not None:
                 checks.whole_number(getattr(self, name), name)
-
-
-def default_lanes(device: Any, r: int, itemsize: int, fused: bool) -> int:
-    """One candidate's operators fit a core's first cache. A GPU needs thousands at once."""
-    if device.platform == "cpu":
-        return 1 if fused or r > fusion.MAX_FUSED_R else _UNFUSED_LANES
-    memory = (device.memory_stats() or {}).get("bytes_limit", 2**32)
-    # A quarter of the memory, with four tensors of r^3 numbers for each candidate.
-    affordable = memory // (16 * itemsize * (r + 1) ** 3)
-    return int(2 ** np.floor(np.log2(np.clip(affordable, 2, 16_384))))
 
 
 @cache
@@ -69,20 +66,29 @@ class Runner:
     """Runs candidates along tapes. Batches are padded to few shapes, so little is compiled."""
 
     def __init__(self, execution: Execution, stack: Stack, r: int) -> None:
-        devices, self._dtype = jax.devices(), np.dtype(execution.precision)
-        fusible, local = stack.is_fusible(devices[0].platform), jax.local_devices()[0]
-        self._lanes = execution.lanes or default_lanes(local, r, self._dtype.itemsize, fusible)
+        self._place, self._dtype = (
+            find_devices()._replace(away=False),
+            np.dtype(execution.precision),
+        )
+        cpus, fusible = self._place.cpus, stack.is_fusible()
+        # One candidate's operators fit a core's first cache.
+        self._lanes = 1 if fusible or r > fusion.MAX_FUSED_R else _UNFUSED_LANES
+        if execution.lanes and not self._place.accelerators:
+            self._lanes = execution.lanes
         self._fused = fusible and self._lanes == 1
-        self._mesh = Mesh(devices, (_AXIS,)) if len(devices) > 1 else None
-        one_cpu = self._mesh is None and devices[0].platform == "cpu"
-        self._threads = (execution.threads or cores()) if one_cpu else 1
-        self._devices = len(devices)
+        self._mesh = Mesh(cpus, (_AXIS,)) if len(cpus) > 1 else None
+        alone = self._mesh is None and jax.process_count() == 1
+        self._threads, self._devices = (execution.threads or cores()) if alone else 1, len(cpus)
         self._batch = self._devices * (_CPU_BATCH if self._lanes == 1 else self._lanes)
+        self._loop, self._device_lanes = Loop.of(stack.example, 0, 0, self._threads), 0
+        if self._place.accelerators:
+            device = self._place._replace(away=True).local
+            self._device_lanes = execution.lanes or count_lanes(device, self._loop.numbers)
 
     @property
     def capacity(self) -> int:
         """How many candidates keep every worker busy."""
-        return self._threads * self._batch
+        return max(self._threads * self._batch, self._device_lanes * len(self._place.accelerators))
 
     @property
     def width(self) -> int:
@@ -91,6 +97,29 @@ class Runner:
 
     def run(self, picker: Picker, lanes: Lane, tape: Tape, steps: int, limit: float) -> Outcome:
         """Through the first `steps` rows, or until a lane's |a| passes the limit."""
+        if not self._place.accelerators:
+            return self._run_on_cpus(picker, lanes, tape, steps, limit)
+        firsts = np.flatnonzero(np.asarray(tape.restart)[:steps])
+        likely = steps / len(firsts) * (_PRUNED if np.isfinite(lanes.allowance).all() else 1)
+        if not self._suits(len(lanes.row) * len(firsts), likely, started=False):
+            return self._run_on_cpus(picker, lanes, tape, steps, limit)
+        shared = Shared(picker, tape, np.int32(steps), np.float64(limit))
+        with using(self._place._replace(away=True)):
+            given = cast(jax.tree.map(np.asarray, (shared, lanes)), self._dtype)
+            outcome, left = run_in_lockstep(*given, firsts, self._device_lanes, self._suits)
+        outcome = cast(outcome, np.float64)
+        if left.any():  # they start again, so that the CPU's kernel needs no state from outside
+            rest = self._run_on_cpus(picker, Lane(*(x[left] for x in lanes)), tape, steps, limit)
+            for whole, part in zip(outcome, rest, strict=True):
+                whole[left] = part
+        return outcome
+
+    def _suits(self, width: int, steps: float, started: bool = True) -> bool:
+        return self._place.suit(self._loop._replace(width=width, steps=steps), started)
+
+    def _run_on_cpus(
+        self, picker: Picker, lanes: Lane, tape: Tape, steps: int, limit: float
+    ) -> Outcome:
         (picker, tape), (count, r) = self._convert((picker, tape)), lanes.shift.shape
         outcome = Outcome(np.zeros(count), np.zeros(count, int), np.zeros((count, r)))
         alive = np.arange(count)
@@ -114,17 +143,9 @@ class Runner:
             return [steps]
         return [*(4**power for power in range(2, 15) if 2 * 4**power <= steps), steps]
 
-    def _lanes_for(self, count: int) -> int:
-        """A power of four, so that few shapes are compiled, of which at least half is filled."""
-        if self._lanes <= _UNFUSED_LANES:
-            return self._lanes
-        each = -(-count // self._devices)
-        return min(self._lanes, 4 ** ((2 * each).bit_length() - 1 >> 1))
-
     def _in_batches(self, shared: Shared, lanes: Lane) -> Outcome:
         count = len(lanes.row)
-        width = self._lanes_for(count)
-        size = self._batch if self._lanes == 1 else self._devices * width
+        width, size = self._lanes, self._batch
         calls = -(-count // size)
         if self._lanes == 1:
             calls = min(count, -(-calls // self._threads) * self._threads)
@@ -132,7 +153,8 @@ class Runner:
         slots = np.arange(calls * size).reshape(-1, self._devices, calls)
         order = slots.transpose(2, 1, 0).reshape(calls, -1)
 
-        @in_float64
+        @using(self._place)  # a worker thread has JAX's settings of its own
+        @entry_point
         def call(indices: np.ndarray) -> Outcome:
             real, safe = indices < count, np.minimum(indices, count - 1)
             allowances = np.where(real, lanes.allowance[safe], -1)
@@ -162,13 +184,12 @@ class Runner:
         def convert(leaf: Any) -> Any:
             stays = isinstance(leaf, jax.Array) and self._mesh is None
             array: Any = leaf if stays else np.asarray(leaf)
-            array = array.astype(self._dtype, copy=False) if array.dtype.kind == "f" else array
-            if self._mesh is None:
-                return array
-            sharding = NamedSharding(self._mesh, spec or PartitionSpec())
-            return jax.make_array_from_callback(array.shape, sharding, lambda part: array[part])
+            return array.astype(self._dtype, copy=False) if array.dtype.kind == "f" else array
 
-        return jax.tree.map(convert, tree)
+        tree = jax.tree.map(convert, tree)
+        return (
+            tree if self._mesh is None else spread_over(self._mesh, spec or PartitionSpec(), tree)
+        )
 
 
 @partial(jax.jit, static_argnums=range(3))
@@ -181,9 +202,7 @@ def _launch(
 ) -> Outcome:
     def on_one_device(shared: Shared, lanes: Lane) -> Outcome:
         work = partial(run_batch, width, shared, lanes)
-        # Or an NVIDIA card would take float32 products in TF32, which has 10 bits.
-        with jax.default_matmul_precision("highest"):
-            return fusion.as_one_kernel(work) if fused else work()
+        return fusion.as_one_kernel(work) if fused else work()
 
     if mesh is None:
         return on_one_device(shared, lanes)

@@ -132,7 +132,9 @@ class PathScorer(Scorer):
             trials, limit = self.list_trials(self.scores[0]), check.limit(self.problem)
             costs = [partial(self._cost, proposal, trial, limit, precision) for trial in trials]
             runner = self._make_runner(stack, precision)
-            sizes = runner.width, stack.block or 8 * runner.capacity
+            block = stack.block or 8 * runner.capacity
+            # With no pruning, there is no bound to find first.
+            sizes = runner.width if self.execution.prune else block, block
             checks = partial(survive, [UNMOVED]), partial(survive, moved)
             keep = keep if self.execution.prune else Keep(slack=np.inf)
             return Race(Criteria(costs, *checks, *sizes), keep, leading)

@@ -48,7 +48,7 @@ class Stack(Sequence[Simulator]):
     ) -> Gathered:
         """`origin` says that the start is an end of a run that they have seen: (run, 0 or -1)."""
 
-    def is_fusible(self, platform: str) -> bool:
+    def is_fusible(self) -> bool:
         """Whether picking one and stepping it may be compiled as one kernel."""
         return False
 

@@ -6,6 +6,7 @@ They differ in whether the mean was subtracted, or in how many modes there are.
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float
 
 from ddvms_jax.reduction.fold import EVERYTHING, Fold
 from ddvms_jax.reduction.norms import Norms
@@ -27,6 +28,13 @@ def choose_basis(each: Sequence[Decision]) -> int:
     soundness = [(bool(x.winner.bounded), follows_growth(x.candidate)) for x in each]
     if len(set(soundness)) > 1:
         return soundness.index(max(soundness))
+    errors = measure_in_full(each)
+    errors[0] *= BEATS  # The default's head start.
+    return rule(errors, (0, 1), spread=1.0).chosen
+
+
+def measure_in_full(each: Sequence[Decision]) -> Float[np.ndarray, "decisions folds"]:
+    """The error of the full state, without the noise, and relative to its size."""
     # Only the centred data shows how much each variable varies, and how far it can be followed.
     centred = max((x.problem for x in each), key=lambda x: np.abs(x.basis.mean).max())
     norms, runs, mean = Norms.of(centred), centred.wide_runs, np.zeros((1, centred.width))
@@ -41,9 +49,7 @@ def choose_basis(each: Sequence[Decision]) -> int:
     # Noise is in both errors alike, and would hide how far apart they are.
     noise = np.mean([norms.noise(run) for run in runs], axis=0) * centred.noise.any()
     noise = np.minimum(noise, squares.min(axis=0))
-    errors = np.sqrt(np.mean(weights * np.maximum(squares - noise, VISIBLE**2 * noise), axis=2))
-    errors[0] *= BEATS  # The default's head start.
-    return rule(errors, (0, 1), spread=1.0).chosen
+    return np.sqrt(np.mean(weights * np.maximum(squares - noise, VISIBLE**2 * noise), axis=2))
 
 
 def _measure_misses(decision: Decision, fold: Fold, origins: Sequence[Origin]) -> np.ndarray:

@@ -1,11 +1,15 @@
 """Whether to try more modes than `RANKS` offers, and how many. Each such try is a fit by itself."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from ddvms_jax.reduction.problem import white_variances
+from ddvms_jax.reduction.problem import ReducedProblem, white_variances
+from ddvms_jax.rom.table import STATE, Row
 from ddvms_jax.search.constants import BEATS, RANKS, SETTLED
 from ddvms_jax.search.effort import FAR_BEHIND, WIDEST, WIDEST_PROJECTED
 from ddvms_jax.selection.bases import SNAPSHOTS_PER_MODE, measure_gap
+from ddvms_jax.selection.between_bases import choose_basis, measure_in_full
 from ddvms_jax.selection.decision import Decision
 from ddvms_jax.solve.rule import NEGLIGIBLE, typical
 
@@ -38,3 +42,28 @@ def propose_rank(decision: Decision) -> int | None:
     least = min(max(enough, round(_GROWTH * tried)), most)
     choices = range(max(least - 1, tried + 1), min(round(_GROWTH**0.5 * least), most) + 1)
     return max(choices, key=lambda r: measure_gap(values, r))
+
+
+def choose_wider(narrow: Decision, wide: Decision) -> Decision:
+    """The one that the rule picks, with the rows of both."""
+    best = (narrow, wide)[choose_basis([narrow, wide])]
+    small, large = (_measure_size(x.problem) for x in (narrow, wide))
+    # The table's errors of the state leave out what lies beyond all the winner's modes.
+    unseen = np.sqrt(max(large**2 - small**2, 0)) * (best is wide)
+    rows = [
+        replace(x, error=float(np.hypot(x.error, unseen))) if x.measure == STATE else x
+        for x in narrow.rows
+    ]
+    error = float(large * typical(measure_in_full([narrow, wide])[1]))
+    more = [
+        *wide.rows,
+        Row(wide.problem.r, str(wide.decoder), "chosen", error=error, measure=STATE),
+    ]
+    if best is wide:
+        return replace(best, rows=[*(x.outdone("best at its r") for x in rows), *more])
+    return replace(best, rows=[*rows, *(x.outdone("best at its r") for x in more)])
+
+
+def _measure_size(problem: ReducedProblem) -> float:
+    wide = np.vstack([run.coefficients for run in problem.wide_runs])
+    return float(np.linalg.norm(wide) / np.sqrt(len(wide)))

@@ -11,6 +11,7 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
+from ddvms_jax.placement import Loop, placing
 from ddvms_jax.progress import progress_bar
 from ddvms_jax.training.objective import WindowLoss
 from ddvms_jax.training.parametrise import Flat, Trainable
@@ -42,7 +43,10 @@ def minimise(
 ) -> list[Checkpoint]:
     """The iterates that beat all before them. It stops after `patience` steps with no new one."""
     records = [Checkpoint(held_back.score(trainable(trainable.initial)), 0, trainable.initial)]
-    with progress_bar("Training", steps) as advance:
+    windows, length = objective.groups[0].batch.lengths.shape
+    # A gradient takes about three passes.
+    job = Loop.of(trainable(trainable.initial), windows, 3 * length * min(steps, patience))
+    with placing(job), progress_bar("Training", steps) as advance:
         for step, weights in enumerate(islice(_iterate(trainable, objective, optimizer), steps), 1):
             advance(1)
             if (score := held_back.score(trainable(weights))) < (best := records[-1].score):

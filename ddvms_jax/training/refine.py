@@ -12,7 +12,7 @@ from ddvms_jax.data.parameters import match_names
 from ddvms_jax.dynamics.equation import Equation
 from ddvms_jax.dynamics.user_closure import check_module
 from ddvms_jax.errors import InputError
-from ddvms_jax.precision import in_float64
+from ddvms_jax.placement import entry_point
 from ddvms_jax.progress import quiet
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.reduction.reduce import observed_problem
@@ -33,7 +33,7 @@ from ddvms_jax.trust.revised import with_revised_trust
 Method = Literal["closure", "ridge", "neural", "neural-bounded", "statistics"]
 
 
-@in_float64
+@entry_point
 def refine(
     rom: FittedModel,
     data: Snapshots | Sequence[Snapshots] | ReducedProblem,

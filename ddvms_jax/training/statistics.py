@@ -18,6 +18,7 @@ from ddvms_jax.dynamics.operators import Operators
 from ddvms_jax.dynamics.rollout import march, start_at
 from ddvms_jax.dynamics.term import UNDRIVEN, Drive, Term
 from ddvms_jax.dynamics.windows import Batch, Windows
+from ddvms_jax.placement import Loop, note_launch, placing
 from ddvms_jax.reduction.problem import ReducedProblem, Run
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.search.correlation import Correlation
@@ -109,7 +110,10 @@ def run_members(
     lengths, inputs = jax.tree.map(lambda x: x[0], (batch.lengths, batch.inputs))
     rows = np.array_split(steps.reached[1:] - 1, min(parts, len(run) - 1))
     driven = equation.at(run.parameters).strip()
-    return jax.tree.map(np.asarray, _moments(driven, terms, starts, lengths, inputs, rows))
+    with placing(Loop.of(driven, len(starts), len(lengths))):
+        moments = _moments(driven, terms, starts, lengths, inputs, rows)
+        note_launch(len(starts), len(starts), len(lengths), moments)
+    return jax.tree.map(np.asarray, moments)
 
 
 @eqx.filter_jit

@@ -26,7 +26,7 @@ from ddvms_jax.dynamics.steppers import as_stepper
 from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.dynamics.term import Needs, Term
 from ddvms_jax.errors import InputError
-from ddvms_jax.precision import in_float64
+from ddvms_jax.placement import entry_point
 
 _BLOCK = 256
 
@@ -198,7 +198,7 @@ class Memory(Simulator, tag="Memory"):
             )
         return memory
 
-    @in_float64
+    @entry_point
     def _take_steps(self) -> Float[np.ndarray, "steps r"]:
         """A few, from a fixed window that is of the data's size, and with inputs that change."""
         mean, root = on_host((self.prior.mean, self.prior.root))

@@ -11,18 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ddvms_jax.arrays import AnyArray, in_blocks
+from ddvms_jax.arrays import AnyArray, in_blocks, namespace
 from ddvms_jax.dynamics.interface import State
 from ddvms_jax.dynamics.rollout import Marching, march
 from ddvms_jax.dynamics.simulator import StepInputs
 from ddvms_jax.dynamics.stepping import Blend, Steps
 from ddvms_jax.dynamics.stochastic.draws import BLOCK, Draws, Purpose
+from ddvms_jax.placement import is_on_accelerator, note_launch
 from ddvms_jax.progress import counted
 
 #: In NumPy, unless JAX is tracing them.
 Paths = Float[Any, "times members r"]
 
-#: Members are run in batches of a power of two, up to this, so that few sizes are compiled.
+#: On a CPU, members run in batches of a power of two, up to this, so that few are compiled.
 BATCH = 128
 #: On a CPU, a run of fewer steps than the first takes less time than a compilation. Its batches go
 #: through in blocks of one size: that of the ensemble behind a forecast.
@@ -86,7 +87,7 @@ class Driver:
         white = self.draws.normal(Purpose.KICKS, self.numbers, live * self.r, skip)
         white = (white * self.sizes[:, None]).reshape(-1, live, self.r)
         if live < ticks:
-            white = np.pad(white, ((0, 0), (0, ticks - live), (0, 0)))
+            white = namespace(white).pad(white, ((0, 0), (0, ticks - live), (0, 0)))
         return MemberDrive(np.where(steps == rows, self.lengths[rows], 0), white, inputs)
 
 
@@ -114,8 +115,8 @@ def march_in_stretches(
     def march_block(lengths: np.ndarray, members: State, *rows: Any) -> Any:
         return march_members(dynamics, members, lengths, *rows)
 
-    size = _SHORT_BATCH if len(steps.lengths) < _SHORT else len(driver.numbers)
-    size = size if jax.default_backend() == "cpu" else BATCH
+    is_short = len(steps.lengths) < _SHORT and not is_on_accelerator()
+    size = _SHORT_BATCH if is_short else len(driver.numbers)
     assert steps.blend is not None
     (nodes, weights), count, offset, done = steps.blend, paths.shape[1], 0, 0
     held = paths[:1].copy()
@@ -124,6 +125,7 @@ def march_in_stretches(
             members, path = march_block(lengths, members, *rows)
         else:
             members, path = in_blocks(partial(march_block, lengths), size, members, *rows)
+        note_launch(size, count, len(lengths), path)
         path = np.asarray(path)[:count, : np.count_nonzero(lengths)].swapaxes(0, 1)
         dropped = max(len(held) - nodes.shape[1], 0)
         held, offset = np.concatenate([held[dropped:], path]), offset + dropped

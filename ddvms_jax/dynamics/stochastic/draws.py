@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, UInt32
 from ddvms_jax.arrays import AnyArray, in_blocks, is_traced
 from ddvms_jax.data import checks
 from ddvms_jax.errors import InputError
+from ddvms_jax.placement import is_on_accelerator
 from ddvms_jax.precision import is_tracing
 
 #: A whole number, or one JAX key of the new kind or the old.
@@ -56,7 +57,8 @@ class Draws(NamedTuple):
         blocks = len(Purpose) * (skip + np.arange(-(-count // BLOCK))) + purpose
         labels = [x.ravel().astype(np.uint32) for x in np.meshgrid(streams, blocks, indexing="ij")]
         draw = partial(_draw_blocks, key_words(self.seed))
-        white = draw(*labels) if is_tracing(self) else in_blocks(draw, _BLOCKS_AT_ONCE, *labels)
+        at_once = is_tracing(self) or is_on_accelerator()
+        white = draw(*labels) if at_once else in_blocks(draw, _BLOCKS_AT_ONCE, *labels)
         white = white.reshape(len(streams), -1)[rows, :count]
         return white * np.float32(1 - 2 * (members[:, None] % 2)) if self.paired else white
 

@@ -26,8 +26,17 @@ from ddvms_jax.dynamics.stochastic.batches import (
     march_in_stretches,
     march_members,
 )
-from ddvms_jax.dynamics.stochastic.draws import Draws, Purpose
+from ddvms_jax.dynamics.stochastic.draws import BLOCK, Draws, Purpose
 from ddvms_jax.dynamics.stochastic.perturbations import Features, Perturbations, Recent
+from ddvms_jax.placement import (
+    Loop,
+    choose_width,
+    count_lanes,
+    find_devices,
+    is_on_accelerator,
+    placing,
+    when,
+)
 from ddvms_jax.precision import is_tracing
 
 #: A member is lost at this many times the greatest distance from the centre that is known to be
@@ -123,9 +132,7 @@ class Ensemble(Dynamics, tag="Ensemble"):
         """One step of the dynamics, with a kick if it ends a tick."""
         now = state.now._replace(state=self.dynamics.advance(state.now.state, inputs.inputs, dt))
         member = cast(state._replace(now=now), dt.dtype)
-        member = jax.lax.cond(
-            inputs.ends_tick, lambda x: self._kick(x, inputs), lambda x: x, member
-        )
+        member = when(inputs.ends_tick, lambda x: self._kick(x, inputs), member)
         kept = jnp.sum((self.observe(member) - self.perturbations.centre) ** 2) <= member.limit**2
         now = jax.tree.map(partial(jnp.where, kept), member.now, member.first)
         return member._replace(now=now, restarts=member.restarts + ~kept)
@@ -208,13 +215,21 @@ class Ensemble(Dynamics, tag="Ensemble"):
             path = jnp.concatenate([starts[None], path.swapaxes(0, 1)])
             return MemberPaths(cast(steps, path.dtype).at_times(path), last.restarts)
         paths, restarts = np.empty((len(steps.reached), total, r), windows.dtype), []
-        for first in range(0, total, BATCH):
-            count = min(BATCH, total - first)
-            members, driver = launch(first + np.arange(1 << (count - 1).bit_length()) % count)
-            some = paths[:, first : first + count]
-            some[0] = self.perturbations.coefficients(members.now.features[:count])
-            last = march_in_stretches(stripped, members, driver, steps, some)
+        first = 0
+        while first < total:
+            job = Loop.of(stripped, total - first, len(steps.lengths))
+            width = min(BATCH, 1 << (job.width - 1).bit_length())
+            with placing(job) as away:
+                if away:  # each member has its drift, and its noise and path for a stretch
+                    numbers = r * (r + 2 * BLOCK * self.substeps)
+                    width = choose_width(job.width, count_lanes(find_devices().local, numbers))
+                count = min(width, job.width)
+                members, driver = launch(first + np.arange(width) % count)
+                some = paths[:, first : first + count]
+                some[0] = self.perturbations.coefficients(members.now.features[:count])
+                last = march_in_stretches(stripped, members, driver, steps, some)
             restarts.append(np.asarray(last.restarts)[:count])
+            first += count
         return MemberPaths(paths, np.concatenate(restarts))
 
     def draw_starts(
@@ -247,7 +262,8 @@ class Ensemble(Dynamics, tag="Ensemble"):
         shares = draw(Purpose.DRIFT, len(random.drifts))
         drifts = namespace(shares, random.drifts).tensordot(shares, random.drifts, 1)
         rows, launch = (windows, surprises, drifts, limits), partial(_launch_each, self)
-        return launch(*rows) if is_tracing(self, rows) else in_blocks(launch, BATCH, *rows)
+        at_once = is_tracing(self, rows) or is_on_accelerator()
+        return launch(*rows) if at_once else in_blocks(launch, BATCH, *rows)
 
 
 @eqx.filter_jit

@@ -20,6 +20,7 @@ from ddvms_jax.dynamics.rollout import march
 from ddvms_jax.dynamics.stochastic.batches import Driver, MemberDrive, Push
 from ddvms_jax.dynamics.stochastic.draws import Draws
 from ddvms_jax.dynamics.stochastic.ensemble import Departure, Ensemble, Member
+from ddvms_jax.placement import Loop, note_launch, placing, when
 
 #: A push and a rate of growth for each mode, as `Perturbations.correction` holds them.
 Correction = Float[AnyArray, "2 r"]
@@ -47,9 +48,11 @@ def pinning_correction(ensemble: Ensemble, origins: Sequence[Departure], ticks: 
     for share in (1.0, 0.0):
         pinned = _Pinned(replace(ensemble, perturbations=random).strip(), spread, np.array(share))
         taken = []
-        for stretch in driver.stretches():
-            herd, corrections = _march_pinned(pinned, herd, stretch)
-            taken.append(np.asarray(corrections)[substeps - 1 :: substeps])
+        with placing(Loop.of(pinned, len(numbers), len(lengths))):
+            for stretch in driver.stretches():
+                herd, corrections = _march_pinned(pinned, herd, stretch)
+                taken.append(np.asarray(corrections)[substeps - 1 :: substeps])
+                note_launch(len(numbers), len(numbers), len(stretch.lengths), corrections)
         more = np.nan_to_num(np.concatenate(taken)[int(_SPIN_UP * ticks) : ticks].mean(axis=0))
         random = replace(random, correction=random.correction + more)
     return np.asarray(random.correction)
@@ -70,9 +73,7 @@ class _Pinned(NamedTuple):
             return self.ensemble.advance(member, inputs._replace(white=white), dt)
 
         members = jax.vmap(advance_one)(state[0], inputs.white)
-        return jax.lax.cond(
-            inputs.ends_tick, lambda: self._pin(members), lambda: (members, state[1])
-        )
+        return when(inputs.ends_tick, lambda herd: self._pin(herd[0]), (members, state[1]))
 
     def observe(self, state: Herd) -> Correction:
         return state[1]

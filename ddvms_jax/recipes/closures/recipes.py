@@ -137,9 +137,9 @@ class ClosureStack(Stack):
         terms = layout.terms(np.broadcast_to(0.0, (r, layout.width(r)))).values()
         return self._base.at(self.problem.runs[0].parameters).plus(terms)
 
-    def is_fusible(self, platform: str) -> bool:
+    def is_fusible(self) -> bool:
         # The kernel also sums the blocks that the steps no longer see.
-        return self.example.is_fusible(platform) and self.recipe.space.features.is_fusible()
+        return self.example.is_fusible() and self.recipe.space.features.is_fusible()
 
     def gather(
         self, numbers: Numbers, parameters: Parameters, origin: tuple[int, int] | None

@@ -4,6 +4,7 @@
 `small`. A two-scale candidate is (0, k, k).
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Sequence
@@ -14,7 +15,7 @@ from typing import Any, Self, final
 import numpy as np
 from jaxtyping import Bool, Int
 
-from ddvms_jax.arrays import AnyArray, algebra, namespace, updated
+from ddvms_jax.arrays import AnyArray, algebra, namespace, placed, solve_where_quickest, updated
 from ddvms_jax.closure.estimator import Entry, Estimator, Family, Regression
 from ddvms_jax.closure.forms import CoupledForm, Linear
 from ddvms_jax.closure.layout import Layout, Products
@@ -202,7 +203,13 @@ class CoupledSpace(Space):
         form = entries[0].family.form
         ridges = np.where(np.arange(problem.r) < r1, entries[large].value, entries[small].value)
         key = (form, ridges.tobytes())
-        return problem.once(key, lambda: form.solve(factorise_form(form, problem), ridges))
+        work = math.comb(problem.r + 2, 3) ** 3 / 6  # a Cholesky factor, with a row for each cubic
+
+        def solve() -> AnyArray:
+            svd = factorise_form(form, problem)
+            return solve_where_quickest(work, lambda: form.solve(placed(svd), ridges))
+
+        return problem.once(key, solve)
 
 
 def _coarsen(family: Family) -> Family:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ddvms_jax.arrays import AnyArray, on_host, placed, with_one
+from ddvms_jax.arrays import AnyArray, on_host, placed, solve_where_quickest, with_one
 from ddvms_jax.dynamics.memory.regressed import Lagged
 from ddvms_jax.dynamics.memory.samples import flattened
 from ddvms_jax.recipes.memory.curves import Curve, Line
@@ -45,7 +45,12 @@ class Lags:
         known = _known(records.windows(self.length + 1, _BATCH).samples, records.r)
         projection = standardise(self._projection(records), known)
         shape = Lagged(self.length, projection, self.curve.over(known @ projection), np.empty(0))
-        weights = on_host(ridge_path(_batches(shape, records), ridges, _slopes(shape, records)))
+        slopes = _slopes(shape, records)
+
+        def solve() -> AnyArray:
+            return ridge_path(_batches(shape, records), ridges, placed(slopes))
+
+        weights = on_host(solve_where_quickest(records.count(1) * slopes.shape[1] ** 2, solve))
         return replace(shape, weights=weights + _prior(records, self.length, weights.shape[1]))
 
     def _projection(self, records: Records) -> np.ndarray:
