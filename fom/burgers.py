@@ -110,7 +110,8 @@ class Burgers(eqx.Module):
             u = jax.lax.fori_loop(0, substeps, lambda _, u: self._step(u, length / substeps), u)
             return u, u
 
-        return jnp.vstack([first, jax.lax.scan(interval, first, jnp.asarray(lengths))[1]])
+        _, later = jax.lax.scan(interval, first, jnp.asarray(lengths, first.dtype))
+        return jnp.vstack([first, later])
 
     def _step(self, old: Values, dt: Array) -> Values:
         lower, diagonal, upper = self._mass_bands()

@@ -1,14 +1,19 @@
 import os
 import subprocess
 import sys
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
+from unittest.mock import patch
 
+import jax
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
 import ddvms_jax as dv
+from ddvms_jax import placement
 from ddvms_jax.dynamics.equation import Equation
 from ddvms_jax.dynamics.operators import Operators
 from ddvms_jax.dynamics.steppers import as_stepper
@@ -115,3 +120,25 @@ def with_equation(rom, model=None, stepper=None, max_step=None):
     """The same model with other terms, or stepped in another way."""
     scheme = Scheme(as_stepper(stepper or rom.scheme.stepper), max_step or rom.max_step)
     return replace(rom, dynamics=Equation(model or rom.model, scheme, rom.dynamics.smoothing))
+
+
+@contextmanager
+def accelerator(forced=False):
+    """As if JAX's default device were a GPU. The last CPU device stands in for it.
+
+    Gives the list of the launches that it gets.
+    """
+    cpu, launches = jax.local_devices(backend="cpu"), []
+    devices = placement.Devices((cpu[0],), (cpu[-1],), forced)
+
+    def listen(event, **details):
+        if event == placement.LAUNCH:
+            launches.append(SimpleNamespace(**details))
+
+    listed = placement._list_devices
+    jax.monitoring.register_event_listener(listen)
+    try:
+        with patch.object(placement, "_list_devices", lambda x: listed(x) if x else devices):
+            yield launches
+    finally:
+        jax.monitoring.unregister_event_listener(listen)

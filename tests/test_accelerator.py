@@ -4,23 +4,21 @@ import inspect
 import os
 import re
 import threading
-from types import SimpleNamespace
 
 import diffrax
 import jax
 import numpy as np
 import pytest
-from helpers import ddvms, lifted, predator_prey, python, slow, solved, with_noise
+from helpers import accelerator, ddvms, lifted, predator_prey, python, slow, solved, with_noise
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import ddvms_jax as dv
-from ddvms_jax.arrays import algebra_for
 from ddvms_jax.dynamics.equation import Equation
 from ddvms_jax.dynamics.rollout import march, start_at
 from ddvms_jax.dynamics.steppers import as_stepper
 from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.recipes.closures.spaces import Pool
-from ddvms_jax.search import execution
+from ddvms_jax.search import lockstep
 from ddvms_jax.search.blas import quiet_blas
 from fom.qge import QGE
 
@@ -55,40 +53,6 @@ def test_fits_in_jax_equal_those_in_numpy_and_stay_on_the_device(name, monkeypat
     assert isinstance(pools[-1], jax.Array)
 
 
-def test_only_a_large_job_is_fitted_on_an_accelerator(problem, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    pools, run = [], Pool.find_shifts
-    monkeypatch.setattr(Pool, "find_shifts", lambda *x: pools.append(x[0].weights) or run(*x))
-    options = {"closure": "2s", "families": dv.Linear(), "score": dv.TrajectoryError()}
-    dv.select(problem, bounded=False, **options)
-    assert isinstance(pools[-1], np.ndarray)
-    with algebra_for(1e12):
-        dv.select(problem.truncate(3), bounded=False, **options)
-    assert isinstance(pools[-1], jax.Array)
-
-
-@pytest.mark.sweep
-def test_batches_on_a_large_device_are_mostly_real(problem, monkeypatch):
-    card = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 24 << 30})
-    lanes, launch, batches = execution.default_lanes(card, 4, 8, False), execution._launch, []
-
-    def spy(*arguments):
-        shared, batch = arguments[-2:]
-        batches.append((int(shared.stop), np.asarray(batch.allowance)))
-        return launch(*arguments)
-
-    monkeypatch.setattr(execution, "_launch", spy)
-    rom = dv.select(problem, horizon=1.0, budget=200, execution=dv.Execution(lanes=lanes))
-    monkeypatch.undo()
-    real = sum(steps * np.sum(allowances != -1) for steps, allowances in batches)
-    assert lanes == 16_384
-    assert real > 0.5 * sum(steps * len(allowances) for steps, allowances in batches)
-    assert {len(allowances) for _, allowances in batches} <= {4**power for power in range(8)}
-    assert rom.selection.error == pytest.approx(
-        dv.select(problem, horizon=1.0, budget=200).selection.error
-    )
-
-
 def assert_no_tf32(program):
     products = re.findall(r"stablehlo\.dot_general.*f32>", program)
     assert products
@@ -96,12 +60,15 @@ def assert_no_tf32(program):
 
 
 def test_float32_products_ask_for_full_precision(problem, monkeypatch):
-    ocean, launch, calls = QGE((9, 17), dtype="float32"), execution._launch, []
+    ocean, launch, calls = QGE((9, 17), dtype="float32"), lockstep.run_chunk, []
     assert_no_tf32(jax.jit(lambda until: ocean._advance(ocean.start(), until)).lower(1.0).as_text())
-    monkeypatch.setattr(execution, "_launch", lambda *x: calls.append(x) or launch(*x))
-    dv.select(problem, horizon=1.0, budget=40, execution=dv.Execution(precision="float32"))
-    single = next(call for call in calls if call[-2].limit.dtype == np.float32)
-    assert_no_tf32(launch.lower(*single).as_text())
+    compiled = jax.jit(launch)
+    monkeypatch.setattr(lockstep, "_compile", lambda _: lambda *x: calls.append(x) or compiled(*x))
+    options = {"horizon": 1.0, "budget": 16, "families": dv.Quadratic(), "bounded": False}
+    with accelerator(forced=True):
+        dv.select(problem, **options, execution=dv.Execution(precision="float32", lanes=4))
+    single = next(call for call in calls if call[0].limit.dtype == np.float32)
+    assert_no_tf32(compiled.lower(*single).as_text())
 
 
 def test_float32_cannot_lose_the_best_two_scale_model(solver, snapshots):

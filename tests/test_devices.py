@@ -17,23 +17,25 @@ from helpers import python
 import ddvms_jax as dv
 from ddvms_jax.analysis import track
 from ddvms_jax.cases import check
+from ddvms_jax.closure.layout import Layout
 from ddvms_jax.dynamics.equation import Equation
 from ddvms_jax.dynamics.rollout import march
 from ddvms_jax.dynamics.steppers import as_stepper
 from ddvms_jax.dynamics.stepping import Scheme
 from ddvms_jax.dynamics.stochastic import batches
+from ddvms_jax.placement import count_lanes
 from ddvms_jax.recipes.closures.recipes import ClosurePicker
 from ddvms_jax.recipes.memory import many_steps
-from ddvms_jax.reduction.sharding import _product
-from ddvms_jax.search.execution import default_lanes
-from ddvms_jax.search.kernel import Lane, Shared, run_batch
+from ddvms_jax.reduction.sharding import _add_product
+from ddvms_jax.search import lockstep
+from ddvms_jax.search.kernel import Lane, Shared
 from ddvms_jax.search.tape import Tape
 from ddvms_jax.training.objective import square_error
 from ddvms_jax.training.targets import make_targets, whole_part
 from fom.qge import QGE
 
 FIT = """
-import json, sys
+import json, os, sys
 import jax
 if len(sys.argv) > 2:
     port, index = sys.argv[2:]
@@ -51,13 +53,17 @@ def spy(self, rows, start, stop):
     return read(self, rows, start, stop)
 stored.StoredStates._read = spy
 
-# As on a GPU, whose memory can be asked for only by its own process.
+# The devices act as accelerators, whose memory can be asked for only by their own process.
+from ddvms_jax import placement
 from ddvms_jax.search import execution
-lanes = execution.default_lanes
+lanes = execution.count_lanes
 def local_lanes(device, *rest):
     assert device.process_index == jax.process_index()
     return lanes(device, *rest)
-execution.default_lanes = local_lanes
+execution.count_lanes = local_lanes
+if os.environ["KIND"] == "accelerators":
+    devices = placement.Devices(tuple(jax.local_devices()[:1]), tuple(jax.devices()), forced=True)
+    placement._list_devices = lambda _: devices
 
 snapshots, solver = dv.load_snapshots(sys.argv[1]), Burgers(5e-3, 128)
 basis = dv.pod(snapshots, 4, inner_product=solver.mass)
@@ -67,23 +73,24 @@ print(json.dumps([jax.device_count(), touched, chosen.describe(), chosen.error])
 """
 
 
-def fit(*arguments, devices=1):
-    settings = {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
+def fit(*arguments, devices=1, kind="cpus"):
+    settings = {"KIND": kind, "JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
     done = python(FIT, *arguments, env=os.environ | settings)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout.splitlines()[-1])
 
 
 @pytest.mark.sweep
-def test_several_devices_and_two_processes_select_the_same_model(snapshots, tmp_path):
+@pytest.mark.parametrize("kind", ["cpus", "accelerators"])
+def test_several_devices_and_two_processes_select_the_same_model(kind, snapshots, tmp_path):
     path = tmp_path / "run.h5"
     snapshots.save(path)
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     with ThreadPoolExecutor(2) as pool:
-        processes = list(pool.map(partial(fit, path, port), (0, 1)))
-    alone, sharded = fit(path), fit(path, devices=3)
+        processes = list(pool.map(partial(fit, path, port, kind=kind), (0, 1)))
+    alone, sharded = fit(path), fit(path, devices=3, kind=kind)
     assert [run[0] for run in (alone, sharded, *processes)] == [1, 3, 2, 2]
     # Each process reads its half of the 127 unknowns, and one neighbour for the mass matrix.
     assert [run[1] for run in (alone, *processes)] == [127, 64, 65]
@@ -105,14 +112,16 @@ def test_the_reduced_model_lowers_for_cuda(rom, problem, name):
     stepper, run = as_stepper(name), problem.runs[0]
     trial = dv.TrajectoryError().trials(problem)[0]
     galerkin = Equation(problem.galerkin, Scheme(stepper, rom.max_step)).at(None)
-    picker = ClosurePicker(galerkin, np.zeros((5, 4, 15)), dv.Quadratic().features)
+    picker = ClosurePicker(galerkin, np.zeros((5, 4, 15)), Layout(dv.Quadratic().features))
     tape = Tape.of(trial.windows, trial.weights, galerkin)[0]
     shared = Shared(picker, tape, np.int32(9), np.float64(1))
     lanes = Lane(np.zeros((64, 3), np.int32), np.ones(64), np.zeros((64, 4)))
-    leaves, structure = jax.tree.flatten((shared, lanes))
+    legs = lockstep.Leg(lanes, np.zeros(64, np.int32), np.full(64, 9, np.int32))
+    running = jax.vmap(partial(lockstep._start, shared))(legs)
+    leaves, structure = jax.tree.flatten((shared, legs, running))
 
     def search(leaves):
-        return tuple(run_batch(64, *jax.tree.unflatten(structure, leaves)))
+        return jax.tree.leaves(lockstep.run_chunk(*jax.tree.unflatten(structure, leaves)))
 
     for dtype in (np.float64, np.float32):
         cast = partial(jax.tree.map, lambda x, d=dtype: x.astype(d) if x.dtype.kind == "f" else x)
@@ -182,7 +191,7 @@ def test_the_solvers_and_pod_lower_for_cuda(solver):
     ocean = QGE((9, 17))
     assert_lowers_for_cuda(lambda until: ocean._advance(ocean.start(), until), 1.0)
     assert_lowers_for_cuda(lambda u: solver._solve(u, np.full(3, 0.01), 2), solver.initial)
-    assert_lowers_for_cuda(_product, np.ones((3, 9)), np.ones((2, 9)))
+    assert_lowers_for_cuda(_add_product, np.ones((3, 2)), np.ones((3, 9)), np.ones((2, 9)))
 
 
 def test_batches_shrink_with_the_devices_memory_and_with_r():
@@ -190,7 +199,7 @@ def test_batches_shrink_with_the_devices_memory_and_with_r():
         device = SimpleNamespace(
             platform="gpu", memory_stats=lambda: {"bytes_limit": gigabytes << 30}
         )
-        return default_lanes(device, r, 8, fused=False)
+        return count_lanes(device, r**3)
 
     assert lanes(24, 7) > lanes(24, 60) > lanes(6, 60) > 1
     assert lanes(6, 60) * 4 * 8 * 60**3 < 6 << 30

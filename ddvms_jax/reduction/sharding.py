@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from ddvms_jax.placement import Algebra, find_devices, note_launch, using
 
-Block = Float[np.ndarray, "rows unknowns"]
+Block = Float[np.ndarray, "_ unknowns"]
 
 _WORTH_HALVING = 256
 
@@ -56,9 +56,10 @@ class ProductSum:
             halve = symmetric and left is not right and len(left) >= _WORTH_HALVING
             self._sum += _mirror_lower_half(left, right) if halve else left @ right.T
             return
-        first = self._send(left)
-        self._sum = _add_product(self._sum, first, first if right is left else self._send(right))
         with using(self._place):
+            first = self._send(left)
+            second = first if right is left else self._send(right)
+            self._sum = _add_product(self._sum, first, second)
             note_launch(0, 0, 0, [left] if right is left else [left, right])
 
     def total(self) -> Float[np.ndarray, "a b"]:
