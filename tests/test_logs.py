@@ -265,8 +265,8 @@ def test_polars_frames_and_dates_that_were_left_as_text():
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("a.npy.gz", gzip.compress(b"\x93NUMPY\x01\x00"), "Unpack"),
-        ("a.csv.gz", gzip.compress(LOG.to_csv().encode())[:-99], "cut short"),
+        ("a.npy.gz", gzip.compress(b"\x93NUMPY\x01\x00", mtime=0), "Unpack"),
+        ("a.csv.gz", gzip.compress(LOG.to_csv().encode(), mtime=0)[:-99], "cut short"),
         ("a.xlsx", b"t,a\n0,1\n", "Cannot read.*workbook"),
         ("a.parquet", b"PAR1", "Cannot read.*Parquet"),
         ("a.json", b'{"t": [\n0,\n1]}', "not a kind of file"),

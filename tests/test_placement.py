@@ -61,7 +61,7 @@ def test_a_small_default_fit_sends_nothing_narrow(noisy):
     assert not launches
 
 
-@pytest.mark.parametrize("score", [dv.TrajectoryError(), dv.TrajectoryError(restart=0.11)])
+@pytest.mark.parametrize("score", [dv.TrajectoryError(), dv.ShortForecasts()])
 @pytest.mark.parametrize("prune", [False, True])
 def test_chunks_on_an_accelerator_give_the_cpus_scores(problem, score, prune):
     options = {"horizon": 1.0, "families": dv.Quadratic(), "budget": 30, "score": score}
@@ -142,7 +142,8 @@ execution._launch = lambda *x: seen.update((found := launch(*x)).cost.devices())
 def fit(system=None, **settings):
     seen.clear()
     options = {"families": dv.Linear(), "closure": "2s", "horizon": 3.0, "trust": False}
-    dv.fit(data, system, r=2, center=False, execution=dv.Execution(threads=2, **settings), **options)
+    options["execution"] = dv.Execution(threads=2, **settings)
+    dv.fit(data, system, r=2, center=False, **options)
     return seen
 
 with jax.default_device(second), allowing(2):
