@@ -107,7 +107,7 @@ _devices: ContextVar[Devices | None] = ContextVar("devices", default=None)
 
 def find_devices(asked: Any = None) -> Devices:
     """Those in use. Or those of a device or a platform that was asked for, which are forced."""
-    found = _devices.get() or _list_devices(jax.default_device.value)  # type: ignore[attr-defined]
+    found = _devices.get() or _list_devices(jax.default_device.value)
     if asked is None:
         return found
     try:

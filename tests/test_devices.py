@@ -117,7 +117,7 @@ def test_the_reduced_model_lowers_for_cuda(rom, problem, name):
     shared = Shared(picker, tape, np.int32(9), np.float64(1))
     lanes = Lane(np.zeros((64, 3), np.int32), np.ones(64), np.zeros((64, 4)))
     legs = lockstep.Leg(lanes, np.zeros(64, np.int32), np.full(64, 9, np.int32))
-    running = jax.vmap(partial(lockstep._start, shared))(legs)
+    running = jax.vmap(partial(lockstep._start, jax.device_put(shared)))(legs)
     leaves, structure = jax.tree.flatten((shared, legs, running))
 
     def search(leaves):

@@ -10,6 +10,7 @@ import pytest
 from helpers import slow
 
 import ddvms_jax as dv
+from ddvms_jax.closure.layout import Layout
 from ddvms_jax.dynamics import compiling, fusion
 from ddvms_jax.dynamics.driven import InputFactors, ParameterFactors, Product
 from ddvms_jax.dynamics.equation import Equation
@@ -91,9 +92,13 @@ def test_any_model_is_raced_and_integrated_as_its_rates_say(seed, refused):
     path = rollout(Equation(model, scheme), windows)[0]
     known = Equation(equation, scheme).at(values).strip()
     example = Equation(equation, scheme).at(values).plus(features.terms(weights[0]).values())
-    stack = SimpleNamespace(is_fusible=lambda x: example.is_fusible(x) and features.is_fusible())
+    stack = SimpleNamespace(is_fusible=lambda: example.is_fusible() and features.is_fusible())
+    stack.example = example
     lane = Lane(np.array([[0, 1, 1]], np.int32), np.array([np.inf]), np.zeros((1, r)))
-    picker, tape = ClosurePicker(known, weights, features), Tape.of(windows, Weights(1.0), example)
+    picker, tape = (
+        ClosurePicker(known, weights, Layout(features)),
+        Tape.of(windows, Weights(1.0), example),
+    )
     cost = Runner(execution, stack, r).run(picker, lane, *tape, 1e3).cost[0]
 
     drive = Drive(*(None if part is None else part[1:] for part in run.drive))

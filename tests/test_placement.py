@@ -92,7 +92,8 @@ def test_a_wide_search_fills_its_lanes_and_leaves_the_last_few_to_the_cpu(proble
 
 def test_pod_and_ensembles_on_an_accelerator_equal_the_cpus(snapshots, solver, basis, oscillator):
     times = oscillator.training.spacing * np.arange(1000.0, 1004.0)
-    history = dv.Snapshots(np.ones((1, oscillator.layout.size)), times[:1], inputs=np.ones((1, 1)))
+    state = oscillator.reconstruct(oscillator.endings[-1].coefficients)
+    history = dv.Snapshots(state[None], times[:1], inputs=np.ones((1, 1)))
 
     def sample():
         return oscillator.sample(times[1:], after=history, inputs=np.ones(3), members=5)
@@ -102,7 +103,8 @@ def test_pod_and_ensembles_on_an_accelerator_equal_the_cpus(snapshots, solver, b
         np.testing.assert_allclose(found.modes, basis.modes, atol=1e-8)
         assert launches
         members = sample()
-    assert [x.used for x in launches if x.width > 1] == [4]
+    # First the members that set the size of the spread. The fifth of ours is too narrow to count.
+    assert [x.used for x in launches if x.width > 1] == [32, 4]
     np.testing.assert_allclose(members, sample(), rtol=1e-6, atol=1e-9)
 
 

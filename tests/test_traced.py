@@ -352,7 +352,7 @@ def test_bad_steps_name_their_cause():
         (lambda: rom.start(states, parameters=parameters), "one state"),
         (lambda: rom.start(given.recent, inputs=inputs), "brings its own"),
         (lambda: rom.start(short, parameters=parameters), "a row for each time"),
-        (lambda: rom.start(short._replace(times=times[1:])), "takes 1 input"),
+        (lambda: rom.start(short._replace(times=times[1:])), "the history has none"),
         (lambda: rom.vector_field(parameters), "no vector field"),
     ):
         with pytest.raises(dv.InputError, match=cause):

@@ -58,7 +58,7 @@ def march(
     """
     dynamics, state = dynamics.prepare(), jax.tree.map(jnp.asarray, state)
     dtype = dynamics.observe(state).dtype
-    longest = cast(jnp.max(lengths, initial=0), dtype) if is_on_accelerator() else None
+    longest = cast(jnp.max(lengths, initial=0), dtype) if is_on_accelerator() else 0
 
     # Under `grad`, only the states are stored. The stages are computed again.
     @jax.checkpoint

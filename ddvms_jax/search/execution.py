@@ -103,10 +103,10 @@ class Runner:
         likely = steps / len(firsts) * (_PRUNED if np.isfinite(lanes.allowance).all() else 1)
         if not self._suits(len(lanes.row) * len(firsts), likely, started=False):
             return self._run_on_cpus(picker, lanes, tape, steps, limit)
-        shared = Shared(picker, tape, np.int32(steps), np.float64(limit))
+        shared = Shared(picker, tape, np.array(steps, np.int32), np.array(limit, float))
         with using(self._place._replace(away=True)):
-            given = cast(jax.tree.map(np.asarray, (shared, lanes)), self._dtype)
-            outcome, left = run_in_lockstep(*given, firsts, self._device_lanes, self._suits)
+            shared, given = cast(jax.tree.map(np.asarray, (shared, lanes)), self._dtype)
+            outcome, left = run_in_lockstep(shared, given, firsts, self._device_lanes, self._suits)
         outcome = cast(outcome, np.float64)
         if left.any():  # they start again, so that the CPU's kernel needs no state from outside
             rest = self._run_on_cpus(picker, Lane(*(x[left] for x in lanes)), tape, steps, limit)

@@ -148,7 +148,8 @@ class StackedSpace(Space):
         self, pool: Any, rows: np.ndarray, indices: np.ndarray, problem: ReducedProblem
     ) -> Pool:
         """The pool, with the entries at these indices fitted in these rows."""
-        families, weights, layout = defaultdict(dict), pool.weights, self.lay_out(problem)
+        families: dict[int, dict[int, Entry]] = defaultdict(dict)
+        weights, layout = pool.weights, self.lay_out(problem)
         for row, index in zip(rows.tolist(), indices.tolist(), strict=True):
             if entry := self.entries[index]:
                 families[id(entry.family)][row] = entry
@@ -161,7 +162,7 @@ class StackedSpace(Space):
         if parts:
             filled, xp = np.array([row for x in families.values() for row in x]), namespace(*parts)
             weights = updated(xp.asarray(weights), filled, xp.concatenate(parts))
-        return Pool(weights, pool.shifts, updated(pool.is_fitted, rows, True))
+        return Pool(weights, pool.shifts, np.asarray(updated(pool.is_fitted, rows, True)))
 
 
 @final
