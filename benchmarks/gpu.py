@@ -61,7 +61,9 @@ def exhaustive_search(dtype):
 
 def wide_fit(dtype):
     solver, snapshots = solve_burgers(5e-4, 2048, 600)
-    return lambda: dv.fit(snapshots, solver, r=100, progress=False).forecast([0.61, 0.62])
+    # Three scales would take the stand-in for an accelerator over ten minutes.
+    options = {"r": 100, "closure": "2s", "center": False, "progress": False}
+    return lambda: dv.fit(snapshots, solver, **options).forecast([0.61, 0.62])
 
 
 def large_pod(dtype):
@@ -113,7 +115,7 @@ BOTH = ("float64", "float32")
 JOBS = {
     "a default fit, r = 7": (small_fit, BOTH[:1]),
     "every 3S candidate to its end, r = 10": (exhaustive_search, BOTH),
-    "a default fit with an equation, r = 100": (wide_fit, BOTH[:1]),
+    "two scales with an equation, r = 100": (wide_fit, BOTH[:1]),
     "POD of 1 GB": (large_pod, BOTH[:1]),
     "10,000 predictions, with gradients": (predictions, BOTH),
     "an ensemble of 4,096": (ensemble, BOTH),
