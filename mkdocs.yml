@@ -41,6 +41,7 @@ nav:
       - tutorials/solver-folder.md
       - tutorials/one-sensor.md
       - tutorials/driven-system.md
+      - tutorials/moving-front.md
       - tutorials/turbulence.md
       - tutorials/control.md
       - tutorials/paper.md
@@ -62,6 +63,7 @@ nav:
       - explanation/trust.md
       - explanation/memory.md
       - explanation/noise.md
+      - explanation/frames.md
       - explanation/architecture.md
   - Reference:
       - reference/glossary.md
@@ -71,6 +73,7 @@ nav:
       - reference/solvers.md
       - Measurements:
           - measured/fields.md
+          - measured/moving.md
           - measured/sensors.md
           - measured/turbulence.md
           - measured/uses.md

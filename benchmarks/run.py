@@ -13,6 +13,7 @@ SCRIPTS = (
     "pod",
     "fom",
     "forecast",
+    "fronts",
     "memory",
     "driven",
     "formats",

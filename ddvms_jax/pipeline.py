@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import cache
+from typing import Any
 from warnings import warn
 
 import numpy as np
@@ -21,6 +22,7 @@ from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.reduction.reduce import reduce
 from ddvms_jax.reduction.runs import as_runs, check_some_change
 from ddvms_jax.reduction.systems import bind_by_name, natural_inner_product
+from ddvms_jax.rom.travel import set_in_motion
 from ddvms_jax.rom.trust import Untested
 from ddvms_jax.search.blas import quiet_blas, quiet_pod
 from ddvms_jax.search.constants import RANKS
@@ -33,16 +35,17 @@ from ddvms_jax.selection.bases import (
     least_variation,
     ranks_to_try,
 )
-from ddvms_jax.selection.between_bases import choose_basis
 from ddvms_jax.selection.choose import choose
-from ddvms_jax.selection.decision import Decision
+from ddvms_jax.selection.frames import Contest, choose_coordinates
 from ddvms_jax.selection.noise import choose_noise
+from ddvms_jax.selection.pick import Pick, choose_among
 from ddvms_jax.selection.sample import sample_record
-from ddvms_jax.selection.widening import choose_wider, propose_rank
+from ddvms_jax.selection.widening import choose_wider, could_gain, propose_rank
 from ddvms_jax.snapshots import Snapshots
 from ddvms_jax.threads import allowing
 from ddvms_jax.training.calibration import calibrate_if_asked
 from ddvms_jax.trust.assess import assess
+from ddvms_jax.trust.edges import add_edges
 
 
 @entry_point
@@ -70,8 +73,8 @@ def fit(
         r: the number of modes. Or give `energy`, the fraction of the energy to capture. With
             neither, back-tests choose r.
         closure: "none" (Galerkin), "2s" or "3s".
-        model: "quadratic", or "auto" to allow cubic terms, memory, and a decoder of the unresolved
-            scales. Default: "auto" if r is to be chosen.
+        model: "quadratic", or "auto" to allow cubic terms, memory, a decoder of the unresolved
+            scales, and modes that move with a feature. Default: "auto" if r is to be chosen.
         inner_product: weights, a mass matrix, or "mesh" for the sizes of the mesh's cells.
             Default: the system's mass matrix, if it has one.
         center: subtract the mean of the snapshots first. Default: with a given r, if that
@@ -128,8 +131,13 @@ def fit(
         return annotate(reduce(runs, system, leading_modes(runs, r, **modes)))
 
     with using(devices), quiet(not progress), allowing(asked.execution.threads):
-        choice = _choose(list(map(annotate, records)), fewer, asked)
-        return _fit(_add_modes(choice, widen, asked) if choose_r else choice, trust, choose_r)
+        records = list(map(annotate, records))
+        in_fixed_modes = cache(lambda: choose_among(records, fewer, asked))
+        contest = Contest(records, runs, system, None if choose_r else records[0].r, asked)
+        choice = choose_coordinates(contest, in_fixed_modes)
+        if choose_r and choice.record.travel is None:
+            choice = _add_modes(choice, widen, asked)
+        return _fit(choice, trust, choose_r)
 
 
 def _load_runs(source: Any) -> Any:
@@ -174,45 +182,29 @@ def select(problem: ReducedProblem, *, trust: bool = False, **options: Any) -> R
     if not all(np.isfinite(run.rates).all() for run in problem.runs):
         raise InputError("This problem is test data, with no closure targets. Give training data.")
     with using(find_devices(asked.execution.device)), allowing(asked.execution.threads):
-        return _fit(_choose([problem], [], asked), trust, r_was_chosen=False)
+        return _fit(choose_among([problem], [], asked), trust, r_was_chosen=False)
 
 
-class _Choice(NamedTuple):
-    """It was made on the `sample` of the `record`, which may be all of it."""
-
-    decision: Decision
-    runners_up: list[Decision]
-    record: ReducedProblem
-    sample: ReducedProblem
-
-
-def _choose(records: Sequence[ReducedProblem], fewer: Sequence[int], options: Options) -> _Choice:
-    """The records differ in their centring. `fewer` are the other values of r that are on offer."""
-    choices = []
-    for record in records:
-        sample = sample_record(record, records[0]) if options.free else record
-        found = choose([*map(sample.truncate, fewer), sample], options)
-        choices.append(_Choice(*found, record, sample))
-    with quiet_blas(choices[0].decision.problem.r):
-        return choices[choose_basis([x.decision for x in choices])]
-
-
-def _add_modes(choice: _Choice, widen: Callable[[int], ReducedProblem], asked: Options) -> _Choice:
+def _add_modes(choice: Pick, widen: Callable[[int], ReducedProblem], asked: Options) -> Pick:
     """For as long as the held-back error keeps falling. `widen` gives the record at another r."""
-    # Memory and a decoder make up for modes that are missing, and would cost far more here.
+    # Memory, a decoder and a third scale make up for missing modes, and would cost far more here.
     options, first = asked if asked.recipes else replace(asked, model="quadratic"), choice.record
+    if asked.closure == "3s" and asked.r1 is None:
+        options = replace(options, closure="2s")
     while r := propose_rank(choice.decision):
         record = widen(r)
         sample = sample_record(record, first) if asked.free else record
-        wider = _Choice(*choose([sample], options), record, sample)
+        if not could_gain(choice.sample, sample):
+            break
+        wider = Pick(*choose([sample], options), record, sample)
         decision = choose_wider(choice.decision, wider.decision)
         if decision.problem is not sample:
-            return choice._replace(decision=decision)
-        choice = wider._replace(decision=decision)
+            return replace(choice, decision=decision)
+        choice = replace(wider, decision=decision)
     return choice
 
 
-def _fit(choice: _Choice, trust: bool, r_was_chosen: bool) -> ROM:
+def _fit(choice: Pick, trust: bool, r_was_chosen: bool) -> ROM:
     """The chosen model, with its noise and its verdict."""
     with quiet_blas(choice.decision.problem.r):
         decision = choose_noise(choice.decision, choice.runners_up)
@@ -222,4 +214,8 @@ def _fit(choice: _Choice, trust: bool, r_was_chosen: bool) -> ROM:
         rom = ROM.of(replace(rom, perturbations=fit_noise(rom.dynamics, problem, decision.noise)))
         if not rom.selection.acceptable:
             warn(rom.selection.notes[-1], FitWarning, stacklevel=caller_level())
-        return rom.with_trust(assess(rom, decision, r_was_chosen) if trust else Untested())
+        verdict = assess(rom, decision, r_was_chosen) if trust else Untested()
+        if choice.record.travel is not None:
+            rom = set_in_motion(rom, record := choice.record.truncate(problem.r))
+            verdict = add_edges(verdict, rom, record)
+        return rom.with_trust(verdict)

@@ -175,7 +175,7 @@ class Kalman(eqx.Module):
             before = _either(afresh, self._fresh(event), belief)
             values, _, gains, evidence = self._innovation(before, event)
             after = Normal(before.mean + values @ gains, before.covariance - gains.T @ gains)
-            standard = transition.perturbations.features(transition.latest(after.mean))
+            standard = transition.perturbations.features(transition.latest_bounded(after.mean))
             evidence -= jnp.sum((jnp.abs(standard) - _USUAL).clip(0) ** 2) / 2
             # A fresh start was picked with the readings in view.
             picking = np.log(min(_NEAREST / len(self.landmarks), 1))
@@ -221,7 +221,9 @@ class Kalman(eqx.Module):
 
     def _is_sound(self, x: Vector) -> Array:
         data = self.transition.perturbations
-        return jnp.linalg.norm(self.transition.latest(x) - data.centre) < _LOST * data.radius
+        return (
+            jnp.linalg.norm(self.transition.latest_bounded(x) - data.centre) < _LOST * data.radius
+        )
 
     def _innovation(self, belief: Normal, event: Event) -> Innovation:
         def twice(a: Array) -> tuple[Array, Array]:

@@ -101,6 +101,11 @@ class Transition(eqx.Module):
         """The coefficients at the last tick."""
         return self._observe(self._split(x)[1])
 
+    def latest_bounded(self, x: Vector) -> Coefficients:
+        return self.dynamics.observe_bounded(
+            ravel_pytree(self.example)[1](jnp.asarray(self._split(x)[1]))
+        )
+
     def interpolate(self, x: Vector, weights: Float[AnyArray, " nodes"]) -> tuple[Array, Array]:
         """A weighted mean of the coefficients at the last ticks, and its derivatives by `x`."""
         trail, flat = self._split(x)
@@ -137,12 +142,12 @@ class Transition(eqx.Module):
 
     def _advance(self, flat: Any, kick: Array, inputs: Inputs) -> Array:
         random, state = self.perturbations, ravel_pytree(self.example)[1](flat)
-        features = random.features(self.dynamics.observe(state))
+        features = random.features(self.dynamics.observe_bounded(state))
         given, latest = (inputs, inputs[-1, -1]) if inputs.shape[-1] else (None, None)
         lengths = jnp.full(self.tick.substeps, self.tick.dt)
-        state, path = march(self.dynamics, state, lengths, given)
+        state, _ = march(self.dynamics, state, lengths, given)
         expected = random.noise.after(features @ random.noise.recall, features, 0 * kick)
-        change = random.correct(expected[: len(kick)] + kick, path[-1])
+        change = random.correct(expected[: len(kick)] + kick, self.dynamics.observe_bounded(state))
         return ravel_pytree(self.dynamics.kick(state, change, latest))[0]
 
 

@@ -25,6 +25,7 @@ def export_model(
             f"A model is exported as {' or '.join(_WRITERS)}, not {suffix!r}. To keep it, use "
             "rom.save. For its modes, export rom.basis."
         )
+    rom.coordinates.require_fixed("An export")
     files.check_writable(path)
     rom.basis.sources.check_spared(path)
     plant = Plant.of(rom, initial, sensors, parameters)

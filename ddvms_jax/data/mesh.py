@@ -29,11 +29,21 @@ class Mesh(Storable, tag="Mesh"):
         vars(self).update(points=_frozen_copy(self.points), cells=cells)
 
     @classmethod
-    def grid(cls, x: Float[np.ndarray, " nx"], y: Float[np.ndarray, " ny"] | None = None) -> Self:
-        """The mesh of a field of shape (nx,) or (nx, ny)."""
+    def grid(
+        cls,
+        x: Float[np.ndarray, " nx"],
+        y: Float[np.ndarray, " ny"] | None = None,
+        z: Float[np.ndarray, " nz"] | None = None,
+    ) -> Self:
+        """The mesh of a field of shape (nx,), (nx, ny) or (nx, ny, nz)."""
         if y is None:
             left = np.arange(len(x) - 1)
             return cls(np.asarray(x)[:, None], [("line", np.column_stack([left, left + 1]))])
+        if z is not None:
+            points = np.stack(np.meshgrid(x, y, z, indexing="ij"), axis=-1).reshape(-1, 3)
+            corner = np.arange(len(points)).reshape(len(x), len(y), len(z))[:-1, :-1, :-1]
+            base = len(z) * np.array([0, len(y), len(y) + 1, 1])
+            return cls(points, [("hexahedron", corner.reshape(-1, 1) + np.append(base, base + 1))])
         points = np.stack(np.meshgrid(x, y, indexing="ij"), axis=-1).reshape(-1, 2)
         corner = np.arange(len(points)).reshape(len(x), len(y))[:-1, :-1].reshape(-1, 1)
         return cls(points, [("quad", corner + np.array([0, len(y), len(y) + 1, 1]))])

@@ -18,3 +18,14 @@ def spans(start: int, stop: int, width: int) -> Iterator[slice]:
     """Split a range into blocks that fit in memory, when each index stands for `width` numbers."""
     step = max(1, BLOCK_BYTES // (8 * width))
     return (slice(first, min(first + step, stop)) for first in range(start, stop, step))
+
+
+def spread_rows(count: int, most: int) -> np.ndarray:
+    """Up to so many, from the first to the last."""
+    return np.unique(np.linspace(0, count - 1, most).round().astype(int))
+
+
+def interpolate_rows(count: int, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """All the rows of a table, from the values in some."""
+    columns = [np.interp(np.arange(count), rows, column) for column in values.T]
+    return np.reshape(columns, (values.shape[1], count)).T

@@ -1,7 +1,7 @@
 """Dynamics with all that forecasts, ensembles and filters ask of them.
 
-There are two kinds. An `Equation` is a differential equation, and a `Memory` wraps any other
-`Dynamics`. So whoever writes dynamics never has to write one of these.
+An `Equation` is a differential equation, and a `Memory` wraps any other `Dynamics`. `Travelling`
+wraps either. So whoever writes dynamics never has to write one of these.
 """
 
 from abc import abstractmethod
@@ -104,6 +104,10 @@ class Simulator(Dynamics):
     @abstractmethod
     def advance(self, state: State, inputs: StepInputs, dt: Any) -> State:
         """`step`, with inputs that change along it."""
+
+    def observe_bounded(self, state: State) -> Coefficients:
+        """The coefficients that its noise and its limits refer to. A position is not among them."""
+        return self.observe(state)
 
     @abstractmethod
     def kick(self, state: State, change: Coefficients, inputs: Inputs) -> State:

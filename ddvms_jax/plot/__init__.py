@@ -8,6 +8,7 @@ from ddvms_jax.plot.curves import closure, coefficients, energy, error, frequenc
 from ddvms_jax.plot.ensembles import distribution, fan, power
 from ddvms_jax.plot.fields import animation, field, modes, space_time
 from ddvms_jax.plot.forecasts import back_test, forecast, trust
+from ddvms_jax.plot.paths import paths
 from ddvms_jax.plot.spectra import landscape, spectrum
 from ddvms_jax.plot.stability import eigenvalues, response
 
@@ -26,6 +27,7 @@ __all__ = [
     "frequencies",
     "landscape",
     "modes",
+    "paths",
     "power",
     "response",
     "series",

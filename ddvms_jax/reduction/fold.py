@@ -112,8 +112,10 @@ class Fold:
         centre, turn = self.centre(problem), np.eye(modelled)
         if modelled > problem.r:
             seen = np.vstack([run.coefficients for run in self.seen_runs(problem)])
-            about = (seen - centre)[:, :modelled]
-            turn = np.linalg.svd(about, full_matrices=len(seen) < modelled)[2].T
+            # Positions stay the first coefficients.
+            shapes = slice(problem.travel.count if problem.travel else 0, modelled)
+            about = (seen - centre)[:, shapes]
+            turn[shapes, shapes] = np.linalg.svd(about, full_matrices=len(seen) < modelled)[2].T
         modes = np.eye(width)
         modes[:modelled, :modelled] = turn
         # Only the unresolved part is subtracted: the model is written about the problem's mean.

@@ -23,6 +23,7 @@ from ddvms_jax.reduction.basis import Basis, default_spare, identity_basis
 from ddvms_jax.reduction.noise import drives_the_state, noise_variances, unpredicted
 from ddvms_jax.reduction.outputs import OutputBasis
 from ddvms_jax.reduction.probes import Probes
+from ddvms_jax.reduction.travel import Travel
 from ddvms_jax.snapshots import Snapshots
 
 Table = Float[np.ndarray, "times r"]
@@ -31,13 +32,16 @@ Table = Float[np.ndarray, "times r"]
 NEGLIGIBLE_NOISE = 1e-3
 #: Samples that differ by this fraction of the spread may not resolve the higher modes.
 _COARSE = 0.2
+#: A change of this fraction of the data's spread is no blow-up.
+_SLIGHT = 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
     """One trajectory. `rates` is the true da/dt. `beyond` is what no mode holds, at the probes.
 
-    A run that `pauses` is a burst of a longer record, which the next run continues.
+    A run that `pauses` is a burst of a longer record, which the next run continues. One in moving
+    frames also has their `positions`, and itself in `fixed` modes.
     """
 
     times: Float[np.ndarray, " times"]
@@ -50,6 +54,8 @@ class Run:
     outputs_beyond: Float[np.ndarray, "times outputs"] | None = None
     epoch: Epoch | None = None
     pauses: bool = False
+    positions: Float[np.ndarray, "times positions"] | None = None
+    fixed: "Run | None" = None
 
     def __len__(self) -> int:
         return len(self.times)
@@ -67,7 +73,15 @@ class Run:
 
     def rows(self, rows: slice | np.ndarray) -> "Run":
         series = {name: getattr(self, name) for name in _SERIES}
-        return replace(self, **{k: v[rows] for k, v in series.items() if v is not None})
+        cut = {k: v[rows] for k, v in series.items() if v is not None}
+        return replace(self, **cut, fixed=None if self.fixed is None else self.fixed.rows(rows))
+
+    def placed(self) -> "Run":
+        """With any positions as its first coefficients, in place of their rates."""
+        if self.positions is None:
+            return self
+        rest = self.coefficients[:, self.positions.shape[1] :]
+        return replace(self, coefficients=np.hstack([self.positions, rest]))
 
     def head(self, fraction: float) -> "Run":
         """The first part of the snapshots. At least one is left over, unless `fraction` is 1."""
@@ -79,7 +93,16 @@ class Run:
         return self.rows(slice(len(self.head(fraction)) - 1, None))
 
 
-_SERIES = ("times", "coefficients", "rates", "inputs", "beyond", "outputs", "outputs_beyond")
+_SERIES = (
+    "times",
+    "coefficients",
+    "rates",
+    "inputs",
+    "beyond",
+    "outputs",
+    "outputs_beyond",
+    "positions",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +131,8 @@ class ReducedProblem:
     #: Of the values that were filled, in the state and in each output.
     doubt: FillDoubt | None = None
     output_doubts: tuple[FillDoubt | None, ...] = ()
+    #: If the modes move with the data's features.
+    travel: Travel | None = None
     _made: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -165,7 +190,8 @@ class ReducedProblem:
     @property
     def has_further_modes(self) -> bool:
         """Whether the full state has a place for the coefficients beyond the first r."""
-        return self.wide_basis is not None and min(self.wide_basis.width, self.width) > self.r
+        is_linear = self.wide_basis is not None and self.travel is None
+        return is_linear and min(self.wide_basis.width, self.width) > self.r  # type: ignore[union-attr]
 
     @property
     def times(self) -> Float[np.ndarray, " times"]:
@@ -230,13 +256,31 @@ class ReducedProblem:
 
     @cached_property
     def spread(self) -> float:
-        """The root mean square of |a - mean(a)|."""
+        """The root mean square of |a - mean(a)|. In moving frames, no less than the data's."""
+        return max(self.own_spread, self.travel.size if self.travel else 0.0)
+
+    @cached_property
+    def own_spread(self) -> float:
         return float(np.linalg.norm(self.coefficients.std(axis=0)))
 
     @cached_property
     def peak(self) -> float:
-        """The largest |a|."""
-        return float(np.linalg.norm(self.coefficients, axis=1).max())
+        """The largest |a|. In moving frames, no less than the data's spread."""
+        largest = float(np.linalg.norm(self.coefficients, axis=1).max())
+        return max(largest, self.travel.size if self.travel else 0.0)
+
+    @cached_property
+    def extent(self) -> float:
+        """What the limits on a model are multiples of: the peak, or in moving frames their own.
+
+        Those coefficients are centred, and a steady trend leaves such a range the sooner.
+        """
+        largest = float(np.linalg.norm(self.coefficients, axis=1).max())
+        return min(self.peak, 3 * largest + _SLIGHT * self.peak)
+
+    def add_up(self, misses: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Those of a forecast from the first of the times, with any rates' as the positions'."""
+        return self.travel.add_up(misses, np.diff(times)) if self.travel else misses
 
     @cached_property
     def noise(self) -> Float[np.ndarray, " r"]:
@@ -264,6 +308,11 @@ class ReducedProblem:
         return noise * (
             not drives_the_state(np.vstack([np.hstack(x) for x in known]), later, noise**2)
         )
+
+    @property
+    def is_noisy(self) -> bool:
+        """Moving frames gather so many points that their coefficients may hold next to no noise."""
+        return bool(self.noise.any()) or self.travel is not None
 
     def once(self, key: Any, make: Callable[[], Any]) -> Any:
         """Keep what is derived from this problem, so that it is made once.

@@ -11,7 +11,7 @@ from ddvms_jax.data import checks
 from ddvms_jax.data.rows import spans
 from ddvms_jax.dynamics.derivatives import time_derivative
 from ddvms_jax.dynamics.dual import zero_operators
-from ddvms_jax.dynamics.model import galerkin_model
+from ddvms_jax.dynamics.model import Model, galerkin_model
 from ddvms_jax.errors import InputError
 from ddvms_jax.placement import entry_point
 from ddvms_jax.progress import progress_bar
@@ -95,12 +95,7 @@ def reduce(
         learned = problem(tuple(observed), galerkin_model(zero_operators(modelled.r)), learned=True)
         return replace(learned, notes=prepared + outliers(learned) + excitation_faults(learned))
     a = np.vstack([run.coefficients[:, : modelled.r] for run in observed])
-    if isinstance(system, Parametric):
-        values = np.array([run.parameters for run in runs])
-        model, notes = known_family(system, values, modelled, a, resolved.r)
-        systems = [system.build(*map(float, row)) for row in values]
-    else:
-        (model, notes), systems = known_model(system, modelled, a, resolved.r), [system] * len(runs)
+    model, notes, systems = project_system(system, runs, modelled, a, resolved.r)
     if notes and target == "convective":
         raise InputError("Only a quadratic system has a convective term. Use target='residual'.")
     advice = "Give both Snapshots(..., inputs=v) and a system with an `input_matrix`, or no system."
@@ -119,6 +114,18 @@ def reduce(
         reduced.append(replace(seen, rates=rates))
     known = problem(tuple(reduced), model)
     return replace(known, notes=prepared + outliers(known) + notes)
+
+
+def project_system(
+    system: Any, runs: Sequence[Snapshots], basis: Basis, a: Table, r: int
+) -> tuple[Model, tuple[str, ...], list[Any]]:
+    """Its model, notes on what in that is not exact, and the system of each run."""
+    if not isinstance(system, Parametric):
+        return *known_model(system, basis, a, r), [system] * len(runs)
+    values = np.array([run.parameters for run in runs])
+    return *known_family(system, values, basis, a, r), [
+        system.build(*map(float, x)) for x in values
+    ]
 
 
 def _in_bursts(runs: Sequence[Snapshots]) -> tuple[list[Snapshots], list[bool]]:
@@ -198,14 +205,14 @@ def true_rates(
         return run.states[rows] if wider is None else np.asarray(wider.decode(a[rows]))
 
     if target == "residual":
-        return _each_state(system.rate, states, len(run), system)
+        return rates_at_states(system.rate, states, len(run), system)
     linear = np.array([system.linear_part(mode) for mode in system.modes.T])
     at_mean = system.rate(system.mean) - system.quadratic_part(system.mean)
-    convective = _each_state(system.quadratic_part, states, len(run), system)
+    convective = rates_at_states(system.quadratic_part, states, len(run), system)
     return at_mean + a[:, : len(linear)] @ linear + convective
 
 
-def _each_state(
+def rates_at_states(
     function: Callable[[np.ndarray], np.ndarray],
     states: Callable[[slice], np.ndarray],
     count: int,

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from ddvms_jax import plot
 from ddvms_jax.analysis.linearisation import Linearisation
+from ddvms_jax.coordinates.moving.coordinates import Moving
 from ddvms_jax.errors import ExtrapolationWarning, InputError
 from ddvms_jax.report import page
 from ddvms_jax.report.page import Picture, panels
@@ -156,8 +157,13 @@ def _stability(rom: FittedModel) -> tuple[list[ReportTable], list[Picture]]:
 
 
 def _basis_pictures(rom: FittedModel) -> Iterator[Picture]:
-    basis = rom.basis
-    if len(basis.singular_values):
+    basis, positions = rom.basis, 0
+    if isinstance(rom.coordinates, Moving):
+        figure, ax = panels()
+        plot.paths(rom, ax)
+        yield Picture(figure, "The training data, and the path of each frame that moves.")
+        positions = len(rom.coordinates.scales)
+    elif len(basis.singular_values):
         figure, ax = panels()
         plot.spectrum(basis, ax)
         floor = "" if basis.noise_floor else " They show no floor of noise."
@@ -178,4 +184,5 @@ def _basis_pictures(rom: FittedModel) -> Iterator[Picture]:
                     plot.modes(basis, (number,), ax, variable=name)
         except InputError:  # a field in three dimensions, which is for ParaView
             continue
-        yield Picture(figure, f"The leading modes{of}.")
+        first = f" The first {positions} show(s) what a change of position does." * bool(positions)
+        yield Picture(figure, f"The leading modes{of}.{first}")

@@ -77,12 +77,19 @@ class Band:
         pattern = np.ones(variances.shape[1]) if trust.pattern is None else trust.pattern
         # A forecast that has lost the truth may shrink, while the truth keeps its size.
         sizes = np.maximum(self._sizes[rows], np.minimum(total, 1) * trust.curves.sizes**2)
+        coordinates, a = self.forecast.rom.coordinates, self.forecast.coefficients[rows]
+        noise = squares[2].sum(axis=1) / np.maximum(squares.sum(axis=(0, 2)), 1e-300)
+        pattern = coordinates.place_errors(pattern, a, np.sqrt((sizes * total).sum(axis=1)), noise)
+        # Nothing says what becomes of a feature at an edge, nor where it may come back.
+        escaped = np.outer(self._escape[rows], (trust.curves.lost * trust.curves.sizes) ** 2)
         for index, unknowns in enumerate(self._unknowns):
             sums = variances[:, unknowns].sum(axis=1, keepdims=True)
             share = np.where(sums > 0, shares[:, [index]], 0)
             placed = share * self._difficulty[rows, None] * variances[:, unknowns] / (sums + 1e-300)
-            placed += (1 - share) * pattern[unknowns] / pattern[unknowns].sum()
-            variances[:, unknowns] = (sizes * total)[:, [index]] * placed
+            usual = pattern[..., unknowns]
+            placed += (1 - share) * usual / usual.sum(axis=-1, keepdims=True)
+            evenly = escaped[:, [index]] / len(unknowns)
+            variances[:, unknowns] = (sizes * total)[:, [index]] * placed + evenly
         return variances
 
     def _scatter(self, members: Paths | None, rows: slice) -> Variances:
@@ -95,6 +102,11 @@ class Band:
                 apart = np.asarray(rom.coordinates.decode(member)) - states
                 variances += apart**2 / members.shape[1]
         return variances
+
+    @cached_property
+    def _escape(self) -> Float[np.ndarray, " times"]:
+        shares = self.forecast.rom.coordinates.measure_escape(self.forecast.path)
+        return np.maximum.accumulate(shares)[self.forecast.first :]
 
     @cached_property
     def _difficulty(self) -> Float[np.ndarray, " times"]:

@@ -10,12 +10,11 @@ import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.arrays import AnyArray, is_traced, namespace, on_host
-from ddvms_jax.coordinates.interface import Remainder
+from ddvms_jax.coordinates.interface import Coordinates, Remainder
 from ddvms_jax.data import checks
 from ddvms_jax.data.dates import Epoch, is_dates, on_clock
 from ddvms_jax.data.gaps import FillDoubt
 from ddvms_jax.data.matching import name_order
-from ddvms_jax.data.rows import spans
 from ddvms_jax.dynamics.interface import History, Parameters
 from ddvms_jax.errors import InputError
 from ddvms_jax.reduction.basis import Basis, as_array
@@ -76,7 +75,7 @@ def project_start(rom: Any, u0: Any) -> Float[AnyArray, " r"]:
 
 
 def _check_range(rom: Any, flat: AnyArray, a: AnyArray) -> None:
-    if rom.range is not None and not is_traced(flat, a, resolved := rom.basis.decode(a)):
+    if rom.range is not None and not is_traced(flat, a, resolved := rom.coordinates.resolve(a)):
         rom.range.check_start(*on_host((rom.basis.zero_missing(flat), resolved, a)))
 
 
@@ -128,16 +127,17 @@ def _start_from_snapshots(rom: Any, given: Snapshots, parameters: Parameters) ->
     check_field(after, rom.basis)
     parameters = parameters_of_run(rom, after) if parameters is None else parameters
     first = int(np.searchsorted(after.times, after.times[-1] - rom.dynamics.lookback))
-    recent, blocks = after.rows(slice(max(first - 2, 0), None)), []
-    for rows in spans(0, len(recent), len(rom.basis.mean)):
-        states = _fill_gaps(rom.cast(np.asarray(recent.states[rows])), rom.basis)
-        blocks.append(on_host(rom.coordinates.encode(states)))
-    a = namespace(*blocks).vstack(blocks)
-    _check_range(rom, states[-1], a[-1])
+    recent = after.rows(slice(max(first - 2, 0), None))
+
+    def read(rows: slice) -> AnyArray:
+        return _fill_gaps(rom.cast(np.asarray(recent.states[rows])), rom.coordinates)
+
+    a, last = rom.coordinates.encode_run(read, recent.times), read(slice(-1, None))[0]
+    _check_range(rom, last, a[-1])
     history = History(recent.times, a, recent.inputs if rom.needs.inputs else None)
     start = _start_from(rom, history, parameters, after.epoch or rom.epoch)
     pace = float(after.epoch.converted(np.ones(1), given.epoch)[0]) if after.epoch else 1.0
-    start = start._replace(remainder=rom.coordinates.find_remainder(states[-1]), pace=pace)
+    start = start._replace(remainder=rom.coordinates.find_remainder(last), pace=pace)
     return _with_doubt_of_the_fill(start, rom, after.doubt)
 
 
@@ -225,8 +225,9 @@ def _without_gaps(after: Snapshots, basis: Basis) -> Snapshots:
     )
 
 
-def _fill_gaps(given: np.ndarray, basis: Basis) -> AnyArray:
-    states = basis.fill_gaps(given) if np.isnan(given).any() else basis.zero_missing(given)
+def _fill_gaps(given: np.ndarray, coordinates: Coordinates) -> AnyArray:
+    has_gaps = np.isnan(given).any()
+    states = coordinates.fill_gaps(given) if has_gaps else coordinates.basis.zero_missing(given)
     if not is_traced(states) and np.isnan(states).any():
         raise InputError(
             "The history is NaN at unknowns that the model cannot do without. Give their values."

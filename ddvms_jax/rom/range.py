@@ -60,10 +60,14 @@ class Range(Storable, tag="Range"):
             worst = max(worst, np.max(missed / np.maximum(norms.sizes(run).sum(axis=1), 1e-300)))
         tables = (problem.coefficients, problem.drive.parameters, problem.drive.inputs)
         boxes: list[Any] = [x if x is None else np.array([x.min(0), x.max(0)]) for x in tables]
-        rows = as_rows(problem.coefficients, problem.drive.inputs)
-        moments = Moments(np.mean(rows, axis=0), np.atleast_2d(np.cov(rows.T, bias=True)))
+        moments = cls.find_moments(problem)
         settings = np.array(list(problem.settings)) if len(problem.settings) > 1 else None
         return cls(boxes[0], boxes[1], boxes[2], float(np.sqrt(worst)), moments, settings)
+
+    @staticmethod
+    def find_moments(problem: ReducedProblem) -> Moments:
+        rows = as_rows(problem.coefficients, problem.drive.inputs)
+        return Moments(np.mean(rows, axis=0), np.atleast_2d(np.cov(rows.T, bias=True)))
 
     def check_start(self, state: np.ndarray, resolved: np.ndarray, a: np.ndarray) -> None:
         missed = np.sqrt(np.nansum((state - resolved) ** 2) / max(np.nansum(state**2), 1e-300))
@@ -73,8 +77,9 @@ class Range(Storable, tag="Range"):
                 f"The modes miss {percent(missed)} of this start, and at most "
                 f"{percent(self.unresolved)} of a training snapshot. Add runs like it to the fit.",
             )
-        outside = np.linalg.norm(a - np.clip(a, *self.coefficients))
-        if outside > FAR * np.linalg.norm(np.ptp(self.coefficients, axis=0)):
+        outside, widths = a - np.clip(a, *self.coefficients), np.ptp(self.coefficients, axis=0)
+        # A position has no bounds.
+        if np.linalg.norm(outside) > FAR * np.linalg.norm(widths[np.isfinite(widths)]):
             self._warn("start", "This start lies far outside the training data. Add runs near it.")
 
     def check_equilibrium(self, a: np.ndarray) -> None:

@@ -15,7 +15,7 @@ from ddvms_jax.dynamics.features import Block
 from ddvms_jax.dynamics.interface import History
 from ddvms_jax.dynamics.simulator import Simulator
 from ddvms_jax.reduction.problem import ReducedProblem
-from ddvms_jax.rom.table import ENSEMBLES, STATE, Table
+from ddvms_jax.rom.table import COORDINATES, ENSEMBLES, STATE, Table
 
 
 class Status(IntEnum):
@@ -255,7 +255,7 @@ class Selection(Storable, tag="Selection"):
                 {
                     (row.r, row.recipe)
                     for row in self.table
-                    if row.measure != STATE and row.measure != ENSEMBLES
+                    if row.measure not in (STATE, ENSEMBLES, COORDINATES)
                 }
             )
             return f"{tried} recipes, among them {len(self.candidates):,} closures"

@@ -9,7 +9,8 @@ import numpy as np
 # A file names its parts, so their classes must be known before it is read.
 from ddvms_jax.coordinates import decoder  # noqa: F401
 from ddvms_jax.coordinates.interface import Coordinates
-from ddvms_jax.dynamics import driven, network, sampled, user_closure  # noqa: F401
+from ddvms_jax.coordinates.moving import coordinates as moving  # noqa: F401
+from ddvms_jax.dynamics import driven, network, sampled, travelling, user_closure  # noqa: F401
 from ddvms_jax.dynamics.interface import History
 from ddvms_jax.dynamics.memory import dynamics, modal, regressed  # noqa: F401
 from ddvms_jax.dynamics.operators import Operators

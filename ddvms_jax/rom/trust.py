@@ -45,7 +45,8 @@ class Curves(Storable, tag="Curves"):
     back-tests, as a factor, and each is worth so many independent `forecasts`. If they were of
     ensembles, `spread` is that of the members' coefficients, and their mean `fades` to the data's.
     `tails` then holds, by lead and by `LEVELS`, how much wider than a normal error's the band had
-    to be. `filled` is the error that comes from gaps in the data, at any lead.
+    to be. `filled` is the error that comes from gaps in the data, at any lead. Beyond the tests,
+    errors grow with at most the `steepest` power of time.
     """
 
     names: tuple[str, ...]
@@ -61,6 +62,7 @@ class Curves(Storable, tag="Curves"):
     fades: bool = False
     tails: Float[np.ndarray, "leads levels"] | None = None
     filled: Float[np.ndarray, " names"] | None = None
+    steepest: float = 1
 
     def overall(self, values: Float[np.ndarray, "*times names"]) -> Errors:
         """The root mean square over the quantities, without those that are always zero."""
@@ -94,10 +96,10 @@ class Curves(Storable, tag="Curves"):
         slopes = np.maximum(rises / max(np.log(self.leads[-1] / self.leads[middle - 1]), 0.1), 0)
         further = np.maximum(leads / self.leads[-1], 1)[..., None]
         powers = (slopes[0], slopes[1] + 1 / self.forecasts, np.zeros(len(self.names)))
-        growth = [further ** np.minimum(power, 1) for power in powers]
+        growth = [further ** np.minimum(power, self.steepest) for power in powers]
         grown = [self._between(part, leads) * g for part, g in zip(self.parts, growth, strict=True)]
         return np.array(
-            [np.minimum(x, np.maximum(end, self._lost)) for x, end in zip(grown, last, strict=True)]
+            [np.minimum(x, np.maximum(end, self.lost)) for x, end in zip(grown, last, strict=True)]
         )
 
     def error_at(self, leads: np.ndarray) -> Float[np.ndarray, "*times names"]:
@@ -116,14 +118,14 @@ class Curves(Storable, tag="Curves"):
         # Even if they agree, so few forecasts give the size of an error only roughly.
         scatter = np.hypot(2 * np.log(self.doubt), 1 / np.sqrt(6 * self.forecasts))
         widening = _widening(scatter, 2 + 3 * self.forecasts, level)
-        deviations = np.minimum(widening * errors, np.maximum(self._lost, errors))
+        deviations = np.minimum(widening * errors, np.maximum(self.lost, errors))
         if self.tails is None:
             return deviations
         tails = np.array([[np.interp(level, LEVELS, row)] for row in self.tails])
         return self._between(tails, leads) * deviations
 
     @property
-    def _lost(self) -> Float[np.ndarray, " names"]:
+    def lost(self) -> Float[np.ndarray, " names"]:
         """Two unrelated states differ by root 2 times what either differs from their mean."""
         return (1 if self.fades else np.sqrt(2)) * np.maximum(self.variation, self.naive[-1])
 
@@ -183,6 +185,8 @@ class Trust(Storable, tag="Trust"):
     one state at the start of the training window. If the model has memory, that trust also holds
     the errors of forecasts that `continued` a history there. With no `unseen`, such a model has its
     errors `from_one_state`.
+
+    `escape` holds some leads, and the share of a moving feature that has left the domain by each.
     """
 
     verdict: str
@@ -205,6 +209,7 @@ class Trust(Storable, tag="Trust"):
     epoch: Epoch | None = None
     continued: Curves | None = None
     from_one_state: Curves | None = None
+    escape: Float[np.ndarray, "2 leads"] | None = None
 
     def error(self, times: Times, variable: str | None = None) -> Errors:
         """The expected |forecast - truth| / |truth| of the full state, or of a variable or output.
@@ -212,17 +217,20 @@ class Trust(Storable, tag="Trust"):
         Of a variable that is mostly offset, the error is over its variation instead. Over several
         variables it is the root mean square. The truth is taken without its noise.
         """
-        return self._pick(self._of(variable).error_at(self._leads(times)), variable)
+        curves, leads = self._of(variable), self._leads(times)
+        return self._pick(np.hypot(curves.error_at(leads), self._escaped(curves, leads)), variable)
 
     def parts(self, times: Times, variable: str | None = None) -> dict[str, Errors]:
         """The shares of "modes", "dynamics" and "noise", and of "gaps" if any were filled.
 
-        Their squares add up to the error's.
+        A moving feature that reaches the "edge" adds one more. Their squares add up to the error's.
         """
         curves = self._of(variable)
         parts = dict(zip(PARTS, curves.parts_at(self._leads(times)), strict=True))
         if curves.filled is not None:
             parts["gaps"] = np.broadcast_to(curves.filled, parts["modes"].shape)
+        if self.escape is not None:
+            parts["edge"] = self._escaped(curves, self._leads(times))
         return {name: self._pick(part, variable) for name, part in parts.items()}
 
     def naive(self, times: Times, variable: str | None = None) -> Errors:
@@ -285,6 +293,10 @@ class Trust(Storable, tag="Trust"):
         curves, error = self._of(variable), percent(rms(self.error(self.span(), variable)))
         is_offset = bool(curves.yardsticks[curves.names.index(variable)] < 1)
         return f"{variable} {error} of its variation" if is_offset else f"{variable} {error}"
+
+    def _escaped(self, curves: Curves, leads: np.ndarray) -> Float[np.ndarray, "*times names"]:
+        known, shares = np.zeros((2, 1)) if self.escape is None else self.escape
+        return np.sqrt(np.interp(leads, known, shares, left=0))[..., None] * curves.lost
 
     def _of(self, variable: str | None) -> Curves:
         if variable is not None:

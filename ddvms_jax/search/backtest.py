@@ -90,9 +90,22 @@ class BackTest:
 
     def error(self, guesses: Sequence[Table] | None = None) -> float:
         """The root mean square, of the paths or of guesses along them in more of the modes."""
-        guess = np.vstack([x.coefficients for x in self.paths] if guesses is None else guesses)
-        truth = np.vstack([path.truth(self.view).coefficients for path in self.paths])
-        return float(np.sqrt(np.sum((guess - truth[:, : guess.shape[1]]) ** 2) / len(guess)))
+        guesses, misses = guesses or [x.coefficients for x in self.paths], []
+        for path, guess in zip(self.paths, guesses, strict=True):
+            run = self.view.wide_runs[path.run].rows(slice(path.start, path.start + 1 + len(guess)))
+            misses.append(
+                self.view.add_up(guess - run.coefficients[1:, : guess.shape[1]], run.times)
+            )
+        return float(np.sqrt(np.sum(np.vstack(misses) ** 2) / sum(map(len, misses))))
+
+    def place(self, path: Path) -> Table:
+        """Its coefficients, with any positions in place of their rates."""
+        if self.problem.travel is None:
+            return path.coefficients
+        stop, r = path.start + 1 + len(path.coefficients), self.problem.r
+        run = self.view.wide_runs[path.run].rows(slice(path.start, stop))
+        misses = self.view.add_up(path.coefficients - run.coefficients[1:, :r], run.times)
+        return run.placed().coefficients[1:, :r] + misses
 
 
 @dataclass(frozen=True, eq=False)

@@ -71,7 +71,7 @@ class Boundedness:
         )
 
     def limit(self, problem: ReducedProblem) -> float:
-        return self.room * problem.peak
+        return self.room * problem.extent
 
     def find_horizons(self, problem: ReducedProblem, tick: float | None = None) -> list[float]:
         """For each run. With ticks, one that the caller has not named is at most so many ahead."""
@@ -209,7 +209,7 @@ def stays_bounded(rom: FittedModel, problem: ReducedProblem) -> bool:
         return True
     size, room = PERTURBATION if starts is None else starts.smallest, rom.selection.norm_limit
     horizon = max(horizon, min(run.times[-1] for run in problem.runs))
-    return Boundedness(horizon, size, room=room / problem.peak).admits(rom.dynamics, problem)
+    return Boundedness(horizon, size, room=room / problem.extent).admits(rom.dynamics, problem)
 
 
 def _usual_norm(problem: ReducedProblem) -> float:

@@ -125,7 +125,7 @@ def room_to_grow(
     group = next(group for group in problem.settings.values() if run in group)
     beyond, rooms = np.array(horizon - problem.runs[run].times[-1]), [1.0]
     for growth in (x for index in _pick_runs(problem, group) for x in find_growth(problem, index)):
-        continued = growth.rise(beyond) * np.linalg.norm(growth.shape) / problem.peak
+        continued = growth.rise(beyond) * np.linalg.norm(growth.shape) / problem.extent
         from_nudge = nudge * np.exp(min(growth.rate * (horizon - start), _LARGEST_EXPONENT))
         # A ceiling is known to about a factor of two, and the limit already has ROOM in it.
         rooms.append(min(float(continued + from_nudge), 2 * growth.ceiling / ROOM))

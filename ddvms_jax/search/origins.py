@@ -7,6 +7,7 @@ import numpy as np
 
 from ddvms_jax.dynamics.windows import Windows
 from ddvms_jax.reduction.fold import Fold
+from ddvms_jax.reduction.moving.guess import hide_rates
 from ddvms_jax.reduction.pace import spacing
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.search.constants import HORIZONS, LEAD_IN
@@ -34,7 +35,7 @@ class Origin(NamedTuple):
 
 def make_windows(problem: ReducedProblem, origins: Sequence[Origin]) -> Windows:
     runs = [run.history for run in problem.runs]
-    pasts = [runs[x.run].rows(slice(x.since, x.start + 1)) for x in origins]
+    pasts = [hide_rates(problem, runs[x.run].rows(slice(x.since, x.start + 1))) for x in origins]
     return Windows(pasts, [runs[x.run].rows(slice(x.start, x.stop)) for x in origins])
 
 

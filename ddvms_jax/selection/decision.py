@@ -31,7 +31,7 @@ class Decision:
     """The `winner` of a `search`, or its least bad candidate, with its `tests` and all the `rows`.
 
     `closures` is the search among those, if there was one. `refused` is a candidate that forecast
-    far better, but was not bounded.
+    far better, but was not bounded. `why_fixed` says why the modes do not move with a feature.
     """
 
     winner: Finalist
@@ -42,6 +42,7 @@ class Decision:
     decoder: DecoderRecipe = field(default_factory=DecoderRecipe)
     noise: NoiseSettings = field(default_factory=NoiseSettings)
     refused: Candidate | None = None
+    why_fixed: str = ""
 
     @classmethod
     def of(cls, search: Search, winner: Finalist | None = None) -> Self:

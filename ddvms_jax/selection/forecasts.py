@@ -134,7 +134,8 @@ def measure_forecasts(
         truth = np.expand_dims(truth, tuple(range(1, guess.ndim - 1)))
         inside, outside = np.split(truth, [guess.shape[-1]], axis=-1)
         with np.errstate(all="ignore"):
-            missed = np.fmin(np.sum((guess - inside) ** 2, axis=-1), 4 * view.peak**2)
+            misses = view.add_up(guess - inside, view.wide_runs[run].times[start:stop])
+            missed = np.fmin(np.sum(misses**2, axis=-1), 4 * view.peak**2)
         squares.append(missed + np.sum(outside**2, axis=-1))
     means = average_by_horizon(squares)
     # An error that grows faster than a drift is an instability, however small it starts.

@@ -37,7 +37,7 @@ def fit_outputs(problem: ReducedProblem, recipes: Sequence[ReadoutRecipe]) -> di
 
 
 def _sample(runs: Sequence[Run], r: int, columns: slice) -> Sample:
-    states = np.vstack([run.coefficients[:, :r] for run in runs])
+    states = np.vstack([run.placed().coefficients[:, :r] for run in runs])
     return Sample(
         states, np.vstack([np.asarray(run.outputs)[:, columns] for run in runs]), drive_of(runs)
     )

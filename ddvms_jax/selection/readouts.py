@@ -90,7 +90,7 @@ def _held_back(test: BackTest, sampler: Sampler) -> Sample:
     A state that is further off than the data's mean says nothing of a readout. The true one does.
     """
     truth = sampler([path.truth(test.view) for path in test.paths], test.problem.r)
-    states = np.vstack([path.coefficients for path in test.paths])
+    states = np.vstack(list(map(test.place, test.paths)))
     near = np.linalg.norm(states - truth.states, axis=1, keepdims=True) < test.problem.spread
     return truth._replace(states=np.where(near, states, truth.states))
 

@@ -137,7 +137,9 @@ def _advise_on_blow_up(winner: Finalist, search: Search) -> str:
 def _find_fault(selection: Selection, candidate: Candidate, search: Search) -> str:
     """Of a closure that is bounded."""
     problem, error, galerkin = candidate.problem, selection.error, selection.galerkin_error
-    if problem.learned and selection.large is None and error > NEGLIGIBLE * problem.spread:
+    # What stands still in a moving frame is a travelling wave.
+    is_still = problem.learned and selection.large is None and problem.travel is None
+    if is_still and error > NEGLIGIBLE * problem.spread:
         return f"No learned model did better than standing still. {_ADVICE}"
     if search.options.bounded and np.isinf(forecast_length(problem)):
         assert isinstance(search.scorer, PathScorer)

@@ -6,10 +6,10 @@ import numpy as np
 
 from ddvms_jax.reduction.problem import ReducedProblem, white_variances
 from ddvms_jax.rom.table import STATE, Row
-from ddvms_jax.search.constants import BEATS, RANKS, SETTLED
+from ddvms_jax.search.constants import BEATS, GOOD, RANKS, SETTLED
 from ddvms_jax.search.effort import FAR_BEHIND, WIDEST, WIDEST_PROJECTED
 from ddvms_jax.selection.bases import SNAPSHOTS_PER_MODE, measure_gap
-from ddvms_jax.selection.between_bases import choose_basis, measure_in_full
+from ddvms_jax.selection.between_bases import choose_basis, measure_floor, measure_in_full
 from ddvms_jax.selection.decision import Decision
 from ddvms_jax.solve.rule import NEGLIGIBLE, typical
 
@@ -44,6 +44,12 @@ def propose_rank(decision: Decision) -> int | None:
     return max(choices, key=lambda r: measure_gap(values, r))
 
 
+def could_gain(narrow: ReducedProblem, wide: ReducedProblem) -> bool:
+    """Not if held-back data has shapes that no number of earlier modes hold, as a front's has."""
+    floor = measure_floor(wide)
+    return floor < GOOD or floor < BEATS * measure_floor(narrow)
+
+
 def choose_wider(narrow: Decision, wide: Decision) -> Decision:
     """The one that the rule picks, with the rows of both."""
     best = (narrow, wide)[choose_basis([narrow, wide])]
@@ -59,7 +65,8 @@ def choose_wider(narrow: Decision, wide: Decision) -> Decision:
         *wide.rows,
         Row(wide.problem.r, str(wide.decoder), "chosen", error=error, measure=STATE),
     ]
-    if best is wide:
+    best = replace(best, why_fixed=narrow.why_fixed)
+    if best.problem is wide.problem:
         return replace(best, rows=[*(x.outdone("best at its r") for x in rows), *more])
     return replace(best, rows=[*rows, *(x.outdone("best at its r") for x in more)])
 

@@ -89,6 +89,7 @@ def refine(
     """
     if not isinstance(rom, FittedModel):
         raise InputError("refine takes a fitted ROM first, then its training data.")
+    rom.coordinates.require_fixed("refine")
     _check_method(rom, method, closure, loss, average)
     checks.one_of(validation, "validation", (None, *get_args(Validation)))
     if not isinstance(optimizer, optax.GradientTransformation | None):

@@ -30,6 +30,7 @@ from ddvms_jax.training.changes import add_note, change_dynamics, with_model
 
 def refit(rom: FittedModel, snapshots: Snapshots | Sequence[Snapshots], system: Any) -> FittedModel:
     """See `ROM.refit`."""
+    rom.coordinates.require_fixed("refit")
     if is_traced(rom):
         raise InputError("refit can trace the system, but not the model. Close over the model.")
     traced = is_traced_system(system, rom.basis, rom.needs.parameters)

@@ -34,7 +34,8 @@ def assess(rom: FittedModel, decision: Decision, r_was_chosen: bool) -> Trust | 
     problem, options = decision.problem, decision.options
     if not tail_folds(problem):
         return Untested("Too few snapshots for a back-test.", "Give more.")
-    freedom, end = Freedom(r_was_chosen, options.model == "auto"), float(problem.times[-1])
+    freedom = Freedom(r_was_chosen, options.model == "auto", decision.why_fixed)
+    end = float(problem.times[-1])
     tests = [list(map(decision.tests.on, group)) for group in decision.tests.groups]
     trust = _measure(decision, tests, end, freedom)
     trust = add_suppressed_growth(trust, rom, problem, decision.refused)
@@ -43,7 +44,7 @@ def assess(rom: FittedModel, decision: Decision, r_was_chosen: bool) -> Trust | 
         trust = replace(trust, reach=float(asked), notes=(note,) * (asked > trust.tested))
     if len(problem.settings) > 1 and (folds := left_out(problem)):
         trust = replace(trust, unseen=_assess_unseen(rom, decision, folds, freedom))
-    elif rom.dynamics.duration:
+    elif rom.dynamics.duration or problem.travel:
         trust = replace(trust, from_one_state=_error_from_one_state(decision))
     trust = replace(trust, trade_off=_list_trade_off(decision), long_run=long_run(rom, problem))
     trust = judge(trust, rom)

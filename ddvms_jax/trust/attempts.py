@@ -54,7 +54,7 @@ def output_attempts(decision: Decision, test: BackTest) -> list[Attempt]:
     for path in test.paths:
         before, truth = path.before(test.problem), path.truth(test.problem)
         values = (
-            np.hstack([readout(x.coefficients, truth.drive) for readout in readouts])
+            np.hstack([readout(test.place(x), truth.drive) for readout in readouts])
             for x in (path, _right(path, test.view))
         )
         attempts.append(Attempt(path.run, _as_outputs(before), _as_outputs(truth), *values))

@@ -46,8 +46,7 @@ def error_curves(
     """
     norms, runs = Norms.of(problem), problem.wide_runs
     size = np.vstack([norms.sizes(run) for run in runs]).mean(axis=0) + _ZERO
-    centre = np.vstack([run.coefficients for run in runs]).mean(axis=0)
-    variation = np.vstack([norms.misses(run, centre[None]) for run in runs]).mean(axis=0)
+    variation = norms.variation(runs)
     noise = _noise(problem, norms, tests)
     noise *= noise.sum() < ALL_NOISE * variation.sum()
     sizes = [_sizes(norms, run, noise, measure_swing(problem)) for run in runs]
@@ -96,7 +95,7 @@ def _noise(problem: ReducedProblem, norms: Norms, tests: Sequence[Sequence[Attem
     runs = problem.wide_runs
     white = np.average([norms.noise(run) for run in runs], 0, list(map(len, runs)))
     missed = np.vstack([norms.misses(x.truth, x.forecast) for test in tests for x in test])
-    return np.minimum(white, missed.mean(axis=0)) * problem.noise.any()
+    return np.minimum(white, missed.mean(axis=0)) * problem.is_noisy
 
 
 def _sizes(norms: Norms, run: Run, noise: Quantities, swing: float) -> Squares:
@@ -121,9 +120,7 @@ def _misses(
             norms.misses(truth, x) - np.minimum(norms.roughness(truth, x), noise)
             for x in (attempt.forecast, attempt.best)
         )
-        outside = np.zeros((1, 1)) if before.beyond is None else before.beyond
-        last = norms.misses(truth, before.coefficients[-1:], outside[-1])
-        mean = norms.misses(truth, before.coefficients.mean(axis=0)[None], outside.mean(axis=0))
+        last, mean = norms.naive_misses(before, truth)
         size = sizes[attempt.run][len(before) : len(before) + len(truth)]
         rows.append((attempt.leads, size, total, modes, last - noise, mean - noise))
     return _Misses(*map(np.concatenate, zip(*rows, strict=True)))

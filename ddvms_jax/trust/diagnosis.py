@@ -25,6 +25,7 @@ class Freedom(NamedTuple):
 
     r: bool
     model: bool
+    why_fixed: str = ""
 
 
 def advice(
@@ -33,7 +34,7 @@ def advice(
     """`largest` is the largest part of the error on this fold."""
     if named := outliers(problem):
         return named[0]
-    more_on_offer = freedom.r and problem.r <= RANKS[-2]
+    more_on_offer = (freedom.r and problem.r <= RANKS[-2]) or problem.travel is not None
     modes_help = largest == "modes" and not more_on_offer and _more_modes_help(problem, fold)
     if largest == "dynamics" and (about_parameters := advise_on_parameters(problem, formulas)):
         return about_parameters
@@ -53,7 +54,9 @@ def advice(
         also = "" if freedom.model else ', or model="auto", which can decode them'
         return f"Most of the error lies in further modes: use more modes{also}."
     if largest == "modes":
-        return "The data goes on to shapes that it had not shown enough of: use a longer run."
+        why = freedom.why_fixed if freedom.model else 'If a feature moves, try model="auto".'
+        shapes = "The data goes on to shapes that it had not shown enough of: use a longer run."
+        return f"{shapes} {why}".rstrip()
     if pace(problem) * spacing(problem) > _COARSE_TURN:
         return "There are under four snapshots in a period: sample more finely."
     if correlation(problem).window < 10 * correlation(problem).time:

@@ -214,7 +214,8 @@ class Memory(Simulator, tag="Memory"):
 
     def __str__(self) -> str:
         if not self.duration:
-            return f"{type(self.map).__name__}, in steps of {self.sampling.spacing:.3g}"
+            name = type(self.map).__name__ if ":" in getattr(self.map, "tag", ":") else "a map"
+            return f"{name}, in steps of {self.sampling.spacing:.3g}"
         equation = ", and in the equation's steps from them" if self.sampling.substeps else ""
         # A module's default text lists all its arrays.
         has_text = type(self.map).__str__ is not Dynamics.__str__

@@ -75,12 +75,13 @@ class Place(NamedTuple):
 class Member(NamedTuple):
     """If it gets further than `limit` from the centre, it is lost.
 
-    It then goes back to its `first` place, and goes on with no `drift`. It needs no `key` if it is
-    handed its random numbers.
+    It then goes back to its `first` place, whose coefficients are `start`, and goes on with no
+    `drift`. It needs no `key` if it is handed its random numbers.
     """
 
     now: Place
     first: Place
+    start: Coefficients
     drift: Float[AnyArray, "r+1 r"]
     limit: Float[AnyArray, ""]
     restarts: Int[AnyArray, ""]
@@ -133,30 +134,34 @@ class Ensemble(Dynamics, tag="Ensemble"):
         now = state.now._replace(state=self.dynamics.advance(state.now.state, inputs.inputs, dt))
         member = cast(state._replace(now=now), dt.dtype)
         member = when(inputs.ends_tick, lambda x: self._kick(x, inputs), member)
-        kept = jnp.sum((self.observe(member) - self.perturbations.centre) ** 2) <= member.limit**2
+        a = self.dynamics.observe_bounded(member.now.state)
+        kept = jnp.sum((a - self.perturbations.centre) ** 2) <= member.limit**2
         now = jax.tree.map(partial(jnp.where, kept), member.now, member.first)
         return member._replace(now=now, restarts=member.restarts + ~kept)
 
     def move(self, member: Member, change: Coefficients, inputs: Inputs) -> Member:
         """The member, had its last tick ended this far from where it did."""
         state = self.dynamics.kick(member.now.state, change, inputs)
-        features = self.perturbations.features(self.dynamics.observe(state))
+        features = self.perturbations.features(self.dynamics.observe_bounded(state))
         return member._replace(now=Place(state, member.now.recent, features))
 
     def _kick(self, member: Member, push: Push) -> Member:
         random, (_, recent, features) = self.perturbations, member.now
         recent = random.noise.after(recent, features, push.white)
         drift = jnp.where(member.restarts == 0, random.level_off(features) @ member.drift, 0)
-        kick = random.correct(recent[: len(drift)] + drift, self.observe(member))
+        a = self.dynamics.observe_bounded(member.now.state)
+        kick = random.correct(recent[: len(drift)] + drift, a)
         member = member._replace(now=member.now._replace(recent=recent))
         latest = None if push.inputs is None else push.inputs[-1]
         return cast(self.move(member, kick, latest), kick.dtype)
 
     def _launch(self, state: State, surprise: Any, drift: Any, limit: Any) -> Member:
         """`surprise` is how far the kicks before the start were from those expected there."""
-        features = self.perturbations.features(self.dynamics.observe(state))
+        features = self.perturbations.features(self.dynamics.observe_bounded(state))
         place = Place(state, surprise + features @ self.perturbations.noise.recall, features)
-        return Member(place, place, drift, limit, jnp.zeros((), np.int32))
+        return Member(
+            place, place, self.dynamics.observe(state), drift, limit, jnp.zeros((), np.int32)
+        )
 
     def _find_limits(self, origins: Sequence[Departure]) -> Float[AnyArray, " origins"]:
         starts, extents = [x.history.coefficients[-1] for x in origins], [x.extent for x in origins]
@@ -211,8 +216,7 @@ class Ensemble(Dynamics, tag="Ensemble"):
         if is_tracing(self, origins, sizes, draws):
             members, driver = launch(np.arange(total))
             last, path = march_members(stripped, members, *driver.whole())
-            starts = jax.vmap(stripped.observe)(members)
-            path = jnp.concatenate([starts[None], path.swapaxes(0, 1)])
+            path = jnp.concatenate([members.start[None], path.swapaxes(0, 1)])
             return MemberPaths(cast(steps, path.dtype).at_times(path), last.restarts)
         paths, restarts = np.empty((len(steps.reached), total, r), windows.dtype), []
         first = 0
@@ -226,7 +230,7 @@ class Ensemble(Dynamics, tag="Ensemble"):
                 count = min(width, job.width)
                 members, driver = launch(first + np.arange(width) % count)
                 some = paths[:, first : first + count]
-                some[0] = self.perturbations.coefficients(members.now.features[:count])
+                some[0] = members.start[:count]
                 last = march_in_stretches(stripped, members, driver, steps, some)
             restarts.append(np.asarray(last.restarts)[:count])
             first += count

@@ -61,6 +61,21 @@ class Memories(Menu):
         return Round([Proposal(x, problem) for x in recipes if str(x) not in tried], PLACES[round_])
 
 
+@final
+@dataclass(frozen=True)
+class LinearLags(Menu):
+    """The quickest of the `Memories`, which serve to tell good coordinates from bad."""
+
+    def list_first(self, problem: ReducedProblem) -> list[MemoryRecipe]:
+        return _Setting.of(problem, problem, Options()).list_linear()
+
+    def propose(self, search: Search, round_: int) -> Round:
+        problems = search.problems if round_ == CHEAP else ()
+        settings = (_Setting.of(x, search.problems[-1], search.options) for x in problems)
+        proposals = [Proposal(recipe, x.problem) for x in settings for recipe in x.list_linear()]
+        return Round(proposals, PLACES[CHEAP])
+
+
 def _propose_cheap(search: Search) -> Round:
     """They end after one fold, if a sound model that was there before them leads on it."""
     settings = (_Setting.of(x, search.problems[-1], search.options) for x in search.problems)
@@ -117,6 +132,9 @@ class _Setting(NamedTuple):
             substeps=steps if steps <= effort.MOST_SUBSTEPS else 0, factors=factors
         )
         return cls(problem, block_folds(widest, clock.spacing), clock, clock)
+
+    def list_linear(self) -> list[MemoryRecipe]:
+        return self._regress([Lags(1), Lags(4), Lags(16)])
 
     def list_cheap(self) -> list[MemoryRecipe]:
         """Linear memory, short and long, and a little of it beside the usual terms."""

@@ -23,7 +23,9 @@ def fit_perturbations(
     """Fit a noise of this shape to the residuals, and find how far the weights are in doubt."""
     a, r = problem.coefficients, problem.r
     centre, scale = a.mean(axis=0), np.maximum(a.std(axis=0), 1e-12 * problem.peak)
-    radius = np.array(np.linalg.norm(a - centre, axis=1).max())
+    # Within moving frames the data may stand all but still, and its noise alone would pass that.
+    least = problem.extent if problem.travel else 0.0
+    radius = np.array(np.linalg.norm(a - centre, axis=1).max(initial=least))
     found = Perturbations(
         tick, residuals.sensors, Noise.none(r), np.empty(0), centre, scale, radius, np.zeros((2, r))
     )

@@ -1,0 +1,1 @@
+"""Coordinates that move with the features of a field."""
