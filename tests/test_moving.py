@@ -158,7 +158,7 @@ def test_it_is_saved_whole_and_runs_in_float32(ring, tmp_path):
 def test_the_report_shows_the_path(flame, tmp_path):
     (line,) = dv.plot.paths(flame).lines
     np.testing.assert_allclose(line.get_xdata(), 0.1 + 0.15 * line.get_ydata(), atol=X[1])
-    assert moves(flame) == ["a feature moves along x at 0.15"]
+    assert moves(flame) == ["a feature moves along x at speed 0.15"]
     flame.report(tmp_path / "fit.html")
     assert "the path of each frame" in (tmp_path / "fit.html").read_text()
 
@@ -283,5 +283,15 @@ def test_other_fields_are_followed(u, named):
 def test_gaps_in_the_data_and_coordinates_from_xarray():
     u = np.where(np.random.default_rng(0).random((100, 96)) < 0.05, np.nan, front(TIMES))
     rom = dv.fit(xr.DataArray(u, {"time": TIMES, "x": 10 * X}, name="u")[:SEEN])
-    assert float(moves(rom)[0].split()[6]) == pytest.approx(1.5, rel=0.1)
+    assert float(moves(rom)[0].split()[7]) == pytest.approx(1.5, rel=0.1)
     assert miss(rom, front(TIMES)) < 0.02
+
+
+def test_a_pulse_that_entered_the_domain_is_followed_to_the_other_end():
+    x = np.linspace(0, 1, 96)
+    u = np.exp(-(((x + 0.15 - 0.2 * TIMES[:, None]) / 0.04) ** 2))
+    rom = fit(with_noise(u, 0.01), mesh=dv.Mesh.grid(x))
+    assert miss(rom, u) < 0.03
+    assert re.search(r"edge of the domain at t = 5\.[4-7]", repr(rom))
+    with pytest.warns(dv.ExtrapolationWarning, match="domain.s edge"):
+        rom.predict(u[SEEN - 1], TIMES)

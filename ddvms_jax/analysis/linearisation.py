@@ -47,7 +47,7 @@ class Linearisation:
 
     @classmethod
     def of(cls, rom: FittedModel, inputs: Any, parameters: Any, near: Any) -> Self:
-        rom.coordinates.require_fixed("An equilibrium")
+        rom.coordinates.require_fixed("linearise")
         held, values = np.asarray(held_inputs(rom, inputs)), usual_parameters(rom, parameters)
         dynamics, training = rom.simulator(values), rom.training
         spread = state_spread(rom, dynamics, dynamics)[1]

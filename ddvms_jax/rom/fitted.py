@@ -271,6 +271,8 @@ class FittedModel(eqx.Module):
         drive = {"parameters": parameters, "inputs": inputs}
         check_drive_along(self, grid, **drive)
         path = paths.integrate_checked(self, a0, grid, **drive, **options)
+        if self.range is not None and not is_traced(path, self.coordinates):
+            self.range.check_escape(self.coordinates.measure_escape(path), grid)
         return on_host(self.reconstruct(path))
 
     @entry_point

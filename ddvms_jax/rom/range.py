@@ -143,6 +143,14 @@ class Range(Storable, tag="Range"):
                 "together, so their separate effects are guessed. Add a run near them.",
             )
 
+    def check_escape(self, shares: np.ndarray, times: np.ndarray) -> None:
+        if shares.any():
+            self._warn(
+                "edge",
+                f"A feature reaches the domain's edge at t = {times[np.argmax(shares > 0)]:g}. "
+                "The data does not show what it does there, so trust no later state.",
+            )
+
     def report_short_history(self, covered: float, duration: float) -> None:
         self._warn(
             "history",

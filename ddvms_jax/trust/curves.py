@@ -18,6 +18,8 @@ from ddvms_jax.solve.rule import NEGLIGIBLE
 from ddvms_jax.trust.attempts import Attempt
 
 _BINS = 12
+#: Moving frames are found from all the data, so back-tests do better than new forecasts will.
+_FLATTERY = 1.5
 #: In place of zero, for a squared norm that is divided by.
 _ZERO = 1e-200
 
@@ -63,6 +65,8 @@ def error_curves(
     (total, modes, last, mean), doubt = _join_tests(each), _doubt(each)
     modes = np.minimum(modes, total)
     parts = np.sqrt(np.maximum([modes - kept, total - modes, kept + 0 * total], 0))
+    if (travel := problem.travel) is not None:
+        parts[:2] *= _FLATTERY
     names = tuple(quantity.name for quantity in norms.quantities)
     leads, naive = bin_means(every, every, edges), np.sqrt(np.minimum(last, mean))
     varying, white = (np.sqrt(np.maximum(x, 0) / size) for x in (variation - noise, noise))
@@ -76,6 +80,8 @@ def error_curves(
         white,
         doubt,
         min(map(_independent, tests)),
+        # A rate that drifts puts a position off by the square of the time.
+        steepest=2 if travel and travel.span else 1,
     )
 
 

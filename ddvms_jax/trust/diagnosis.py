@@ -54,7 +54,11 @@ def advice(
         also = "" if freedom.model else ', or model="auto", which can decode them'
         return f"Most of the error lies in further modes: use more modes{also}."
     if largest == "modes":
-        why = freedom.why_fixed if freedom.model else 'If a feature moves, try model="auto".'
+        why = (
+            freedom.why_fixed
+            if freedom.model
+            else 'If a feature moves, try model="auto" with no families=.'
+        )
         shapes = "The data goes on to shapes that it had not shown enough of: use a longer run."
         return f"{shapes} {why}".rstrip()
     if pace(problem) * spacing(problem) > _COARSE_TURN:

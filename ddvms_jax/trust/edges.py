@@ -12,8 +12,6 @@ from ddvms_jax.search.following import forecast_beyond
 
 #: The forecast is searched for so many times the length of the data, at so many times.
 _AHEAD, _TIMES = 3, 300
-#: Frames are found from all the data, so back-tests do better than new forecasts will.
-_FLATTERY = 1.5
 
 
 def add_edges(
@@ -27,11 +25,8 @@ def add_edges(
     with np.errstate(all="ignore"):
         path = forecast_beyond(run, rom.dynamics, leads)
         shares = np.maximum.accumulate(rom.coordinates.measure_escape(path))
-    parts = trust.curves.parts * np.array([_FLATTERY, _FLATTERY, 1])[:, None, None]
-    # A rate that drifts puts a position off by the square of the time.
-    steepest = 1 if problem.travel.span is None else 2
     # The spread and the trade-off are of the coefficients that were searched, which held rates.
-    curves = replace(trust.curves, parts=parts, steepest=steepest, spread=None)
+    curves = replace(trust.curves, spread=None)
     trust = replace(trust, trade_off=(), curves=curves)
     if not shares.any():
         return trust

@@ -138,7 +138,7 @@ class Finder(Storable, tag="Finder"):
 
     @cached_property
     def _spectra(self) -> dict:
-        """Each frame, the strongest first, with its part of every guess. One that stands leads."""
+        """Each frame, the strongest first, with its part of every guess. A still one leads."""
         guide, count = self.guide, len(self.rates)
         pairs = zip(
             guide.push(self.guesses[:, :count]), guide.mix(self.guesses[:, count:]), strict=True

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, final
 
 import equinox as eqx
@@ -25,6 +25,8 @@ _NUDGE = 1e-3
 _DAMPING = 1e-6
 #: Where features cross, the field cannot tell whose position is whose. They then keep their course.
 _CROSSING = 0.03
+#: So does a feature of which less than this share is within the domain.
+_HIDDEN = 0.05
 
 
 @final
@@ -146,6 +148,8 @@ class Frames(Storable, eqx.Module, tag="Frames"):
         units = xp.concatenate([self.units**-2.0, xp.zeros(self.rank)])
         steepest = (gram.diagonal(0, 1, 2)[:, :count] / units[:count]).max(axis=1, initial=0)
         damping = _DAMPING * (steepest[:, None] * units + gram.diagonal(0, 1, 2)) + 1e-30
+        hidden = xp.maximum(_HIDDEN * self.strengths**2 - gram.diagonal(0, 1, 2)[:, :count], 0)
+        damping += xp.pad(hidden, ((0, 0), (0, self.rank)))
         if sum(bool(frame.motions) for frame in self.frames) > 1:
             damping += _CROSSING * gram.diagonal(0, 1, 2) * (units > 0)
         pull = slopes.mT @ misses - (held * xp.pad(sizes, ((0, 0), (count, 0))))[..., None]
@@ -164,6 +168,13 @@ class Frames(Storable, eqx.Module, tag="Frames"):
             ahead, behind = (frame.place(inside, positions + x) for x in (nudge, -nudge))
             terms = zip(slopes, ahead, behind, strict=True)
             yield sum(slope * (b - a)[..., None] for slope, a, b in terms) / (2 * _NUDGE)
+
+    @cached_property
+    def strengths(self) -> Float[np.ndarray, " motions"]:
+        """The norm of the change that each motion makes to its template."""
+        zero, pairs = np.zeros((1, len(self.motions))), zip(self.frames, self.shapes, strict=True)
+        changes = (x for frame, shapes in pairs for x in self.vary(frame, shapes[-1:], zero))
+        return np.array(list(map(np.linalg.norm, changes)))
 
     @property
     def units(self) -> Float[np.ndarray, " motions"]:

@@ -6,7 +6,7 @@ from functools import reduce
 from typing import Any, NamedTuple, final
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy.sparse import csr_array
 
 from ddvms_jax.arrays import AnyArray, namespace
@@ -88,6 +88,11 @@ class Axis(Storable, tag="LatticeAxis"):
             return self
         return replace(self, spacing=self.length / (count - (not self.ring)), count=count)
 
+    def lies_beyond(self, x: np.ndarray) -> Bool[np.ndarray, "2 ..."]:
+        """The first end, and the last, by over half a cell."""
+        cells = (x - self.first) / self.spacing + 0.5
+        return np.array([cells < 0, cells > self.count]) & (not self.ring)
+
     def interpolate(self, x: AnyArray) -> Stencil:
         xp, cells = namespace(x), (x - self.first) / self.spacing
         cells = cells % self.count if self.ring else xp.clip(cells, 0, self.count - 1)
@@ -130,10 +135,6 @@ class Lattice(Storable, tag="Lattice"):
         share = (most / math.prod(self.shape)) ** (1 / len(self.axes))
         return Lattice(tuple(x.coarsen(max(round(share * x.count), 8)) for x in self.axes))
 
-    def close(self, rings: tuple[bool, ...]) -> "Lattice":
-        pairs = zip(self.axes, rings, strict=True)
-        return Lattice(tuple(replace(axis, ring=ring) for axis, ring in pairs))
-
     def resample(self, points: Points) -> Resampling:
         """To these points. If they are a grid too, the axes are taken in turn, which is quicker."""
         pairs, count = list(zip(self.axes, points, strict=True)), len(self.axes)
@@ -141,6 +142,11 @@ class Lattice(Storable, tag="Lattice"):
             return Resampling(tuple(axis.interpolate(x.reshape(len(x), -1)) for axis, x in pairs))
         stencils = [(axis.interpolate(x), axis.count) for axis, x in pairs]
         return Resampling((reduce(_cross, stencils)[0],))
+
+    def lacks(self, points: Points) -> Bool[np.ndarray, "batch *points 1"]:
+        """Whether each lies outside."""
+        ends = (x.any(axis=0) for x in map(Axis.lies_beyond, self.axes, points))
+        return reduce(np.logical_or, ends)[..., None]
 
     def blur(self, onto: "Lattice") -> Resampling:
         return Resampling(tuple(map(Axis.blur, self.axes, onto.axes)))

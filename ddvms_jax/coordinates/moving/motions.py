@@ -40,7 +40,7 @@ class Shift(Motion, tag="Shift"):
         return _put(points, self.axis, points[self.axis] + amount)
 
     def describe(self, rate: str) -> str:
-        return f"moves along {AXES[self.axis]} at {rate}"
+        return f"moves along {AXES[self.axis]} at speed {rate}"
 
 
 @final

@@ -22,7 +22,7 @@ class Trail(Storable, tag="Trail"):
 
     `marks` are points of each frame that are spread over it as its slopes are. The `domain` has
     only those rings that the data showed, and at most the share `outside` of a frame's marks lay
-    beyond it.
+    beyond each of its ends.
     """
 
     times: Float[np.ndarray, " times"]
@@ -31,7 +31,7 @@ class Trail(Storable, tag="Trail"):
     axis: int
     marks: Float[np.ndarray, "frames dimension marks"]
     domain: Lattice
-    outside: float = 0.0
+    outside: Float[np.ndarray, " ends"] | float = 0.0
 
     def place_marks(
         self, frames: Frames, positions: Positions
@@ -44,21 +44,20 @@ class Trail(Storable, tag="Trail"):
 
     def measure_escape(self, frames: Frames, positions: Positions) -> Float[np.ndarray, " times"]:
         """The largest share of a feature that lies outside, beyond what was seen."""
+        return np.maximum(self.measure_outside(frames, positions) - self.outside, 0).max(axis=1)
+
+    def measure_outside(
+        self, frames: Frames, positions: Positions
+    ) -> Float[np.ndarray, "times ends"]:
         marks = self.place_marks(frames, positions).swapaxes(0, 1)
-        beyond = np.any(list(map(_is_beyond, self.domain.axes, marks)), axis=0)
-        return np.maximum(beyond.mean(axis=-1).max(axis=0) - self.outside, 0)
+        beyond = np.concatenate(list(map(Axis.lies_beyond, self.domain.axes, marks)))
+        return beyond.mean(axis=-1).max(axis=1).T
 
     def describe(self, frames: Frames) -> list[str]:
         """A line for each frame. Rates are those of the last third of the run."""
         late = slice(-max(len(self.times) // 3, 3), None)
         rates = np.gradient(self.positions, self.times, axis=0)[late]
         return [_describe(frame, rates, frames.lattice) for frame in frames.frames]
-
-
-def _is_beyond(axis: Axis, x: np.ndarray) -> np.ndarray:
-    return (abs(x - axis.first - axis.length / 2) > (axis.length + axis.spacing) / 2) & (
-        not axis.ring
-    )
 
 
 def _describe(frame: Frame, rates: np.ndarray, lattice: Lattice) -> str:

@@ -1,7 +1,7 @@
 """An equation that a shift leaves unchanged, projected in the frame that moves.
 
 There du/dt = f(u) + rate . grad u, which is quadratic in the rates and the sizes together. The
-rates have no equation of their bound, so all of theirs is fitted.
+rates have no equation of their own, so all of theirs is fitted.
 """
 
 from collections.abc import Sequence

@@ -11,7 +11,7 @@ from ddvms_jax.dynamics.derivatives import time_derivative
 from ddvms_jax.dynamics.dual import zero_operators
 from ddvms_jax.dynamics.model import galerkin_model
 from ddvms_jax.reduction.basis import Basis
-from ddvms_jax.reduction.moving.settle import Settled, measure_scales
+from ddvms_jax.reduction.moving.settle import Settled
 from ddvms_jax.reduction.moving.survey import Survey
 from ddvms_jax.reduction.pace import spacing
 from ddvms_jax.reduction.probes import Probes
@@ -74,7 +74,7 @@ def reduce_in_frames(
 
 def _make_coordinates(fixed: Basis, settled: Settled) -> Moving:
     finder, frames, courses, trail = settled
-    moving = Moving(fixed, frames, measure_scales(finder.guide), finder.lens.sites, finder, trail)
+    moving = Moving(fixed, frames, finder.guide.strengths, finder.lens.sites, finder, trail)
     sizes = np.linalg.norm(np.vstack([x.sizes for x in courses]), axis=0)
     tangent = moving.linearise(np.zeros(len(frames.motions) + frames.rank))
     return replace(moving, tangent=replace(tangent, singular_values=sizes, noise_floor=0.0))

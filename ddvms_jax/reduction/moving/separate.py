@@ -57,7 +57,10 @@ def _split(seen: Fields, frames: Frames, positions: Positions, sizes: Sizes) -> 
     """Each frame's share of each field, in that frame. The batch comes before the frames."""
     pulls = frames.pull(positions)
     if len(pulls) == 1:
-        return pulls[0](seen)[:, None]
+        inside = pulls[0](seen)
+        return (
+            fill_unseen(frames, 0, inside, positions, sizes) if frames.shapes.any() else inside
+        )[:, None]
     pushes = frames.push(positions)
     frames = replace(
         frames, shapes=_solve_shapes(seen, frames.shapes, with_one(sizes), pushes, pulls)
@@ -70,6 +73,14 @@ def _split(seen: Fields, frames: Frames, positions: Positions, sizes: Sizes) -> 
         for pull, x, y in zip(pulls, inside, parts, strict=True)
     ]
     return np.stack(shares, axis=1)
+
+
+def fill_unseen(
+    frames: Frames, index: int, pulled: Fields, positions: Positions, sizes: Sizes
+) -> Fields:
+    """Where a frame lay outside the domain, as before a feature entered, it keeps what it has."""
+    lacking = frames.lattice.lacks(frames.frames[index].place(frames.lattice.points, positions))
+    return np.where(lacking, frames.mix(sizes)[index], pulled) if lacking.any() else pulled
 
 
 def _solve_shapes(

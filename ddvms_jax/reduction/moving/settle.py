@@ -68,7 +68,7 @@ def settle(survey: Survey, tracked: Separation, runs: Sequence[Snapshots]) -> Se
 
 def _drop_idle_motions(survey: Survey, found: Separation) -> Separation:
     """Those that change the field by no more than is missed anyway, such as along a plane front."""
-    effects = (measure_scales(found.frames) * found.positions.std(axis=0)) ** 2
+    effects = (found.frames.strengths * found.positions.std(axis=0)) ** 2
     is_busy = effects > min(survey.measure_excess(found.miss), effects.max() / 2)
     frames, first = [], 0
     for frame in found.frames.frames:
@@ -77,13 +77,6 @@ def _drop_idle_motions(survey: Survey, found: Separation) -> Separation:
         first += len(motions)
     kept = replace(found.frames, frames=tuple(frames))
     return found._replace(frames=kept, positions=found.positions[:, is_busy])
-
-
-def measure_scales(frames: Frames) -> np.ndarray:
-    """The norm of the change that each motion makes to its template."""
-    zero, pairs = np.zeros((1, len(frames.motions))), zip(frames.frames, frames.shapes, strict=True)
-    changes = (x for frame, shapes in pairs for x in frames.vary(frame, shapes[-1:], zero))
-    return np.array(list(map(np.linalg.norm, changes)))
 
 
 def _close_rings(survey: Survey, found: Separation) -> tuple[Survey, Separation]:

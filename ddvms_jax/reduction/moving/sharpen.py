@@ -12,6 +12,7 @@ from ddvms_jax.coordinates.moving.lattice import Fields
 from ddvms_jax.coordinates.moving.sites import Sites, States
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.progress import counted
+from ddvms_jax.reduction.moving.separate import fill_unseen
 from ddvms_jax.reduction.moving.survey import blocks, read_rows
 from ddvms_jax.snapshots import Snapshots
 
@@ -50,7 +51,8 @@ def sharpen(
                     else _find_share(frames, index, sites, states, some)
                 )
                 pull = lattice.resample(guide.frames[index].place(lattice.points, some.positions))
-                total += np.tensordot(inverse[:, first:][:, rows], pull(seen), 1)
+                pulled = fill_unseen(frames, index, pull(seen), *some) if count == 1 else pull(seen)
+                total += np.tensordot(inverse[:, first:][:, rows], pulled, 1)
         shapes[index] = total
     return frames
 

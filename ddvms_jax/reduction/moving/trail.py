@@ -33,7 +33,7 @@ def make_trail(
     lines = np.moveaxis(survey.fields[..., -1 if survey.run.paired else 0], axis + 1, 1)
     picture = lines.reshape(*lines.shape[:2], -1).mean(axis=2)
     paths = (x.positions[spread_rows(len(x.positions), _PICTURE)] for x in courses)
-    outside = max(float(trail.measure_escape(guide, path).max()) for path in paths)
+    outside = trail.measure_outside(guide, np.vstack(list(paths))).max(axis=0)
     stride = math.ceil(picture.shape[1] / _PICTURE)
     return replace(trail, picture=picture[:, ::stride], axis=axis, outside=outside)
 
