@@ -6,7 +6,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from helpers import ddvms, lifted, lorenz96, relative, solved, wave, with_equation, with_noise
+from helpers import ddvms, lifted, lorenz96, relative, wave, with_equation, with_noise
 from scipy.signal import lfilter
 
 import ddvms_jax as dv
@@ -30,9 +30,14 @@ def first_round_only():
 
 @pytest.fixture(scope="module")
 def flow():
-    """Three of six chaotic variables."""
-    states = solved(lorenz96, 8 + np.sin(np.arange(6.0)), np.r_[-20, TIMES])[1:]
-    return dv.Snapshots(states[:, :3], TIMES)
+    """Three of six chaotic variables. SciPy's steps use BLAS, so each CPU would get other data."""
+    states, dt = [8 + np.sin(np.arange(6.0)).round(2)], TIMES[1] / 2
+    while len(states) < 2 * len(TIMES) + 800:
+        u, rates = states[-1], [0.0]
+        for share in (0, 0.5, 0.5, 1):
+            rates.append(lorenz96(u + share * dt * rates[-1]))
+        states.append(u + dt / 6 * (rates[1] + 2 * rates[2] + 2 * rates[3] + rates[4]))
+    return dv.Snapshots(np.array(states)[800::2, :3], TIMES)
 
 
 @pytest.fixture(scope="module")
