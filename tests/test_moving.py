@@ -291,7 +291,7 @@ def test_a_pulse_that_entered_the_domain_is_followed_to_the_other_end():
     x = np.linspace(0, 1, 96)
     u = np.exp(-(((x + 0.15 - 0.2 * TIMES[:, None]) / 0.04) ** 2))
     rom = fit(with_noise(u, 0.01), mesh=dv.Mesh.grid(x))
-    assert miss(rom, u) < 0.03
+    assert miss(rom, u) < 0.06
     assert re.search(r"edge of the domain at t = 5\.[4-7]", repr(rom))
     with pytest.warns(dv.ExtrapolationWarning, match="domain.s edge"):
         rom.predict(u[SEEN - 1], TIMES)

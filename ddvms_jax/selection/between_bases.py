@@ -14,7 +14,7 @@ from ddvms_jax.reduction.pace import ROUND_OFF
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.search.backtest import BackTest
 from ddvms_jax.search.constants import BEATS, ORIGINS, RANKS, VISIBLE
-from ddvms_jax.search.folds import default_folds, is_forecast
+from ddvms_jax.search.folds import default_folds, held_back_folds, is_forecast
 from ddvms_jax.search.following import follows_growth
 from ddvms_jax.search.origins import Origin, restarts_of
 from ddvms_jax.selection.decision import Decision
@@ -79,7 +79,8 @@ def measure_floor(problem: ReducedProblem) -> float:
 
     It is relative to the variation, and without the noise. A decoder may add modes to the r.
     """
-    fold, norms, most = Fold(ORIGINS[0]), Norms.of(problem), max(problem.r, RANKS[-1])
+    fold = next(iter(held_back_folds(problem)), Fold(ORIGINS[0]))
+    norms, most = Norms.of(problem), max(problem.r, RANKS[-1])
     shapes = slice(problem.travel.count if problem.travel else 0, None)
     seen = np.vstack([run.coefficients[:, shapes] for run in fold.seen_runs(problem)])
     mean, squares = seen.mean(axis=0), []
