@@ -58,9 +58,7 @@ def _split(seen: Fields, frames: Frames, positions: Positions, sizes: Sizes) -> 
     pulls = frames.pull(positions)
     if len(pulls) == 1:
         inside = pulls[0](seen)
-        return (
-            fill_unseen(frames, 0, inside, positions, sizes) if frames.shapes.any() else inside
-        )[:, None]
+        return (fill_unseen(frames, inside, positions) if frames.shapes.any() else inside)[:, None]
     pushes = frames.push(positions)
     frames = replace(
         frames, shapes=_solve_shapes(seen, frames.shapes, with_one(sizes), pushes, pulls)
@@ -75,12 +73,13 @@ def _split(seen: Fields, frames: Frames, positions: Positions, sizes: Sizes) -> 
     return np.stack(shares, axis=1)
 
 
-def fill_unseen(
-    frames: Frames, index: int, pulled: Fields, positions: Positions, sizes: Sizes
-) -> Fields:
-    """Where a frame lay outside the domain, as before a feature entered, it keeps what it has."""
-    lacking = frames.lattice.lacks(frames.frames[index].place(frames.lattice.points, positions))
-    return np.where(lacking, frames.mix(sizes)[index], pulled) if lacking.any() else pulled
+def fill_unseen(frames: Frames, pulled: Fields, positions: Positions) -> Fields:
+    """Where a lone frame lay outside the domain, as before an entry, it keeps its template.
+
+    Its modes would be fitted there to the few snapshots that show the place, and be mostly noise.
+    """
+    lacking = frames.lattice.lacks(frames.frames[0].place(frames.lattice.points, positions))
+    return np.where(lacking, frames.shapes[0, -1], pulled) if lacking.any() else pulled
 
 
 def _solve_shapes(

@@ -51,7 +51,9 @@ def sharpen(
                     else _find_share(frames, index, sites, states, some)
                 )
                 pull = lattice.resample(guide.frames[index].place(lattice.points, some.positions))
-                pulled = fill_unseen(frames, index, pull(seen), *some) if count == 1 else pull(seen)
+                pulled = (
+                    fill_unseen(frames, pull(seen), some.positions) if count == 1 else pull(seen)
+                )
                 total += np.tensordot(inverse[:, first:][:, rows], pulled, 1)
         shapes[index] = total
     return frames
