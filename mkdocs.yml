@@ -42,6 +42,7 @@ nav:
       - tutorials/one-sensor.md
       - tutorials/driven-system.md
       - tutorials/moving-front.md
+      - tutorials/design-study.md
       - tutorials/turbulence.md
       - tutorials/control.md
       - tutorials/paper.md
@@ -50,6 +51,7 @@ nav:
       - guides/messy-data.md
       - guides/equations.md
       - guides/parameters.md
+      - guides/studies.md
       - guides/troubleshooting.md
       - guides/control.md
       - guides/tracing.md
@@ -74,6 +76,7 @@ nav:
       - Measurements:
           - measured/fields.md
           - measured/moving.md
+          - measured/studies.md
           - measured/sensors.md
           - measured/turbulence.md
           - measured/uses.md

@@ -14,6 +14,7 @@ SCRIPTS = (
     "fom",
     "forecast",
     "fronts",
+    "designs",
     "memory",
     "driven",
     "formats",

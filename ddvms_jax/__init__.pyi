@@ -25,6 +25,7 @@ from .errors import ReadWarning as ReadWarning
 from .formats.load import load_snapshots as load_snapshots
 from .formats.runs import load_runs as load_runs
 from .front import ROM as ROM
+from .front import SteadyROM as SteadyROM
 from .front import export as export
 from .front import load as load
 from .pipeline import fit as fit
@@ -47,6 +48,7 @@ from .search.scores import TimeAverage as TimeAverage
 from .search.scores import TrajectoryError as TrajectoryError
 from .selection.choose import default_recipes as default_recipes
 from .snapshots import Snapshots as Snapshots
+from .steady import Steady as Steady
 from .training.refine import refine as refine
 
 __version__: str

@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any, Self, final
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
+from ddvms_jax.answers import Answers
 from ddvms_jax.data.mesh import Mesh
 from ddvms_jax.errors import InputError
 from ddvms_jax.placement import entry_point
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.parameters import GivenParameters
+from ddvms_jax.rom.steady import SteadyModel
 from ddvms_jax.storage.files import PathLike
 
 if TYPE_CHECKING:  # a script that only forecasts need not load these
@@ -24,7 +26,7 @@ if TYPE_CHECKING:  # a script that only forecasts need not load these
 
 
 @final
-class ROM(FittedModel):
+class ROM(FittedModel, Answers):
     """A fitted reduced order model. It is an immutable pytree."""
 
     @classmethod
@@ -129,17 +131,32 @@ class ROM(FittedModel):
         return summary(self)
 
 
+@final
+class SteadyROM(SteadyModel, Answers):
+    """A fitted model of a steady study. It is an immutable pytree."""
+
+    @entry_point
+    def report(self, path: PathLike) -> None:
+        """Write one self-contained HTML page on the study, and on how far to trust it."""
+        from ddvms_jax.report.study import write_report  # matplotlib is slow to import
+
+        write_report(self, path)
+
+
 @entry_point
-def load(path: PathLike, *, closure: Any = None) -> ROM:
-    """Read a file written by `ROM.save`.
+def load(path: PathLike, *, closure: Any = None) -> Any:
+    """Read a `ROM` or a `SteadyROM`, which its `save` has written.
 
     Args:
         closure: a module like the one that was given to `refine`, with any weights. A file holds
             only its arrays. It is not needed for an `eqx.nn.MLP` with a usual activation.
     """
     from ddvms_jax.dynamics.user_closure import closure_like
-    from ddvms_jax.rom.storage import read_rom
+    from ddvms_jax.rom.storage import read_rom, read_steady
 
+    if (parts := read_steady(path)) is not None:
+        is_edited, rom = parts.pop("edited"), SteadyROM(**parts)
+        return rom if is_edited else rom.seal()
     with closure_like(closure):
         parts = read_rom(path)
     trust = parts.pop("trust")
@@ -161,7 +178,8 @@ def export(
 
     .h5, .npy, .mat, .csv and .nc need nothing more. .xdmf and .pvd, for ParaView, need a mesh.
     CASE/NAME.foam, or the folder of an OpenFOAM case, gets time folders. Modes are a series with
-    times 1, 2, ... A model becomes .c or .fmu, and takes the last three arguments.
+    times 1, 2, ... A model becomes .c or .fmu, and takes the last three arguments. `Steady` with
+    one run is written with no time, also as .vtu or .npz.
 
     Args:
         name: of a single field. Default: what its source called it, or "u". For a model, what its

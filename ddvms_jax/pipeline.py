@@ -11,7 +11,7 @@ import numpy as np
 from ddvms_jax.data import checks
 from ddvms_jax.data.dates import on_clock
 from ddvms_jax.errors import FitWarning, InputError, caller_level
-from ddvms_jax.front import ROM
+from ddvms_jax.front import ROM, SteadyROM
 from ddvms_jax.placement import entry_point, find_devices, using
 from ddvms_jax.progress import quiet
 from ddvms_jax.recipes.noise.recipe import fit_noise
@@ -22,6 +22,7 @@ from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.reduction.reduce import reduce
 from ddvms_jax.reduction.runs import as_runs, check_some_change
 from ddvms_jax.reduction.systems import bind_by_name, natural_inner_product
+from ddvms_jax.rom.table import Table
 from ddvms_jax.rom.travel import set_in_motion
 from ddvms_jax.rom.trust import Untested
 from ddvms_jax.search.blas import quiet_blas, quiet_pod
@@ -36,12 +37,14 @@ from ddvms_jax.selection.bases import (
     ranks_to_try,
 )
 from ddvms_jax.selection.choose import choose
+from ddvms_jax.selection.features import choose_formulas
 from ddvms_jax.selection.frames import Contest, choose_coordinates
 from ddvms_jax.selection.noise import choose_noise
 from ddvms_jax.selection.pick import Pick, choose_among
 from ddvms_jax.selection.sample import sample_record
 from ddvms_jax.selection.widening import choose_wider, could_gain, propose_rank
 from ddvms_jax.snapshots import Snapshots
+from ddvms_jax.steady import Steady
 from ddvms_jax.threads import allowing
 from ddvms_jax.training.calibration import calibrate_if_asked
 from ddvms_jax.trust.assess import assess
@@ -50,7 +53,7 @@ from ddvms_jax.trust.edges import add_edges
 
 @entry_point
 def fit(
-    snapshots: Snapshots | Sequence[Snapshots],
+    snapshots: Snapshots | Sequence[Snapshots] | Steady,
     system: Any = None,
     r: int | None = None,
     *,
@@ -64,11 +67,12 @@ def fit(
     trust: bool = True,
     progress: bool = True,
     **options: Any,
-) -> ROM:
-    """Fit a reduced model: `pod`, then `reduce`, then `select`.
+) -> Any:
+    """Fit a reduced model: `pod`, then `reduce`, then `select`. It is a `ROM`, or a `SteadyROM`.
 
     Args:
         snapshots: one trajectory, or a list of them. Each may be a pandas or xarray object.
+            Or `Steady` runs, which take only `system`, `inner_product` and `progress`.
         system: a solver object (see `System`), a function u -> du/dt, or None to learn it all.
         r: the number of modes. Or give `energy`, the fraction of the energy to capture. With
             neither, back-tests choose r.
@@ -83,10 +87,17 @@ def fit(
             beyond the training window as that is long.
         recipes: the ways to fit a model that are compared. See `Recipe`. Default:
             `default_recipes()`.
-        trust: False leaves out `rom.trust` and `rom.band`.
+        trust: False leaves out `rom.trust`, `rom.band` and `rom.solve`.
         progress: False shows no progress bars.
         **options: passed on to `select`, such as `stepper`, `score` and `families`.
     """
+    if isinstance(snapshots, Steady):
+        from ddvms_jax.studies.steady import fit_parts
+
+        given = {"r": r, "energy": energy, "model": model, "center": center, "horizon": horizon}
+        _refuse_for_steady(given | {"recipes": recipes, **options})
+        with quiet(not progress):
+            return SteadyROM(**fit_parts(snapshots, system, inner_product)).seal()
     with quiet(not progress):
         runs, choose_r = as_runs(_load_runs(snapshots)), r is None and energy is None
     if system is None:
@@ -132,12 +143,32 @@ def fit(
 
     with using(devices), quiet(not progress), allowing(asked.execution.threads):
         records = list(map(annotate, records))
+        if asked.free and not asked.formulas:
+            asked = replace(asked, parameter_features=choose_formulas(records[0]))
         in_fixed_modes = cache(lambda: choose_among(records, fewer, asked))
         contest = Contest(records, runs, system, None if choose_r else records[0].r, asked)
         choice = choose_coordinates(contest, in_fixed_modes)
         if choose_r and choice.record.travel is None:
             choice = _add_modes(choice, widen, asked)
-        return _fit(choice, trust, choose_r)
+        rom = _fit(choice, trust, choose_r)
+        return _add_study(rom, choice, runs) if trust and len(choice.record.settings) > 1 else rom
+
+
+def _refuse_for_steady(options: dict[str, Any]) -> None:
+    if given := [name for name, value in options.items() if value is not None]:
+        raise InputError(f"A steady study has no use for {', '.join(given)}. Leave that out.")
+
+
+def _add_study(rom: ROM, choice: Pick, runs: Sequence[Snapshots]) -> ROM:
+    from ddvms_jax.studies.fit import fit_in_time  # SciPy's splines are slow to import
+
+    decision = choice.decision
+    problem = decision.problem if choice.sample is choice.record else choice.record.truncate(rom.r)
+    with quiet_blas(rom.r):
+        if (found := fit_in_time(rom, decision, problem, runs)) is None:
+            return rom
+    selection = replace(rom.selection, table=Table((*rom.selection.table, *found[1])))
+    return replace(rom, study=found[0], selection=selection).with_trust(rom.trust)
 
 
 def _load_runs(source: Any) -> Any:

@@ -180,3 +180,11 @@ def test_every_tag_is_in_a_kept_file():
                 written |= tags_in(json.loads(file["structure"][()]))
     missing = {kind.tag for kind in stored_classes() if kind.tag} - written
     assert missing <= set(NEVER_WRITTEN), "Add a small file that holds each to tests/formats/."
+
+
+@pytest.mark.parametrize("path", sorted(FORMATS.glob("studies/*.h5")), ids=lambda x: x.stem)
+def test_a_kept_study_answers_as_it_did(path):
+    rom = dv.load(path)
+    with np.load(path.with_suffix(".npz")) as kept:
+        for call in (rom.solve, rom.spread):
+            np.testing.assert_allclose(call(kept["case"]), kept[call.__name__], 1e-3, 1e-7)

@@ -99,9 +99,15 @@ def test_a_solver_that_rings_does_not_spoil_the_closure():
     assert rms_error(rom, dv.reduce(unseen, None, rom.basis)) < 2e-3
 
 
-def test_a_system_that_is_not_affine_is_refused():
+def test_a_system_need_not_be_affine_but_must_be_smooth():
+    runs = [run(4e-3), run(9e-3)]
+    options = {"r": 4, "closure": "none", "center": False, "trust": False}
+    rom = dv.fit(runs, dv.Parametric(lambda nu: burgers(3.6e-5 / nu)), **options)
+    plain = dv.fit(runs, dv.Parametric(burgers), **options)
+    found, expected = (x.model.operators(np.array([y])) for x, y in ((rom, 5e-3), (plain, 7.2e-3)))
+    np.testing.assert_allclose(found.linear, expected.linear, atol=1e-8)
     with pytest.raises(dv.InputError, match="not affine"):
-        dv.fit([run(4e-3), run(9e-3)], dv.Parametric(lambda nu: burgers(100 * nu**2)), r=4)
+        dv.fit(runs, dv.Parametric(lambda nu: burgers(1e-2 * (1e5 * nu % 1))), **options)
 
 
 def test_a_model_with_inputs_follows_a_new_signal():

@@ -74,7 +74,9 @@ class Model(Storable, eqx.Module, tag="Model"):
     def parametric(self) -> Operators | None:
         """The change of `operators` with each parameter, along a leading axis."""
         known, count = self.known.get("parametric"), self.needs.parameters
-        slopes = [known.slopes] if isinstance(known, ParametricOperators) else []
+        slopes = (
+            [known.slopes] if isinstance(known, ParametricOperators) and not known.formulas else []
+        )
         for term in self.fitted.values():
             if isinstance(term, Weighted) and term.block.uncentre(term.weights)[1] is not None:
                 each = [term.operators(unit) for unit in np.eye(count)]

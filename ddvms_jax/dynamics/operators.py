@@ -18,6 +18,7 @@ from ddvms_jax.arrays import (
     Weights,
     namespace,
 )
+from ddvms_jax.dynamics.formulas import evaluate
 from ddvms_jax.dynamics.term import UNDRIVEN, Drive, Modes, Needs, Parameters, Term
 
 
@@ -105,16 +106,18 @@ def _contract(tensor: AnyArray, a: Coefficients) -> Matrix:
 
 @final
 class ParametricOperators(Term, tag="ParametricOperators"):
-    """The sum over p of mu_p slopes_p(a)."""
+    """The sum over p of mu_p slopes_p(a). The mu are the parameters, or `formulas` in `count`."""
 
     slopes: Operators
+    formulas: tuple[str, ...] = eqx.field(static=True, default=())
+    count: int = eqx.field(static=True, default=0)
 
     def __call__(self, a: Coefficients, drive: Drive = UNDRIVEN) -> Coefficients:
         return self.operators(drive.parameters)(a)
 
     @property
     def needs(self) -> Needs:
-        return Needs(parameters=len(self.slopes.constant))
+        return Needs(parameters=self.count or len(self.slopes.constant))
 
     def rates(self, a: Batch, drive: Drive = UNDRIVEN) -> Batch:
         return sum(mu[:, None] * part.rates(a) for mu, part in self._each(drive))  # type: ignore[return-value]
@@ -125,10 +128,11 @@ class ParametricOperators(Term, tag="ParametricOperators"):
     def _each(self, drive: Drive) -> list[tuple[AnyArray, Operators]]:
         assert drive.parameters is not None
         parts = map(Operators, self.slopes.constant, self.slopes.linear, self.slopes.quadratic)
-        return list(zip(drive.parameters.T, parts, strict=True))
+        return list(zip(self._find_factors(drive.parameters).T, parts, strict=True))
 
     def operators(self, parameters: Parameters) -> Operators:
-        values = np.zeros(self.needs.parameters) if parameters is None else parameters
+        zero = np.zeros(len(self.slopes.constant))
+        values = zero if parameters is None else self._find_factors(parameters)
 
         def combine(terms: AnyArray) -> AnyArray:
             return (values @ terms.reshape(len(terms), -1)).reshape(terms.shape[1:])
@@ -136,7 +140,11 @@ class ParametricOperators(Term, tag="ParametricOperators"):
         return jax.tree.map(combine, self.slopes)
 
     def rotate(self, modes: Modes) -> Term:
-        return ParametricOperators(self.slopes.rotate(modes))
+        return ParametricOperators(self.slopes.rotate(modes), self.formulas, self.count)
+
+    def _find_factors(self, parameters: AnyArray) -> AnyArray:
+        columns = [evaluate(formula, parameters) for formula in self.formulas]
+        return namespace(parameters).stack(columns, axis=-1) if columns else parameters
 
 
 @final

@@ -11,12 +11,14 @@ from ddvms_jax.plot.forecasts import back_test, forecast, trust
 from ddvms_jax.plot.paths import paths
 from ddvms_jax.plot.spectra import landscape, spectrum
 from ddvms_jax.plot.stability import eigenvalues, response
+from ddvms_jax.plot.studies import design, left_out
 
 __all__ = [
     "animation",
     "back_test",
     "closure",
     "coefficients",
+    "design",
     "distribution",
     "eigenvalues",
     "energy",
@@ -26,6 +28,7 @@ __all__ = [
     "forecast",
     "frequencies",
     "landscape",
+    "left_out",
     "modes",
     "paths",
     "power",

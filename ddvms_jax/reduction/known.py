@@ -1,26 +1,33 @@
 """The terms that the equations give, for one system or for a family of them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+import scipy.linalg
 
 from ddvms_jax.dynamics.driven import ParameterFactors, Product
 from ddvms_jax.dynamics.features import Weighted
+from ddvms_jax.dynamics.formulas import evaluate
 from ddvms_jax.dynamics.model import Model, galerkin_model
-from ddvms_jax.dynamics.operators import Operators
-from ddvms_jax.dynamics.term import Term
+from ddvms_jax.dynamics.operators import Operators, ParametricOperators
+from ddvms_jax.dynamics.term import Drive, Term
 from ddvms_jax.errors import InputError
+from ddvms_jax.progress import counted
 from ddvms_jax.reduction.basis import Basis
+from ddvms_jax.reduction.family import MOST_FORMULAS, find_formulas
 from ddvms_jax.reduction.galerkin import ProjectedSystem
 from ddvms_jax.reduction.hyperreduction import hyperreduce
 from ddvms_jax.reduction.polynomial import Table, around, fit_polynomial
 from ddvms_jax.reduction.systems import Parametric
 
 Known = tuple[Model, tuple[str, ...]]
+
+#: A family that is not affine is sampled at so many cases, and may be missed by this share.
+_CASES, _SMOOTH = 64, 1e-2
 
 
 def known_model(system: Any, basis: Basis, coefficients: Table, r: int) -> Known:
@@ -32,7 +39,7 @@ def known_model(system: Any, basis: Basis, coefficients: Table, r: int) -> Known
 def known_family(
     family: Parametric, values: np.ndarray, basis: Basis, coefficients: Table, r: int
 ) -> Known:
-    """Recover the affine terms from one more system than there are parameters, and check them."""
+    """Affine in the parameters or in formulas of them. Each costs one more projection."""
 
     def project(parameters: np.ndarray) -> ProjectedSystem:
         return ProjectedSystem(family.build(*map(float, parameters)), basis)
@@ -40,41 +47,76 @@ def known_family(
     centre = values.mean(axis=0)
     shifts = np.where(np.ptp(values, axis=0) > 0, np.ptp(values, axis=0), np.abs(centre)) / 4
     shifts = np.where(shifts > 0, shifts, 1.0)
-    systems = [project(row) for row in (centre, *(centre + np.diag(shifts)))]
-    points = around(coefficients, r, 8)
-    for row in (*values, centre - shifts):
-        _check_affine(project(row), systems, (row - centre) / shifts, points)
-    (middle, *shifted), notes = _models(systems, basis, coefficients, r)
-    slopes = jax.tree.map(
-        lambda at, *near: ((np.array(near) - at).T / shifts).T,
-        *(model.galerkin for model in (middle, *shifted)),
-    )
-    others = dict(middle.known)
-    factors = ParameterFactors(tuple(centre.tolist()), tuple(shifts.tolist()))
-    for name, term in middle.known.items():
+    cases, points = np.array([centre, *(centre + np.diag(shifts))]), around(coefficients, r, 8)
+    systems, formulas, notes = list(map(project, cases)), list[str](), tuple[str, ...]()
+    checked = ((project(row), (row - centre) / shifts) for row in (*values, centre - shifts))
+    if not all(_is_affine(system, systems, steps, points) for system, steps in checked):
+        formulas, cases, notes = _find_cases(project, values, points)
+        systems = list(map(project, cases))
+    factors = ParameterFactors((), (), tuple(formulas), values.shape[1] * bool(formulas))
+    raw = factors.raw(Drive(parameters=cases))
+    (first, *others), more = _models(systems, basis, coefficients, r)
+    sizes, inverse = np.ptp(raw, axis=0), np.linalg.inv(raw[1:] - raw[0])
+
+    def find_slopes(at: np.ndarray, *near: np.ndarray) -> np.ndarray:
+        return np.tensordot(inverse, np.array(near) - at, 1)
+
+    slopes = jax.tree.map(find_slopes, *(model.galerkin for model in (first, *others)))
+    factors = replace(factors, centres=tuple(raw[0].tolist()), sizes=tuple(sizes.tolist()))
+    terms = dict(first.known)
+    for name, term in first.known.items():
         if isinstance(term, Weighted):
-            rises = [model.known[name].weights - term.weights for model in shifted]  # type: ignore[attr-defined]
+            rises = find_slopes(*(model.known[name].weights for model in (first, *others)))  # type: ignore[attr-defined]
             block = Product(factors, term.block)
-            others[block.label] = Weighted(block, np.hstack(rises))
-    at_zero = galerkin_model(middle.galerkin, parametric=slopes).operators(-centre)
-    return galerkin_model(at_zero, others, parametric=slopes), notes
+            terms[block.label] = Weighted(block, np.hstack(list(sizes[:, None, None] * rises)))
+    terms["parametric"] = ParametricOperators(slopes, factors.formulas, factors.count)
+    at_zero = galerkin_model(first.galerkin, parametric=slopes).operators(-raw[0])
+    return galerkin_model(at_zero, terms), notes + more
 
 
-def _check_affine(
+def _is_affine(
     system: ProjectedSystem, corners: Sequence[ProjectedSystem], steps: np.ndarray, points: Table
-) -> None:
+) -> bool:
     actual, middle, *shifted = (
         np.array([s.rate_at(a) for a in points]) for s in (system, *corners)
     )
     expected = middle + np.tensordot(steps, np.array(shifted) - middle, 1)
     allowed = system.round_off * (1 + np.abs(steps).sum()) * np.nanmax(np.abs(actual))
-    matrix, other = system.input_matrix(), corners[0].input_matrix()
-    same_inputs = matrix is None or np.allclose(matrix, np.asarray(other), rtol=1e-8, atol=0)
-    if np.any(np.abs(actual - expected) > allowed) or not same_inputs:
+    _check_inputs(system, corners[0])
+    return not np.any(np.abs(actual - expected) > allowed)
+
+
+def _check_inputs(system: ProjectedSystem, other: ProjectedSystem) -> None:
+    matrix = system.input_matrix()
+    if matrix is not None and not np.allclose(matrix, np.asarray(other.input_matrix()), 1e-8, 0):
+        raise InputError("The input matrix depends on the parameters. Scale the inputs instead.")
+
+
+def _find_cases(
+    project: Callable[[np.ndarray], ProjectedSystem], values: np.ndarray, points: Table
+) -> tuple[list[str], np.ndarray, tuple[str, ...]]:
+    """Formulas in which the family is affine, the parameters that fix their terms, and a note."""
+    low, high = values.min(axis=0), values.max(axis=0)
+    cases = np.vstack([values, np.random.default_rng(0).uniform(low, high, (_CASES, len(low)))])
+    first, rates = project(cases[0]), []
+    for case in counted("Sampling the systems", list(cases)):
+        _check_inputs(system := project(case), first)
+        rates.append(np.nan_to_num([system.rate_at(a) for a in points]).ravel())
+    formulas, misfit = find_formulas(cases, np.array(rates), first.round_off)
+    if misfit > _SMOOTH or not formulas:
         raise InputError(
-            "The system is not affine in its parameters, or its input matrix depends on them. "
-            "Choose parameters that multiply its terms: the viscosity, not the Reynolds number."
+            f"The system is not affine in its parameters, nor in {MOST_FORMULAS} formulas of them, "
+            f"which miss it by {misfit:.1e}. Narrow their ranges, or fit without the system."
         )
+    columns = np.column_stack([np.ones(len(cases)), *(evaluate(x, cases) for x in formulas)])
+    picks = scipy.linalg.qr(np.linalg.qr(columns).Q.T, mode="r", pivoting=True)[1]
+    named = (
+        ", ".join(formulas) if len(formulas) < 4 else f"{len(formulas)} formulas of its parameters"
+    )
+    note = (
+        f"The system is taken to be affine in {named}, which misses it by {misfit:.1e}, relative."
+    )
+    return formulas, cases[picks[: len(formulas) + 1]], (note,)
 
 
 def _models(

@@ -47,7 +47,10 @@ def as_runs(snapshots: Any, basis: Basis | None = None) -> tuple[Snapshots, ...]
     runs = without_gaps([_scan_for_gaps(run) for run in runs])
     for index, run in enumerate(runs):
         if len(run) < 2 and len(runs) > 1:
-            raise InputError(f"{name_run(runs, index)} has only 1 snapshot. Leave it out.")
+            raise InputError(
+                f"{name_run(runs, index)} has only 1 snapshot. Leave it out. For runs that are all "
+                "steady, use Steady, or load_runs with steady=True."
+            )
         if len(run) < 2:
             raise InputError("Too few snapshots: a trajectory has only 1. Give more than r.")
     return tuple(runs)

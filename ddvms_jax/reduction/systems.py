@@ -65,7 +65,7 @@ class Assembled:
 
 @dataclass(frozen=True)
 class Parametric:
-    """A family of systems: `build(*parameters)` gives one, and is affine in the parameters.
+    """A family of systems: `build(*parameters)` gives one. It must be smooth in them.
 
     Named parameters go to the arguments of the same names, if `build` has those.
     """

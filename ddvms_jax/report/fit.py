@@ -14,11 +14,11 @@ from ddvms_jax.errors import ExtrapolationWarning, InputError
 from ddvms_jax.report import page
 from ddvms_jax.report.page import Picture, panels
 from ddvms_jax.report.results import ReportTable
+from ddvms_jax.report.study import draw_study
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.trust import Trust, percent, rms
 from ddvms_jax.storage import files
 
-_COLOURS = {"good": "#009E73", "doubtful": "#E69F00", "useless": "#D55E00", "unknown": "#777777"}
 _MOST_VARIABLES = 3
 _PARTS = (
     "Each error is relative to the size of the truth, without its noise, or to its variation if it "
@@ -45,8 +45,20 @@ def write_report(rom: FittedModel, path: files.PathLike) -> None:
         tables.append(
             ReportTable("Every recipe that was tried, and its errors", headings, rows, _RULE)
         )
-    pictures = [*_trust_pictures(rom), *_climate_pictures(rom), *modes, *_basis_pictures(rom)]
-    text = page.render(f"A reduced model with r = {rom.r}", [], tables, pictures, _banner(rom))
+    pictures = [
+        *_trust_pictures(rom),
+        *_climate_pictures(rom),
+        *draw_study(rom),
+        *modes,
+        *_basis_pictures(rom),
+    ]
+    text = page.render(
+        f"A reduced model with r = {rom.r}",
+        [],
+        tables,
+        pictures,
+        page.banner(rom.trust.verdict, rom.headline()),
+    )
     with files.atomic(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
 
@@ -60,13 +72,9 @@ def summary(rom: FittedModel) -> str:
         figure, ax = panels(height=2.2)
         plot.back_test(rom, 0, ax)
         picture = page.image(figure, "The first back-test.", dpi=80)
-    return f"<div>{_banner(rom)}<table>{rows}</table>{picture}</div>"
-
-
-def _banner(rom: FittedModel) -> str:
-    style = f"border-left: 6px solid {_COLOURS.get(rom.trust.verdict)}; padding: 0.5rem 1rem"
-    word, _, rest = rom.headline().partition(": ")
-    return f'<p style="{style}"><strong>{escape(word)}:</strong> {escape(rest)}</p>'
+    return (
+        f"<div>{page.banner(rom.trust.verdict, rom.headline())}<table>{rows}</table>{picture}</div>"
+    )
 
 
 def _chosen(rom: FittedModel) -> list[tuple[str, str]]:

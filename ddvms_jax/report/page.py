@@ -25,6 +25,7 @@ figcaption { color: #444; font-size: 0.95rem }
 """
 #: A cell of up to so many characters, such as a number with its unit, is not broken.
 _SHORT = 10
+_COLOURS = {"good": "#009E73", "doubtful": "#E69F00", "useless": "#D55E00", "unknown": "#777777"}
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
@@ -37,6 +38,12 @@ def panels(columns: int = 1, height: float = 3.4, **options: Any) -> tuple[Figur
     """A figure as wide as the page, made without pyplot so that no window system is touched."""
     figure = Figure(figsize=(9.5, height), layout="constrained")
     return figure, figure.subplots(1, columns, **options)
+
+
+def banner(verdict: str, headline: str) -> str:
+    style = f"border-left: 6px solid {_COLOURS.get(verdict)}; padding: 0.5rem 1rem"
+    word, _, rest = headline.partition(": ")
+    return f'<p style="{style}"><strong>{escape(word)}:</strong> {escape(rest)}</p>'
 
 
 def render(

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -29,6 +29,7 @@ from ddvms_jax.placement import entry_point
 from ddvms_jax.precision import detach, is_tracing
 from ddvms_jax.reduction.basis import Basis
 from ddvms_jax.reduction.problem import Run
+from ddvms_jax.responses.study import Study
 from ddvms_jax.rom import paths, running
 from ddvms_jax.rom.band import Band
 from ddvms_jax.rom.driving import Inputs, as_drive, as_inputs, check_drive_along, in_order
@@ -37,7 +38,7 @@ from ddvms_jax.rom.history import Estimated, project_start
 from ddvms_jax.rom.landmarks import pick_landmarks
 from ddvms_jax.rom.members import Members
 from ddvms_jax.rom.output import Output
-from ddvms_jax.rom.parameters import GivenParameters, as_parameters, order_parameters
+from ddvms_jax.rom.parameters import Expected, GivenParameters, as_parameters, order_parameters
 from ddvms_jax.rom.range import Range
 from ddvms_jax.rom.record import Ending, Selection, Training
 from ddvms_jax.rom.running import Rate, RunState
@@ -70,6 +71,9 @@ class FittedModel(eqx.Module):
     range: Range | None = eqx.field(static=True, default=None)
     perturbations: Perturbations | None = None
     landmarks: Float[AnyArray, "landmarks length columns"] | None = None
+    study: Study | None = None
+
+    is_steady: ClassVar[bool] = False
 
     # By identity, so that `jax.jit(rom.integrate)` can look its compilation up.
     __hash__ = object.__hash__
@@ -95,7 +99,7 @@ class FittedModel(eqx.Module):
 
     @property
     def _weights(self) -> Any:
-        return self.dynamics, self.coordinates, self.perturbations, self.readouts
+        return self.dynamics, self.coordinates, self.perturbations, self.readouts, self.study
 
     @property
     def basis(self) -> Basis:
@@ -147,6 +151,16 @@ class FittedModel(eqx.Module):
     def needs(self) -> Needs:
         """How many inputs and parameters it takes."""
         return self.dynamics.needs
+
+    @cached_property
+    def expected(self) -> Expected:
+        """The parameters that it takes."""
+        box = None if self.range is None else self.range.parameters
+        return Expected(self.needs.parameters, self.training.parameter_names, box)
+
+    @property
+    def is_edited(self) -> bool:
+        return self.trust == EDITED
 
     @property
     def noise(self) -> Float[AnyArray, "r r"]:

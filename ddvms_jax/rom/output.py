@@ -22,6 +22,10 @@ class Output(Storable, eqx.Module, tag="Output"):
     def __call__(self, a: States, drive: Drive = UNDRIVEN) -> Float[AnyArray, "..."]:
         return self.basis.reconstruct(self.readout(a, drive))
 
+    def read(self, a: States, drive: Drive) -> Float[AnyArray, "*batch unknowns"]:
+        """Flattened and real."""
+        return self.basis.decode(self.readout(a, drive))
+
     def __str__(self) -> str:
         shape, encoding = self.basis.layout.shape, self.readout.encoding
         return f"shape {shape}, {encoding}" if shape else str(encoding)

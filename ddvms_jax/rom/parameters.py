@@ -1,7 +1,7 @@
 """The parameters of a query, in the order of the model's."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
@@ -20,24 +20,45 @@ GivenParameters = Float[ArrayLike, "..."] | Sequence[float] | Mapping[str, Any] 
 ROUNDING = 1e-6
 
 
+class Expected(NamedTuple):
+    """A model takes `count` parameters. In training they had these `names` and this `box`."""
+
+    count: int  # type: ignore[assignment]
+    names: tuple[str, ...]
+    box: Float[np.ndarray, "2 parameters"] | None
+
+    @property
+    def constants(self) -> dict[int, float]:
+        """The value of each that was the same in all training runs, by its index."""
+        lowest, highest = np.empty((2, 0)) if self.box is None else self.box
+        return {int(k): float(lowest[k]) for k in np.flatnonzero(lowest == highest)}
+
+    def describe(self) -> list[str]:
+        """Each that has a name, with its range in training."""
+        if self.box is None:
+            return list(self.names)
+        return [
+            f"{name} = {low:g} to {high:g}" if high > low else f"{name} = {low:g}"
+            for name, low, high in zip(self.names, *self.box, strict=False)
+        ]
+
+
 def as_parameters(rom: Any, given: Any) -> Parameters:
     """One value for each parameter that the model takes. JAX may be tracing them."""
-    given, expected = order_parameters(rom, given), rom.needs.parameters
+    given, expected = order_parameters(rom, given), rom.expected
     values = None if given is None else as_array(given, "the parameters").ravel()
-    found = 0 if values is None else len(values)
-    if found and not expected and found == len(_constants(rom)):
-        _check_unchanged(rom, values)
+    found, constants = 0 if values is None else len(values), expected.constants
+    if found and not expected.count and found == len(constants):
+        _check_unchanged(expected, values)
         return None
-    if 0 < found < expected and rom.training.parameter_names:
-        constants = _constants(rom)
-        varying = [x for k, x in enumerate(rom.training.parameter_names) if k not in constants]
+    if 0 < found < expected.count and expected.names:
+        varying = [x for k, x in enumerate(expected.names) if k not in constants]
         if values is not None and found == len(varying):
             return as_parameters(rom, dict(zip(varying, values, strict=True)))
-    if found != expected:
-        names = ", ".join(rom.training.parameter_names)
-        listed = f" ({names})" if expected and names else ""
+    if found != expected.count:
+        listed = f" ({', '.join(expected.names)})" if expected.count and expected.names else ""
         raise InputError(
-            f"The model takes {expected} parameter(s){listed}, but got "
+            f"The model takes {expected.count} parameter(s){listed}, but got "
             f"{found}. Pass one value for each as parameters=[...] (--parameter), and use "
             "jax.vmap for several sets."
         )
@@ -71,8 +92,8 @@ def order_parameters(rom: Any, given: Any) -> Any:
     if not named:
         return None
     values = {name: as_array(x, f"the parameter {name!r}") for name, x in named.items()}
-    if names := rom.training.parameter_names:
-        values, constants = _split_vectors(values, names), _constants(rom)
+    if names := rom.expected.names:
+        values, constants = _split_vectors(values, names), rom.expected.constants
         optional = [names[index] for index in constants]
         keys = match_names(list(values), names, "The query", optional)
         columns = [constants[k] if key is None else values[key] for k, key in enumerate(keys)]
@@ -85,30 +106,10 @@ def order_parameters(rom: Any, given: Any) -> Any:
     return table[0] if table.shape[:-1] == (1,) else table
 
 
-def describe_parameters(rom: Any) -> list[str]:
-    """Each that has a name, with its range in training."""
-    if rom.range is None or rom.range.parameters is None:
-        return list(rom.training.parameter_names)
-    return [
-        f"{name} = {low:g} to {high:g}" if high > low else f"{name} = {low:g}"
-        for name, low, high in zip(
-            rom.training.parameter_names, *rom.range.parameters, strict=False
-        )
-    ]
-
-
-def _constants(rom: Any) -> dict[int, float]:
-    """The value of each parameter that was the same in all training runs, by its index."""
-    if rom.range is None or rom.range.parameters is None:
-        return {}
-    lowest, highest = rom.range.parameters
-    return {int(k): float(lowest[k]) for k in np.flatnonzero(lowest == highest)}
-
-
-def _check_unchanged(rom: Any, values: Any) -> None:
-    constants = list(_constants(rom).values())
+def _check_unchanged(expected: Expected, values: Any) -> None:
+    constants = list(expected.constants.values())
     if is_traced(values) or not np.allclose(values, constants, ROUNDING, 0):
-        seen = ", ".join(describe_parameters(rom) or (f"{x:g}" for x in constants))
+        seen = ", ".join(expected.describe() or (f"{x:g}" for x in constants))
         raise InputError(
             f"All training runs had the same parameters ({seen}), so the model cannot tell what "
             "others would change. Leave them out, or fit runs at several values."

@@ -16,9 +16,10 @@ from ddvms_jax.dynamics.memory import dynamics, modal, regressed  # noqa: F401
 from ddvms_jax.dynamics.operators import Operators
 from ddvms_jax.dynamics.simulator import Simulator
 from ddvms_jax.dynamics.term import Drive
+from ddvms_jax.responses import solved, warped  # noqa: F401
 from ddvms_jax.rom.migrations import read_parts
 from ddvms_jax.storage import files
-from ddvms_jax.storage.storables import write_storables
+from ddvms_jax.storage.storables import read_storables, write_storables
 
 
 def write_rom(path: files.PathLike, rom: Any) -> None:
@@ -35,6 +36,21 @@ def read_rom(path: files.PathLike) -> dict[str, Any]:
         with np.errstate(all="ignore"):
             eqx.filter_eval_shape(_check_shapes, parts["coordinates"], parts["dynamics"])
         return parts
+
+
+def write_steady(path: files.PathLike, rom: Any) -> None:
+    rom.basis.sources.check_spared(path)
+    parts = {"study": rom.study, "basis": rom.basis, "table": rom.table, "edited": rom.is_edited}
+    with files.create_hdf5(path, "steady-rom") as file:
+        write_storables(file, parts)
+
+
+def read_steady(path: files.PathLike) -> dict[str, Any] | None:
+    """The fields of a steady model, and whether it was `edited`. None for any other file."""
+    if not files.is_kind(path, "steady-rom"):
+        return None
+    with files.open_hdf5(path, "steady-rom") as file:
+        return read_storables(file)
 
 
 def _check_shapes(coordinates: Coordinates, simulator: Simulator) -> None:

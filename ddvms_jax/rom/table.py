@@ -12,6 +12,7 @@ from ddvms_jax.data.storable import Storable
 #: What the errors of a row are of. Only rows with the same measure are compared.
 COEFFICIENTS, STATE, FORECASTS = "coefficients", "state", "many forecasts"
 COORDINATES = "state, over its variation"
+LEFT_OUT = "whole runs, over their variation"
 ENSEMBLES = "ensembles (energy score)"
 
 

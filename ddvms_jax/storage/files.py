@@ -21,7 +21,14 @@ if TYPE_CHECKING:  # a script that keeps no file need not load it
 
 PathLike = str | os.PathLike[str]
 
-FORMAT_VERSIONS = {"snapshots": 4, "rom": 5, "reduced": 1, "checkpoint": 1, "ensemble": 1}
+FORMAT_VERSIONS = {
+    "snapshots": 4,
+    "rom": 5,
+    "reduced": 1,
+    "checkpoint": 1,
+    "ensemble": 1,
+    "steady-rom": 1,
+}
 _PREFIX = "ddvms-"
 _LOCKED = re.compile("unable to lock|already open for write")
 _DAMAGED = re.compile("checksum|filter returned failure")
@@ -158,6 +165,15 @@ def kind_of(file: "h5py.File") -> str | None:
     # Read every header now. Later, h5py would take an optional part that is damaged for absent.
     file.visititems(lambda *_: None)
     return kind
+
+
+def is_kind(path: PathLike, kind: str) -> bool:
+    import h5py
+
+    if not (os.path.isfile(path) and h5py.is_hdf5(path)):
+        return False
+    with reading(path, "HDF5"), h5py.File(path, "r") as file:
+        return read_text(file, "format") == _PREFIX + kind
 
 
 @contextmanager

@@ -79,6 +79,7 @@ def _move_to(rom: FittedModel, problem: ReducedProblem) -> FittedModel:
         training=Training.of(problem),
         range=Range.of(problem),
         selection=selection,
+        study=None,
     ).with_trust(Untested("It was fitted again, and not back-tested.", "Use fit for a verdict."))
     return add_note(rom, "It was fitted again with these settings. The score is from before that.")
 

@@ -88,7 +88,7 @@ class Axis(Storable, tag="LatticeAxis"):
             return self
         return replace(self, spacing=self.length / (count - (not self.ring)), count=count)
 
-    def lies_beyond(self, x: np.ndarray) -> Bool[np.ndarray, "2 ..."]:
+    def lies_beyond(self, x: Any) -> Bool[np.ndarray, "2 ..."]:
         """The first end, and the last, by over half a cell."""
         cells = (x - self.first) / self.spacing + 0.5
         return np.array([cells < 0, cells > self.count]) & (not self.ring)
@@ -146,7 +146,7 @@ class Lattice(Storable, tag="Lattice"):
     def lacks(self, points: Points) -> Bool[np.ndarray, "batch *points 1"]:
         """Whether each lies outside."""
         ends = (x.any(axis=0) for x in map(Axis.lies_beyond, self.axes, points))
-        return reduce(np.logical_or, ends)[..., None]
+        return np.asarray(reduce(np.logical_or, ends))[..., None]
 
     def blur(self, onto: "Lattice") -> Resampling:
         return Resampling(tuple(map(Axis.blur, self.axes, onto.axes)))

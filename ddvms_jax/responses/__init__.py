@@ -1,0 +1,1 @@
+"""A solution as a function of the parameters, and the doubt about it. `studies` fits these."""

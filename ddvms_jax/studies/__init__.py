@@ -1,0 +1,1 @@
+"""Design studies: fitting responses to runs, and what is then asked of them."""
