@@ -19,6 +19,7 @@ from ddvms_jax.cli.files import (
     input_table,
 )
 from ddvms_jax.cli.shared import Model, Output, Parameters, Quiet, parse_parameters
+from ddvms_jax.cli.studies import load_in_time
 from ddvms_jax.errors import InputError
 
 
@@ -57,7 +58,7 @@ def assimilate(
     from ddvms_jax.formats.export.write import beside, check_exportable
     from ddvms_jax.rom import streaming
 
-    rom, written = dv.load(model), [output, beside(output, "spread")]
+    rom, written = load_in_time(model, "assimilate"), [output, beside(output, "spread")]
     dates: dict[str, Any] = {"dayfirst": dayfirst, "timezone": timezone}
     with dv.quiet(quiet):
         table = dv.load_snapshots(
@@ -114,7 +115,8 @@ def export(
     """Write a saved ROM as C99, or as an FMU for a system simulator."""
     from ddvms_jax.data.sources import Sources
 
-    rom, start = dv.load(model), None if initial is None else dv.load_snapshots(initial)
+    rom = load_in_time(model, "export")
+    start = None if initial is None else dv.load_snapshots(initial)
     (Sources.of([model]) + (Sources() if start is None else start.sources)).check_spared(output)
     dv.export(
         rom,

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import ddvms_jax as dv
+from ddvms_jax.cli import studies
 from ddvms_jax.cli.shared import (
     Model,
     Output,
@@ -51,6 +52,10 @@ def fit(
             help="Or a table of runs, with their files and parameters, or one file of them all."
         ),
     ] = None,
+    steady: Annotated[
+        bool,
+        Option("--steady", help="Each of the --runs is one solution: its last, if it has several."),
+    ] = False,
     inputs: Annotated[
         list[str] | None, Option(help="A variable, column, FILE or FILE:NAME that drives the run.")
     ] = None,
@@ -117,6 +122,8 @@ def fit(
 
     if bool(file) == bool(runs):
         raise InputError("Give the snapshots' file, or else --runs with a table of them.")
+    if steady and not runs:
+        raise InputError("--steady needs --runs, with a table of the files and their parameters.")
     written = [output, *([report] if report else [])]
     if len({path.resolve() for path in written}) < len(written):
         raise InputError(f"{report} is also the model's file. Choose another name for the report.")
@@ -130,13 +137,24 @@ def fit(
     choices |= {"start": _time(start, "--start"), "stop": _time(stop, "--stop")}
     with dv.quiet(quiet):
         choices |= {"inputs": inputs, "outputs": outputs, "parameters": parameter_column or None}
+        data: Any
         if file:
             data = [dv.load_snapshots(file[0] if len(file) == 1 else file, **choices)]
         else:
-            data = dv.load_runs(str(runs), **choices)
-        for snapshots in data:
+            data = dv.load_runs(str(runs), steady=steady or None, **choices)
+            # Runs of one snapshot each can be fitted in no other way.
+            if isinstance(data, list) and len(data) > 1 and all(len(x) == 1 for x in data):
+                del data
+                data = dv.load_runs(str(runs), steady=True, **choices)
+        if is_steady := isinstance(data, dv.Steady):
+            given: dict[str, Any] = {"r": r, "energy": energy, "model": model, "horizon": horizon}
+            given |= {"center": center, "no_center": center is False, "no_trust": not trust}
+            given |= {"closure": closure != "3s", "stepper": stepper != "rk4"}
+            studies.refuse_options(given | {"parameter_feature": parameter_feature or None})
+        series = [data.series] if is_steady else data
+        for snapshots in series:
             snapshots.sources.check_spared(*written)
-        data[0].sources += equations
+        series[0].sources += equations
         from_file = mass is not None and (mass != "mesh" or Path(mass).is_file())
         rom = dv.fit(
             data,
@@ -148,9 +166,9 @@ def fit(
             inner_product=load_matrix(str(mass)) if from_file else mass,
             center=center,
             horizon=_time(horizon, "--horizon"),
-            stepper=stepper,
+            stepper=None if is_steady else stepper,
             trust=trust,
-            parameter_features=parameter_feature,
+            parameter_features=None if is_steady else parameter_feature,
         )
     rom.save(output)
     if report is not None:
@@ -167,13 +185,14 @@ def predict(
             "--output",
             "-o",
             help=".h5, .npy, .mat, .csv, .nc, .xdmf, .pvd or .foam. With --after NAME.csv: "
-            "NAME_forecast.csv.",
+            "NAME_forecast.csv. A steady model also writes .vtu and .npz.",
         ),
     ] = None,
     until: Annotated[
         str | None,
         Option(
             help="The last time or date. In a forecast: the inputs' end, or as far as was tested."
+            " For a study: the runs' end."
         ),
     ] = None,
     every: Annotated[
@@ -225,7 +244,7 @@ def predict(
     timezone: Zone = None,
     quiet: Quiet = False,
 ) -> None:
-    """Integrate a saved ROM, and write the full states."""
+    """Integrate a saved ROM, or solve a study at new parameters, and write the full states."""
     from ddvms_jax.data.dates import moment
     from ddvms_jax.data.sources import Sources
     from ddvms_jax.formats.export.ensembles import ensemble_files
@@ -242,13 +261,21 @@ def predict(
     if (with_noise and band is None) or (after_input and after is None):
         raise InputError("--with-noise needs --band, and --after-input needs --after.")
     output = output or (after and streaming.forecast_file(after))
-    if output is None or (until is None and not continued):
-        raise InputError(f"Missing option {'--output' if output is None else '--until'}. Give it.")
     rom = dv.load(model)
     sources = Sources.of([model]) + rom.basis.sources
     choices = _read_options(
         states, times, dt, time_axis, run, delimiter, decimal, header, dayfirst, timezone
     )
+    if rom.is_steady:
+        given = {"until": until, "every": every, "forecast": forecast, "after": after, "band": band}
+        given |= {"members": members, "seed": seed or None, "initial": initial, "inputs": inputs}
+        studies.refuse_options(given | choices)
+        with dv.quiet(quiet):
+            return studies.answer(rom, model, parse_parameters(parameter), output)
+    # At other parameters, a run starts from another state than the first training one.
+    is_solved = rom.study is not None and not continued and initial is None
+    if output is None or (until is None and not (continued or is_solved)):
+        raise InputError(f"Missing option {'--output' if output is None else '--until'}. Give it.")
     with dv.quiet(quiet):
         if initial or after:
             start = dv.load_snapshots(initial or after, inputs=after_input, **choices)
@@ -263,13 +290,18 @@ def predict(
             outputs.append(streaming.outputs_file(output))
         sources.check_spared(*outputs)
         span = streaming.Span.of(rom, start, continued)
-        grid = span.times(rom, span.last(rom, _time(until, "--until"), table), every)
+        if is_solved:
+            grid = streaming.solution_times(rom, _time(until, "--until"), every)
+        else:
+            grid = span.times(rom, span.last(rom, _time(until, "--until"), table), every)
         drive = {"parameters": parse_parameters(parameter), "inputs": table}
         history = streaming.with_inputs(start, table, rom) if continued and start else None
         if members:
             streaming.write_members(rom, output, grid, history, members, seed, **drive)
         elif continued:
             streaming.write_forecast(rom, output, grid, history, band, with_noise, **drive)
+        elif is_solved:
+            streaming.write_solution(rom, output, grid, **drive)
         else:
             streaming.write_prediction(rom, output, grid, start, **drive)
     written = ", ".join(map(str, outputs if len(outputs) < 5 else [outputs[0], "...", outputs[-1]]))
@@ -300,7 +332,7 @@ def info(
 
     if file is None:
         print_rows(describe.environment())
-    elif describe.our_format(file) == "rom":
+    elif describe.our_format(file) in ("rom", "steady-rom"):
         _print_model(dv.load(file))
     else:
         choices = Choices(states, times, dt, time_axis, run, timezone=timezone)

@@ -8,7 +8,7 @@ import jax
 import typer
 
 from ddvms_jax import __version__
-from ddvms_jax.cli import apply, cases, check, files
+from ddvms_jax.cli import apply, cases, check, files, studies
 from ddvms_jax.cli.compilation_cache import use_compilation_cache
 from ddvms_jax.errors import DivergenceError, InputError
 
@@ -24,6 +24,7 @@ for command in (
     cases.simulate,
     files.fit,
     files.predict,
+    studies.suggest,
     apply.assimilate,
     apply.export,
     files.info,

@@ -49,7 +49,8 @@ class ReadOptions:
     """What the caller says of the file. With `gaps`, missing values are no news.
 
     With `times_across`, the times are to be found in the heading of a table. With
-    `times_given` as well, the table may have no heading.
+    `times_given` as well, the table may have no heading. With `last_only`, one solution is wanted,
+    and a reader may leave out what came before it.
     """
 
     delimiter: str | None = None
@@ -60,6 +61,7 @@ class ReadOptions:
     times_across: bool = False
     times_given: bool = False
     gaps: bool = False
+    last_only: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,18 +11,20 @@ import numpy as np
 from ddvms_jax.data.foreign import to_pandas
 from ddvms_jax.data.parameters import split_by_name
 from ddvms_jax.data.sources import Sources
-from ddvms_jax.errors import InputError
+from ddvms_jax.errors import InputError, say
 from ddvms_jax.formats import load
 from ddvms_jax.formats.align.numbering import in_order
 from ddvms_jax.formats.align.times import find_time_column
 from ddvms_jax.formats.contents import ReadOptions
 from ddvms_jax.formats.gridded import parquet
-from ddvms_jax.formats.guesses import say_each_once, with_plain_dates
+from ddvms_jax.formats.guesses import collect_guesses, say_each_once, with_plain_dates
 from ddvms_jax.formats.registry import find_format
 from ddvms_jax.formats.study.listing import Listing
 from ddvms_jax.formats.study.parameters import read_parameters
 from ddvms_jax.formats.study.run import LazyRun, parameter_names
 from ddvms_jax.formats.study.split import find_runs
+from ddvms_jax.formats.study.stack import stack_runs
+from ddvms_jax.formats.study.steady import MixedRunsError, NotSteadyError, load_steady
 from ddvms_jax.formats.text import table as text
 from ddvms_jax.formats.text import workbook
 from ddvms_jax.formats.text.cells import filled_lines
@@ -30,6 +32,7 @@ from ddvms_jax.formats.text.decoding import read_text
 from ddvms_jax.formats.text.headers import NoRowsError
 from ddvms_jax.progress import counted
 from ddvms_jax.snapshots import Snapshots
+from ddvms_jax.steady import Steady
 from ddvms_jax.storage.files import reading
 
 _NONE_LISTED = (
@@ -38,25 +41,88 @@ _NONE_LISTED = (
 )
 
 
-def load_runs(table: Any, **options: Any) -> list[Snapshots]:
+def load_runs(table: Any, *, steady: bool | None = None, **options: Any) -> Any:
     """Read the runs that a table lists, or that one file or frame holds.
+
+    They are a list of `Snapshots`, or `Steady` if the table lists files of one solution each.
 
     Args:
         table: a file or a frame with a row for each run: its source, relative to the table, and
             its parameters, named by the heading. Or a source that holds several runs itself,
             or a list or a pattern of sources that each hold runs.
+        steady: True takes each source for one solution, or for iterations of which the last
+            counts. False takes each for a series in time. Default: what the files show.
         options: those of `load_snapshots`, which serve every run. `parameters` may name the
-            columns or variables that are the parameters.
+            columns or variables that are the parameters. For steady runs, `outputs` may name
+            columns of the table too.
     """
     with say_each_once():
         if (listing := _find_listing(table)) is None:
+            if steady:
+                return _load_unlisted_steady(table, options)
             runs = [x for part in _parts(table) for x in _load_from_one_source(part, options)]
             _check_shared_parameters(options.get("parameters"), len(runs))
             return runs
-        runs = _load_listed(listing, options)
-    for run in runs if isinstance(table, str | os.PathLike) else ():
-        run.sources += Sources.of([table])
-    return runs
+        study = _load_study(listing, steady, options)
+    if isinstance(table, str | os.PathLike):
+        for run in [study.series] if isinstance(study, Steady) else study:
+            run.sources += Sources.of([table])
+    return study
+
+
+def _load_study(
+    listing: Listing, steady: bool | None, options: dict[str, Any]
+) -> list[Snapshots] | Steady:
+    if steady is not None:
+        return (
+            _load_listed_steady(listing, options, True)
+            if steady
+            else _load_listed(listing, options)
+        )
+    guesses: list[str] = []
+    try:
+        with collect_guesses(guesses):
+            study = _load_listed_steady(listing, options, False)
+    except (NotSteadyError, MixedRunsError) as error:
+        doubt = error
+    else:
+        for guess in guesses:
+            say(guess)
+        return study
+    try:
+        return _load_listed(listing, options)
+    except InputError as error:
+        if isinstance(doubt, MixedRunsError):
+            raise doubt from None
+        if doubt.unclear:
+            error.args = (f"{error} If the runs are steady, give steady=True (--steady).",)
+        raise
+
+
+def _load_listed_steady(listing: Listing, options: dict[str, Any], is_settled: bool) -> Steady:
+    asked, sources = load.settle(outputs=options.get("outputs"))[0].outputs, listing.sources()
+    columns = [name for name in asked if name in listing.headings]
+    rows: Any = (
+        read_parameters(listing, columns, options.get("decimal"), columns) if columns else []
+    )
+    outputs = {name: np.array([row[name] for row in rows]) for name in columns}
+    in_files = {"outputs": [name for name in asked if name not in columns], "parameters": None}
+    values = _read_values(listing, options, columns)
+    return load_steady(sources, values, outputs, options | in_files, is_settled)
+
+
+def _load_unlisted_steady(source: Any, options: dict[str, Any]) -> Steady:
+    """The parameters are in the runs' own files."""
+    if len(parts := _parts(source)) > 1:
+        given = options.get("parameters")
+        if given is not None and not parameter_names(given):
+            raise InputError(
+                "Values in parameters= would serve every run. List the runs in a table with them."
+            )
+        return load_steady(parts, [given] * len(parts), {}, options, True)
+    runs = _load_from_one_source(parts[0], options)
+    ends = ((f"Run {index}", run.rows(slice(-1, None))) for index, run in enumerate(runs))
+    return stack_runs(ends, len(runs), {})
 
 
 def _check_shared_parameters(given: Any, count: int) -> None:
@@ -81,20 +147,21 @@ def _parts(source: Any) -> Sequence[Any]:
     return [source]
 
 
-def _load_listed(listing: Listing, options: dict[str, Any]) -> list[Snapshots]:
-    given = options.pop("parameters", None)
+def _read_values(listing: Listing, options: dict[str, Any], outputs: Sequence[str]) -> list[Any]:
+    """The parameters of each run, or their names in its file."""
+    given = options.get("parameters")
     if given is not None and not parameter_names(given):
         raise InputError(f"{listing.path} gives the parameters. In parameters=, name its columns.")
-    sources = listing.sources()
     # Names that the table has none of are those of variables in each run's own file.
-    in_files = bool(given) and not set(parameter_names(given)) & set(listing.headings)
-    values = (
-        [given] * len(sources)
-        if in_files
-        else read_parameters(listing, parameter_names(given), options.get("decimal"))
-    )
+    if given and not set(parameter_names(given)) & set(listing.headings):
+        return [given] * len(listing.body)
+    return read_parameters(listing, parameter_names(given), options.get("decimal"), outputs)
+
+
+def _load_listed(listing: Listing, options: dict[str, Any]) -> list[Snapshots]:
+    sources, values = listing.sources(), _read_values(listing, options, ())
     return [
-        load.load_snapshots(source, parameters=parameters or None, **options)
+        load.load_snapshots(source, **options | {"parameters": parameters or None})
         for source, parameters in counted("Reading runs", list(zip(sources, values, strict=True)))
     ]
 

@@ -133,6 +133,38 @@ def write_prediction(
     )
 
 
+def solution_times(rom: Any, until: Any, spacing: float | None) -> np.ndarray:
+    """For a model with a study. Default: those of its runs."""
+    times = rom.study.times
+    if until is None and spacing is None:
+        return times
+    span = Span(float(times[0]), rom.training.epoch)
+    return span.times(rom, span.last(rom, times[-1] if until is None else until, None), spacing)
+
+
+def write_solution(rom: Any, path: Path, times: np.ndarray, parameters: Any, inputs: Any) -> None:
+    """What `rom.solve` gives, a block of times at once."""
+    target = _Target(rom, times, rom.training.epoch)
+    # As a function, the inputs also reach back from a later block to the runs' start.
+    signal, values = (
+        as_inputs(inputs, rom.training, times, target.epoch),
+        as_parameters(rom, parameters),
+    )
+    check_drive_along(rom, times, values, signal)
+
+    def solve(output: str | None, rows: slice) -> np.ndarray:
+        return np.asarray(rom.solve(values, times[rows], inputs=signal, output=output))
+
+    outputs = {
+        name: solve(name, slice(None))
+        if name in small_outputs(rom)
+        else target.lazy(rom.readouts[name].basis, partial(solve, name))
+        for name in rom.study.output_names
+    }
+    target.write(path, partial(solve, None), outputs)
+    target.write_small(path, outputs)
+
+
 def write_forecast(
     rom: FittedModel,
     path: Path,
@@ -212,24 +244,28 @@ class _Target(NamedTuple):
             if name in small_outputs(rom):
                 outputs[name] = basis.reconstruct(values)
             else:
-                outputs[name] = self._lazy(basis, partial(_rows, basis, values))
+                outputs[name] = self.lazy(basis, partial(_rows, basis, values))
+        self.write_small(path, outputs)
+        return outputs
+
+    def write_small(self, path: Path, outputs: dict[str, Any]) -> None:
+        rom, times = self.rom, self.times
         if columns := {name: outputs[name].reshape(len(times), -1) for name in small_outputs(rom)}:
             names = [name for key, x in columns.items() for name in numbered(key, x.shape[1])]
             table = Snapshots(np.hstack([*columns.values()]), times).changed(epoch=self.epoch)
             write_table(outputs_file(target_of(path)), names, table, table.states[:].tolist())
-        return outputs
 
     def write(self, path: Path, states: States, outputs: dict[str, Any]) -> None:
         _check_room(len(self.times), self.rom, path)
         export(self.series(states, outputs), path)
 
     def series(self, states: States, outputs: dict[str, Any]) -> Snapshots:
-        stored = self._lazy(self.rom.basis, states)
+        stored = self.lazy(self.rom.basis, states)
         return Snapshots(stored, self.times, outputs=outputs, like=self.rom).changed(
             epoch=self.epoch
         )
 
-    def _lazy(self, basis: Any, states: States) -> StoredStates:
+    def lazy(self, basis: Any, states: States) -> StoredStates:
         shape = (len(self.times), *basis.layout.shape)
         array = StoredArray(shape, lambda slab: np.asarray(states(slab[0]))[:, *slab[1:]])
         return StoredStates(array, np.arange(len(self.times)), basis.paired)

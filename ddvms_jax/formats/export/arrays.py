@@ -49,13 +49,16 @@ def headings_of(series: Snapshots, name: str | None) -> list[str]:
     return headings
 
 
+def without_formulas(headings: Iterable[str]) -> list[str]:
+    """A spreadsheet would run a heading that starts as a formula does."""
+    return [f"'{name}" if name[:1] in "=+-@" else name for name in headings]
+
+
 def write_table(
     path: Path, headings: Iterable[str], clock: Snapshots, rows: Iterable[Sequence[Any]]
 ) -> None:
     """At the times or dates of `clock`, again and again if there are more rows."""
-    # A spreadsheet would run a heading that starts as a formula does.
-    names = [f"'{name}" if name[:1] in "=+-@" else name for name in headings]
-    epoch = clock.epoch
+    names, epoch = without_formulas(headings), clock.epoch
     times = epoch.texts(clock.times) if epoch and epoch.has_dates else clock.times.tolist()
     with files.atomic(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
         table = csv.writer(file)
@@ -70,21 +73,27 @@ def write_table(
         table.writerows([time, *row] for row, time in zip(rows, cycle(times)))
 
 
-def write_mat(series: Snapshots, path: Path, name: str | None) -> None:
+def check_matlab_size(series: Snapshots) -> None:
     if np.dtype(series.dtype).itemsize * len(series) * series.states.shape[1] >= _MATLAB_BYTES:
         raise InputError("A .mat variable holds under 2 GB. Use .h5, which MATLAB's h5read opens.")
+
+
+def write_mat(series: Snapshots, path: Path, name: str | None) -> None:
+    check_matlab_size(series)
     states = np.asarray(series.states).reshape(len(series), *series.field_shape)
     arrays: dict[str, Any] = {"states": states, "times": series.times}
     if series.epoch and series.epoch.has_dates:
         arrays["dates"] = np.array(series.epoch.texts(series.times), object)
     if series.variables:
         flat = states.reshape(len(series), -1)
-        arrays["variables"] = {_for_matlab(x.name): x.of(flat) for x in series.variables.members}
+        arrays["variables"] = {
+            name_for_matlab(x.name): x.of(flat) for x in series.variables.members
+        }
     if series.output_series:
-        arrays["outputs"] = {_for_matlab(k): np.asarray(x) for k, x in series.outputs.items()}
+        arrays["outputs"] = {name_for_matlab(k): np.asarray(x) for k, x in series.outputs.items()}
     with files.atomic(path) as scratch, scratch.open("wb") as file:
         scipy.io.savemat(file, arrays, long_field_names=True)
 
 
-def _for_matlab(name: str) -> str:
+def name_for_matlab(name: str) -> str:
     return re.sub(r"^(?![A-Za-z])", "x", re.sub(r"\W", "_", name, flags=re.ASCII))[:63]

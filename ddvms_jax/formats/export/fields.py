@@ -18,11 +18,12 @@ class MeshField(NamedTuple):
     unknowns: np.ndarray
     on_points: bool
     part: Callable[[np.ndarray], np.ndarray]
+    padded: bool = True
 
     def of(self, frame: np.ndarray) -> np.ndarray:
         """ParaView takes a field for a vector only if it has three components."""
         values = self.part(frame[self.unknowns])
-        if values.shape[1] == 2:
+        if values.shape[1] == 2 and self.padded:
             return np.pad(values, ((0, 0), (0, 1)))
         return values[:, 0] if values.shape[1] == 1 else values
 
@@ -49,7 +50,7 @@ def real_parts(series: Snapshots, name: str) -> dict[str, Callable[[np.ndarray],
     return {name: np.real}
 
 
-def mesh_fields(series: Snapshots, name: str | None) -> list[MeshField]:
+def mesh_fields(series: Snapshots, name: str | None, padded: bool = True) -> list[MeshField]:
     """The state's, and then the outputs'. They index what `mesh_frames` gives."""
     mesh, first = series.mesh, series.states.shape[1]
     assert mesh is not None
@@ -78,7 +79,8 @@ def mesh_fields(series: Snapshots, name: str | None) -> list[MeshField]:
         on_points = mesh.holds_on_points(shape)
         rows = unknowns.reshape(len(mesh.points) if on_points else mesh.cell_count, -1)
         fields += [
-            MeshField(k, rows, on_points, part) for k, part in real_parts(snapshots, key).items()
+            MeshField(k, rows, on_points, part, padded)
+            for k, part in real_parts(snapshots, key).items()
         ]
     return fields
 

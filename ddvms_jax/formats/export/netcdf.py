@@ -19,7 +19,8 @@ from ddvms_jax.storage import files
 _GEOGRAPHIC = (("lon", "degrees_east"), ("lat", "degrees_north"))
 
 
-def write(series: Snapshots, path: Path, name: str | None) -> None:
+def write(series: Snapshots, path: Path, name: str | None, timed: bool = True) -> None:
+    """A single snapshot that is not `timed` gets no axis of time."""
     # xarray would need all the states in memory at once.
     import netCDF4
 
@@ -30,17 +31,19 @@ def write(series: Snapshots, path: Path, name: str | None) -> None:
         if epoch and epoch.has_origin:
             file.Conventions = "CF-1.8"
             about |= {"calendar": epoch.calendar, "standard_name": "time"}
-        _create(file, clock, (clock,), series.times.shape, about)[:] = series.times
+        if timed:
+            _create(file, clock, (clock,), series.times.shape, about)[:] = series.times
         scalars, fields = _scalars(series), []
         for key, snapshots in {name_of(series, name): series, **series.output_series}.items():
-            targets = list(_variables(file, snapshots, key, clock))
+            targets = list(_variables(file, snapshots, key, (clock,) * timed))
             fields += [target for target, *_ in targets]
             for rows in counted(
                 "Writing", list(spans(0, len(snapshots), snapshots.states.shape[1]))
             ):
                 block = snapshots.states[rows]
                 for target, variable, part in targets:
-                    target[rows] = part(variable.of(block)).reshape(-1, *target.shape[1:])
+                    shape = (-1, *target.shape[1:]) if timed else target.shape
+                    target[rows if timed else ...] = part(variable.of(block)).reshape(shape)
         # Last, so that it is a scalar that yields if its name is taken.
         names = [_write_coordinate(file, key, x, shared=False) for key, x in scalars.items()]
         for target in fields:
@@ -59,7 +62,7 @@ def _scalars(series: Snapshots) -> dict[str, Coordinate]:
 
 
 def _variables(
-    file: Any, series: Snapshots, name: str, clock: str
+    file: Any, series: Snapshots, name: str, clock: tuple[str, ...]
 ) -> Iterator[tuple[Any, Variable, Any]]:
     layout, labels = series.layout, series.layout.labels
     parts = Variables.blocks(dict.fromkeys(layout.columns, ())).members or layout.parts
@@ -84,8 +87,8 @@ def _variables(
         for mapping in mapping_names(about):
             _write_coordinate(file, mapping, Coordinate((), np.zeros(()), labels.mappings[mapping]))
         for label, part in real_parts(series, key).items():
-            axes = (clock, *field.dimensions)
-            yield _create(file, label, axes, (len(series), *shape), about, np.nan), variable, part
+            axes, lengths = clock + field.dimensions, (len(series),) * len(clock) + shape
+            yield _create(file, label, axes, lengths, about, np.nan), variable, part
 
 
 def _axes_of(

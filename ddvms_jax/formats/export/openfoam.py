@@ -9,7 +9,7 @@ from ddvms_jax.data.mesh import Mesh
 from ddvms_jax.errors import InputError, say
 from ddvms_jax.formats.export.fields import MeshField, mesh_fields, mesh_frames
 from ddvms_jax.formats.export.polymesh import header, write_polymesh
-from ddvms_jax.formats.openfoam.case import Storage, processors_of, time_folders
+from ddvms_jax.formats.openfoam.case import Storage, field_names, processors_of, time_folders
 from ddvms_jax.formats.openfoam.files import HEAD, SYMMETRIC_ORDER, FoamFile, exists
 from ddvms_jax.formats.openfoam.mesh import cell_count
 from ddvms_jax.snapshots import Snapshots
@@ -45,6 +45,17 @@ def check_case(case: Path, mesh: Mesh | None) -> None:
         raise InputError(
             f"{case} has {count:,} cells, and the data {mesh.cell_count:,}. Give its own case."
         )
+
+
+def check_unsolved(case: Path) -> None:
+    """Beside a solver's result, a steady answer could not be told from it."""
+    for root in (case, *processors_of(case)[:1]) if case.is_dir() else ():
+        for folder in (x for time, x in time_folders(root).items() if time):
+            if not all(_is_ours(folder / name) for name in field_names(folder)):
+                raise InputError(
+                    f"{folder} holds a solver's result. Write to a new folder, as NEW/case.foam, "
+                    "or to a copy of the case that has only time 0."
+                )
 
 
 def write(series: Snapshots, path: Path, name: str | None) -> None:

@@ -35,8 +35,8 @@ def _write_xml(root: Element, path: Path) -> None:
     ElementTree.ElementTree(root).write(path, encoding="utf-8", xml_declaration=True)
 
 
-def write_xdmf(series: Snapshots, path: Path, name: str | None) -> None:
-    fields, mesh = mesh_fields(series, name), _mesh_of(series)
+def write_xdmf(series: Snapshots, path: Path, name: str | None, padded: bool = True) -> None:
+    fields, mesh = mesh_fields(series, name, padded), _mesh_of(series)
     points = in_three_dimensions(mesh)
     for kind, _ in mesh.cells:
         checks.one_of(kind, "A cell type", CELL_TYPES)
@@ -91,8 +91,8 @@ def _mixed_topology(mesh: Mesh) -> np.ndarray:
     return np.concatenate(blocks)
 
 
-def write_pvd(series: Snapshots, path: Path, name: str | None) -> None:
-    fields, mesh = mesh_fields(series, name), _mesh_of(series)
+def write_pvd(series: Snapshots, path: Path, name: str | None, padded: bool = True) -> None:
+    fields, mesh = mesh_fields(series, name, padded), _mesh_of(series)
     points = in_three_dimensions(mesh)
     writer = VtuWriter(mesh, points)
     root = Element("VTKFile", type="Collection", version="0.1")

@@ -1,6 +1,6 @@
 """Write predictions and modes for other programs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +10,10 @@ from ddvms_jax.data import checks
 from ddvms_jax.data.mesh import Mesh
 from ddvms_jax.data.sources import Sources
 from ddvms_jax.errors import InputError
-from ddvms_jax.formats.export import arrays, netcdf, openfoam, paraview
+from ddvms_jax.formats.export import arrays, netcdf, openfoam, paraview, solution
 from ddvms_jax.formats.openfoam.case import is_case
 from ddvms_jax.snapshots import Snapshots
+from ddvms_jax.steady import Steady
 from ddvms_jax.storage import files
 
 _WRITERS: dict[str, Callable[[Snapshots, Path, str | None], None]] = {
@@ -31,15 +32,23 @@ _WRITERS: dict[str, Callable[[Snapshots, Path, str | None], None]] = {
 def export(
     data: Any, path: files.PathLike, *, name: str | None = None, mesh: Mesh | None = None
 ) -> None:
-    """`Snapshots`, or the modes of a `Basis`, in the format that the suffix names."""
-    series = _modes_as_series(data) if hasattr(data, "modes") else data
+    """`Snapshots`, one `Steady` run or the modes of a `Basis`, in the format of the suffix."""
+    if getattr(data, "is_steady", False):
+        raise InputError(
+            "A steady model cannot be written as code. Export its answer, as "
+            "Steady(rom.solve(parameters)[None], [parameters], like=rom)."
+        )
+    if isinstance(data, Steady):
+        series, writers = solution.as_snapshot(data), solution.WRITERS
+    else:
+        series, writers = _modes_as_series(data) if hasattr(data, "modes") else data, _WRITERS
     if not isinstance(series, Snapshots):
         raise InputError(
             "Export Snapshots(prediction, times, like=rom), or rom.basis for the modes."
         )
     series, target = series.changed(mesh=mesh or series.mesh), target_of(Path(path))
-    check_exportable(target, series.mesh, data.sources)
-    _WRITERS[target.suffix.lower()](series.changed(sources=data.sources), target, name)
+    check_exportable(target, series.mesh, data.sources, writers)
+    writers[target.suffix.lower()](series.changed(sources=data.sources), target, name)
 
 
 def target_of(path: Path) -> Path:
@@ -63,9 +72,11 @@ def _modes_as_series(basis: Any) -> Snapshots:
     return series.changed(labels=layout.labels)
 
 
-def check_exportable(path: Path, mesh: Mesh | None, sources: Sources) -> None:
+def check_exportable(
+    path: Path, mesh: Mesh | None, sources: Sources, suffixes: Collection[str] = _WRITERS
+) -> None:
     checks.one_of(
-        suffix := (path := target_of(path)).suffix.lower(), "The output's suffix", _WRITERS
+        suffix := (path := target_of(path)).suffix.lower(), "The output's suffix", suffixes
     )
     if suffix == ".foam":
         openfoam.check_case(path.parent, mesh)
@@ -76,5 +87,5 @@ def check_exportable(path: Path, mesh: Mesh | None, sources: Sources) -> None:
         ".pvd": paraview.piece_folder(path).glob("*.vtu"),
     }
     sources.check_spared(path, *beside.get(suffix, []))
-    if mesh is None and suffix in beside:
+    if mesh is None and suffix in (*beside, ".vtu"):
         raise InputError(f"{path.suffix} needs a mesh, and none is known. Pass mesh=, or use .h5.")

@@ -96,12 +96,21 @@ def read(path: Path, options: ReadOptions) -> Contents:
     if not is_case(case):
         raise InputError(f"{case} has no constant/polyMesh. Give the folder of a case.")
     whole, split = Storage([case]), Storage(processors_of(case))
-    sources = _sources(whole, split, case)
-    times = list(sources)
+    sources = _sources(whole, split, case, options.last_only)
+    # Time 0 holds a solver's first guess.
+    extras = {"results": len(sources.keys() - {0})} if options.last_only else {}
+    times = list(sources)[-1 if options.last_only else 0 :]
     present = _fields([sources[time].folders[time][0] for time in times])
     if not present:
         raise InputError(f"The time folders of {case} hold no volume fields. Is it of one region?")
-    caveats = {name: _first_time(name, steps, sources) for name, steps in present.items()}
+    if options.last_only and times == [0]:
+        first = sources[0].folders[0][0]
+        if all(FoamFile.read(first / name, HEAD).is_uniform for name in present):
+            raise InputError(f"{case} holds only a uniform first guess. Run the solver first.")
+    caveats = {
+        name: {} if options.last_only else _first_time(name, steps, sources)
+        for name, steps in present.items()
+    }
     if any(exists(sources[time].folders[time][0] / "polyMesh" / "points") for time in times[1:]):
         say_moving(str(case))
 
@@ -127,10 +136,10 @@ def read(path: Path, options: ReadOptions) -> Contents:
     kind = (
         f"an OpenFOAM case, decomposed in {len(split.roots)}" if split in sources.values() else ""
     )
-    return replace(contents, about=about, files=files, kind=kind)
+    return replace(contents, about=about, files=files, kind=kind, extras=extras)
 
 
-def _sources(whole: Storage, split: Storage, case: Path) -> dict[float, Storage]:
+def _sources(whole: Storage, split: Storage, case: Path, last_only: bool) -> dict[float, Storage]:
     """For each time. Where both have it, that which went on for longer was continued."""
     ends = [max(source.folders, default=-np.inf) for source in (whole, split)]
     both = (whole, split) if ends[1] > ends[0] else (split, whole)
@@ -144,14 +153,14 @@ def _sources(whole: Storage, split: Storage, case: Path) -> dict[float, Storage]
     collated = (
         " Collated output must be reconstructed first." if any(case.glob("processors*")) else ""
     )
-    if len(times) < 2:
+    if len(times) < (1 if last_only else 2):
         raise InputError(f"{case} has {len(times)} time folder(s). Run the solver first.{collated}")
     if unread := unread - {*whole.folders, *split.folders}:
         say(
             f"{len(unread)} time(s) of {case}, from {min(unread):g} on, are not on each processor, "
             f"and were left out.{collated}"
         )
-    if len(times) > 3 and times[1] - times[0] > _FAR * np.diff(times[1:]).max():
+    if not last_only and len(times) > 3 and times[1] - times[0] > _FAR * np.diff(times[1:]).max():
         say(f"Time {times[0]:g} of {case} lies far before the rest, and was left out.")
         times = times[1:]
     return {time: sources[time] for time in times}
@@ -166,7 +175,8 @@ def _fields(folders: list[Path]) -> dict[str, list[int]]:
     return {
         name: steps
         for name, steps in present.items()
-        if len(steps) > 1 and FoamFile.read(folders[steps[-1]] / name, HEAD).components
+        if len(steps) >= min(2, len(folders))
+        and FoamFile.read(folders[steps[-1]] / name, HEAD).components
     }
 
 

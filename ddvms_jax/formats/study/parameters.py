@@ -19,9 +19,12 @@ _QUANTITY = re.compile(r"[+-]?\d+([.,]\d+)?( ?[%°]\w*| [^\d\s]\S*)")
 
 
 def read_parameters(
-    listing: Listing, wanted: Sequence[str], decimal: str | None
+    listing: Listing, wanted: Sequence[str], decimal: str | None, outputs: Sequence[str] = ()
 ) -> list[dict[str, float]] | list[list[float]]:
-    """Those of each run: the columns that are `wanted`, or else all that can be parameters."""
+    """Those of each run: the columns that are `wanted`, or else all that can be parameters.
+
+    The columns `outputs` are results, and are read only if they are `wanted`.
+    """
     rows = [split(line, listing.delimiter) for _, line in listing.body]
     _check_widths(listing, rows)
     width = max(map(len, [listing.headings, *rows]))
@@ -29,12 +32,15 @@ def read_parameters(
     for name in (x for x in wanted if x not in names):
         options = ", ".join(filter(None, names))
         raise InputError(f"{listing.path} has no column {name!r}. Choose from: {options}.")
-    columns = [names.index(name) for name in wanted] or _find_columns(listing, rows, names)
+    columns = [names.index(name) for name in wanted] or [
+        k for k in _find_columns(listing, rows, names) if names[k] not in outputs
+    ]
     table = _read_numbers(listing, [[row[k] for k in columns] for row in rows], decimal)
     for row, place in np.argwhere(~np.isfinite(table))[:1]:
         index = columns[place]
         raise InputError(
-            f"{listing.path}, line {listing.body[row][0]}: the parameter "
+            f"{listing.path}, line {listing.body[row][0]}: the "
+            f"{'output' if names[index] in outputs else 'parameter'} "
             f"{repr(names[index]) if names[index] else f'in column {index + 1}'} is "
             f"{rows[row][index] or 'empty'}. Give each run a number for it."
         )

@@ -44,6 +44,8 @@ _COUNTS = re.compile(
 
 
 def read_one(path: Path, options: ReadOptions) -> Contents:
+    if options.last_only:
+        return read_series([[path.absolute()]])
     raise InputError(
         f"{path} is a single snapshot. Give the .pvd file, the folder, or a pattern like 'u_*.vtu'."
     )

@@ -61,6 +61,10 @@ def read(path: Path, options: ReadOptions) -> Contents:
             moments[times[row]].append(grids[row])
     if not moments and (stamp := root.find(".//Grid/Time")) is not None:
         moments[float(stamp.get("Value", 0))] = root.findall(".//Grid[Attribute]")[:1]
+    if not moments and options.last_only:
+        if len(grids := root.findall(".//Grid[Attribute]")) > 1:
+            raise InputError(f"{path} has several blocks and no times. Merge them first.")
+        moments[0.0] = grids
     times, mesh = sorted(moments), cache(partial(_mesh, root, path))
     first_unknowns = cache(partial(_unknowns_by_cell, path=path))
     named = [_name_attributes(moments[time]) for time in times]
