@@ -10,9 +10,6 @@ from ddvms_jax.data.parameters import match_names
 from ddvms_jax.plot.style import axes, finish, literal
 from ddvms_jax.rom.answers import get_answers, get_study
 
-#: An axis is logarithmic if its parameter spans this factor.
-_WIDE = 20
-
 
 def design(
     rom: Any, names: tuple[str, ...] = (), ax: Axes | None = None, *, output: str | None = None
@@ -42,7 +39,7 @@ def design(
         ax.figure.colorbar(dots, ax=ax, label="error when left out")
         finish(ax, *(literal(runs.names[k]) for k in columns[:2]))
     for k, set_scale in zip(columns, (ax.set_xscale, ax.set_yscale), strict=False):
-        if 0 < _WIDE * runs.box[0, k] < runs.box[1, k]:
+        if runs.is_logarithmic[k]:
             set_scale("log")
     return ax
 

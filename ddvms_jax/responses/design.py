@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, final
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ddvms_jax.data import checks
 from ddvms_jax.data.parameters import match_names
@@ -17,6 +17,8 @@ Box = Float[np.ndarray, "2 parameters"]
 
 #: A sampled design stops a little short of its range, so a query may lie this share beyond it.
 _OFF, _ROUNDING = 0.05, 1e-6
+#: Within this factor, a logarithm is nearly a line.
+_WIDE = 8
 
 
 @final
@@ -36,6 +38,13 @@ class Design(Storable, tag="Design"):
     @property
     def box(self) -> Box:
         return np.array([self.points.min(axis=0), self.points.max(axis=0)])
+
+    @property
+    def is_logarithmic(self) -> Bool[np.ndarray, " parameters"]:
+        """Whether the runs are spread over a wide range more evenly in its logarithm."""
+        (low, high), middle = self.box, np.median(self.points, axis=0)
+        is_nearer = abs(middle - np.sqrt(abs(low * high))) < abs(middle - (low + high) / 2)
+        return (low > 0) & (high > _WIDE * low) & is_nearer
 
     def narrow(self, within: Any) -> Box:
         """The box, with other ranges for the parameters that are named. One value fixes one."""

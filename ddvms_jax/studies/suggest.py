@@ -27,8 +27,7 @@ def suggest(
         raise InputError(f"count is {count}. Ask for up to {_MOST} runs, and fit again for more.")
     (low, high), doubt = get_study(rom).design.narrow(within), get_answers(rom, output)[0].doubt
     shares = qmc.Sobol(len(low), seed=0).random(_CASES) * (1 + 2 * _BEYOND) - _BEYOND
-    # Where a process is logarithmic, the runs were mostly spread that way too.
-    is_wide = (doubt.process.scale.powers < 0.5) & (low > 0) & (high > 8 * low)
+    is_wide = get_study(rom).design.is_logarithmic & (low > 0)
     growth = np.where(is_wide, high / np.where(is_wide, low, 1), 1) ** shares.clip(0, 1)
     cases = np.where(is_wide, low * growth, low + (high - low) * shares.clip(0, 1)).clip(low, high)
     # A few runs may look smoother than they are, and a smooth process would put new ones in pairs.
