@@ -111,9 +111,13 @@ IN_TIME = {
 def answer_with_ezyrb(points, states, cases):
     """POD with all its modes, and each of two interpolations, on parameters of unit range."""
     import ezyrb
+    from sklearn.gaussian_process.kernels import ConstantKernel, Matern
 
     low, width = points.min(axis=0), np.ptp(points, axis=0)
-    for approximation in (ezyrb.RBF(), ezyrb.GPR(optimization_restart=3)):
+    # With its default kernel, the process takes the runs for noise, and answers with their mean.
+    kernel = ConstantKernel() * Matern(np.ones(len(low)), (0.05, 100), nu=2.5)
+    process = ezyrb.GPR(kernel, normalizer=False, optimization_restart=3)
+    for approximation in (ezyrb.RBF(), process):
         data = ezyrb.Database((points - low) / width, states.reshape(len(states), -1))
         rom = ezyrb.ReducedOrderModel(data, ezyrb.POD("svd"), approximation)
         rom.fit()
