@@ -141,7 +141,7 @@ def test_calibration_agrees_with_linear_least_squares():
     covariance = 1e-4 * np.linalg.inv(gains[:, kept] @ gains.T[kept]) * max(found.misfit, 1) ** 2
     assert relative(found.covariance, covariance) < 0.1
     with pytest.warns(dv.FitWarning, match="readings are missed"):
-        rom.calibrate(readings + np.arange(6), noise=0.01)
+        rom.calibrate(readings + np.arange(6) / 10, noise=0.01)
 
 
 def test_dynamics_answer_for_an_oscillation_that_interpolation_blurs(pendulum, tmp_path):
