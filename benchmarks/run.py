@@ -22,6 +22,7 @@ SCRIPTS = (
     "chaos",
     "turbulence",
     "control",
+    "closures",
     "paper",
 )
 

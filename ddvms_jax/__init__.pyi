@@ -31,6 +31,10 @@ from .front import load as load
 from .pipeline import fit as fit
 from .pipeline import select as select
 from .progress import quiet as quiet
+from .recipes.standard import EddyViscosity as EddyViscosity
+from .recipes.standard import Leray as Leray
+from .recipes.standard import PetrovGalerkin as PetrovGalerkin
+from .recipes.standard import TimeRelaxation as TimeRelaxation
 from .reduction.basis import Basis as Basis
 from .reduction.pod import pod as pod
 from .reduction.problem import ReducedProblem as ReducedProblem

@@ -42,7 +42,7 @@ class Closures(Menu):
     may_remember = False
 
     def list_first(self, problem: ReducedProblem) -> Sequence[TwoScales]:
-        return _make_plan(problem, Options()).cheap
+        return list_cheap(problem, Options())
 
     def propose(self, search: Search, round_: int) -> Round:
         (problem,), options = search.problems, search.options
@@ -56,6 +56,11 @@ class Closures(Menu):
         if round_ == THREE_SCALES and options.closure == "3s":
             return Round([Proposal(x, problem) for x in _list_three_scales(plan, search)])
         return Round()
+
+
+def list_cheap(problem: ReducedProblem, options: Options) -> Sequence[TwoScales]:
+    """The first has no closure."""
+    return _make_plan(problem, options).cheap
 
 
 def _make_plan(problem: ReducedProblem, options: Options) -> _Plan:
