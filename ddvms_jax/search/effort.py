@@ -34,6 +34,8 @@ LONGEST_MEMORY = 128
 #: The most features of its regression. In a fit to many steps: the most weights, and the most
 #: weights times states.
 MOST_FEATURES, MOST_WEIGHTS, MOST_SLOPES = 1000, 150, 4000
+#: With more values in a sample, a short record has no two stretches near enough for kernels.
+KERNEL_COLUMNS = 4
 #: Ensembles are scored for so many recipes with memory.
 NOISY_RECIPES = 3
 #: A climate is read from so many runs, of at most so many ticks.

@@ -11,6 +11,7 @@ from ddvms_jax.dynamics.memory.sampling import Clock
 from ddvms_jax.recipes.closures.families import drive_factors
 from ddvms_jax.recipes.memory.curves import Layer, Powers
 from ddvms_jax.recipes.memory.hidden import HiddenStates
+from ddvms_jax.recipes.memory.kernels import MOST_CENTRES, Kernels
 from ddvms_jax.recipes.memory.lags import Lags
 from ddvms_jax.recipes.memory.methods import RIDGES, ManySteps, Method, OneStep, StableModes
 from ddvms_jax.recipes.memory.modes import HiddenModes
@@ -141,7 +142,7 @@ class _Setting(NamedTuple):
         shapes = [Lags(4), Lags(16), Lags(64), Lags(2, Powers(2), latest=2)]
         shapes += [Lags(4, Powers(3), latest=2), Lags(24, Powers(3), directions=8)]
         if not self.clock.substeps:
-            return self._regress(shapes)
+            return self._regress(shapes) + self._list_kernels()
         # The first term of the memory that truncating a quadratic equation leaves is cubic. And a
         # truncated equation may be so unstable that a model does better without its steps.
         cubic, plain = Lags(2, Powers(3), latest=1), self.clock._replace(substeps=0)
@@ -199,6 +200,15 @@ class _Setting(NamedTuple):
         ]
         name = f"{self._name(best.lags)}, three scales"
         return [MemoryRecipe(self.clock, methods, name, must_lead=True)] if methods else []
+
+    def _list_kernels(self) -> list[MemoryRecipe]:
+        """For a short record of a few values, nearly all of which they can remember."""
+        records, kernels = sample_runs(self.problem, self.clock), Kernels()
+        is_short = records.count(1) <= MOST_CENTRES and records.columns <= effort.KERNEL_COLUMNS
+        seen = (sample_runs(fold.seen(self.problem), self.clock) for fold in self.folds)
+        if not is_short or any(2 * x.count(kernels.length + 1) < x.count(1) for x in seen):
+            return []
+        return [MemoryRecipe(self.clock, [kernels], str(kernels))]
 
     def _regress(self, shapes: Sequence[Lags]) -> list[MemoryRecipe]:
         return [

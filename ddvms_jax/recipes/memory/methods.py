@@ -6,6 +6,7 @@ from typing import final
 
 import numpy as np
 
+from ddvms_jax.dynamics.memory.kernel import KernelLags
 from ddvms_jax.dynamics.memory.modal import Modal
 from ddvms_jax.dynamics.memory.regressed import Lagged, Regressed
 from ddvms_jax.recipes.memory.hidden import HiddenStates
@@ -30,7 +31,7 @@ class Method(ABC):
         return self
 
     @abstractmethod
-    def fit(self, records: Records) -> Regressed | Modal: ...
+    def fit(self, records: Records) -> Regressed | Modal | KernelLags: ...
 
     @abstractmethod
     def weights(self, records: Records) -> int:
