@@ -47,9 +47,11 @@ _PRICE = 1.1
 def calibrate_if_asked(rom: FittedModel, problem: ReducedProblem, options: Options) -> FittedModel:
     """A score of time averages asks for it, on data that has statistics of its own.
 
-    A caller's own families are left as they are, since a correction may break their form.
+    A caller's own families and recipes are left alone, since a correction may break their form.
     """
     if options.score is None or options.families is not None or rom.selection.closure == "none":
+        return rom
+    if options.recipes is not None and rom.selection.description:
         return rom
     able = rom.selection.acceptable and is_mixing(problem) and can_calibrate(problem, rom.scheme)
     averages = averages_of(options.score, problem) if able else []
