@@ -12,7 +12,7 @@ from ddvms_jax.arrays import AnyArray, Batch, Matrices, Weights, namespace
 from ddvms_jax.data import checks
 from ddvms_jax.data.storable import Storable
 from ddvms_jax.dynamics.features import Block, Values, Weighted
-from ddvms_jax.dynamics.formulas import evaluate
+from ddvms_jax.dynamics.formulas import evaluate_each
 from ddvms_jax.dynamics.term import UNDRIVEN, Drive, Modes, Needs, Parameters, most
 
 #: No single kernel has been tested with more.
@@ -96,10 +96,7 @@ class ParameterFactors(Factors, tag="ParameterFactors"):
 
     def raw(self, drive: Drive) -> Values:
         assert drive.parameters is not None
-        if not self.formulas:
-            return drive.parameters
-        columns = [evaluate(formula, drive.parameters) for formula in self.formulas]
-        return namespace(drive.parameters).stack(columns, axis=-1)
+        return evaluate_each(self.formulas, drive.parameters)
 
 
 @final

@@ -60,6 +60,13 @@ def evaluate(formula: str, parameters: Any) -> Any:
     return value(_parse(formula))
 
 
+def evaluate_each(formulas: Sequence[str], parameters: Any) -> Any:
+    """Along a last axis. With no formulas, the parameters themselves."""
+    if not formulas:
+        return parameters
+    return namespace(parameters).stack([evaluate(x, parameters) for x in formulas], axis=-1)
+
+
 def _formula_error(formula: str, names: Sequence[str]) -> InputError:
     return InputError(
         f"{formula[:_LONGEST]!r} is no formula in {len(names)} parameter(s). Use "

@@ -18,7 +18,7 @@ from ddvms_jax.arrays import (
     Weights,
     namespace,
 )
-from ddvms_jax.dynamics.formulas import evaluate
+from ddvms_jax.dynamics.formulas import evaluate_each
 from ddvms_jax.dynamics.term import UNDRIVEN, Drive, Modes, Needs, Parameters, Term
 
 
@@ -128,11 +128,11 @@ class ParametricOperators(Term, tag="ParametricOperators"):
     def _each(self, drive: Drive) -> list[tuple[AnyArray, Operators]]:
         assert drive.parameters is not None
         parts = map(Operators, self.slopes.constant, self.slopes.linear, self.slopes.quadratic)
-        return list(zip(self._find_factors(drive.parameters).T, parts, strict=True))
+        return list(zip(evaluate_each(self.formulas, drive.parameters).T, parts, strict=True))
 
     def operators(self, parameters: Parameters) -> Operators:
         zero = np.zeros(len(self.slopes.constant))
-        values = zero if parameters is None else self._find_factors(parameters)
+        values = zero if parameters is None else evaluate_each(self.formulas, parameters)
 
         def combine(terms: AnyArray) -> AnyArray:
             return (values @ terms.reshape(len(terms), -1)).reshape(terms.shape[1:])
@@ -141,10 +141,6 @@ class ParametricOperators(Term, tag="ParametricOperators"):
 
     def rotate(self, modes: Modes) -> Term:
         return ParametricOperators(self.slopes.rotate(modes), self.formulas, self.count)
-
-    def _find_factors(self, parameters: AnyArray) -> AnyArray:
-        columns = [evaluate(formula, parameters) for formula in self.formulas]
-        return namespace(parameters).stack(columns, axis=-1) if columns else parameters
 
 
 @final

@@ -257,10 +257,10 @@ class ReducedProblem:
     @cached_property
     def spread(self) -> float:
         """The root mean square of |a - mean(a)|. In moving frames, no less than the data's."""
-        return max(self.own_spread, self.travel.size if self.travel else 0.0)
+        return max(self.coefficient_spread, self.travel.size if self.travel else 0.0)
 
     @cached_property
-    def own_spread(self) -> float:
+    def coefficient_spread(self) -> float:
         return float(np.linalg.norm(self.coefficients.std(axis=0)))
 
     @cached_property

@@ -192,5 +192,7 @@ def _basis_pictures(rom: FittedModel) -> Iterator[Picture]:
                     plot.modes(basis, (number,), ax, variable=name)
         except InputError:  # a field in three dimensions, which is for ParaView
             continue
-        first = f" The first {positions} show(s) what a change of position does." * bool(positions)
+        first = (
+            f" The first {positions} show(s) what a change of position does." if positions else ""
+        )
         yield Picture(figure, f"The leading modes{of}.{first}")

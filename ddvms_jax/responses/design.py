@@ -20,6 +20,11 @@ _OFF, _ROUNDING = 0.05, 1e-6
 #: Within this factor, a logarithm is nearly a line.
 _WIDE = 8
 
+OFF_PLANE = (
+    "These parameters lie off the line or plane along which the runs varied them together, so "
+    "their separate effects are guessed. Add a run near them."
+)
+
 
 @final
 @dataclass(frozen=True, eq=False)
@@ -74,18 +79,8 @@ class Design(Storable, tag="Design"):
                 f"The parameter {self.names[k]!r} is {values[k]:g}, outside the runs' range, "
                 f"{low[k]:g} to {high[k]:g}. Even the spread is a guess there. Add a run near it.",
             )
-        places = (np.vstack([values, self.points]) - self.points.mean(axis=0))[:, high > low]
-        places /= (high - low)[high > low]
-        query, *runs = places @ np.linalg.eigh(places[1:].T @ places[1:])[1]
-        if np.any(
-            abs(query - query.clip(np.min(runs, 0), np.max(runs, 0)))
-            > np.maximum(np.ptp(runs, axis=0) / 2, _OFF)
-        ):
-            self._warn(
-                "range",
-                "These parameters lie off the line or plane along which the runs varied them "
-                "together, so their separate effects are guessed. Add a run near them.",
-            )
+        if lies_off_plane(values, self.points):
+            self._warn("range", OFF_PLANE)
 
     def report_later(self, end: float) -> None:
         self._warn(
@@ -102,7 +97,23 @@ class Design(Storable, tag="Design"):
         return f"{len(self.points)} runs at {', '.join(ranges)}"
 
     def _warn(self, cause: str, message: str) -> None:
-        said: set[str] = vars(self)["_said"]
-        if cause not in said:
-            said.add(cause)
-            warnings.warn(message, ExtrapolationWarning, stacklevel=caller_level())
+        warn_once(vars(self)["_said"], cause, message)
+
+
+def lies_off_plane(
+    values: Float[np.ndarray, " parameters"], points: Float[np.ndarray, "runs parameters"]
+) -> bool:
+    """Whether it is far beyond the runs along one of their principal axes."""
+    widths = np.ptp(points, axis=0)
+    places = (np.vstack([values, points]) - points.mean(axis=0))[:, widths > 0]
+    places /= widths[widths > 0]
+    query, *runs = places @ np.linalg.eigh(places[1:].T @ places[1:])[1]
+    low, high = np.min(runs, axis=0), np.max(runs, axis=0)
+    return bool(np.any(abs(query - query.clip(low, high)) > np.maximum((high - low) / 2, _OFF)))
+
+
+def warn_once(said: set[str], cause: str, message: str) -> None:
+    """Of an extrapolation, unless its cause is among those already `said`."""
+    if cause not in said:
+        said.add(cause)
+        warnings.warn(message, ExtrapolationWarning, stacklevel=caller_level())

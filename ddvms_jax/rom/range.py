@@ -13,6 +13,7 @@ from ddvms_jax.dynamics.stochastic.ensemble import REACH
 from ddvms_jax.errors import ExtrapolationWarning, caller_level
 from ddvms_jax.reduction.norms import Norms
 from ddvms_jax.reduction.problem import ReducedProblem
+from ddvms_jax.responses.design import OFF_PLANE, lies_off_plane, warn_once
 from ddvms_jax.rom.parameters import ROUNDING
 from ddvms_jax.rom.record import Training
 from ddvms_jax.rom.trust import percent
@@ -131,17 +132,8 @@ class Range(Storable, tag="Range"):
                 f"{settings[0, index]:g} in all runs, so the model has not learned what "
                 f"{values[index]:g} changes. Add runs that vary it.",
             )
-        points = (np.vstack([values, settings]) - settings.mean(axis=0))[:, widths > 0]
-        points /= widths[widths > 0]
-        query, *runs = points @ np.linalg.eigh(points[1:].T @ points[1:])[1]
-        low, high = np.min(runs, axis=0), np.max(runs, axis=0)
-        beyond = np.abs(query - np.clip(query, low, high))
-        if len(query) > 1 and np.any(beyond > np.maximum(FAR * (high - low), _BADLY)):
-            self._warn(
-                "parameter",
-                "These parameters lie off the line or plane along which the runs varied them "
-                "together, so their separate effects are guessed. Add a run near them.",
-            )
+        if np.count_nonzero(widths) > 1 and lies_off_plane(values, settings):
+            self._warn("parameter", OFF_PLANE)
 
     def check_escape(self, shares: np.ndarray, times: np.ndarray) -> None:
         if shares.any():
@@ -167,7 +159,4 @@ class Range(Storable, tag="Range"):
         )
 
     def _warn(self, cause: str, message: str) -> None:
-        said: set[str] = vars(self)["_said"]
-        if cause not in said:
-            said.add(cause)
-            warnings.warn(message, ExtrapolationWarning, stacklevel=caller_level())
+        warn_once(vars(self)["_said"], cause, message)

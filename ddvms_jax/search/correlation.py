@@ -52,7 +52,9 @@ def correlation(problem: ReducedProblem) -> Correlation:
 
     def make() -> Correlation:
         found = Correlation.of(problem.longest)
-        if problem.own_spread < GOOD * problem.spread:  # within its frames, it stays much the same
+        if (
+            problem.coefficient_spread < GOOD * problem.spread
+        ):  # within its frames, it stays much the same
             return replace(found, echo=found.window / 2)
         waves = found.forgets and _is_linear(problem.longest.coefficients)
         return replace(found, echo=found.window / 2) if waves else found

@@ -104,7 +104,8 @@ class Contest:
             errors = np.array(
                 [self._measure_on(candidates[best], trials[best], trial), trial.errors]
             )
-            best = (best, index)[rule(errors, (0, 1), spread=1.0).chosen]
+            if rule(errors, (0, 1), spread=1.0).chosen == 1:
+                best = index
         kept = dict.fromkeys([best, *(k for k, x in enumerate(candidates) if x.goes_on)])
         rows = [
             self._make_row(
@@ -209,13 +210,8 @@ class Contest:
     ) -> Row:
         error, shown = float(typical(trial.errors)), spread_rows(len(trial.cases), _SHOWN)
         ruling = rule(np.array([winners, trial.errors]), (0, 1), spread=1.0)
-        fate = (
-            "chosen"
-            if is_chosen
-            else "worse"
-            if ruling.behind[1] > ruling.doubt[1]
-            else "no simpler"
-        )
+        is_worse = ruling.behind[1] > ruling.doubt[1]
+        fate = "chosen" if is_chosen else "worse" if is_worse else "no simpler"
         errors = {
             f"run {self.runs.cases[trial.cases[k]][0]}": float(trial.errors[k]) for k in shown
         }

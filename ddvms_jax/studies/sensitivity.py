@@ -1,6 +1,7 @@
 """How much of the variance of a result is due to each parameter."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,17 +49,15 @@ def find_sensitivity(
 
     def measure(solution: np.ndarray) -> np.ndarray:
         values = np.ravel(of(solution) if callable(of) else solution / scales)
-        picks = np.random.default_rng(0).permutation(len(values))[:_MOST_VALUES]
-        # Unknowns that are missing are NaN in all solutions.
-        return np.concatenate(
-            [np.real(values[picks]), np.imag(values[picks])][: 1 + np.iscomplexobj(values)]
-        )
+        picked = values[_pick_values(len(values))]
+        return np.append(picked.real, picked.imag) if np.iscomplexobj(picked) else picked
 
     def evaluate(x: np.ndarray) -> np.ndarray:
         cases = np.tile(low, (x.shape[1], 1))
         cases[:, free] = x.T
         solutions = solve_many(rom, cases, times, inputs, of if isinstance(of, str) else None)
         values = np.array(list(map(measure, solutions)), float).T
+        # Unknowns that are missing are NaN in all solutions.
         values = values[~np.isnan(values).all(axis=1)]
         if not (values.size and np.isfinite(values).all()):
             raise FloatingPointError(
@@ -74,3 +73,9 @@ def find_sensitivity(
         row[free] = weights @ np.reshape(indices, (len(weights), -1))
     first, total = (dict(zip(design.names, x.clip(0, 1).tolist(), strict=True)) for x in shares)
     return Sensitivity(first, total)
+
+
+@lru_cache(1)
+def _pick_values(count: int) -> np.ndarray:
+    """The same ones of every solution."""
+    return np.random.default_rng(0).permutation(count)[:_MOST_VALUES].copy()
