@@ -31,6 +31,7 @@ from .front import load as load
 from .pipeline import fit as fit
 from .pipeline import select as select
 from .progress import quiet as quiet
+from .recipes.network import Network as Network
 from .recipes.standard import EddyViscosity as EddyViscosity
 from .recipes.standard import Leray as Leray
 from .recipes.standard import PetrovGalerkin as PetrovGalerkin

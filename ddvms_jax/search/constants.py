@@ -31,12 +31,21 @@ BLOCKS = (0.1, 0.4, 0.7, 1.0)
 #: A forecast at the start of a run is shown at most this many ticks: a few periods.
 LEAD_IN = 64
 #: Users forecast near and far, so the error counts up to each of these fractions of a forecast.
-HORIZONS = (1, 1 / 4, 1 / 16)
+HORIZONS = (1, 1 / 8, 1 / 64)
 #: A tick may be many samples long, if the data changes in it by less than this share of its spread.
 #: That is 60 ticks to a period, which still resolves the tenth harmonic.
 TICK_CHANGE = 0.1
 #: An interval of up to this many ticks can always be interpolated: one missing sample.
 BRIDGED = 2.5
+#: A model with over this many times the leader's error is no peer of it. In an average it would
+#: count for less than half as much.
+PEERS = 1.5
+#: An average is of so many leaders, which halves the part of their errors that is luck.
+AVERAGED = 4
+#: A single model is smaller, so it stays unless its error is this many times the average's.
+AVERAGE_GAIN = 1.03
+#: Below this share of the data's spread, a network gains little on a regression.
+LEFT_OVER = 0.1
 
 # Noise
 

@@ -36,6 +36,8 @@ LONGEST_MEMORY = 128
 MOST_FEATURES, MOST_WEIGHTS, MOST_SLOPES = 1000, 150, 4000
 #: With more values in a sample, a short record has no two stretches near enough for kernels.
 KERNEL_COLUMNS = 4
+#: With more, one small layer is too little for a network to be worth training unasked.
+NETWORK_COLUMNS = 4
 #: Ensembles are scored for so many recipes with memory.
 NOISY_RECIPES = 3
 #: A climate is read from so many runs, of at most so many ticks.

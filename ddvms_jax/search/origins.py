@@ -10,7 +10,7 @@ from ddvms_jax.reduction.fold import Fold
 from ddvms_jax.reduction.moving.guess import hide_rates
 from ddvms_jax.reduction.pace import spacing
 from ddvms_jax.reduction.problem import ReducedProblem
-from ddvms_jax.search.constants import HORIZONS, LEAD_IN
+from ddvms_jax.search.constants import LEAD_IN
 from ddvms_jax.search.correlation import forecast_length
 from ddvms_jax.search.effort import (
     LONGEST_MEMORY,
@@ -19,6 +19,9 @@ from ddvms_jax.search.effort import (
     MOST_TRIALS,
     TRIAL_STEPS,
 )
+
+#: Within the length of one forecast. Closer starts would repeat one another.
+_STARTS = 16
 
 
 class Origin(NamedTuple):
@@ -69,8 +72,7 @@ def spread_origins(
     for index, rows, _ in held_back:
         first = rows.start or int(min(LEAD_IN * stride, rows.stop // 10))
         last = max(rows.stop - 2 - longest // 2, first)
-        # Closer starts than the shortest horizon would repeat one another.
-        count = min(-(-most // len(held_back)), int((last - first) / longest / HORIZONS[-1]) + 1)
+        count = min(-(-most // len(held_back)), int(_STARTS * (last - first) / longest) + 1)
         starts = np.unique(np.linspace(first, last, count).astype(int)).tolist()
         origins += [
             Origin(index, x, min(x + 1 + longest, rows.stop), max(x - shown, 0)) for x in starts

@@ -55,6 +55,8 @@ class RankedRecipe(Recipe):
 
     #: If so, a candidate goes beyond the first fold only if it leads there.
     must_lead = False
+    #: If so, it is an average of the leaders, and wins wherever it is visibly the best.
+    is_average = False
 
     @abstractmethod
     def fit(self, runs: Runs) -> Sequence[Simulator]:

@@ -13,7 +13,7 @@ from ddvms_jax.progress import counted
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.table import Row
 from ddvms_jax.search.boundedness import Boundedness
-from ddvms_jax.search.constants import GOOD
+from ddvms_jax.search.constants import AVERAGE_GAIN, GOOD
 from ddvms_jax.search.effort import FAR_BEHIND
 from ddvms_jax.search.following import follows_growth
 from ddvms_jax.search.options import Options
@@ -21,9 +21,9 @@ from ddvms_jax.search.recipe import Candidate, Proposal, Recipe, Runs
 from ddvms_jax.search.scorer import Finalist, Scorer, count_errors, make_row
 from ddvms_jax.solve.rule import NEGLIGIBLE, Ruling, above_negligible, rule, typical
 
-#: The rounds: cheap recipes, dear ones, fits to many steps, and those that regularise the leading
-#: modes and the others apart.
-CHEAP, DEAR, MANY_STEPS, THREE_SCALES = ROUNDS = range(4)
+#: The rounds: cheap recipes, dear ones, fits to many steps, those that regularise the leading modes
+#: and the others apart, averages of the leaders, and networks.
+CHEAP, DEAR, MANY_STEPS, THREE_SCALES, AVERAGES, NETWORKS = ROUNDS = range(6)
 
 
 class Round(NamedTuple):
@@ -116,6 +116,10 @@ class Search:
         )
         return min((x.errors[0] for x in found if x.bounded is not False), default=np.inf)
 
+    def find_typical(self, errors: Sequence[float]) -> float:
+        """A finalist's errors on the folds, as one."""
+        return float(typical(above_negligible(self._cap(errors), self._spread)))
+
     def is_exact(self, error: float) -> bool:
         return bool(error < NEGLIGIBLE * self._spread)
 
@@ -138,7 +142,7 @@ class Search:
         """Of each proposal that got through all the folds, its best. The best of all is first."""
         self._decide()
         done = [x for x in self._every if len(x.errors) == len(self.scorer.columns)]
-        return sorted(self._best_of_each(done), key=lambda x: self._typical(x.errors))
+        return sorted(self._best_of_each(done), key=lambda x: self.find_typical(x.errors))
 
     def wins_outright(self, finalist: Finalist) -> bool:
         """Whether it would win even if all the others were bounded."""
@@ -164,8 +168,10 @@ class Search:
         if refused[0].errors[0] < self.winner.errors[0] / 2:
             while len(refused[0].errors) < len(self.scorer.columns):
                 self._score_next(refused[:1])
-        bar, count = GOOD * self._typical(self.winner.errors), len(self.scorer.columns)
-        better = (x for x in refused if len(x.errors) == count and self._typical(x.errors) < bar)
+        bar, count = GOOD * self.find_typical(self.winner.errors), len(self.scorer.columns)
+        better = (
+            x for x in refused if len(x.errors) == count and self.find_typical(x.errors) < bar
+        )
         return next((x.candidate for x in better), None)
 
     def rows(self) -> list[Row]:
@@ -179,7 +185,7 @@ class Search:
             if proposal in ruled:
                 row = ruled[proposal]
             elif finalists:
-                shown = min(finalists, key=lambda x: (-len(x.errors), self._typical(x.errors)))
+                shown = min(finalists, key=lambda x: (-len(x.errors), self.find_typical(x.errors)))
                 fate = "misses growth" if proposal in suppressing else "dropped"
                 fate = "unbounded" if shown.bounded is False else fate
                 row = replace(row, fate=fate, errors=self._by_fold(shown))
@@ -233,7 +239,7 @@ class Search:
         for column in counted("Validating", range(len(self.scorer.columns))):
             waiting = _by_proposal([x for x in alive if len(x.errors) == column])
             list(self.scorer.map(self._score_next, waiting))
-            so_far = np.array([self._typical(x.errors[: column + 1]) for x in alive])
+            so_far = np.array([self.find_typical(x.errors[: column + 1]) for x in alive])
             alive = [alive[i] for i in np.flatnonzero(so_far <= FAR_BEHIND * so_far.min())]
         return alive
 
@@ -245,17 +251,19 @@ class Search:
             finalist.errors.append(float(error))
 
     def _rule(self, finalists: list[Finalist]) -> Ruling:
+        """The simplest is preferred since luck flatters the best of many. An average is not that."""
         errors = np.array([self._cap(x.errors) for x in finalists])
-        return rule(errors, [x.candidate.size for x in finalists], self._spread)
+        ruling = rule(errors, [x.candidate.size for x in finalists], self._spread)
+        gains = ruling.behind[ruling.chosen] > np.log(AVERAGE_GAIN)
+        if gains and finalists[ruling.best].candidate.recipe.is_average:
+            return ruling._replace(chosen=ruling.best)
+        return ruling
 
     def _best_of_each(self, finalists: list[Finalist]) -> list[Finalist]:
-        return [min(x, key=lambda x: self._typical(x.errors)) for x in _by_proposal(finalists)]
+        return [min(x, key=lambda x: self.find_typical(x.errors)) for x in _by_proposal(finalists)]
 
     def _by_fold(self, finalist: Finalist) -> dict[str, float]:
         return dict(zip(self.scorer.columns, finalist.errors, strict=False))
-
-    def _typical(self, errors: Sequence[float]) -> float:
-        return float(typical(above_negligible(self._cap(errors), self._spread)))
 
     def _cap(self, errors: Sequence[float]) -> np.ndarray:
         """A blow-up counts as an error as large as the limit that it passed."""

@@ -23,7 +23,7 @@ from ddvms_jax.dynamics.memory.sampling import Sampling
 from ddvms_jax.dynamics.model import Model
 from ddvms_jax.dynamics.simulator import Flat, Simulator, StepInputs, Window
 from ddvms_jax.dynamics.steppers import as_stepper
-from ddvms_jax.dynamics.stepping import Scheme
+from ddvms_jax.dynamics.stepping import ROUNDING, Scheme
 from ddvms_jax.dynamics.term import Needs, Term
 from ddvms_jax.errors import InputError
 from ddvms_jax.placement import entry_point
@@ -84,7 +84,10 @@ class Memory(Simulator, tag="Memory"):
         return [x if len(x.times) == 1 else self._resample(x) for x in histories]
 
     def _resample(self, history: History) -> History:
-        sampling, end = self.sampling, history.times[-1]
+        sampling, end, recent = self.sampling, history.times[-1], history.last(self.length)
+        ticks = end - sampling.spacing * np.arange(len(recent.times))[::-1]
+        if np.abs(recent.times - ticks).max() < ROUNDING * sampling.spacing:
+            return recent._replace(times=ticks)
         recent = history.rows(slice(int(np.searchsorted(history.times, end - self.lookback)), None))
         times, a, inputs, _ = recent.rows(unbroken(np.asarray(recent.times), sampling.gap)[-1])
         rows = resampled(np.asarray(times), as_rows(a, inputs), sampling.spacing)[-self.length :]

@@ -13,8 +13,16 @@ from ddvms_jax.recipes.memory.curves import Layer, Powers
 from ddvms_jax.recipes.memory.hidden import HiddenStates
 from ddvms_jax.recipes.memory.kernels import MOST_CENTRES, Kernels
 from ddvms_jax.recipes.memory.lags import Lags
-from ddvms_jax.recipes.memory.methods import RIDGES, ManySteps, Method, OneStep, StableModes
+from ddvms_jax.recipes.memory.leaders import find_leaders, list_averages
+from ddvms_jax.recipes.memory.methods import (
+    RIDGES,
+    ManySteps,
+    Method,
+    OneStep,
+    StableModes,
+)
 from ddvms_jax.recipes.memory.modes import HiddenModes
+from ddvms_jax.recipes.memory.networks import HORIZON, LAGS, TrainedStates
 from ddvms_jax.recipes.memory.observed import sample_runs
 from ddvms_jax.recipes.memory.recipe import MemoryRecipe
 from ddvms_jax.reduction.fold import Fold
@@ -22,13 +30,24 @@ from ddvms_jax.reduction.pace import stiffness
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.search import effort
 from ddvms_jax.search.clock import plain_clock
+from ddvms_jax.search.constants import LEFT_OVER, PEERS
 from ddvms_jax.search.folds import block_folds, held_back_folds
 from ddvms_jax.search.options import Options
 from ddvms_jax.search.recipe import Proposal
-from ddvms_jax.search.search import CHEAP, DEAR, MANY_STEPS, THREE_SCALES, Menu, Round, Search
+from ddvms_jax.search.search import (
+    AVERAGES,
+    CHEAP,
+    DEAR,
+    MANY_STEPS,
+    NETWORKS,
+    THREE_SCALES,
+    Menu,
+    Round,
+    Search,
+)
 
 #: For each round that is played, how many of its recipes go on from the first fold.
-PLACES = {CHEAP: 6, DEAR: 12, MANY_STEPS: 2, THREE_SCALES: 1}
+PLACES = {CHEAP: 6, DEAR: 12, MANY_STEPS: 2, THREE_SCALES: 1, AVERAGES: 1, NETWORKS: 1}
 _LENGTHS = tuple(2**n for n in range(1, effort.LONGEST_MEMORY.bit_length()))
 
 
@@ -46,10 +65,14 @@ class Memories(Menu):
             return Round()
         if round_ == CHEAP:
             return _propose_cheap(search)
-        if not (leaders := _find_leaders(search)):
+        if not (leaders := find_leaders(search)):
             return Round()
-        problem, clock, best = leaders[0]
+        if round_ == AVERAGES:
+            return Round(list_averages(leaders), PLACES[round_])
+        problem, clock, best, *_ = leaders[0]
         setting = _Setting.of(problem, widest, options)._replace(clock=clock)
+        if round_ == NETWORKS:
+            return _propose_network(search, setting)
         if round_ == DEAR:
             recipes = setting.list_more_features()
         elif round_ == MANY_STEPS:
@@ -91,28 +114,29 @@ def _propose_cheap(search: Search) -> Round:
     return Round(proposals, 0 if beaten else PLACES[CHEAP])
 
 
-class _Leader(NamedTuple):
-    problem: ReducedProblem
-    clock: Clock
-    method: Method
+def _propose_network(search: Search, setting: "_Setting") -> Round:
+    """Only if the winner leaves much beside the noise. It goes on if it comes near the leaders."""
+    problem, winner = setting.problem, search.winner
+    enough = np.hypot(LEFT_OVER * problem.spread, np.linalg.norm(problem.noise))
+    if winner is not None and search.find_typical(winner.errors) < enough:
+        return Round()
+    proposals = [Proposal(recipe, problem) for recipe in setting.list_networks()]
+    search.enter(proposals)
+    is_near = search.first_error(proposals) < PEERS * search.first_error()
+    return Round(proposals, PLACES[NETWORKS] if is_near else 0)
 
 
-def _find_leaders(search: Search) -> list[_Leader]:
-    """Those with memory, the best first, unless a further round could gain nothing.
+def choose_clock(problem: ReducedProblem, options: Options) -> Clock:
+    """With any equation that is cheap enough to step, and with the parameters."""
+    clock, found = plain_clock(problem), drive_factors(problem, options.formulas)
+    factors = next((x for x in found if isinstance(x, ParameterFactors)), None)
+    steps = 0 if problem.learned else int(np.ceil(clock.spacing * stiffness(problem)))
+    return clock._replace(substeps=steps if steps <= effort.MOST_SUBSTEPS else 0, factors=factors)
 
-    One that leads but is not bounded still shows that memory is worth it.
-    """
-    if not search.is_contested:
-        return []
-    if (best := search.winner) is not None:
-        remembers = isinstance(best.candidate.recipe, MemoryRecipe)
-        if search.is_exact(max(best.errors)) or (not remembers and search.wins_outright(best)):
-            return []
-    return [
-        _Leader(problem, recipe.clock, recipe.methods[number])
-        for recipe, problem, number in (x.candidate for x in search.leaders)
-        if isinstance(recipe, MemoryRecipe)
-    ]
+
+def count_states(r: int) -> int:
+    """Of a network: the coefficients and a hidden oscillation, or else two oscillations."""
+    return max(r + 2, 4)
 
 
 class _Setting(NamedTuple):
@@ -126,12 +150,7 @@ class _Setting(NamedTuple):
     @classmethod
     def of(cls, problem: ReducedProblem, widest: ReducedProblem, options: Options) -> "_Setting":
         """The clock and the folds are those of the widest problem, so that every r has the same."""
-        clock, found = plain_clock(widest), drive_factors(widest, options.formulas)
-        factors = next((x for x in found if isinstance(x, ParameterFactors)), None)
-        steps = 0 if widest.learned else int(np.ceil(clock.spacing * stiffness(widest)))
-        clock = clock._replace(
-            substeps=steps if steps <= effort.MOST_SUBSTEPS else 0, factors=factors
-        )
+        clock = choose_clock(widest, options)
         return cls(problem, block_folds(widest, clock.spacing), clock, clock)
 
     def list_linear(self) -> list[MemoryRecipe]:
@@ -149,7 +168,7 @@ class _Setting(NamedTuple):
         return self._regress([*shapes, cubic]) + self._replace(clock=plain)._regress([cubic])
 
     def list_more_features(self) -> list[MemoryRecipe]:
-        shapes = [Lags(length) for length in _LENGTHS]
+        shapes = [Lags(length) for length in (*_LENGTHS, self._find_longest())]
         shapes += [
             Lags(length, Powers(degree), latest=1) for length in (2, 16) for degree in (2, 3)
         ]
@@ -200,6 +219,24 @@ class _Setting(NamedTuple):
         ]
         name = f"{self._name(best.lags)}, three scales"
         return [MemoryRecipe(self.clock, methods, name, must_lead=True)] if methods else []
+
+    def list_networks(self) -> list[MemoryRecipe]:
+        """For a few values, with enough ticks for the weights."""
+        clock = self.clock._replace(substeps=0)
+        records, method = (
+            sample_runs(self.problem, clock),
+            TrainedStates(count_states(self.problem.r)),
+        )
+        if records.columns > effort.NETWORK_COLUMNS or records.count(
+            LAGS + HORIZON
+        ) < 2 * method.weights(records):
+            return []
+        return [MemoryRecipe(clock, [method], str(method))]
+
+    def _find_longest(self) -> int:
+        """The most lags that the data can pay for, where those are many. Many waves need many."""
+        lengths = range(effort.LONGEST_MEMORY, effort.LONGEST_MEMORY // 4, -16)
+        return next((x for x in lengths if self._has_data_for(Lags(x), 2)), _LENGTHS[0])
 
     def _list_kernels(self) -> list[MemoryRecipe]:
         """For a short record of a few values, nearly all of which they can remember."""

@@ -2,10 +2,11 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import final
+from typing import Any, final
 
 import numpy as np
 
+from ddvms_jax.dynamics.memory.committee import Committee
 from ddvms_jax.dynamics.memory.kernel import KernelLags
 from ddvms_jax.dynamics.memory.modal import Modal
 from ddvms_jax.dynamics.memory.regressed import Lagged, Regressed
@@ -31,7 +32,12 @@ class Method(ABC):
         return self
 
     @abstractmethod
-    def fit(self, records: Records) -> Regressed | Modal | KernelLags: ...
+    def fit(self, records: Records) -> Regressed | Modal | KernelLags | Committee: ...
+
+    def fit_once(self, records: Records) -> Any:
+        if self not in records.made:
+            records.made[self] = self.fit(records)
+        return records.made[self]
 
     @abstractmethod
     def weights(self, records: Records) -> int:
@@ -110,3 +116,22 @@ class StableModes(Method):
 
     def __str__(self) -> str:
         return f"{self.start}, fitted to many steps"
+
+
+@final
+@dataclass(frozen=True)
+class Averaged(Method):
+    """Each step is a mean of the steps of some regressions, with weights that add up to 1."""
+
+    members: tuple[Method, ...]
+    shares: tuple[float, ...]
+
+    def fit(self, records: Records) -> Committee:
+        return Committee(tuple(x.fit_once(records) for x in self.members), np.array(self.shares))
+
+    def weights(self, records: Records) -> int:
+        return sum(member.weights(records) for member in self.members)
+
+    def __str__(self) -> str:
+        pairs = zip(self.shares, self.members, strict=True)
+        return " + ".join(f"{share:.2f} of ({member})" for share, member in pairs)

@@ -24,10 +24,11 @@ class MemoryRecipe(RankedRecipe):
     methods: Sequence[Method]
     label: str
     must_lead: bool = False
+    is_average: bool = False
 
     def fit(self, runs: Runs) -> list[Memory]:
         problem, clock = runs.problem, self.clock
-        maps = [method.fit(sample_runs(problem, clock)) for method in self.methods]
+        maps = [method.fit_once(sample_runs(problem, clock)) for method in self.methods]
         # The equation's step to the first sample needs the one before it.
         prior = fit_prior(problem, clock, maps[0].length + bool(clock.substeps))
         return [
