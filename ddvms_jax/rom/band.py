@@ -1,7 +1,7 @@
 """A band around a forecast. An ensemble says where the error lies, and the back-tests how large."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -13,12 +13,15 @@ from ddvms_jax.data import checks
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.dynamics.stochastic.batches import Paths
 from ddvms_jax.rom.forecast import Forecast
+from ddvms_jax.rom.liveliness import measure_level
 from ddvms_jax.rom.members import Members, unknowns_of
 from ddvms_jax.rom.trust import ENSEMBLE_SHARE, normal_width
 
 Variances = Float[np.ndarray, "times unknowns"]
 
 _BLOCK_VALUES = 2**20
+#: The liveliness of a path is read from so many times in each stage, and of at most so many stages.
+_STAGE_TIMES, _MOST_STAGES = 16, 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +71,9 @@ class Band:
             trust.curves.parts_at(leads) ** 2,
             trust.curves.deviation_at(leads, self.level) ** 2,
         )
+        total = np.minimum(
+            self._ratios[rows, None] * total, np.maximum(total, trust.curves.lost**2)
+        )
         if trust.unseen is not None and self.forecast.at_new_parameters:
             continued = None if self.forecast.start.is_guessed else trust.unseen.continued
             unseen = continued or trust.unseen.curves
@@ -75,8 +81,7 @@ class Band:
         shares = ENSEMBLE_SHARE * squares[1] / np.maximum(trust.curves.error_at(leads) ** 2, 1e-300)
         variances = self._scatter(self.members, rows)
         pattern = np.ones(variances.shape[1]) if trust.pattern is None else trust.pattern
-        # A forecast that has lost the truth may shrink, while the truth keeps its size.
-        sizes = np.maximum(self._sizes[rows], np.minimum(total, 1) * trust.curves.sizes**2)
+        sizes = self._find_true_sizes(rows, total)
         coordinates, a = self.forecast.rom.coordinates, self.forecast.coefficients[rows]
         noise = squares[2].sum(axis=1) / np.maximum(squares.sum(axis=(0, 2)), 1e-300)
         pattern = coordinates.place_errors(pattern, a, np.sqrt((sizes * total).sum(axis=1)), noise)
@@ -91,6 +96,31 @@ class Band:
             evenly = escaped[:, [index]] / len(unknowns)
             variances[:, unknowns] = (sizes * total)[:, [index]] * placed + evenly
         return variances
+
+    def _find_true_sizes(
+        self, rows: slice, errors: np.ndarray
+    ) -> Float[np.ndarray, "times quantities"]:
+        """A forecast that has lost the truth may shrink, while the truth keeps its size.
+
+        If the data dies away, nothing shows that errors go on shrinking below where it ends.
+        """
+        curves = self.forecast.rom.trust.curves
+        shares = np.minimum(errors, 1) if curves.settled is None else curves.settled**2
+        return np.maximum(self._sizes[rows], shares * curves.sizes**2)
+
+    @cached_property
+    def _ratios(self) -> Float[np.ndarray, " times"]:
+        """Of the squared error from this start, to the usual one."""
+        forecast = self.forecast
+        if (liveliness := forecast.rom.trust.curves.liveliness) is None:
+            return np.ones(len(self._leads))
+        stages = np.arange(min(self._leads[-1] // liveliness.span + 1, _MOST_STAGES))
+        leads = liveliness.span / _STAGE_TIMES * np.arange(len(stages) * _STAGE_TIMES + 1)
+        path = np.asarray(replace(forecast, grid=forecast.grid[0] + leads).free_path[1:])
+        with np.errstate(all="ignore"):
+            levels = measure_level(path.reshape(len(stages), _STAGE_TIMES, -1))
+        ratios = liveliness.find_ratios(np.nan_to_num(levels, nan=np.inf))
+        return np.interp(self._leads, (stages + 1) * liveliness.span, ratios)
 
     def _scatter(self, members: Paths | None, rows: slice) -> Variances:
         """Their mean square distance from the forecast."""

@@ -13,6 +13,7 @@ from ddvms_jax.data import checks
 from ddvms_jax.data.dates import Epoch, moment, on_clock
 from ddvms_jax.data.storable import Storable
 from ddvms_jax.errors import InputError
+from ddvms_jax.rom.liveliness import Liveliness
 from ddvms_jax.rom.long_run import LongRun
 
 Times = Float[ArrayLike, "*times"]
@@ -41,12 +42,13 @@ class Curves(Storable, tag="Curves"):
     """Relative errors against lead time, for each of some named quantities.
 
     `sizes` are the norms that they are relative to. `variation` is the error of the mean over the
-    training data, and `noise` that of a snapshot. `doubt` is one standard error between the
-    back-tests, as a factor, and each is worth so many independent `forecasts`. If they were of
-    ensembles, `spread` is that of the members' coefficients, and their mean `fades` to the data's.
-    `tails` then holds, by lead and by `LEVELS`, how much wider than a normal error's the band had
-    to be. `filled` is the error that comes from gaps in the data, at any lead. Beyond the tests,
-    errors grow with at most the `steepest` power of time.
+    training data, and `noise` that of a snapshot. A model that has seen all the data is likely to
+    have the `learnt` share of the errors, give or take twice the `doubt`, which is a factor. Each
+    back-test is worth so many independent `forecasts`. If they were of ensembles, `spread` is that
+    of the members' coefficients, and their mean `fades` to the data's. `tails` then holds, by lead
+    and by `LEVELS`, how much wider than a normal error's the band had to be. `filled` is the error
+    that comes from gaps in the data, at any lead. Beyond the tests, errors grow with at most the
+    `steepest` power of time. Data that dies away ends at the `settled` share of its size.
     """
 
     names: tuple[str, ...]
@@ -63,6 +65,9 @@ class Curves(Storable, tag="Curves"):
     tails: Float[np.ndarray, "leads levels"] | None = None
     filled: Float[np.ndarray, " names"] | None = None
     steepest: float = 1
+    learnt: float = 1.0
+    settled: Float[np.ndarray, " names"] | None = None
+    liveliness: Liveliness | None = None
 
     def overall(self, values: Float[np.ndarray, "*times names"]) -> Errors:
         """The root mean square over the quantities, without those that are always zero."""
@@ -114,11 +119,10 @@ class Curves(Storable, tag="Curves"):
         errors = self.error_at(leads)
         shares = np.minimum(errors / np.maximum(self.variation, 1e-300), 1)
         errors = np.maximum(errors, self.overall(shares)[..., None] * self.variation / 2)
-        # A new forecast differs from the mean of three back-tests by twice their standard error.
-        # Even if they agree, so few forecasts give the size of an error only roughly.
+        # Even if the back-tests agree, so few forecasts give the size of an error only roughly.
         scatter = np.hypot(2 * np.log(self.doubt), 1 / np.sqrt(6 * self.forecasts))
         widening = _widening(scatter, 2 + 3 * self.forecasts, level)
-        deviations = np.minimum(widening * errors, np.maximum(self.lost, errors))
+        deviations = np.minimum(self.learnt * widening * errors, np.maximum(self.lost, errors))
         if self.tails is None:
             return deviations
         tails = np.array([[np.interp(level, LEVELS, row)] for row in self.tails])

@@ -40,6 +40,8 @@ KERNEL_COLUMNS = 4
 NETWORK_COLUMNS = 4
 #: Ensembles are scored for so many recipes with memory.
 NOISY_RECIPES = 3
+#: A record with no more values than this knows its own variance only to a fifth or so.
+_SHORT = 400
 #: A climate is read from so many runs, of at most so many ticks.
 LONG_RUNS, LONG_RUN = 8, 4000
 #: The decoder's modes: enough for several harmonics of each resolved one, within this many bytes.
@@ -94,13 +96,19 @@ def count_moved_starts(r: int, steps: float, scheme: Scheme, runs: int) -> float
     return float(np.clip(6e8 / count_multiplications(r, steps, scheme), 10, max(100 / runs, 10)))
 
 
-def count_trial_members(r: int) -> int:
+def count_trial_members(problem: ReducedProblem) -> int:
     """From each start, when ensembles are scored.
 
     With one coefficient and 8 members, other random numbers move a score by about 6 %, which is
     as much as recipes differ. Further coefficients average that out, as further members do.
+    The luck of a short record is greater than that in any case.
     """
-    return 8 * int(np.clip(8 // r, 1, 4))
+    return 8 if is_short(problem) else 8 * int(np.clip(8 // problem.r, 1, 4))
+
+
+def is_short(problem: ReducedProblem) -> bool:
+    """Whether it has too few values for its folds to tell one good ensemble from another."""
+    return len(problem.times) * problem.r <= _SHORT
 
 
 def ensemble_size(r: int) -> int:

@@ -251,7 +251,7 @@ class Search:
             finalist.errors.append(float(error))
 
     def _rule(self, finalists: list[Finalist]) -> Ruling:
-        """The simplest is preferred since luck flatters the best of many. An average is not that."""
+        """Luck flatters the best of many, so the simplest wins. But an average evens luck out."""
         errors = np.array([self._cap(x.errors) for x in finalists])
         ruling = rule(errors, [x.candidate.size for x in finalists], self._spread)
         gains = ruling.behind[ruling.chosen] > np.log(AVERAGE_GAIN)

@@ -123,7 +123,7 @@ class EnsembleScorer(Scorer):
         """The score is a geometric mean over several horizons, of the coefficients as measured."""
 
         def make() -> _Summary:
-            members = self._run(candidate, fold, count_trial_members(self.problem.r))
+            members = self._run(candidate, fold, count_trial_members(self.problem))
             random = np.random.default_rng(1)
             futures = make_windows(fold.view(self.problem), self._origins(fold)).futures
             each = [

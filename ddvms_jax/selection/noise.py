@@ -14,6 +14,7 @@ from ddvms_jax.search.climate import Climate, good_enough
 from ddvms_jax.search.clock import plain_clock
 from ddvms_jax.search.constants import DOUBT_SIZES, FINER_SIZES, NOISE_SIZES, SETTLED, STEADY
 from ddvms_jax.search.correlation import Correlation, is_mixing, is_steady
+from ddvms_jax.search.effort import is_short
 from ddvms_jax.search.folds import held_back_folds
 from ddvms_jax.search.recipe import Proposal, fit_candidate
 from ddvms_jax.search.scores import averages_of
@@ -41,7 +42,8 @@ def choose_noise(decision: Decision, runners_up: Sequence[Decision]) -> Decision
     if not ((order := _find_order(plain, problem)) or is_mixing(problem)):
         return decision
     climate = Climate.of(problem, clock.spacing, clock.gap) if is_steady(problem) else None
-    bases = {_wrap(x, sensors): x for x in [decision, *(runners_up if climate else [])]}
+    rivals = runners_up if climate and not is_short(problem) else []
+    bases = {_wrap(x, sensors): x for x in [decision, *rivals]}
     recipes = [plain, _set(plain, shape=Shape(order, responds=True))] if order else [plain]
     recipes += [_set(x, shape=Shape(n)) for x in bases if (n := _find_order(x, problem))]
     ensemble = _make_ensemble(_set(plain, shape=Shape(order)), problem)

@@ -10,10 +10,10 @@ from scipy.optimize import isotonic_regression
 from ddvms_jax.dynamics.stepping import ROUNDING
 from ddvms_jax.reduction.norms import Norms, Squares
 from ddvms_jax.reduction.problem import ReducedProblem, Run
+from ddvms_jax.rom.liveliness import Liveliness, measure_level
 from ddvms_jax.rom.trust import Curves
 from ddvms_jax.search.constants import ALL_NOISE, VISIBLE
-from ddvms_jax.search.correlation import measure_swing
-from ddvms_jax.search.sampling import sampling_error
+from ddvms_jax.search.correlation import correlation, is_steady, measure_swing
 from ddvms_jax.solve.rule import NEGLIGIBLE
 from ddvms_jax.trust.attempts import Attempt
 
@@ -22,6 +22,15 @@ _BINS = 12
 _FLATTERY = 1.5
 #: In place of zero, for a squared norm that is divided by.
 _ZERO = 1e-200
+#: Where the last of the data lowered the error, as much again lowers it by about this power of that
+#: gain, give or take as much. See `_find_trend`.
+_LEARNING = 0.3
+#: A back-test with over this many times the error of another is of a model unlike the other's.
+_UNLIKE = 2.0
+#: With fewer forecasts than this, the back-tests cannot show which starts are hard.
+_MANY_STARTS = 12
+#: Data of a greater `steadiness` has only one kind of start.
+_EVEN = 0.8
 
 Quantities = Float[np.ndarray, " quantities"]
 #: Of the forecast, of its modes alone, of the last snapshot and of the mean.
@@ -62,13 +71,14 @@ def error_curves(
         least = _bin_errors(_misses(norms, retraced, noise, sizes), edges, size)[0]
         for errors in each:
             errors[0] = np.maximum(errors[0], least[: errors.shape[1]])
-    (total, modes, last, mean), doubt = _join_tests(each), _doubt(each)
+    leads = bin_means(every, every, edges)
+    (total, modes, last, mean), (learnt, doubt) = _join_tests(each, leads), _find_trend(each)
     modes = np.minimum(modes, total)
     parts = np.sqrt(np.maximum([modes - kept, total - modes, kept + 0 * total], 0))
     if (travel := problem.travel) is not None:
         parts[:2] *= _FLATTERY
     names = tuple(quantity.name for quantity in norms.quantities)
-    leads, naive = bin_means(every, every, edges), np.sqrt(np.minimum(last, mean))
+    naive = np.sqrt(np.minimum(last, mean))
     varying, white = (np.sqrt(np.maximum(x, 0) / size) for x in (variation - noise, noise))
     return Curves(
         names,
@@ -82,6 +92,9 @@ def error_curves(
         min(map(_independent, tests)),
         # A rate that drifts puts a position off by the square of the time.
         steepest=2 if travel and travel.span else 1,
+        learnt=learnt,
+        settled=_find_settled(problem, sizes, size),
+        liveliness=_find_liveliness(problem, tests[0], misses[0], total, edges),
     )
 
 
@@ -154,23 +167,65 @@ def _bin_errors(misses: _Misses, edges: np.ndarray, usual: Quantities) -> Square
     return rising[:, np.searchsorted(filled, range(filled[-1] + 1))]
 
 
-def _join_tests(each: Sequence[SquaredErrors]) -> SquaredErrors:
+def _join_tests(each: Sequence[SquaredErrors], leads: np.ndarray) -> SquaredErrors:
     """The shortest back-test saw the most data, so it speaks as far as it reaches.
 
-    Beyond that, the next says how errors grow, though to no more than its own.
+    Beyond that, the next says how errors grow, though to no more than its own. If that one is far
+    worse it says little, and they grow at least as a drift does, and at most as its integral.
     """
     joined, *longer = sorted(each, key=lambda errors: errors.shape[1])
-    for errors_of_longer in longer:
+    for errors in longer:
         reached, end = joined.shape[1], joined[:, -1:]
-        grown = end / errors_of_longer[:, reached - 1 : reached] * errors_of_longer[:, reached:]
-        joined = np.hstack(
-            [joined, np.minimum(grown, np.maximum(end, errors_of_longer[:, reached:]))]
-        )
+        there, beyond = errors[:, reached - 1 : reached], errors[:, reached:]
+        drift = (leads[reached : errors.shape[1], None] / leads[reached - 1]) ** 2
+        is_unlike = there > _UNLIKE**2 * end
+        is_unlike[2:] = False  # the naive forecasts learn nothing
+        growth = np.where(is_unlike, np.clip(beyond / there, drift, drift**2), beyond / there)
+        joined = np.hstack([joined, np.minimum(end * growth, np.maximum(end, beyond))])
     return joined
 
 
-def _doubt(each: Sequence[SquaredErrors]) -> float:
-    """One standard error between the back-tests, as a factor, over the leads that all reach."""
-    shared = min(errors.shape[1] for errors in each)
-    sizes = np.sqrt([[errors[0, :shared].mean()] for errors in each])
-    return float(np.exp(sampling_error(np.log(sizes))))
+def _find_trend(each: Sequence[SquaredErrors]) -> tuple[float, float]:
+    """`learnt` and `doubt` of the `Curves`, over the leads that all the back-tests reach.
+
+    That a test with less data errs more is no cause for doubt. That it errs less shows luck.
+    """
+    by_data = sorted(each, key=lambda errors: errors.shape[1])
+    shared = by_data[0].shape[1]
+    latest, *earlier = (np.log(errors[0, :shared].mean()) / 2 for errors in by_data)
+    if not earlier:
+        return 1.0, 1.0
+    gain, luck = _LEARNING * max(earlier[0] - latest, 0), max(latest - min(earlier), 0) / 2
+    return float(np.exp(-gain)), float(np.exp(np.hypot(gain, luck) / 2))
+
+
+def _find_settled(
+    problem: ReducedProblem, sizes: Sequence[Squares], usual: Quantities
+) -> Quantities | None:
+    """Where the runs end, if they end smaller than they usually are."""
+    ends = [run[-max(len(run) // 20, 1) :].mean(axis=0) for run in sizes]
+    shares = np.sqrt(np.clip(np.mean(ends, axis=0) / usual, 0, 1))
+    recovers = problem.needs.inputs or is_steady(problem) or correlation(problem).forgets
+    return None if recovers or np.any(shares == 1) else shares
+
+
+def _find_liveliness(
+    problem: ReducedProblem,
+    attempts: Sequence[Attempt],
+    misses: _Misses,
+    usual: Float[np.ndarray, "bins quantities"],
+    edges: np.ndarray,
+) -> Liveliness | None:
+    """Inputs say more of what is to come than a start does, and in chaos an ensemble does."""
+    found = correlation(problem)
+    span = min(2 * measure_swing(problem), np.median([x.leads[-1] for x in attempts]))
+    starts = [x.forecast[x.leads <= span, : problem.r] for x in attempts]
+    if problem.needs.inputs or problem.travel or found.forgets or found.steadiness > _EVEN:
+        return None
+    if len(attempts) < _MANY_STARTS or min(map(len, starts)) < 2:
+        return None
+    expected = usual[np.searchsorted(edges, misses.leads) - 1] * misses.size + _ZERO
+    owners = np.repeat(range(len(attempts)), [len(x.truth) for x in attempts])
+    ratios = np.bincount(owners, np.mean(misses.total / expected, axis=1)) / np.bincount(owners)
+    ratios = np.maximum(ratios, VISIBLE**2)
+    return Liveliness(float(span), np.array([*map(measure_level, starts)]), ratios / ratios.mean())

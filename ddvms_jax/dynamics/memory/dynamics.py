@@ -161,7 +161,8 @@ class Memory(Simulator, tag="Memory"):
 
     def strip(self) -> Self:
         prior = WindowPrior(self.prior.mean, np.empty((0, 0)))
-        return replace(self, prior=prior, equation=self.equation if self._terms else {})
+        sampling, equation = replace(self.sampling, gap=0.0), self.equation if self._terms else {}
+        return replace(self, sampling=sampling, prior=prior, equation=equation)
 
     def pad(self, starts: Window, steps: int) -> tuple[Simulator, Window]:
         if not isinstance(self.map, Lagged):

@@ -32,9 +32,10 @@ _BEYOND = 0.1
 @final
 @dataclass(frozen=True)
 class Kernels(Method):
-    """With up to `length` lags."""
+    """With up to `length` lags. Centres of no weight fill any `room`, so that folds compile once."""
 
     length: int = _LAGS[-1]
+    room: int = 0
 
     def fit(self, records: Records) -> KernelLags:
         (samples, factors), r = records.windows(self.length + 1, MOST_CENTRES), records.r
@@ -66,6 +67,8 @@ class Kernels(Method):
         bounds = np.array([y.min(axis=0), y.max(axis=0)]) + _BEYOND * np.outer(
             [-1, 1], np.ptp(y, axis=0)
         )
+        spare = (0, max(self.room - len(x), 0))
+        x, weights = np.pad(x, (spare, (0, 0))), np.pad(weights, ((0, 0), spare, (0, 0)))
         return KernelLags(self.length, x, metric, weights, linear, bounds)
 
     def weights(self, records: Records) -> int:

@@ -50,7 +50,7 @@ def find_leaders(search: Search) -> list[Leader]:
 
 
 def list_averages(leaders: Sequence[Leader]) -> list[Proposal]:
-    """Of the best regression that is bounded, and its peers. Each counts by its inverse variance."""
+    """Of the best regression that is bounded, and its peers. Each counts by 1 / error^2."""
     regressions = [x for x in leaders if _is_regression(x.method)]
     if (anchor := next((x for x in regressions if x.bounded), None)) is None:
         return []

@@ -245,6 +245,7 @@ class _Setting(NamedTuple):
         seen = (sample_runs(fold.seen(self.problem), self.clock) for fold in self.folds)
         if not is_short or any(2 * x.count(kernels.length + 1) < x.count(1) for x in seen):
             return []
+        kernels = replace(kernels, room=records.count(kernels.length + 1))
         return [MemoryRecipe(self.clock, [kernels], str(kernels))]
 
     def _regress(self, shapes: Sequence[Lags]) -> list[MemoryRecipe]:

@@ -1,0 +1,46 @@
+"""How the error of a forecast depends on how lively its start is."""
+
+from dataclasses import dataclass
+from typing import final
+
+import numpy as np
+from jaxtyping import Float
+
+from ddvms_jax.data.storable import Storable
+
+#: Starts are alike within this share of the range of all, or within a fifth of their size.
+_ALIKE, _LEAST_ALIKE = 0.15, 0.2
+#: The usual error counts as much as so many of the likest back-tests.
+_PRIOR = 1.0
+#: No start halves a band, since a new run differs in more than its liveliness.
+_LEAST_RATIO = 0.25
+#: A path that has come to rest is no further from the tests than one of a tenth of their size.
+_FARTHEST = np.log(10)
+
+
+@final
+@dataclass(frozen=True, eq=False)
+class Liveliness(Storable, tag="Liveliness"):
+    """For each back-tested forecast: the `level` of its first `span` of time, as `measure_level`
+    gives it, and the ratio of its squared error to the usual one."""
+
+    span: float
+    levels: Float[np.ndarray, " forecasts"]
+    ratios: Float[np.ndarray, " forecasts"]
+
+    def find_ratios(self, levels: Float[np.ndarray, " stages"]) -> Float[np.ndarray, " stages"]:
+        """Along a forecast that passes through these levels. What it has missed, it keeps.
+
+        Each is that of the back-tests with like starts. Beyond them all, it grows with the distance.
+        """
+        width = max(_ALIKE * np.ptp(self.levels), _LEAST_ALIKE)
+        tested = np.clip(levels, self.levels.min(), self.levels.max())
+        weights = np.exp(-(((self.levels - tested[:, None]) / width) ** 2) / 2)
+        ratios = (weights @ self.ratios + _PRIOR) / (weights.sum(axis=1) + _PRIOR)
+        beyond = np.minimum(np.abs(levels - tested), _FARTHEST) / width
+        return np.maximum.accumulate(np.maximum(ratios, _LEAST_RATIO) + beyond)
+
+
+def measure_level(paths: Float[np.ndarray, "*stages times r"]) -> Float[np.ndarray, "*stages"]:
+    """The logarithm of how much each varies. No offset changes that."""
+    return np.log(np.var(paths, axis=-2).sum(axis=-1) + 1e-300) / 2
