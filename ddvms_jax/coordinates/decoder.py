@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
-from ddvms_jax.arrays import AnyArray, cast, namespace
+from ddvms_jax.arrays import AnyArray, cast, joined, namespace
 from ddvms_jax.coordinates.interface import Coordinates, Encoded, Flat, Remainder
 from ddvms_jax.coordinates.readout import Readout
 
@@ -37,6 +37,9 @@ class Decoder(Coordinates, tag="Decoder"):
         if self.readout is None:
             return self.inner.decode(a)
         return self.inner.decode(a) + self.readout(a) @ self.modes.T
+
+    def widen(self, a: Encoded) -> Float[AnyArray, "*batch width"]:
+        return a if self.readout is None else joined(a, self.readout(a))
 
     def at_unknowns(self, rows: Int[np.ndarray, " rows"]) -> "Decoder":
         inner = self.inner.at_unknowns(rows)

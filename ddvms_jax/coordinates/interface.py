@@ -58,6 +58,10 @@ class Coordinates(Storable, eqx.Module):
         """How the full state changes with the coefficients."""
         return on_host(jax.jacfwd(self.decode)(a))
 
+    def widen(self, a: Encoded) -> Float[AnyArray, "*batch width"]:
+        """With the sizes of any further modes that `decode` adds."""
+        return a
+
     def find_remainder(self, u: Float[AnyArray, " unknowns"]) -> Remainder:
         """The remainder of one snapshot."""
         return None

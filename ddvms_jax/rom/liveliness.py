@@ -31,7 +31,7 @@ class Liveliness(Storable, tag="Liveliness"):
     def find_ratios(self, levels: Float[np.ndarray, " stages"]) -> Float[np.ndarray, " stages"]:
         """Along a forecast that passes through these levels. What it has missed, it keeps.
 
-        Each is that of the back-tests with like starts. Beyond them all, it grows with the distance.
+        Each is that of the back-tests with like starts. Beyond them, it grows with the distance.
         """
         width = max(_ALIKE * np.ptp(self.levels), _LEAST_ALIKE)
         tested = np.clip(levels, self.levels.min(), self.levels.max())

@@ -104,14 +104,14 @@ class Climate:
     def distance_of(self, ensemble: Ensemble) -> float:
         return self.distance(self.long_runs(ensemble, [ensemble.perturbations.size])[0])
 
-    def _from(self, ensemble: Ensemble, starts: int, sizes: list[float], ticks: int) -> MemberPaths:
-        steps, draws = (
+    def _from(
+        self, ensemble: Ensemble, starts: int, sizes: list[float], ticks: int, seed: int = 0
+    ) -> MemberPaths:
+        steps, origins = (
             ensemble.steps(self.tick * np.arange(ticks)),
-            Draws(0, paired=False),
+            self._origins(ensemble, starts),
         )
-        return ensemble.run(
-            self._origins(ensemble, starts), np.repeat(sizes, LONG_RUNS), steps, draws
-        )
+        return ensemble.run(origins, np.repeat(sizes, LONG_RUNS), steps, Draws(seed))
 
     def _origins(self, ensemble: Ensemble, count: int) -> list[Departure]:
         """All along the last run, up to its end."""
@@ -122,13 +122,15 @@ class Climate:
     def long_runs(self, ensemble: Ensemble, sizes: list[float]) -> list[MemberPaths]:
         """Some members at each size, from where the data ends, as they would be measured."""
         ticks = max(min(self.blocks[..., 0].size, LONG_RUN), 2 * len(self.blocks))
-        paths, restarts = self._from(ensemble, 1, sizes, ticks)
-        paths += ensemble.perturbations.sensors * np.random.default_rng(1).standard_normal(
-            paths.shape
-        )
+        paths, restarts = add_sensor_noise(self._from(ensemble, 1, sizes, ticks), ensemble)
         return list(
             map(MemberPaths, np.split(paths, len(sizes), axis=1), np.split(restarts, len(sizes)))
         )
+
+    def run_afresh(self, ensemble: Ensemble) -> MemberPaths:
+        """As users would: far beyond a short record, and with new random numbers."""
+        ticks = max(LONG_RUN, 2 * len(self.blocks))
+        return self._from(ensemble, 1, [ensemble.perturbations.size], ticks, seed=1)
 
     def settled(self, paths: Paths) -> Paths:
         """In blocks like the data's."""
@@ -142,6 +144,11 @@ class Climate:
         """Up to 1, the climate holds. It does not if each member has to be started again."""
         ratios = np.array(self.misses(run.paths)) / np.maximum(LUCK * np.array(self.luck), CLIMATE)
         return float(np.sqrt(np.mean(ratios**2)) + run.restarts.mean())
+
+
+def add_sensor_noise(run: MemberPaths, ensemble: Ensemble) -> MemberPaths:
+    white = np.random.default_rng(1).standard_normal(run.paths.shape)
+    return run._replace(paths=run.paths + ensemble.perturbations.sensors * white)
 
 
 def good_enough(distances: Iterable[float]) -> float:

@@ -49,6 +49,9 @@ LEFT_OVER = 0.1
 
 # Noise
 
+#: Noise begins to do better than none at about `MIXING_LAGS` and `STEADY` of the misses. It is
+#: tried from well short of those, so that the held-back ensembles decide, and not a threshold.
+RANDOM_LAGS, FADING = MIXING_LAGS // 3, STEADY / 2
 #: What a model misses in a tick gives the noise's size roughly. Held-back ensembles try multiples.
 NOISE_SIZES = (1.0, 0.7, 1.4, 0.35)
 #: Where noise makes most of the variance, those steps are too coarse. These lie between them.

@@ -12,7 +12,14 @@ from ddvms_jax.recipes.noise.recipe import NoiseRecipe, NoiseSettings, find_cloc
 from ddvms_jax.reduction.problem import ReducedProblem, Run, Table
 from ddvms_jax.search.climate import Climate, good_enough
 from ddvms_jax.search.clock import plain_clock
-from ddvms_jax.search.constants import DOUBT_SIZES, FINER_SIZES, NOISE_SIZES, SETTLED, STEADY
+from ddvms_jax.search.constants import (
+    DOUBT_SIZES,
+    FADING,
+    FINER_SIZES,
+    NOISE_SIZES,
+    RANDOM_LAGS,
+    SETTLED,
+)
 from ddvms_jax.search.correlation import Correlation, is_mixing, is_steady
 from ddvms_jax.search.effort import is_short
 from ddvms_jax.search.folds import held_back_folds
@@ -30,7 +37,8 @@ Distances = dict[float, float]
 def choose_noise(decision: Decision, runners_up: Sequence[Decision]) -> Decision:
     """Ensembles are scored only if the data is chaotic, or the model misses much, and at random.
 
-    For steady data, one of the `runners_up` may win once it has noise.
+    For steady data, one of the `runners_up` may win once it has noise. Without chaos, a model that
+    does as well with no noise stays just as it was, so it matters little whether they were scored.
     """
     problem, options = decision.problem, decision.options
     if not (decision.winner.bounded and options.closure != "none" and held_back_folds(problem)):
@@ -55,6 +63,8 @@ def choose_noise(decision: Decision, runners_up: Sequence[Decision]) -> Decision
     _add_by_climate(search, _measure_climates(recipes, problem, climate, wants_averages))
     assert search.winner is not None, "the winner so far is among them, and is bounded"
     best: Any = search.winner.candidate
+    if not (best.recipe.settings.shape.order or is_mixing(problem)):
+        return replace(decision, rows=[*decision.rows, *search.rows()])
     base = next(x for x in bases.values() if x.candidate == best.unwrap())
     size, averaged = best.recipe.sizes[best.number], scorer.prefers_mean(best)
     rows = [
@@ -154,9 +164,10 @@ def _find_order(recipe: NoiseRecipe, problem: ReducedProblem) -> int:
     if is_mixing(problem):
         return likeliest_order(residuals)
     found = _correlate(kicks)
-    order = likeliest_order(residuals) if found.forgets and found.steadiness > STEADY else 0
+    may_be_random = found.window > RANDOM_LAGS * found.echo and found.steadiness > FADING
+    order = likeliest_order(residuals) if may_be_random else 0
     # A transient's misses may keep their size and yet grow smooth. A noise is always as new.
-    return order if order and _correlate(innovations(residuals, order)).steadiness > STEADY else 0
+    return order if order and _correlate(innovations(residuals, order)).steadiness > FADING else 0
 
 
 def _correlate(ticks: Table) -> Correlation:

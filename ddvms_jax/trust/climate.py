@@ -2,15 +2,19 @@
 
 import numpy as np
 
+from ddvms_jax.data.rows import spread_rows
+from ddvms_jax.dynamics.stochastic.batches import Paths
 from ddvms_jax.dynamics.stochastic.ensemble import Ensemble
+from ddvms_jax.reduction.norms import Norms
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.fitted import FittedModel
 from ddvms_jax.rom.long_run import LongRun
-from ddvms_jax.search.climate import Climate
+from ddvms_jax.rom.trust import NOTHING
+from ddvms_jax.search.climate import Climate, add_sensor_noise
 from ddvms_jax.search.clock import plain_clock
 from ddvms_jax.trust.pattern import Shown
 
-_BINS = 30
+_BINS, _MOST_STATES = 30, 20_000
 
 
 def long_run(rom: FittedModel, problem: ReducedProblem) -> LongRun | None:
@@ -19,9 +23,8 @@ def long_run(rom: FittedModel, problem: ReducedProblem) -> LongRun | None:
     from scipy.signal import welch  # half a second, which only steady random data needs
 
     climate = Climate.of(problem, random.tick, plain_clock(problem).gap)
-    (run,) = climate.long_runs(
-        Ensemble(rom.simulator(problem.runs[-1].parameters), random), [random.size]
-    )
+    ensemble = Ensemble(rom.simulator(problem.runs[-1].parameters), random)
+    run = add_sensor_noise(members := climate.run_afresh(ensemble), ensemble)
     misses, both = climate.misses(run.paths), (climate.blocks, climate.settled(run.paths))
     data, model = (x.reshape(-1, rom.r).var(axis=0).sum() for x in both)
     shown = Shown.of(problem)
@@ -32,7 +35,8 @@ def long_run(rom: FittedModel, problem: ReducedProblem) -> LongRun | None:
     return LongRun(
         holds=climate.distance(run) <= 1,
         mean=misses.mean,
-        variance=float(model / data),
+        variance=_compare_variances(rom, problem, climate.settled(members.paths)),
+        within_modes=float(model / data),
         autocorrelation=misses.autocorrelation,
         labels=shown.labels,
         edges=edges,
@@ -40,6 +44,17 @@ def long_run(rom: FittedModel, problem: ReducedProblem) -> LongRun | None:
         frequencies=spectra[0][0][1:],
         powers=np.array([power.mean(axis=2)[:, 1:] for _, power in spectra]),
     )
+
+
+def _compare_variances(rom: FittedModel, problem: ReducedProblem, paths: Paths) -> float:
+    """Of the full states that `sample` gives, over that of the data as it was given."""
+    a, norms = paths.reshape(-1, rom.r), Norms(Norms.of(problem).quantities)
+    wide = np.asarray(rom.coordinates.widen(a[spread_rows(len(a), _MOST_STATES)]))
+    wide = np.pad(wide - wide.mean(axis=0), ((0, 0), (0, problem.width - wide.shape[1])))
+    last = next(x for x in problem.settings.values() if len(problem.runs) - 1 in x)
+    data = norms.variation([problem.wide_runs[index] for index in last])
+    varying = data > NOTHING * data.max()
+    return float(np.mean(norms.distances(wide).mean(axis=0)[varying] / data[varying]))
 
 
 def _span(data: np.ndarray, model: np.ndarray) -> tuple[float, float]:

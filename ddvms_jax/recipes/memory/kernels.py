@@ -32,7 +32,7 @@ _BEYOND = 0.1
 @final
 @dataclass(frozen=True)
 class Kernels(Method):
-    """With up to `length` lags. Centres of no weight fill any `room`, so that folds compile once."""
+    """With up to `length` lags. Idle centres fill any `room`, so that the folds compile once."""
 
     length: int = _LAGS[-1]
     room: int = 0
