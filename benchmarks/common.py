@@ -1,6 +1,7 @@
-"""Timing, and writing tables into the docs."""
+"""Timing, and writing tables into the docs or into `results`."""
 
 import argparse
+import csv
 import os
 import platform
 import re
@@ -25,6 +26,7 @@ from ddvms_jax.storage.files import atomic
 from fom.burgers import Burgers
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
+RESULTS = Path(__file__).resolve().with_name("results")
 PAPER_FAMILY = dv.Family(dv.Quadratic(), dv.TruncatedSVD())
 
 
@@ -101,29 +103,60 @@ def hardware():
 
 
 def main(script, sections):
-    """Run the named sections, each of which returns tables. `--write` puts them in the docs."""
+    """Run the named sections, each of which returns tables. `--write` keeps them."""
     parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of: {', '.join(sections)}; default: all")
-    parser.add_argument("--write", action="store_true", help="update the docs")
+    parser.add_argument("--write", action="store_true", help="update the docs and the CSV files")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(sections):
         parser.error(f"no such section: {', '.join(unknown)}")
     name = Path(script).stem
     for section in arguments.sections or sections:
         tables: list[ReportTable] = sections[section]()
-        text = "\n\n".join(f"**{table.title}**\n\n{table.markdown()}" for table in tables)
-        text += f"\n\n`python benchmarks/{name}.py {section}` on {hardware()}."
-        print(text, end="\n\n", flush=True)
+        source = f"`python benchmarks/{name}.py {section}` on {hardware()}."
+        print(_as_markdown(tables, source), end="\n\n", flush=True)
         if arguments.write:
-            _replace_block(f"{name} {section}", text)
+            keep_tables(f"{name} {section}", tables, source)
+
+
+def keep_tables(label, tables, source):
+    """In the page that has the marker <!-- label -->, or else in a CSV file.
+
+    A page with the marker <!-- label: titles --> gets only the titles, which sum the file up.
+    """
+    if _replace_block(label, _as_markdown(tables, source)):
+        return
+    name, titles = f"{label.replace(' ', '-')}.csv", [table.title for table in tables]
+    rows = [
+        {"table": table.title} | dict(zip(_tell_apart(table.headings), row, strict=True))
+        for table in tables
+        for row in table.rows
+    ]
+    columns = list(dict.fromkeys(key for row in rows for key in row))[len(tables) == 1 :]
+    with atomic(RESULTS / name) as scratch, scratch.open("w", newline="") as file:
+        file.writelines(f"# {line}\n" for line in [*titles[: len(tables) == 1], source])
+        writer = csv.DictWriter(file, columns, extrasaction="ignore", lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(rows)
+    _replace_block(f"{label}: titles", " ".join([*(f"{x}." for x in titles), f"See `{name}`."]))
+
+
+def _tell_apart(headings):
+    """One that is repeated, such as "paper", belongs to the heading before it."""
+    pairs = zip(["", *headings], headings, strict=False)
+    return [f"{before}: {x}" if headings.count(x) > 1 else x for before, x in pairs]
+
+
+def _as_markdown(tables, source):
+    return "\n\n".join([*(f"**{x.title}**\n\n{x.markdown()}" for x in tables), source])
 
 
 def _replace_block(label, text):
+    """Whether any page has its marker."""
     opening, closing = f"<!-- {label} -->", "<!-- end -->"
     pages = [page for page in DOCS.rglob("*.md") if opening in page.read_text()]
-    if len(pages) != 1:
-        sys.exit(f"{len(pages)} pages have the marker {opening}. Put it in one.")
-    page = pages[0]
-    before, _, rest = page.read_text().partition(opening)
-    with atomic(page) as scratch:
-        scratch.write_text(f"{before}{opening}\n{text}\n{closing}{rest.partition(closing)[2]}")
+    for page in pages:
+        before, _, rest = page.read_text().partition(opening)
+        with atomic(page) as scratch:
+            scratch.write_text(f"{before}{opening}\n{text}\n{closing}{rest.partition(closing)[2]}")
+    return bool(pages)

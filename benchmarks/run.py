@@ -1,4 +1,4 @@
-"""Run every benchmark, and write its tables into the docs. Name scripts to run only those."""
+"""Run every benchmark, and keep its tables. Name scripts to run only those."""
 
 import subprocess
 import sys
