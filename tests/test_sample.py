@@ -63,6 +63,16 @@ def test_long_runs_have_the_datas_climate_and_stay_bounded(chaos, flow):
     assert "a random kick" in str(chaos)
 
 
+def test_long_runs_have_the_variance_that_is_claimed_even_if_the_modes_miss_some(flow):
+    data = flow.between(stop=99.99)
+    rom = dv.fit(data, r=2, closure="2s", center=True, families=dv.Linear(constant=True))
+    members = rom.sample(100 + TIMES[1] * np.arange(3000), 8, seed=5)[:, 500:]
+    found = members.reshape(-1, 3).var(axis=0).sum() / data.states[:].var(axis=0).sum()
+    assert found < 0.9
+    assert rom.trust.long_run.variance == pytest.approx(found, rel=0.05)
+    assert "within the modes" in repr(rom)
+
+
 def test_the_forecast_is_the_mean_and_beats_any_member(chaos, flow):
     later, truth = TIMES[LATER], flow.states[LATER]
     forecast, members = chaos.forecast(later), chaos.sample(later, members=256)

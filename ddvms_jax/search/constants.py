@@ -38,8 +38,8 @@ TICK_CHANGE = 0.1
 #: An interval of up to this many ticks can always be interpolated: one missing sample.
 BRIDGED = 2.5
 #: A model with over this many times the leader's error is no peer of it. In an average it would
-#: count for less than half as much.
-PEERS = 1.5
+#: count for less than a quarter as much.
+PEERS = 2.0
 #: An average is of so many leaders, which halves the part of their errors that is luck.
 AVERAGED = 4
 #: A single model is smaller, so it stays unless its error is this many times the average's.

@@ -13,7 +13,7 @@ from ddvms_jax.progress import counted
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.rom.table import Row
 from ddvms_jax.search.boundedness import Boundedness
-from ddvms_jax.search.constants import AVERAGE_GAIN, GOOD
+from ddvms_jax.search.constants import AVERAGE_GAIN, BEATS, GOOD
 from ddvms_jax.search.effort import FAR_BEHIND
 from ddvms_jax.search.following import follows_growth
 from ddvms_jax.search.options import Options
@@ -22,8 +22,8 @@ from ddvms_jax.search.scorer import Finalist, Scorer, count_errors, make_row
 from ddvms_jax.solve.rule import NEGLIGIBLE, Ruling, above_negligible, rule, typical
 
 #: The rounds: cheap recipes, dear ones, fits to many steps, those that regularise the leading modes
-#: and the others apart, averages of the leaders, and networks.
-CHEAP, DEAR, MANY_STEPS, THREE_SCALES, AVERAGES, NETWORKS = ROUNDS = range(6)
+#: and the others apart, networks, and averages of the leaders.
+CHEAP, DEAR, MANY_STEPS, THREE_SCALES, NETWORKS, AVERAGES = ROUNDS = range(6)
 
 
 class Round(NamedTuple):
@@ -253,7 +253,7 @@ class Search:
     def _rule(self, finalists: list[Finalist]) -> Ruling:
         """Luck flatters the best of many, so the simplest wins. But an average evens luck out."""
         errors = np.array([self._cap(x.errors) for x in finalists])
-        ruling = rule(errors, [x.candidate.size for x in finalists], self._spread)
+        ruling = rule(errors, [x.candidate.size for x in finalists], self._spread, 1 / BEATS)
         gains = ruling.behind[ruling.chosen] > np.log(AVERAGE_GAIN)
         if gains and finalists[ruling.best].candidate.recipe.is_average:
             return ruling._replace(chosen=ruling.best)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.search.blas import quiet_blas
+from ddvms_jax.search.constants import GOOD
 from ddvms_jax.search.options import Options
 from ddvms_jax.selection.between_bases import choose_basis
 from ddvms_jax.selection.choose import choose
@@ -25,6 +26,11 @@ class Pick:
 def choose_among(records: Sequence[ReducedProblem], fewer: Sequence[int], options: Options) -> Pick:
     """The records differ in their centring. `fewer` are the other values of r that are on offer."""
     picks = [choose_on(record, fewer, options, records[0]) for record in records]
+    # What a fold's modes miss can hide that one basis suits the dynamics far better.
+    errors = [x.decision.search.find_typical(x.decision.winner.errors) for x in picks]
+    is_alike = len({x.decision.search.scorer.measure for x in picks}) == 1
+    if is_alike and errors[-1] < GOOD * errors[0]:
+        picks.reverse()
     with quiet_blas(picks[0].decision.problem.r):
         return picks[choose_basis([x.decision for x in picks])]
 

@@ -28,13 +28,16 @@ class Ruling(NamedTuple):
     doubt: Column
 
 
-def rule(errors: Errors, sizes: Sequence[Any], spread: float) -> Ruling:
-    """`sizes` order the rows from simple to rich. `spread` is that of the data."""
+def rule(errors: Errors, sizes: Sequence[Any], spread: float, dearest: float = np.inf) -> Ruling:
+    """`sizes` order the rows from simple to rich. `spread` is that of the data.
+
+    However much the folds differ, the chosen row has at most `dearest` times the best's error.
+    """
     logarithms = np.log(above_negligible(errors, spread))
     best = int(logarithms.mean(axis=1).argmin())
     ratios = logarithms - logarithms[best]
     behind = ratios.mean(axis=1)
-    doubt = robust_standard_error(ratios)
+    doubt = np.minimum(robust_standard_error(ratios), np.log(dearest))
     as_good = np.flatnonzero(behind <= doubt).tolist()
     chosen = min(as_good, key=lambda i: (sizes[i], behind[i]))
     return Ruling(chosen, best, typical(errors), behind, doubt)

@@ -14,6 +14,7 @@ from ddvms_jax.search.constants import GOOD
 from ddvms_jax.search.correlation import measure_swing
 from ddvms_jax.search.folds import left_out, tail_folds
 from ddvms_jax.selection.decision import Decision
+from ddvms_jax.solve.rule import typical
 from ddvms_jax.trust.attempts import (
     first_members,
     output_attempts,
@@ -90,6 +91,8 @@ def _measure(
     # A path is preferred to its ensemble's mean only where it is as good.
     every, output_curves = [x for group in attempts for x in group], None
     curves = add_ensembles(curves, every, problem.r, fades=freedom.model)
+    if len(groups) == 1 and decision.tests.from_many_starts and len(decision.winner.errors) > 2:
+        curves = replace(curves, learnt=_allow_for_more_data(decision, first))
     shown = showcase(problem, attempts[0][0], curves, pattern, first_members(decision, first))
     if problem.outputs:
         *outputs, retraced = (
@@ -117,6 +120,17 @@ def _measure(
         swing=measure_swing(problem),
     )
     return add_filled_values(trust, problem)
+
+
+def _allow_for_more_data(decision: Decision, test: BackTest) -> float:
+    """The share of a back-test's error that is left to a model that has seen all the data.
+
+    What exceeds the replay's error is the luck of the weights, and its square falls as 1 / data.
+    """
+    first, replay, *others = decision.winner.errors
+    held_back = typical(np.array([first, *others]))
+    seen = len(test.seen.times) / len(decision.problem.times)
+    return float(np.sqrt(seen + (1 - seen) * np.fmin(replay / (held_back + 1e-300), 1) ** 2))
 
 
 def _list_trade_off(decision: Decision) -> tuple[tuple[int, float], ...]:

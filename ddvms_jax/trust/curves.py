@@ -94,7 +94,7 @@ def error_curves(
         steepest=2 if travel and travel.span else 1,
         learnt=learnt,
         settled=_find_settled(problem, sizes, size),
-        liveliness=_find_liveliness(problem, tests[0], misses[0], total, edges),
+        liveliness=_find_liveliness(problem, tests, misses, total, edges),
     )
 
 
@@ -211,19 +211,20 @@ def _find_settled(
 
 def _find_liveliness(
     problem: ReducedProblem,
-    attempts: Sequence[Attempt],
-    misses: _Misses,
+    tests: Sequence[Sequence[Attempt]],
+    each: Sequence[_Misses],
     usual: Float[np.ndarray, "bins quantities"],
     edges: np.ndarray,
 ) -> Liveliness | None:
     """Inputs say more of what is to come than a start does, and in chaos an ensemble does."""
-    found = correlation(problem)
+    found, attempts = correlation(problem), [x for test in tests for x in test]
     span = min(2 * measure_swing(problem), np.median([x.leads[-1] for x in attempts]))
     starts = [x.forecast[x.leads <= span, : problem.r] for x in attempts]
     if problem.needs.inputs or problem.travel or found.forgets or found.steadiness > _EVEN:
         return None
     if len(attempts) < _MANY_STARTS or min(map(len, starts)) < 2:
         return None
+    misses = _Misses(*map(np.concatenate, zip(*each, strict=True)))
     expected = usual[np.searchsorted(edges, misses.leads) - 1] * misses.size + _ZERO
     owners = np.repeat(range(len(attempts)), [len(x.truth) for x in attempts])
     ratios = np.bincount(owners, np.mean(misses.total / expected, axis=1)) / np.bincount(owners)

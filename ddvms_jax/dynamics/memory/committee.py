@@ -1,14 +1,14 @@
-"""A map whose every step is the weighted mean of several maps' steps."""
+"""Weighted means of several maps: of each of their steps, or of their whole paths."""
 
 from typing import Any, final
 
-import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.arrays import AnyArray, joined
+from ddvms_jax.arrays import AnyArray, joined, namespace
 from ddvms_jax.dynamics.interface import Dynamics, History
 from ddvms_jax.dynamics.memory.kernel import KernelLags
-from ddvms_jax.dynamics.memory.regressed import Lagged
+from ddvms_jax.dynamics.memory.modal import Modal
+from ddvms_jax.dynamics.memory.regressed import Lagged, Regressed
 from ddvms_jax.dynamics.memory.samples import Factors, Forcing, Seen, State, flattened
 
 
@@ -16,7 +16,7 @@ from ddvms_jax.dynamics.memory.samples import Factors, Forcing, Seen, State, fla
 class Committee(Dynamics, tag="Committee"):
     """The `members` share one past, of which each reads as much as it needs.
 
-    A mean of their separate paths would fade as those parted. This keeps its swing.
+    So it keeps its swing in chaos. But it may be unstable though each member is stable.
     """
 
     members: tuple[Lagged | KernelLags, ...]
@@ -34,12 +34,12 @@ class Committee(Dynamics, tag="Committee"):
         return flattened(joined(history.coefficients, history.inputs)), history.coefficients[-1]
 
     def step(self, state: State, dt: Any, inputs: Forcing, parameters: Factors) -> State:
-        (past, latest), seen = state, np.zeros((), state[1].dtype)
-        columns = len(past) // self.length
-        for index, member in enumerate(self.members):
-            recent = past[-member.length * columns :], latest
-            guess = member.observe(member.step(recent, dt, inputs, parameters))
-            seen = seen + self.shares[index] * guess
+        (past, latest), columns = state, len(state[0]) // self.length
+        guesses = [
+            x.observe(x.step((past[-x.length * columns :], latest), dt, inputs, parameters))
+            for x in self.members
+        ]
+        seen = self.shares @ namespace(*guesses).stack(guesses)
         return joined(past[columns:], seen, inputs), seen
 
     def observe(self, state: State) -> Seen:
@@ -47,3 +47,35 @@ class Committee(Dynamics, tag="Committee"):
 
     def __str__(self) -> str:
         return f"each step is the mean of those of {len(self.members)} regressions"
+
+
+@final
+class MeanPath(Dynamics, tag="MeanPath"):
+    """The `members` each go their own way. It is bounded if they are, but fades as they part."""
+
+    members: tuple[Regressed | Modal | KernelLags, ...]
+    shares: Float[AnyArray, " members"]
+
+    @property
+    def tick(self) -> float:
+        return 1.0
+
+    @property
+    def length(self) -> int:
+        return max(member.length for member in self.members)
+
+    def start(self, history: History) -> tuple[State, ...]:
+        return tuple(member.start(history.last(member.length)) for member in self.members)
+
+    def step(
+        self, state: tuple[State, ...], dt: Any, inputs: Forcing, parameters: Factors
+    ) -> tuple[State, ...]:
+        pairs = zip(self.members, state, strict=True)
+        return tuple(member.step(part, dt, inputs, parameters) for member, part in pairs)
+
+    def observe(self, state: tuple[State, ...]) -> Seen:
+        seen = [member.observe(part) for member, part in zip(self.members, state, strict=True)]
+        return self.shares @ namespace(*seen).stack(seen)
+
+    def __str__(self) -> str:
+        return f"the mean of the paths of {len(self.members)} models"

@@ -37,6 +37,10 @@ class Kernels(Method):
     length: int = _LAGS[-1]
     room: int = 0
 
+    @property
+    def lookback(self) -> int:
+        return self.length
+
     def fit(self, records: Records) -> KernelLags:
         (samples, factors), r = records.windows(self.length + 1, MOST_CENTRES), records.r
         x, y = (

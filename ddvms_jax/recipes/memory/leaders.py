@@ -1,32 +1,36 @@
 """The models with memory that lead a search, and averages of those."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
+from ddvms_jax.dynamics.memory.committee import Committee, MeanPath
 from ddvms_jax.dynamics.memory.sampling import Clock
-from ddvms_jax.recipes.memory.curves import Line
 from ddvms_jax.recipes.memory.kernels import Kernels
 from ddvms_jax.recipes.memory.methods import Averaged, ManySteps, Method, OneStep
 from ddvms_jax.recipes.memory.recipe import MemoryRecipe
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.search.constants import AVERAGED, PEERS
 from ddvms_jax.search.recipe import Proposal
+from ddvms_jax.search.scorer import Finalist
 from ddvms_jax.search.search import Search
 
 #: An average may not be bounded. So it is also tried with these shares left to a model that is.
 _KEPT_BACK = (0.7, 0.4, 0.0)
+#: In ticks: two periods or so, which whoever gives a history can give.
+_SHORT_HISTORY = 24
 
 
 class Leader(NamedTuple):
-    """`bounded` is None if that has not been checked."""
+    """`error` is that of the `finalist` over all the folds."""
 
     problem: ReducedProblem
     clock: Clock
     method: Method
     error: float
-    bounded: bool | None
+    finalist: Finalist
 
 
 def find_leaders(search: Search) -> list[Leader]:
@@ -45,27 +49,63 @@ def find_leaders(search: Search) -> list[Leader]:
         recipe, problem, number = finalist.candidate
         if isinstance(recipe, MemoryRecipe):
             error, method = search.find_typical(finalist.errors), recipe.methods[number]
-            leaders.append(Leader(problem, recipe.clock, method, error, finalist.bounded))
+            leaders.append(Leader(problem, recipe.clock, method, error, finalist))
     return leaders
 
 
-def list_averages(leaders: Sequence[Leader]) -> list[Proposal]:
-    """Of the best regression that is bounded, and its peers. Each counts by 1 / error^2."""
+def average_steps(leaders: Sequence[Leader]) -> list[Proposal]:
+    """Of regressions. The others may steady a member that is not bounded by itself."""
     regressions = [x for x in leaders if _is_regression(x.method)]
-    if (anchor := next((x for x in regressions if x.bounded), None)) is None:
+    if len(members := _choose_members(regressions, lambda _: True)) < 2:
         return []
-    members = [anchor]
-    for leader in regressions:
-        is_peer = leader[:2] == anchor[:2] and leader.error < PEERS * anchor.error
-        if is_peer and all(_find_kind(leader.method) != _find_kind(x.method) for x in members):
-            members.append(leader)
-    if len(members := members[:AVERAGED]) < 2:
+    shares, anchor = _find_shares(members), np.eye(len(members))[0]
+    mixes = [kept * anchor + (1 - kept) * shares for kept in _KEPT_BACK]
+    return [_propose(Committee, members, mixes, "steps")]
+
+
+def average_paths(
+    leaders: Sequence[Leader], is_sound: Callable[[Finalist], bool]
+) -> list[Proposal]:
+    """Of any that are sound. Those that take an equation's steps need a path of their own."""
+    free = [x for x in leaders if not x.clock.substeps]
+    if len(members := _choose_members(free, is_sound)) < 2:
         return []
-    shares = np.array([anchor.error / x.error for x in members]) ** 2
-    mixes = (x * np.eye(len(members))[0] + (1 - x) * shares / shares.sum() for x in _KEPT_BACK)
-    methods = [Averaged(tuple(x.method for x in members), tuple(mix.tolist())) for mix in mixes]
-    label = f"an average of {len(members)} leaders"
-    return [Proposal(MemoryRecipe(anchor.clock, methods, label, is_average=True), anchor.problem)]
+    return [_propose(MeanPath, members, [_find_shares(members)], "paths")]
+
+
+def _choose_members(leaders: Sequence[Leader], admits: Callable[[Finalist], bool]) -> list[Leader]:
+    """The best that is known to be bounded, and its peers that need no longer a history."""
+    members = [x for x in leaders if x.finalist.bounded][:1]
+    for leader in leaders if members else ():
+        first, kinds = members[0], [_find_kind(x.method) for x in members]
+        is_alike = (leader.problem, leader.clock) == (first.problem, first.clock)
+        is_peer = (
+            is_alike
+            and leader.error < PEERS * first.error
+            and leader.method.lookback <= max(first.method.lookback, _SHORT_HISTORY)
+        )
+        if is_peer and len(members) < AVERAGED and _find_kind(leader.method) not in kinds:
+            members += [leader] if admits(leader.finalist) else []
+    return members
+
+
+def _find_shares(members: Sequence[Leader]) -> Float[np.ndarray, " members"]:
+    """Each counts by the inverse of its squared error."""
+    weights = np.array([members[0].error / x.error for x in members]) ** 2
+    return weights / weights.sum()
+
+
+def _propose(
+    kind: type[Committee | MeanPath],
+    members: Sequence[Leader],
+    mixes: Sequence[np.ndarray],
+    of: str,
+) -> Proposal:
+    methods = [Averaged(kind, tuple(x.method for x in members), tuple(x.tolist())) for x in mixes]
+    label = f"the mean of {len(members)} leaders' {of}"
+    return Proposal(
+        MemoryRecipe(members[0].clock, methods, label, is_average=True), members[0].problem
+    )
 
 
 def _is_regression(method: Method) -> bool:
@@ -75,4 +115,4 @@ def _is_regression(method: Method) -> bool:
 
 def _find_kind(method: Method) -> object:
     """Those of one kind err alike, so a second would add nothing. All linear ones are of one."""
-    return Line() if isinstance(method, OneStep) and method.lags.curve == Line() else method.shape
+    return method.is_linear or method.shape

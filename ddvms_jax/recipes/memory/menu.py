@@ -13,7 +13,7 @@ from ddvms_jax.recipes.memory.curves import Layer, Powers
 from ddvms_jax.recipes.memory.hidden import HiddenStates
 from ddvms_jax.recipes.memory.kernels import MOST_CENTRES, Kernels
 from ddvms_jax.recipes.memory.lags import Lags
-from ddvms_jax.recipes.memory.leaders import find_leaders, list_averages
+from ddvms_jax.recipes.memory.leaders import average_paths, average_steps, find_leaders
 from ddvms_jax.recipes.memory.methods import (
     RIDGES,
     ManySteps,
@@ -30,7 +30,8 @@ from ddvms_jax.reduction.pace import stiffness
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.search import effort
 from ddvms_jax.search.clock import plain_clock
-from ddvms_jax.search.constants import LEFT_OVER, PEERS
+from ddvms_jax.search.constants import BEATS, LEFT_OVER
+from ddvms_jax.search.correlation import is_mixing
 from ddvms_jax.search.folds import block_folds, held_back_folds
 from ddvms_jax.search.options import Options
 from ddvms_jax.search.recipe import Proposal
@@ -47,7 +48,7 @@ from ddvms_jax.search.search import (
 )
 
 #: For each round that is played, how many of its recipes go on from the first fold.
-PLACES = {CHEAP: 6, DEAR: 12, MANY_STEPS: 2, THREE_SCALES: 1, AVERAGES: 1, NETWORKS: 1}
+PLACES = {CHEAP: 6, DEAR: 12, MANY_STEPS: 2, THREE_SCALES: 1, NETWORKS: 1, AVERAGES: 2}
 _LENGTHS = tuple(2**n for n in range(1, effort.LONGEST_MEMORY.bit_length()))
 
 
@@ -68,7 +69,8 @@ class Memories(Menu):
         if not (leaders := find_leaders(search)):
             return Round()
         if round_ == AVERAGES:
-            return Round(list_averages(leaders), PLACES[round_])
+            paths = [] if is_mixing(widest) else average_paths(leaders, search.is_sound)
+            return Round([*average_steps(leaders), *paths], PLACES[round_])
         problem, clock, best, *_ = leaders[0]
         setting = _Setting.of(problem, widest, options)._replace(clock=clock)
         if round_ == NETWORKS:
@@ -122,7 +124,7 @@ def _propose_network(search: Search, setting: "_Setting") -> Round:
         return Round()
     proposals = [Proposal(recipe, problem) for recipe in setting.list_networks()]
     search.enter(proposals)
-    is_near = search.first_error(proposals) < PEERS * search.first_error()
+    is_near = search.first_error(proposals) < search.first_error() / BEATS**2
     return Round(proposals, PLACES[NETWORKS] if is_near else 0)
 
 

@@ -6,10 +6,11 @@ from typing import Any, final
 
 import numpy as np
 
-from ddvms_jax.dynamics.memory.committee import Committee
+from ddvms_jax.dynamics.memory.committee import Committee, MeanPath
 from ddvms_jax.dynamics.memory.kernel import KernelLags
 from ddvms_jax.dynamics.memory.modal import Modal
 from ddvms_jax.dynamics.memory.regressed import Lagged, Regressed
+from ddvms_jax.recipes.memory.curves import Line
 from ddvms_jax.recipes.memory.hidden import HiddenStates
 from ddvms_jax.recipes.memory.lags import Lags
 from ddvms_jax.recipes.memory.many_steps import fit_to_forecasts
@@ -27,12 +28,22 @@ class Method(ABC):
         return 3
 
     @property
+    @abstractmethod
+    def lookback(self) -> int:
+        """The most ticks that its map starts from."""
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether it is a regression on lags with no curve."""
+        return False
+
+    @property
     def shape(self) -> object:
         """Equal for methods that differ only in how they regularise."""
         return self
 
     @abstractmethod
-    def fit(self, records: Records) -> Regressed | Modal | KernelLags | Committee: ...
+    def fit(self, records: Records) -> Regressed | Modal | KernelLags | Committee | MeanPath: ...
 
     def fit_once(self, records: Records) -> Any:
         if self not in records.made:
@@ -62,8 +73,16 @@ class OneStep(Method):
         return 2 if self.r1 else 1
 
     @property
+    def is_linear(self) -> bool:
+        return self.lags.curve == Line()
+
+    @property
     def shape(self) -> Lags:
         return self.lags
+
+    @property
+    def lookback(self) -> int:
+        return self.lags.length
 
     def fit(self, records: Records) -> Lagged:
         if self.lags not in records.made:
@@ -91,6 +110,10 @@ class ManySteps(Method):
 
     start: OneStep | HiddenStates
 
+    @property
+    def lookback(self) -> int:
+        return self.start.lookback if isinstance(self.start, OneStep) else self.start.length
+
     def fit(self, records: Records) -> Regressed:
         return fit_to_forecasts(self.start.fit(records), records)
 
@@ -108,6 +131,10 @@ class StableModes(Method):
 
     start: HiddenModes
 
+    @property
+    def lookback(self) -> int:
+        return self.start.length
+
     def fit(self, records: Records) -> Regressed | Modal:
         return fit_modes_to_forecasts(self.start.fit(records), records)
 
@@ -121,16 +148,26 @@ class StableModes(Method):
 @final
 @dataclass(frozen=True)
 class Averaged(Method):
-    """Each step is a mean of the steps of some regressions, with weights that add up to 1."""
+    """A mean of some maps, of this `kind`, with weights that add up to 1."""
 
+    kind: type[Committee | MeanPath]
     members: tuple[Method, ...]
     shares: tuple[float, ...]
 
-    def fit(self, records: Records) -> Committee:
-        return Committee(tuple(x.fit_once(records) for x in self.members), np.array(self.shares))
+    @property
+    def lookback(self) -> int:
+        return max(member.lookback for member in self.members)
+
+    def fit(self, records: Records) -> Committee | MeanPath:
+        return self.kind(tuple(x.fit_once(records) for x in self.members), np.array(self.shares))
 
     def weights(self, records: Records) -> int:
-        return sum(member.weights(records) for member in self.members)
+        """Averaging fits nothing more, so it is as simple as its simplest curved member."""
+        return min(member.weights(records) for member in self.members if not member.is_linear)
+
+    @property
+    def stages(self) -> int:
+        return 0
 
     def __str__(self) -> str:
         pairs = zip(self.shares, self.members, strict=True)

@@ -87,6 +87,10 @@ class TrainedStates(Method):
     seeds: int = 4
     steps: int = 1000
 
+    @property
+    def lookback(self) -> int:
+        return LAGS
+
     def fit(self, records: Records) -> Hidden:
         length = min(LAGS, max(records.longest // 4, 1))
         linear = HiddenStates(length, self.states, Line()).fit(records)
