@@ -132,9 +132,11 @@ def keep_tables(label, tables, source):
         for table in tables
         for row in table.rows
     ]
-    columns = list(dict.fromkeys(key for row in rows for key in row))[len(tables) == 1 :]
+    columns, comments = list(dict.fromkeys(key for row in rows for key in row)), [source]
+    if len(tables) == 1:
+        columns, comments = columns[1:], [*titles, source]
     with atomic(RESULTS / name) as scratch, scratch.open("w", newline="") as file:
-        file.writelines(f"# {line}\n" for line in [*titles[: len(tables) == 1], source])
+        file.writelines(f"# {line}\n" for line in comments)
         writer = csv.DictWriter(file, columns, extrasaction="ignore", lineterminator="\n")
         writer.writeheader()
         writer.writerows(rows)

@@ -1,11 +1,12 @@
 """Every table of the paper, measured beside published, under both protocols."""
 
+import csv
 import re
 from functools import partial
-from itertools import groupby
+from itertools import groupby, product
 
 import numpy as np
-from common import DOCS, ReportTable, main, rms
+from common import RESULTS, ReportTable, main, rms
 from scipy.interpolate import CubicSpline
 from scipy.optimize import minimize_scalar
 
@@ -32,21 +33,15 @@ def tables(case, protocol):
 
 
 def recorded():
-    """(case, protocol, regime, r, our 3S error, the paper's), from the page of tables."""
-    pattern = r"\*\*([\w-]+), ([\w-]+), (\w+) protocol\*\*\n\n((?:\|.*\n)+)"
-    for case, regime, protocol, table in re.findall(
-        pattern, (DOCS / "measured/paper.md").read_text()
-    ):
-        for line in table.splitlines()[2:]:
-            r, *_, ours, paper = (cell.split()[0] for cell in line.strip("|").split("|"))
-            yield (
-                case,
-                protocol,
-                regime,
-                int(r),
-                float(ours.replace("diverged", "inf")),
-                float(paper),
-            )
+    """(case, protocol, regime, r, our 3S error, the paper's), from the CSV files."""
+    for case, protocol in product(CASES, reversed(PROTOCOLS)):
+        path = RESULTS / f"paper-{case}-{protocol}.csv"
+        lines = path.read_text().splitlines()
+        title = lines[0].removeprefix("# ")  # of a file with only one table
+        for row in csv.DictReader(line for line in lines if not line.startswith("#")):
+            if found := re.fullmatch(r"[\w-]+, ([\w-]+), \w+ protocol", row.get("table", title)):
+                ours = float(row["3S"].split()[0].replace("diverged", "inf"))
+                yield case, protocol, found[1], int(row["r"]), ours, float(row["3S: paper"])
 
 
 def summary():

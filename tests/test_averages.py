@@ -1,5 +1,7 @@
 """Averages of the leading regressions."""
 
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import pytest
@@ -8,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ddvms_jax as dv
-from ddvms_jax.dynamics.memory.committee import Committee, MeanPath
+from ddvms_jax.dynamics.memory.means import MeanPath, MeanStep
 from ddvms_jax.dynamics.memory.nonlinear import Straight
 from ddvms_jax.dynamics.memory.regressed import Lagged
 from ddvms_jax.dynamics.memory.sampling import Clock
@@ -16,9 +18,10 @@ from ddvms_jax.recipes.memory import menu
 from ddvms_jax.recipes.memory.curves import Powers
 from ddvms_jax.recipes.memory.lags import Lags
 from ddvms_jax.recipes.memory.leaders import Leader, average_paths, average_steps
-from ddvms_jax.recipes.memory.methods import OneStep, StableModes
+from ddvms_jax.recipes.memory.methods import Averaged, OneStep, StableModes
 from ddvms_jax.recipes.memory.modes import HiddenModes
 from ddvms_jax.search.scorer import Finalist
+from ddvms_jax.search.search import Search
 
 
 @given(st.integers(0, 999), st.lists(st.integers(1, 5), min_size=2, max_size=4))
@@ -30,13 +33,13 @@ def test_a_committee_of_autoregressions_is_the_autoregression_with_their_mean_we
     weights = [random.normal(size=(2 * n + 2, 1)) / 4 for n in lengths]
     members = [Lagged(len(w) // 2 - 1, np.empty((len(w), 0)), Straight(), w) for w in weights]
     mean = shares @ [np.pad(w[:, 0], (12 - len(w), 0)) for w in weights]
-    committee, inputs = Committee(tuple(members), shares), random.normal(size=(8, 1))
-    recent = past[-committee.length :]
-    state = committee.start(dv.History(np.empty(0), recent[:, :1], recent[:, 1:]))
+    mean_step, inputs = MeanStep(tuple(members), shares), random.normal(size=(8, 1))
+    recent = past[-mean_step.length :]
+    state = mean_step.start(dv.History(np.empty(0), recent[:, :1], recent[:, 1:]))
     for v in inputs:
-        state = committee.step(state, 1.0, v, None)
+        state = mean_step.step(state, 1.0, v, None)
         past = np.vstack([past, [past[-1, 0] + mean @ [*past[-5:].ravel(), *v, 1], *v]])
-        np.testing.assert_allclose(committee.observe(state), past[-1, :1], 1e-9, 1e-12)
+        np.testing.assert_allclose(mean_step.observe(state), past[-1, :1], 1e-9, 1e-12)
 
 
 def test_a_mean_path_is_the_mean_of_the_paths():
@@ -68,7 +71,7 @@ def test_an_average_is_of_unlike_peers_and_rests_on_one_that_is_bounded():
     np.testing.assert_allclose(plain.shares, np.array([1, 4, 1]) / 6)
     assert cautious.shares[0] > 0.7
     assert sum(cautious.shares) == pytest.approx(1)
-    assert paths.recipe.methods[0].members == (hidden, linear, quintic)
+    assert paths.recipe.methods[0].members == (hidden, quintic)
     assert average_steps(leaders[:2]) == []
 
 
@@ -81,10 +84,10 @@ def ring_down(count):
 
 
 @pytest.mark.sweep
-@pytest.mark.parametrize(("kind", "other"), [(Committee, "paths"), (MeanPath, "steps")])
-def test_an_average_wins_on_a_short_record_and_has_all_the_tools(
-    kind, other, tmp_path, monkeypatch
-):
+@pytest.mark.parametrize(("kind", "other"), [(MeanStep, "paths"), (MeanPath, "steps")])
+def test_an_average_has_all_the_tools(kind, other, tmp_path, monkeypatch):
+    monkeypatch.setattr(menu, "MOST_CENTRES", 0)  # kernels would have no peer here
+    monkeypatch.setattr(Averaged, "weights", lambda *_: 0)  # so it need only be as good as the best
     monkeypatch.setattr(menu, f"average_{other}", lambda *_: [])
     rounds = menu.CHEAP, menu.DEAR, menu.AVERAGES
     monkeypatch.setattr(menu, "PLACES", {x: menu.PLACES[x] for x in rounds})
@@ -100,4 +103,17 @@ def test_an_average_wins_on_a_short_record_and_has_all_the_tools(
     assert np.isfinite(rom.linearise().eigenvalues).any()
     dv.export(rom, tmp_path / "model.c")
     better = dv.refine(rom, dv.Snapshots(u[:220], times[:220]), steps=3)
+    np.testing.assert_array_equal(better.memory.map.shares, rom.memory.map.shares)
     assert relative(better.forecast(times[220:]), u[220:]) < 0.1
+
+
+@pytest.mark.parametrize(("error", "wins"), [(0.9, True), (0.99, False), (1.1, False)])
+def test_an_average_wins_where_it_is_visibly_the_best_however_the_folds_scatter(error, wins):
+    def enter(size, errors, is_average):
+        candidate = SimpleNamespace(size=size, recipe=SimpleNamespace(is_average=is_average))
+        return Finalist(candidate, errors)
+
+    problem, check = SimpleNamespace(spread=1.0), SimpleNamespace(limit=lambda _: 9.0)
+    scatter = error * np.array([0.6, 0.6, 1 / 0.6, 0.7, 1 / 0.7])
+    finalists = [enter(1, [1.0] * 5, False), enter(2, scatter.tolist(), True)]
+    assert Search([], [problem], None, check, None)._rule(finalists).chosen == wins

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 import ddvms_jax as dv
 from ddvms_jax.recipes.memory import menu
-from ddvms_jax.rom.liveliness import Liveliness, measure_level
-from ddvms_jax.trust.curves import _find_trend, _join_tests
+from ddvms_jax.rom.swings import ErrorBySwing, measure_swing_level
+from ddvms_jax.trust.pooling import find_trend, join_tests
 
 LEADS = np.arange(1.0, 7)
 
@@ -18,16 +18,16 @@ def curves_of(*errors):
 
 
 def test_a_test_that_saw_less_and_erred_more_casts_no_doubt():
-    assert _find_trend(curves_of([1, 1], [1, 1, 1], [90, 90, 90, 90])) == (1, 1)
-    learnt, doubt = _find_trend(curves_of([1, 1], [4, 4, 4], [9, 9, 9, 9]))
+    assert find_trend(curves_of([1, 1], [1, 1, 1], [90, 90, 90, 90])) == (1, 1)
+    learnt, doubt = find_trend(curves_of([1, 1], [4, 4, 4], [9, 9, 9, 9]))
     assert 1 / 4 < learnt < 1 < doubt
-    learnt, doubt = _find_trend(curves_of([4, 4], [4, 4, 4], [1, 1, 1, 1]))
+    learnt, doubt = find_trend(curves_of([4, 4], [4, 4, 4], [1, 1, 1, 1]))
     assert (learnt, doubt) == (1, pytest.approx(np.sqrt(2)))
 
 
 def test_a_far_worse_test_does_not_say_how_errors_grow():
     def join(longer):
-        return np.sqrt(_join_tests(curves_of([1, 1], longer), LEADS)[0, 2:, 0])
+        return np.sqrt(join_tests(curves_of([1, 1], longer), LEADS)[0, 2:, 0])
 
     np.testing.assert_allclose(join([1, 1, 9, 27, 81, 243]), [9, 27, 81, 243])
     np.testing.assert_allclose(join([9, 9, 99, 999, 999, 999]), (LEADS[2:] / 2) ** 2)
@@ -37,12 +37,14 @@ def test_a_far_worse_test_does_not_say_how_errors_grow():
 @given(st.integers(0, 999))
 def test_a_level_is_blind_to_an_offset_and_follows_a_scale(seed):
     path = np.random.default_rng(seed).standard_normal((9, 3))
-    assert measure_level(5 * path + 300) == pytest.approx(measure_level(path) + np.log(5))
+    assert measure_swing_level(5 * path + 300) == pytest.approx(
+        measure_swing_level(path) + np.log(5)
+    )
 
 
 def test_ratios_follow_like_starts_never_fall_and_rise_beyond_the_tests():
     levels = np.linspace(0, 3, 200)
-    found = Liveliness(1.0, levels, np.where(levels > 1.5, 1.6, 0.4))
+    found = ErrorBySwing(1.0, levels, np.where(levels > 1.5, 1.6, 0.4))
     np.testing.assert_allclose(found.find_ratios(np.array([0.2, 2.8, 0.2])), [0.4, 1.6, 1.6], 0.05)
     assert found.find_ratios(np.array([-1.0])) > 2
 

@@ -55,6 +55,8 @@ def test_a_short_chaotic_record_gets_kernels_and_all_the_tools(tmp_path):
     traced = jax.jit(lambda a: rom.forecast(times[150:], after=after._replace(coefficients=a)))
     np.testing.assert_allclose(traced(after.coefficients), rom.forecast(times[150:]), atol=1e-4)
     assert relative(rom.assimilate(u[:40], times[:40], noise=1e-3).states[20:], u[20:40]) < 0.05
+    with pytest.raises(dv.InputError, match="15 ticks"):
+        rom.refit(dv.Snapshots(u[:12], times[:12]))
     dv.export(rom, tmp_path / "model.c")
     rom.report(tmp_path / "fit.html")
     assert "kernel" in (tmp_path / "fit.html").read_text()

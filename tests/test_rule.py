@@ -29,7 +29,7 @@ def test_a_rich_recipe_must_lead_by_more_than_the_folds_differ():
 
 def test_simplicity_costs_no_more_than_is_allowed():
     errors = np.array([[1, 1, 1, 1], [0.9, 0.3, 2.5, 0.5]])
-    assert [rule(errors, (0, 1), 1.0, dearest).chosen for dearest in (np.inf, 1.25)] == [0, 1]
+    assert [rule(errors, (0, 1), 1.0, most_ratio).chosen for most_ratio in (np.inf, 1.25)] == [0, 1]
 
 
 def test_a_blow_up_on_one_fold_does_not_excuse_itself():

@@ -6,11 +6,13 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from helpers import ddvms, lifted, lorenz96, relative, wave, with_equation, with_noise
+from helpers import ddvms, lifted, lorenz96, relative, solved, wave, with_equation, with_noise
 from scipy.signal import lfilter
 
 import ddvms_jax as dv
 from ddvms_jax.recipes.memory import menu
+from ddvms_jax.reduction.reduce import observed_problem
+from ddvms_jax.trust.revised import with_revised_trust
 
 FORMATS = Path(__file__).parent / "formats"
 TIMES = 0.05 * np.arange(3000)
@@ -71,6 +73,22 @@ def test_long_runs_have_the_variance_that_is_claimed_even_if_the_modes_miss_some
     assert found < 0.9
     assert rom.trust.long_run.variance == pytest.approx(found, rel=0.05)
     assert "within the modes" in repr(rom)
+
+
+@pytest.mark.sweep
+def test_the_claimed_variance_survives_a_change_to_a_model_with_a_decoder():
+    """A change sees only the coefficients, and the decoder adds modes to those."""
+
+    def convect(u):
+        return [10 * (u[1] - u[0]), u[0] * (28 - u[2]) - u[1], u[0] * u[1] - 8 / 3 * u[2]]
+
+    times = 0.05 * np.arange(1500)
+    u = (solved(convect, [-6, -7, 22], times) - [0, 0, 24]) / 8
+    data = dv.Snapshots(np.c_[u, 0.1 * u**2], times)
+    rom = dv.fit(data, r=3, model="auto", center=True, recipes=dv.default_recipes()[:1])
+    assert rom.coordinates.readout is not None
+    again = with_revised_trust(rom, observed_problem(data, rom), 1.0)
+    assert again.trust.long_run.variance == pytest.approx(rom.trust.long_run.variance, rel=0.05)
 
 
 def test_the_forecast_is_the_mean_and_beats_any_member(chaos, flow):

@@ -105,3 +105,30 @@ def test_what_a_closure_lacks_is_named(data):
     ):
         with pytest.raises(dv.InputError, match=cause):
             dv.fit(data, system, r=R, center=False, recipes=[recipe])
+
+
+@pytest.mark.parametrize("closed", [False, True])
+def test_a_closure_with_a_stiffness_is_fitted_again_to_the_same_model(data, closed):
+    recipe = dv.EddyViscosity("constant", stiffness=STIFFNESS, closed=closed)
+    rom = dv.fit(data, BURGERS, r=R, center=False, recipes=[recipe], trust=False, bounded=False)
+    for system in (BURGERS, None):
+        before, after = (
+            (x.model.known.get("standard") or x.model.closure).linear
+            for x in (rom, rom.refit(data, system))
+        )
+        np.testing.assert_allclose(after, before, rtol=1e-8, atol=1e-10)
+
+
+def test_petrov_galerkin_is_not_fitted_again_in_fewer_modes(data):
+    rom = dv.fit(data, BURGERS, r=R, center=False, recipes=[dv.PetrovGalerkin()], trust=False)
+    with pytest.raises(dv.InputError, match="spare modes"):
+        rom.refit(data, BURGERS)
+
+
+def test_leading_modes_with_no_diffusion_get_no_closure():
+    linear, times = np.diag([0.1, 0.1, -2.0]) + np.diag([1, 0], 1) - np.diag([1, 0], -1), X * 9
+    system = dv.Assembled(linear=linear)
+    data = dv.Snapshots(solved(system.residual, [1.0, 0.0, 0.01], times), times)
+    problem = dv.reduce(data, system, dv.pod(data, 2))
+    a, found, _ = rates_of(dv.EddyViscosity("smagorinsky"), problem)
+    np.testing.assert_allclose(found, problem.galerkin.rates(a[None])[0])

@@ -38,7 +38,7 @@ _STRENGTHS = np.geomspace(1e-3, 10, 24)
 _WIDTHS = np.geomspace(1e-2, 100, 24)
 
 
-class Setting(NamedTuple):
+class Ingredients(NamedTuple):
     """What a closure is made from. `diffusion` has a norm of 1, and `pace` is a rate."""
 
     problem: ReducedProblem
@@ -61,7 +61,7 @@ class StandardClosure(Menu):
     may_remember = False
 
     @abstractmethod
-    def list_terms(self, setting: Setting) -> Iterator[tuple[str, Term]]:
+    def list_terms(self, given: Ingredients) -> Iterator[tuple[str, Term]]:
         """For each value of its constants, from weak to strong: their description, and its term."""
 
     def list_kinds(self) -> Sequence["StandardClosure"]:
@@ -75,16 +75,16 @@ class StandardClosure(Menu):
         problems = search.problems if round_ == CHEAP else ()
         return Round([Proposal(x, p) for p in problems for x in self._bind(p, search.options)])
 
-    def list_first(self, problem: ReducedProblem) -> list["_Bound"]:
+    def list_first(self, problem: ReducedProblem) -> list["_Prepared"]:
         return self._bind(problem, Options())
 
-    def _bind(self, problem: ReducedProblem, options: Options) -> list["_Bound"]:
+    def _bind(self, problem: ReducedProblem, options: Options) -> list["_Prepared"]:
         if problem.learned:
             raise InputError(f"{self} closes a Galerkin model, so it needs the system. Give one.")
         stepper = as_stepper(options.stepper)
         scheme = Scheme(stepper, options.max_step or stable_step(problem, stepper))
         parts = scheme, pace(problem), _get_modes(problem), self.project_stiffness(problem)
-        return [_Bound(kind, *parts) for kind in self.list_kinds()]
+        return [_Prepared(kind, *parts) for kind in self.list_kinds()]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -94,6 +94,11 @@ class _Diffusive(StandardClosure):
     def project_stiffness(self, problem: ReducedProblem) -> Matrix | None:
         """On all the modes, so that each fold can take its own from them."""
         if self.stiffness is None:
+            linear = np.asarray(problem.wide_model.operators(_find_usual(problem)).linear)
+            if not np.linalg.eigvalsh(-linear - linear.T)[-1] > 1e-10 * np.abs(linear).max():
+                raise InputError(
+                    f"{self} needs a diffusion, and the equation has none. Give stiffness=."
+                )
             return None
         modes = np.asarray(_get_modes(problem))
         if np.shape(self.stiffness) != (len(modes),) * 2:
@@ -127,12 +132,12 @@ class EddyViscosity(_Diffusive):
     def list_kinds(self) -> list["EddyViscosity"]:
         return [self] if self.kind else [replace(self, kind=x) for x in self._KINDS]
 
-    def list_terms(self, setting: Setting) -> Iterator[tuple[str, Term]]:
-        diffusion, a, r = setting.diffusion, setting.problem.coefficients, setting.problem.r
-        gradient = np.sqrt(np.mean(np.sum(a @ diffusion * a, axis=1)))
+    def list_terms(self, given: Ingredients) -> Iterator[tuple[str, Term]]:
+        diffusion, a, r = given.diffusion, given.problem.coefficients, given.problem.r
+        gradient = np.sqrt(np.mean(np.sum(a @ diffusion * a, axis=1))) or 1.0
         shares = np.arange(1, r + 1)[:, None] / r if self.kind == "modal" else 1
-        for rate in setting.pace * _STRENGTHS:
-            term: Term = setting.make_linear(-rate * shares * diffusion)
+        for rate in given.pace * _STRENGTHS:
+            term: Term = given.make_linear(-rate * shares * diffusion)
             if self.kind == "smagorinsky":
                 term = Smagorinsky((rate / gradient) ** (2 / 3) * diffusion)
             yield f"damping at a rate of up to {rate:.3g}", term
@@ -150,10 +155,10 @@ class Leray(_Diffusive):
     It takes `stiffness` and `closed` as `EddyViscosity` does.
     """
 
-    def list_terms(self, setting: Setting) -> Iterator[tuple[str, Term]]:
-        quadratic = np.asarray(setting.galerkin.quadratic)
+    def list_terms(self, given: Ingredients) -> Iterator[tuple[str, Term]]:
+        quadratic = np.asarray(given.galerkin.quadratic)
         for width in _WIDTHS:
-            change = np.einsum("ijk,jl->ilk", quadratic, setting.make_filter(width)) - quadratic
+            change = np.einsum("ijk,jl->ilk", quadratic, given.make_filter(width)) - quadratic
             yield (
                 f"a filter of strength {width:.3g}",
                 replace(Operators.zeros(len(change)), quadratic=change),
@@ -168,12 +173,12 @@ class Leray(_Diffusive):
 class TimeRelaxation(_Diffusive):
     """The state relaxes to its filtered self. It takes the arguments of `Leray`."""
 
-    def list_terms(self, setting: Setting) -> Iterator[tuple[str, Term]]:
-        for rate in setting.pace * _STRENGTHS[1::2]:
+    def list_terms(self, given: Ingredients) -> Iterator[tuple[str, Term]]:
+        for rate in given.pace * _STRENGTHS[1::2]:
             for width in _WIDTHS[11::6]:
-                rough = np.eye(setting.problem.r) - setting.make_filter(width)
+                rough = np.eye(given.problem.r) - given.make_filter(width)
                 name = f"a rate of {rate:.3g}, with a filter of strength {width:.3g}"
-                yield name, setting.make_linear(-rate * rough)
+                yield name, given.make_linear(-rate * rough)
 
     def __str__(self) -> str:
         return "time relaxation"
@@ -188,9 +193,9 @@ class PetrovGalerkin(StandardClosure):
     modes, so no mesh is needed. With `closed`, a data-driven closure is fitted on top of it.
     """
 
-    def list_terms(self, setting: Setting) -> Iterator[tuple[str, Term]]:
-        for step in _STRENGTHS / 10 / setting.pace:
-            yield f"a step of {step:.3g}", LeastSquares(setting.problem.wide_model, np.array(step))
+    def list_terms(self, given: Ingredients) -> Iterator[tuple[str, Term]]:
+        for step in _STRENGTHS / 10 / given.pace:
+            yield f"a step of {step:.3g}", LeastSquares(given.problem.wide_model, np.array(step))
 
     def __str__(self) -> str:
         return "Petrov-Galerkin"
@@ -198,7 +203,7 @@ class PetrovGalerkin(StandardClosure):
 
 @final
 @dataclass(frozen=True, eq=False)
-class _Bound(RankedRecipe):
+class _Prepared(RankedRecipe):
     """A closure with what all folds share. Any `stiffness` is that of the `modes`."""
 
     closure: StandardClosure
@@ -210,15 +215,18 @@ class _Bound(RankedRecipe):
 
     def fit(self, runs: Runs) -> list[Simulator]:
         problem = runs.problem
-        names, terms = zip(*self.closure.list_terms(self._make_setting(problem)), strict=True)
+        if "standard" in (known := problem.wide_model.known):  # from a model that is fitted again
+            without = {name: term for name, term in known.items() if name != "standard"}
+            problem = replace(problem, wide_model=Model(without, {}).unclosed())
+        names, terms = zip(*self.closure.list_terms(self._gather(problem)), strict=True)
         if self.closure.closed:
             return self._close(problem, terms)
         self.names[:] = names
-        known = problem.galerkin
+        galerkin = problem.galerkin
         models = [
-            known.with_closure(x)
+            galerkin.with_closure(x)
             if isinstance(x, Operators)
-            else Model(known.known, known.fitted | {"standard": x})
+            else Model(galerkin.known, galerkin.fitted | {"standard": x})
             for x in terms
         ]
         smoothing = smoothing_of(models[len(models) // 2], problem, self.scheme)
@@ -236,24 +244,22 @@ class _Bound(RankedRecipe):
     def __str__(self) -> str:
         return f"{self.closure}{', closed by data' * self.closure.closed}"
 
-    def _make_setting(self, problem: ReducedProblem) -> Setting:
-        parameters = problem.drive.parameters
-        usual = None if parameters is None else np.mean(parameters, axis=0)
-        galerkin = on_host(problem.galerkin.operators(usual))
+    def _gather(self, problem: ReducedProblem) -> Ingredients:
+        galerkin = on_host(problem.galerkin.operators(_find_usual(problem)))
         if self.stiffness is None:
             matrix = -np.asarray(galerkin.linear)
         else:
-            # A fold's modes are combinations of the problem's.
-            modes, same = _get_modes(problem), np.eye(len(self.stiffness), problem.r)
-            turn = same if modes is self.modes else np.asarray(modes)[:, : problem.r]
-            matrix = turn.T @ self.stiffness @ turn
+            matrix = (to_fold := self._express_modes(problem)).T @ self.stiffness @ to_fold
+        # The leading modes alone may have no diffusion. The closure then adds nothing at that r.
         values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
-        if isinstance(self.closure, _Diffusive) and not values[-1] > 1e-10 * np.abs(matrix).max():
-            raise InputError(
-                f"{self} needs a diffusion, and the equation has none. Give stiffness=."
-            )
-        diffusion = vectors * (values / (values[-1] or 1)).clip(0) @ vectors.T
-        return Setting(problem, galerkin, diffusion, self.pace)
+        diffusion = vectors * (values.clip(0) / (values.max(initial=0) or 1)) @ vectors.T
+        return Ingredients(problem, galerkin, diffusion, self.pace)
+
+    def _express_modes(self, problem: ReducedProblem) -> Float[np.ndarray, "modes r"]:
+        """Its modes as combinations of ours. A fold's are given so, and any others are ours."""
+        theirs, ours = (np.asarray(x)[:, : problem.r] for x in (_get_modes(problem), self.modes))
+        is_ours = theirs.shape == ours.shape and np.allclose(theirs, ours)
+        return np.eye(self.modes.shape[1], problem.r) if is_ours else theirs
 
     def _close(self, problem: ReducedProblem, terms: Sequence[Term]) -> list[Simulator]:
         """On the term that leaves the least of the closure's targets."""
@@ -261,12 +267,17 @@ class _Bound(RankedRecipe):
         best = min(terms, key=lambda x: np.linalg.norm(targets - x.rates(a, problem.drive)))
         known = problem.galerkin.known | {"standard": best}
         runs = tuple(replace(x, rates=x.rates[:, : problem.r]) for x in problem.wide_runs)
-        based = replace(problem, wide_runs=runs, wide_model=Model(known, {}).unclosed())
+        extended = replace(problem, wide_runs=runs, wide_model=Model(known, {}).unclosed())
         family, (stepper, max_step) = Family(Quadratic(constant=True, normalize=True)), self.scheme
         options = Options(closure="2s", families=family, stepper=stepper, max_step=max_step)
-        return list(list_cheap(based, options)[-1].fit(Runs(based)))
+        return list(list_cheap(extended, options)[-1].fit(Runs(extended)))
 
 
 def _get_modes(problem: ReducedProblem) -> Any:
     """With the spare ones."""
-    return (problem.wide_basis or problem.basis).wide_modes
+    return np.eye(problem.width) if problem.wide_basis is None else problem.wide_basis.wide_modes
+
+
+def _find_usual(problem: ReducedProblem) -> Float[np.ndarray, " parameters"] | None:
+    parameters = problem.drive.parameters
+    return None if parameters is None else np.mean(parameters, axis=0)

@@ -13,14 +13,14 @@ from ddvms_jax.data import checks
 from ddvms_jax.data.limits import check_size
 from ddvms_jax.dynamics.stochastic.batches import Paths
 from ddvms_jax.rom.forecast import Forecast
-from ddvms_jax.rom.liveliness import measure_level
 from ddvms_jax.rom.members import Members, unknowns_of
+from ddvms_jax.rom.swings import measure_swing_level
 from ddvms_jax.rom.trust import ENSEMBLE_SHARE, normal_width
 
 Variances = Float[np.ndarray, "times unknowns"]
 
 _BLOCK_VALUES = 2**20
-#: The liveliness of a path is read from so many times in each stage, and of at most so many stages.
+#: The swing of a path is read from so many times in each stage, and of at most so many stages.
 _STAGE_TIMES, _MOST_STAGES = 16, 1000
 
 
@@ -112,15 +112,15 @@ class Band:
     def _ratios(self) -> Float[np.ndarray, " times"]:
         """Of the squared error from this start, to the usual one."""
         forecast = self.forecast
-        if (liveliness := forecast.rom.trust.curves.liveliness) is None:
+        if (by_swing := forecast.rom.trust.curves.by_swing) is None:
             return np.ones(len(self._leads))
-        stages = np.arange(min(self._leads[-1] // liveliness.span + 1, _MOST_STAGES))
-        leads = liveliness.span / _STAGE_TIMES * np.arange(len(stages) * _STAGE_TIMES + 1)
+        stages = np.arange(min(self._leads[-1] // by_swing.span + 1, _MOST_STAGES))
+        leads = by_swing.span / _STAGE_TIMES * np.arange(len(stages) * _STAGE_TIMES + 1)
         path = np.asarray(replace(forecast, grid=forecast.grid[0] + leads).free_path[1:])
         with np.errstate(all="ignore"):
-            levels = measure_level(path.reshape(len(stages), _STAGE_TIMES, -1))
-        ratios = liveliness.find_ratios(np.nan_to_num(levels, nan=np.inf))
-        return np.interp(self._leads, (stages + 1) * liveliness.span, ratios)
+            levels = measure_swing_level(path.reshape(len(stages), _STAGE_TIMES, -1))
+        ratios = by_swing.find_ratios(np.nan_to_num(levels, nan=np.inf))
+        return np.interp(self._leads, (stages + 1) * by_swing.span, ratios)
 
     def _scatter(self, members: Paths | None, rows: slice) -> Variances:
         """Their mean square distance from the forecast."""

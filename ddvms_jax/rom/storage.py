@@ -12,7 +12,7 @@ from ddvms_jax.coordinates.interface import Coordinates
 from ddvms_jax.coordinates.moving import coordinates as moving  # noqa: F401
 from ddvms_jax.dynamics import driven, network, sampled, standard, travelling, user_closure  # noqa: F401
 from ddvms_jax.dynamics.interface import History
-from ddvms_jax.dynamics.memory import committee, dynamics, kernel, modal, regressed  # noqa: F401
+from ddvms_jax.dynamics.memory import dynamics, kernel, means, modal, regressed  # noqa: F401
 from ddvms_jax.dynamics.operators import Operators
 from ddvms_jax.dynamics.simulator import Simulator
 from ddvms_jax.dynamics.term import Drive

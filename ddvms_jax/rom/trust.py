@@ -13,8 +13,8 @@ from ddvms_jax.data import checks
 from ddvms_jax.data.dates import Epoch, moment, on_clock
 from ddvms_jax.data.storable import Storable
 from ddvms_jax.errors import InputError
-from ddvms_jax.rom.liveliness import Liveliness
 from ddvms_jax.rom.long_run import LongRun
+from ddvms_jax.rom.swings import ErrorBySwing
 
 Times = Float[ArrayLike, "*times"]
 Errors = Float[np.ndarray, "*times"]
@@ -49,6 +49,7 @@ class Curves(Storable, tag="Curves"):
     and by `LEVELS`, how much wider than a normal error's the band had to be. `filled` is the error
     that comes from gaps in the data, at any lead. Beyond the tests, errors grow with at most the
     `steepest` power of time. Data that dies away ends at the `settled` share of its size.
+    `by_swing` says which starts are hard.
     """
 
     names: tuple[str, ...]
@@ -67,7 +68,7 @@ class Curves(Storable, tag="Curves"):
     steepest: float = 1
     learnt: float = 1.0
     settled: Float[np.ndarray, " names"] | None = None
-    liveliness: Liveliness | None = None
+    by_swing: ErrorBySwing | None = None
 
     def overall(self, values: Float[np.ndarray, "*times names"]) -> Errors:
         """The root mean square over the quantities, without those that are always zero."""

@@ -129,7 +129,7 @@ class Climate:
 
     def run_afresh(self, ensemble: Ensemble) -> MemberPaths:
         """As users would: far beyond a short record, and with new random numbers."""
-        ticks = max(LONG_RUN, 2 * len(self.blocks))
+        ticks = max(min(BLOCKS * self.blocks[..., 0].size, LONG_RUN), 2 * len(self.blocks))
         return self._from(ensemble, 1, [ensemble.perturbations.size], ticks, seed=1)
 
     def settled(self, paths: Paths) -> Paths:

@@ -39,19 +39,19 @@ TICK_CHANGE = 0.1
 BRIDGED = 2.5
 #: A model with over this many times the leader's error is no peer of it. In an average it would
 #: count for less than a quarter as much.
-PEERS = 2.0
+PEER_RATIO = 2.0
 #: An average is of so many leaders, which halves the part of their errors that is luck.
-AVERAGED = 4
+MOST_MEMBERS = 4
 #: A single model is smaller, so it stays unless its error is this many times the average's.
 AVERAGE_GAIN = 1.03
 #: Below this share of the data's spread, a network gains little on a regression.
-LEFT_OVER = 0.1
+NETWORK_ERROR = 0.1
 
 # Noise
 
 #: Noise begins to do better than none at about `MIXING_LAGS` and `STEADY` of the misses. It is
 #: tried from well short of those, so that the held-back ensembles decide, and not a threshold.
-RANDOM_LAGS, FADING = MIXING_LAGS // 3, STEADY / 2
+LEAST_LAGS, LEAST_STEADINESS = MIXING_LAGS // 3, STEADY / 2
 #: What a model misses in a tick gives the noise's size roughly. Held-back ensembles try multiples.
 NOISE_SIZES = (1.0, 0.7, 1.4, 0.35)
 #: Where noise makes most of the variance, those steps are too coarse. These lie between them.

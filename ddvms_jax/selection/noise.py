@@ -14,10 +14,10 @@ from ddvms_jax.search.climate import Climate, good_enough
 from ddvms_jax.search.clock import plain_clock
 from ddvms_jax.search.constants import (
     DOUBT_SIZES,
-    FADING,
     FINER_SIZES,
+    LEAST_LAGS,
+    LEAST_STEADINESS,
     NOISE_SIZES,
-    RANDOM_LAGS,
     SETTLED,
 )
 from ddvms_jax.search.correlation import Correlation, is_mixing, is_steady
@@ -37,8 +37,8 @@ Distances = dict[float, float]
 def choose_noise(decision: Decision, runners_up: Sequence[Decision]) -> Decision:
     """Ensembles are scored only if the data is chaotic, or the model misses much, and at random.
 
-    For steady data, one of the `runners_up` may win once it has noise. Without chaos, a model that
-    does as well with no noise stays just as it was, so it matters little whether they were scored.
+    For steady data, one of the `runners_up` may win once it has noise. If the data is not chaotic
+    and noise gains nothing, the decision is unchanged.
     """
     problem, options = decision.problem, decision.options
     if not (decision.winner.bounded and options.closure != "none" and held_back_folds(problem)):
@@ -115,7 +115,7 @@ def _measure_climates(
     wants_averages: bool,
 ) -> dict[NoiseRecipe, Distances]:
     """A correction to the climate also learns the data's luck, so it is a last resort, unless the
-    caller's score asks for the data's averages.
+    caller's score asks for the data's averages. A short record's climate is mostly luck.
     """
 
     def measure(recipe: NoiseRecipe) -> Distances:
@@ -134,7 +134,7 @@ def _measure_climates(
     if wants_averages and corrected:
         return {recipe: measure(recipe) for recipe in [recipes[0], *corrected]}
     found = {recipe: measure(recipe) for recipe in recipes}
-    if all(min(distances.values()) > 1 for distances in found.values()):
+    if not is_short(problem) and all(min(distances.values()) > 1 for distances in found.values()):
         found |= {recipe: measure(recipe) for recipe in corrected}
     return found
 
@@ -164,10 +164,14 @@ def _find_order(recipe: NoiseRecipe, problem: ReducedProblem) -> int:
     if is_mixing(problem):
         return likeliest_order(residuals)
     found = _correlate(kicks)
-    may_be_random = found.window > RANDOM_LAGS * found.echo and found.steadiness > FADING
+    may_be_random = found.window > LEAST_LAGS * found.echo and found.steadiness > LEAST_STEADINESS
     order = likeliest_order(residuals) if may_be_random else 0
     # A transient's misses may keep their size and yet grow smooth. A noise is always as new.
-    return order if order and _correlate(innovations(residuals, order)).steadiness > FADING else 0
+    return (
+        order
+        if order and _correlate(innovations(residuals, order)).steadiness > LEAST_STEADINESS
+        else 0
+    )
 
 
 def _correlate(ticks: Table) -> Correlation:

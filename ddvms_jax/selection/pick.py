@@ -26,7 +26,7 @@ class Pick:
 def choose_among(records: Sequence[ReducedProblem], fewer: Sequence[int], options: Options) -> Pick:
     """The records differ in their centring. `fewer` are the other values of r that are on offer."""
     picks = [choose_on(record, fewer, options, records[0]) for record in records]
-    # What a fold's modes miss can hide that one basis suits the dynamics far better.
+    # The other basis gets the default's head start if its coefficients are forecast far better.
     errors = [x.decision.search.find_typical(x.decision.winner.errors) for x in picks]
     is_alike = len({x.decision.search.scorer.measure for x in picks}) == 1
     if is_alike and errors[-1] < GOOD * errors[0]:

@@ -28,16 +28,16 @@ class Ruling(NamedTuple):
     doubt: Column
 
 
-def rule(errors: Errors, sizes: Sequence[Any], spread: float, dearest: float = np.inf) -> Ruling:
+def rule(errors: Errors, sizes: Sequence[Any], spread: float, most_ratio: float = np.inf) -> Ruling:
     """`sizes` order the rows from simple to rich. `spread` is that of the data.
 
-    However much the folds differ, the chosen row has at most `dearest` times the best's error.
+    However much the folds differ, the chosen row has at most `most_ratio` times the best's error.
     """
     logarithms = np.log(above_negligible(errors, spread))
     best = int(logarithms.mean(axis=1).argmin())
     ratios = logarithms - logarithms[best]
     behind = ratios.mean(axis=1)
-    doubt = np.minimum(robust_standard_error(ratios), np.log(dearest))
+    doubt = np.minimum(robust_standard_error(ratios), np.log(most_ratio))
     as_good = np.flatnonzero(behind <= doubt).tolist()
     chosen = min(as_good, key=lambda i: (sizes[i], behind[i]))
     return Ruling(chosen, best, typical(errors), behind, doubt)

@@ -14,6 +14,7 @@ from ddvms_jax.closure.forms import CoupledForm
 from ddvms_jax.closure.layout import Layout
 from ddvms_jax.closure.regression import factorise_form
 from ddvms_jax.dynamics.model import Model
+from ddvms_jax.dynamics.standard import LeastSquares
 from ddvms_jax.errors import InputError
 from ddvms_jax.recipes.closures.choices import family_of
 from ddvms_jax.reduction.problem import ReducedProblem
@@ -31,6 +32,8 @@ from ddvms_jax.training.changes import add_note, change_dynamics, with_model
 def refit(rom: FittedModel, snapshots: Snapshots | Sequence[Snapshots], system: Any) -> FittedModel:
     """See `ROM.refit`."""
     rom.coordinates.require_fixed("refit")
+    if any(isinstance(term, LeastSquares) for term in rom.model.terms):
+        raise InputError("Petrov-Galerkin needs spare modes, which a model does not keep. Use fit.")
     if is_traced(rom):
         raise InputError("refit can trace the system, but not the model. Close over the model.")
     traced = is_traced_system(system, rom.basis, rom.needs.parameters)
@@ -60,7 +63,7 @@ def refit_problem(rom: FittedModel, problem: ReducedProblem) -> FittedModel:
         recipe, index = rom.selection.recipe, rom.selection.index
         if recipe is None or index is None:
             raise InputError(
-                "A file does not hold the recipe of a model with memory, nor your own, so this "
+                "A file holds the recipe of a data-driven closure, and no other, so this "
                 "model cannot be fitted again. Call refit before saving it, or use fit or refine."
             )
         dynamics = fit_candidate(recipe, index, problem)

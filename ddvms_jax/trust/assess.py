@@ -125,7 +125,7 @@ def _measure(
 def _allow_for_more_data(decision: Decision, test: BackTest) -> float:
     """The share of a back-test's error that is left to a model that has seen all the data.
 
-    What exceeds the replay's error is the luck of the weights, and its square falls as 1 / data.
+    What exceeds the replay's error comes from too little data. Its square falls as 1 / data.
     """
     first, replay, *others = decision.winner.errors
     held_back = typical(np.array([first, *others]))

@@ -17,7 +17,10 @@ from ddvms_jax.trust.pattern import Shown
 _BINS, _MOST_STATES = 30, 20_000
 
 
-def long_run(rom: FittedModel, problem: ReducedProblem) -> LongRun | None:
+def long_run(
+    rom: FittedModel, problem: ReducedProblem, before: LongRun | None = None
+) -> LongRun | None:
+    """After a change the problem has only the modes, and what they miss is taken from `before`."""
     if (random := rom.perturbations) is None or not random.steady:
         return None
     from scipy.signal import welch  # half a second, which only steady random data needs
@@ -27,6 +30,10 @@ def long_run(rom: FittedModel, problem: ReducedProblem) -> LongRun | None:
     run = add_sensor_noise(members := climate.run_afresh(ensemble), ensemble)
     misses, both = climate.misses(run.paths), (climate.blocks, climate.settled(run.paths))
     data, model = (x.reshape(-1, rom.r).var(axis=0).sum() for x in both)
+    if before is None:
+        variance = _compare_variances(rom, problem, climate.settled(members.paths))
+    else:
+        variance = before.variance * float(model / data) / (before.within_modes or before.variance)
     shown = Shown.of(problem)
     values = [np.moveaxis(shown.of_coefficients(x), 2, 0) for x in both]
     edges = np.array([np.linspace(*_span(*pair), _BINS + 1) for pair in zip(*values, strict=True)])
@@ -35,7 +42,7 @@ def long_run(rom: FittedModel, problem: ReducedProblem) -> LongRun | None:
     return LongRun(
         holds=climate.distance(run) <= 1,
         mean=misses.mean,
-        variance=_compare_variances(rom, problem, climate.settled(members.paths)),
+        variance=variance,
         within_modes=float(model / data),
         autocorrelation=misses.autocorrelation,
         labels=shown.labels,
@@ -47,9 +54,11 @@ def long_run(rom: FittedModel, problem: ReducedProblem) -> LongRun | None:
 
 
 def _compare_variances(rom: FittedModel, problem: ReducedProblem, paths: Paths) -> float:
-    """Of the full states that `sample` gives, over that of the data as it was given."""
+    """Of the full states that `sample` gives, over the data's. Moving frames are left out."""
     a, norms = paths.reshape(-1, rom.r), Norms(Norms.of(problem).quantities)
-    wide = np.asarray(rom.coordinates.widen(a[spread_rows(len(a), _MOST_STATES)]))
+    wide = np.asarray(rom.coordinates.widen(a[spread_rows(len(a), _MOST_STATES)]))[
+        :, : problem.width
+    ]
     wide = np.pad(wide - wide.mean(axis=0), ((0, 0), (0, problem.width - wide.shape[1])))
     last = next(x for x in problem.settings.values() if len(problem.runs) - 1 in x)
     data = norms.variation([problem.wide_runs[index] for index in last])

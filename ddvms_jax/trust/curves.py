@@ -10,31 +10,25 @@ from scipy.optimize import isotonic_regression
 from ddvms_jax.dynamics.stepping import ROUNDING
 from ddvms_jax.reduction.norms import Norms, Squares
 from ddvms_jax.reduction.problem import ReducedProblem, Run
-from ddvms_jax.rom.liveliness import Liveliness, measure_level
+from ddvms_jax.rom.swings import ErrorBySwing, measure_swing_level
 from ddvms_jax.rom.trust import Curves
-from ddvms_jax.search.constants import ALL_NOISE, VISIBLE
+from ddvms_jax.search.constants import ALL_NOISE, STEADY, VISIBLE
 from ddvms_jax.search.correlation import correlation, is_steady, measure_swing
 from ddvms_jax.solve.rule import NEGLIGIBLE
 from ddvms_jax.trust.attempts import Attempt
+from ddvms_jax.trust.pooling import SquaredErrors, find_trend, join_tests
 
 _BINS = 12
 #: Moving frames are found from all the data, so back-tests do better than new forecasts will.
 _FLATTERY = 1.5
 #: In place of zero, for a squared norm that is divided by.
 _ZERO = 1e-200
-#: Where the last of the data lowered the error, as much again lowers it by about this power of that
-#: gain, give or take as much. See `_find_trend`.
-_LEARNING = 0.3
-#: A back-test with over this many times the error of another is of a model unlike the other's.
-_UNLIKE = 2.0
 #: With fewer forecasts than this, the back-tests cannot show which starts are hard.
 _MANY_STARTS = 12
 #: Data of a greater `steadiness` has only one kind of start.
 _EVEN = 0.8
 
 Quantities = Float[np.ndarray, " quantities"]
-#: Of the forecast, of its modes alone, of the last snapshot and of the mean.
-SquaredErrors = Float[np.ndarray, "4 bins quantities"]
 
 
 class _Misses(NamedTuple):
@@ -72,7 +66,7 @@ def error_curves(
         for errors in each:
             errors[0] = np.maximum(errors[0], least[: errors.shape[1]])
     leads = bin_means(every, every, edges)
-    (total, modes, last, mean), (learnt, doubt) = _join_tests(each, leads), _find_trend(each)
+    (total, modes, last, mean), (learnt, doubt) = join_tests(each, leads), find_trend(each)
     modes = np.minimum(modes, total)
     parts = np.sqrt(np.maximum([modes - kept, total - modes, kept + 0 * total], 0))
     if (travel := problem.travel) is not None:
@@ -94,7 +88,7 @@ def error_curves(
         steepest=2 if travel and travel.span else 1,
         learnt=learnt,
         settled=_find_settled(problem, sizes, size),
-        liveliness=_find_liveliness(problem, tests, misses, total, edges),
+        by_swing=_find_error_by_swing(problem, tests, misses, total, edges),
     )
 
 
@@ -167,56 +161,27 @@ def _bin_errors(misses: _Misses, edges: np.ndarray, usual: Quantities) -> Square
     return rising[:, np.searchsorted(filled, range(filled[-1] + 1))]
 
 
-def _join_tests(each: Sequence[SquaredErrors], leads: np.ndarray) -> SquaredErrors:
-    """The shortest back-test saw the most data, so it speaks as far as it reaches.
-
-    Beyond that, the next says how errors grow, though to no more than its own. If that one is far
-    worse it says little, and they grow at least as a drift does, and at most as its integral.
-    """
-    joined, *longer = sorted(each, key=lambda errors: errors.shape[1])
-    for errors in longer:
-        reached, end = joined.shape[1], joined[:, -1:]
-        there, beyond = errors[:, reached - 1 : reached], errors[:, reached:]
-        drift = (leads[reached : errors.shape[1], None] / leads[reached - 1]) ** 2
-        is_unlike = there > _UNLIKE**2 * end
-        is_unlike[2:] = False  # the naive forecasts learn nothing
-        growth = np.where(is_unlike, np.clip(beyond / there, drift, drift**2), beyond / there)
-        joined = np.hstack([joined, np.minimum(end * growth, np.maximum(end, beyond))])
-    return joined
-
-
-def _find_trend(each: Sequence[SquaredErrors]) -> tuple[float, float]:
-    """`learnt` and `doubt` of the `Curves`, over the leads that all the back-tests reach.
-
-    That a test with less data errs more is no cause for doubt. That it errs less shows luck.
-    """
-    by_data = sorted(each, key=lambda errors: errors.shape[1])
-    shared = by_data[0].shape[1]
-    latest, *earlier = (np.log(errors[0, :shared].mean()) / 2 for errors in by_data)
-    if not earlier:
-        return 1.0, 1.0
-    gain, luck = _LEARNING * max(earlier[0] - latest, 0), max(latest - min(earlier), 0) / 2
-    return float(np.exp(-gain)), float(np.exp(np.hypot(gain, luck) / 2))
-
-
 def _find_settled(
     problem: ReducedProblem, sizes: Sequence[Squares], usual: Quantities
 ) -> Quantities | None:
-    """Where the runs end, if they end smaller than they usually are."""
+    """Of data that dies away: the share of its usual size left where its calmest run ends."""
     ends = [run[-max(len(run) // 20, 1) :].mean(axis=0) for run in sizes]
-    shares = np.sqrt(np.clip(np.mean(ends, axis=0) / usual, 0, 1))
+    shares = np.sqrt(np.clip(np.min(ends, axis=0) / usual, 0, 1))
     recovers = problem.needs.inputs or is_steady(problem) or correlation(problem).forgets
-    return None if recovers or np.any(shares == 1) else shares
+    return None if recovers or shares.min() ** 2 > STEADY else shares
 
 
-def _find_liveliness(
+def _find_error_by_swing(
     problem: ReducedProblem,
     tests: Sequence[Sequence[Attempt]],
     each: Sequence[_Misses],
     usual: Float[np.ndarray, "bins quantities"],
     edges: np.ndarray,
-) -> Liveliness | None:
-    """Inputs say more of what is to come than a start does, and in chaos an ensemble does."""
+) -> ErrorBySwing | None:
+    """How the error depends on the swing of the start, if that varies.
+
+    Inputs say more of what is to come than a start does, and in chaos an ensemble does.
+    """
     found, attempts = correlation(problem), [x for test in tests for x in test]
     span = min(2 * measure_swing(problem), np.median([x.leads[-1] for x in attempts]))
     starts = [x.forecast[x.leads <= span, : problem.r] for x in attempts]
@@ -229,4 +194,6 @@ def _find_liveliness(
     owners = np.repeat(range(len(attempts)), [len(x.truth) for x in attempts])
     ratios = np.bincount(owners, np.mean(misses.total / expected, axis=1)) / np.bincount(owners)
     ratios = np.maximum(ratios, VISIBLE**2)
-    return Liveliness(float(span), np.array([*map(measure_level, starts)]), ratios / ratios.mean())
+    return ErrorBySwing(
+        float(span), np.array([*map(measure_swing_level, starts)]), ratios / ratios.mean()
+    )

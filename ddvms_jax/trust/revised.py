@@ -20,7 +20,9 @@ def with_revised_trust(rom: FittedModel, problem: ReducedProblem, ratio: float) 
         "The figures allow for that. The pictured back-test is from before it."
     )
     trust = replace(_scaled(rom.trust, ratio), notes=(*rom.trust.notes, note))
-    return rom.with_trust(judge(replace(trust, long_run=long_run(rom, problem)), rom))
+    return rom.with_trust(
+        judge(replace(trust, long_run=long_run(rom, problem, trust.long_run)), rom)
+    )
 
 
 def _scaled(trust: Trust, ratio: float) -> Trust:

@@ -1,6 +1,7 @@
 """A map that is the median of some kernel regressions on the last samples."""
 
-from typing import Any, final
+from dataclasses import replace
+from typing import Any, Self, final
 
 import equinox as eqx
 import numpy as np
@@ -8,7 +9,7 @@ from jaxtyping import Float
 
 from ddvms_jax.arrays import AnyArray, joined, namespace, with_one
 from ddvms_jax.dynamics.interface import Dynamics, History
-from ddvms_jax.dynamics.memory.samples import Factors, Forcing, Seen, State, flattened
+from ddvms_jax.dynamics.memory.samples import Factors, Forcing, Free, Seen, State, flattened
 
 
 @final
@@ -43,6 +44,14 @@ class KernelLags(Dynamics, tag="KernelLags"):
 
     def observe(self, state: State) -> Seen:
         return state[1]
+
+    def free(self) -> Free:
+        return joined(self.weights.ravel(), self.linear.ravel())
+
+    def with_free(self, free: Free) -> Self:
+        weights, linear = namespace(free).split(free, [self.weights.size])
+        shapes = self.weights.shape, self.linear.shape
+        return replace(self, weights=weights.reshape(shapes[0]), linear=linear.reshape(shapes[1]))
 
     def __str__(self) -> str:
         members, centres = len(self.metric), len(self.centres)

@@ -18,12 +18,12 @@ from ddvms_jax.placement import Loop, placing
 from ddvms_jax.progress import counted
 from ddvms_jax.recipes.memory.records import Excerpts, Records
 
-#: Each step of Adam sees a batch of the windows, and a launch takes so many steps.
+#: Each step of Adam sees a batch of the windows, and one compiled call takes so many steps.
 _WINDOWS, _BATCH, _LAUNCH = 4096, 32, 50
 #: Adam's rate rises to this in the first twentieth of the steps, and then falls by a hundred times.
 _RATE = 1e-2
-#: A unit with weights of size 1 has to take a few per cent off the squared miss to stay.
-_DECAY = 0.02
+#: On the squares of the units' weights. A unit must take a few per cent off the miss, or it fades.
+_PENALTY = 0.02
 _OPTIMISER = optax.chain(optax.zero_nans(), optax.clip_by_global_norm(1.0), optax.scale_by_adam())
 
 
@@ -54,17 +54,17 @@ class _Task(NamedTuple):
         samples, factors = (x[picks] for x in self.windows)
         past, future = samples[:, : dynamics.length], samples[:, dynamics.length :].swapaxes(0, 1)
 
-        def step(state: Any, sample: Array) -> tuple[Any, Array]:
+        def step(state: Any, sample: Array) -> tuple[Any, AnyArray]:
             state = dynamics.step(state, 1.0, sample[:, r:], factors)
             return state, dynamics.observe(state) - sample[:, :r]
 
         start = dynamics.start(History(np.empty(0), past[..., :r], past[..., r:], factors))
         misses = jax.lax.scan(step, start, future)[1] * self.sizes
         outer = weights.outer.reshape(1 + factors.shape[1], -1, len(self.usual))
-        bends = jnp.sum(outer[:, len(dynamics.projection) :] ** 2) + jnp.sum(
+        squares = jnp.sum(outer[:, len(dynamics.projection) :] ** 2) + jnp.sum(
             weights.inner[:-1] ** 2
         )
-        return jnp.log(jnp.mean(misses**2) + jnp.finfo(misses.dtype).tiny) + _DECAY * bends
+        return jnp.log(jnp.mean(misses**2) + jnp.finfo(misses.dtype).tiny) + _PENALTY * squares
 
 
 def train_seeds(
@@ -135,7 +135,7 @@ def _launch(
         return (jax.tree.map(lambda x, change: x - rate * change, weights, changes), state), loss
 
     def train_one(*carried: Any) -> tuple[_Weights, Any, Array]:
-        carried, losses = jax.lax.scan(step, carried, (rates, picks))
-        return *carried, losses.mean()
+        (trained, moments), losses = jax.lax.scan(step, carried, (rates, picks))
+        return trained, moments, losses.mean()
 
     return jax.vmap(train_one)(weights, state)

@@ -32,10 +32,10 @@ _BEYOND = 0.1
 @final
 @dataclass(frozen=True)
 class Kernels(Method):
-    """With up to `length` lags. Idle centres fill any `room`, so that the folds compile once."""
+    """With up to `length` lags. Padding with centres of zero weight lets the folds compile once."""
 
     length: int = _LAGS[-1]
-    room: int = 0
+    padded_centres: int = 0
 
     @property
     def lookback(self) -> int:
@@ -71,7 +71,7 @@ class Kernels(Method):
         bounds = np.array([y.min(axis=0), y.max(axis=0)]) + _BEYOND * np.outer(
             [-1, 1], np.ptp(y, axis=0)
         )
-        spare = (0, max(self.room - len(x), 0))
+        spare = (0, max(self.padded_centres - len(x), 0))
         x, weights = np.pad(x, (spare, (0, 0))), np.pad(weights, ((0, 0), spare, (0, 0)))
         return KernelLags(self.length, x, metric, weights, linear, bounds)
 

@@ -6,20 +6,20 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ddvms_jax.dynamics.memory.committee import Committee, MeanPath
+from ddvms_jax.dynamics.memory.means import Mean, MeanPath, MeanStep
 from ddvms_jax.dynamics.memory.sampling import Clock
 from ddvms_jax.recipes.memory.kernels import Kernels
 from ddvms_jax.recipes.memory.methods import Averaged, ManySteps, Method, OneStep
 from ddvms_jax.recipes.memory.recipe import MemoryRecipe
 from ddvms_jax.reduction.problem import ReducedProblem
-from ddvms_jax.search.constants import AVERAGED, PEERS
+from ddvms_jax.search.constants import MOST_MEMBERS, PEER_RATIO
 from ddvms_jax.search.recipe import Proposal
 from ddvms_jax.search.scorer import Finalist
 from ddvms_jax.search.search import Search
 
-#: An average may not be bounded. So it is also tried with these shares left to a model that is.
-_KEPT_BACK = (0.7, 0.4, 0.0)
-#: In ticks: two periods or so, which whoever gives a history can give.
+#: A mean of steps may not be bounded. So it is also tried with more weight on a member that is.
+_ANCHOR_SHARES = (0.7, 0.4, 0.0)
+#: In ticks: two periods or so, which is short enough for any user to supply.
 _SHORT_HISTORY = 24
 
 
@@ -54,21 +54,21 @@ def find_leaders(search: Search) -> list[Leader]:
 
 
 def average_steps(leaders: Sequence[Leader]) -> list[Proposal]:
-    """Of regressions. The others may steady a member that is not bounded by itself."""
+    """Average the leading regressions. One that is not bounded by itself may join."""
     regressions = [x for x in leaders if _is_regression(x.method)]
     if len(members := _choose_members(regressions, lambda _: True)) < 2:
         return []
     shares, anchor = _find_shares(members), np.eye(len(members))[0]
-    mixes = [kept * anchor + (1 - kept) * shares for kept in _KEPT_BACK]
-    return [_propose(Committee, members, mixes, "steps")]
+    mixes = [extra * anchor + (1 - extra) * shares for extra in _ANCHOR_SHARES]
+    return [_propose(MeanStep, members, mixes, "steps")]
 
 
 def average_paths(
     leaders: Sequence[Leader], is_sound: Callable[[Finalist], bool]
 ) -> list[Proposal]:
-    """Of any that are sound. Those that take an equation's steps need a path of their own."""
-    free = [x for x in leaders if not x.clock.substeps]
-    if len(members := _choose_members(free, is_sound)) < 2:
+    """Average the sound leaders. An equation's steps could follow only one of their paths."""
+    without_equation = [x for x in leaders if not x.clock.substeps]
+    if len(members := _choose_members(without_equation, is_sound)) < 2:
         return []
     return [_propose(MeanPath, members, [_find_shares(members)], "paths")]
 
@@ -81,10 +81,10 @@ def _choose_members(leaders: Sequence[Leader], admits: Callable[[Finalist], bool
         is_alike = (leader.problem, leader.clock) == (first.problem, first.clock)
         is_peer = (
             is_alike
-            and leader.error < PEERS * first.error
+            and leader.error < PEER_RATIO * first.error
             and leader.method.lookback <= max(first.method.lookback, _SHORT_HISTORY)
         )
-        if is_peer and len(members) < AVERAGED and _find_kind(leader.method) not in kinds:
+        if is_peer and len(members) < MOST_MEMBERS and _find_kind(leader.method) not in kinds:
             members += [leader] if admits(leader.finalist) else []
     return members
 
@@ -96,13 +96,13 @@ def _find_shares(members: Sequence[Leader]) -> Float[np.ndarray, " members"]:
 
 
 def _propose(
-    kind: type[Committee | MeanPath],
+    kind: type[Mean],
     members: Sequence[Leader],
     mixes: Sequence[np.ndarray],
-    of: str,
+    what: str,
 ) -> Proposal:
     methods = [Averaged(kind, tuple(x.method for x in members), tuple(x.tolist())) for x in mixes]
-    label = f"the mean of {len(members)} leaders' {of}"
+    label = f"the mean of {len(members)} leaders' {what}"
     return Proposal(
         MemoryRecipe(members[0].clock, methods, label, is_average=True), members[0].problem
     )
@@ -115,4 +115,4 @@ def _is_regression(method: Method) -> bool:
 
 def _find_kind(method: Method) -> object:
     """Those of one kind err alike, so a second would add nothing. All linear ones are of one."""
-    return method.is_linear or method.shape
+    return "linear" if method.is_linear else method.shape

@@ -45,8 +45,10 @@ class Chains(NamedTuple):
 
     @classmethod
     def of(cls, records: Records, length: int, horizon: int) -> Self:
-        samples, factors = records.windows(length + horizon, _CHAINS * (HORIZONS[-1] // horizon))
-        turns, leads = np.divmod(np.arange(HORIZONS[-1])[:, None], horizon)
+        # More steps would only go over a short record again and again.
+        steps = HORIZONS[-1 if records.count(1) > 2 * HORIZONS[-2] else -2]
+        samples, factors = records.windows(length + horizon, _CHAINS * (steps // horizon))
+        turns, leads = np.divmod(np.arange(steps)[:, None], horizon)
         laps, forecasts = np.divmod(_CHAINS * turns + np.arange(_CHAINS), len(samples))
         # So that the sum of the squared misses is their mean.
         weights = (

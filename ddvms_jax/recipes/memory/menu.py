@@ -30,7 +30,7 @@ from ddvms_jax.reduction.pace import stiffness
 from ddvms_jax.reduction.problem import ReducedProblem
 from ddvms_jax.search import effort
 from ddvms_jax.search.clock import plain_clock
-from ddvms_jax.search.constants import BEATS, LEFT_OVER
+from ddvms_jax.search.constants import BEATS, NETWORK_ERROR
 from ddvms_jax.search.correlation import is_mixing
 from ddvms_jax.search.folds import block_folds, held_back_folds
 from ddvms_jax.search.options import Options
@@ -119,7 +119,7 @@ def _propose_cheap(search: Search) -> Round:
 def _propose_network(search: Search, setting: "_Setting") -> Round:
     """Only if the winner leaves much beside the noise. It goes on if it comes near the leaders."""
     problem, winner = setting.problem, search.winner
-    enough = np.hypot(LEFT_OVER * problem.spread, np.linalg.norm(problem.noise))
+    enough = np.hypot(NETWORK_ERROR * problem.spread, np.linalg.norm(problem.noise))
     if winner is not None and search.find_typical(winner.errors) < enough:
         return Round()
     proposals = [Proposal(recipe, problem) for recipe in setting.list_networks()]
@@ -236,7 +236,7 @@ class _Setting(NamedTuple):
         return [MemoryRecipe(clock, [method], str(method))]
 
     def _find_longest(self) -> int:
-        """The most lags that the data can pay for, where those are many. Many waves need many."""
+        """The most lags that the data can fit, if over 32. A sum of many waves needs them."""
         lengths = range(effort.LONGEST_MEMORY, effort.LONGEST_MEMORY // 4, -16)
         return next((x for x in lengths if self._has_data_for(Lags(x), 2)), _LENGTHS[0])
 
@@ -247,7 +247,7 @@ class _Setting(NamedTuple):
         seen = (sample_runs(fold.seen(self.problem), self.clock) for fold in self.folds)
         if not is_short or any(2 * x.count(kernels.length + 1) < x.count(1) for x in seen):
             return []
-        kernels = replace(kernels, room=records.count(kernels.length + 1))
+        kernels = replace(kernels, padded_centres=records.count(kernels.length + 1))
         return [MemoryRecipe(self.clock, [kernels], str(kernels))]
 
     def _regress(self, shapes: Sequence[Lags]) -> list[MemoryRecipe]:

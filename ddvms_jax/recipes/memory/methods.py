@@ -6,8 +6,8 @@ from typing import Any, final
 
 import numpy as np
 
-from ddvms_jax.dynamics.memory.committee import Committee, MeanPath
 from ddvms_jax.dynamics.memory.kernel import KernelLags
+from ddvms_jax.dynamics.memory.means import Mean
 from ddvms_jax.dynamics.memory.modal import Modal
 from ddvms_jax.dynamics.memory.regressed import Lagged, Regressed
 from ddvms_jax.recipes.memory.curves import Line
@@ -34,7 +34,7 @@ class Method(ABC):
 
     @property
     def is_linear(self) -> bool:
-        """Whether it is a regression on lags with no curve."""
+        """Whether its map has no curve."""
         return False
 
     @property
@@ -43,7 +43,7 @@ class Method(ABC):
         return self
 
     @abstractmethod
-    def fit(self, records: Records) -> Regressed | Modal | KernelLags | Committee | MeanPath: ...
+    def fit(self, records: Records) -> Regressed | Modal | KernelLags | Mean: ...
 
     def fit_once(self, records: Records) -> Any:
         if self not in records.made:
@@ -111,6 +111,10 @@ class ManySteps(Method):
     start: OneStep | HiddenStates
 
     @property
+    def is_linear(self) -> bool:
+        return isinstance(self.start, OneStep) and self.start.is_linear
+
+    @property
     def lookback(self) -> int:
         return self.start.lookback if isinstance(self.start, OneStep) else self.start.length
 
@@ -132,6 +136,10 @@ class StableModes(Method):
     start: HiddenModes
 
     @property
+    def is_linear(self) -> bool:
+        return True
+
+    @property
     def lookback(self) -> int:
         return self.start.length
 
@@ -150,7 +158,7 @@ class StableModes(Method):
 class Averaged(Method):
     """A mean of some maps, of this `kind`, with weights that add up to 1."""
 
-    kind: type[Committee | MeanPath]
+    kind: type[Mean]
     members: tuple[Method, ...]
     shares: tuple[float, ...]
 
@@ -158,16 +166,12 @@ class Averaged(Method):
     def lookback(self) -> int:
         return max(member.lookback for member in self.members)
 
-    def fit(self, records: Records) -> Committee | MeanPath:
+    def fit(self, records: Records) -> Mean:
         return self.kind(tuple(x.fit_once(records) for x in self.members), np.array(self.shares))
 
     def weights(self, records: Records) -> int:
-        """Averaging fits nothing more, so it is as simple as its simplest curved member."""
+        """Averaging fits nothing more, so it counts as its smallest member that is not linear."""
         return min(member.weights(records) for member in self.members if not member.is_linear)
-
-    @property
-    def stages(self) -> int:
-        return 0
 
     def __str__(self) -> str:
         pairs = zip(self.shares, self.members, strict=True)

@@ -59,6 +59,7 @@ def average_maps(maps: list[Hidden]) -> Hidden:
     shared, r = len(first.projection) - states, first.weights.shape[1] - states
     projections, weights = [], []
     for member, place in zip(maps, np.eye(count)[..., None], strict=True):
+        # These matrices place a member's states and features among those of all.
         own_states, own_units = (np.kron(place, np.eye(size)) for size in (states, units))
         linear = block_diag(own_states, np.eye(shared))
         features = block_diag(linear, own_units)

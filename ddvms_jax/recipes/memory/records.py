@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ddvms_jax.arrays import AnyArray
+from ddvms_jax.errors import InputError
 
 
 class Excerpts(NamedTuple):
@@ -54,6 +55,8 @@ class Records:
 
     def batches(self, length: int, most: int, size: int) -> Iterator[Excerpts]:
         edges = np.concatenate([[0], np.cumsum(self._counts(length))])
+        if not edges[-1]:
+            raise InputError(f"This model needs a run of {length} ticks, and none is as long.")
         every = _spread(int(edges[-1]), most)
         for picks in np.split(every, range(size, len(every), size)):
             owners = np.searchsorted(edges, picks, "right") - 1
