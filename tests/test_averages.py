@@ -18,7 +18,7 @@ from ddvms_jax.recipes.memory import menu
 from ddvms_jax.recipes.memory.curves import Powers
 from ddvms_jax.recipes.memory.lags import Lags
 from ddvms_jax.recipes.memory.leaders import Leader, average_paths, average_steps
-from ddvms_jax.recipes.memory.methods import Averaged, OneStep, StableModes
+from ddvms_jax.recipes.memory.methods import OneStep, StableModes
 from ddvms_jax.recipes.memory.modes import HiddenModes
 from ddvms_jax.search.scorer import Finalist
 from ddvms_jax.search.search import Search
@@ -86,11 +86,10 @@ def ring_down(count):
 @pytest.mark.sweep
 @pytest.mark.parametrize(("kind", "other"), [(MeanStep, "paths"), (MeanPath, "steps")])
 def test_an_average_has_all_the_tools(kind, other, tmp_path, monkeypatch):
-    monkeypatch.setattr(menu, "MOST_CENTRES", 0)  # kernels would have no peer here
-    monkeypatch.setattr(Averaged, "weights", lambda *_: 0)  # so it need only be as good as the best
+    shapes = [Lags(4), *(Lags(n, Powers(3), latest=k) for n, k in ((4, 2), (8, 1), (6, 3)))]
+    monkeypatch.setattr(menu._Setting, "list_cheap", lambda setting: setting._regress(shapes))
+    monkeypatch.setattr(menu, "PLACES", {x: menu.PLACES[x] for x in (menu.CHEAP, menu.AVERAGES)})
     monkeypatch.setattr(menu, f"average_{other}", lambda *_: [])
-    rounds = menu.CHEAP, menu.DEAR, menu.AVERAGES
-    monkeypatch.setattr(menu, "PLACES", {x: menu.PLACES[x] for x in rounds})
     u, times = ring_down(260), np.arange(260.0)
     rom = dv.fit(dv.Snapshots(u[:220], times[:220]))
     assert isinstance(rom.memory.map, kind)
