@@ -189,11 +189,14 @@ def _find_error_by_swing(
         return None
     if len(attempts) < _MANY_STARTS or min(map(len, starts)) < 2:
         return None
-    misses = _Misses(*map(np.concatenate, zip(*each, strict=True)))
-    expected = usual[np.searchsorted(edges, misses.leads) - 1] * misses.size + _ZERO
-    owners = np.repeat(range(len(attempts)), [len(x.truth) for x in attempts])
-    ratios = np.bincount(owners, np.mean(misses.total / expected, axis=1)) / np.bincount(owners)
-    ratios = np.maximum(ratios, VISIBLE**2)
-    return ErrorBySwing(
-        float(span), np.array([*map(measure_swing_level, starts)]), ratios / ratios.mean()
-    )
+
+    def compare(test: Sequence[Attempt], misses: _Misses) -> Float[np.ndarray, " attempts"]:
+        """With the others of its own test, since the tests differ in how much data they saw."""
+        expected = usual[np.searchsorted(edges, misses.leads) - 1] * misses.size + _ZERO
+        owners = np.repeat(range(len(test)), [len(x.truth) for x in test])
+        sums = np.bincount(owners, np.mean(misses.total / expected, axis=1))
+        ratios = np.maximum(sums / np.bincount(owners), VISIBLE**2)
+        return ratios / ratios.mean()
+
+    levels = np.array([measure_swing_level(start) for start in starts])
+    return ErrorBySwing(float(span), levels, np.concatenate([*map(compare, tests, each)]))
