@@ -258,7 +258,10 @@ class Selection(Storable, tag="Selection"):
                     if row.measure not in (STATE, ENSEMBLES, COORDINATES)
                 }
             )
-            return f"{tried} recipes, among them {len(self.candidates):,} closures"
+            closures = (
+                f", among them {len(self.candidates):,} closures" if len(self.candidates) else ""
+            )
+            return f"{tried} {'recipe' if tried == 1 else 'recipes'}{closures}"
         counts = self.candidates.counts()
         fates = {
             "ran to the end": counts["finished"],

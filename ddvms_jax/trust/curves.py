@@ -71,6 +71,7 @@ def error_curves(
     parts = np.sqrt(np.maximum([modes - kept, total - modes, kept + 0 * total], 0))
     if (travel := problem.travel) is not None:
         parts[:2] *= _FLATTERY
+        learnt = 1.0  # the frames had the last of the data already
     names = tuple(quantity.name for quantity in norms.quantities)
     naive = np.sqrt(np.minimum(last, mean))
     varying, white = (np.sqrt(np.maximum(x, 0) / size) for x in (variation - noise, noise))
