@@ -106,9 +106,14 @@ def contest(runs):
         "band holds": np.mean(((low <= truth) & (truth <= high))[..., varies]),
         "half width / error": np.linalg.norm(high - low) / np.linalg.norm(high + low - 2 * truth),
         "seconds": seconds,
-        "chosen": rom.selection.description.removeprefix("memory: ").split(", ridge")[0]
-        or "no memory",
+        "chosen": name_winner(rom.selection.description),
     }
+
+
+def name_winner(description):
+    if " + " in description:
+        return "an average"
+    return description.removeprefix("memory: ").split(", ridge")[0] or "no memory"
 
 
 def table(problems):
