@@ -63,7 +63,7 @@ def refit_problem(rom: FittedModel, problem: ReducedProblem) -> FittedModel:
         recipe, index = rom.selection.recipe, rom.selection.index
         if recipe is None or index is None:
             raise InputError(
-                "A file holds the recipe of a data-driven closure, and no other, so this "
+                "A file does not hold the recipe, except of a data-driven closure, so this "
                 "model cannot be fitted again. Call refit before saving it, or use fit or refine."
             )
         dynamics = fit_candidate(recipe, index, problem)
