@@ -259,6 +259,11 @@ class ReducedProblem:
         """The root mean square of |a - mean(a)|. In moving frames, no less than the data's."""
         return max(self.coefficient_spread, self.travel.size if self.travel else 0.0)
 
+    @property
+    def runs_like_the_last(self) -> Sequence[int]:
+        """The numbers of the runs that have the last run's parameters."""
+        return next(x for x in self.settings.values() if len(self.runs) - 1 in x)
+
     @cached_property
     def coefficient_spread(self) -> float:
         return float(np.linalg.norm(self.coefficients.std(axis=0)))

@@ -12,7 +12,7 @@ from ddvms_jax.data.storable import Storable
 _WIDTH_SHARE, _LEAST_WIDTH = 0.15, 0.2
 #: The usual error counts as much as so many of the most similar back-tests.
 _USUAL_WEIGHT = 1.0
-#: No start halves a band, since a new run differs in more than its swing.
+#: No start narrows a band by more than half, since a new run differs in more than its swing.
 _LEAST_RATIO = 0.25
 #: A path that has come to rest is no further from the tests than one of a tenth of their size.
 _FARTHEST = np.log(10)

@@ -71,8 +71,7 @@ class Climate:
     @classmethod
     def of(cls, problem: ReducedProblem, tick: float, gap: float) -> Self:
         """At the parameters of the last run, which is the one that forecasts continue."""
-        last = next(x for x in problem.settings.values() if len(problem.runs) - 1 in x)
-        runs = [problem.runs[index] for index in last]
+        runs = [problem.runs[index] for index in problem.runs_like_the_last]
         parts = [run.rows(rows) for run in runs for rows in unbroken(run.times, gap)]
         ticks = [resampled(part.times, part.coefficients, tick) for part in parts]
         length = max(min(sum(map(len, ticks)) // BLOCKS, max(map(len, ticks))), 1)

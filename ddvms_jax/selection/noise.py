@@ -165,13 +165,11 @@ def _find_order(recipe: NoiseRecipe, problem: ReducedProblem) -> int:
         return likeliest_order(residuals)
     found = _correlate(kicks)
     may_be_random = found.window > LEAST_LAGS * found.echo and found.steadiness > LEAST_STEADINESS
-    order = likeliest_order(residuals) if may_be_random else 0
+    if not (may_be_random and (order := likeliest_order(residuals))):
+        return 0
     # A transient's misses may keep their size and yet grow smooth. A noise is always as new.
-    return (
-        order
-        if order and _correlate(innovations(residuals, order)).steadiness > LEAST_STEADINESS
-        else 0
-    )
+    stays_new = _correlate(innovations(residuals, order)).steadiness > LEAST_STEADINESS
+    return order if stays_new else 0
 
 
 def _correlate(ticks: Table) -> Correlation:

@@ -56,12 +56,10 @@ def long_run(
 def _compare_variances(rom: FittedModel, problem: ReducedProblem, paths: Paths) -> float:
     """Of the full states that `sample` gives, over the data's. Moving frames are left out."""
     a, norms = paths.reshape(-1, rom.r), Norms(Norms.of(problem).quantities)
-    wide = np.asarray(rom.coordinates.widen(a[spread_rows(len(a), _MOST_STATES)]))[
-        :, : problem.width
-    ]
+    some = a[spread_rows(len(a), _MOST_STATES)]
+    wide = np.asarray(rom.coordinates.widen(some))[:, : problem.width]
     wide = np.pad(wide - wide.mean(axis=0), ((0, 0), (0, problem.width - wide.shape[1])))
-    last = next(x for x in problem.settings.values() if len(problem.runs) - 1 in x)
-    data = norms.variation([problem.wide_runs[index] for index in last])
+    data = norms.variation([problem.wide_runs[index] for index in problem.runs_like_the_last])
     varying = data > NOTHING * data.max()
     return float(np.mean(norms.distances(wide).mean(axis=0)[varying] / data[varying]))
 

@@ -184,10 +184,10 @@ def _find_error_by_swing(
     Inputs say more of what is to come than a start does, and in chaos an ensemble does.
     """
     found, attempts = correlation(problem), [x for test in tests for x in test]
-    span = min(2 * measure_swing(problem), np.median([x.leads[-1] for x in attempts]))
-    starts = [x.forecast[x.leads <= span, : problem.r] for x in attempts]
     if problem.needs.inputs or problem.travel or found.forgets or found.steadiness > _EVEN:
         return None
+    span = min(2 * measure_swing(problem), np.median([x.leads[-1] for x in attempts]))
+    starts = [x.forecast[x.leads <= span, : problem.r] for x in attempts]
     if len(attempts) < _MANY_STARTS or min(map(len, starts)) < 2:
         return None
 

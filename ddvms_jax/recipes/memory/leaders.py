@@ -75,17 +75,19 @@ def average_paths(
 
 def _choose_members(leaders: Sequence[Leader], admits: Callable[[Finalist], bool]) -> list[Leader]:
     """The best that is known to be bounded, and its peers that need no longer a history."""
-    members = [x for x in leaders if x.finalist.bounded][:1]
-    for leader in leaders if members else ():
-        first, kinds = members[0], [_find_kind(x.method) for x in members]
-        is_alike = (leader.problem, leader.clock) == (first.problem, first.clock)
+    anchor = next((x for x in leaders if x.finalist.bounded), None)
+    if anchor is None:
+        return []
+    members, longest = [anchor], max(anchor.method.lookback, _SHORT_HISTORY)
+    for leader in leaders:
         is_peer = (
-            is_alike
-            and leader.error < PEER_RATIO * first.error
-            and leader.method.lookback <= max(first.method.lookback, _SHORT_HISTORY)
+            (leader.problem, leader.clock) == (anchor.problem, anchor.clock)
+            and leader.error < PEER_RATIO * anchor.error
+            and leader.method.lookback <= longest
         )
-        if is_peer and len(members) < MOST_MEMBERS and _find_kind(leader.method) not in kinds:
-            members += [leader] if admits(leader.finalist) else []
+        is_new = _find_kind(leader.method) not in [_find_kind(x.method) for x in members]
+        if is_peer and is_new and len(members) < MOST_MEMBERS and admits(leader.finalist):
+            members.append(leader)
     return members
 
 

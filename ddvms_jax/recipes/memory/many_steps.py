@@ -46,7 +46,8 @@ class Chains(NamedTuple):
     @classmethod
     def of(cls, records: Records, length: int, horizon: int) -> Self:
         # More steps would only go over a short record again and again.
-        steps = HORIZONS[-1 if records.count(1) > 2 * HORIZONS[-2] else -2]
+        *_, shorter, longest = HORIZONS
+        steps = longest if records.count(1) > 2 * shorter else shorter
         samples, factors = records.windows(length + horizon, _CHAINS * (steps // horizon))
         turns, leads = np.divmod(np.arange(steps)[:, None], horizon)
         laps, forecasts = np.divmod(_CHAINS * turns + np.arange(_CHAINS), len(samples))

@@ -225,13 +225,10 @@ class _Setting(NamedTuple):
     def list_networks(self) -> list[MemoryRecipe]:
         """For a few values, with enough ticks for the weights."""
         clock = self.clock._replace(substeps=0)
-        records, method = (
-            sample_runs(self.problem, clock),
-            TrainedStates(count_states(self.problem.r)),
-        )
-        if records.columns > effort.NETWORK_COLUMNS or records.count(
-            LAGS + HORIZON
-        ) < 2 * method.weights(records):
+        records = sample_runs(self.problem, clock)
+        method = TrainedStates(count_states(self.problem.r))
+        has_data = records.count(LAGS + HORIZON) >= 2 * method.weights(records)
+        if records.columns > effort.NETWORK_COLUMNS or not has_data:
             return []
         return [MemoryRecipe(clock, [method], str(method))]
 
